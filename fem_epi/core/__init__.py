@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, observers and the plain result of a solver."""

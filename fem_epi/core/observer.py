@@ -1,0 +1,27 @@
+"""How progress, saving and checkpoints reach a solver."""
+
+from collections.abc import Callable
+
+from fem_epi.core.arrays import Array
+
+Snapshot = dict[str, Array]
+
+
+class Observer:
+    """Watches a solver. This one does nothing; override what you need."""
+
+    def progress(self, stage: str, done: int, total: int | None = None, residual: float | None = None) -> None:
+        """`done` steps or sweeps of this stage are finished."""
+
+    def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
+        """Fields on the whole mesh, at one of the times to be saved."""
+
+    def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
+        """The solver could go on later from `snapshot()`. It is safe to raise `KeyboardInterrupt` here."""
+
+    def recall(self) -> Snapshot:
+        """A snapshot to go on from; empty for a fresh start."""
+        return {}
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        """On going on from a snapshot: only the earlier frames whose step passes `keep` still belong to the run."""

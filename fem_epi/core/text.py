@@ -1,0 +1,56 @@
+"""Reads users' text files however they were saved, and makes their names safe to write."""
+
+import codecs
+import re
+from pathlib import Path
+
+from fem_epi.core.errors import InputError
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: str | Path) -> bytes:
+    """The contents of an input file, which must exist and hold something."""
+    try:
+        raw = Path(path).read_bytes()
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}; check the path") from None
+    if not raw.strip():
+        raise InputError(f"{path} is empty; save it again")
+    return raw
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text by its byte-order mark; else UTF-16 or UTF-8 if it is that; else Windows-1252, or the given encoding."""
+    marked = next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    head = raw[:2000]
+    if marked is None and head.count(0) > len(head) // 5:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; use a name such as 'cp1250'") from None
+    except UnicodeDecodeError as error:
+        if marked or encoding:
+            raise InputError(
+                f"the file is not whole {marked or encoding} text ({error.reason}); save it as UTF-8"
+            ) from None
+        text = raw.decode("cp1252", errors="replace")
+    # Old Windows programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """The text of an input file, with plain line ends."""
+    return decode(read_bytes(path), encoding)
+
+
+def printable(name: str) -> str:
+    """The name without the characters that XML cannot hold."""
+    return re.sub("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", name)

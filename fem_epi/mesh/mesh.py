@@ -1,0 +1,114 @@
+"""The mesh: plain arrays, with the names and data that came with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fem_epi.core.arrays import Array, digest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mesh:
+    """Intervals or triangles.
+
+    `points` is (nodes, dimension) and `cells` is (cells, dimension + 1). `boundaries` maps a name to its facets, each a
+    row of node numbers, and `regions` maps a name to its cell numbers. `centre` is the longitude and latitude about
+    which a geographic outline was projected. `notes` say what was changed on the way in.
+    """
+
+    points: Array
+    cells: Array
+    boundaries: dict[str, Array] = field(default_factory=dict)
+    regions: dict[str, Array] = field(default_factory=dict)
+    point_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    centre: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+    # A curved shape is made again at half the size, since splitting its cells would keep the polygon.
+    _finer: Callable[[], "Mesh"] | None = None
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.dimension}D, {len(self.points)} nodes, {len(self.cells)} cells, area {self.area:.6g})"
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def cell_areas(self) -> Array:
+        """The area of each cell; its length in 1D."""
+        return np.abs(signed_areas(self.points, self.cells))
+
+    @property
+    def area(self) -> float:
+        return float(self.cell_areas.sum())
+
+    @cached_property
+    def size(self) -> float:
+        """The edge length of an equilateral cell of the mean area."""
+        mean = self.area / len(self.cells)
+        return mean if self.dimension == 1 else float(np.sqrt(mean * 4 / np.sqrt(3)))
+
+    @cached_property
+    def outer_facets(self) -> Array:
+        """The facets that only one cell has. In 2D each runs the way its cell does."""
+        facets = cell_facets(self.cells)
+        _, first, count = np.unique(facet_keys(facets), return_index=True, return_counts=True)
+        return facets[first[count == 1]]
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The connected piece of each node, numbered from the largest."""
+        heads, tails = np.repeat(self.cells[:, 0], self.dimension), self.cells[:, 1:].ravel()
+        labels = components(len(self.points), heads, tails)
+        areas = np.bincount(labels[self.cells[:, 0]], self.cell_areas, labels.max() + 1)
+        return np.argsort(np.argsort(-areas, kind="stable"))[labels]
+
+
+def signed_areas(points: Array, cells: Array) -> Array:
+    """Positive for a triangle that runs anticlockwise, or an interval that runs to the right."""
+    first = points[cells[:, 1]] - points[cells[:, 0]]
+    if points.shape[1] == 1:
+        return first[:, 0]
+    second = points[cells[:, 2]] - points[cells[:, 0]]
+    return (first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
+
+
+def cell_facets(cells: Array) -> Array:
+    """Every cell's facets in turn; facet k of a cell faces its corner k."""
+    if cells.shape[1] == 2:
+        return cells[:, ::-1].reshape(-1, 1)
+    return cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2)
+
+
+def facet_keys(facets: Array) -> Array:
+    """One integer for each facet, the same whichever way it runs."""
+    first, last = facets[:, 0].astype(np.int64), facets[:, -1].astype(np.int64)
+    return np.minimum(first, last) << 32 | np.maximum(first, last)
+
+
+def components(count: int, heads: Array, tails: Array) -> Array:
+    """Labels the connected components of a graph given by its edges."""
+    graph = sparse.coo_array((np.ones(len(heads), bool), (heads, tails)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def from_skfem(mesh: Any) -> Mesh:
+    """A scikit-fem `MeshTri` or `MeshLine`, with its named boundaries and subdomains."""
+    return Mesh(
+        np.array(mesh.p.T, float),
+        np.array(mesh.t.T, np.int64),
+        {name: mesh.facets[:, np.asarray(facets)].T for name, facets in (mesh.boundaries or {}).items()},
+        {name: np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()},
+    )
+
+
+def fingerprint(mesh: Mesh) -> str:
+    """Differs between meshes that could give different results."""
+    named = (mesh.boundaries, mesh.regions, mesh.point_data, mesh.cell_data)
+    return digest(mesh.points, mesh.cells, mesh.centre or (), *(part[name] for part in named for name in sorted(part)))

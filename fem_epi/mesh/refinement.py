@@ -1,0 +1,45 @@
+"""Halves every edge of a mesh."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys
+from fem_epi.mesh.repairing import weakly_acute
+from fem_epi.mesh.sizing import require_mesh_fits
+
+
+def refine(mesh: Mesh) -> Mesh:
+    """A weakly acute mesh of half the size, with the same tags and data. A disc gets nearer to its circle."""
+    if mesh._finer is not None:
+        return mesh._finer()
+    require_mesh_fits(len(mesh.points) * 2**mesh.dimension)
+    sides = mesh.cells if mesh.dimension == 1 else cell_facets(mesh.cells)
+    keys, first, side_edge = np.unique(facet_keys(sides), return_index=True, return_inverse=True)
+    edges = sides[first]
+    both = np.hstack([mesh.cells, len(mesh.points) + side_edge.reshape(len(mesh.cells), -1)])
+    pattern = [[0, 2], [2, 1]] if mesh.dimension == 1 else [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]
+    children = len(pattern)
+
+    def with_middles(values: Array) -> Array:
+        return np.concatenate([values, values[edges].mean(axis=1)])
+
+    def halved(facets: Array) -> Array:
+        if mesh.dimension == 1:
+            return facets
+        middles = len(mesh.points) + np.searchsorted(keys, facet_keys(facets))
+        return np.column_stack([facets[:, 0], middles, middles, facets[:, 1]]).reshape(-1, 2)
+
+    finer = replace(
+        mesh,
+        points=with_middles(mesh.points),
+        cells=both[:, pattern].reshape(-1, mesh.dimension + 1),
+        boundaries={name: halved(facets) for name, facets in mesh.boundaries.items()},
+        regions={
+            name: (children * cells[:, None] + np.arange(children)).ravel() for name, cells in mesh.regions.items()
+        },
+        point_data={name: with_middles(values) for name, values in mesh.point_data.items()},
+        cell_data={name: np.repeat(values, children) for name, values in mesh.cell_data.items()},
+    )
+    return weakly_acute(finer)

@@ -1,0 +1,52 @@
+"""Intervals, rectangles and discs."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.repairing import weakly_acute
+from fem_epi.mesh.sizing import positive_length, require_mesh_fits
+
+
+def interval(length: float, size: float) -> Mesh:
+    """From 0 to `length`, with the boundaries `left` and `right`."""
+    steps = positive_length(length, "length") / positive_length(size, "size")
+    require_mesh_fits(steps)
+    nodes = np.arange(max(round(steps), 2) + 1)
+    ends = {"left": nodes[:1, None], "right": nodes[-1:, None]}
+    return Mesh(np.linspace(0, length, len(nodes))[:, None], np.column_stack([nodes[:-1], nodes[1:]]), ends)
+
+
+def rectangle(width: float, height: float, size: float) -> Mesh:
+    """From the origin, in right triangles, with the boundaries `left`, `right`, `bottom` and `top`."""
+    across = positive_length(width, "width") / positive_length(size, "size")
+    up = positive_length(height, "height") / size
+    require_mesh_fits((across + 2) * (up + 2))
+    x, y = np.meshgrid(np.linspace(0, width, max(round(across), 2) + 1), np.linspace(0, height, max(round(up), 2) + 1))
+    node = np.arange(x.size).reshape(x.shape)
+    squares = np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], axis=-1).reshape(-1, 4)
+    sides = {"left": node[:, 0], "right": node[:, -1], "bottom": node[0], "top": node[-1]}
+    return Mesh(
+        np.column_stack([x.ravel(), y.ravel()]),
+        squares[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3),
+        {name: np.column_stack([line[:-1], line[1:]]) for name, line in sides.items()},
+    )
+
+
+def disc(radius: float, size: float) -> Mesh:
+    """About the origin, in rings of 6, 12, 18, ... nodes, with the boundary `rim`."""
+    from scipy.spatial import Delaunay
+
+    steps = positive_length(radius, "radius") / positive_length(size, "size")
+    require_mesh_fits(3 * steps * steps)
+    rings = max(round(steps), 2)
+    circles = [
+        radius * ring / rings * np.exp(2j * np.pi * np.arange(6 * ring) / (6 * ring)) for ring in range(1, rings + 1)
+    ]
+    nodes = np.concatenate([[0], *circles])
+    points = np.column_stack([nodes.real, nodes.imag])
+    mesh = Mesh(points, Delaunay(points).simplices.astype(np.int64))
+    finer = partial(disc, radius, radius / (2 * rings))
+    return weakly_acute(replace(mesh, boundaries={"rim": mesh.outer_facets}, _finer=finer))
