@@ -1,0 +1,1 @@
+"""Numbers, expressions, functions and tables, and the declaration of settings."""
