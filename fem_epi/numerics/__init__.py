@@ -1,0 +1,1 @@
+"""Batched solves, the positive diffusion step, the stepping loop, fixed points and Perron roots."""

@@ -1,0 +1,153 @@
+"""The parameter at which a positive linear map has spectral radius 1, and its positive eigenvector there."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.numerics.anderson import Anderson
+from fem_epi.numerics.journal import Journal
+from fem_epi.numerics.spreading import FLOOR, SIGNIFICANT, Spreading, collapse, priorities, sweep_accuracy
+
+DEPTH = 25
+
+
+class LinearSweep(Protocol):
+    def __call__(self, u: Array, parameter: float, accuracy: float, discount: float, /) -> Array:
+        """Falls as the parameter rises. `discount` scales what is carried over each step.
+
+        Raises `ArithmeticError` where the parameter is so low that the sweep has no finite value.
+        """
+
+
+@dataclass(frozen=True)
+class Family:
+    """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a sweep."""
+
+    sweep: LinearSweep
+    spreading: Spreading
+    dt: float
+    ages: int
+    reach: float
+
+
+@dataclass(frozen=True)
+class Root:
+    """`parameter` is minus infinity for a map that dies out whatever it is."""
+
+    parameter: float
+    vector: Array
+    residual: float
+    converged: bool
+
+
+def perron_root(family: Family, start: Array, parameter: float, tolerance: float, most: int, journal: Journal) -> Root:
+    """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways."""
+    u = _normal(journal.recall("vector", start))
+    parameter = float(journal.recall("parameter", np.array(parameter)))
+    best = Root(parameter, u, math.inf, False)
+    mixer, search = Anderson(u.size + 1, DEPTH), _Search(family.reach)
+    residual, probed_at, probed_level, age = 1.0, math.inf, np.zeros(len(u)), 0
+    time = slope = np.ones(len(u))
+    for sweeps in range(1, most + 1):
+        accuracy = sweep_accuracy(residual, tolerance)
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                image = family.sweep(u, parameter, accuracy, 1.0)
+        except ArithmeticError:
+            image = np.full(u.shape, np.inf)
+        if not 1e-200 < image.max() < 1e200:
+            if search.is_exhausted(parameter):
+                return Root(-math.inf, u, 0.0, True) if search.finds_nothing else best
+            parameter = search.retreat(parameter, too_low=not image.max() <= 1)
+            mixer.forget()
+            continue
+        search.valid = parameter
+        gains = np.log(np.maximum(image, FLOOR * image.max()) / u)
+        significant = (u > SIGNIFICANT) | (image > SIGNIFICANT * image.max())
+        residual = float(np.abs(gains[significant]).max())
+        if residual < best.residual:
+            best = Root(parameter, image / image.max(), residual, residual <= tolerance and accuracy <= tolerance)
+        journal.note(sweeps, residual, vector=u, parameter=np.array(parameter))
+        if residual <= tolerance and accuracy <= tolerance:
+            return Root(parameter, image / image.max(), residual, True)
+
+        after, level = collapse(image, u)
+        shares = level / level.sum()
+        age += 1
+        if (
+            abs(parameter - probed_at) > 0.2 * family.reach
+            or np.abs(shares - probed_level).sum() > 1
+            or age > 2 * DEPTH
+        ):
+            time, slope = _probe(family, u, parameter, image, accuracy)
+            probed_at, probed_level, age = parameter, shares, 0
+            mixer.forget()
+        mode, change = family.spreading.leading_mode(
+            level, time, np.log(after / level), slope, 8 if residual > 0.01 else 2
+        )
+        change = search.limited(parameter, change)
+        target = _normal(image * (mode * np.exp(np.clip(-slope * change, -50, 50)))[:, None])
+        weights = priorities(u, 1.0)
+        step = np.log(target / u)
+        step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
+        worth = weights.sum() * float(slope @ shares) ** 2
+        if np.average(step**2, weights=weights) > 0.25:
+            mixer.forget()
+        mixed = mixer.next(np.append(np.log(u), parameter), np.append(step, change), np.append(weights, worth))
+        logs = mixed[:-1].reshape(u.shape)
+        u = _normal(np.exp(logs - logs.max()))
+        change = search.limited(parameter, float(mixed[-1]) - parameter)
+        search.moved(change)
+        parameter += change
+    return best
+
+
+def _normal(u: Array) -> Array:
+    return np.maximum(u / u.max(), FLOOR)
+
+
+def _probe(family: Family, u: Array, parameter: float, image: Array, accuracy: float) -> tuple[Array, Array]:
+    """At each node, the generation time and the fall in the map's logarithm for each unit of the parameter."""
+    nudge, decay = 0.05 * min(family.reach, 1.0), 0.1 / family.ages
+    discounted = family.sweep(u, parameter, accuracy, math.exp(-decay))
+    weakened = family.sweep(u, parameter + nudge, accuracy, 1.0)
+    level, later, weaker = collapse(image, discounted, weakened)
+    slope = np.log(level / weaker) / nudge
+    typical = max(float(np.average(slope, weights=level)), 1e-3)
+    return family.dt * np.maximum(np.log(level / later) / decay, 1), np.maximum(slope, 0.05 * typical)
+
+
+class _Search:
+    """Keeps the parameter between values at which the sweep overflowed and underflowed."""
+
+    def __init__(self, reach: float) -> None:
+        self.reach, self.low, self.high = reach, -math.inf, math.inf
+        self.valid: float | None = None
+        self._retreats, self._stretch = 0, 1.0
+
+    @property
+    def finds_nothing(self) -> bool:
+        return self.valid is None and self.high < math.inf
+
+    def is_exhausted(self, parameter: float) -> bool:
+        return self.high - self.low < 1e-3 * self.reach or self._retreats > (8 if self.finds_nothing else 60)
+
+    def retreat(self, parameter: float, too_low: bool) -> float:
+        self._retreats, self._stretch = self._retreats + 1, 1.0
+        self.low, self.high = (parameter, self.high) if too_low else (self.low, parameter)
+        other = self.valid if self.valid is not None and self.low < self.valid < self.high else None
+        other = other if other is not None else self.high if too_low else self.low
+        if math.isinf(other):
+            return parameter + math.copysign(self.reach * 2 ** min(self._retreats - 1, 6), other)
+        return (parameter + other) / 2
+
+    def limited(self, parameter: float, change: float) -> float:
+        reach = self._stretch * self.reach
+        return min(max(change, -reach, 0.7 * (self.low - parameter)), 3 * reach, 0.7 * (self.high - parameter))
+
+    def moved(self, change: float) -> None:
+        """A root that is still far off earns longer steps."""
+        self._stretch = 1.5 * self._stretch if change < -0.9 * self._stretch * self.reach else 1.0

@@ -1,0 +1,47 @@
+"""Spreads compiled work over threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import TypeVar
+
+from fem_epi.core.errors import InputError
+
+VARIABLE = "FEM_EPI_THREADS"
+# With fewer array entries than this, waking a thread takes longer than the work.
+WORTHWHILE = 20_000
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def thread_count() -> int:
+    """The cores that this process may use, unless `FEM_EPI_THREADS` says otherwise."""
+    stated = os.environ.get(VARIABLE, "").strip()
+    if not stated:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not stated.isdecimal() or int(stated) < 1:
+        raise InputError(f"must be a whole number from 1, not {stated!r}", VARIABLE)
+    return int(stated)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # A forked process inherits a pool whose threads are gone, so each process has its own.
+    return ThreadPoolExecutor(threads, "fem_epi")
+
+
+def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item], entries: int) -> list[Outcome]:
+    """`function` of each item. `entries` is the size of the whole job."""
+    if len(items) < 2 or entries < WORTHWHILE or (threads := thread_count()) < 2:
+        return [function(item) for item in items]
+    futures = [_pool(threads, os.getpid()).submit(function, item) for item in items]
+    wait(futures)
+    return [future.result() for future in futures]
+
+
+def over_rows(function: Callable[[int, int], Outcome], rows: int, lanes: int) -> list[Outcome]:
+    """`function(first, last)` on a share of the rows for each thread, where so light a job is worth it."""
+    shares = thread_count() if rows * lanes > 10 * WORTHWHILE else 1
+    return in_parallel(lambda k: function(rows * k // shares, rows * (k + 1) // shares), range(shares), rows * lanes)
