@@ -1,0 +1,1 @@
+"""The age-structured SIS model: hosts, thresholds, evolution, and steady and periodic states."""

@@ -1,0 +1,94 @@
+"""One sweep up the ages: from the newborn and Λ at all phases to those of the next generation."""
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.endemic.contact import Contact
+from fem_epi.endemic.habitats import Habitat
+from fem_epi.endemic.scheme import Climb, Ends, Tangent
+from fem_epi.numerics.kernel import Block, Kernel, Like, Target, width_for
+from fem_epi.numerics.lanes import put, take
+
+
+class Generation:
+    """An unknown `u` is (nodes, columns): the newborn at each phase, then each distinct force at each phase.
+
+    `infected` is (ages, nodes, phases), and holds the last sweep.
+    """
+
+    def __init__(self, habitat: Habitat, contact: Contact) -> None:
+        self.habitat, self.contact, grid = habitat, contact, habitat.grid
+        self.shape = (len(grid.ages), len(habitat.nodes), grid.phases)
+        self.inherited = habitat.rates.model.vertical_transmission * habitat.hosts.scale
+        counts = contact.infectious | (habitat.rates.births.any(axis=(1, 2)) & (self.inherited > 0))
+        # Older ages have no say in the next generation.
+        self.active_ages = int(np.flatnonzero(counts).max(initial=-1)) + 1
+
+    def hosts(self) -> Array:
+        """A new array of all the hosts."""
+        hosts = self.habitat.hosts
+        return np.multiply(hosts.shape, hosts.profile, out=np.empty(self.shape))
+
+    def sweep(
+        self,
+        u: Array,
+        infected: Array,
+        accuracy: float,
+        discount: float = 1.0,
+        *,
+        about: Array | None = None,
+        strength: float | None = None,
+    ) -> Array:
+        """Fills `infected`, which may hold the first ages only, and returns the next `u`.
+
+        Given a `strength`, the sweep is linearised: about the infected `about`, or about none.
+        """
+        newborn, forces = self.split(u)
+        scheme, tolerance = self.habitat.scheme, accuracy / self.shape[0]
+        known = None if about is None else self.forces_of(about)
+        scheme.begin(infected[0])
+        infected[0] = newborn
+        for age in range(1, len(infected)):
+            tangent = None if strength is None else self.tangent(age, strength, about, known)
+            scheme.climb(self.climb(age, forces, tolerance, discount), infected[age - 1], infected[age], tangent)
+        return self.offspring(infected, strength or 1.0)
+
+    def iterate(self, infected: Array, accuracy: float) -> None:
+        """One step of the monotone iteration, in place."""
+        infected[0], forces = self.split(self.offspring(infected))
+        for age in range(1, len(infected)):
+            self.habitat.scheme.iterate(
+                self.climb(age, forces, accuracy / len(infected)), infected[age - 1], infected[age]
+            )
+
+    def climb(self, age: int, forces: Array, tolerance: float, discount: float = 1.0) -> Climb:
+        hosts = Ends(self.habitat.hosts.at_age(age - 1), self.habitat.hosts.at_age(age))
+        return Climb(self.habitat.rates.cycle[age], hosts, self._force(forces, age), tolerance, discount)
+
+    def tangent(self, age: int, strength: float, about: Array | None, forces: Array | None) -> Tangent:
+        if about is None or forces is None:
+            return Tangent(strength=strength)
+        return Tangent(Ends(about[age - 1], about[age]), self._force(forces, age), strength)
+
+    def offspring(self, infected: Array, strength: float = 1.0) -> Array:
+        born, add = np.zeros(self.shape[1:]), _add_product[width_for(self.shape[2])]
+        for age in range(min(len(infected), self.active_ages)):
+            add(self.habitat.rates.births[age], infected[age], born)
+        return np.hstack([strength * self.inherited * born, *self.forces_of(infected)])
+
+    def forces_of(self, infected: Array) -> Array:
+        return self.contact.forces(infected) if self.contact.count else np.empty((0, *self.shape[1:]))
+
+    def split(self, u: Array) -> tuple[Array, Array]:
+        parts = u.reshape(len(u), -1, self.shape[2]).transpose(1, 0, 2)
+        return parts[0], parts[1:]
+
+    def _force(self, forces: Array, age: int) -> Ends:
+        return Ends(self.contact.at_age(forces, age - 1), self.contact.at_age(forces, age))
+
+
+@Kernel
+def _add_product(like: Like, weights: Block, values: Block, total: Target) -> None:
+    for row in range(len(total)):
+        for at in range(0, total.shape[1], len(like)):
+            put(total, row, at, take(like, total, row, at) + take(like, weights, row, at) * take(like, values, row, at))

@@ -1,0 +1,130 @@
+"""The linearised scheme: `r0`, and the rate at which a small disturbance grows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.endemic.generation import Generation
+from fem_epi.endemic.kim import Kim
+from fem_epi.numerics.perron import Family, Root, perron_root
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A root, with its eigenvector as infected (ages, nodes, phases); ages that play no part may be missing."""
+
+    value: float
+    infected: Array
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """`scaling` turns the parameter into the strength of infection and the discount for each step."""
+
+    title: str
+    generation: Generation
+    about: Array | None
+    scaling: Callable[[float], tuple[float, float]]
+    tolerance: float
+    most: int
+
+
+def reproduction_number(generation: Generation, tolerance: float, most: int) -> Mode:
+    problem = _Problem("r0", generation, None, lambda logarithm: (math.exp(-logarithm), 1.0), tolerance, most)
+    mode = _leading(problem, generation.offspring(generation.hosts()), math.log(_rough_r0(generation)), 0.7, 0.7)
+    return Mode(math.exp(mode.value), mode.infected, mode.converged)
+
+
+def growth_rate(generation: Generation, about: Array | None, start: Array, tolerance: float, most: int) -> Mode:
+    """For each unit of time, about those infected or about none. `start` is a guess at the eigenvector's infected."""
+    grid = generation.habitat.grid
+    title = "growth" if about is None else "attraction"
+    problem = _Problem(title, generation, about, lambda rate: (1.0, math.exp(-rate * grid.dt)), tolerance, most)
+    return _leading(problem, generation.offspring(start), 0.0, 3 / (grid.dt * grid.steps), 0.7 / grid.dt)
+
+
+def _rough_r0(generation: Generation) -> float:
+    """Large enough, as a rule, for a first sweep to stay finite."""
+    habitat, dt = generation.habitat, generation.habitat.grid.dt
+    caught = [
+        np.max(parts[0].transmission * habitat.hosts.at_age(age))
+        for age, parts in enumerate(habitat.rates.cycle)
+        if parts
+    ]
+    cured = sum(np.min(parts[0].recovery) for parts in habitat.rates.cycle if parts)
+    return float(max(1.0, 2 * dt * max(caught), dt * sum(caught) / (3 + dt * cured)))
+
+
+def _leading(problem: _Problem, start: Array, guess: float, reach: float, lingering_reach: float) -> Mode:
+    generation, habitat = problem.generation, problem.generation.habitat
+    infected = np.zeros((max(generation.active_ages, 1), *generation.shape[1:]))
+
+    def sweep(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
+        strength, own = problem.scaling(parameter)
+        try:
+            return generation.sweep(u, infected, accuracy, discount * own, about=problem.about, strength=strength)
+        except ArithmeticError:
+            infected[:] = 0
+            raise
+
+    mode = Mode(-math.inf, infected, True)
+    if start.any():
+        family = Family(sweep, habitat.spreading, habitat.grid.dt, len(infected), reach)
+        root = perron_root(family, start, guess, problem.tolerance, problem.most, habitat.journal.stage(problem.title))
+        mode = Mode(root.parameter, infected, root.converged)
+    if isinstance(habitat.scheme, Kim):
+        return _with_lingering(problem, habitat.scheme, mode, lingering_reach)
+    return mode
+
+
+def _with_lingering(problem: _Problem, kim: Kim, mode: Mode, reach: float) -> Mode:
+    """In Kim's scheme an age class infects itself a step later. That loop leads if births and contact are weaker."""
+    generation, habitat = problem.generation, problem.generation.habitat
+    ages, nodes, phases = generation.shape
+    nobody, known = np.zeros((nodes, phases)), None if problem.about is None else generation.forces_of(problem.about)
+    no_force = np.zeros((generation.contact.count, 1, 1))
+
+    def terms(age: int, parameter: float) -> tuple[Array, Array]:
+        strength, discount = problem.scaling(parameter)
+        tangent = generation.tangent(age, strength, problem.about, known)
+        diagonal, _, lag, _ = kim.cycle_terms(generation.climb(age, no_force, 0.0, discount), nobody, tangent)
+        return diagonal, lag
+
+    def bound(age: int, parameter: float) -> float:
+        """On the logarithm of the growth in a period."""
+        diagonal, lag = terms(age, parameter)
+        with np.errstate(divide="ignore"):
+            return float(np.log((lag / (1 + diagonal)).max(axis=0)).sum())
+
+    def solve(age: int, guess: float) -> tuple[Root, Array]:
+        cycle = np.zeros((nodes, phases))
+
+        def period(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
+            diagonal, lag = terms(age, parameter)
+            for n in range(phases):
+                one = slice(n, n + 1)
+                kim.solver.solve(diagonal[:, one], discount * lag[:, one] * u, cycle[:, one], accuracy / phases)
+                u = cycle[:, one]
+            return u.copy()
+
+        family = Family(period, habitat.spreading, habitat.grid.dt, phases, reach)
+        stage = habitat.journal.stage(f"{problem.title} within age {age}")
+        return perron_root(family, np.ones((nodes, 1)), guess, problem.tolerance, problem.most, stage), cycle
+
+    def best() -> float:
+        return mode.value if math.isfinite(mode.value) else 0.0
+
+    bounds = {age: bound(age, best()) for age in range(1, ages)}
+    for age in sorted(bounds, key=bounds.__getitem__, reverse=True):
+        if math.isinf(bounds[age]) or (math.isfinite(mode.value) and (bounds[age] < 0 or bound(age, best()) < 1e-7)):
+            continue
+        root, cycle = solve(age, best())
+        if root.parameter > mode.value:
+            infected = np.zeros((age + 1, nodes, phases))
+            infected[age] = cycle
+            mode = Mode(root.parameter, infected, root.converged)
+    return mode

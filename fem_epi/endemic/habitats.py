@@ -1,0 +1,116 @@
+"""Splits a space into the parts that are solved alone, and finds the hosts of each."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_epi.coefficients.sites import Sites
+from fem_epi.core.arrays import Array
+from fem_epi.core.solution import Solution
+from fem_epi.endemic.grid import Grid
+from fem_epi.endemic.hosts import Hosts, find_hosts, never_breed
+from fem_epi.endemic.kim import Kim
+from fem_epi.endemic.model import AgeSIS
+from fem_epi.endemic.rates import Rates
+from fem_epi.endemic.scheme import Scheme
+from fem_epi.endemic.second_order import SecondOrder
+from fem_epi.mesh.assembly import assemble
+from fem_epi.mesh.mesh import components
+from fem_epi.mesh.quality import locate
+from fem_epi.numerics.journal import Journal
+from fem_epi.numerics.operator import Operator
+from fem_epi.numerics.spreading import Spreading
+from fem_epi.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Habitat:
+    """Free nodes that are connected. As a rule they are all those of a piece of the mesh."""
+
+    piece: int
+    nodes: Array
+    operator: Operator
+    rates: Rates
+    scheme: Scheme
+    spreading: Spreading
+    hosts: Hosts
+    journal: Journal
+
+    @property
+    def grid(self) -> Grid:
+        return self.rates.grid
+
+
+def find_habitats(
+    model: AgeSIS, space: Space, grid: Grid, journal: Journal, solution: Solution, whole_cycle: bool
+) -> list[Habitat]:
+    """Largest piece first. Adds `fertility_scale` and `pieces` to the solution."""
+    whole = Operator(space.mass, space.stiffness(model.diffusion))
+    parts = [(nodes, Rates(model, grid, Sites(space.mesh, nodes))) for nodes in _connected_free_nodes(space)]
+    for _, rates in parts:
+        # Evaluating them refuses bad values, before any work is done.
+        _ = rates.births, rates.cycle if whole_cycle else (rates.mortality, rates.at_step(1))
+    found: dict[int, list[Habitat]] = {}
+    for number, (nodes, rates) in enumerate(parts):
+        operator = whole.on(nodes)
+        scheme = SecondOrder(operator, grid.dt, model.max_age) if grid.second_order else Kim(operator, grid.dt)
+        spreading, piece = Spreading(operator), int(space.mesh.pieces[nodes[0]])
+        hosts = find_hosts(operator, scheme, rates, spreading, journal.part(number))
+        rivals = found.setdefault(piece, [])
+        if hosts is not None:
+            rivals.append(Habitat(piece, nodes, operator, rates, scheme, spreading, hosts, journal.part(number)))
+    areas = np.bincount(space.mesh.pieces, space.mass)
+    _report_losses(space, found, len(areas), solution)
+    found = {piece: _fittest(rivals) for piece, rivals in sorted(found.items()) if rivals}
+    density = model.population / areas[list(found)].sum()
+    habitats = [
+        replace(
+            each, hosts=each.hosts.totalling(density * areas[piece] / len(equals), each.operator.mass, grid.weights)
+        )
+        for piece, equals in found.items()
+        for each in equals
+    ]
+    if not all(each.hosts.converged for each in habitats):
+        solution.give_up("the hosts did not converge, so the infected may exceed them")
+    solution.figures["fertility_scale"] = habitats[0].hosts.scale
+    solution.figures["pieces"] = [
+        {
+            "area": float(areas[piece]),
+            "nodes": int((space.mesh.pieces == piece).sum()),
+            "population": float(density * areas[piece]),
+            "fertility_scale": equals[0].hosts.scale,
+        }
+        for piece, equals in found.items()
+    ]
+    return habitats
+
+
+def _connected_free_nodes(space: Space) -> list[Array]:
+    edges = assemble(space.mesh).edges
+    labels = components(space.nodes, *edges[~space.fixed[edges].any(axis=1)].T)
+    free = np.flatnonzero(~space.fixed)
+    free = free[np.argsort(labels[free], kind="stable")]
+    return np.split(free, np.flatnonzero(np.diff(labels[free])) + 1)
+
+
+def _fittest(rivals: list[Habitat]) -> list[Habitat]:
+    """At a piece's one fertility scale, hosts that need a larger one die out."""
+    least = min(each.hosts.scale for each in rivals)
+    return [each for each in rivals if math.isclose(each.hosts.scale, least, rel_tol=1e-9)]
+
+
+def _report_losses(space: Space, found: dict[int, list[Habitat]], pieces: int, solution: Solution) -> None:
+    def places(chosen: list[int]) -> str:
+        return locate(space.mesh.points[np.unique(space.mesh.pieces, return_index=True)[1][chosen]])
+
+    if not any(found.values()):
+        raise never_breed("")
+    if barren := [piece for piece, rivals in found.items() if not rivals]:
+        raise never_breed(f" on the piece at {places(barren)}")
+    if empty := [piece for piece in range(pieces) if piece not in found]:
+        solution.warnings.append(
+            f"dropped {len(empty)} pieces with no free node, at {places(empty)}; a smaller size keeps them"
+        )
+    if cut_off := sum(len(each.nodes) for rivals in found.values() for each in rivals if each not in _fittest(rivals)):
+        solution.warnings.append(f"the Dirichlet boundary cuts off {cut_off} free nodes, where the hosts die out")

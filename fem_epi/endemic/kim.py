@@ -1,0 +1,85 @@
+"""Kim's scheme: backward Euler along the characteristics, with the infection term split so that it keeps order."""
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.endemic.kim_terms import cycle_terms, rescale, step_terms
+from fem_epi.endemic.rates import Local
+from fem_epi.endemic.scheme import Climb, Step, Tangent, behind
+from fem_epi.numerics.kernel import width_for
+from fem_epi.numerics.operator import Operator
+from fem_epi.numerics.shifted import NOTHING, ShiftedSolver
+from fem_epi.numerics.threads import over_rows
+
+UNBOUNDED = np.full((1, 1), np.inf)
+
+
+class Kim:
+    keeps_modes = True
+
+    def __init__(self, operator: Operator, dt: float) -> None:
+        self.solver, self._dt = ShiftedSolver(operator, dt), dt
+        self._blocks: dict[str, Array] = {}
+
+    def survival(self, mortality: list[Array], eigenvalue: float) -> Array:
+        return 1 / (1 + self._dt * (eigenvalue + mortality[0]))
+
+    def survive(self, mortality: list[Array], younger: Array, hosts: Array, tolerance: float) -> None:
+        self.solver.solve(self._dt * mortality[0], younger, hosts, tolerance)
+
+    def begin(self, newborn: Array) -> None:
+        self._block("stale", newborn)[:] = newborn
+
+    def climb(self, climb: Climb, younger: Array, infected: Array, tangent: Tangent | None) -> None:
+        stale, saved = self._block("stale", infected), self._block("saved", infected)
+        rescale[width_for(infected.shape[1])](
+            younger, stale, UNBOUNDED if tangent else climb.hosts.end, infected, saved
+        )
+        self._blocks |= {"stale": saved, "saved": stale}
+        diagonal, source, lag, crowding = self.cycle_terms(climb, younger, tangent)
+        crowded = None if tangent else (crowding, climb.hosts.end)
+        self.solver.solve_cycle(diagonal, source, lag, infected, climb.tolerance, crowded)
+
+    def cycle_terms(self, climb: Climb, younger: Array, tangent: Tangent | None) -> list[Array]:
+        """The diagonal, source, lag and crowding at one age."""
+        state, state_force, strength = NOTHING, climb.force.end, 1.0
+        if tangent:
+            state, state_force = (ends.end if ends else NOTHING for ends in (tangent.infected, tangent.force))
+            strength = tangent.strength
+        terms = [self._block(name, younger) for name in ("diagonal", "source", "lag", "crowding")]
+        given = (*climb.rates[0], climb.hosts.end, state, state_force, climb.force.end, younger)
+        cycle_terms[width_for(younger.shape[1])](self._dt, strength, climb.discount, *given, *terms)
+        return terms
+
+    def iterate(self, climb: Climb, younger: Array, infected: Array) -> None:
+        (rates,), hosts, force = climb.rates, climb.hosts.end, climb.force.end
+        if infected.shape[1] > 1:
+            self._solve(rates, hosts, force, behind(younger), behind(infected), infected, climb.tolerance)
+            return
+        # The paper's (4.3).
+        g = self._dt * rates.transmission
+        diagonal = self._dt * (rates.mortality + rates.recovery + force) + g * hosts
+        source = younger + g * infected * (2 * hosts - infected) + self._dt * force * hosts
+        self.solver.solve(diagonal, source, infected, climb.tolerance)
+
+    def advance(self, step: Step, infected: Array, memory: dict[str, Array]) -> Array:
+        force = NOTHING if step.force is None else step.force(step.number, infected)[:, 1:]
+        later = np.empty_like(infected)
+        hosts = step.hosts.end[:, 1:]
+        self._solve(step.rates[0], hosts, force, infected[:, :-1], infected[:, 1:], later[:, 1:], step.tolerance)
+        step.finish(later)
+        return later
+
+    def _solve(
+        self, rates: Local, hosts: Array, force: Array, younger: Array, previous: Array, out: Array, tolerance: float
+    ) -> None:
+        diagonal, source = self._block("diagonal", out), self._block("source", out)
+        kernel = step_terms[width_for(out.shape[1])]
+        arguments = (self._dt, *rates, hosts, force, younger, previous, diagonal, source, out)
+        over_rows(lambda first, last: kernel(*arguments, first, last), *out.shape)
+        self.solver.solve(diagonal, source, out, tolerance)
+
+    def _block(self, name: str, like: Array) -> Array:
+        if name not in self._blocks or self._blocks[name].shape != like.shape:
+            self._blocks[name] = np.empty(like.shape)
+        return self._blocks[name]

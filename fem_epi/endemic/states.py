@@ -1,0 +1,139 @@
+"""The tasks `threshold`, `steady` and `periodic`."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.endemic.contact import Contact
+from fem_epi.endemic.equilibrium import Equilibrium, find_equilibrium, find_threshold
+from fem_epi.endemic.fields import AgeSums, keep_state
+from fem_epi.endemic.generation import Generation
+from fem_epi.endemic.habitats import find_habitats
+from fem_epi.endemic.model import AgeSIS
+from fem_epi.endemic.planning import plan_grid, step_warning
+from fem_epi.numerics.journal import Journal
+from fem_epi.numerics.options import Job
+from fem_epi.space import Space
+
+
+class Cycle:
+    """The habitats of a space over one period, and their results put together on the whole mesh."""
+
+    def __init__(self, model: AgeSIS, space: Space, job: Job, observer: Observer, task: str) -> None:
+        self.space, self.solution, self._observer = space, Solution(), observer
+        self.grid = grid = plan_grid(model, space, job.numerics, task)
+        self._sums, contact = AgeSums(grid, job.output.age_bands), Contact(model.contact, grid)
+        self._journal = Journal(observer, observer.recall())
+        self.habitats = find_habitats(model, space, grid, self._journal, self.solution, whole_cycle=True)
+        self.generations = [Generation(habitat, contact) for habitat in self.habitats]
+        contagion = max(
+            np.max(parts[0].transmission * habitat.hosts.at_age(age))
+            for habitat in self.habitats
+            for age, parts in enumerate(habitat.rates.cycle)
+            if parts
+        )
+        self.solution.warnings += step_warning(float(contagion), grid)
+
+    def gathered(self, parts: Iterable[Array], *ages: int) -> Array:
+        """From ([ages,] nodes, phases) for each habitat to (phases, [ages,] nodes)."""
+        whole = np.zeros((self.grid.phases, *ages, self.space.nodes))
+        for habitat, part in zip(self.habitats, parts, strict=True):
+            for phase in range(len(whole)):
+                whole[phase][..., habitat.nodes] = part[..., phase % part.shape[-1]]
+        return whole
+
+    def add_r0(self, values: list[float], failures: list[list[str]]) -> None:
+        pieces = sorted({habitat.piece for habitat in self.habitats})
+        for piece, figures in zip(pieces, self.solution.figures["pieces"], strict=True):
+            figures["r0"] = max(r0 for r0, habitat in zip(values, self.habitats, strict=True) if habitat.piece == piece)
+        self.solution.figures["r0"] = max(values)
+        for failure in dict.fromkeys(failure for each in failures for failure in each):
+            self.solution.give_up(failure)
+
+    def publish(self, infected: Array, extra: dict[str, Array]) -> dict[str, Array]:
+        """Keeps the state, hands each phase's fields to the observer, and returns the series."""
+        grid, mass = self.grid, self.space.mass
+        hosts = self.gathered((each.hosts.shape * each.hosts.profile for each in self.habitats), len(grid.ages))
+        keep_state(self.solution, grid, mass, grid.phase_times(), hosts, infected)
+        self.solution.state |= extra
+        self._observer.retain(lambda step: False)
+        for phase, time in enumerate(grid.phase_times()):
+            fields = self._sums.fields(hosts[phase], infected[phase]) | {
+                name: values[phase] for name, values in extra.items()
+            }
+            for side in ("lower", "upper") if "infected_upper" in extra else ():
+                fields[f"prevalence_{side}"] = ratio(fields[f"infected_{side}"], fields["hosts"])
+            self._observer.frame(phase, float(time), fields)
+        v, i = hosts @ mass @ grid.weights, infected @ mass @ grid.weights
+        self.solution.tables["series"] = {
+            "time": grid.phase_times(),
+            "hosts": v,
+            "infected": i,
+            "prevalence": ratio(i, v),
+        }
+        self._journal.close()
+        return self.solution.tables["series"]
+
+
+def threshold(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solution:
+    cycle = Cycle(model, space, job, observer, "threshold")
+    modes, failures = zip(*(find_threshold(each, job.numerics) for each in cycle.generations), strict=True)
+    cycle.add_r0([mode.value for mode in modes], list(failures))
+    shapes = [np.tensordot(cycle.grid.weights[: len(mode.infected)], mode.infected, 1) for mode in modes]
+    leading = cycle.gathered(ratio(shape, shape.max()) for shape in shapes)
+    cycle.publish(np.zeros((cycle.grid.phases, len(cycle.grid.ages), space.nodes)), {"leading_mode": leading})
+    return cycle.solution
+
+
+def steady(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solution:
+    return _equilibrium(Cycle(model, space, job, observer, "steady"), job, model.period or 1.0)
+
+
+def periodic(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solution:
+    solution = _equilibrium(Cycle(model, space, job, observer, "periodic"), job, model.period)
+    prevalence = solution.tables["series"]["prevalence"]
+    solution.figures |= {"prevalence_min": float(prevalence.min()), "prevalence_max": float(prevalence.max())}
+    return solution
+
+
+def _equilibrium(cycle: Cycle, job: Job, period: float) -> Solution:
+    solution, mass = cycle.solution, cycle.space.mass
+    states = [find_equilibrium(generation, job.numerics) for generation in cycle.generations]
+    cycle.add_r0([state.r0 for state in states], [state.failures for state in states])
+    sides = ("lower", "upper") if all(state.bounds for state in states) else ()
+    bounds = {f"infected_{side}": cycle.gathered(state.bounds[side] for state in states) for side in sides}
+    infected = cycle.gathered((state.infected for state in states), len(cycle.grid.ages))
+    for state in states:
+        state.infected = np.empty(0)
+    series = cycle.publish(infected, bounds)
+    enclosure = [min(1.0, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
+    if not enclosure:
+        solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
+    rates = [state.growth for state in states if state.growth is not None]
+    growth = max(rates) if len(rates) == len(states) else None
+    if growth is None and not any(state.failures for state in states):
+        solution.warnings.append("the Floquet multiplier did not converge, so it is null")
+    solution.figures |= {
+        "endemic": solution.figures["r0"] > 1,
+        "prevalence": float(series["prevalence"].mean()),
+        "prevalence_bounds": enclosure or None,
+        "floquet_multiplier": None if growth is None else math.exp(growth * period),
+        "attraction_rate": None if growth is None or math.isinf(growth) else -growth,
+        "sweeps": max(state.sweeps for state in states),
+        "residual": max(state.residual for state in states),
+    }
+    _add_history(solution, states, series["hosts"])
+    return solution
+
+
+def _add_history(solution: Solution, states: list[Equilibrium], hosts: Array) -> None:
+    histories = [state.history for state in states if state.history is not None]
+    if histories:
+        sweeps = np.arange(max(map(len, histories)))
+        rows = np.array([history[np.minimum(sweeps, len(history) - 1)] for history in histories])
+        lower, upper = ratio(rows[:, :, 1:].sum(axis=0).reshape(len(sweeps), 2, -1), hosts).mean(axis=2).T
+        solution.tables["history"] = {"sweep": sweeps, "lower": lower, "upper": upper, "gap": rows[:, :, 0].max(axis=0)}
