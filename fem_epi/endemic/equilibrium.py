@@ -22,7 +22,6 @@ class Equilibrium:
     `history` is that of the monotone method.
     """
 
-    r0: float
     infected: Array
     failures: list[str] = field(default_factory=list)
     bounds: dict[str, Array] = field(default_factory=dict)
@@ -32,24 +31,21 @@ class Equilibrium:
     history: Array | None = None
 
 
-def find_threshold(generation: Generation, numerics: Numerics) -> tuple[Mode, list[str]]:
+def find_threshold(generation: Generation, numerics: Numerics) -> Mode:
     # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
-    mode = reproduction_number(generation, numerics.tolerance, max(numerics.max_sweeps or 0, MOST_SWEEPS))
-    return mode, [] if mode.converged else [f"r0 did not converge, and {mode.value:.6g} is only its last estimate"]
+    return reproduction_number(generation, numerics.tolerance, max(numerics.max_sweeps or 0, MOST_SWEEPS))
 
 
-def find_equilibrium(generation: Generation, numerics: Numerics) -> Equilibrium:
-    mode, failures = find_threshold(generation, numerics)
-    state = Equilibrium(mode.value, np.zeros(generation.shape), failures)
+def find_equilibrium(generation: Generation, numerics: Numerics, mode: Mode) -> Equilibrium:
+    state = Equilibrium(np.zeros(generation.shape))
     endemic = mode.value > 1
     if not endemic:
         state.bounds = dict.fromkeys(("lower", "upper"), np.zeros(generation.shape[1:]))
     elif numerics.method == "monotone":
         _by_monotone_iteration(generation, mode, numerics, state)
     else:
-        del mode
         accelerate(generation, numerics, state)
-    if not state.failures:
+    if mode.converged and not state.failures:
         about, start = (state.infected, state.infected) if endemic else (None, mode.infected)
         growth = growth_rate(generation, about, start, max(numerics.tolerance, RATE_TOLERANCE), MOST_SWEEPS)
         state.growth = growth.value if growth.converged else None

@@ -71,10 +71,14 @@ class Generation:
         return Tangent(Ends(about[age - 1], about[age]), self._force(forces, age), strength)
 
     def offspring(self, infected: Array, strength: float = 1.0) -> Array:
+        """The birth sum holds its own left side, and is solved for it."""
+        births, inherited = self.habitat.rates.births, strength * self.inherited
         born, add = np.zeros(self.shape[1:]), _add_product[width_for(self.shape[2])]
-        for age in range(min(len(infected), self.active_ages)):
-            add(self.habitat.rates.births[age], infected[age], born)
-        return np.hstack([strength * self.inherited * born, *self.forces_of(infected)])
+        for age in range(1, min(len(infected), self.active_ages)):
+            add(births[age], infected[age], born)
+        if inherited * births[0].max() >= 1:
+            raise OverflowError("the newborn replace themselves at once")
+        return np.hstack([inherited * born / (1 - inherited * births[0]), *self.forces_of(infected)])
 
     def forces_of(self, infected: Array) -> Array:
         return self.contact.forces(infected) if self.contact.count else np.empty((0, *self.shape[1:]))

@@ -19,6 +19,7 @@ class Mode:
     value: float
     infected: Array
     converged: bool
+    exact: bool = True
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,50 @@ class _Problem:
 
 
 def reproduction_number(generation: Generation, tolerance: float, most: int) -> Mode:
+    """`exact` is false if no divisor brings the scheme to balance; the value is then its growth in a generation."""
     problem = _Problem("r0", generation, None, lambda logarithm: (math.exp(-logarithm), 1.0), tolerance, most)
-    mode = _leading(problem, generation.offspring(generation.hosts()), math.log(_rough_r0(generation)), 0.7, 0.7)
+    start = generation.offspring(generation.hosts())
+    mode = _leading(problem, start, math.log(_rough_r0(generation)), 0.7, 0.7)
+    if start.any() and (not mode.converged or generation.habitat.has_empty_cohorts):
+        return _from_one(problem, start, mode)
     return Mode(math.exp(mode.value), mode.infected, mode.converged)
+
+
+def _from_one(problem: _Problem, start: Array, found: Mode) -> Mode:
+    """Kim's scheme hands infection on to the next cohort, and loses it if that is empty, so more γ can mean less growth.
+
+    Then there may be several roots or none. The one to report lies on the side of 1 that the growth there calls for.
+    """
+    from scipy.optimize import brentq
+
+    generation, habitat = problem.generation, problem.generation.habitat
+    infected, roots = np.zeros((generation.active_ages, *generation.shape[1:])), [Root(0.0, start, 0.0, True)]
+
+    def growth(logarithm: float) -> float:
+        def sweep(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
+            return generation.sweep(u, infected, accuracy, discount, strength=math.exp(-logarithm)) * math.exp(-parameter)
+
+        try:
+            first = math.log(sweep(roots[-1].vector, 0.0, 1e-3, 1.0).max() / roots[-1].vector.max() + 1e-300)
+        except ArithmeticError:
+            infected[:] = 0
+            return 700.0
+        family = Family(sweep, habitat.spreading, habitat.grid.dt, len(infected), 30.0)
+        stage = habitat.journal.stage(f"growth at r0 = {math.exp(logarithm):.12g}")
+        roots.append(perron_root(family, roots[-1].vector, first, problem.tolerance, problem.most // 4, stage))
+        return max(roots[-1].parameter, -700.0)
+
+    at_one = growth(0.0)
+    settled, mode = roots[-1].converged, infected.copy()
+    if found.converged and (found.value > 0) == (at_one > 0):
+        return Mode(math.exp(found.value), found.infected, settled)
+    near, stride = 0.0, math.copysign(0.5, at_one)
+    while settled and roots[-1].converged and -7 < near < 50:
+        if growth(near + stride) * at_one <= 0:
+            root = brentq(growth, near, near + stride, xtol=problem.tolerance)
+            return Mode(math.exp(root), infected, roots[-1].converged and abs(roots[-1].parameter) < 1e-5)
+        near, stride = near + stride, 1.5 * stride
+    return Mode(math.exp(at_one), mode, settled and at_one < 0, exact=False)
 
 
 def growth_rate(generation: Generation, about: Array | None, start: Array, tolerance: float, most: int) -> Mode:

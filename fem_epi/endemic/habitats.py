@@ -41,6 +41,12 @@ class Habitat:
     def grid(self) -> Grid:
         return self.rates.grid
 
+    @property
+    def has_empty_cohorts(self) -> bool:
+        """Births all but stop for a season, which matters to Kim's scheme alone."""
+        newborn = self.hosts.profile[0].sum(axis=0)
+        return not self.grid.second_order and bool(newborn.min() < 0.01 * newborn.max())
+
 
 def find_habitats(
     model: AgeSIS, space: Space, grid: Grid, journal: Journal, solution: Solution, whole_cycle: bool
@@ -73,6 +79,11 @@ def find_habitats(
     ]
     if not all(each.hosts.converged for each in habitats):
         solution.give_up("the hosts did not converge, so the infected may exceed them")
+    if any(each.has_empty_cohorts for each in habitats):
+        solution.warnings.append(
+            "births stop for a season, and Kim's scheme loses the infection that it hands on to an empty cohort; "
+            'check the result with a smaller dt, or use scheme = "second-order"'
+        )
     solution.figures["fertility_scale"] = habitats[0].hosts.scale
     solution.figures["pieces"] = [
         {
@@ -91,7 +102,8 @@ def _connected_free_nodes(space: Space) -> list[Array]:
     labels = components(space.nodes, *edges[~space.fixed[edges].any(axis=1)].T)
     free = np.flatnonzero(~space.fixed)
     free = free[np.argsort(labels[free], kind="stable")]
-    return np.split(free, np.flatnonzero(np.diff(labels[free])) + 1)
+    parts = np.split(free, np.flatnonzero(np.diff(labels[free])) + 1)
+    return sorted(parts, key=lambda nodes: space.mesh.pieces[nodes[0]])
 
 
 def _fittest(rivals: list[Habitat]) -> list[Habitat]:

@@ -12,7 +12,7 @@ from fem_epi.endemic.scheme import Scheme, behind
 from fem_epi.numerics.journal import Journal
 from fem_epi.numerics.operator import Operator
 from fem_epi.numerics.perron import Family, perron_root
-from fem_epi.numerics.spreading import FLOOR, SIGNIFICANT, Spreading
+from fem_epi.numerics.spreading import Spreading
 
 # Tighter than any state needs, since `I ≤ V` holds only as well as the hosts solve their equation.
 TOLERANCE = 2e-12
@@ -48,29 +48,13 @@ def find_hosts(
     """None where they cannot persist at any scale."""
     if not rates.births[1:].any():
         return None
-    shape, eigenvalue = first_mode(operator, spreading)
+    mode, eigenvalue = spreading.first_mode()
+    shape = mode[:, None] if eigenvalue else np.ones((1, 1))
     uniform = all(rate.shape[1] == 1 for rate in (rates.births, *rates.mortality))
     phases = max(rate.shape[2] for rate in (rates.births, *rates.mortality))
     if uniform and (scheme.keeps_modes or eigenvalue == 0):
         return _separable(shape, scheme.survival(rates.mortality, eigenvalue), rates.births, phases)
     return _general(np.broadcast_to(shape, (len(operator), phases)), scheme, rates, spreading, journal)
-
-
-def first_mode(operator: Operator, spreading: Spreading) -> tuple[Array, float]:
-    """The Laplacian's first eigenvector and eigenvalue. Unlike Lanczos, Noda's iteration gets tiny entries right."""
-    stiffness, mass = operator.stiffness, operator.mass
-    level = ones = np.ones(len(mass))
-    round_off = 1e-14 * stiffness.diagonal() / mass
-    if (np.abs(stiffness @ ones) / mass <= round_off).all():
-        return np.ones((1, 1)), 0.0
-    for _ in range(60):
-        loss = (stiffness @ level) / (mass * level)
-        eigenvalue = float(np.average(loss, weights=mass * level**2))
-        if (np.abs(loss - eigenvalue) <= round_off)[level > SIGNIFICANT].all():
-            break
-        level = level * spreading.leading_mode(level, ones, -loss, ones, 4)[0]
-        level = np.maximum(level / level.max(), FLOOR)
-    return level[:, None], eigenvalue
 
 
 def _separable(shape: Array, survival: Array, births: Array, phases: int) -> Hosts | None:

@@ -7,16 +7,17 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import DONE, Solution
 from fem_epi.endemic.contact import Contact
 from fem_epi.endemic.equilibrium import Equilibrium, find_equilibrium, find_threshold
 from fem_epi.endemic.fields import AgeSums, keep_state
 from fem_epi.endemic.generation import Generation
+from fem_epi.endemic.growth import Mode
 from fem_epi.endemic.habitats import find_habitats
 from fem_epi.endemic.model import AgeSIS
 from fem_epi.endemic.planning import plan_grid, step_warning
 from fem_epi.numerics.journal import Journal
-from fem_epi.numerics.options import Job
+from fem_epi.numerics.options import Job, Numerics
 from fem_epi.space import Space
 
 
@@ -46,13 +47,21 @@ class Cycle:
                 whole[phase][..., habitat.nodes] = part[..., phase % part.shape[-1]]
         return whole
 
-    def add_r0(self, values: list[float], failures: list[list[str]]) -> None:
+    def thresholds(self, numerics: Numerics) -> list[Mode]:
+        """For each habitat. Adds `r0` to the solution."""
+        modes = [find_threshold(generation, numerics) for generation in self.generations]
         pieces = sorted({habitat.piece for habitat in self.habitats})
         for piece, figures in zip(pieces, self.solution.figures["pieces"], strict=True):
-            figures["r0"] = max(r0 for r0, habitat in zip(values, self.habitats, strict=True) if habitat.piece == piece)
-        self.solution.figures["r0"] = max(values)
-        for failure in dict.fromkeys(failure for each in failures for failure in each):
-            self.solution.give_up(failure)
+            figures["r0"] = max(mode.value for mode, each in zip(modes, self.habitats, strict=True) if each.piece == piece)
+        leading = max(modes, key=lambda mode: mode.value)
+        self.solution.figures["r0"] = leading.value
+        if not all(mode.converged for mode in modes):
+            self.solution.give_up(f"r0 did not converge, and {leading.value:.6g} is only its last estimate")
+        elif not leading.exact:
+            self.solution.warnings.append(
+                "no divisor of the infection rates brings Kim's scheme to balance here, so r0 is its growth in a generation"
+            )
+        return modes
 
     def publish(self, infected: Array, extra: dict[str, Array]) -> dict[str, Array]:
         """Keeps the state, hands each phase's fields to the observer, and returns the series."""
@@ -81,8 +90,7 @@ class Cycle:
 
 def threshold(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solution:
     cycle = Cycle(model, space, job, observer, "threshold")
-    modes, failures = zip(*(find_threshold(each, job.numerics) for each in cycle.generations), strict=True)
-    cycle.add_r0([mode.value for mode in modes], list(failures))
+    modes = cycle.thresholds(job.numerics)
     shapes = [np.tensordot(cycle.grid.weights[: len(mode.infected)], mode.infected, 1) for mode in modes]
     leading = cycle.gathered(ratio(shape, shape.max()) for shape in shapes)
     cycle.publish(np.zeros((cycle.grid.phases, len(cycle.grid.ages), space.nodes)), {"leading_mode": leading})
@@ -102,8 +110,10 @@ def periodic(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solut
 
 def _equilibrium(cycle: Cycle, job: Job, period: float) -> Solution:
     solution, mass = cycle.solution, cycle.space.mass
-    states = [find_equilibrium(generation, job.numerics) for generation in cycle.generations]
-    cycle.add_r0([state.r0 for state in states], [state.failures for state in states])
+    modes = cycle.thresholds(job.numerics)
+    states = [find_equilibrium(generation, job.numerics, modes.pop(0)) for generation in cycle.generations]
+    for failure in dict.fromkeys(failure for state in states for failure in state.failures):
+        solution.give_up(failure)
     sides = ("lower", "upper") if all(state.bounds for state in states) else ()
     bounds = {f"infected_{side}": cycle.gathered(state.bounds[side] for state in states) for side in sides}
     infected = cycle.gathered((state.infected for state in states), len(cycle.grid.ages))
@@ -115,7 +125,7 @@ def _equilibrium(cycle: Cycle, job: Job, period: float) -> Solution:
         solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
     rates = [state.growth for state in states if state.growth is not None]
     growth = max(rates) if len(rates) == len(states) else None
-    if growth is None and not any(state.failures for state in states):
+    if growth is None and solution.status == DONE:
         solution.warnings.append("the Floquet multiplier did not converge, so it is null")
     solution.figures |= {
         "endemic": solution.figures["r0"] > 1,

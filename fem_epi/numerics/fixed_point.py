@@ -74,7 +74,7 @@ class FixedPoint:
             return False
         (level,) = collapse(self.u)
         damping = self._damping(self.u)
-        generations = 1 + (1 - damping) * self._spreading.solve(level, self._times(), damping, np.ones(len(level)))[0]
+        generations = 1 + (1 - damping) * self._spreading.solve(level, self._times(), damping, np.ones(len(level)))
         margin = min(1e3 * tolerance, 0.01) / float(np.average(generations, weights=level * self._spreading.mass))
         margin = max(margin, 10 * self._residual, 1e-11)
         guess = self.u * np.exp(np.minimum(margin * generations, 1.0))[:, None]
@@ -120,11 +120,8 @@ class FixedPoint:
     def _step(self, u: Array, image: Array) -> Array:
         after, level = collapse(image, u)
         gain, damping = np.log(after / level), self._damping(u)
-        # Counting a loss as damping keeps the factor positive, and finds an exponential tail in one step.
-        (factor,) = self._spreading.solve(
-            level, self._times(), damping + np.maximum(-gain, 0), damping + np.maximum(gain, 0) + 1e-14
-        )
-        return np.log(self._admissible(image * (np.maximum(factor, FLOOR) ** (1 - damping))[:, None]) / u)
+        factor = self._spreading.correction(level, self._times(), damping, gain)
+        return np.log(self._admissible(image * (factor ** (1 - damping))[:, None]) / u)
 
     def _times(self) -> Array:
         return self._time if len(self._time) else np.full(len(self.u), self._dt * self._ages)

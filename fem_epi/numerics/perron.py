@@ -12,6 +12,8 @@ from fem_epi.numerics.journal import Journal
 from fem_epi.numerics.spreading import FLOOR, SIGNIFICANT, Spreading, collapse, priorities, sweep_accuracy
 
 DEPTH = 25
+# A residual below this that rises again has met round-off.
+ROUND_OFF = 1e-11
 
 
 class LinearSweep(Protocol):
@@ -44,7 +46,10 @@ class Root:
 
 
 def perron_root(family: Family, start: Array, parameter: float, tolerance: float, most: int, journal: Journal) -> Root:
-    """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways."""
+    """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways.
+
+    Gives up if the map is seen to rise with the parameter.
+    """
     u = _normal(journal.recall("vector", start))
     parameter = float(journal.recall("parameter", np.array(parameter)))
     best = Root(parameter, u, math.inf, False)
@@ -74,6 +79,9 @@ def perron_root(family: Family, start: Array, parameter: float, tolerance: float
         if residual <= tolerance and accuracy <= tolerance:
             return Root(parameter, image / image.max(), residual, True)
 
+        if best.residual < ROUND_OFF and residual > best.residual:
+            return best
+
         after, level = collapse(image, u)
         shares = level / level.sum()
         age += 1
@@ -85,11 +93,15 @@ def perron_root(family: Family, start: Array, parameter: float, tolerance: float
             time, slope = _probe(family, u, parameter, image, accuracy)
             probed_at, probed_level, age = parameter, shares, 0
             mixer.forget()
-        mode, change = family.spreading.leading_mode(
-            level, time, np.log(after / level), slope, 8 if residual > 0.01 else 2
-        )
+        if slope @ shares <= 0:
+            return best
+        gain, counts = np.log(after / level), family.spreading.mass * level * after / time
+        slopes = np.maximum(slope, 0.05 * (slope @ shares))
+        change = float((counts @ gain) / (counts @ slopes))
+        gain -= change * slopes
+        mode = family.spreading.correction(level, time, np.full(len(u), 1e-3 * min(residual, 1)), gain)
         change = search.limited(parameter, change)
-        target = _normal(image * (mode * np.exp(np.clip(-slope * change, -50, 50)))[:, None])
+        target = _normal(image * (mode * np.exp(np.clip(-slopes * change, -50, 50)))[:, None])
         weights = priorities(u, 1.0)
         step = np.log(target / u)
         step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
@@ -115,9 +127,7 @@ def _probe(family: Family, u: Array, parameter: float, image: Array, accuracy: f
     discounted = family.sweep(u, parameter, accuracy, math.exp(-decay))
     weakened = family.sweep(u, parameter + nudge, accuracy, 1.0)
     level, later, weaker = collapse(image, discounted, weakened)
-    slope = np.log(level / weaker) / nudge
-    typical = max(float(np.average(slope, weights=level)), 1e-3)
-    return family.dt * np.maximum(np.log(level / later) / decay, 1), np.maximum(slope, 0.05 * typical)
+    return family.dt * np.maximum(np.log(level / later) / decay, 1), np.log(level / weaker) / nudge
 
 
 class _Search:

@@ -17,32 +17,39 @@ FLOOR, SIGNIFICANT = 1e-45, 1e-30
 
 class Spreading:
     def __init__(self, operator: Operator) -> None:
-        self.mass, self._factoriser = operator.mass, Factoriser(operator)
+        self.mass, self._stiffness, self._factoriser = operator.mass, operator.stiffness, Factoriser(operator)
 
-    def solve(self, level: Array, time: Array, damping: Array, *sources: Array) -> list[Array]:
-        """`v` with `(damping + T Lᵤ) v = source`, for `u = level` and each source."""
+    def solve(self, level: Array, time: Array, damping: Array, source: Array) -> Array:
+        """`v` with `(damping + T Lᵤ) v = source`, for `u = level`."""
         graph, level = self._factoriser, level / level.max()
         couplings = graph.couplings * level[graph.heads] * level[graph.tails]
         weights, degrees = self.mass * level**2 / time, graph.degrees(couplings)
         # A pivot is the small difference of its row's entries, and round-off must not swamp it.
-        solver = graph.factor(degrees * (1 + 1e-13) + weights * (damping + 1e-14), couplings)
-        return [solver.solve(weights * source) for source in sources]
+        return graph.factor(degrees * (1 + 1e-13) + weights * (damping + 1e-14), couplings).solve(weights * source)
 
-    def leading_mode(self, level: Array, time: Array, gain: Array, slope: Array, steps: int) -> tuple[Array, float]:
-        """`v > 0` and `p` with `(gain − p slope − T Lᵤ) v = 0`, by so many steps of Noda's iteration."""
-        mode, bound = np.ones(len(level)), float((gain / slope).max())
-        margin = 1e-6 * (bound - float(np.average(gain / slope, weights=self.mass * level**2))) + 1e-14
-        estimate = bound
-        for _ in range(steps):
-            bound += margin
-            (image,) = self.solve(level, time, bound * slope - gain, slope * mode)
-            weights = self.mass * (level / level.max()) ** 2 * slope / time * image
-            estimate = bound - (weights @ mode) / (weights @ image)
-            bound -= float((mode / image).min())
-            mode = np.maximum(image / (image * level).max() * level.max(), FLOOR)
-            if bound - estimate < 10 * margin:
+    def correction(self, level: Array, time: Array, damping: Array, gain: Array) -> Array:
+        """The factor on `u` that would cancel the logarithmic `gain` of a sweep, whose elasticity is `1 − damping`.
+
+        A loss counts as damping and a gain as a source. That keeps the factor positive, finds an exponential tail in
+        one step, and does not mistake what arrives from afar for growth on the spot.
+        """
+        damping, loss = damping + 1e-14, np.maximum(-gain, 0)
+        if np.abs(gain).max() < 1e-3:
+            return 1 + self.solve(level, time, damping + loss, gain)
+        return np.clip(self.solve(level, time, damping + loss, damping + gain + loss), FLOOR, 1e4)
+
+    def first_mode(self) -> tuple[Array, float]:
+        """The first eigenvector and eigenvalue of L. Unlike Lanczos, Noda's iteration gets tiny entries right."""
+        level = ones = np.ones(len(self.mass))
+        round_off = 1e-14 * self._stiffness.diagonal() / self.mass
+        for _ in range(200):
+            loss = (self._stiffness @ level) / (self.mass * level)
+            eigenvalue = float(np.average(loss, weights=self.mass * level**2))
+            if (np.abs(loss - eigenvalue) <= round_off)[level > SIGNIFICANT].all():
                 break
-        return mode, float(estimate)
+            level = level * self.solve(level, ones, loss - loss.min() + 1e-6 * (eigenvalue - loss.min()), ones)
+            level = np.maximum(level / level.max(), FLOOR)
+        return level, eigenvalue if (level < 1).any() or eigenvalue > round_off.max() else 0.0
 
 
 def collapse(image: Array, *others: Array) -> list[Array]:
