@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,18 @@ class Coefficient:
             )
         return values.astype(float, copy=False).reshape((1,) * (len(shape) - values.ndim) + values.shape)
 
+    def bound(self, sites: Sites | None) -> Callable[[Mapping[str, Any]], Any]:
+        """For inner loops: a function of the other variables, with flat arrays over the sites, and no checks."""
+        free = [name for name in self._names if name in self.variables and name != "x"]
+        with blame(self.key):
+            known = {name: self._argument(name, sites, {}) for name in self._names if name not in free}
+        known = {name: np.ravel(value) if np.ndim(value) else value for name, value in known.items()}
+        return (lambda values: self._function({**values, **known})) if known else self._function
+
     def _interpret(self, given: Any, allowed: list[str]) -> tuple[list[str], Callable[[Mapping[str, Any]], Any]]:
         if isinstance(given, str):
+            if given in allowed and given != "x":
+                return [given], itemgetter(given)
             tables = {
                 name: (datum, len(datum.axes)) for name, datum in self._data.items() if isinstance(datum, AgeTable)
             }
@@ -93,7 +104,7 @@ class Coefficient:
         for variable in needs:
             if variable not in allowed:
                 through = "" if name == variable else f" (through {name})"
-                may = ", ".join(allowed).replace("x", "place") or "nothing"
+                may = ", ".join("place" if each == "x" else each for each in allowed) or "nothing"
                 raise InputError(f"cannot depend on {variable}{through}; it may depend on {may}")
         return needs
 

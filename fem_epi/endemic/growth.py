@@ -56,7 +56,9 @@ def _from_one(problem: _Problem, start: Array, found: Mode) -> Mode:
 
     def growth(logarithm: float) -> float:
         def sweep(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
-            return generation.sweep(u, infected, accuracy, discount, strength=math.exp(-logarithm)) * math.exp(-parameter)
+            return generation.sweep(u, infected, accuracy, discount, strength=math.exp(-logarithm)) * math.exp(
+                -parameter
+            )
 
         try:
             first = math.log(sweep(roots[-1].vector, 0.0, 1e-3, 1.0).max() / roots[-1].vector.max() + 1e-300)

@@ -52,7 +52,9 @@ class Cycle:
         modes = [find_threshold(generation, numerics) for generation in self.generations]
         pieces = sorted({habitat.piece for habitat in self.habitats})
         for piece, figures in zip(pieces, self.solution.figures["pieces"], strict=True):
-            figures["r0"] = max(mode.value for mode, each in zip(modes, self.habitats, strict=True) if each.piece == piece)
+            figures["r0"] = max(
+                mode.value for mode, each in zip(modes, self.habitats, strict=True) if each.piece == piece
+            )
         leading = max(modes, key=lambda mode: mode.value)
         self.solution.figures["r0"] = leading.value
         if not all(mode.converged for mode in modes):

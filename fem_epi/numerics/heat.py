@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.numerics.kernel import SMALLEST, WIDEST, Indices, Kernel, Like, Target, Values, width_for, workspace
-from fem_epi.numerics.lanes import flushed, load, put, store, take
+from fem_epi.numerics.lanes import flushed, load, peek, put, store, take
 from fem_epi.numerics.operator import Operator
 from fem_epi.numerics.shifted import NOTHING, ShiftedSolver
 from fem_epi.numerics.threads import in_parallel
@@ -40,10 +40,10 @@ class Heat:
             self._matrix = _explicit(operator.mass, operator.stiffness - implicit, dt / self._substeps)
             self._solver = ShiftedSolver(Operator(operator.mass, implicit), dt / self._substeps)
         self._arrays = (
-            self._matrix.indptr.astype(np.uint32),
-            self._matrix.indices.astype(np.uint32),
+            *(part.astype(np.uint32) for part in (self._matrix.indptr, self._matrix.indices)),
             self._matrix.data,
         )
+        self._bands = _as_bands(self._matrix)
 
     def __call__(self, x: Array) -> None:
         """Diffuses each column of `x`, in place."""
@@ -55,7 +55,12 @@ class Heat:
             in_parallel(self._sum_series, blocks, x.size)
 
     def _sum_series(self, x: Array) -> None:
-        width = width_for(x.shape[1], (1, 2, 4, 8))
+        if x.shape[1] == 1 and self._bands is not None:
+            reach, places, bands = self._bands
+            work = workspace(3 * (len(bands) // len(places) + 2 * reach))
+            _banded_series[WIDEST](reach, places, bands, self._weights, x, work)
+            return
+        width = width_for(x.shape[1], (1, 4, 8))
         _series[width](*self._arrays, self._weights, x, workspace(3 * len(x) * width))
 
 
@@ -74,6 +79,18 @@ def _explicit(mass: Array, stiffness: sparse.csr_array, step: float) -> sparse.c
     # The hair of slack keeps round-off from making the smallest diagonal entry negative.
     scaled = sparse.diags_array(step * (1 - 1e-15) / mass) @ stiffness
     return sparse.csr_array(sparse.eye_array(len(mass)) - scaled).sorted_indices()
+
+
+def _as_bands(matrix: sparse.csr_array) -> tuple[int, Array, Array] | None:
+    """For an interval or a grid: the padding, where each diagonal starts in a padded vector, and the diagonals."""
+    entries = matrix.tocoo()
+    offsets, band = np.unique(entries.col.astype(np.int64) - entries.row, return_inverse=True)
+    if not 0 < len(offsets) <= 9:
+        return None
+    reach, vectors = WIDEST * math.ceil(np.abs(offsets).max() / WIDEST), math.ceil(matrix.shape[0] / WIDEST)
+    bands = np.zeros((vectors, len(offsets), WIDEST))
+    bands[entries.row // WIDEST, band, entries.row % WIDEST] = entries.data
+    return reach, (reach + offsets).astype(np.uint32), bands.ravel()
 
 
 def _implicit_part(operator: Operator, stiffness: Array) -> sparse.csr_array:
@@ -107,3 +124,28 @@ def _series(
         current, following = following, current
     for node in range(nodes):
         put(x, node, 0, load(like, current, node))
+
+
+@Kernel
+def _banded_series(
+    like: Like, reach: int, places: Indices, bands: Values, weights: Values, x: Target, work: Values
+) -> None:
+    """The same for one column, with neighbouring nodes as the lanes."""
+    width, count = len(like), len(places)
+    vectors, first = len(bands) // (count * width), reach // width
+    size = vectors * width + 2 * reach
+    work[: 3 * size] = 0.0
+    given, current, following = work[:size], work[size : 2 * size], work[2 * size :]
+    for node in range(len(x)):
+        given[reach + node], current[reach + node] = x[node, 0], x[node, 0] * weights[-1]
+    for power in range(len(weights) - 2, -1, -1):
+        for vector in range(vectors):
+            value = load(like, given, first + vector) * weights[power]
+            for band in range(count):
+                value = value + load(like, bands, vector * count + band) * peek(
+                    like, current, vector * width + places[band]
+                )
+            store(following, first + vector, flushed(value, SMALLEST))
+        current, following = following, current
+    for node in range(len(x)):
+        x[node, 0] = current[reach + node]

@@ -70,15 +70,21 @@ def filled(typing: Any, like: Any, value: Any) -> Any:
     return Lanes(len(like))(like, types.float64), build
 
 
-@intrinsic
-def load(typing: Any, like: Any, work: Any, row: Any) -> Any:
-    """Row `row` of a flat array of whole vectors."""
+def _loader(by_rows: bool) -> Any:
+    @intrinsic
+    def function(typing: Any, like: Any, work: Any, place: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(work)(context, builder, arguments[1]).data
+            offset = builder.mul(arguments[2], INDEX(len(like) if by_rows else 1))
+            return builder.load(_pointer(builder, data, offset, len(like)), align=8)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(work)(context, builder, arguments[1]).data
-        return builder.load(_pointer(builder, data, builder.mul(arguments[2], INDEX(len(like))), len(like)), align=8)
+        return Lanes(len(like))(like, work, types.int64), build
 
-    return Lanes(len(like))(like, work, types.int64), build
+    return function
+
+
+# From a flat array: `load(like, work, row)` gives a whole vector by its number, and `peek` one from any entry on.
+load, peek = _loader(by_rows=True), _loader(by_rows=False)
 
 
 @intrinsic

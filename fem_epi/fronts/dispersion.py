@@ -1,0 +1,73 @@
+"""From the growth rate of an exponential tail `exp(−λx)` to the speeds of fronts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.core.errors import InputError
+from fem_epi.core.solution import Table
+
+Growth = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A tail moves at `growth(λ) / λ`. The least of these is `minimal_speed`, at `decay_rate`; None without a wave."""
+
+    growth: Growth
+    growth_rate: float
+    minimal_speed: float | None
+    decay_rate: float | None
+
+    def figures(self) -> dict[str, float | None]:
+        return {"growth_rate": self.growth_rate, "minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate}
+
+    def remarks(self) -> list[str]:
+        if self.growth_rate <= 0:
+            return ["the infection does not grow, so there is no wave"]
+        return [] if self.decay_rate else ["nothing carries the infection from place to place, so there is no wave"]
+
+    def tables(self) -> dict[str, Table]:
+        if self.decay_rate is None:
+            return {}
+        rates = self.decay_rate * 2 ** np.linspace(-2.5, 2, 46)
+        speeds = np.array([self.growth(rate) / rate for rate in rates])
+        return {"dispersion": {"decay_rate": rates[np.isfinite(speeds)], "speed": speeds[np.isfinite(speeds)]}}
+
+    def wave(self, speed: float | None) -> tuple[float, float]:
+        """The speed, by default the minimal one, and the decay rate of its wave."""
+        from scipy.optimize import brentq
+
+        if self.minimal_speed is None or self.decay_rate is None:
+            raise InputError(f'{self.remarks()[0]} and no minimal speed; see task = "threshold"', "parameters")
+        # The minimal speed as a report prints it is accepted.
+        if speed is None or self.minimal_speed * (1 - 5e-6) <= speed <= self.minimal_speed * (1 + 1e-10):
+            return self.minimal_speed, self.decay_rate
+        if speed < self.minimal_speed:
+            raise InputError(
+                f"no wave moves at {speed:g}: the minimal speed is {self.minimal_speed:.7g}; ask for that or more",
+                "wave.speed",
+            )
+        return speed, brentq(lambda rate: self.growth(rate) - speed * rate, 0, self.decay_rate, xtol=1e-300, rtol=1e-14)
+
+
+def disperse(growth: Growth) -> Dispersion:
+    """`growth` is convex, and may be infinite from some rate on."""
+    growth_rate = growth(0.0)
+    if growth_rate <= 1e-12 * abs(growth_rate):
+        return Dispersion(growth, growth_rate, None, None)
+    from scipy.optimize import minimize_scalar
+
+    def speed(logarithm: float) -> float:
+        return min(growth(math.exp(logarithm)) / math.exp(logarithm), 1e100)
+
+    at, here = 0.0, speed(0.0)
+    stride = 1.0 if speed(1.0) < here else -1.0
+    while (there := speed(at + stride)) < here or here == 1e100:
+        at, here = at + stride, there
+        if abs(at) > 40:
+            return Dispersion(growth, growth_rate, None, None)
+    least = minimize_scalar(lambda step: speed(at + step), bounds=(-1, 1), method="bounded", options={"xatol": 1e-9})
+    return Dispersion(growth, growth_rate, float(least.fun), math.exp(at + least.x))

@@ -1,0 +1,56 @@
+"""Infection through agents in the environment."""
+
+import numpy as np
+
+from fem_epi.coefficients.settings import Setting, rate
+from fem_epi.core.errors import InputError
+from fem_epi.fronts.dispersal import Dispersal
+from fem_epi.fronts.system import ReactionDiffusion, SystemModel
+
+DOSES = np.geomspace(1e-9, 1e9, 1801)
+
+
+class Environment(SystemModel):
+    """`agents` u and `infected` w, after Xu and Zhao:
+
+        u_t = d Δu − a11 u + a12 ∫ K(x − y) w(y) dy          w_t = −a22 w + g(u)
+
+    with `diffusion` d, `decay` a11, `shedding` a12, `recovery` a22, `infection` g and `kernel` K. Without a kernel the
+    agents appear where they are shed.
+    """
+
+    name = "environment"
+
+    diffusion = Setting(rate("x"))
+    decay = Setting(rate("x"))
+    shedding = Setting(rate("x"))
+    recovery = Setting(rate("x"))
+    infection = Setting(rate("ux"))
+    kernel = Setting(Dispersal, None)
+
+    def system(self) -> ReactionDiffusion:
+        if not self.infection.depends_on("x") and self.infection(u=0.0).any():
+            raise InputError("must be 0 at u = 0; write it in u, as in 2*u/(1 + u)", "parameters.infection")
+        rates = {"a11": self.decay, "a12": self.shedding, "a22": self.recovery}
+        local = {} if self.kernel else {"arriving": "infected"}
+        return ReactionDiffusion(
+            diffusion={"agents": self.diffusion, "infected": 0},
+            nonlocal_terms={"arriving": {"of": "infected", "kernel": self.kernel}} if self.kernel else {},
+            terms={**rates, **local, "u": "agents", "g": self.infection},
+            reactions={"agents": "a12 * arriving - a11 * agents", "infected": "g - a22 * infected"},
+            infected=["infected", "agents"],
+            incidence={"infected": "g"},
+        )
+
+    def caveats(self, speed_is_minimal: bool) -> list[str]:
+        losses = (self.decay.constant or 0) * (self.recovery.constant or 0)
+        infection = np.broadcast_to(self.infection.unchecked(u=DOSES[None, :])[0], DOSES.shape)
+        slope = infection[0] / DOSES[0]
+        if (infection > slope * DOSES * (1 + 1e-5)).any():
+            return [
+                "g(u) <= g'(0) u fails, so the minimal speed given is only a lower bound, and r0 < 1 may not end the infection"
+            ]
+        reached = np.flatnonzero((self.shedding.constant or 0) * infection > losses * DOSES)
+        if len(reached) and (np.diff(infection[: reached[-1] + 1]) < 0).any():
+            return ["g falls before the equilibrium, and the paper proves waves only for an increasing g"]
+        return []

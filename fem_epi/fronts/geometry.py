@@ -1,0 +1,112 @@
+"""What the position of a front means: a point on a line, a plane front in a strip, or a circle or sector."""
+
+from typing import Protocol
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.quality import cotangents
+
+
+class Geometry(Protocol):
+    """`dimension` is that of the front's spread. `heading` is −1 if its position falls as it advances."""
+
+    dimension: int
+    heading: float
+
+    def position(self, now: Array, peak: Array, level: float) -> float:
+        """Of the outermost crossing of `level`, or NaN. `peak` is the most that each node has had."""
+
+    def room(self, positions: Array) -> Array:
+        """The distance left to the nearest boundary in the way."""
+
+
+def find_geometry(mesh: Mesh, mass: Array, start: Array) -> Geometry:
+    """From the shape of the initial infection."""
+    seeded = start >= 1e-3 * start.max()
+    centre = np.average(mesh.points, axis=0, weights=mass * (start if start.any() else 1))
+    if mesh.dimension == 1:
+        return _Line(mesh.points[:, 0], float(centre[0]))
+    extent = np.ptp(mesh.points, axis=0)
+    for along in np.argsort(-extent):
+        touched = np.ptp(mesh.points[seeded], axis=0) / extent
+        if touched[1 - along] > 0.999 and touched[along] < 0.999:
+            return _Strip(mesh, mass, seeded, along, float(centre[along]))
+    return _Sector(mesh, mass, seeded, centre)
+
+
+def _heading(coordinates: Array, centre: float) -> float:
+    return -1.0 if centre - coordinates.min() > 0.55 * np.ptp(coordinates) else 1.0
+
+
+def _area_passed(mass: Array, peak: Array, level: float) -> float:
+    """A ramp about the level, in place of a step, places the front between the nodes."""
+    return float(mass @ np.clip(peak * (2 / level) - 1.5, 0, 1))
+
+
+class _Line:
+    dimension = 1
+
+    def __init__(self, x: Array, centre: float) -> None:
+        self.heading = _heading(x, centre)
+        # From the far end inwards.
+        self._order = np.argsort(-self.heading * x)
+        self._x = x[self._order]
+
+    def position(self, now: Array, peak: Array, level: float) -> float:
+        values = now[self._order]
+        k = int((values >= level).argmax())
+        if k == 0:
+            return float(self._x[0]) if values[0] >= level else np.nan
+        return float(self._x[k] + (self._x[k - 1] - self._x[k]) * (values[k] - level) / (values[k] - values[k - 1]))
+
+    def room(self, positions: Array) -> Array:
+        return np.abs(self._x[0] - positions)
+
+
+class _Strip:
+    dimension = 1
+
+    def __init__(self, mesh: Mesh, mass: Array, seeded: Array, along: int, centre: float) -> None:
+        x, self._mass, self._breadth = mesh.points[:, along], mass, float(np.ptp(mesh.points[:, 1 - along]))
+        self.heading = _heading(x, centre)
+        wall = float((self.heading * x).min() * self.heading)
+        self._origin, self._fronts = (wall, 1) if np.isclose(x[seeded], wall).any() else (centre, 2)
+        # Sides that run along the strip are not in the way.
+        ends = mesh.points[mesh.outer_facets]
+        across = np.abs(np.diff(ends[:, :, 1 - along])[:, 0]) > 1e-6 * np.abs(np.diff(ends[:, :, along])[:, 0])
+        distances = self.heading * (ends[across, :, along].ravel() - self._origin)
+        self._clear = float(distances[distances > 1e-9 * np.ptp(x)].min(initial=np.ptp(x)))
+
+    def position(self, now: Array, peak: Array, level: float) -> float:
+        area = _area_passed(self._mass, peak, level)
+        return self._origin + self.heading * area / (self._breadth * self._fronts) if area else np.nan
+
+    def room(self, positions: Array) -> Array:
+        return self._clear - np.abs(positions - self._origin)
+
+
+class _Sector:
+    """A whole circle, or the part of one that fits at a straight side or in a corner."""
+
+    dimension, heading = 2, 1.0
+
+    def __init__(self, mesh: Mesh, mass: Array, seeded: Array, centre: Array) -> None:
+        self._mass, self._angle = mass, 2 * np.pi
+        rim = np.intersect1d(mesh.outer_facets, np.flatnonzero(seeded))
+        if len(rim):
+            angles = np.bincount(mesh.cells.ravel(), np.arctan2(1, cotangents(mesh.points, mesh.cells)).ravel())
+            corners = rim[np.abs(angles[rim] - np.pi) > 0.1]
+            choices = corners if len(corners) else rim
+            apex = choices[np.linalg.norm(mesh.points[choices] - centre, axis=1).argmin()]
+            centre, self._angle = mesh.points[apex], float(angles[apex])
+        tails, heads = (mesh.points[mesh.outer_facets[:, end]] - centre for end in (0, 1))
+        offsets = np.abs(tails[:, 0] * heads[:, 1] - tails[:, 1] * heads[:, 0]) / np.linalg.norm(heads - tails, axis=1)
+        self._clear = float(np.linalg.norm((tails + heads) / 2, axis=1)[offsets > 1e-3 * mesh.size].min())
+
+    def position(self, now: Array, peak: Array, level: float) -> float:
+        return float(np.sqrt(2 * _area_passed(self._mass, peak, level) / self._angle)) or np.nan
+
+    def room(self, positions: Array) -> Array:
+        return self._clear - positions
