@@ -24,6 +24,8 @@ class AgeTable:
     path: Path
     axes: tuple[Bands, ...]
     values: Array
+    column: str | None
+    encoding: str | None
     notes: set[str] = field(default_factory=set)
 
     def __call__(self, *ages: Any) -> Array:
@@ -44,7 +46,7 @@ def read_table(path: str | Path, column: str | None = None, *, encoding: str | N
         axes, values = _square(rows, separator) if column is None else _column(rows, str(column), separator)
     except InputError as error:
         raise InputError(error.message if str(path) in error.message else f"{path}: {error.message}") from None
-    return AgeTable(Path(path), axes, values)
+    return AgeTable(Path(path).absolute(), axes, values, column, encoding)
 
 
 def _column(rows: list[Row], name: str, separator: str) -> tuple[tuple[Bands, ...], Array]:

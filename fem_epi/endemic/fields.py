@@ -26,7 +26,7 @@ class AgeSums:
 
     def fields(self, hosts: Array, infected: Array) -> dict[str, Array]:
         """From arrays of (ages, nodes)."""
-        fields = {}
+        fields: dict[str, Array] = {}
         for suffix, v, i in zip(self._suffixes, self._weights @ hosts, self._weights @ infected, strict=True):
             fields |= {f"hosts{suffix}": v, f"infected{suffix}": i, f"prevalence{suffix}": ratio(i, v)}
         return fields

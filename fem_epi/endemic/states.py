@@ -86,7 +86,8 @@ class Cycle:
             "infected": i,
             "prevalence": ratio(i, v),
         }
-        self._journal.close()
+        if self.solution.status != DONE:
+            self._journal.close()
         return self.solution.tables["series"]
 
 

@@ -6,6 +6,7 @@ only non-negative weights, so a tail stays accurate relative to its own size, wh
 
 import math
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -106,7 +107,7 @@ def _stencil(kernel: Dispersal, spacing: Array, reach: float, variance: float) -
     offsets = np.meshgrid(
         *(step * np.arange(-(n := math.ceil(reach / step)), n + 1) for step in spacing), indexing="ij"
     )
-    squares, within = sum(offset**2 for offset in offsets), (np.arange(6) - 2.5) / 6
+    squares, within = np.sum(np.square(offsets), axis=0), (np.arange(6) - 2.5) / 6
     samples = [
         np.sqrt(sum((offset + shift * step) ** 2 for offset, shift, step in zip(offsets, shifts, spacing, strict=True)))
         for shifts in product(within, repeat=len(spacing))
@@ -119,7 +120,7 @@ def _stencil(kernel: Dispersal, spacing: Array, reach: float, variance: float) -
         return float((found[-1] * squares).sum()) / len(spacing)
 
     # A kernel with an edge changes in jumps, so the last bracket is closed by mixing its two ends.
-    ends = [(0.0, 0.0, 1.0 * (squares == 0)), (1.2, second_moment(1.2), found[-1])]
+    ends: list[Any] = [(0.0, 0.0, 1.0 * (squares == 0)), (1.2, second_moment(1.2), found[-1])]
     for _ in range(7):
         scale = (ends[0][0] + ends[1][0]) / 2
         moment = second_moment(scale)

@@ -123,7 +123,7 @@ class ReactionDiffusion(SystemModel):
 
     def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[[dict[str, Any]], list[Any]]:
         """From the species and nonlocal terms by name, as flat arrays, to each species' reaction or incidence."""
-        fixed = {name: term.constant for name, term in self._terms.items() if term.constant is not None}
+        fixed: dict[str, Any] = {name: term.constant for name, term in self._terms.items() if term.constant is not None}
         fixed |= {name: term(sites)[:, 0] for name, term in self._terms.items() if term.variables == {"x"}}
         terms = {name: term.bound(sites) for name, term in self._terms.items() if name not in fixed}
         functions = [each.bound(sites) for each in self._parts[part]]

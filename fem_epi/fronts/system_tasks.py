@@ -27,6 +27,10 @@ def threshold(model: SystemModel, space: "Space | None", job: Job, observer: Obs
     return _theory(model, space)[1]
 
 
+def _names(system: ReactionDiffusion) -> dict[str, object]:
+    return {"species": system.species, "tracked": system.infected[0]}
+
+
 def _theory(model: SystemModel, space: "Space | None", speed: float | None = None) -> tuple[Kinetics, Solution]:
     system = model.system()
     theory.require_uniform(system.varies_in_space)
@@ -35,7 +39,7 @@ def _theory(model: SystemModel, space: "Space | None", speed: float | None = Non
     solution = theory.report(kinetics.r0, dispersion)
     known = model.equilibrium()
     behind = kinetics.behind if known is None else np.array(known)
-    solution.figures |= {"species": system.species, "equilibrium": None if behind is None else behind.tolist()}
+    solution.figures |= {**_names(system), "equilibrium": None if behind is None else behind.tolist()}
     if behind is None:
         solution.warnings.append("an outbreak comes to no equilibrium")
     if dispersion.minimal_speed is not None or model.name == "environment":
@@ -56,7 +60,7 @@ def evolve(model: SystemModel, space: "Space", job: Job, observer: Observer) -> 
         ]
         kinetics = theory.typical(places, [float(np.linalg.eigvals(each.tail_matrix(0)).real.max()) for each in places])
         solution, behind = theory.report_none(system.varies_in_space, "equilibrium"), kinetics.behind
-        solution.figures["species"] = system.species
+        solution.figures |= _names(system)
     else:
         kinetics, solution = _theory(model, space)
         behind = solution.figures["equilibrium"]

@@ -100,7 +100,7 @@ class _Front:
         self.smallest = min(self.smallest, self._population.smallest())
 
     def totals(self, step: int) -> dict[str, float]:
-        totals = {name: self._mass @ density for name, density in self._population.densities().items()}
+        totals = {name: float(self._mass @ density) for name, density in self._population.densities().items()}
         totals["front_position"] = self.geometry.position(self._now, self._peak, self._watch.level)
         return totals | {name: monitor() for name, monitor in self._watch.monitors.items()}
 

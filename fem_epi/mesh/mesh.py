@@ -109,6 +109,5 @@ def from_skfem(mesh: Any) -> Mesh:
 
 
 def fingerprint(mesh: Mesh) -> str:
-    """Differs between meshes that could give different results."""
-    named = (mesh.boundaries, mesh.regions, mesh.point_data, mesh.cell_data)
-    return digest(mesh.points, mesh.cells, mesh.centre or (), *(part[name] for part in named for name in sorted(part)))
+    """Of the nodes and cells, whichever way the cells are listed."""
+    return digest(mesh.points, np.unique(facet_keys(cell_facets(mesh.cells))).view(np.uint32))

@@ -49,14 +49,14 @@ def march(stepper: Stepper, job: Job, observer: Observer, solution: Solution) ->
         return step == steps or math.floor(step / stride + 1e-9) > math.floor((step - 1) / stride + 1e-9)
 
     def record() -> None:
-        series[step] = list(stepper.totals(step).values())
+        series[step] = [step * dt, *stepper.totals(step).values()]
         if is_frame(step):
             observer.frame(step, step * dt, stepper.fields(step))
 
     def snapshot() -> Snapshot:
-        return {**stepper.snapshot(), "series": series[: step + 1]}
+        return {**stepper.snapshot(), "series": series[: step + 1], "columns": np.array(names)}
 
-    names = list(stepper.totals(0))
+    names = ["time", *stepper.totals(0)]
     series = np.empty((steps + 1, len(names)))
     recalled = observer.recall()
     step = len(recalled["series"]) - 1 if recalled else 0
@@ -83,9 +83,6 @@ def march(stepper: Stepper, job: Job, observer: Observer, solution: Solution) ->
         record()
         observer.progress("steps", step, steps)
     observer.offer(snapshot, final=True)
-    solution.tables["series"] = {
-        "time": dt * np.arange(step + 1),
-        **dict(zip(names, series[: step + 1].T, strict=True)),
-    }
+    solution.tables["series"] = dict(zip(names, series[: step + 1].T, strict=True))
     solution.figures |= {"steps": step, "end_time": step * dt}
     return step

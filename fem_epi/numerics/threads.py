@@ -16,11 +16,15 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """The cores that this process may use, unless `FEM_EPI_THREADS` says otherwise."""
     stated = os.environ.get(VARIABLE, "").strip()
     if not stated:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return core_count()
     if not stated.isdecimal() or int(stated) < 1:
         raise InputError(f"must be a whole number from 1, not {stated!r}", VARIABLE)
     return int(stated)

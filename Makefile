@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint bench meshes test-package test-lowest
+
+demo: .venv/.installed
+	$(BIN)/fem-epi run examples/quickstart.toml --out results/quickstart --overwrite
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -q -n auto
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+meshes: .venv/.installed
+	$(BIN)/python meshes/make.py
+
+test-package:
+	PYTHON=$(PYTHON) bash tests/package.sh
+
+test-lowest:
+	PYTHON=$(PYTHON) bash tests/lowest.sh
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ .venv/.installed

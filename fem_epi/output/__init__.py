@@ -1,0 +1,1 @@
+"""Results: their folder and format, checkpoints, VTK files, reports and pictures."""

@@ -1,0 +1,85 @@
+"""Renders a mesh or a field on it with pyvista, as an image of exactly the given bounds."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.writer import in_space
+
+VARIABLE = "FEM_EPI_RENDERER"
+TRIAL = """
+import pyvista
+plotter = pyvista.Plotter(off_screen=True, window_size=[32, 32])
+plotter.add_mesh(pyvista.Plane(), color="red", lighting=False)
+plotter.view_xy()
+assert plotter.screenshot()[16, 16, 1] < 99
+"""
+
+
+def can_render() -> bool:
+    return os.environ.get(VARIABLE, "").lower() != "matplotlib" and _trial_succeeds()
+
+
+@cache
+def _trial_succeeds() -> bool:
+    """Without OpenGL, VTK takes the process down with it. So another process tries first."""
+    try:
+        return subprocess.run([sys.executable, "-c", TRIAL], capture_output=True, timeout=120).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
+class Scene:
+    """A view from above. `bounds` are left, right, bottom and top, and `pixels` is the longer side."""
+
+    def __init__(self, mesh: Mesh, bounds: tuple[float, float, float, float], pixels: int) -> None:
+        import pyvista
+
+        pyvista.vtk_verbosity("off")
+        left, right, bottom, top = bounds
+        # OpenGL works in single precision, so the mesh is brought near the origin.
+        self._middle, self._unit = np.array([left + right, bottom + top]) / 2, max(right - left, top - bottom)
+        self._sides = np.array([right - left, top - bottom]) / self._unit
+        self._surface = pyvista.PolyData.from_regular_faces(
+            in_space((mesh.points - self._middle) / self._unit), mesh.cells
+        )
+        self._plotter = pyvista.Plotter(
+            off_screen=True, window_size=[max(2, round(pixels * side)) for side in self._sides]
+        )
+        self._plotter.set_background("white")
+
+    def field(self, values: Array, colours: Any, limits: tuple[float, float], contours: Array | None = None) -> Array:
+        self._plotter.clear_actors()
+        self._surface.point_data["values"] = np.nan_to_num(values, nan=2 * limits[1] - limits[0])
+        options = {"cmap": colours, "clim": limits, "lighting": False, "show_scalar_bar": False, "render": False}
+        self._plotter.add_mesh(
+            self._surface, scalars="values", above_color="lightgray" if np.isnan(values).any() else None, **options
+        )
+        if contours is not None and (lines := self._surface.contour(contours, scalars="values")).n_points:
+            self._plotter.add_mesh(lines.translate((0, 0, 0.01)), color="white", line_width=2, lighting=False)
+        return self._image()
+
+    def edges(self, marked: Array) -> Array:
+        import pyvista
+
+        self._plotter.add_mesh(self._surface, color="whitesmoke", show_edges=True, edge_color="gray", lighting=False)
+        if len(marked):
+            lines = pyvista.PolyData(self._surface.points + [0, 0, 0.01], lines=np.insert(marked, 0, 2, axis=1).ravel())
+            self._plotter.add_mesh(lines, color="red", line_width=4, lighting=False)
+        return self._image()
+
+    def _image(self) -> Array:
+        self._plotter.camera_position = [(0, 0, 1), (0, 0, 0), (0, 1, 0)]
+        camera = self._plotter.camera
+        camera.parallel_projection, camera.parallel_scale, camera.clipping_range = True, self._sides[1] / 2, (0.5, 1.5)
+        self._plotter.render()
+        return self._plotter.screenshot(return_img=True)
+
+    def close(self) -> None:
+        self._plotter.close()

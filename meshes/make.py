@@ -1,0 +1,44 @@
+"""Remakes the shipped meshes: `python meshes/make.py [FOLDER]`. The island is invented, and lies in open ocean."""
+
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+import fem_epi as fe
+
+
+def ring(centre, radius, waves, points):
+    """A wavy circle in degrees. Each wave is its count, its height and its phase."""
+    angle = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    reach = radius * (1 + sum(height * np.cos(count * angle + phase) for count, height, phase in waves))
+    corners = np.column_stack([centre[0] + 1.6 * reach * np.cos(angle), centre[1] + reach * np.sin(angle)]).round(4)
+    return [*corners.tolist(), corners[0].tolist()]
+
+
+def island():
+    bays = [(2, 0.16, 0.6), (3, 0.17, 2.1), (5, 0.09, 0.3), (8, 0.05, 1.7), (13, 0.025, 4.0), (21, 0.012, 0.9)]
+    coast = ring((-30, 45), 0.8, bays, 240)
+    lake = ring((-29.85, 44.98), 0.2, [(2, 0.3, 2.4), (3, 0.15, 0.5), (5, 0.05, 1.0)], 60)[::-1]
+    geometry = {"type": "Polygon", "coordinates": [coast, lake]}
+    return {"type": "Feature", "properties": {"name": "island"}, "geometry": geometry}
+
+
+def main(folder):
+    (folder / "island.geojson").write_text(json.dumps(island()) + "\n")
+    corner = shapely.box(0, 0, 1, 1) - shapely.box(0.5, 0.5, 1, 1)
+    meshes = {
+        "disc": fe.mesh.disc(radius=1, size=0.08),
+        "l_shape": replace(fe.mesh.from_outline(corner, size=0.05), regions={}),
+        "island": fe.mesh.from_outline(folder / "island.geojson", size=7),
+    }
+    for name, mesh in meshes.items():
+        fe.mesh.write(mesh, folder / f"{name}.msh")
+        print(name, mesh)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)
