@@ -77,7 +77,7 @@ def _column(rows: list[Row], name: str, separator: str) -> tuple[tuple[Bands, ..
 
 def _square(rows: list[Row], separator: str) -> tuple[tuple[Bands, ...], Array]:
     def heads_columns(row: Row) -> bool:
-        return _width(row) > 2 and all(map(parse_band, row.cells[1 : _width(row)]))
+        return _width(row) > (1 if parse_band(row.cells[0]) else 2) and all(map(parse_band, row.cells[1 : _width(row)]))
 
     header = next(filter(heads_columns, rows), None)
     if header is None or (parse_band(header.cells[0]) and _width(header) >= max(map(_width, rows))):

@@ -27,6 +27,7 @@ class Equilibrium:
     bounds: dict[str, Array] = field(default_factory=dict)
     sweeps: int = 0
     residual: float = 0.0
+    greatest_prevalence: float = 0.0
     growth: float | None = None
     history: Array | None = None
 
@@ -45,7 +46,9 @@ def find_equilibrium(generation: Generation, numerics: Numerics, mode: Mode) -> 
         _by_monotone_iteration(generation, mode, numerics, state)
     else:
         accelerate(generation, numerics, state)
-    if mode.converged and not state.failures:
+    if generation.habitat.most_prevalence > 1:
+        state.greatest_prevalence = generation.greatest_prevalence(state.infected)
+    if mode.converged and not state.failures and generation.keeps_order(state.infected):
         about, start = (state.infected, state.infected) if endemic else (None, mode.infected)
         growth = growth_rate(generation, about, start, max(numerics.tolerance, RATE_TOLERANCE), MOST_SWEEPS)
         state.growth = growth.value if growth.converged else None
@@ -55,20 +58,22 @@ def find_equilibrium(generation: Generation, numerics: Numerics, mode: Mode) -> 
 def accelerate(generation: Generation, numerics: Numerics, state: Equilibrium, enclose: bool = True) -> None:
     habitat, grid = generation.habitat, generation.habitat.grid
     state.infected = infected = generation.hosts()
-    ceiling = generation.offspring(infected)
-    infected[0] = generation.split(ceiling)[0]
+    start = generation.offspring(infected)
+    infected[0] = generation.split(start)[0]
     iteration = FixedPoint(
         lambda u, accuracy, discount: generation.sweep(u, infected, accuracy, discount),
-        ceiling,
+        start,
+        habitat.most_prevalence * start,
         habitat.spreading,
         grid.dt,
         len(grid.ages),
     )
 
-    def keep(side: str, accuracy: float) -> None:
+    def keep(side: str, accuracy: float) -> bool:
         state.bounds[side] = np.tensordot(grid.weights, infected, 1) * (
             1 + accuracy if side == "upper" else 1 - accuracy
         )
+        return generation.keeps_order(infected)
 
     most = numerics.max_sweeps or MOST_SWEEPS
     try:
@@ -92,7 +97,7 @@ def _by_monotone_iteration(generation: Generation, mode: Mode, numerics: Numeric
     converged = iteration.run(numerics.tolerance, numerics.max_sweeps or MOST_MONOTONE_SWEEPS)
     state.infected, state.history = (iteration.upper + iteration.lower) / 2, np.array(iteration.history)
     state.sweeps, state.residual = len(state.history) - 1, float(state.history[-1, 0])
-    if iteration.ordered:
+    if iteration.ordered and generation.keeps_order(iteration.upper):
         weights = generation.habitat.grid.weights
         state.bounds["lower"] = np.tensordot(weights, iteration.lower, 1) * (1 - SLACK)
         state.bounds["upper"] = np.tensordot(weights, iteration.upper, 1) * (1 + SLACK)

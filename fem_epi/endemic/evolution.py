@@ -16,7 +16,7 @@ from fem_epi.endemic.fields import AgeSums, keep_state
 from fem_epi.endemic.grid import Grid
 from fem_epi.endemic.habitats import Habitat, find_habitats
 from fem_epi.endemic.model import AgeSIS
-from fem_epi.endemic.planning import plan_grid, screen_rates, step_warning
+from fem_epi.endemic.planning import excess_warning, plan_grid, screen_rates, step_warning
 from fem_epi.endemic.scheme import Ends, Step
 from fem_epi.numerics.journal import Journal
 from fem_epi.numerics.marching import march, step_count
@@ -31,7 +31,8 @@ def evolve(model: AgeSIS, space: Space, job: Job, observer: Observer) -> Solutio
     hosts, infected = epidemic.on_mesh(step)
     keep_state(solution, epidemic.grid, space.mass, np.array([step * epidemic.grid.dt]), hosts[None], infected[None])
     solution.figures["prevalence"] = float(solution.tables["series"]["prevalence"][-1])
-    solution.warnings += step_warning(max(each.contagion for each in epidemic.parts), epidemic.grid)
+    contagion, prevalence = np.max([part.extremes for part in epidemic.parts], axis=0)
+    solution.warnings += step_warning(contagion, epidemic.grid) + excess_warning(prevalence)
     return solution
 
 
@@ -75,25 +76,25 @@ class Epidemic:
 
     def snapshot(self) -> Snapshot:
         states = [
-            {"infected": part.infected, "contagion": np.array(part.contagion), **part.memory} for part in self.parts
+            {"infected": part.infected, "extremes": part.extremes, **part.memory} for part in self.parts
         ]
         return {f"{number}.{name}": values for number, state in enumerate(states) for name, values in state.items()}
 
     def restore(self, snapshot: Snapshot) -> None:
         for number, part in enumerate(self.parts):
-            part.infected, part.contagion = snapshot[f"{number}.infected"], float(snapshot[f"{number}.contagion"])
+            part.infected, part.extremes = snapshot[f"{number}.infected"], snapshot[f"{number}.extremes"]
             part.memory = {name: snapshot[f"{number}.{name}"] for name in part.memory}
 
 
 class _Part:
-    """The infected of one habitat, as (nodes, ages). `contagion` is the largest `γ v` so far."""
+    """The infected of one habitat, as (nodes, ages). `extremes` are the largest `γ v` and prevalence so far."""
 
     def __init__(
         self, habitat: Habitat, prevalence: Array, force: Callable[[int, Array], Array] | None, tolerance: float
     ) -> None:
         self.habitat, self._force, self._tolerance = habitat, force, tolerance
         self._at_phase = lru_cache(2)(habitat.hosts.at_phase)
-        self.infected, self.contagion = prevalence * self.hosts(0), 0.0
+        self.infected, self.extremes = prevalence * self.hosts(0), np.zeros(2)
         births = habitat.rates.model.vertical_transmission * habitat.hosts.scale * habitat.rates.births
         self._births = np.ascontiguousarray(births.transpose(2, 1, 0))
         if self._births[:, :, 0].max() >= 1:
@@ -110,10 +111,13 @@ class _Part:
     def advanced(self, step: int) -> Array:
         rates, hosts = self.habitat.rates.at_step(step), Ends(self.hosts(step - 1), self.hosts(step))
         if not self.habitat.grid.second_order:
-            self.contagion = max(self.contagion, _largest_product(rates[0].transmission, hosts.end[:, 1:]))
+            self.extremes[0] = max(self.extremes[0], _largest_product(rates[0].transmission, hosts.end[:, 1:]))
         finish = partial(_add_newborn, self._births[step % len(self._births)])
         whole = Step(step, rates, hosts, finish, self._force, self._tolerance)
-        return self.habitat.scheme.advance(whole, self.infected, self.memory)
+        later = self.habitat.scheme.advance(whole, self.infected, self.memory)
+        if self.habitat.most_prevalence > 1 and (later > hosts.end).any():
+            self.extremes[1] = max(self.extremes[1], ratio(later, hosts.end).max())
+        return later
 
     def totals(self, step: int) -> tuple[float, float]:
         mass, weights = self.habitat.operator.mass, self.habitat.grid.weights

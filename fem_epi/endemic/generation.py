@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.endemic.contact import Contact
 from fem_epi.endemic.habitats import Habitat
 from fem_epi.endemic.scheme import Climb, Ends, Tangent
@@ -28,6 +28,14 @@ class Generation:
         """A new array of all the hosts."""
         hosts = self.habitat.hosts
         return np.multiply(hosts.shape, hosts.profile, out=np.empty(self.shape))
+
+    def greatest_prevalence(self, infected: Array) -> float:
+        return max(float(ratio(each, self.habitat.hosts.at_age(age)).max()) for age, each in enumerate(infected))
+
+    def keeps_order(self, infected: Array) -> bool:
+        """Up to these infected. Contact would cure those who are more than their hosts."""
+        unsafe = self.contact.count and self.habitat.most_prevalence > 1
+        return not unsafe or self.greatest_prevalence(infected) <= 1 + 1e-9
 
     def sweep(
         self,

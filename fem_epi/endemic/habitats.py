@@ -10,7 +10,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Solution
 from fem_epi.endemic.grid import Grid
 from fem_epi.endemic.hosts import Hosts, find_hosts, never_breed
-from fem_epi.endemic.kim import Kim
+from fem_epi.endemic.kim import MOST_PREVALENCE, Kim
 from fem_epi.endemic.model import AgeSIS
 from fem_epi.endemic.rates import Rates
 from fem_epi.endemic.scheme import Scheme
@@ -40,6 +40,11 @@ class Habitat:
     @property
     def grid(self) -> Grid:
         return self.rates.grid
+
+    @property
+    def most_prevalence(self) -> float:
+        """What the scheme guarantees."""
+        return 1.0 if self.grid.second_order or self.hosts.profile.shape[2] == 1 else MOST_PREVALENCE
 
     @property
     def has_empty_cohorts(self) -> bool:

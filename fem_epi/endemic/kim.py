@@ -11,6 +11,9 @@ from fem_epi.numerics.operator import Operator
 from fem_epi.numerics.shifted import NOTHING, ShiftedSolver
 from fem_epi.numerics.threads import over_rows
 
+# `I(n, j) ≤ V(n, j)` follows from `I(n − 1, j) ≤ V(n, j)`. Where hosts of one age grow fewer with time that can fail,
+# and only this bound is left.
+MOST_PREVALENCE = 2.0
 UNBOUNDED = np.full((1, 1), np.inf)
 
 
@@ -32,13 +35,11 @@ class Kim:
 
     def climb(self, climb: Climb, younger: Array, infected: Array, tangent: Tangent | None) -> None:
         stale, saved = self._block("stale", infected), self._block("saved", infected)
-        rescale[width_for(infected.shape[1])](
-            younger, stale, UNBOUNDED if tangent else climb.hosts.end, infected, saved
-        )
+        ceiling = UNBOUNDED if tangent else climb.hosts.end
+        rescale[width_for(infected.shape[1])](younger, stale, ceiling, MOST_PREVALENCE, infected, saved)
         self._blocks |= {"stale": saved, "saved": stale}
         diagonal, source, lag, crowding = self.cycle_terms(climb, younger, tangent)
-        crowded = None if tangent else (crowding, climb.hosts.end)
-        self.solver.solve_cycle(diagonal, source, lag, infected, climb.tolerance, crowded)
+        self.solver.solve_cycle(diagonal, source, lag, infected, climb.tolerance, None if tangent else crowding)
 
     def cycle_terms(self, climb: Climb, younger: Array, tangent: Tangent | None) -> list[Array]:
         """The diagonal, source, lag and crowding at one age."""

@@ -66,16 +66,16 @@ def cycle_terms(
             before = shifted(now, state[min(row, len(state) - 1), min(at, state.shape[1]) - 1])
             inflow = shifted(take(like, younger, row, at), younger[row, at - 1])
             rates = take(like, mortality, row, at) + take(like, recovery, row, at) + take(like, state_force, row, at)
-            # Only round-off can put a state above its hosts.
+            # The force on a state that is above its hosts would be negative. The caller says so where that matters.
             susceptible = larger(v - now, 0.0)
             put(diagonal, row, at, dt * rates + g * (v + before))
             put(source, row, at, discount * (inflow + (dt * strength) * take(like, force, row, at) * susceptible))
-            put(lag, row, at, discount * g * (v + susceptible))
+            put(lag, row, at, discount * g * (2.0 * v - now))
             put(crowding, row, at, g)
 
 
 @Kernel
-def rescale(like: Like, younger: Block, stale: Block, ceiling: Block, infected: Target, saved: Target) -> None:
+def rescale(like: Like, younger: Block, stale: Block, hosts: Block, most: float, infected: Target, saved: Target) -> None:
     """Makes a guess from the last sweep's `infected`, in step with the change in the younger, and saves the original."""
     for row in range(len(infected)):
         for at in range(0, infected.shape[1], len(like)):
@@ -84,4 +84,4 @@ def rescale(like: Like, younger: Block, stale: Block, ceiling: Block, infected: 
             new_inflow = shifted(take(like, younger, row, at), younger[row, at - 1]) + hedge
             old_inflow = shifted(take(like, stale, row, at), stale[row, at - 1]) + hedge
             put(saved, row, at, old)
-            put(infected, row, at, smaller(old / old_inflow * new_inflow, take(like, ceiling, row, at)))
+            put(infected, row, at, smaller(old / old_inflow * new_inflow, most * take(like, hosts, row, at)))

@@ -17,21 +17,22 @@ SLACK = 1e-11
 class Monotone:
     """`upper` falls from the hosts and `lower` rises from a multiple of the growing mode.
 
-    `ordered` says that they did so at every entry. `history` has their gap, then their totals by phase, for each sweep.
+    `ordered` says that they did so at every entry in the last sweep, which proves them upper and lower solutions.
+    `history` has their gap, then their totals by phase, for each sweep.
     """
 
     def __init__(self, generation: Generation, growing: Mode) -> None:
         self._generation, self._journal = generation, generation.habitat.journal.stage("monotone")
-        self.upper = self._journal.recall("upper", generation.hosts())
-        self._least = SIGNIFICANT * float(self.upper.max())
+        self._least = SIGNIFICANT * float(generation.hosts().max())
+        self.upper = self._journal.recall("upper", self._upper_start())
         self.lower = self._journal.recall("lower", self._lower_start(growing))
-        self.ordered = bool(self._journal.recall("ordered", np.array(True)))
+        self.ordered = bool(self._journal.recall("ordered", np.array(False)))
         self.history = list(self._journal.recall("history", np.array([self._row()])))
 
     def run(self, tolerance: float, most: int) -> bool:
         while self.history[-1][0] > tolerance and len(self.history) <= most:
             upper, lower = self._next(self.upper), self._next(self.lower)
-            self.ordered &= self._below(upper, self.upper) and self._below(self.lower, lower)
+            self.ordered = self._below(upper, self.upper) and self._below(self.lower, lower)
             self.upper, self.lower = upper, lower
             self.history.append(self._row())
             iterates = {
@@ -58,6 +59,12 @@ class Monotone:
         ]
         gap = (self.upper - self.lower).max() / self.upper.max()
         return np.concatenate([[gap], *totals])
+
+    def _upper_start(self) -> Array:
+        """The hosts, or if they are seasonal and no upper solution, the least multiple tried that is one."""
+        hosts, most = self._generation.hosts(), self._generation.habitat.most_prevalence
+        multiples = (factor * hosts for factor in (1, 1.03, 1.1, 1.3) if factor < most)
+        return next((upper for upper in multiples if self._below(self._next(upper), upper)), most * hosts)
 
     def _lower_start(self, growing: Mode) -> Array:
         """The mode solves the linear scheme with a margin at each age from 1. The newborn get half of that margin."""

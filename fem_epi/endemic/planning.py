@@ -121,3 +121,13 @@ def step_warning(contagion: float, grid: Grid) -> list[str]:
         f"dt * transmission * hosts reaches {grid.dt * contagion:.3g}; near 1, Kim's scheme lets one age class keep "
         f'itself infected, which the model does not. Use dt = {smaller}, or scheme = "second-order"'
     ]
+
+
+def excess_warning(prevalence: float) -> list[str]:
+    """`prevalence` is the largest at any age and node."""
+    if prevalence <= 1 + 1e-8:
+        return []
+    return [
+        f"the infected exceed the hosts at some ages, by up to {prevalence - 1:.2%}: Kim's scheme allows that where the "
+        'hosts are seasonal and nearly all infected. Use a smaller dt, or scheme = "second-order", which does not'
+    ]

@@ -15,7 +15,7 @@ from fem_epi.endemic.generation import Generation
 from fem_epi.endemic.growth import Mode
 from fem_epi.endemic.habitats import find_habitats
 from fem_epi.endemic.model import AgeSIS
-from fem_epi.endemic.planning import plan_grid, step_warning
+from fem_epi.endemic.planning import excess_warning, plan_grid, step_warning
 from fem_epi.numerics.journal import Journal
 from fem_epi.numerics.options import Job, Numerics
 from fem_epi.space import Space
@@ -123,13 +123,15 @@ def _equilibrium(cycle: Cycle, job: Job, period: float) -> Solution:
     for state in states:
         state.infected = np.empty(0)
     series = cycle.publish(infected, bounds)
-    enclosure = [min(1.0, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
+    solution.warnings += excess_warning(max(state.greatest_prevalence for state in states))
+    most = max(habitat.most_prevalence for habitat in cycle.habitats)
+    enclosure = [min(most, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
     if not enclosure:
         solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
     rates = [state.growth for state in states if state.growth is not None]
     growth = max(rates) if len(rates) == len(states) else None
     if growth is None and solution.status == DONE:
-        solution.warnings.append("the Floquet multiplier did not converge, so it is null")
+        solution.warnings.append("the Floquet multiplier was not found, so it is null")
     solution.figures |= {
         "endemic": solution.figures["r0"] > 1,
         "prevalence": float(series["prevalence"].mean()),

@@ -92,7 +92,7 @@ class Kinetics:
         if self.dispersion.growth_rate <= 0:
             return self.ahead
         times, states = self.outbreak
-        if not np.isfinite(states).all() or states.max() > 1e14 * self._scale:
+        if not np.isfinite(states).all() or states.max() > 1e14 * self._scale or states.min() < -1e-6 * states.max():
             return None
         late, sizes = times >= 0.8 * times[-1], states.max(axis=1) + 1e-300
         settled = np.abs(self.mixed(states[:, -1]) / sizes).max() <= 1e-6 * self.dispersion.growth_rate

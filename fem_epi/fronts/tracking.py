@@ -16,6 +16,8 @@ from fem_epi.space import Space
 
 # A front feels a boundary from about this many decay lengths away.
 MARGIN = 6
+# Over fewer decay lengths than this, what the lag leaves out is more than about 2 % of the speed.
+SETTLED = 12
 FEWEST_TIMES = 5
 
 
@@ -61,11 +63,14 @@ def follow(
     times = series["time"][: near.argmax() if near.any() else None]
     chosen = np.flatnonzero((times >= times.max(initial=0) / 2) & (times > 0))
     chosen = chosen[np.isfinite(series["front_position"][chosen])]
-    speeds: dict[str, float | None] = dict.fromkeys(("raw_speed", "measured_speed"))
+    speeds: dict[str, object] = dict.fromkeys(("raw_speed", "measured_speed", "speed_window"))
     if len(chosen) >= FEWEST_TIMES:
         time, advance = times[chosen], geometry.heading * series["front_position"][chosen]
         speeds["raw_speed"] = float(np.polyfit(time, advance, 1)[0])
+        speeds["speed_window"] = [float(time[0]), float(time[-1])]
         if watch.decay_rate:
+            if np.ptp(advance) * watch.decay_rate < SETTLED:
+                solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
             lag = (geometry.dimension + 2) / (2 * watch.decay_rate) * np.log(time)
             speeds["measured_speed"] = float(np.polyfit(time, advance + lag, 1)[0])
     solution.figures |= speeds

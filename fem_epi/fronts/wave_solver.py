@@ -35,7 +35,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
     pinned = float(species[problem.infected[0], -1])
     failure, residual, fresh = None, math.inf, True
     for grids in range(1, MOST_GRIDS + 1):
-        species, residual = _Newton(problem, line, species, pinned).run(max(tolerance, 1e-8), 1.0 if fresh else 100.0)
+        species, residual = _Newton(problem, line, species, pinned, not fresh).run(max(tolerance, 1e-8), 1.0 if fresh else 100.0)
         observer.progress("grids", grids, None, residual)
         observer.offer(dict)
         solved = residual <= max(tolerance, 1e-8)
@@ -43,7 +43,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
         inner = species[:, len(line.z) // 20 :]
         rough = (np.abs(np.diff(inner, 6)) / sizes).max() > 64 * ROUGHNESS
         cramped = (np.ptp(species[:, line.z <= 0.85 * left], axis=1) / sizes[:, 0]).max() > FLATNESS
-        if solved and not rough and not cramped:
+        if solved and not (rough or cramped or fresh):
             return Profile(line, species, residual, None)
         left, spacing = left * (1.8 if cramped else 1), spacing / (2 if rough or not solved else 1)
         failure = "the profile does not level off behind" if cramped else "the profile is too steep to resolve"
@@ -63,7 +63,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
 class _Newton:
     """Unknowns and equations are scaled by the size of each field at each place, so that the tail counts in full."""
 
-    def __init__(self, problem: WaveProblem, line: Line, species: Array, pinned: float) -> None:
+    def __init__(self, problem: WaveProblem, line: Line, species: Array, pinned: float, close: bool) -> None:
         self._problem, self._line, self._start, self._pinned = problem, line, species, pinned
         self._symbols = [each.symbol(line.frequencies) for each in problem.integrals]
         self._lead, count = problem.infected[0], len(line.z)
@@ -82,6 +82,10 @@ class _Newton:
         sizes = np.abs(species).max(axis=1, keepdims=True)
         self._scales = np.repeat(np.maximum(sizes, 1e-6 * sizes.max()), count, axis=1)
         self._scales[list(problem.infected)] *= np.maximum(envelope, 1e-9)
+        if close:
+            # So that the few hosts whom a fierce epidemic spares are counted as exactly as the many.
+            uninfected = np.setdiff1d(np.arange(len(species)), problem.infected)
+            self._scales[uninfected] = np.maximum(species, 1e-4 * self._scales)[uninfected]
         self._pace = problem.pace[:, None]
 
     def run(self, tolerance: float, pseudo_step: float) -> tuple[Array, float]:

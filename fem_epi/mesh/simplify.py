@@ -32,7 +32,7 @@ def _faces(regions: dict[str, Any], size: float, notes: list[str]) -> tuple[Any,
     """Polygons that share their corners along common borders, and the region of each."""
     shapes = np.array(list(regions.values()))
     grid = 2.0 ** np.floor(np.log2(1e-7 * min(size, np.sqrt(shapely.area(shapes).sum()))))
-    lines = shapely.union_all(shapely.boundary(shapes), grid_size=grid)
+    lines = shapely.union_all(shapely.boundary([*shapes, *_slits(shapes, size)]), grid_size=grid)
     faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
     face, region = shapely.STRtree(shapes).query(shapely.point_on_surface(faces), predicate="within")
     # Where features overlap, the smaller one wins: it is the town drawn on the county.
@@ -48,6 +48,18 @@ def _faces(regions: dict[str, Any], size: float, notes: list[str]) -> tuple[Any,
     faces, owners = np.concatenate(merged), np.repeat(np.arange(len(shapes)), [len(parts) for parts in merged])
     solid = shapely.area(faces) > 0
     return faces[solid], owners[solid]
+
+
+def _slits(shapes: Any, size: float) -> list[Any]:
+    """Hairline gaps between two regions that are open to the sea, and so are no face of their own."""
+    if len(shapes) < 2:
+        return []
+    land, hair = shapely.union_all(shapes), 0.002 * size
+    closed = land.buffer(hair, join_style="mitre").buffer(-hair, join_style="mitre")
+    gaps = shapely.get_parts(shapely.difference(closed, land))
+    gaps = gaps[shapely.area(gaps) > 1e-12 * size * size]
+    neighbours = shapely.STRtree(shapes).query(gaps, predicate="dwithin", distance=1e-3 * hair)[0]
+    return list(gaps[np.bincount(neighbours, minlength=len(gaps)) > 1])
 
 
 def _absorb_slivers(faces: Any, owners: Any, size: float) -> Any:

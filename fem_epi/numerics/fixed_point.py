@@ -26,12 +26,12 @@ class FixedPoint:
     When a method returns, the last sweep was made at the point that it found.
     """
 
-    def __init__(self, sweep: Sweep, ceiling: Array, spreading: Spreading, dt: float, ages: int) -> None:
+    def __init__(self, sweep: Sweep, start: Array, ceiling: Array, spreading: Spreading, dt: float, ages: int) -> None:
         self._sweep, self._ceiling, self._spreading, self._dt, self._ages = sweep, ceiling, spreading, dt, ages
         self._largest = float(ceiling.max()) or 1.0
         self._floor = FLOOR * self._largest
         self._time = self._capacity = self._probed = np.empty(0)
-        self.u = self._admissible(ceiling)
+        self.u = self._admissible(start)
         self.sweeps, self.error, self._residual = 0, math.inf, 1.0
 
     def solve(self, tolerance: float, most: int, journal: Journal) -> bool:
@@ -64,8 +64,8 @@ class FixedPoint:
                 return settled
             self.u = self._mixed(mixer, u, step)
 
-    def enclose(self, tolerance: float, keep: Callable[[str, float], None]) -> bool:
-        """Calls `keep` just after the sweeps that prove an `upper` and a `lower` solution, with their accuracy.
+    def enclose(self, tolerance: float, keep: Callable[[str, float], bool]) -> bool:
+        """Calls `keep` just after the sweeps that prove an `upper` and a `lower` solution, with their accuracy; it may veto.
 
         A multiple of the fixed point has no margin where the map is linear, as in a tail. The fixed points of
         `exp(±η) G` have the margin η at every entry, and rough ones serve.
@@ -80,9 +80,8 @@ class FixedPoint:
         guess = self.u * np.exp(np.minimum(margin * generations, 1.0))[:, None]
         for side, sign in (("upper", 1), ("lower", -1)):
             found = self._one_side(self._admissible(guess), sign * margin)
-            if found is None:
+            if found is None or not keep(side, margin / 100):
                 return False
-            keep(side, margin / 100)
             guess = self.u * (self.u / found)
         return True
 

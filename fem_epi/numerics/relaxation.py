@@ -16,6 +16,7 @@ from fem_epi.numerics.kernel import SMALLEST, Block, Indices, Kernel, Like, Targ
 from fem_epi.numerics.lanes import filled, flushed, greatest, larger, load, put, shifted, smaller, store, take
 
 APART, LAGGED, CROWDED = 0, 1, 2
+OUTGROWN = -1
 # Entries below this share of their lane's largest need not settle.
 NEGLIGIBLE = 1e-70
 ROUND_OFF = 2e-15
@@ -23,15 +24,15 @@ PATIENCE = 300
 
 
 @Kernel
-def extent(like: Like, diagonal: Block, crowding: Block, ceiling: Block, lag: Block, out: Target) -> None:
-    """For each lane: the most of `diagonal + crowding ceiling⁻`, and the least of `diagonal − lag`."""
+def extent(like: Like, diagonal: Block, crowding: Block, ceiling: Block, room: float, lag: Block, out: Target) -> None:
+    """For each lane: the most of `diagonal + crowding room ceiling⁻`, and the least of `diagonal − lag`."""
     rows = max(len(diagonal), len(crowding), len(ceiling), len(lag))
     for start in range(0, out.shape[1], len(like)):
         most, least = filled(like, 0.0), filled(like, 1e300)
         for row in range(rows):
             top = ceiling[min(row, len(ceiling) - 1), min(start, ceiling.shape[1]) - 1]
-            own = take(like, diagonal, row, start)
-            most = larger(most, own + take(like, crowding, row, start) * shifted(take(like, ceiling, row, start), top))
+            own, before = take(like, diagonal, row, start), shifted(take(like, ceiling, row, start), top)
+            most = larger(most, own + room * take(like, crowding, row, start) * before)
             least = smaller(least, own - take(like, lag, row, start))
         put(out, 0, start, most)
         put(out, 1, start, least)
@@ -59,6 +60,8 @@ def relax(
     work: Values,
 ) -> int:
     """Improves `x` in place. Returns the number of iterations, or 0 if it did not settle.
+
+    If an iterate outgrows the shift, so that a term would be negative, returns `OUTGROWN` and leaves `x` alone.
 
     The factor is `(1 − E) / pivots (1 − E)ᵀ` on the nodes in `order`, with E in compressed columns. `contraction` is
     the least that one iteration is trusted to leave of the error.
@@ -97,7 +100,7 @@ def relax(
 
     done, last, milestone = 0, 0.0, 1e300
     for iteration in range(1, most + 1):
-        changes = filled(like, 0.0)
+        changes = headroom = filled(like, 0.0)
         for block in range(blocks):
             base = block * nodes
             here, pending = solution[base * width :], right[base * width :]
@@ -129,12 +132,15 @@ def relax(
                     inflow = inflow + load(like, lagged, base + node) * before
                     if coupling == CROWDED:
                         keep = keep - load(like, crowded, base + node) * before
+                        headroom = smaller(headroom, keep)
                 store(pending, node, inflow + keep * value)
         moved = greatest(changes) ** 0.5
         rate = min(max(contraction, moved / last if last else 0.0), 0.9999)
         if moved <= ROUND_OFF or moved * rate <= tolerance * (1 - rate):
             done = iteration
             break
+        if greatest(0.0 - headroom) > 0:
+            return OUTGROWN
         if iteration % PATIENCE == 0:
             if not moved < 0.99 * milestone:
                 break

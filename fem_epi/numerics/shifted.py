@@ -8,7 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.numerics.kernel import WIDEST, columns, width_for, workspace
 from fem_epi.numerics.operator import Factoriser, Operator
-from fem_epi.numerics.relaxation import APART, CROWDED, LAGGED, extent, relax
+from fem_epi.numerics.relaxation import APART, CROWDED, LAGGED, OUTGROWN, extent, relax
 from fem_epi.numerics.threads import in_parallel
 
 NOTHING = np.zeros((1, 1))
@@ -64,27 +64,27 @@ class ShiftedSolver:
                 x[:, lane] = self._direct(columns(diagonal, one)[:, 0], columns(source, one)[:, 0])
 
     def solve_cycle(
-        self,
-        diagonal: Array,
-        source: Array,
-        lag: Array,
-        x: Array,
-        tolerance: float,
-        crowding: tuple[Array, Array] | None,
+        self, diagonal: Array, source: Array, lag: Array, x: Array, tolerance: float, crowding: Array | None = None
     ) -> None:
-        """Lanes that each feed on the one before, as in `relaxation`. `crowding` comes with a ceiling on `x`."""
-        crowds, ceiling = crowding or (NOTHING, NOTHING)
-        most, least = self._extent(x, diagonal, crowds, ceiling, lag)
-        factor = self._factor(most.max())
-        contraction = min((factor.shift - least.min()) / (1 + factor.shift), 0.7)
-        terms = (diagonal, source, lag, crowds, CROWDED if crowding else LAGGED)
-        # A shift far above most of the diagonal makes each iteration gain next to nothing.
-        hopeless = factor.shift > DIRECT * (1 + np.min(diagonal)) if factor.shift > DIRECT else False
-        iterations = 0 if hopeless else self._relax(factor, terms, x, tolerance, contraction, MOST_ITERATIONS)
+        """Lanes that each feed on the one before, as in `relaxation`.
+
+        A low shift converges fastest, so it first allows for little more than the guess, and rises if that is outgrown.
+        """
+        crowds = NOTHING if crowding is None else crowding
+        terms = (diagonal, source, lag, crowds, LAGGED if crowding is None else CROWDED)
+        iterations, least_shift = OUTGROWN, 0.0
+        while iterations == OUTGROWN:
+            most, least = self._extent(x, diagonal, crowds, NOTHING if crowding is None else x, lag)
+            factor = self._factor(max(most.max(), least_shift))
+            # A shift far above most of the diagonal makes each iteration gain next to nothing.
+            if factor.shift > DIRECT and factor.shift > DIRECT * (1 + diagonal.min()):
+                self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
+                return
+            contraction = min((factor.shift - least.min()) / (1 + factor.shift), 0.7)
+            iterations = self._relax(factor, terms, x, tolerance, contraction, MOST_ITERATIONS)
+            least_shift = 1.5 * factor.shift + 0.01
         self.iterations += iterations
-        if hopeless:
-            self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
-        elif not iterations or not x.max() < 1e290:
+        if not iterations or not x.max() < 1e290:
             raise NotSettled
 
     def _cycle_directly(
@@ -111,7 +111,7 @@ class ShiftedSolver:
         self, x: Array, diagonal: Array, crowding: Array = NOTHING, ceiling: Array = NOTHING, lag: Array = NOTHING
     ) -> Array:
         bounds = np.empty((2, x.shape[1]))
-        extent[width_for(x.shape[1])](diagonal, crowding, ceiling, lag, bounds)
+        extent[width_for(x.shape[1])](diagonal, crowding, ceiling, 1.1, lag, bounds)
         if not bounds.max() < 1e290:
             raise NotSettled
         return bounds

@@ -62,7 +62,7 @@ def space_time(figure: Figure, result: "Result", name: str) -> None:
     values = np.array([shown_values(frame.fields, name, result.mesh)[order] for frame in frames])
     axes = figure.add_subplot(xlabel="x", ylabel="time")
     grid = result.mesh.points[order, 0], [frame.time for frame in frames]
-    image = axes.pcolormesh(*grid, values, cmap=COLOURS, clim=colour_limits(values), rasterized=True)
+    image = axes.pcolormesh(*grid, values, cmap=COLOURS, clim=colour_limits(values), shading="gouraud", rasterized=True)
     figure.colorbar(image, label=label(name))
 
 
@@ -72,8 +72,10 @@ def front(figure: Figure, result: "Result", name: str) -> None:
     axes.plot(time, position, label="simulated")
     known = np.flatnonzero(np.isfinite(position))
     if speed := result.summary.get("minimal_speed"):
-        middle, heading = known[len(known) // 2], 1 if position[known[-1]] >= position[known[0]] else -1
-        theory = position[middle] + heading * speed * (time[known] - time[middle])
+        start, end = result.summary.get("speed_window") or time[known[[0, -1]]]
+        middle, heading = (start + end) / 2, 1 if position[known[-1]] >= position[known[0]] else -1
+        known = known[time[known] <= 1.5 * end]
+        theory = np.interp(middle, time[known], position[known]) + heading * speed * (time[known] - middle)
         axes.plot(time[known], theory, "k--", linewidth=1, label=f"slope of the minimal speed, {speed:.4g}")
     axes.legend()
 

@@ -178,7 +178,9 @@ def animate(path: Path, result: "Result", name: str) -> None:
             paper.draw()
             figure.set_layout_engine("none")
             images.append(Image.fromarray(np.array(paper.buffer_rgba())).convert("RGB"))
-    # One palette, so that the colours do not flicker. The colour bar puts all of them in any frame.
-    palette = images[len(images) // 2].quantize(256, Image.Quantize.MAXCOVERAGE)
+    # One palette for all frames, so that the colours do not flicker: the colour map, and greys for the lettering.
+    palette, greys = Image.new("P", (1, 1)), np.repeat(np.linspace(0, 1, 32), 3)
+    colours = np.append(colormaps[COLOURS](np.linspace(0, 1, 224))[:, :3], greys)
+    palette.putpalette(np.round(255 * colours).astype(np.uint8).tobytes())
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     first.save(path, save_all=True, append_images=rest, loop=0, duration=int(np.clip(4000 / len(images), 80, 300)))
