@@ -18,7 +18,7 @@ model = fe.AgeSIS(
 
 def main(rings=20, dt=0.02):
     def on_disc(radius):
-        """The edge leaks, and the mean density stays 1. A small habitat is evenly filled, and a large one has a core."""
+        """The edge leaks, and the mean density stays 1. A small habitat fills evenly; a large one has a core."""
         space = fe.Space(fe.mesh.disc(radius, radius / rings), {"robin": 0.2})
         stocked = model.replace(population=space.mesh.area, data={"control": 0.42})
         return fe.threshold(stocked, space, dt=dt)

@@ -20,7 +20,7 @@ HANDLING = ("out", "resume", "overwrite", "progress")
 
 
 def evolve(model: Model, space: Space, initial: Any = None, **options: Any) -> Result:
-    """Steps by `dt` to `end_time`. `initial` has the values by name; or it is the infection alone, or an earlier result."""
+    """Steps by `dt` to `end_time`. `initial` is a dict of values, the infection alone, or an earlier result."""
     return _solve("evolve", model, space, initial, options)
 
 
@@ -45,7 +45,7 @@ def profile(model: Model, space: Space | None = None, initial: Any = None, **opt
 
 
 def run(case: str | Path, values: Mapping[str, Any] | None = None, **handling: Any) -> Result:
-    """Runs a case file, with `values` set by dotted key. The keywords are `out`, `resume`, `overwrite` and `progress`."""
+    """Runs a case file, with `values` set by dotted key. It also takes `out`, `resume`, `overwrite` and `progress`."""
     return _announced(Case.read(case).changed(values or {}).problem().solve(**handling), 3)
 
 

@@ -20,7 +20,7 @@ def matrices(mesh, diffusion, dirichlet):
 
 
 class Reference:
-    """Rates are functions of (t, a, x), and contact of (t, a, b). States are (ages, nodes), or (ages, nodes, columns)."""
+    """Rates are functions of (t, a, x), and contact of (t, a, b). States are (ages, nodes[, columns])."""
 
     def __init__(self, mesh, dirichlet, dt, *, max_age, period, diffusion, vertical_transmission, **rates):
         self.m, self.a, self.free = matrices(mesh, diffusion, dirichlet)

@@ -121,7 +121,9 @@ def test_times_near_the_boundary_are_left_out():
 
 def test_a_vaccinated_strip_delays_the_front_and_voids_the_theory():
     def run(susceptible):
-        return fe.evolve(fe.InfectionAge(**SIR | {"susceptible_diffusion": 0}), line(60, 0.25), {"infected": "0.1*(x < 2)*exp(-a)", "susceptible": susceptible}, dt=0.1, end_time=40)  # fmt: skip
+        model = fe.InfectionAge(**SIR | {"susceptible_diffusion": 0})
+        initial = {"infected": "0.1*(x < 2)*exp(-a)", "susceptible": susceptible}
+        return fe.evolve(model, line(60, 0.25), initial, dt=0.1, end_time=40)
 
     plain, dented, barred = run(1), run("1 - 0.1*(x < 2)"), run("1 - 0.9*(abs(x - 25) < 5)")
     assert dented.minimal_speed == plain.minimal_speed == pytest.approx(2)
@@ -182,9 +184,14 @@ def test_reactions_that_must_go_negative_are_reported_and_not_clipped():
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"transmission": 0.5}, {"transmission": 0.9, "vertical_transmission": 0.9}, {"transmission": 1, "vertical_transmission": 0.9},
-     {"vertical_transmission": 1, "infected_birth": 1.8, "disease_mortality": 0.1}],
-)  # fmt: skip
+    [
+        {},
+        {"transmission": 0.5},
+        {"transmission": 0.9, "vertical_transmission": 0.9},
+        {"transmission": 1, "vertical_transmission": 0.9},
+        {"vertical_transmission": 1, "infected_birth": 1.8, "disease_mortality": 0.1},
+    ],
+)
 def test_the_lyapunov_functional_falls_to_the_equilibrium(changes):
     start = {"susceptible": "1 + 0.9*sin(3*x)", "infected": "0.01 + x^2"}
     run = fe.evolve(fe.VerticalSI(**VERTICAL | changes), line(2, 0.1), start, dt=0.05, end_time=60)

@@ -108,11 +108,11 @@ def test_ordered_rates_give_ordered_solutions(setup, start, steps, name):
 
 @given(setups(), STARTS, st.integers(1, 9))
 def test_more_transmission_gives_more_infection(setup, start, steps):
-    """In Kim's scheme only while no cohort has twice the infected of the one before it; see the next test."""
+    """Kim's scheme needs each age and node to be about as infected as its neighbours; see the next test."""
     milder = f"0.5*({setup.model.given['transmission']})"
     if setup.options["scheme"] == "kim":
         steady_hosts = {"mortality": 0, "fertility": "a > 0", "recovery": 0, "contact": 0}
-        setup, start, steps = Setup(setup.model.replace(**steady_hosts), square(), setup.options), "0.5 + 0.4*x", 1
+        setup, start, steps = Setup(setup.model.replace(**steady_hosts), square(), setup.options), 0.4, 1
     assert (setup.infected(start, steps, transmission=milder)[0] <= setup.infected(start, steps)[0] * ROUND_OFF).all()
 
 

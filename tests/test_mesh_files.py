@@ -15,7 +15,8 @@ SAVE_ALL = """$MeshFormat\n4.1 0 8\n$EndMeshFormat
 $PhysicalNames\n2\n1 1 "south side"\n2 1 "land"\n$EndPhysicalNames
 $Entities\n1 2 1 0\n1 0 0 0 0\n1 0 0 0 1 0 0 1 1 0\n2 1 0 0 1 1 0 0 0\n1 0 0 0 1 1 0 1 1 0\n$EndEntities
 $Nodes\n1 5 1 5\n2 1 0 5\n1\n2\n3\n4\n5\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n0.5 0.5 0\n$EndNodes
-$Elements\n4 7 1 7\n0 1 15 1\n1 1\n1 1 1 1\n2 1 2\n1 2 1 1\n3 2 3\n2 1 2 4\n4 1 2 5\n5 2 3 5\n6 3 4 5\n7 4 1 5\n$EndElements
+$Elements\n4 7 1 7\n0 1 15 1\n1 1\n1 1 1 1\n2 1 2\n1 2 1 1\n3 2 3
+2 1 2 4\n4 1 2 5\n5 2 3 5\n6 3 4 5\n7 4 1 5\n$EndElements
 """
 
 

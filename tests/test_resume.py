@@ -48,11 +48,12 @@ def assert_same(folder, unbroken, tolerance=1e-10):
     result = fe.load(folder)
     assert result.status == "done" and set(result.state) == set(unbroken.state)
     for name, values in (unbroken.state | unbroken.series).items():
-        np.testing.assert_allclose(
-            (result.state | result.series)[name],
-            values,
-            rtol=tolerance if "_" not in name else max(tolerance, 1e-3 * (tolerance > 1e-9)),
-        )
+        if name in ("infected_lower", "infected_upper"):
+            # Bounds are not unique. Each run's must hold the other's state.
+            summed = unbroken.state["age_weights"] @ unbroken.state["infected"]
+            assert ((result.state[name] <= summed) if "lower" in name else (result.state[name] >= summed)).all()
+        else:
+            np.testing.assert_allclose((result.state | result.series)[name], values, rtol=tolerance)
     assert [frame.step for frame in result.frames] == [frame.step for frame in unbroken.frames]
     assert len(list(Path(folder, "fields").iterdir())) == len(result.frames)
     for ours, theirs in zip(result.frames, unbroken.frames, strict=True):

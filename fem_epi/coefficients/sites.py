@@ -16,7 +16,7 @@ COORDINATES = ("x", "y", "lon", "lat")
 
 
 class Sites:
-    """`corners` holds a node, or the two ends of an edge, in each row. Values come as columns, one row for each site."""
+    """`corners` holds a node, or the two ends of an edge, in each row. Values come as columns, a row for each site."""
 
     def __init__(self, mesh: Mesh, corners: Array) -> None:
         self.mesh, self.corners = mesh, corners.reshape(len(corners), -1) if len(corners) else corners.reshape(0, 1)

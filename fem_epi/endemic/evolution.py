@@ -75,9 +75,7 @@ class Epidemic:
         return self._sums.fields(*self.on_mesh(step))
 
     def snapshot(self) -> Snapshot:
-        states = [
-            {"infected": part.infected, "extremes": part.extremes, **part.memory} for part in self.parts
-        ]
+        states = [{"infected": part.infected, "extremes": part.extremes, **part.memory} for part in self.parts]
         return {f"{number}.{name}": values for number, state in enumerate(states) for name, values in state.items()}
 
     def restore(self, snapshot: Snapshot) -> None:

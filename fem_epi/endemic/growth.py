@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.endemic.generation import Generation
 from fem_epi.endemic.kim import Kim
 from fem_epi.numerics.perron import Family, Root, perron_root
+from fem_epi.numerics.shifted import NotSettled
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def reproduction_number(generation: Generation, tolerance: float, most: int) -> 
 
 
 def _from_one(problem: _Problem, start: Array, found: Mode) -> Mode:
-    """Kim's scheme hands infection on to the next cohort, and loses it if that is empty, so more γ can mean less growth.
+    """Kim's scheme loses the infection that it hands on to an empty cohort, so more γ can mean less growth.
 
     Then there may be several roots or none. The one to report lies on the side of 1 that the growth there calls for.
     """
@@ -64,10 +66,14 @@ def _from_one(problem: _Problem, start: Array, found: Mode) -> Mode:
             first = math.log(sweep(roots[-1].vector, 0.0, 1e-3, 1.0).max() / roots[-1].vector.max() + 1e-300)
         except ArithmeticError:
             infected[:] = 0
+            if logarithm < 0:
+                raise NotSettled from None
             return 700.0
         family = Family(sweep, habitat.spreading, habitat.grid.dt, len(infected), 30.0)
         stage = habitat.journal.stage(f"growth at r0 = {math.exp(logarithm):.12g}")
         roots.append(perron_root(family, roots[-1].vector, first, problem.tolerance, problem.most // 4, stage))
+        if logarithm and not roots[-1].converged:
+            raise NotSettled
         return max(roots[-1].parameter, -700.0)
 
     at_one = growth(0.0)
@@ -75,12 +81,17 @@ def _from_one(problem: _Problem, start: Array, found: Mode) -> Mode:
     if found.converged and (found.value > 0) == (at_one > 0):
         return Mode(math.exp(found.value), found.infected, settled)
     near, stride = 0.0, math.copysign(0.5, at_one)
-    while settled and roots[-1].converged and -7 < near < 50:
-        if growth(near + stride) * at_one <= 0:
-            root = brentq(growth, near, near + stride, xtol=problem.tolerance)
-            return Mode(math.exp(root), infected, roots[-1].converged and abs(roots[-1].parameter) < 1e-5)
-        near, stride = near + stride, 1.5 * stride
-    return Mode(math.exp(at_one), mode, settled and at_one < 0, exact=False)
+    with suppress(NotSettled):
+        while settled and -7 < near < 50:
+            if growth(near + stride) * at_one <= 0:
+                root = brentq(growth, near, near + stride, xtol=problem.tolerance)
+                if abs(roots[-1].parameter) < 1e-5:
+                    return Mode(math.exp(root), infected, True)
+                break
+            near, stride = near + stride, 1.5 * stride
+    if settled and at_one < 0:
+        return Mode(math.exp(at_one), mode, True, exact=False)
+    return Mode(math.exp(found.value), found.infected, False)
 
 
 def growth_rate(generation: Generation, about: Array | None, start: Array, tolerance: float, most: int) -> Mode:

@@ -75,8 +75,10 @@ def cycle_terms(
 
 
 @Kernel
-def rescale(like: Like, younger: Block, stale: Block, hosts: Block, most: float, infected: Target, saved: Target) -> None:
-    """Makes a guess from the last sweep's `infected`, in step with the change in the younger, and saves the original."""
+def rescale(
+    like: Like, younger: Block, stale: Block, hosts: Block, most: float, infected: Target, saved: Target
+) -> None:
+    """Guesses from the last sweep's `infected`, in step with the change in the younger, and saves the original."""
     for row in range(len(infected)):
         for at in range(0, infected.shape[1], len(like)):
             old = take(like, infected, row, at)

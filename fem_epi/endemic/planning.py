@@ -128,6 +128,6 @@ def excess_warning(prevalence: float) -> list[str]:
     if prevalence <= 1 + 1e-8:
         return []
     return [
-        f"the infected exceed the hosts at some ages, by up to {prevalence - 1:.2%}: Kim's scheme allows that where the "
-        'hosts are seasonal and nearly all infected. Use a smaller dt, or scheme = "second-order", which does not'
+        f"the infected exceed the hosts at some ages, by up to {prevalence - 1:.2%}: Kim's scheme allows that where "
+        'the hosts are seasonal and nearly all infected. Use a smaller dt, or scheme = "second-order", which does not'
     ]

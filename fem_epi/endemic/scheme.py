@@ -40,7 +40,7 @@ class Tangent:
 
 @dataclass(frozen=True)
 class Step:
-    """One step in time, with the ages as lanes. `finish` fills in the newborn; `force` is Λ, or None without contact."""
+    """One step in time, with the ages as lanes. `finish` fills in the newborn; `force` is Λ, if there is contact."""
 
     number: int
     rates: list[Local]

@@ -61,7 +61,7 @@ class Cycle:
             self.solution.give_up(f"r0 did not converge, and {leading.value:.6g} is only its last estimate")
         elif not leading.exact:
             self.solution.warnings.append(
-                "no divisor of the infection rates brings Kim's scheme to balance here, so r0 is its growth in a generation"
+                "no divisor of the infection rates brings Kim's scheme to balance, so r0 is its growth per generation"
             )
         return modes
 

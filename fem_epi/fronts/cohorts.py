@@ -41,7 +41,7 @@ class Ages:
 
 @dataclass(frozen=True)
 class _Course:
-    """For one group, as (nodes or 1, cohorts): the shares that survive and recover in each half step, and infectivity."""
+    """One group's, as (nodes or 1, cohorts): the shares that survive and recover in each half step, and infectivity."""
 
     survive: tuple[Array, Array]
     recover: tuple[Array, Array]
@@ -88,7 +88,7 @@ def _weighted(weights: Array, cohorts: Array) -> Array:
 
 
 class Cohorts:
-    """`state` has `cohorts` (groups, nodes, ages), and `susceptible`, `recovered`, `deaths` and `cases` (groups, nodes).
+    """`state` has `cohorts` (groups, nodes, ages); `susceptible`, `recovered`, `deaths` and `cases` (groups, nodes).
 
     `deaths` also counts those who reach `max_age`. `cases` counts all who were infected at a place.
     """

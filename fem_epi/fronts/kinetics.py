@@ -67,7 +67,7 @@ class Kinetics:
 
     @cached_property
     def outbreak(self) -> tuple[Array, Array]:
-        """Times and densities of a well-mixed outbreak from a trace of infection, until it rests or has had long enough."""
+        """Times and densities of a well-mixed outbreak from a trace of infection, until it rests or time is up."""
         from scipy.integrate import solve_ivp
 
         growth = self.dispersion.growth_rate

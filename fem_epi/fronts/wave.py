@@ -29,7 +29,7 @@ class Integral:
 
 @dataclass(frozen=True)
 class WaveProblem:
-    """`diffusion u'' + advection u' + react(fields) = 0` for each species; the fields are the species, then the integrals.
+    """`diffusion u'' + advection u' + react(fields) = 0` for each species; fields are the species, then the integrals.
 
     Each species nears its value `ahead` at its own rate in `decays`, and the `infected` ones at `decay_rate`. The first
     of those pins the wave, by its size in the tail. `guess` gives the species at any z, with the front near 0.

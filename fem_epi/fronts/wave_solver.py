@@ -35,7 +35,9 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
     pinned = float(species[problem.infected[0], -1])
     failure, residual, fresh = None, math.inf, True
     for grids in range(1, MOST_GRIDS + 1):
-        species, residual = _Newton(problem, line, species, pinned, not fresh).run(max(tolerance, 1e-8), 1.0 if fresh else 100.0)
+        species, residual = _Newton(problem, line, species, pinned, not fresh).run(
+            max(tolerance, 1e-8), 1.0 if fresh else 100.0
+        )
         observer.progress("grids", grids, None, residual)
         observer.offer(dict)
         solved = residual <= max(tolerance, 1e-8)

@@ -65,7 +65,7 @@ class FixedPoint:
             self.u = self._mixed(mixer, u, step)
 
     def enclose(self, tolerance: float, keep: Callable[[str, float], bool]) -> bool:
-        """Calls `keep` just after the sweeps that prove an `upper` and a `lower` solution, with their accuracy; it may veto.
+        """Calls `keep`, which may veto, with the accuracy of each sweep that proves an `upper` or `lower` solution.
 
         A multiple of the fixed point has no margin where the map is linear, as in a tail. The fixed points of
         `exp(±η) G` have the margin η at every entry, and rough ones serve.

@@ -53,7 +53,7 @@ def perron_root(family: Family, start: Array, parameter: float, tolerance: float
     u = _normal(journal.recall("vector", start))
     parameter = float(journal.recall("parameter", np.array(parameter)))
     best = Root(parameter, u, math.inf, False)
-    mixer, search = Anderson(u.size + 1, DEPTH), _Search(family.reach)
+    mixer, search, patches = Anderson(u.size + 1, DEPTH), _Search(family.reach), _Patches()
     residual, probed_at, probed_level, age = 1.0, math.inf, np.zeros(len(u)), 0
     time = slope = np.ones(len(u))
     for sweeps in range(1, most + 1):
@@ -99,19 +99,22 @@ def perron_root(family: Family, start: Array, parameter: float, tolerance: float
         slopes = np.maximum(slope, 0.05 * (slope @ shares))
         change = float((counts @ gain) / (counts @ slopes))
         gain -= change * slopes
-        mode = family.spreading.correction(level, time, np.full(len(u), 1e-3 * min(residual, 1)), gain)
+        mode = family.spreading.correction(level, time, np.full(len(u), patches.damping(residual)), gain)
         change = search.limited(parameter, change)
         target = _normal(image * (mode * np.exp(np.clip(-slopes * change, -50, 50)))[:, None])
         weights = priorities(u, 1.0)
         step = np.log(target / u)
         step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
         worth = weights.sum() * float(slope @ shares) ** 2
-        if np.average(step**2, weights=weights) > 0.25:
+        if patches.are_shifting(step * significant):
             mixer.forget()
-        mixed = mixer.next(np.append(np.log(u), parameter), np.append(step, change), np.append(weights, worth))
-        logs = mixed[:-1].reshape(u.shape)
+            logs, mixed_change = np.log(u) + step, change
+        else:
+            mixed = mixer.next(np.append(np.log(u), parameter), np.append(step, change), np.append(weights, worth))
+            plain = np.log(u) + step
+            logs, mixed_change = plain + np.clip(mixed[:-1].reshape(u.shape) - plain, -1, 1), mixed[-1] - parameter
         u = _normal(np.exp(logs - logs.max()))
-        change = search.limited(parameter, float(mixed[-1]) - parameter)
+        change = search.limited(parameter, float(mixed_change))
         search.moved(change)
         parameter += change
     return best
@@ -128,6 +131,36 @@ def _probe(family: Family, u: Array, parameter: float, image: Array, accuracy: f
     weakened = family.sweep(u, parameter + nudge, accuracy, 1.0)
     level, later, weaker = collapse(image, discounted, weakened)
     return family.dt * np.maximum(np.log(level / later) / decay, 1), np.log(level / weaker) / nudge
+
+
+class _Patches:
+    """Distant patches that are almost equally good make the eigenvector very sensitive.
+
+    While the residual falls, damping holds their shares still. When it stalls, what is left is the difference between
+    them, and bold steps let the weaker fade. Those go at a steady pace, which no mixture of iterates can cancel.
+    """
+
+    HELD, PATIENCE = 1e-4, 5
+
+    def __init__(self) -> None:
+        self._fading, self._stalled, self._least = True, 0, math.inf
+        self._last = np.zeros((1, 1))
+
+    def damping(self, residual: float) -> float:
+        self._stalled = self._stalled + 1 if residual > self._least / 2 else 0
+        self._least = self._least if self._stalled else residual
+        if self._stalled >= self.PATIENCE:
+            return 1e-3 * min(self._least, 1)
+        return max(1e-3 * min(residual, 1), 0 if self._fading else self.HELD)
+
+    def are_shifting(self, step: Array) -> bool:
+        """A long step that undoes the last is a swing, and mixing cures that."""
+        self._fading = bool((np.abs(step) > 1).any() and (step * (step / 2 + self._last)).sum() > 0)
+        self._last = step
+        shifting = self._fading or self._stalled >= self.PATIENCE
+        if shifting:
+            self._stalled, self._least = 0, math.inf
+        return shifting
 
 
 class _Search:

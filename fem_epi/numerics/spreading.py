@@ -1,9 +1,9 @@
 """A cheap model of how one generation spreads, which removes the slow spatial modes from an iteration.
 
 On a domain much larger than one generation's reach, plain sweeps need as many generations as it takes to cross it. Near
-an iterate `u`, a sweep `G` acts on a relative change `v` about as `θ (1 + T Lᵤ)⁻¹`, with `T` the generation time, `θ` the
-elasticity of `G`, and `Lᵤ v = (L(uv) − v Lu) / u`. That costs one factorisation to invert. The model only steers: every
-answer is judged by the true sweep.
+an iterate `u`, a sweep `G` acts on a relative change `v` about as `θ (1 + T Lᵤ)⁻¹`, with `T` the generation time, `θ`
+the elasticity of `G`, and `Lᵤ v = (L(uv) − v Lu) / u`. That costs one factorisation to invert. The model only steers:
+every answer is judged by the true sweep.
 """
 
 import numpy as np

@@ -58,7 +58,7 @@ def saved_settings(folder: Path) -> dict[str, Any] | None:
 
 
 def require_same(saved: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
-    """Keys that only one side has are passed over: they are newer than the saved run, or its mesh was made otherwise."""
+    """Keys that only one side has are passed over: they are newer than the saved run, or its mesh came otherwise."""
     for key in [key for key in now if key in saved and key not in FREE]:
         if saved[key] != now[key]:
             detail = "" if str(now[key]).startswith("#") else f" ({saved[key]!r} there, {now[key]!r} here)"

@@ -112,7 +112,7 @@ class Collection:
 
 
 def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], end_time: float) -> None:
-    """The whole age structure, with age as the last coordinate: wedges over triangles, or quadrilaterals over a line."""
+    """The whole age structure, age being the last coordinate: wedges over triangles, or quadrilaterals over a line."""
     ages, nodes = state["ages"], len(mesh.points)
     points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, nodes)])
     upright = np.where(signed_areas(mesh.points, mesh.cells)[:, None] > 0, mesh.cells, mesh.cells[:, ::-1])

@@ -155,7 +155,8 @@ def _analysed(runs: list[dict[str, Any]], orders: dict[str, int], tolerance: flo
         if early := [name for name, each in figures.items() if not each[series]["asymptotic"]]:
             cause = ", or a corner of the domain lowers the order" if series == "mesh" else ""
             warnings.append(
-                f"the {series} series is not yet in the asymptotic range (order {order}) for {', '.join(early)}{cause}; "
+                f"the {series} series is not yet in the asymptotic range (order {order}) "
+                f"for {', '.join(early)}{cause}; "
                 "those estimates are rough, so add levels or start finer"
             )
     converged = all(run["status"] == DONE for run in runs)
