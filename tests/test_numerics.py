@@ -32,6 +32,15 @@ def test_lanes_apart(lanes, spread):
     np.testing.assert_allclose(x.T, exact, rtol=1e-11)
 
 
+def test_panels_of_every_size_on_a_larger_mesh():
+    operator, laplacian = operator_on(fe.Space(fe.mesh.disc(1, 0.1)))
+    source, solver = np.random.default_rng(0).uniform(size=(len(operator), 16)), ShiftedSolver(operator, 0.1)
+    x = np.zeros_like(source)
+    solver.solve(np.zeros((1, 1)), source, x, 1e-13)
+    assert set(np.diff(solver._pattern[0])) == {1, 2, 4}
+    np.testing.assert_allclose(x + 0.1 * laplacian @ x, source, atol=1e-12)
+
+
 @pytest.mark.parametrize("lanes", [1, 5, 16, 21, 40])
 def test_lanes_in_a_cycle(lanes):
     operator, laplacian = operator_on(fe.Space(scattered_mesh(2, 20), "dirichlet"))

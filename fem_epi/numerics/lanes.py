@@ -119,6 +119,20 @@ def take(typing: Any, like: Any, array: Any, row: Any, start: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, like: Any, array: Any, row: Any, start: Any) -> Any:
+    """Says that `take` will soon be asked for this. The processor cannot foresee rows that come in no order."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first, _, _ = _window(context, builder, array, len(like), *arguments[1:])
+        for lane in (*range(0, len(like) - 1, 8), len(like) - 1):
+            place = builder.gep(first, [builder.add(arguments[3], INDEX(lane))])
+            place = builder.bitcast(place, ir.IntType(8).as_pointer())
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, WORD(0), WORD(3), WORD(1))
+
+    return types.void(like, array, types.int64, types.int64), build
+
+
+@intrinsic
 def put(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
     """Sets as much of `array[row, start:]` as there is."""
 

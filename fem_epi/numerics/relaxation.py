@@ -13,7 +13,8 @@ accurate relative to their own size.
 """
 
 from fem_epi.numerics.kernel import SMALLEST, Block, Indices, Kernel, Like, Target, Values
-from fem_epi.numerics.lanes import filled, flushed, greatest, larger, load, put, shifted, smaller, store, take
+from fem_epi.numerics.lanes import filled, flushed, greatest, larger, load, prefetch, put, shifted, smaller, store, take
+from fem_epi.numerics.substitution import substitute
 
 APART, LAGGED, CROWDED = 0, 1, 2
 OUTGROWN = -1
@@ -21,26 +22,34 @@ OUTGROWN = -1
 NEGLIGIBLE = 1e-70
 ROUND_OFF = 2e-15
 PATIENCE = 300
+# Rows are fetched this many before they are needed.
+AHEAD = 12
 
 
 @Kernel
 def extent(like: Like, diagonal: Block, crowding: Block, ceiling: Block, room: float, lag: Block, out: Target) -> None:
     """For each lane: the most of `diagonal + crowding room ceiling⁻`, and the least of `diagonal − lag`."""
-    rows = max(len(diagonal), len(crowding), len(ceiling), len(lag))
-    for start in range(0, out.shape[1], len(like)):
-        most, least = filled(like, 0.0), filled(like, 1e300)
-        for row in range(rows):
-            top = ceiling[min(row, len(ceiling) - 1), min(start, ceiling.shape[1]) - 1]
-            own, before = take(like, diagonal, row, start), shifted(take(like, ceiling, row, start), top)
-            most = larger(most, own + room * take(like, crowding, row, start) * before)
-            least = smaller(least, own - take(like, lag, row, start))
-        put(out, 0, start, most)
-        put(out, 1, start, least)
+    rows, crowded = max(len(diagonal), len(crowding), len(ceiling), len(lag)), crowding.size > 1 or crowding[0, 0] > 0
+    out[0], out[1] = 0.0, 1e300
+    # A few rows at a time, so that memory is read once however many lanes there are.
+    for first in range(0, rows, 64):
+        for start in range(0, out.shape[1], len(like)):
+            most, least = take(like, out, 0, start), take(like, out, 1, start)
+            for row in range(first, min(first + 64, rows)):
+                own = take(like, diagonal, row, start)
+                least = smaller(least, own - take(like, lag, row, start))
+                if crowded:
+                    top = ceiling[min(row, len(ceiling) - 1), min(start, ceiling.shape[1]) - 1]
+                    own = own + room * take(like, crowding, row, start) * shifted(take(like, ceiling, row, start), top)
+                most = larger(most, own)
+            put(out, 0, start, most)
+            put(out, 1, start, least)
 
 
 @Kernel
 def relax(
     like: Like,
+    panels: Indices,
     starts: Indices,
     rows: Indices,
     entries: Values,
@@ -63,8 +72,7 @@ def relax(
 
     If an iterate outgrows the shift, so that a term would be negative, returns `OUTGROWN` and leaves `x` alone.
 
-    The factor is `(1 − E) / pivots (1 − E)ᵀ` on the nodes in `order`, with E in compressed columns. `contraction` is
-    the least that one iteration is trusted to leave of the error.
+    The factor is on the nodes in `order`. `contraction` is the least share of the error that a pass may leave.
     """
     width, nodes, lanes = len(like), len(order), x.shape[1]
     blocks = (lanes + width - 1) // width
@@ -80,7 +88,10 @@ def relax(
         right[base * width : base * width + min(width, lanes - start)] = 1.0
         present = load(like, right, base)
         for node in range(nodes):
-            row, weight = order[node], present * mass[node]
+            row, weight, soon = order[node], present * mass[node], order[min(node + AHEAD, nodes - 1)]
+            prefetch(like, x, soon, start)
+            prefetch(like, source, soon, start)
+            prefetch(like, diagonal, soon, start)
             guess, inflow = take(like, x, row, start) * present, take(like, source, row, start)
             scale = larger(scale, larger(guess, inflow))
             inflow, keep = inflow * weight, (shift - take(like, diagonal, row, start)) * weight
@@ -108,21 +119,9 @@ def relax(
             behind = (
                 (block - 1) * nodes * width + width - 1 if block else (blocks - 1) * nodes * width + (lanes - 1) % width
             )
+            substitute(like, panels, starts, rows, entries, pivots, pending)
             for node in range(nodes):
                 value = load(like, pending, node)
-                for k in range(starts[node], starts[node + 1]):
-                    store(pending, rows[k], load(like, pending, rows[k]) + entries[k] * value)
-            for node in range(nodes - 1, -1, -1):
-                value, spare = load(like, pending, node) * pivots[node], filled(like, 0.0)
-                first, k = starts[node], starts[node + 1] - 1
-                # Two sums hide the wait for each addition. The row that was solved last comes last.
-                while k > first:
-                    value = value + entries[k] * load(like, here, rows[k])
-                    spare = spare + entries[k - 1] * load(like, here, rows[k - 1])
-                    k -= 2
-                if k == first:
-                    value = value + entries[k] * load(like, here, rows[k])
-                value = value + spare
                 change = (value - load(like, here, node)) / (value + floor)
                 changes = larger(changes, change * change)
                 store(here, node, value)
@@ -149,5 +148,6 @@ def relax(
 
     for block in range(blocks):
         for node in range(nodes):
+            prefetch(like, x, order[min(node + AHEAD, nodes - 1)], block * width)
             put(x, order[node], block * width, flushed(load(like, solution, block * nodes + node), SMALLEST))
     return done

@@ -9,6 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.numerics.kernel import WIDEST, columns, width_for, workspace
 from fem_epi.numerics.operator import Factoriser, Operator
 from fem_epi.numerics.relaxation import APART, CROWDED, LAGGED, OUTGROWN, extent, relax
+from fem_epi.numerics.substitution import find_panels
 from fem_epi.numerics.threads import in_parallel
 
 NOTHING = np.zeros((1, 1))
@@ -121,8 +122,8 @@ class ShiftedSolver:
     ) -> int:
         width = width_for(x.shape[1])
         work = workspace((4 if terms[-1] == APART else 6) * len(x) * width * math.ceil(x.shape[1] / width))
-        starts, rows, order, mass = self._pattern
-        arrays = (starts, rows, factor.entries, factor.pivots, order, mass)
+        *structure, order, mass = self._pattern
+        arrays = (*structure, factor.entries, factor.pivots, order, mass)
         return relax[width](*arrays, factor.shift, *terms, x, tolerance, contraction, most, work)
 
     def _factor(self, at_least: float) -> _Factor:
@@ -136,10 +137,8 @@ class ShiftedSolver:
                 self._diagonal + self._mass * (1 + shift), self._couplings
             ).factors()
             if not self._pattern:
-                self._pattern = (
-                    *(part.astype(np.uint32) for part in (lower.indptr, lower.indices, order)),
-                    self._mass[order],
-                )
+                indices = find_panels(lower.indptr, lower.indices), lower.indptr, lower.indices, order
+                self._pattern = (*(part.astype(np.uint32) for part in indices), self._mass[order])
             self._factors[rung] = _Factor(shift, -lower.data, 1 / pivots)
         return self._factors[rung]
 
