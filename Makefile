@@ -16,7 +16,7 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports --no-cache
 
 bench: .venv/.installed-bench
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(OUTLINE),--outline $(OUTLINE))
 
 meshes: .venv/.installed
 	$(BIN)/python meshes/make.py

@@ -30,7 +30,13 @@ def rows(outline):
         empty_cache = {**os.environ, "NUMBA_CACHE_DIR": folder}
 
         def command(*words):
-            subprocess.run([sys.executable, "-m", "fem_epi", *words], cwd=folder, env=empty_cache, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(
+                [sys.executable, "-m", "fem_epi", *words],
+                cwd=folder,
+                env=empty_cache,
+                check=True,
+                stdout=subprocess.DEVNULL,
+            )
 
         run = ("run", "small.toml", "--out", "result", "--overwrite")
         first, _ = timed(command, *run, "--set", "output.pictures=false")

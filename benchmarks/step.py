@@ -157,14 +157,20 @@ def rows(outline):
             peers["NGSolve"].append(peer(ngsolve, 1))
     for name, runs in peers.items():
         (taken, gap), alone = min(runs), runs[0][0]
-        detail = f"{1e3 * seconds:.1f} ms; {1e3 * taken:.0f} ms, or {1e3 * alone:.0f} on one core; they differ by {gap:.0e}"
+        detail = (
+            f"{1e3 * seconds:.1f} ms; {1e3 * taken:.0f} ms, or {1e3 * alone:.0f} on one core; they differ by {gap:.0e}"
+        )
         table.append((f"Kim's step, 10,000 nodes × 100 ages, against {name}", f"{taken / seconds:.1f} times", detail))
     os.environ[VARIABLE] = "1"
     alone, _ = our_step(space)
     memory, cache = bandwidth(50_000_000), bandwidth(300_000)
     return [
         *table,
-        (f"that step on {core_count()} cores against one", f"{alone / seconds:.2f} times", f"{1e3 * alone:.1f} ms on one"),
+        (
+            f"that step on {core_count()} cores against one",
+            f"{alone / seconds:.2f} times",
+            f"{1e3 * alone:.1f} ms on one",
+        ),
         (
             "bytes moved in that step",
             f"{moved / seconds / 1e9:.0f} GB/s",

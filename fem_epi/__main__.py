@@ -1,5 +1,5 @@
 import sys
 
-from fem_epi.cli import main
+from fem_epi.cli import program
 
-sys.exit(main())
+sys.exit(program())

@@ -1,6 +1,7 @@
 """The command line: its arguments and exit codes. The work is in `commands`, which is imported only when needed."""
 
 import argparse
+import gc
 import signal
 import sys
 import threading
@@ -77,6 +78,15 @@ def main(words: Sequence[str] | None = None) -> int:
     except OSError as error:
         where = f" {error.filename}" if error.filename else ""
         return _say(f"cannot write{where}: {error.strerror or error}{_how_to_resume(arguments)}", FAILED)
+
+
+def program() -> int:
+    """`main` for a process that does nothing else, in which the collector would waste a fifth of a short run."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _how_to_resume(arguments: argparse.Namespace) -> str:

@@ -27,6 +27,7 @@ from fem_epi.output.folder import Folder
 from fem_epi.output.progress import Progress
 from fem_epi.output.record import Record, require_same, saved_settings
 from fem_epi.output.recorder import CHECKPOINT, Keeper, Recorder
+from fem_epi.output.rendering import start_trial
 from fem_epi.output.result import RESERVED, Result, load
 from fem_epi.output.vtk import Collection, Frame, SavedFrames
 from fem_epi.portable import packed
@@ -88,6 +89,8 @@ class Problem:
 
     def _solve_into(self, folder: Folder, resume: bool, bar: Progress, started: float) -> Result:
         mesh = self.space.mesh if self.space and models.needs_space(type(self.model), self.task) else None
+        if self.output.pictures and mesh and mesh.dimension == 2:
+            start_trial()
         interval = self.output.checkpoint_seconds
         recorder = Recorder(
             folder, self._record, mesh, lambda status: self._heading(status, started), bar, interval, resume

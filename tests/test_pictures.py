@@ -108,4 +108,4 @@ def test_a_failed_picture_costs_only_a_note(monkeypatch):
 
 def test_a_renderer_that_crashes_is_found_out_in_another_process(monkeypatch):
     monkeypatch.setattr(rendering, "TRIAL", "import os; os.abort()")
-    assert not rendering._trial_succeeds.__wrapped__()
+    assert not rendering._trial_succeeds()

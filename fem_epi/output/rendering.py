@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -23,14 +24,26 @@ assert plotter.screenshot()[16, 16, 1] < 99
 
 
 def can_render() -> bool:
-    return os.environ.get(VARIABLE, "").lower() != "matplotlib" and _trial_succeeds()
+    trial = start_trial()
+    return trial is not None and trial.result()
+
+
+def start_trial() -> Future[bool] | None:
+    """Starting it early hides its second or two behind other work."""
+    return None if os.environ.get(VARIABLE, "").lower() == "matplotlib" else _trial(os.getpid())
 
 
 @cache
+def _trial(process: int) -> Future[bool]:
+    return ThreadPoolExecutor(1).submit(_trial_succeeds)
+
+
 def _trial_succeeds() -> bool:
     """Without OpenGL, VTK takes the process down with it. So another process tries first."""
     try:
-        return subprocess.run([sys.executable, "-c", TRIAL], capture_output=True, timeout=120).returncode == 0
+        # Apart from the terminal, so that Ctrl-C is not taken for a failure.
+        trial = subprocess.run([sys.executable, "-c", TRIAL], capture_output=True, timeout=120, start_new_session=True)
+        return trial.returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         return False
 
