@@ -66,7 +66,7 @@ def people(latitude):
         diffusion=50,
         mortality="0.002 + 0.00005*exp(a/11)",
         fertility="0.05*(15 <= a < 45)",
-        transmission=f"0.015*(1 + 0.4*cos(2*pi*t))*(1 - 0.03*({latitude} - 50))",
+        transmission=f"0.035*(1 + 0.4*cos(2*pi*t))*(1 - 0.03*({latitude} - 50))",
         recovery=0.01,
         vertical_transmission=0.3,
         population=60e6,

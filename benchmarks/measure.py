@@ -4,9 +4,12 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+
+from fem_epi import ResultWarning
 
 
 def timed(function, *arguments, **keywords):
@@ -29,6 +32,7 @@ def apart(function, *arguments):
 
 
 def _with_peak(function, *arguments):
+    warnings.simplefilter("ignore", ResultWarning)
     value = function(*arguments)
     return value, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 

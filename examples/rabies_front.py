@@ -1,6 +1,6 @@
 """A model of one's own: rabies in foxes, where only the rabid wander. Units are km and years.
 
-The equations and the rates are those of Murray, Stanley and Brown (Proc. R. Soc. B 229, 1986).
+It is in the manner of Murray, Stanley and Brown (Proc. R. Soc. B 229, 1986). The rates are for illustration.
 """
 
 import fem_epi as fe
