@@ -6,7 +6,10 @@ from helpers import line, scattered_mesh, sis, square
 from scipy.linalg import expm
 
 import fem_epi as fe
+from fem_epi.numerics.exponential import exponentials
 from fem_epi.numerics.heat import Heat
+from fem_epi.numerics.kernel import Block, Kernel, Like, Target
+from fem_epi.numerics.lanes import put, take
 from fem_epi.numerics.operator import Operator
 from fem_epi.numerics.quadrature import Panels, resolving_edges
 from fem_epi.numerics.shifted import NotSettled, ShiftedSolver
@@ -30,6 +33,20 @@ def test_lanes_apart(lanes, spread):
     ShiftedSolver(operator, 0.01).solve(diagonal, source, x, 1e-13)
     exact = [np.linalg.solve(np.diag(1 + d) + 0.01 * laplacian, b) for d, b in zip(diagonal.T, source.T, strict=True)]
     np.testing.assert_allclose(x.T, exact, rtol=1e-11)
+
+
+def test_the_exponential_on_lanes():
+    @Kernel
+    def both(like: Like, x: Block, out: Target) -> None:
+        for at in range(0, x.shape[1], len(like)):
+            value, less_one = exponentials(take(like, x, 0, at))
+            put(out, 0, at, value)
+            put(out, 1, at, less_one)
+
+    sizes = np.append(np.geomspace(1e-200, 0.1, 500), np.geomspace(0.1, 700, 5000))
+    x = np.concatenate([[0], sizes, -sizes])
+    both[8](x[None], out := np.empty((2, len(x))))
+    np.testing.assert_allclose(out, [np.exp(x), np.expm1(x)], rtol=1e-15)
 
 
 def test_panels_of_every_size_on_a_larger_mesh():

@@ -163,6 +163,26 @@ def greatest(typing: Any, value: Any) -> Any:
     return types.float64(value), build
 
 
+@intrinsic
+def square_root(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{value.width}f64", arguments[0].type, arguments[0])
+
+    return value(value), build
+
+
+@intrinsic
+def power_of_two(typing: Any, value: Any) -> Any:
+    """For whole numbers from −1022 to 1023, which are put straight into the exponent's bits."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.fadd(arguments[0], _constants(DOUBLE, [2.0**52 + 1023] * value.width))
+        bits = builder.bitcast(biased, ir.VectorType(INDEX, value.width))
+        return builder.bitcast(builder.shl(bits, _constants(INDEX, [52] * value.width)), biased.type)
+
+    return value(value), build
+
+
 def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
     """A function of two vectors, either of which may be a number."""
 
@@ -180,6 +200,12 @@ def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
 
 larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+# 0 where there is nothing to divide by.
+quotient = _lanewise(
+    lambda builder, a, b: builder.select(
+        builder.fcmp_ordered("==", b, ir.Constant(b.type, None)), ir.Constant(b.type, None), builder.fdiv(a, b)
+    )
+)
 # What is too small in size to be held at full speed and precision becomes 0. The sign plays no part.
 flushed = _lanewise(
     lambda builder, a, least: builder.select(
