@@ -29,10 +29,10 @@ def state_alone(model, space, tolerance):
 def marched(model, space, exact):
     """Seconds and periods, from a prevalence of a half. It is told when to stop, and that costs it nothing."""
     started = time.perf_counter()
-    # Its steps are solved to 1e-4 of the tolerance: 1e-9 here, which is only just enough.
-    epidemic = stepper(model, space, DT, prevalence=0.5, tolerance=1e-5)
+    # Steps are solved to 1e-4 of the tolerance, and their errors add up over a life. This is only just enough.
+    epidemic = stepper(model, space, DT, prevalence=0.5, tolerance=1e5 * ERROR / len(exact))
     seconds = time.perf_counter() - started
-    for period in range(5000):
+    for period in range(2000):
         started = time.perf_counter()
         for step in range(period * PHASES + 1, (period + 1) * PHASES + 1):
             epidemic.advance(step)
@@ -65,5 +65,5 @@ def compare(title, model, space):
 
 
 def rows(outline):
-    (fine, latitude), (coarse, _) = coast(outline, 8), coast(outline, 40)
+    (fine, latitude), (coarse, _) = coast(outline, 8), coast(outline, 20)
     return compare("foxes", foxes(latitude), fine) + compare("people", people(latitude), coarse)

@@ -4,20 +4,20 @@ import numpy as np
 
 import fem_epi as fe
 from benchmarks.cases import coast, foxes
-from benchmarks.measure import best, require_same
+from benchmarks.measure import require_same, timed
 
-PHASES = {"kim": (12, 24, 48, 96), "second-order": (6, 12, 24, 48)}
+PHASES = {"kim": (12, 24, 48, 96, 192), "second-order": (6, 12, 24, 48)}
 
 
 def rows(outline):
     space, latitude = coast(outline, 40)
-    runs = {
-        scheme: [
-            best(fe.periodic, foxes(latitude), space, dt=1 / count, scheme=scheme, progress=False, repeats=2)
-            for count in counts
-        ]
-        for scheme, counts in PHASES.items()
-    }
+
+    def solve(scheme, count):
+        return timed(fe.periodic, foxes(latitude), space, dt=1 / count, scheme=scheme, progress=False)
+
+    for scheme, counts in PHASES.items():
+        solve(scheme, counts[0]), solve(scheme, counts[1])  # Loads the kernels.
+    runs = {scheme: [solve(scheme, count) for count in counts] for scheme, counts in PHASES.items()}
     seconds = {scheme: np.array([taken for taken, _ in each]) for scheme, each in runs.items()}
     values = {scheme: np.array([result.prevalence for _, result in each]) for scheme, each in runs.items()}
     # Each scheme is extrapolated by its own order, and the two must meet.
