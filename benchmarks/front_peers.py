@@ -97,7 +97,7 @@ def py_pde(dimension, size, solver):
 
     made, step = timed(pde.solvers.SolverBase.from_name(solver, Front(), backend="numba").make_stepper, start, dt)
     first, infected = timed(run)
-    seconds, _ = best(run, repeats=2)
+    seconds, _ = best(run, repeats=1 if first > 20 else 2)
     return seconds, made + first - seconds, points, infected
 
 

@@ -13,8 +13,8 @@ from benchmarks import front_peers
 from benchmarks.front_peers import EXTENT, RATES, exact, seed
 from benchmarks.measure import best
 
-ERRORS = (1e-2, 1e-3)
-FIRST_SIZE, RUNG, PATIENCE = 0.5, 0.5, 15
+# By dimension.
+ERRORS = {1: (1e-2, 1e-3), 2: (1e-2,)}
 
 
 def ours(dimension, size, dt):
@@ -27,37 +27,42 @@ def ours(dimension, size, dt):
     return seconds, 0.0, mesh.points, run.fields["infected"]
 
 
-def ladder(solve, answer):
-    """Seconds at each of `ERRORS`, infinite if it is out of reach, and the longest setting up."""
-    size, runs = FIRST_SIZE, []
-    while not runs or (runs[-1][0] > min(ERRORS) and runs[-1][1] < PATIENCE):
+def ladder(solve, answer, wanted, patience):
+    """Seconds at each wanted error, and the longest setting up. A setting that has lost already goes no further."""
+    size, runs = 0.25, []
+    while not runs or (runs[-1][0] > min(wanted) and runs[-1][1] < patience):
         seconds, setup, points, infected = solve(size)
         true = answer(np.linalg.norm(points, axis=1))
         runs.append((np.abs(infected - true).max() / true.max(), seconds, setup))
-        size *= RUNG
+        size /= 2
     errors, seconds, setups = np.array(runs[::-1]).T
-    return np.exp(np.interp(np.log(ERRORS), np.log(errors), np.log(seconds), left=np.inf)), setups.max()
+    if errors[-1] < max(wanted):
+        raise AssertionError("the coarsest size is too fine to interpolate from")
+    return np.exp(np.interp(np.log(wanted), np.log(errors), np.log(seconds), left=np.inf)), setups.max()
 
 
-def fastest(settings, answer):
+def fastest(settings, answer, wanted):
     """For each error: the seconds, the setting and its setting up."""
-    ladders = {name: ladder(solve, answer) for name, solve in settings.items()}
-    return [min((times[k], name, setup) for name, (times, setup) in ladders.items()) for k in range(len(ERRORS))]
+    found = [(np.inf, "", 0.0)] * len(wanted)
+    for name, solve in settings.items():
+        times, setup = ladder(solve, answer, wanted, max(found)[0] / 2)
+        found = [min(earlier, (seconds, name, setup)) for earlier, seconds in zip(found, times, strict=True)]
+    return found
 
 
 def by_step(solve):
-    return {f"dt = {share} h": partial(lambda share, size: solve(size, share * size), share) for share in (1, 2)}
+    return {f"dt = {share} h": partial(lambda share, size: solve(size, share * size), share) for share in (2, 1)}
 
 
 def rows(outline):
     table = []
     for dimension in (1, 2):
-        answer, solvers = exact(dimension), ("euler", "adams-bashforth", "runge-kutta")
+        answer, wanted, solvers = exact(dimension), ERRORS[dimension], ("runge-kutta", "adams-bashforth", "euler")
         peers = {"py-pde": {name: partial(front_peers.py_pde, dimension, solver=name) for name in solvers}}
         peers |= {"FiPy": by_step(front_peers.fipy)} if dimension == 2 else {}
-        own = fastest(by_step(partial(ours, dimension)), answer)
+        own = fastest(by_step(partial(ours, dimension)), answer, wanted)
         for peer, settings in peers.items():
-            for error, (seconds, how, _), theirs in zip(ERRORS, own, fastest(settings, answer), strict=True):
+            for error, (seconds, how, _), theirs in zip(wanted, own, fastest(settings, answer, wanted), strict=True):
                 table.append(
                     (
                         f"a {dimension}D front to an error of {error:g}, against {peer}",

@@ -19,7 +19,8 @@ def panel(figure, title):
 def main(out="results/island.png", size=1.5):
     cycle = fe.run(HERE / "quickstart.toml", {"size": 2 * size})
     front = fe.run(HERE / "front_round_a_lake.toml", {"size": size})
-    left, right = panel(cycle.plot(), "an endemic state"), panel(front.plot("arrival"), "a front (grey: not yet reached)")
+    left = panel(cycle.plot(), "an endemic state")
+    right = panel(front.plot("arrival"), "a front (grey: not yet reached)")
     picture = Image.new("RGB", (left.width + right.width, left.height), "white")
     picture.paste(left)
     picture.paste(right, (left.width, 0))
