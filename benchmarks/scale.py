@@ -42,8 +42,8 @@ def rows(outline):
         return work, f"{long / short:.1f} times", f"{long:.3g} s, {more:.2f} GB; {short:.3g} s, {less:.2f} GB{detail}"
 
     base = apart(step, 10_000, 100)
-    ((short, few), less), ((long, many), more) = apart(cycle, outline, 8.4), apart(cycle, outline, 2.58)
-    meshing, (space, _) = best(coast, outline, 1.62, repeats=2)
+    ((short, few), less), ((long, many), more) = apart(cycle, outline, 8.4), apart(cycle, outline, 2.525)
+    meshing, (space, _) = best(coast, outline, 1.585, repeats=2)
     (seconds, nodes), peak = apart(nonlocal_front)
     return [
         growth("a step at 100,000 nodes × 100 ages against 10,000", base, apart(step, 100_000, 100)),

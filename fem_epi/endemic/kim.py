@@ -6,10 +6,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.endemic.kim_terms import cycle_terms, rescale, step_terms
 from fem_epi.endemic.rates import Local
 from fem_epi.endemic.scheme import Climb, Step, Tangent, behind
-from fem_epi.numerics.kernel import width_for
 from fem_epi.numerics.operator import Operator
 from fem_epi.numerics.shifted import NOTHING, ShiftedSolver
-from fem_epi.numerics.threads import over_rows
 
 # `I(n, j) ≤ V(n, j)` follows from `I(n − 1, j) ≤ V(n, j)`. Where hosts of one age grow fewer with time that can fail,
 # and only this bound is left.
@@ -36,7 +34,7 @@ class Kim:
     def climb(self, climb: Climb, younger: Array, infected: Array, tangent: Tangent | None) -> None:
         stale, saved = self._block("stale", infected), self._block("saved", infected)
         ceiling = UNBOUNDED if tangent else climb.hosts.end
-        rescale[width_for(infected.shape[1])](younger, stale, ceiling, MOST_PREVALENCE, infected, saved)
+        rescale.on_rows(infected.shape, younger, stale, ceiling, MOST_PREVALENCE, infected, saved)
         self._blocks |= {"stale": saved, "saved": stale}
         diagonal, source, lag, crowding = self.cycle_terms(climb, younger, tangent)
         self.solver.solve_cycle(diagonal, source, lag, infected, climb.tolerance, None if tangent else crowding)
@@ -49,7 +47,7 @@ class Kim:
             strength = tangent.strength
         terms = [self._block(name, younger) for name in ("diagonal", "source", "lag", "crowding")]
         given = (*climb.rates[0], climb.hosts.end, state, state_force, climb.force.end, younger)
-        cycle_terms[width_for(younger.shape[1])](self._dt, strength, climb.discount, *given, *terms)
+        cycle_terms.on_rows(younger.shape, self._dt, strength, climb.discount, *given, *terms)
         return terms
 
     def iterate(self, climb: Climb, younger: Array, infected: Array) -> None:
@@ -75,9 +73,7 @@ class Kim:
         self, rates: Local, hosts: Array, force: Array, younger: Array, previous: Array, out: Array, tolerance: float
     ) -> None:
         diagonal, source = self._block("diagonal", out), self._block("source", out)
-        kernel = step_terms[width_for(out.shape[1])]
-        arguments = (self._dt, *rates, hosts, force, younger, previous, diagonal, source, out)
-        over_rows(lambda first, last: kernel(*arguments, first, last), *out.shape)
+        step_terms.on_rows(out.shape, self._dt, *rates, hosts, force, younger, previous, diagonal, source, out)
         self.solver.solve(diagonal, source, out, tolerance)
 
     def _block(self, name: str, like: Array) -> Array:

@@ -54,12 +54,14 @@ def cycle_terms(
     source: Target,
     lag: Target,
     crowding: Target,
+    first: int,
+    last: int,
 ) -> None:
     """For all phases at once, as `relaxation` takes them.
 
     Without `crowding` they are the scheme linearised about `state`; with it, and a state of 0, the scheme itself.
     """
-    for row in range(len(source)):
+    for row in range(first, last):
         for at in range(0, source.shape[1], len(like)):
             g, v = (dt * strength) * take(like, transmission, row, at), take(like, hosts, row, at)
             now = take(like, state, row, at)
@@ -76,10 +78,18 @@ def cycle_terms(
 
 @Kernel
 def rescale(
-    like: Like, younger: Block, stale: Block, hosts: Block, most: float, infected: Target, saved: Target
+    like: Like,
+    younger: Block,
+    stale: Block,
+    hosts: Block,
+    most: float,
+    infected: Target,
+    saved: Target,
+    first: int,
+    last: int,
 ) -> None:
     """Guesses from the last sweep's `infected`, in step with the change in the younger, and saves the original."""
-    for row in range(len(infected)):
+    for row in range(first, last):
         for at in range(0, infected.shape[1], len(like)):
             old = take(like, infected, row, at)
             hedge = 1e-6 * old + 1e-300

@@ -12,10 +12,9 @@ from numba.extending import register_jitable
 from fem_epi.core.arrays import Array
 from fem_epi.endemic.rates import Local
 from fem_epi.numerics.exponential import exponentials
-from fem_epi.numerics.kernel import Block, Kernel, Like, Target, as_block, width_for
+from fem_epi.numerics.kernel import Block, Kernel, Like, Target, as_block
 from fem_epi.numerics.lanes import larger, put, quotient, square_root, take
 from fem_epi.numerics.shifted import NOTHING
-from fem_epi.numerics.threads import over_rows
 
 FLOW, SLOPES, SLOPES_AT_ZERO = 0, 1, 2
 
@@ -40,10 +39,9 @@ class Reaction:
 
     def _run(self, wanted: int, infected: Array, force: Array, strength: float = 1.0) -> list[Array]:
         blocks = [as_block(each) for each in (*self._blocks, infected, force)]
-        rows, lanes = np.broadcast_shapes(*(each.shape for each in blocks))
-        outputs, kernel = [np.empty((rows, lanes)) for _ in range(1 + (wanted != FLOW))], _react[width_for(lanes)]
-        arguments = (wanted, self._span, self._second, strength, *blocks, outputs[0], outputs[-1])
-        over_rows(lambda first, last: kernel(*arguments, first, last), rows, lanes)
+        shape = np.broadcast_shapes(*(each.shape for each in blocks))
+        outputs = [np.empty(shape) for _ in range(1 + (wanted != FLOW))]
+        _react.on_rows(shape, wanted, self._span, self._second, strength, *blocks, outputs[0], outputs[-1])
         return outputs
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numba import types
 
 from fem_epi.core.arrays import Array
+from fem_epi.numerics.threads import over_rows
 
 WIDEST = 16
 # A little above the subnormal numbers, which are slow and have lost their digits.
@@ -38,6 +39,10 @@ class Kernel:
             if width not in self._compiled:
                 self._compiled[width] = partial(self._compile(width), (0.0,) * width)
         return self._compiled[width]
+
+    def on_rows(self, shape: tuple[int, ...], *arguments: Any) -> None:
+        """For blocks of that shape, with threads sharing the rows. The function's last arguments bound its share."""
+        over_rows(partial(self[width_for(shape[1])], *arguments), *shape)
 
     def _compile(self, width: int) -> Any:
         hints = get_type_hints(self._function, include_extras=True)

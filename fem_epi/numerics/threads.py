@@ -47,5 +47,7 @@ def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item], entr
 
 def over_rows(function: Callable[[int, int], Outcome], rows: int, lanes: int) -> list[Outcome]:
     """`function(first, last)` on a share of the rows for each thread, where so light a job is worth it."""
-    shares = thread_count() if rows * lanes > 10 * WORTHWHILE else 1
+    if rows * lanes <= 10 * WORTHWHILE:
+        return [function(0, rows)]
+    shares = thread_count()
     return in_parallel(lambda k: function(rows * k // shares, rows * (k + 1) // shares), range(shares), rows * lanes)
