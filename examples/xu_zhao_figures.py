@@ -45,7 +45,7 @@ def main(out="results/xu_zhao_figures", half=150, size=0.2):
         axes.plot(times, right, times, left, color="C0")
         axes.hlines([-bump.minimal_speed, bump.minimal_speed], 0, times[-1], "black", "dashed", label="minimal speed")
         axes.set(xlabel="t", ylabel=f"x/t where {name} = 0.25")
-        axes.legend()
+        axes.legend(loc="center right")
     space_time(ramp, Path(out, "figure_3.png"))
     for axes, name in panels(Path(out, "figure_4.png")):
         for frame in ramp.frames[:: max(1, len(ramp.frames) // 5)]:

@@ -101,7 +101,9 @@ class Sweep:
             return
         figure.colorbar(axes.pcolormesh(*places, values.T, cmap=COLOURS, shading="nearest"), label=label(name))
         if crosses and min(values.shape) > 1:
-            axes.clabel(axes.contour(*places, r0.T, [1], colors="red"), fmt={1: "r0 = 1"})
+            contour = axes.contour(*places, r0.T, [1], colors="red")
+            for text in axes.clabel(contour, fmt={1: "r0 = 1"}):
+                text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 1})
 
 
 def _row(summary: Mapping[str, Any]) -> dict[str, Any]:
