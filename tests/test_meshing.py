@@ -187,3 +187,13 @@ def test_the_shipped_meshes_are_what_their_command_makes():
     for name in ("disc", "l_shape", "island"):
         shipped, made = (fe.mesh.read(folder / f"{name}.msh", repair=False) for folder in (ROOT / "meshes", Path()))
         assert (shipped.area, len(shipped.points)) == pytest.approx((made.area, len(made.points)), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "guessed"), [(b"Z\xc3\xbcrich \xc3\xa9", False), (b"Z\xfcrich \xe9", True), (b"Z\xc3\xbcrich \xe9", True)]
+)
+def test_names_that_are_not_utf8_are_read_with_a_note(name, guessed):
+    shape = b'{"type": "Polygon", "coordinates": [[[8, 47], [9, 47], [9, 48], [8, 47]]]}'
+    Path("a.geojson").write_bytes(b'{"type": "Feature", "properties": {"name": "%s"}, "geometry": %s}' % (name, shape))
+    mesh = fe.mesh.from_outline("a.geojson", 20)
+    assert list(mesh.regions) == ["Zürich é"] and any("Windows-1252" in note for note in mesh.notes) == guessed

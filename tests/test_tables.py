@@ -140,3 +140,12 @@ def test_data_in_expressions_and_functions():
 def test_a_last_row_that_serves_far_beyond_its_age_is_noted():
     state = fe.threshold(sis(mortality=table("age,rate\n0,1\n0.1,2\n0.2,3")), square(), dt=0.1)
     assert any("serves all ages from 0.2" in text for text in state.warnings)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("age,rate\n", "no row has an age band"), ("age,rate\n,%\n0+,3\n", "unit %")]
+)
+def test_a_table_without_rows_or_in_per_cent_names_the_cause(text, cause):
+    Path("t.csv").write_text(text)
+    with pytest.raises(fe.InputError, match=cause):
+        fe.read_table("t.csv", "rate")

@@ -41,6 +41,8 @@ def read_rows(path: str | Path, encoding: str | None) -> tuple[list[Row], str]:
         text = text[stated.end() - 1 :]
     readings = {mark: _split(text, mark) for mark in (stated[1] if stated else "\t;,|")}
     separator = max(readings, key=lambda mark: sum(map(_holds_data, readings[mark])))
+    if not any(map(_holds_data, readings[separator])):
+        raise InputError("no row has an age band and a value; label the rows as in 0-4, 5-9, 10+")
     rows = readings[separator]
     used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
     return [Row(row.number, [row.cell(column) for column in used]) for row in rows], separator

@@ -113,6 +113,8 @@ def _body(rows: list[Row], labels: list[str], target: int, width: int) -> tuple[
         if band is None:
             inside = bool(found) and found[0] < k < found[-1]
             numeric = re.fullmatch(r"[-+\d.,eE% ]+", row.cell(target)) and not TOTAL.match(plain(label))
+            if row.cell(target) == "%":
+                raise InputError(f"row {row.number} gives the unit %; remove it, and write % after each number")
             if inside or numeric:
                 cause = f"{label!r} is not an age band" if label else "the age is empty"
                 raise InputError(f"row {row.number}: {cause}; write it as in 0-4 or 85+ (as text, not as a date)")

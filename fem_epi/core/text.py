@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import Any
 
 from fem_epi.core.errors import InputError
 
@@ -13,6 +14,14 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+# Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+codecs.register_error("fem_epi.cp1252", _as_cp1252)
 
 
 def read_bytes(path: str | Path) -> bytes:
@@ -41,9 +50,14 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
             raise InputError(
                 f"the file is not whole {marked or encoding} text ({error.reason}); save it as UTF-8"
             ) from None
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode(errors="fem_epi.cp1252")
     # Old Windows programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_guessed(raw: bytes) -> bool:
+    """Whether `decode` had to assume Windows-1252."""
+    return b"\0" not in raw and raw.decode(errors="ignore").encode() != raw
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:

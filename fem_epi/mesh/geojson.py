@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.core.text import read_text
+from fem_epi.core.text import decode, is_guessed, read_bytes
 
 NAME_PROPERTIES = ("name", "name_en", "region", "admin", "title", "label", "id")
 NO_AREA = ("Point", "MultiPoint", "LineString", "MultiLineString")
@@ -25,9 +25,12 @@ class Feature:
     polygons: list[list[Array]]
 
 
-def load(path: str | Path) -> Mapping[str, Any]:
+def load(path: str | Path, notes: list[str]) -> Mapping[str, Any]:
+    raw = read_bytes(path)
+    if is_guessed(raw):
+        notes.append("the outline is not UTF-8, so its names were read as Windows-1252; check its regions")
     try:
-        document = json.loads(read_text(path))
+        document = json.loads(decode(raw))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not whole JSON ({error.msg}, line {error.lineno}); export it again as GeoJSON"

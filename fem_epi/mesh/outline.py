@@ -28,15 +28,15 @@ def from_outline(outline: Any, size: float, *, projected: bool | None = None) ->
     from fem_epi.mesh.triangulate import triangulate
 
     size = positive_length(size, "size")
+    notes: list[str] = []
     with blame("mesh.outline"):
         if isinstance(outline, str | Path):
-            outline = geojson.load(outline)
+            outline = geojson.load(outline, notes)
         elif not isinstance(outline, Mapping) and hasattr(outline, "__geo_interface__"):
             if projected is None and not isinstance(outline.__geo_interface__.get("features"), list):
                 projected = True
             outline = outline.__geo_interface__
         features = geojson.features(outline)
-        notes: list[str] = []
         centre = _centre(outline, features, projected, notes)
         regions = _regions(features, centre, notes)
         require_mesh_fits(sum(1.2 * shape.area / size / size + shape.length / size for shape in regions.values()))
