@@ -149,3 +149,9 @@ def test_a_table_without_rows_or_in_per_cent_names_the_cause(text, cause):
     Path("t.csv").write_text(text)
     with pytest.raises(fe.InputError, match=cause):
         fe.read_table("t.csv", "rate")
+
+
+@pytest.mark.parametrize("heading", ["„Fuß“", "ÉTÉ\u00a0: décès"])
+def test_windows_text_with_pairs_that_pass_for_utf8(heading):
+    Path("t.csv").write_bytes(f"age;{heading}\n0+;0,5\n".encode("cp1252"))
+    assert fe.read_table("t.csv", heading)(1.0) == 0.5

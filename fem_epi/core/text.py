@@ -14,6 +14,8 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Windows-1252 text all but never has these pairs, though it has others that pass for UTF-8, such as ß before a quote.
+UTF8_ACCENT = re.compile(rb"[\xc2\xc3][\x80-\xbf]")
 
 
 def _as_cp1252(error: Any) -> tuple[str, int]:
@@ -50,7 +52,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
             raise InputError(
                 f"the file is not whole {marked or encoding} text ({error.reason}); save it as UTF-8"
             ) from None
-        text = raw.decode(errors="fem_epi.cp1252")
+        text = raw.decode(errors="fem_epi.cp1252") if UTF8_ACCENT.search(raw) else raw.decode("cp1252", "replace")
     # Old Windows programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
