@@ -35,7 +35,7 @@ def stepper(model, space, dt, prevalence=0.1, tolerance=1e-8):
 
 
 def coast(outline, size):
-    """The mesh of an outline, and the latitude by its y. The island stands in for one, enlarged to `AREA`."""
+    """The mesh of an outline, and an expression for the latitude. The island stands in for one, enlarged to `AREA`."""
     if outline:
         return fe.Space(fe.mesh.from_outline(outline, size)), "lat"
     scale = math.sqrt(AREA / fe.mesh.from_outline(ISLAND, 10).area)
@@ -59,7 +59,7 @@ def foxes(latitude):
 
 
 def people(latitude):
-    """A lifelong infection of hosts who live for up to 80 years."""
+    """A lasting infection of hosts who live for up to 80 years."""
     return fe.AgeSIS(
         max_age=80,
         period=1,

@@ -18,7 +18,7 @@ ERRORS = {1: (1e-2, 1e-3), 2: (1e-2,)}
 
 
 def ours(dimension, size, dt):
-    """The time is that of the whole call, with assembly, theory, tracking and saved fields."""
+    """The whole call is timed, with theory, tracking and saved fields. As for the peers, the grid is given."""
     length, end = EXTENT[dimension]
     mesh = fe.mesh.interval(length, size) if dimension == 1 else fe.mesh.rectangle(length, length, size)
     start = (lambda x: seed(x)) if dimension == 1 else lambda x, y: seed(np.hypot(x, y))

@@ -37,9 +37,9 @@ def nonlocal_front():
 
 
 def rows(outline):
-    def growth(work, small, large, detail=""):
+    def growth(work, small, large):
         (short, less), (long, more) = small, large
-        return work, f"{long / short:.1f} times", f"{long:.3g} s, {more:.2f} GB; {short:.3g} s, {less:.2f} GB{detail}"
+        return work, f"{long / short:.1f} times", f"{long:.3g} s, {more:.2f} GB; {short:.3g} s, {less:.2f} GB"
 
     base = apart(step, 10_000, 100)
     ((short, few), less), ((long, many), more) = apart(cycle, outline, 8.4), apart(cycle, outline, 2.525)

@@ -16,7 +16,8 @@ def rows(outline):
         return timed(fe.periodic, foxes(latitude), space, dt=1 / count, scheme=scheme, progress=False)
 
     for scheme, counts in PHASES.items():
-        solve(scheme, counts[0]), solve(scheme, counts[1])  # Loads the kernels.
+        for count in counts[:2]:
+            solve(scheme, count)  # Loads the kernels.
     runs = {scheme: [solve(scheme, count) for count in counts] for scheme, counts in PHASES.items()}
     seconds = {scheme: np.array([taken for taken, _ in each]) for scheme, each in runs.items()}
     values = {scheme: np.array([result.prevalence for _, result in each]) for scheme, each in runs.items()}

@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import SEASONAL, stepper, unit_square
 from benchmarks.measure import best, require_same, timed
+from fem_epi.numerics.kernel import width_for
 from fem_epi.numerics.threads import VARIABLE, core_count
 
 DT, STEPS = 0.01, 20
@@ -127,12 +129,18 @@ def traffic(ours, number):
     """The passes in a step, and the bytes that it moves if each array is read or written once in each use."""
     (part,) = ours.parts
     solver, (nodes, ages) = part.habitat.scheme.solver, part.infected.shape
-    before = solver.iterations
-    ours.advance(number)
-    passes, fill = solver.iterations - before, len(next(iter(solver._factors.values())).entries)
-    # A pass reads the factor twice, and reads or writes eight vectors of 16 lanes. Outside the passes, rates, terms,
-    # gathering, scattering and totals go over all ages 20 times.
-    return passes, passes * (2 * 12 * fill + 8 * 128 * nodes) + 20 * 8 * nodes * ages
+    passes, relax = [], solver._relax
+
+    def counted(factor, terms, x, *controls):
+        iterations = relax(factor, terms, x, *controls)
+        # A pass reads the factor's entries twice, and reads or writes eight vectors as wide as its kernel.
+        passes.extend([8 * (2 * len(factor.entries) + 8 * width_for(x.shape[1]) * nodes)] * iterations)
+        return iterations
+
+    with patch.object(solver, "_relax", counted):
+        ours.advance(number)
+    # Outside the passes, rates, terms, gathering, scattering and totals go over all ages about 20 times.
+    return len(passes), sum(passes) + 20 * 8 * nodes * ages
 
 
 def rows(outline):
