@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.coefficients.coefficient import Coefficient
 from fem_epi.coefficients.sites import Sites
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array, ratio, row_sums
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
@@ -101,7 +101,7 @@ class _Part:
             )
         self.memory = {}
         if habitat.grid.second_order:
-            self.memory["sides"] = np.column_stack([_weighted(self._births[0], self.infected), self.infected[:, 0]])
+            self.memory["sides"] = np.column_stack([row_sums(self._births[0], self.infected), self.infected[:, 0]])
 
     def hosts(self, step: int) -> Array:
         return self._at_phase(step % self.habitat.hosts.profile.shape[2])
@@ -129,14 +129,10 @@ class _ProgressOnly(Observer):
         self.progress = observer.progress  # type: ignore[method-assign]
 
 
-def _weighted(weights: Array, infected: Array) -> Array:
-    return infected @ weights[0] if len(weights) == 1 else np.einsum("na,na->n", weights, infected)
-
-
 def _add_newborn(births: Array, infected: Array) -> None:
     """The birth sum holds its own left side."""
     infected[:, 0] = 0
-    infected[:, 0] = _weighted(births, infected) / (1 - births[:, 0])
+    infected[:, 0] = row_sums(births, infected) / (1 - births[:, 0])
 
 
 def _largest_product(first: Array, second: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.coefficients.sites import Sites
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array, ratio, row_sums
 from fem_epi.fronts.course import Span, kernel, removal, values_of
 from fem_epi.fronts.diffusion import Diffusion
 from fem_epi.fronts.infection_age import InfectionAge
@@ -83,10 +83,6 @@ def _course_at(model: InfectionAge, group: int, ages: Ages, sites: Sites) -> lis
     return [np.broadcast_to(part, (len(sites), part.shape[1])) for part in parts]
 
 
-def _weighted(weights: Array, cohorts: Array) -> Array:
-    return cohorts @ weights[0] if len(weights) == 1 else np.einsum("nc,nc->n", weights, cohorts)
-
-
 class Cohorts:
     """`state` has `cohorts` (groups, nodes, ages); `susceptible`, `recovered`, `deaths` and `cases` (groups, nodes).
 
@@ -130,7 +126,7 @@ class Cohorts:
         """Half a step. The newly infected may infect at once, so the force is taken at the middle."""
         susceptible, cohorts, span = self.state["susceptible"], self.state["cohorts"], self._ages.dt / 2
         groups = range(self._model.count)
-        force = np.array([sum(_weighted(self._courses[h].infectivity[g], cohorts[h]) for h in groups) for g in groups])
+        force = np.array([sum(row_sums(self._courses[h].infectivity[g], cohorts[h]) for h in groups) for g in groups])
         early = -susceptible * np.expm1(-span / 2 * force)
         for g in groups:
             force[g] += sum(self._courses[h].infectivity[g][:, 0] * early[h] for h in groups)
@@ -145,8 +141,8 @@ class Cohorts:
         moving = cohorts[:, : ages.steps + ages.pooled].copy()
 
         def remove(half: int) -> None:
-            state["recovered"][group] += _weighted(course.recover[half], moving)
-            state["deaths"][group] += _weighted(np.abs(1 - course.survive[half] - course.recover[half]), moving)
+            state["recovered"][group] += row_sums(course.recover[half], moving)
+            state["deaths"][group] += row_sums(np.abs(1 - course.survive[half] - course.recover[half]), moving)
             np.multiply(moving, course.survive[half], out=moving)
 
         remove(0)

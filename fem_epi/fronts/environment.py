@@ -29,6 +29,7 @@ class Environment(SystemModel):
     kernel = Setting(Dispersal, None)
 
     def system(self) -> ReactionDiffusion:
+        # The small doses are there so that a g which turns negative at once is refused too.
         if not self.infection.depends_on("x") and self.infection(u=np.array([0, 1e-9, 1e-6]))[0, 0]:
             raise InputError("must be 0 at u = 0; write it in u, as in 2*u/(1 + u)", "parameters.infection")
         rates = {"a11": self.decay, "a12": self.shedding, "a22": self.recovery}

@@ -106,15 +106,14 @@ def perron_root(family: Family, start: Array, parameter: float, tolerance: float
         step = np.log(target / u)
         step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
         worth = weights.sum() * float(slope @ shares) ** 2
+        logs = np.log(u) + step
         if patches.are_shifting(step * significant):
             mixer.forget()
-            logs, mixed_change = np.log(u) + step, change
         else:
             mixed = mixer.next(np.append(np.log(u), parameter), np.append(step, change), np.append(weights, worth))
-            plain = np.log(u) + step
-            logs, mixed_change = plain + np.clip(mixed[:-1].reshape(u.shape) - plain, -1, 1), mixed[-1] - parameter
+            logs, change = logs + np.clip(mixed[:-1].reshape(u.shape) - logs, -1, 1), float(mixed[-1] - parameter)
         u = _normal(np.exp(logs - logs.max()))
-        change = search.limited(parameter, float(mixed_change))
+        change = search.limited(parameter, change)
         search.moved(change)
         parameter += change
     return best

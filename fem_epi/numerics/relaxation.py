@@ -24,12 +24,15 @@ ROUND_OFF = 2e-15
 PATIENCE = 300
 # Rows are fetched this many before they are needed.
 AHEAD = 12
+# How far an iterate may outgrow its guess before the shift must rise.
+ROOM = 1.1
 
 
 @Kernel
-def extent(like: Like, diagonal: Block, crowding: Block, ceiling: Block, room: float, lag: Block, out: Target) -> None:
-    """For each lane: the most of `diagonal + crowding room ceiling⁻`, and the least of `diagonal − lag`."""
-    rows, crowded = max(len(diagonal), len(crowding), len(ceiling), len(lag)), crowding.size > 1 or crowding[0, 0] > 0
+def extent(like: Like, diagonal: Block, crowding: Block, x: Block, lag: Block, out: Target) -> None:
+    """For each lane: the most of `diagonal + crowding ROOM x⁻`, and the least of `diagonal − lag`."""
+    crowded = crowding.size > 1 or crowding[0, 0] > 0
+    rows = len(x) if crowded else max(len(diagonal), len(lag))
     out[0], out[1] = 0.0, 1e300
     # A few rows at a time, so that memory is read once however many lanes there are.
     for first in range(0, rows, 64):
@@ -39,8 +42,8 @@ def extent(like: Like, diagonal: Block, crowding: Block, ceiling: Block, room: f
                 own = take(like, diagonal, row, start)
                 least = smaller(least, own - take(like, lag, row, start))
                 if crowded:
-                    top = ceiling[min(row, len(ceiling) - 1), min(start, ceiling.shape[1]) - 1]
-                    own = own + room * take(like, crowding, row, start) * shifted(take(like, ceiling, row, start), top)
+                    before = shifted(take(like, x, row, start), x[row, start - 1])
+                    own = own + ROOM * take(like, crowding, row, start) * before
                 most = larger(most, own)
             put(out, 0, start, most)
             put(out, 1, start, least)

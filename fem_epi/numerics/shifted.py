@@ -33,14 +33,13 @@ class _Factor:
 
 
 class ShiftedSolver:
-    """Blocks are (nodes, lanes), and an axis of length 1 broadcasts. `iterations` counts the passes made so far."""
+    """Blocks are (nodes, lanes), and an axis of length 1 broadcasts."""
 
     def __init__(self, operator: Operator, dt: float) -> None:
         self._mass, self._factoriser = operator.mass, Factoriser(operator)
         self._diagonal, self._couplings = dt * operator.stiffness.diagonal(), dt * self._factoriser.couplings
         self._factors: dict[int, _Factor] = {}
         self._pattern: tuple[Array, ...] = ()
-        self.iterations = 0
 
     def solve(self, diagonal: Array, source: Array, x: Array, tolerance: float) -> None:
         """Each lane on its own. `x` holds a non-negative guess, and then the answer."""
@@ -59,7 +58,6 @@ class ShiftedSolver:
         # The oldest ages differ most and take longest, so they start first.
         groups.reverse()
         for (lanes, _), iterations in zip(groups, in_parallel(run, groups, x.size), strict=True):
-            self.iterations += iterations
             for lane in range(0) if iterations else range(lanes.start, lanes.stop):
                 one = slice(lane, lane + 1)
                 x[:, lane] = self._direct(columns(diagonal, one)[:, 0], columns(source, one)[:, 0])
@@ -75,7 +73,7 @@ class ShiftedSolver:
         terms = (diagonal, source, lag, crowds, LAGGED if crowding is None else CROWDED)
         iterations, least_shift = OUTGROWN, 0.0
         while iterations == OUTGROWN:
-            most, least = self._extent(x, diagonal, crowds, NOTHING if crowding is None else x, lag)
+            most, least = self._extent(x, diagonal, crowds, lag)
             factor = self._factor(max(most.max(), least_shift))
             # A shift far above most of the diagonal makes each iteration gain next to nothing.
             if factor.shift > DIRECT and factor.shift > DIRECT * (1 + diagonal.min()):
@@ -84,7 +82,6 @@ class ShiftedSolver:
             contraction = min((factor.shift - least.min()) / (1 + factor.shift), 0.7)
             iterations = self._relax(factor, terms, x, tolerance, contraction, MOST_ITERATIONS)
             least_shift = 1.5 * factor.shift + 0.01
-        self.iterations += iterations
         if not iterations or not x.max() < 1e290:
             raise NotSettled
 
@@ -108,11 +105,9 @@ class ShiftedSolver:
         solver = self._factoriser.factor(self._diagonal + self._mass * (1 + diagonal), self._couplings)
         return solver.solve(self._mass * source)
 
-    def _extent(
-        self, x: Array, diagonal: Array, crowding: Array = NOTHING, ceiling: Array = NOTHING, lag: Array = NOTHING
-    ) -> Array:
+    def _extent(self, x: Array, diagonal: Array, crowding: Array = NOTHING, lag: Array = NOTHING) -> Array:
         bounds = np.empty((2, x.shape[1]))
-        extent[width_for(x.shape[1])](diagonal, crowding, ceiling, 1.1, lag, bounds)
+        extent[width_for(x.shape[1])](diagonal, crowding, x, lag, bounds)
         if not bounds.max() < 1e290:
             raise NotSettled
         return bounds
