@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.measure import apart
-from fem_epi.numerics.threads import core_count
+from fem_epi.core.threads import core_count
 
 NAMES = ("step", "periodic", "schemes", "fronts", "scale", "startup")
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import fem_epi as fe
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
-from fem_epi.endemic.evolution import Epidemic
-from fem_epi.numerics.options import Job, Numerics
+from fem_epi.schemes.age_sis.evolution import Epidemic
+from fem_epi.solvers.options import Job, Numerics
 
 ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"
 # Great Britain's, in km².
@@ -30,7 +30,7 @@ def unit_square(nodes):
 
 def stepper(model, space, dt, prevalence=0.1, tolerance=1e-8):
     """What `fe.evolve` steps, without its output."""
-    job = Job(Numerics(dt=dt, end_time=1, tolerance=tolerance), initial={"prevalence": prevalence})
+    job = Job("evolve", Numerics(dt=dt, end_time=1, tolerance=tolerance), initial={"prevalence": prevalence})
     return Epidemic(model, space, job, Observer(), Solution())
 
 

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import SEASONAL, stepper, unit_square
 from benchmarks.measure import best, require_same, timed
-from fem_epi.numerics.kernel import width_for
-from fem_epi.numerics.threads import VARIABLE, core_count
+from fem_epi.core.threads import VARIABLE, core_count
+from fem_epi.simd.compiler import width_for
 
 DT, STEPS = 0.01, 20
 
@@ -128,7 +128,7 @@ def bandwidth(entries):
 def traffic(ours, number):
     """The passes in a step, and the bytes that it moves if each array is read or written once in each use."""
     (part,) = ours.parts
-    solver, (nodes, ages) = part.habitat.scheme.solver, part.infected.shape
+    solver, (nodes, ages) = part.component.scheme.solver, part.infected.shape
     passes, relax = [], solver._relax
 
     def counted(factor, terms, x, *controls):
@@ -150,7 +150,7 @@ def rows(outline):
     seconds, ours = our_step(space)
     hosts, before = (np.ascontiguousarray(each) for each in ours.on_mesh(STEPS))
     passes, moved = traffic(ours, STEPS + 1)
-    answer, scale = ours.on_mesh(STEPS + 1)[1], ours.parts[0].habitat.hosts.scale
+    answer, scale = ours.on_mesh(STEPS + 1)[1], ours.parts[0].component.hosts.scale
 
     def peer(make_solver, threads):
         taken, theirs = best(Plain(space, hosts, scale, make_solver, threads).step, STEPS + 1, before)

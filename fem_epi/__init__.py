@@ -8,14 +8,18 @@ from fem_epi.core.version import __version__
 
 if TYPE_CHECKING:
     from fem_epi import mesh
-    from fem_epi.coefficients.tables import read_table
-    from fem_epi.models import AgeSIS, Environment, InfectionAge, ReactionDiffusion, VerticalSI
-    from fem_epi.output.result import Result, load
-    from fem_epi.space import Space
+    from fem_epi.cases.result import Result, load
+    from fem_epi.cases.tasks import evolve, periodic, profile, run, steady, threshold
+    from fem_epi.data.tables import read_table
+    from fem_epi.fem.space import Space
+    from fem_epi.models.age_sis import AgeSIS
+    from fem_epi.models.environment import Environment
+    from fem_epi.models.infection_age import InfectionAge
+    from fem_epi.models.reaction_diffusion import ReactionDiffusion
+    from fem_epi.models.vertical_si import VerticalSI
     from fem_epi.studies.convergence import converge
     from fem_epi.studies.critical_value import critical
     from fem_epi.studies.sweeping import sweep
-    from fem_epi.tasks import evolve, periodic, profile, run, steady, threshold
 
 __all__ = [
     "AgeSIS",
@@ -44,24 +48,32 @@ __all__ = [
 
 # Names are imported when they are first used, so that the command starts at once.
 _HOMES = {
-    "coefficients.tables": ("read_table",),
-    "models": ("AgeSIS", "Environment", "InfectionAge", "ReactionDiffusion", "VerticalSI"),
-    "output.result": ("Result", "load"),
-    "space": ("Space",),
+    "cases.result": ("Result", "load"),
+    "cases.tasks": ("evolve", "periodic", "profile", "run", "steady", "threshold"),
+    "data.tables": ("read_table",),
+    "fem.space": ("Space",),
+    "models.age_sis": ("AgeSIS",),
+    "models.environment": ("Environment",),
+    "models.infection_age": ("InfectionAge",),
+    "models.reaction_diffusion": ("ReactionDiffusion",),
+    "models.vertical_si": ("VerticalSI",),
     "studies.convergence": ("converge",),
     "studies.critical_value": ("critical",),
     "studies.sweeping": ("sweep",),
-    "tasks": ("evolve", "periodic", "profile", "run", "steady", "threshold"),
 }
 
 
-def __getattr__(name: str) -> Any:
+def _public(name: str) -> Any:
     if name == "mesh":
         return import_module("fem_epi.mesh")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"fem_epi.{home}"), name)
     raise AttributeError(f"module 'fem_epi' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker would take any name for a public one.
+    __getattr__ = _public
 
 
 def __dir__() -> list[str]:

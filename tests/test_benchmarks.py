@@ -12,7 +12,7 @@ def test_the_plain_step_is_ours(peer):
     ours = cases.stepper(cases.SEASONAL, space, step.DT)
     hosts, before = ours.on_mesh(0)
     assert step.traffic(ours, 1)[0] > 0
-    plain = step.Plain(space, hosts, ours.parts[0].habitat.hosts.scale, peer, threads=2)
+    plain = step.Plain(space, hosts, ours.parts[0].component.hosts.scale, peer, threads=2)
     np.testing.assert_allclose(plain.step(1, before), ours.on_mesh(1)[1], rtol=1e-10)
 
 

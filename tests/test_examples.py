@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, command
 
 import fem_epi as fe
-from fem_epi import gallery
+from fem_epi.cli import gallery
 
 CASES = {
     "quickstart": ({"size": 15}, lambda run: run.prevalence, 0.1545),
@@ -53,8 +53,10 @@ def assert_pinned(name, found, pinned):
 
 def test_none_is_left_out():
     listed = [line.split()[0] for line in command("example").out.splitlines()]
-    assert listed == list(gallery.cases()) == list(CASES)
-    assert sorted(path.stem for path in (ROOT / "examples").glob("*.py")) == list(SCRIPTS)
+    assert listed == list(gallery.cases())
+    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    shipped = [path.stem for path in (ROOT / "examples").iterdir() if path.suffix in (".py", ".toml")]
+    assert [name for name in shipped if name not in tests] == []
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,24 +1,40 @@
 """What a solver hands back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fem_epi.core.arrays import Array
 
 Table = dict[str, Array]
+# By the key of a figure: its error, or for a table of figures their errors by name.
+Errors = dict[str, Any]
 
 DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupted", "running"
 
 
 @dataclass
 class Solution:
-    """Named figures, tables of equally long columns, and the full state as plain arrays."""
+    """Named figures, tables of equally long columns, and the full state as plain arrays.
+
+    `exact` names the figures that no step or mesh enters.
+    """
 
     figures: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     state: dict[str, Array] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     status: str = DONE
+    exact: set[str] = field(default_factory=set)
+
+    def joined(self, on_mesh: "Solution") -> "Solution":
+        """These figures of theory, followed by those of a discretisation."""
+        return replace(
+            on_mesh,
+            figures=self.figures | on_mesh.figures,
+            tables=self.tables | on_mesh.tables,
+            warnings=self.warnings + on_mesh.warnings,
+            exact={*self.figures} - {*on_mesh.figures},
+        )
 
     def give_up(self, reason: str) -> None:
         """Mark this as the best that was reached, and say why."""

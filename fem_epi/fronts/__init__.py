@@ -1,1 +1,1 @@
-"""Travelling fronts: minimal speeds, evolution in 1D and 2D, and wave profiles."""
+"""Minimal speeds, wave profiles, and following a front in 1D and 2D. Nothing here knows a model."""

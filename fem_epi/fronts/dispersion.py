@@ -24,6 +24,10 @@ class Dispersion:
     def figures(self) -> dict[str, float | None]:
         return {"growth_rate": self.growth_rate, "minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate}
 
+    def horizon(self, dt: float) -> float:
+        """A few times the time in which the infection grows or fades."""
+        return float(np.clip(4 / max(abs(self.growth_rate), 1e-300), 8 * dt, 1e4 * dt))
+
     def remarks(self) -> list[str]:
         if self.growth_rate <= 0:
             return ["the infection does not grow, so there is no wave"]

@@ -7,12 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.observer import Snapshot
 from fem_epi.core.solution import Solution
+from fem_epi.fem.space import Space
 from fem_epi.fronts.geometry import find_geometry
-from fem_epi.numerics.marching import march
-from fem_epi.numerics.options import Job
-from fem_epi.space import Space
 
 # A front feels a boundary from about this many decay lengths away.
 MARGIN = 6
@@ -37,7 +35,7 @@ class Population(Protocol):
 
 
 @dataclass(frozen=True)
-class Watch:
+class FrontMarks:
     """`level` is half the step in the tracked field. `decay_rate` is None where no theory holds.
 
     `reach` is the length over which the front decays, if only roughly, and `seed` the initial infection.
@@ -50,53 +48,18 @@ class Watch:
     monitors: Mapping[str, Callable[[], float]] = field(default_factory=dict)
 
 
-def follow(
-    population: Population, watch: Watch, space: Space, job: Job, observer: Observer, solution: Solution
-) -> None:
-    """Runs to the end, and adds the series, the speeds and the final state to the solution."""
-    front = _Front(population, watch, space, job.numerics.dt)
-    march(front, job, observer, solution)
-    solution.state |= {**population.state, "arrival_time": front.arrival}
-    solution.figures["smallest_value"] = float(front.smallest)
-    series, geometry = solution.tables["series"], front.geometry
-    near = geometry.room(series["front_position"]) < MARGIN * watch.reach
-    times = series["time"][: near.argmax() if near.any() else None]
-    chosen = np.flatnonzero((times >= times.max(initial=0) / 2) & (times > 0))
-    chosen = chosen[np.isfinite(series["front_position"][chosen])]
-    speeds: dict[str, object] = dict.fromkeys(("raw_speed", "measured_speed", "speed_window"))
-    if len(chosen) >= FEWEST_TIMES:
-        time, advance = times[chosen], geometry.heading * series["front_position"][chosen]
-        speeds["raw_speed"] = float(np.polyfit(time, advance, 1)[0])
-        speeds["speed_window"] = [float(time[0]), float(time[-1])]
-        if watch.decay_rate:
-            if np.ptp(advance) * watch.decay_rate < SETTLED:
-                solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
-            lag = (geometry.dimension + 2) / (2 * watch.decay_rate) * np.log(time)
-            speeds["measured_speed"] = float(np.polyfit(time, advance + lag, 1)[0])
-    solution.figures |= speeds
-    if near.any():
-        outcome = (
-            "later times are left out of the speeds" if speeds["raw_speed"] is not None else "no speed is measured"
-        )
-        solution.warnings.append(
-            f"the front is near a boundary from t = {series['time'][near.argmax()]:.4g}, so {outcome}"
-        )
-    elif speeds["raw_speed"] is None:
-        solution.warnings.append("no front was there for long enough to measure a speed")
-
-
-class _Front:
+class FrontTracker:
     """The stepper: a population, with when the front reached each node."""
 
-    def __init__(self, population: Population, watch: Watch, space: Space, dt: float) -> None:
-        self._population, self._watch, self._mass, self._dt = population, watch, space.mass, dt
-        self.geometry = find_geometry(space.mesh, space.mass, watch.seed)
+    def __init__(self, population: Population, marks: FrontMarks, space: Space, dt: float) -> None:
+        self._population, self._marks, self._mass, self._dt = population, marks, space.mass, dt
+        self.geometry = find_geometry(space.mesh, space.mass, marks.seed)
         self._now = population.tracked()
         self._peak, self.smallest = self._now.copy(), population.smallest()
-        self.arrival = np.where(self._now >= watch.level, 0.0, np.nan)
+        self.arrival = np.where(self._now >= marks.level, 0.0, np.nan)
 
     def advance(self, step: int) -> None:
-        before, level = self._now, self._watch.level
+        before, level = self._now, self._marks.level
         self._population.advance()
         self._now = now = self._population.tracked()
         reached = np.flatnonzero((now >= level) & (self._peak < level))
@@ -106,8 +69,8 @@ class _Front:
 
     def totals(self, step: int) -> dict[str, float]:
         totals = {name: float(self._mass @ density) for name, density in self._population.densities().items()}
-        totals["front_position"] = self.geometry.position(self._now, self._peak, self._watch.level)
-        return totals | {name: monitor() for name, monitor in self._watch.monitors.items()}
+        totals["front_position"] = self.geometry.position(self._now, self._peak, self._marks.level)
+        return totals | {name: monitor() for name, monitor in self._marks.monitors.items()}
 
     def fields(self, step: int) -> dict[str, Array]:
         return {**self._population.densities(), "arrival_time": self.arrival}
@@ -124,3 +87,32 @@ class _Front:
         self._population.state = {name: snapshot[name] for name in self._population.state}
         self.arrival, self._peak, self.smallest = snapshot["arrival"], snapshot["peak"], float(snapshot["smallest"])
         self._now = self._population.tracked()
+
+    def describe(self, solution: Solution, step: int) -> None:
+        solution.state |= {**self._population.state, "arrival_time": self.arrival}
+        solution.figures["smallest_value"] = float(self.smallest)
+        series, geometry = solution.tables["series"], self.geometry
+        near = geometry.room(series["front_position"]) < MARGIN * self._marks.reach
+        times = series["time"][: near.argmax() if near.any() else None]
+        chosen = np.flatnonzero((times >= times.max(initial=0) / 2) & (times > 0))
+        chosen = chosen[np.isfinite(series["front_position"][chosen])]
+        speeds: dict[str, object] = dict.fromkeys(("raw_speed", "measured_speed", "speed_window"))
+        if len(chosen) >= FEWEST_TIMES:
+            time, advance = times[chosen], geometry.heading * series["front_position"][chosen]
+            speeds["raw_speed"] = float(np.polyfit(time, advance, 1)[0])
+            speeds["speed_window"] = [float(time[0]), float(time[-1])]
+            if self._marks.decay_rate:
+                if np.ptp(advance) * self._marks.decay_rate < SETTLED:
+                    solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
+                lag = (geometry.dimension + 2) / (2 * self._marks.decay_rate) * np.log(time)
+                speeds["measured_speed"] = float(np.polyfit(time, advance + lag, 1)[0])
+        solution.figures |= speeds
+        if near.any():
+            outcome = (
+                "later times are left out of the speeds" if speeds["raw_speed"] is not None else "no speed is measured"
+            )
+            solution.warnings.append(
+                f"the front is near a boundary from t = {series['time'][near.argmax()]:.4g}, so {outcome}"
+            )
+        elif speeds["raw_speed"] is None:
+            solution.warnings.append("no front was there for long enough to measure a speed")

@@ -90,6 +90,15 @@ def crossing(z: Array, values: Array, level: float) -> float:
     return float(roots.max()) if len(roots) else math.nan
 
 
+def peak(values: Array) -> float:
+    """The greatest value, between the grid points too."""
+    from scipy.interpolate import CubicSpline
+
+    top = int(values.argmax())
+    around = np.linspace(max(top - 1, 0), min(top + 1, len(values) - 1), 201)
+    return float(CubicSpline(np.arange(len(values)), values)(around).max())
+
+
 def approach_rate(diffusion: float, speed: float, slope: float, decay_rate: float) -> float:
     """At which an uninfected species, whose reaction has that slope, nears its value ahead: its own or the tail's."""
     if diffusion == 0:

@@ -143,10 +143,10 @@ class _Newton:
             for each, symbol in zip(self._problem.integrals, self._symbols, strict=True)
         ]
         base, slopes = react(fields), []
-        for k, nudge in enumerate(1e-7 * np.vstack([self._scales, *masses])):
+        for k, perturbation in enumerate(1e-7 * np.vstack([self._scales, *masses])):
             nudged = fields.copy()
-            nudged[k] += nudge
-            slopes.append((react(nudged) - base) / nudge)
+            nudged[k] += perturbation
+            slopes.append((react(nudged) - base) / perturbation)
         return np.stack(slopes, axis=1)
 
     def _step(self, u: Array, residual: Array, pseudo_step: float) -> Array:

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi import models
-from fem_epi.case import Case
+from fem_epi.cases.case import Case
+from fem_epi.cases.problem import Problem
+from fem_epi.cases.result import Result
 from fem_epi.core.errors import InputError
+from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, NOT_CONVERGED
+from fem_epi.fem.space import Space
 from fem_epi.mesh.refinement import refine
-from fem_epi.numerics.options import Numerics
-from fem_epi.output import store
-from fem_epi.output.folder import Folder
-from fem_epi.output.report import notes, shown
-from fem_epi.output.result import Result
-from fem_epi.problem import Problem
-from fem_epi.space import Space
+from fem_epi.results import store
+from fem_epi.results.folder import Folder
+from fem_epi.results.report import notes, shown
 from fem_epi.studies.subject import as_case
 
 FIGURES = ("fertility_scale", "prevalence", "prevalence_min", "prevalence_max", "raw_speed", "measured_speed")
@@ -53,7 +52,7 @@ class Convergence:
 
     def plot(self) -> Any:
         """Errors against `dt` and against the mesh size, as a matplotlib figure."""
-        from fem_epi.output.pictures import on_screen
+        from fem_epi.plots.pictures import on_screen
 
         return on_screen(self._draw)
 
@@ -102,7 +101,7 @@ def study_convergence(
     if not isinstance(levels, int) or not 2 <= levels <= 12:
         raise InputError("must be from 2 to 12, and at least 3 for an observed order", "levels")
     base = case.problem()
-    if base.space is None or not models.needs_space(type(base.model), base.task):
+    if base.space is None or base.mesh is None:
         raise InputError(f"{base.task} of {base.model.name} has no dt or mesh to refine; study evolve", "task")
     if "result" in base.initial:
         raise InputError("cannot be carried to finer meshes; give the initial values as expressions", "initial.result")
@@ -110,20 +109,17 @@ def study_convergence(
     for _ in range(levels - 1):
         spaces.append(Space(refine(spaces[-1].mesh), base.space.boundary))
     problems = [("both", base)]
-    problems += [
-        ("dt", replace(base, numerics=Numerics(**{**base.numerics.given, "dt": dt / 2**k}))) for k in range(1, levels)
-    ]
+    problems += [("dt", replace(base, numerics=base.numerics.replace(dt=dt / 2**k))) for k in range(1, levels)]
     problems += [("mesh", replace(base, space=space)) for space in spaces[1:]]
     names = ("converge.json", "converge.csv", "converge.png")
     with nullcontext() if out is None else Folder(out, names, overwrite=overwrite) as folder:
         runs = [_row(series, each, each.solve(progress=progress, keep_frames=False)) for series, each in problems]
-        first_order = base.model.name == "age-sis" and base.numerics.scheme != "second-order"
-        study = _analysed(runs, {"dt": 1 if first_order else 2, "mesh": 2}, base.numerics.tolerance)
+        study = _analysed(runs, {"dt": base.scheme(Observer()).order, "mesh": 2}, base.numerics.tolerance)
         if folder:
             store.write_rows(folder, "converge.csv", runs[0], ([run.get(name) for name in runs[0]] for run in runs))
             store.write_json(folder, "converge.json", {"format": store.FORMAT, **vars(study)})
             if base.output.pictures:
-                from fem_epi.output.pictures import to_file
+                from fem_epi.plots.pictures import to_file
 
                 study.warnings.extend(to_file(folder, "converge.png", study._draw))
     return study

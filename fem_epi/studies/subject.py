@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_epi.case import Case
+from fem_epi.analysis.tasks import TASKS
+from fem_epi.cases.case import Case
 from fem_epi.core.errors import InputError
-from fem_epi.models import TASKS
 
 
 def as_case(subject: Any, model: Any, space: Any, options: Mapping[str, Any]) -> Case:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
-from fem_epi.output.report import notes
+from fem_epi.results.report import notes
 
 HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "r0")
 
@@ -61,14 +61,14 @@ class Sweep:
 
     def plot(self, name: str | None = None) -> Any:
         """One figure of the summary over one or two keys, with where `r0 = 1`, as a matplotlib figure."""
-        from fem_epi.output.pictures import on_screen
+        from fem_epi.plots.pictures import on_screen
 
         if len(self.axes) not in (1, 2) or not (name or self.shown()):
             raise InputError("a plot needs one or two keys, and some point that was solved")
         return on_screen(lambda figure: self.draw(figure, name))
 
     def draw(self, figure: Any, name: str | None = None) -> None:
-        from fem_epi.output.maps import COLOURS, label
+        from fem_epi.plots.maps import COLOURS, label
 
         name = name or self.shown() or ""
         values, r0 = self[name], self["r0"] if "r0" in self.columns else np.full(self[name].shape, np.nan)

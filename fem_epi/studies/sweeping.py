@@ -11,17 +11,17 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from fem_epi.case import Case
+from fem_epi.cases.case import Case
+from fem_epi.cases.identity import hashed, identity
+from fem_epi.cases.portable import packed, with_paths
+from fem_epi.cases.result import Result, load
 from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
-from fem_epi.identity import hashed, identity
-from fem_epi.output import store
-from fem_epi.output.folder import Folder
-from fem_epi.output.progress import Progress
-from fem_epi.output.record import require_known_format, require_same
-from fem_epi.output.result import Result, load
-from fem_epi.portable import packed, with_paths
+from fem_epi.results import store
+from fem_epi.results.folder import Folder
+from fem_epi.results.progress import Progress
+from fem_epi.results.record import require_known_format, require_same
 from fem_epi.studies.subject import as_case
 from fem_epi.studies.sweep_table import Sweep
 from fem_epi.studies.workers import FAILED, Parcel, Workers, failure
@@ -99,7 +99,7 @@ def run_sweep(
         result = study()
         journal.save(outcomes, result)
         if folder and len(axes) <= 2 and (case.document.get("output") or {}).get("pictures", True) and result.shown():
-            from fem_epi.output.pictures import to_file
+            from fem_epi.plots.pictures import to_file
 
             result.warnings.extend(to_file(folder, "sweep.png", result.draw))
     return result

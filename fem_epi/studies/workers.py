@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fem_epi.case import Case
+from fem_epi.cases.case import Case
+from fem_epi.cases.portable import unpacked
 from fem_epi.core.errors import InputError
-from fem_epi.numerics.threads import VARIABLE, core_count, thread_count
-from fem_epi.portable import unpacked
+from fem_epi.core.threads import VARIABLE, core_count, thread_count
 
 FAILED = "failed"
 Parcel = tuple[Mapping[str, Any], Mapping[str, bytes]]
@@ -100,14 +100,14 @@ def _follow_parent(parent: int) -> None:
 
     import psutil
 
-    def watch() -> None:
+    def marks() -> None:
         try:
             psutil.Process(parent).wait()
         finally:
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=marks, daemon=True).start()
 
 
 def _on_cluster(parcels: Mapping[int, Parcel], address: str) -> Outcomes:

@@ -1,0 +1,158 @@
+"""Case files: TOML whose keys are the Python API's keyword arguments."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fem_epi.analysis.tasks import TASKS
+from fem_epi.cases.mesh_recipe import SOURCES, MeshRecipe
+from fem_epi.cases.portable import PATH_KEYS, with_paths
+from fem_epi.cases.problem import Problem
+from fem_epi.core.errors import InputError, blame, refuse_unknown
+from fem_epi.core.text import read_text
+from fem_epi.data.settings import choice
+from fem_epi.fem.space import Space
+from fem_epi.schemes.catalogue import MODELS, scheme_for
+from fem_epi.solvers.options import Numerics, Output, Wave
+
+SECTIONS = ("mesh", "parameters", "initial", "data", "numerics", "output", "wave")
+OPTIONS = (Numerics, Output, Wave)
+
+
+@dataclass(frozen=True)
+class Case:
+    """From Python, `model` may be a class, `mesh` a `Space`, and a value any object. Paths are already resolved."""
+
+    document: Mapping[str, Any]
+    folder: Path = Path()
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Case":
+        try:
+            document = tomllib.loads(read_text(path).replace("\u00a0", " "))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            hint = "text and expressions go in straight quotes, decimals have a point, and paths use /"
+            raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
+        folder = Path(path).absolute().parent
+        return cls(with_paths(document, lambda key, name: _located(name, folder)), folder)
+
+    @classmethod
+    def of(cls, task: str, model: Any, space: Any, initial: Any, options: Mapping[str, Any]) -> "Case":
+        """From the arguments of a task."""
+        scheme_for(type(model), task)
+        refuse_unknown(options, [name for kind in OPTIONS for name in kind.declared])
+        document = {
+            kind.section: {name: options[name] for name in kind.declared if name in options} for kind in OPTIONS
+        }
+        if initial is not None and not isinstance(initial, Mapping):
+            is_result = isinstance(initial, Path) or hasattr(initial, "summary")
+            initial = {"result" if is_result else model.main_initial: initial}
+        space = space if space is None or isinstance(space, Space) else Space(space)
+        parts = {"mesh": space, "parameters": model.given, "data": model.given_data, "initial": initial or {}}
+        return cls({"model": type(model), "task": task, **parts, **document})
+
+    def changed(self, values: Mapping[str, Any]) -> "Case":
+        """With values set by dotted key. A path is looked for beside the case file, and then from here."""
+        document = dict(self.document)
+        for short, value in values.items():
+            key = self.full_key(short)
+            if isinstance(value, str | Path) and PATH_KEYS.fullmatch(key):
+                beside = _located(value, self.folder)
+                value = Path(value).absolute() if Path(value).exists() and not beside.exists() else beside
+            if key.startswith("mesh."):
+                document["mesh"] = _ready_for(document.get("mesh") or {}, key, value)
+            document = _with_value(document, re.sub(r"\[(\d+)\]", r".\1", key).split("."), value, key)
+        return Case(document, self.folder)
+
+    def full_key(self, key: str) -> str:
+        """Checks a key as far as its section declares it. The section may be left out where that is plain."""
+        sections: dict[str, Any] = {kind.section: kind.declared for kind in (*OPTIONS, MeshRecipe)}
+        sections["parameters"] = self._model_kind().declared
+        first, second, *_ = [*re.split(r"[.\[]", key), ""]
+        if key == "space":
+            return "mesh"
+        if first not in ("model", "task", *SECTIONS):
+            homes = [
+                name for name, known in {**sections, "data": self.document.get("data", {})}.items() if first in known
+            ]
+            refuse_unknown(
+                [] if homes else [key], [f"{name}.{each}" for name, known in sections.items() for each in known]
+            )
+            return f"{homes[-1]}.{key}"
+        if second and first in sections:
+            refuse_unknown([second], sections[first], first)
+        return key
+
+    def _model_kind(self) -> Any:
+        name = self.document.get("model")
+        if isinstance(name, type):
+            return name
+        if name is None:
+            refuse_unknown(self.document, ["model", "task", *SECTIONS])
+        with blame("model"):
+            return MODELS[choice(*MODELS)(name, "model", {})]
+
+    def problem(self) -> Problem:
+        """The mesh is made last, so that a slip of the pen is refused at once."""
+        document, kind = self.document, self._model_kind()
+        refuse_unknown(document, ["model", "task", *SECTIONS])
+        with blame("task"):
+            task = choice(*TASKS)(document.get("task"), "task", {})
+        scheme_for(kind, task)
+        parts = {name: document.get(name) or {} for name in SECTIONS}
+        for name, part in parts.items():
+            if not isinstance(part, Mapping) and not (name == "mesh" and isinstance(part, Space)):
+                raise InputError(f"must be a section, headed [{name}]", name)
+        refuse_unknown(parts["parameters"], kind.declared, "parameters")
+        model = kind(data=parts["data"], **parts["parameters"])
+        numerics, output, wave = (each(**parts[each.section]) for each in OPTIONS)
+        space, recipe = (parts["mesh"], {}) if isinstance(parts["mesh"], Space) else (None, parts["mesh"])
+        if recipe:
+            space = MeshRecipe(**recipe).space()
+        return Problem(task, model, space, parts["initial"], numerics, output, wave, recipe)  # type: ignore[arg-type]
+
+
+def _located(name: str | Path, folder: Path) -> Path:
+    """A case that was written on Windows may have backslashes."""
+    path = folder / Path(name).expanduser() if str(name).startswith("~/") else folder / name
+    return path if "\\" not in str(name) or path.exists() else folder / str(name).replace("\\", "/")
+
+
+def _ready_for(recipe: Any, key: str, value: Any) -> Any:
+    """A new source of the mesh takes the place of the old one, and of the keys that only that one had."""
+    name = key.removeprefix("mesh.")
+    if isinstance(recipe, Space):
+        if name not in ("file", "outline"):
+            raise InputError("belongs to a case file; from Python, vary `space` over a list of spaces", key)
+        recipe = {"boundary": recipe.boundary}
+    if name not in ("file", "outline", "shape") or not isinstance(recipe, Mapping):
+        return recipe
+    kept = ("boundary", "repair", *SOURCES.get(str(value) if name == "shape" else name, ()))
+    return {each: setting for each, setting in recipe.items() if each in kept}
+
+
+def _with_value(container: Any, path: list[str], value: Any, key: str) -> Any:
+    if not path:
+        return value
+    if isinstance(container, list | tuple):
+        if not path[0].isdecimal() or int(path[0]) >= len(container):
+            raise InputError(f"this list has the entries 0 to {len(container) - 1}", key)
+        return [
+            _with_value(each, path[1:], value, key) if k == int(path[0]) else each for k, each in enumerate(container)
+        ]
+    if isinstance(container, str) and key.startswith("mesh.boundary."):
+        container = {} if path == ["robin"] else {"default": container}
+    container = container if isinstance(container, Mapping) else {}
+    return {**container, path[0]: _with_value(container.get(path[0]), path[1:], value, key)}
+
+
+def parse_value(text: str) -> Any:
+    """TOML, or else plain text."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text.strip()
+    return parsed["value"] if len(parsed) == 1 and "#" not in text else text.strip()

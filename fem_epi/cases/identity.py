@@ -1,0 +1,89 @@
+"""Turns settings into plain values that are equal when, as far as can be told, the settings are."""
+
+import hashlib
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import digest
+from fem_epi.core.errors import InputError
+from fem_epi.data.expression import constant
+from fem_epi.data.maps import Map
+from fem_epi.data.settings import Settings
+from fem_epi.data.tables import AgeTable, table_from
+from fem_epi.fem.space import Space
+from fem_epi.mesh.mesh import fingerprint
+
+
+def hashed(contents: bytes | str) -> str:
+    return "#" + hashlib.sha256(contents.encode() if isinstance(contents, str) else contents).hexdigest()[:16]
+
+
+def identity(value: Any) -> Any:
+    """What is too large to show is a hash that starts with `#`."""
+    if isinstance(value, Mapping) and "table" in value:
+        value = table_from(value, "data")
+    if isinstance(value, AgeTable):
+        return "#" + digest(value.values, value.axes[0].lowers)
+    if isinstance(value, Space):
+        return "#" + digest(value.fixed, value.outflow) + fingerprint(value.mesh)
+    if isinstance(value, Mapping):
+        return {str(name): identity(each) for name, each in value.items()}
+    if isinstance(value, np.ndarray) and value.size > 100:
+        return "#" + digest(value)
+    if isinstance(value, list | tuple | np.ndarray):
+        return (
+            [identity(each) for each in np.atleast_1d(value)]
+            if isinstance(value, np.ndarray)
+            else list(map(identity, value))
+        )
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str | Real):
+        try:
+            number = constant(value)
+        except InputError:
+            return "".join(str(value).split())
+        return number if np.isfinite(number) else str(number)
+    return hashed(repr(_function_parts(value, 3)))
+
+
+def _function_parts(value: Any, depth: int) -> Any:
+    """A function's code and the numbers and arrays that it refers to, but no address, so that a new process agrees."""
+    if isinstance(value, partial):
+        return [_function_parts(each, depth) for each in (value.func, *value.args, *value.keywords.values())]
+    if isinstance(value, CodeType):
+        return [
+            value.co_code,
+            value.co_names,
+            value.co_varnames,
+            [_function_parts(each, depth) for each in value.co_consts],
+        ]
+    if isinstance(value, str | Real | AgeTable) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub"):
+        return identity(value)
+    if depth and isinstance(value, list | tuple | dict):
+        return [_function_parts(each, depth - 1) for each in (value.values() if isinstance(value, dict) else value)]
+    if not (depth and hasattr(value, "__code__")):
+        return getattr(value, "__name__", type(value).__name__)
+    used = [value.__globals__[name] for name in value.__code__.co_names if name in value.__globals__]
+    used += [cell.cell_contents for cell in value.__closure__ or ()] + list(value.__defaults__ or ())
+    return [_function_parts(value.__code__, depth), [_function_parts(each, depth - 1) for each in used]]
+
+
+def of_settings(settings: Settings) -> dict[str, Any]:
+    """By dotted key, with the defaults filled in."""
+    declared = settings.declared.items()
+    return {f"{settings.section}.{name}": identity(settings.given.get(name, each.default)) for name, each in declared}
+
+
+def of_datum(datum: Any, space: Space | None) -> Any:
+    if isinstance(datum, Map):
+        try:
+            return space and "#" + digest(datum.on(space.sites))
+        except InputError:
+            return None  # It is refused if a rate uses it.
+    return identity(datum)

@@ -1,0 +1,103 @@
+"""The command line: its arguments and exit codes. The work is in `commands`, which is imported only when needed."""
+
+import argparse
+import gc
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from fem_epi.core.errors import InputError
+from fem_epi.core.version import __version__
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fem-epi",
+        description="Finite elements for epidemics structured by age and space.",
+        epilog="Exit 0: done. 1: a file could not be written. 2: bad input. 3: not converged. 130: interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"fem-epi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def on_case(name: str, purpose: str, resumes: bool = True) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        command.add_argument("case", metavar="CASE", help="a TOML case file")
+        command.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under results/)")
+        command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="as in numerics.dt=0.1")
+        if resumes:
+            command.add_argument("--resume", action="store_true", help="go on with the run in DIR")
+        command.add_argument("--overwrite", action="store_true", help="replace what fem-epi wrote in DIR")
+        return command
+
+    on_case("run", "run a case")
+    mesh = commands.add_parser("mesh", help="mesh an outline or repair a mesh, and report its quality")
+    mesh.add_argument("input", metavar="INPUT", help="an outline (GeoJSON, Shapefile, GeoPackage, TopoJSON), or a mesh")
+    mesh.add_argument("-o", "--out", metavar="OUT", help="the mesh to write: .msh, .vtu, .vtk or .xdmf")
+    mesh.add_argument("--size", metavar="H", help="the edge length for an outline; in km if it is in degrees")
+    mesh.add_argument(
+        "--projected", action=argparse.BooleanOptionalAction, help="whether the outline is already planar"
+    )
+    mesh.add_argument("--name", metavar="PROPERTY", help="the property of an outline that names its regions")
+    mesh.add_argument("--layer", metavar="NAME", help="the layer of a file that has several")
+    mesh.add_argument("--where", action="append", default=[], metavar="PROPERTY=VALUE", help="only those features")
+    mesh.add_argument("--crs", metavar="CRS", help="of a file that names none, as in EPSG:4326")
+    mesh.add_argument("--reproject", action="store_true", help="turn a projected CRS into equal-area km")
+    mesh.add_argument("--flatten", action="store_true", help="use the shadow of a mesh that is not flat")
+    mesh.add_argument("--picture", metavar="PNG", help="draw the mesh as it came, with its bad edges marked")
+    converge = on_case("converge", "refine dt and the mesh; observed orders and extrapolated values", resumes=False)
+    converge.add_argument("--levels", type=int, default=3, metavar="N", help="runs in each series (default: 3)")
+    sweep = on_case("sweep", "run a case over a grid of values")
+    sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help="A,B,C or FROM:TO:COUNT")
+    sweep.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use instead")
+    render = commands.add_parser("render", help="draw the pictures and the animation of a result")
+    render.add_argument("folder", metavar="DIR", help="a result folder")
+    render.add_argument("--field", metavar="NAME", help="the field that the maps show")
+    render.add_argument("--format", choices=("png", "pdf", "svg"), default="png", help="of the still pictures")
+    render.add_argument("--age-grid", action="store_true", help="also write age_grid.pvd, the (x, y, age) grid")
+    example = commands.add_parser("example", help="list the shipped cases, or copy one here with its mesh")
+    example.add_argument("name", nargs="?", metavar="NAME")
+    return parser
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(words)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    case = getattr(arguments, "case", "")
+    try:
+        from fem_epi.cli import commands
+
+        return getattr(commands, arguments.command)(arguments)
+    except InputError as error:
+        return _say(f"{case}: {error}" if case and case not in error.message else str(error), BAD_INPUT)
+    except MemoryError:
+        return _say("the memory ran out; use a coarser mesh or a larger dt", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _say(f"interrupted{_how_to_resume(arguments)}", INTERRUPTED)
+    except OSError as error:
+        where = f" {error.filename}" if error.filename else ""
+        return _say(f"cannot write{where}: {error.strerror or error}{_how_to_resume(arguments)}", FAILED)
+
+
+def program() -> int:
+    """`main` for a process that does nothing else, in which the collector would waste a fifth of a short run."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
+
+
+def _how_to_resume(arguments: argparse.Namespace) -> str:
+    return f"; go on with --out {arguments.out} --resume" if hasattr(arguments, "resume") and arguments.out else ""
+
+
+def _say(message: str, code: int) -> int:
+    print(f"fem-epi: {message}", file=sys.stderr)
+    return code

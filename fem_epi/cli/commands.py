@@ -1,0 +1,110 @@
+"""What each command does. Each returns its exit code."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_epi.cases.case import Case, parse_value
+from fem_epi.cases.result import load
+from fem_epi.cli import gallery
+from fem_epi.cli.mesh_command import mesh as mesh
+from fem_epi.core.errors import InputError, blame
+from fem_epi.core.solution import DONE
+from fem_epi.data.expression import constant
+from fem_epi.data.settings import count
+from fem_epi.results.folder import Folder, new_folder
+from fem_epi.results.report import notes
+from fem_epi.results.vtk import write_age_grid
+
+NOT_CONVERGED = 3
+MOST_VALUES = 100_000
+
+
+def _pairs(texts: list[str], flag: str) -> list[tuple[str, str]]:
+    for text in texts:
+        if not re.match(r"\s*[^=\s]+\s*=", text):
+            raise InputError(f"{flag} {text!r} is not KEY=VALUE; write it as in {flag} numerics.dt=0.1")
+    return [(key.strip(), value) for key, _, value in (text.partition("=") for text in texts)]
+
+
+def _case(arguments: Namespace, suffix: str = "") -> Case:
+    if getattr(arguments, "resume", False) and not arguments.out:
+        raise InputError("--resume needs the folder of the run; give it with --out")
+    case = Case.read(arguments.case)
+    for key, text in _pairs(arguments.set, "--set"):
+        case = case.changed({key: parse_value(text)})
+    arguments.out = arguments.out or new_folder(Path(arguments.case).stem + suffix)
+    return case
+
+
+def run(arguments: Namespace) -> int:
+    result = _case(arguments).problem().solve(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    print(f"{result!r}\nSaved in {arguments.out}" + ("; open fields.pvd in ParaView" if result.frames else ""))
+    return 0 if result.status == DONE else NOT_CONVERGED
+
+
+def converge(arguments: Namespace) -> int:
+    from fem_epi.studies.convergence import study_convergence
+
+    study = study_convergence(_case(arguments, "-converge"), arguments.levels, arguments.out, arguments.overwrite, None)
+    print(f"{study!r}\nSaved in {arguments.out}")
+    return 0 if study.status == DONE else NOT_CONVERGED
+
+
+def sweep(arguments: Namespace) -> int:
+    from fem_epi.studies.sweeping import run_sweep
+    from fem_epi.studies.workers import Workers
+
+    pairs = _pairs(arguments.vary, "--vary")
+    vary = {key: _values(key, text) for key, text in pairs}
+    if len(vary) < len(pairs):
+        raise InputError("--vary names a key twice; list all its values in one")
+    case, workers = _case(arguments, "-sweep"), Workers(arguments.workers, arguments.scheduler)
+    study = run_sweep(case, vary, workers, arguments.out, arguments.resume, arguments.overwrite, None)
+    print(f"{study!r}\nSaved in {Path(arguments.out, 'sweep.csv')}")
+    return 0
+
+
+def _values(key: str, text: str) -> list[Any]:
+    """A comma inside brackets or quotes does not end a value."""
+    if re.fullmatch(r"[^:,]+:[^:,]+:[^:,]+", text):
+        with blame(key):
+            first, last, number = text.split(":")
+            ends, size = (constant(first), constant(last)), count(number, key, {})
+            if size > MOST_VALUES or not np.isfinite(ends).all():
+                raise InputError(f"FROM:TO:COUNT needs finite ends, and a count up to {MOST_VALUES}")
+        return [float(f"{value:.14g}") for value in np.linspace(*ends, size)]
+    values, depth = [""], 0
+    for token in re.findall(r""""[^"]*"|'[^']*'|.""", text):
+        depth += (token in "([{") - (token in ")]}")
+        values = [*values, ""] if token == "," and not depth else [*values[:-1], values[-1] + token]
+    if not all(value.strip() for value in values):
+        raise InputError("has an empty value; list them as A,B,C or FROM:TO:COUNT", key)
+    return [parse_value(value) for value in values]
+
+
+def render(arguments: Namespace) -> int:
+    from fem_epi.plots.pictures import draw_all
+
+    result = load(arguments.folder)
+    with Folder(arguments.folder, resume=True) as folder:
+        if arguments.age_grid:
+            if result.mesh is None or not {"cohorts", "hosts"} & set(result.state):
+                raise InputError(f"{arguments.folder} holds no finished state with ages, so it has no age grid")
+            write_age_grid(folder, result.mesh, result.state, result.summary.get("end_time", 0.0))
+        remarks = draw_all(result, folder, arguments.field, arguments.format)
+    drawn = sorted(path.name for path in (folder.path / "pictures").glob("[!.]*"))
+    print("\n".join([f"In {folder.path / 'pictures'}: {', '.join(drawn) or 'nothing to draw'}", *notes(remarks)]))
+    return 0
+
+
+def example(arguments: Namespace) -> int:
+    if arguments.name is None:
+        print("\n".join(f"{name:<28}{purpose}" for name, purpose in gallery.cases().items()))
+    else:
+        case, *others = gallery.copy(arguments.name, Path())
+        print(f"Wrote {', '.join(path.name for path in (case, *others))}. Now: fem-epi run {case.name}")
+    return 0

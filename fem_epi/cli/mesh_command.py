@@ -1,0 +1,48 @@
+"""The command `fem-epi mesh`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from fem_epi import mesh as meshing
+from fem_epi.core.errors import InputError
+from fem_epi.core.files import atomic
+from fem_epi.data.expression import constant
+from fem_epi.mesh.reader import read_as_saved
+from fem_epi.mesh.writer import require_writable_format
+from fem_epi.results.report import notes
+
+
+def mesh(arguments: Namespace) -> int:
+    source = Path(arguments.input)
+    if arguments.out:
+        require_writable_format(arguments.out)
+        if Path(arguments.out).resolve() == source.resolve():
+            raise InputError(f"-o would replace {source}; choose another name")
+    if arguments.picture and Path(arguments.picture).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError("--picture must end in .png, .pdf or .svg")
+    try:
+        if source.suffix.lower() in (".geojson", ".json"):
+            if arguments.size is None:
+                raise InputError("an outline needs an edge length; give it with --size")
+            came = meshing.from_outline(source, constant(arguments.size), projected=arguments.projected)
+        elif arguments.size is not None:
+            raise InputError("--size is for GeoJSON outlines, and a mesh file keeps its size; leave it out")
+        else:
+            came = read_as_saved(source, arguments.flatten)
+        repaired = meshing.repair(came)
+    except InputError as error:
+        raise InputError(error.message if str(source) in error.message else f"{source}: {error.message}") from None
+    print("\n".join([str(source), str(meshing.quality(repaired)), *notes(list(repaired.notes))]))
+    if arguments.out:
+        meshing.write(repaired, arguments.out)
+        print(f"Saved in {arguments.out}")
+    if arguments.picture:
+        from matplotlib.figure import Figure
+
+        from fem_epi.plots.maps import mesh_map
+
+        figure = Figure(layout="constrained")
+        mesh_map(figure, came)
+        with atomic(Path(arguments.picture)) as path:
+            figure.savefig(path, dpi=200)
+    return 0

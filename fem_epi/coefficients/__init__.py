@@ -1,1 +1,0 @@
-"""Numbers, expressions, functions and tables, and the declaration of settings."""

@@ -1,0 +1,1 @@
+"""Numbers, expressions, functions, tables and maps as rates; settings that are declared once."""

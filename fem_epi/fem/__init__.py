@@ -1,0 +1,1 @@
+"""The space with its matrices, movement on it, and dispersal kernels."""

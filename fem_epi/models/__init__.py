@@ -1,0 +1,1 @@
+"""The declarations: one file for each model, with its equations on top."""

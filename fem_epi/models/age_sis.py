@@ -1,0 +1,40 @@
+"""`age-sis`: hosts with age that catch an infection and recover."""
+
+from fem_epi.data.settings import NumberSetting, OptionalNumberSetting, RateSetting, Setting, positive, rate, share
+from fem_epi.models.model import Model
+
+
+class AgeSIS(Model):
+    """Hosts `v(t, a, x)` and infected `i(t, a, x)` of ages `0 ≤ a < max_age`, after Kim (2005):
+
+        v_t + v_a = div(k grad v) − μ v                              v(t, 0) = s ∫ β v da
+        i_t + i_a = div(k grad i) − (μ + δ) i + (γ i + Λ)(v − i)     i(t, 0) = q s ∫ β i da
+        Λ(t, a, x) = ∫ κ(t, a, b) i(t, b, x) db
+
+    The fertility scale s is solved for, so that the hosts are steady or periodic. A rate is a number, an expression
+    such as `"0.4 + 1/(8 - a)"`, a table, or a function whose arguments are named for its variables. Place is `x` and
+    `y`, or `lon` and `lat`. Any units serve if they agree: T for time and age, L for length and N for hosts.
+
+    Example:
+        >>> foxes = fe.AgeSIS(max_age=6, diffusion=0.1, mortality=0.5, fertility="a > 1", transmission=0,
+        ...                   contact=3, recovery=1, vertical_transmission=0)
+        >>> round(fe.steady(foxes, fe.Space(fe.mesh.interval(1, size=0.5)), dt=0.1, scheme="second-order").r0, 1)
+        1.9
+    """
+
+    name = "age-sis"
+
+    max_age: NumberSetting = Setting(positive, "The age that no host passes.", "T")
+    period: OptionalNumberSetting = Setting(positive, "Of the rates that follow a season.", "T", default=None)
+    population: NumberSetting = Setting(positive, "All hosts, in the mean over the period.", "N", default=1.0)
+    diffusion: RateSetting = Setting(rate("x"), "k, of place.", "L²/T")
+    mortality: RateSetting = Setting(rate("tax"), "μ, of t, a and place. It may blow up at `max_age`.", "1/T")
+    fertility: RateSetting = Setting(rate("tax"), "β, of t, a and place.", "1/T")
+    transmission: RateSetting = Setting(rate("tax"), "γ between hosts of one age, of t, a and place.", "L²/N")
+    vertical_transmission: NumberSetting = Setting(share, "q, the infected share of an infected host's young.")
+    recovery: RateSetting = Setting(rate("tax"), "δ, of t, a and place.", "1/T", default=0.0)
+    contact: RateSetting = Setting(rate("tab"), "κ to age a from age b, of t, a and b.", "L²/(N T)", default=0.0)
+
+    @property
+    def main_initial(self) -> str:
+        return "prevalence"

@@ -1,0 +1,54 @@
+"""What every model has."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from fem_epi.data.maps import Map
+from fem_epi.data.named import Data, parse_data
+from fem_epi.data.settings import Setting, Settings
+from fem_epi.data.tables import AgeTable
+
+
+class Model(Settings):
+    """A model's parameters, with the named `data` that their expressions and functions may use."""
+
+    section = "parameters"
+    # What a case file calls it.
+    name: ClassVar[str]
+
+    data: Setting[Mapping[str, Any] | None, Data] = Setting(
+        lambda value, key, data: parse_data(value),
+        "Constants, tables and maps by name, for the rates to use.",
+        default=None,
+    )
+
+    def __init__(self, *, data: Any = None, **given: Any) -> None:
+        self.given_data = {} if data is None else data
+        self._values = {"data": parse_data(self.given_data)}
+        self._read(given, self.data)
+        self._complete()
+
+    def _complete(self) -> None:
+        """Checks the parameters against each other, and derives what follows from them."""
+
+    def __reduce__(self) -> Any:
+        return _rebuilt, (type(self), {**self.given, "data": self.given_data})
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        return super().replace(**{"data": self.given_data, **changes})
+
+    @property
+    def main_initial(self) -> str:
+        """The key of `[initial]` that a bare initial value stands for."""
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """Doubts about the data, as far as they have been used."""
+        every = (*self.data.values(), *self.given.values())
+        notes = {note for each in every if isinstance(each, AgeTable) for note in each.notes}
+        return sorted(notes | {note for each in every if isinstance(each, Map) for note in each.notes()})
+
+
+def _rebuilt(kind: type[Model], given: dict[str, Any]) -> Model:
+    return kind(**given)

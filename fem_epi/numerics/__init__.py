@@ -1,1 +1,0 @@
-"""Batched solves, the positive diffusion step, the stepping loop, fixed points and Perron roots."""

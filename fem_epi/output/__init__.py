@@ -1,1 +1,0 @@
-"""Results: their folder and format, checkpoints, VTK files, reports and pictures."""

@@ -1,0 +1,1 @@
+"""What a result holds, its folder, VTK files and checkpoints."""

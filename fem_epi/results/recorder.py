@@ -1,0 +1,121 @@
+"""The observers of a run: one keeps its frames in memory, and one streams them to a folder with checkpoints."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.solution import INTERRUPTED, RUNNING
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.results import store
+from fem_epi.results.folder import Folder
+from fem_epi.results.progress import Progress
+from fem_epi.results.record import Record
+from fem_epi.results.vtk import Collection, Frame
+
+CHECKPOINT = "checkpoint.npz"
+
+
+class Keeper(Observer):
+    def __init__(self, progress: Progress, keep_frames: bool = True) -> None:
+        self.progress = progress  # type: ignore[method-assign]
+        self.frames: list[Frame] = []
+        self.checkpoint: Snapshot = {}
+        self._keep_frames = keep_frames
+
+    def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
+        if self._keep_frames and not (self.frames and self.frames[-1].step == step):
+            self.frames.append(Frame(step, time, {name: np.array(values) for name, values in fields.items()}))
+
+    def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
+        if final:
+            self.checkpoint = snapshot()
+
+
+class Recorder(Observer):
+    """`heading` gives the start of the summary for a status. The folder is first written to when work has begun."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        record: Record,
+        mesh: Mesh | None,
+        heading: Callable[[str], dict[str, Any]],
+        progress: Progress,
+        interval: float,
+        resume: bool,
+    ) -> None:
+        self.progress = progress  # type: ignore[method-assign]
+        self._folder, self._record, self._mesh, self._heading = folder, record, mesh, heading
+        self._interval, self._resume = interval, resume
+        self._fields = Collection.on(mesh, folder, resume) if mesh else None
+        self._saved_at, self._begun, self.stopping = time.monotonic(), False, False
+
+    def begin(self) -> None:
+        if not self._begun:
+            self._begun = True
+            self._record.write(self._folder)
+            store.write_json(self._folder, "summary.json", self._heading(RUNNING))
+            self._folder.remove(["state.npz", "ages.csv", "age_grid.pvd"])
+            if self._mesh:
+                store.write_arrays(self._folder, "mesh.npz", store.mesh_arrays(self._mesh))
+
+    def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
+        self.begin()
+        if self._fields:
+            self._fields.add(Frame(step, time, fields))
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        self.begin()
+        if self._fields:
+            self._fields.retain(keep)
+
+    def recall(self) -> Snapshot:
+        return store.read_arrays(self._folder.path / CHECKPOINT) if self._resume else {}
+
+    def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
+        self.begin()
+        stopping = self.stopping and not final
+        if final or stopping or time.monotonic() >= self._saved_at + self._interval:
+            # The frames are listed first, so that a checkpoint is never ahead of them.
+            self.list_frames()
+            arrays = snapshot()
+            store.write_arrays(self._folder, CHECKPOINT, arrays, durable=True)
+            if "series" in arrays and not final:
+                store.write_table(
+                    self._folder, "series", dict(zip(arrays["columns"].tolist(), arrays["series"].T, strict=True))
+                )
+            self._saved_at = time.monotonic()
+        if stopping:
+            raise KeyboardInterrupt
+
+    def list_frames(self) -> None:
+        if self._fields:
+            self._fields.list()
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Ctrl-C and SIGTERM wait for the next safe point, and save there. A second one does not wait."""
+
+        def stop(number: int, frame: object) -> None:
+            if self.stopping:
+                raise KeyboardInterrupt
+            self.stopping = True
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        earlier = {number: signal.signal(number, stop) for number in numbers}
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self._begun:
+                store.write_json(self._folder, "summary.json", self._heading(INTERRUPTED))
+            raise
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,135 @@
+"""Fields for ParaView: a VTU file for each time, and a PVD file that lists them."""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError
+from fem_epi.mesh.mesh import Mesh, signed_areas
+from fem_epi.mesh.writer import CELL_TYPES, write_vtu
+from fem_epi.results.folder import Folder, is_inside
+
+# A long list is rewritten no more often than this, in seconds.
+RELIST = 1.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Values at the nodes, by name, at one time. `step` counts steps or phases."""
+
+    step: int
+    time: float
+    fields: dict[str, Array]
+
+
+def listed(folder: Path, name: str = "fields") -> dict[int, tuple[float, str]]:
+    """The time and file of each step in a PVD file."""
+    if not (folder / f"{name}.pvd").exists():
+        return {}
+    try:
+        entries = [
+            (float(each.attrib["timestep"]), each.attrib["file"])
+            for each in ElementTree.parse(folder / f"{name}.pvd").iter("DataSet")
+        ]
+        return {int(re.findall(r"\d+", file)[-1]): (at, file) for at, file in entries if is_inside(folder, file)}
+    except (ElementTree.ParseError, KeyError, ValueError, IndexError):
+        raise InputError(f"{folder / name}.pvd is damaged; run the case again") from None
+
+
+class SavedFrames(Sequence[Frame]):
+    """Read from disk one at a time."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._entries = folder, sorted(listed(folder).items())
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, index: Any) -> Any:
+        import meshio
+
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        step, (at, file) = self._entries[index]
+        try:
+            return Frame(step, at, dict(meshio.vtu.read(str(self._folder / file)).point_data))
+        except Exception:  # meshio's readers fail in many ways
+            raise InputError(f"{self._folder / file} is missing or damaged; copy the folder again") from None
+
+
+class Collection:
+    """Writes `name.pvd` and `name/*.vtu`. The list never names a file that is not whole."""
+
+    def __init__(
+        self, folder: Folder, name: str, points: Array, cells: list[tuple[str, Array]], resume: bool = False
+    ) -> None:
+        self._folder, self._name, self._points = folder, name, points
+        self._cells = [(kind, corners.astype(np.int32)) for kind, corners in cells]
+        self._entries, self._listed_at = listed(folder.path, name) if resume else {}, 0.0
+
+    @classmethod
+    def on(cls, mesh: Mesh, folder: Folder, resume: bool = False) -> "Collection":
+        return cls(folder, "fields", mesh.points, [(CELL_TYPES[mesh.dimension], mesh.cells)], resume)
+
+    def add(self, frame: Frame) -> None:
+        file = f"{self._name}/step_{frame.step:08d}.vtu"
+        with self._folder.writing(file) as path:
+            write_vtu(path, self._points, self._cells, frame.fields)
+        self._entries[frame.step] = frame.time, file
+        if len(self._entries) < 200 or time.monotonic() > self._listed_at + RELIST:
+            self.list()
+
+    def extend(self, frames: Iterable[Frame]) -> None:
+        for frame in frames:
+            self.add(frame)
+        self.list()
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        self._entries = {step: entry for step, entry in self._entries.items() if keep(step)}
+        self.list()
+        kept = {file for _, file in self._entries.values()}
+        self._folder.remove(
+            [name for name in self._folder.ours if name.startswith(f"{self._name}/") and name not in kept]
+        )
+
+    def list(self) -> None:
+        if not self._entries:
+            self._folder.remove([f"{self._name}.pvd"])
+            return
+        rows = [
+            f'    <DataSet timestep="{at:.15g}" file="{file}"/>\n' for _, (at, file) in sorted(self._entries.items())
+        ]
+        head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+        self._folder.write_text(f"{self._name}.pvd", head + "".join(rows) + "  </Collection>\n</VTKFile>\n")
+        self._listed_at = time.monotonic()
+
+
+def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], end_time: float) -> None:
+    """The whole age structure, age being the last coordinate: wedges over triangles, or quadrilaterals over a line."""
+    ages, nodes = state["ages"], len(mesh.points)
+    points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, nodes)])
+    upright = np.where(signed_areas(mesh.points, mesh.cells)[:, None] > 0, mesh.cells, mesh.cells[:, ::-1])
+    base = (upright + nodes * np.arange(len(ages) - 1)[:, None, None]).reshape(-1, mesh.dimension + 1)
+    cells = (
+        ("wedge", np.hstack([base, base + nodes]))
+        if mesh.dimension == 2
+        else ("quad", np.hstack([base, base[:, ::-1] + nodes]))
+    )
+    if "cohorts" in state:
+        groups = state["cohorts"].transpose(0, 2, 1).reshape(len(state["cohorts"]), -1) / ages[1]
+        groups[:, :nodes] *= 2
+        each = {f"infected_{number}": values for number, values in enumerate(groups, start=1) if len(groups) > 1}
+        frames: Iterable[Frame] = [Frame(0, end_time, {"infected": groups.sum(axis=0), **each})]
+    else:
+        frames = (
+            Frame(step, float(at), {"hosts": v.ravel(), "infected": i.ravel(), "prevalence": ratio(i, v).ravel()})
+            for step, (at, v, i) in enumerate(zip(state["times"], state["hosts"], state["infected"], strict=True))
+        )
+    Collection(folder, "age_grid", points, [cells]).extend(frames)

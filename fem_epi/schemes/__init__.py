@@ -1,0 +1,1 @@
+"""How each model is discretised. `interface` says what the tasks may ask of a scheme."""

@@ -1,0 +1,46 @@
+"""Infection between ages: Λ from the infected."""
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.schemes.age_sis.grid import Grid
+
+
+def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
+    """κ times the weight of the infector's age. It has one row if κ does not depend on `a`."""
+    sides = [contact(t=time, a=a[:, None], b=b[None, :]) for a in grid.sides for b in grid.sides]
+    return sum(sides[1:], sides[0]) / len(sides) * grid.weights
+
+
+class Contact:
+    """Over a cycle. Ages whose rows of κ are multiples of each other, as within a band, share one force."""
+
+    def __init__(self, contact: Coefficient, grid: Grid) -> None:
+        self._grid = grid
+        times = grid.phase_times() if contact.depends_on("t") else np.zeros(1)
+        if contact.constant == 0:
+            matrices = np.zeros((1, 1, len(grid.ages)))
+        else:
+            matrices = np.stack([contact_matrix(contact, grid, time) for time in times], axis=1)
+        sizes = matrices.max(axis=(1, 2))
+        shapes = matrices[sizes > 0] / sizes[sizes > 0, None, None]
+        distinct: dict[bytes, int] = {}
+        rows = np.zeros(len(sizes), int)
+        rows[sizes > 0] = [distinct.setdefault(shape.round(13).tobytes(), len(distinct)) for shape in shapes]
+        self._matrices = shapes[np.unique(rows[sizes > 0], return_index=True)[1]].transpose(1, 0, 2).copy()
+        self._rows, self._sizes = (np.broadcast_to(part, len(grid.ages)) for part in (rows, sizes))
+        self.count = len(distinct)
+        self.infectious = self._matrices.any(axis=(0, 1))
+
+    def forces(self, infected: Array) -> Array:
+        """From (ages, nodes, phases), perhaps the first ages only, to (distinct forces, nodes, phases)."""
+        matrices, lag = self._matrices[:, :, : len(infected)], self._grid.contact_lag
+        if len(matrices) == 1:
+            return np.roll(np.tensordot(matrices[0], infected, 1), lag, axis=2)
+        phases = infected.shape[2]
+        each = [matrix @ np.ascontiguousarray(infected[:, :, (n - lag) % phases]) for n, matrix in enumerate(matrices)]
+        return np.stack(each, axis=2)
+
+    def at_age(self, forces: Array, age: int) -> Array:
+        return self._sizes[age] * forces[self._rows[age]] if self._sizes[age] else np.zeros((1, 1))

@@ -1,0 +1,1 @@
+"""Kim's scheme, exactly as in the paper, and what is peculiar to it."""

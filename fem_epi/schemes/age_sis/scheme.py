@@ -1,0 +1,36 @@
+"""What `age-sis` offers the tasks."""
+
+from fem_epi.core.solution import Solution
+from fem_epi.fem.space import Space
+from fem_epi.models.age_sis import AgeSIS
+from fem_epi.schemes.interface import Discretisation, Scheme
+from fem_epi.solvers.marching import Stepper
+
+
+class AgeSISScheme(Scheme):
+    tasks = ("evolve", "steady", "periodic", "threshold")
+    options = ("method",)
+    model: AgeSIS
+    space: Space
+
+    @property
+    def name(self) -> str:
+        return self.job.numerics.scheme or ("kim" if self.job.numerics.dt else "second-order")
+
+    @property
+    def order(self) -> int:
+        return 1 if self.name == "kim" else 2
+
+    @property
+    def estimates_error(self) -> bool:
+        return self.job.task != "sensitivity"
+
+    def discretised(self) -> Discretisation:
+        from fem_epi.schemes.age_sis.cycle import Cycle
+
+        return Cycle(self.model, self.space, self.job, self.observer)
+
+    def stepper(self, solution: Solution) -> Stepper:
+        from fem_epi.schemes.age_sis.evolution import Epidemic
+
+        return Epidemic(self.model, self.space, self.job, self.observer, solution)

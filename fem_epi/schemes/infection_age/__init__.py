@@ -1,0 +1,1 @@
+"""`infection-age`, by cohorts of those infected at about the same time."""

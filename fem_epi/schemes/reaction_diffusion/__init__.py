@@ -1,0 +1,1 @@
+"""Reaction-diffusion systems, by Strang splitting."""

@@ -1,0 +1,88 @@
+"""The travelling wave of a reaction-diffusion system."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.core.solution import Solution
+from fem_epi.fronts.wave import Integral, WaveProblem, approach_rate, crossing, peak
+from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
+
+if TYPE_CHECKING:
+    from fem_epi.fronts.wave_solver import Profile
+
+
+class SystemWave:
+    def __init__(self, kinetics: Kinetics, speed: float, decay_rate: float, dimension: int) -> None:
+        if kinetics.behind is None:
+            raise InputError("an outbreak comes to no equilibrium, so a wave has no state behind", "parameters")
+        self._kinetics = kinetics
+        self.problem = partial(_problem, kinetics, speed, decay_rate, dimension)
+
+    def describe(self, solution: Solution, profile: "Profile") -> tuple[float, dict[str, Array]]:
+        z, lead = profile.line.z, profile.species[self._kinetics.infected[0]]
+        is_front = lead[0] > 1e-4 * lead.max()
+        width = crossing(z, lead, 0.1 * lead[0]) - crossing(z, lead, 0.9 * lead[0]) if is_front else None
+        solution.figures |= {
+            "front_width": width,
+            "behind": profile.species[:, 0].tolist(),
+            "infected_peak": peak(lead),
+        }
+        middle = crossing(z, lead, (lead[0] if is_front else lead.max()) / 2)
+        return middle, dict(zip(self._kinetics.system.species, profile.species, strict=True))
+
+
+def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> WaveProblem:
+    growth, lead, spreads = kinetics.dispersion.growth_rate, kinetics.infected[0], kinetics.system.spreads.values()
+    times, states = kinetics.outbreak
+    behind = states[:, -1] if kinetics.behind is None else kinetics.behind
+    rising = int(np.argmax(states[lead] >= states[lead].max() / 2))
+    roots, vectors = np.linalg.eig(kinetics.tail_matrix(rate))
+    tail = np.abs(vectors[:, roots.real.argmax()])
+    if tail[0] < 1e-9 * tail.max():
+        raise InputError(
+            f"the wave's tail holds no {kinetics.system.infected[0]}; list first a species that leads it",
+            "parameters.infected",
+        )
+
+    def guess(z: Array) -> Array:
+        """The well-mixed outbreak, stretched so that its tail has the wave's decay rate, and damped behind."""
+        when = times[rising] - z * rate / growth
+        u = np.exp([np.interp(when, times, np.log(np.abs(state) + 1e-300)) for state in states])
+        ahead = 1 / (1 + np.exp(np.clip(3 - rate * z, -50, 50)))
+        u[kinetics.infected] = (1 - ahead) * u[kinetics.infected] + ahead * u[lead] * tail[:, None] / tail[0]
+        return behind[:, None] + (u - behind[:, None]) * np.exp(np.minimum(rate * z + 5, 0) / 4)
+
+    perturbations = 1e-6 * (kinetics.ahead.max() or 1) * np.eye(kinetics.count)
+    slopes = [
+        (kinetics.mixed(kinetics.ahead + perturbation) - kinetics.mixed(kinetics.ahead))[k] / perturbation[k]
+        for k, perturbation in enumerate(perturbations)
+    ]
+    decays = np.array(
+        [approach_rate(d, speed, slope, rate) for d, slope in zip(kinetics.diffusions, slopes, strict=True)]
+    )
+    decays[kinetics.infected] = rate
+    return WaveProblem(
+        diffusion=kinetics.diffusions,
+        advection=np.full(kinetics.count, speed),
+        pace=np.full(kinetics.count, growth),
+        react=kinetics.react,
+        integrals=[
+            Integral(
+                source,
+                partial(kernel.transform, dimension=dimension),
+                0.0,
+                (1 - 1 / kernel.moment(rate, dimension)) / rate**2,
+            )
+            for source, kernel in spreads
+        ],
+        ahead=kinetics.ahead,
+        decays=decays,
+        infected=kinetics.infected,
+        decay_rate=rate,
+        guess=guess,
+        reach=max((kernel.reach(dimension, 1e-18) for _, kernel in spreads), default=0.0),
+    )

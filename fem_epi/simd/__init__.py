@@ -1,0 +1,1 @@
+"""Vector lanes and the compiled loops. All else passes plain arrays to them."""

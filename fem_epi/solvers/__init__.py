@@ -1,0 +1,1 @@
+"""Iterations that know no model: Perron roots, fixed points, the stepping loop."""

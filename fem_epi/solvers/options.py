@@ -1,0 +1,170 @@
+"""The keywords that the tasks take, by their sections in a case file."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict
+
+from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.data.expression import constant
+from fem_epi.data.named import Data
+from fem_epi.data.settings import Keywords, Number, Setting, choice, count, flag, not_negative, number, positive
+
+
+def _relative(least: float) -> Any:
+    return number(f"between {least:g} and 0.1", lambda value: least <= value <= 0.1)
+
+
+def _bands(value: Any, key: str, data: Data) -> int | list[float]:
+    if isinstance(value, str) or not hasattr(value, "__iter__"):
+        return 0 if value == 0 else count(value, key, data)
+    edges = [constant(edge) for edge in value]
+    if edges != sorted(set(edges)) or min(edges, default=0) < 0:
+        raise InputError("must be a number of equal bands, or a rising list of their edges, as in [0, 1, 5]")
+    return edges or 0
+
+
+def _units(value: Any, key: str, data: Data) -> dict[str, str]:
+    if not isinstance(value, Mapping) or not all(isinstance(each, str) and each.strip() for each in value.values()):
+        raise InputError('must name the units, as in { time = "years", length = "km", hosts = "foxes" }')
+    refuse_unknown(value, ("time", "length", "hosts"), key)
+    return dict(value)
+
+
+class NumericsKeywords(TypedDict, total=False):
+    dt: Annotated[
+        Number | None,
+        Setting(positive, "The step in time and age. If left out, it is chosen for `accuracy`.", "T", default=None),
+    ]
+    accuracy: Annotated[
+        Number, Setting(_relative(1e-7), "The relative error that a chosen step aims at.", default=1e-3)
+    ]
+    estimate_error: Annotated[bool, Setting(flag, "Whether to estimate `step_error` and `mesh_error`.", default=True)]
+    end_time: Annotated[Number | None, Setting(positive, "Where `evolve` stops.", "T", default=None)]
+    scheme: Annotated[
+        Literal["kim", "second-order"] | None,
+        Setting(
+            choice("kim", "second-order"),
+            '"second-order", or "kim", which `age-sis` takes when it has a `dt` and no scheme.',
+            default=None,
+        ),
+    ]
+    method: Annotated[
+        Literal["accelerated", "monotone"],
+        Setting(choice("accelerated", "monotone"), "How `age-sis` finds its state.", default="accelerated"),
+    ]
+    tolerance: Annotated[Number, Setting(_relative(1e-13), "The relative error left by an iteration.", default=1e-8)]
+    max_sweeps: Annotated[
+        int | None,
+        Setting(count, "The most iterations for a state: 500, or 20,000 by the monotone method.", default=None),
+    ]
+    age_step: Annotated[
+        Number | None,
+        Setting(
+            positive, "Hosts of `compartments` born this close share a cohort; a multiple of `dt`.", "T", default=None
+        ),
+    ]
+    cycles: Annotated[int, Setting(count, "The periods after which a `periodic` state is to repeat.", default=1)]
+    stability: Annotated[
+        bool, Setting(flag, "Whether `compartments` with age works out its Floquet multiplier.", default=False)
+    ]
+    extinction: Annotated[
+        Number | None,
+        Setting(not_negative, "In `evolve`, infected below this density infect nobody.", "N/L²", default=None),
+    ]
+
+
+class OutputKeywords(TypedDict, total=False):
+    every: Annotated[
+        Number | None, Setting(positive, "The time between saved fields; at most 65 are saved.", "T", default=None)
+    ]
+    age_bands: Annotated[
+        int | Iterable[Number], Setting(_bands, "A number of equal bands for the fields, or their edges.", default=4)
+    ]
+    age_grid: Annotated[bool, Setting(flag, "Whether to write the (x, y, age) grid too.", default=False)]
+    pictures: Annotated[bool, Setting(flag, "Whether to draw pictures into the folder.", default=True)]
+    checkpoint_seconds: Annotated[Number, Setting(not_negative, "The wall time between checkpoints.", "s", default=60)]
+    units: Annotated[
+        Mapping[str, str] | None,
+        Setting(
+            _units, "Names for the units of `time`, `length` and `hosts`, on axes and in the report.", default=None
+        ),
+    ]
+
+
+class WaveKeywords(TypedDict, total=False):
+    speed: Annotated[
+        Number | None,
+        Setting(number("finite", math.isfinite), "Of a `profile`; by default the minimal one.", "L/T", default=None),
+    ]
+
+
+class Output(Keywords, keywords=OutputKeywords):
+    section = "output"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **given: Any) -> None: ...
+
+
+class Wave(Keywords, keywords=WaveKeywords):
+    section = "wave"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **given: Any) -> None: ...
+
+
+class Numerics(Keywords, keywords=NumericsKeywords):
+    section = "numerics"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **given: Any) -> None: ...
+
+    def steps_in(self, span: float, name: str, also: float | None = None) -> int:
+        """Refuses a `dt` that does not divide `span`, offering the nearest that divides `also` too."""
+        dt = self.required("dt", "give the time step")
+        if divides(dt, span):
+            return round(span / dt)
+        middle = max(1, round(min(span / dt, 1e15)))
+        counts = sorted(range(max(1, middle - 2000), middle + 2000), key=lambda steps: abs(span / steps - dt))
+        steps = next((steps for steps in counts if also is None or divides(span / steps, also)), None)
+        if steps is None:
+            raise InputError(
+                f"no step near {dt:g} divides both {span:g} and {also:g}; round one of them", "numerics.dt"
+            )
+        raise InputError(
+            f"{dt:.10g} does not divide {name} = {span:g}; the nearest that does is {spelled_step(span, steps)}",
+            "numerics.dt",
+        )
+
+
+def spelled_step(span: float, steps: int) -> str:
+    """A step as it can be typed without losing digits."""
+    short = f"{span / steps:.6g}"
+    return short if divides(float(short), span) else f'"{span:.12g}/{steps}" ({short})'
+
+
+def divides(dt: float, span: float) -> bool:
+    steps = span / dt
+    return 0.5 < steps < 1e15 and math.isclose(steps, round(steps), rel_tol=1e-9)
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a scheme is told besides the model and the space.
+
+    `initial` holds the initial values by name; `carried` is instead the state of the user's earlier result, on the same
+    mesh. `guess` is the state that a nearby job found, perhaps with other steps: a start for an iteration, where it
+    fits. A `companion` is solved only to be compared with, so it needs its figures, and no bounds or fields.
+    """
+
+    task: str
+    numerics: Numerics
+    output: Output = field(default_factory=Output)
+    wave: Wave = field(default_factory=Wave)
+    initial: Mapping[str, Any] = field(default_factory=dict)
+    carried: Mapping[str, Any] | None = None
+    guess: Mapping[str, Any] | None = None
+    companion: bool = False
