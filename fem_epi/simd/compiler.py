@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, get_type_hints
 
-import numba
 import numpy as np
 from numba import types
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
+from fem_epi.simd.cache import compiled
 
 WIDEST = 16
 # A little above the subnormal numbers, which are slow and have lost their digits.
@@ -27,7 +27,7 @@ _private = threading.local()
 
 
 class CompiledLoop:
-    """`kernel[width](...)` calls the function, whose annotations are its signature, without its first argument."""
+    """`loop[width](...)` calls the function, whose annotations are its signature, without its first argument."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -49,12 +49,8 @@ class CompiledLoop:
         others = [
             _PLAIN.get(hint) or hint.__metadata__[0] for name, hint in hints.items() if name not in ("like", "return")
         ]
-        compiler = partial(numba.njit, (types.UniTuple(types.float64, width), *others), nogil=True, error_model="numpy")
-        try:
-            return compiler(cache=True)(self._function)
-        except (RuntimeError, OSError):
-            # Neither the install folder nor the user's cache can be written.
-            return compiler()(self._function)
+        signature = (types.UniTuple(types.float64, width), *others)
+        return compiled(self._function, signature, f"w{width}", nogil=True, error_model="numpy")
 
 
 def width_for(lanes: int, widths: tuple[int, ...] = (1, 8, WIDEST)) -> int:
