@@ -13,29 +13,27 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.memory import require_memory
-from fem_epi.core.threads import over_rows
 from fem_epi.fem.dispersal import Dispersal
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.simd.compiler import WIDEST, Block, CompiledLoop, Like, Values
-from fem_epi.simd.lanes import filled, peek, store
+from fem_epi.simd.correlation import correlate
 
 # Sample points along each side of a grid cell.
 SAMPLES = 3
 # The most grid cells that a kernel may reach over, on a line and in the plane.
-MOST_REACH = {1: 600, 2: 80}
-STRIDE = 4 * WIDEST
+MAX_REACH = {1: 600, 2: 80}
 
 
 class Convolution:
+    """Takes and gives nodal values, as (nodes,) or (nodes, columns)."""
+
     def __init__(self, kernel: Dispersal, mesh: Mesh) -> None:
         dimension, corner, extent = mesh.dimension, mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
         reach = kernel.reach(dimension, 1e-14 if dimension == 1 else 1e-9)
-        counts = np.maximum(np.round(extent / max(mesh.size, reach / MOST_REACH[dimension])), 1).astype(int)
+        counts = np.maximum(np.round(extent / max(mesh.size, reach / MAX_REACH[dimension])), 1).astype(int)
         require_memory(100.0 * math.prod(counts.tolist()), "the grid for the kernel", "use a larger size", "mesh.size")
         spacing = extent / counts
-        # A rim of one cell, so that every node lies between cell centres. The last axis is padded to whole strides.
+        # A rim of one cell, so that every node lies between cell centres.
         shape = counts + 2
-        shape[-1] = STRIDE * math.ceil(shape[-1] / STRIDE)
         places = (mesh.points - corner) / spacing + 1
         self._to_grid, self._to_mesh = _cell_means(places, mesh.cells, shape), _interpolation(places - 0.5, shape)
         self._shape = (1, *shape.tolist())[-2:]
@@ -49,10 +47,20 @@ class Convolution:
         self._stencils = [stencil.sum(axis=axis, keepdims=True) for axis in (0, 1)] if separable else [stencil]
 
     def __call__(self, values: Array) -> Array:
-        grid = (self._to_grid @ values).reshape(self._shape)
-        for stencil in self._stencils:
-            grid = _convolved(grid, stencil)
-        spread = self._to_mesh @ grid.ravel()
+        return self._by_way_of_grid(self._to_grid, self._to_mesh, values)
+
+    def transposed(self, values: Array) -> Array:
+        """The transpose of the matrix, with no mass weights. The stencils are even, so only the transfers swap."""
+        return self._by_way_of_grid(self._to_mesh.T, self._to_grid.T, values)
+
+    def _by_way_of_grid(self, to_grid: sparse.sparray, to_mesh: sparse.sparray, values: Array) -> Array:
+        on_grid = to_grid @ values.reshape(len(values), -1)
+        for column in on_grid.T:
+            grid = column.reshape(self._shape)
+            for stencil in self._stencils:
+                grid = correlate(grid, stencil)
+            column[:] = grid.ravel()
+        spread = (to_mesh @ on_grid).reshape(values.shape)
         return spread if self._share == 1 else self._share * spread + (1 - self._share) * values
 
     def _blur(self, points: Array) -> float:
@@ -62,42 +70,6 @@ class Convolution:
         inside = through(np.ones(len(points))) > 1 - 1e-9
         moments = through(points**2) - 2 * points * through(points) + points**2
         return float(moments[inside].mean()) if inside.any() else 0.0
-
-
-def _convolved(grid: Array, stencil: Array) -> Array:
-    (rows, columns), (tall, wide) = grid.shape, stencil.shape
-    padded, out = np.zeros((rows + tall - 1, columns + wide - 1)), np.empty(grid.size)
-    padded[tall // 2 : tall // 2 + rows, wide // 2 : wide // 2 + columns] = grid
-    kernel = _correlate[WIDEST]
-    over_rows(
-        lambda first, last: kernel(stencil, padded.ravel(), columns, out, first, last),
-        rows,
-        columns * stencil.size // 100,
-    )
-    return out.reshape(grid.shape)
-
-
-@CompiledLoop
-def _correlate(like: Like, stencil: Block, padded: Values, columns: int, out: Values, first: int, last: int) -> None:
-    """Four vectors of columns at a time, to keep the adders busy."""
-    width, pitch = len(like), columns + stencil.shape[1] - 1
-    for row in range(first, last):
-        for column in range(0, columns, 4 * width):
-            a = b = c = d = filled(like, 0.0)
-            for down in range(stencil.shape[0]):
-                for across in range(stencil.shape[1]):
-                    weight, at = stencil[down, across], (row + down) * pitch + column + across
-                    if weight > 0:
-                        a, b = a + weight * peek(like, padded, at), b + weight * peek(like, padded, at + width)
-                        c, d = (
-                            c + weight * peek(like, padded, at + 2 * width),
-                            d + weight * peek(like, padded, at + 3 * width),
-                        )
-            vector = (row * columns + column) // width
-            store(out, vector, a)
-            store(out, vector + 1, b)
-            store(out, vector + 2, c)
-            store(out, vector + 3, d)
 
 
 def _stencil(kernel: Dispersal, spacing: Array, reach: float, variance: float) -> Array:

@@ -16,6 +16,10 @@ from fem_epi.data.settings import choice, positive
 
 # Of the distance in widths.
 SHAPES = {"gaussian": "exp(-(r/{0!r})**2/2)", "laplace": "exp(-r/{0!r})", "uniform": "r <= {0!r}"}
+# The distances at which a kernel is looked at.
+SHORTEST, LONGEST = 1e-9, 1e12
+# An exponential tail underflows within 700 decay lengths. One that lasts this many times the bulk's distance is fat.
+FATTEST = 1e4
 
 
 class Dispersal:
@@ -33,14 +37,24 @@ class Dispersal:
                 self.shape = choice(*SHAPES)(given.get("shape"), key, data)
             with blame(f"{key}.width"):
                 self._width = positive(given.get("width"), key, data)
+            if not 10 * SHORTEST <= self._width <= LONGEST / FATTEST:
+                limits = f"between {10 * SHORTEST:g} and {LONGEST / FATTEST:g}"
+                raise InputError(
+                    f"is {self._width:g}, but must be {limits}; use another unit of length", f"{key}.width"
+                )
             given = SHAPES[self.shape].format(self._width)
         self._function = Coefficient(given, key, "r", data)
-        distances = np.geomspace(1e-9, 1e12, 2101)
+        if not self._function.depends_on("r"):
+            cure = 'give { shape = "gaussian", width = 1 }, or an expression in r such as "exp(-r/2)"'
+            raise InputError(f"does not fall with the distance r; {cure}", key)
+        distances = np.geomspace(SHORTEST, LONGEST, 2101)
         values = np.nan_to_num(np.broadcast_to(self._function.unchecked(r=distances[None, :])[0], distances.shape))
         bulk, present = distances[np.argmax(values * distances)], np.flatnonzero(values > 1e-280 * values.max())
-        if not len(present) or distances[present[-1]] > 1e4 * bulk:
+        if not len(present) or distances[present[-1]] > FATTEST * bulk:
             cure = '{ shape = "gaussian", width = 1 }, or a function of r that falls at least exponentially'
             raise InputError(f"has no mass, or so fat a tail that fronts have no finite speed; give {cure}", key)
+        if present[-1] + 1 == len(distances):
+            raise InputError(f"reaches beyond a distance of {LONGEST:g}; use a larger unit of length", key)
         self._bulk, self._farthest = float(bulk), float(distances[present[-1] + 1])
 
     def __call__(self, distance: Array) -> Array:

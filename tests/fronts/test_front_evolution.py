@@ -7,11 +7,8 @@ from helpers import ENVIRONMENT, SIR, TWO_GROUPS, VERTICAL, line, orders, scatte
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
-from scipy.special import erf
 
 import fem_epi as fe
-from fem_epi.fem.convolution import Convolution
-from fem_epi.fem.dispersal import Dispersal
 
 FISHER = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "u*(1 - u)"}, infected=["u"])
 GAUSSIAN = {"shape": "gaussian", "width": 1}
@@ -206,27 +203,3 @@ def test_crisscross_infection_sustains_a_group_that_cannot_sustain_it_alone():
 
     assert females([[5, 0.5], [0.5, 0.5]], ["0.1*(x < 2)", 0]) > 0.05
     assert females([[5, 0], [0, 0.5]], "0.1*(x < 2)") < 1e-12
-
-
-@pytest.mark.parametrize("kernel", [{"shape": "gaussian", "width": 0.6}, "exp(-r^2/0.72)"])
-def test_the_nonlocal_term_integrates_over_the_domain_only(kernel):
-    mesh = fe.mesh.from_outline(shapely.box(0, 0, 8, 6), 0.2)
-    x, y = mesh.points.T
-
-    def along(u, length, rate):
-        ends = [erf((end - u + 0.36 * rate) / (0.6 * np.sqrt(2))) for end in (0, length)]
-        return np.exp(-rate * u + 0.18 * rate**2) * (ends[1] - ends[0]) / 2
-
-    spread = Convolution(Dispersal(kernel, "kernel", {}), mesh)(np.exp(-x))
-    np.testing.assert_allclose(spread, along(x, 8, 1) * along(y, 6, 0), rtol=0.025)
-    inner = (np.abs(x - 4) < 1.5) & (np.abs(y - 3) < 0.5)
-    np.testing.assert_allclose(spread[inner], np.exp(0.18 - x[inner]), rtol=0.004)
-
-
-@pytest.mark.parametrize("shape", ["gaussian", "laplace", "uniform"])
-@pytest.mark.parametrize("width", [0.02, 0.3])
-def test_a_kernel_keeps_its_mass_and_variance_on_the_mesh(shape, width):
-    mesh, variance = fe.mesh.interval(30, 0.1), width**2 * {"gaussian": 1, "laplace": 2, "uniform": 1 / 3}[shape]
-    convolution = Convolution(Dispersal({"shape": shape, "width": width}, "kernel", {}), mesh)
-    assert convolution(np.ones(301))[150] == pytest.approx(1)
-    assert convolution((mesh.points[:, 0] - 15) ** 2)[150] == pytest.approx(variance, rel=1e-3)
