@@ -1,7 +1,7 @@
 """The mesh: plain arrays, with the names and data that came with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,8 +29,7 @@ class Mesh:
     cell_data: dict[str, Array] = field(default_factory=dict)
     centre: tuple[float, float] | None = None
     notes: tuple[str, ...] = ()
-    # A curved shape is made again at half the size, since splitting its cells would keep the polygon.
-    _finer: Callable[[], "Mesh"] | None = None
+    _origin: "Origin | None" = None
 
     def __repr__(self) -> str:
         return f"Mesh({self.dimension}D, {len(self.points)} nodes, {len(self.cells)} cells, area {self.area:.6g})"
@@ -68,6 +67,31 @@ class Mesh:
         labels = components(len(self.points), heads, tails)
         areas = np.bincount(labels[self.cells[:, 0]], self.cell_areas, labels.max() + 1)
         return np.argsort(np.argsort(-areas, kind="stable"))[labels]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How to make one of our meshes again at another size. It holds only while the mesh is as we made it."""
+
+    stamp: str
+    coarser: Callable[[], Mesh]
+    finer: Callable[[], Mesh] | None
+
+
+def _stamp(mesh: Mesh) -> str:
+    named = (mesh.boundaries, mesh.regions, mesh.point_data, mesh.cell_data)
+    return digest(mesh.points, [len(mesh.cells)], *(each for part in named for each in part.values())) + repr(
+        [list(part) for part in named]
+    )
+
+
+def with_origin(mesh: Mesh, coarser: Callable[[], Mesh], finer: Callable[[], Mesh] | None = None) -> Mesh:
+    return replace(mesh, _origin=Origin(_stamp(mesh), coarser, finer))
+
+
+def origin_of(mesh: Mesh) -> Origin | None:
+    """None for a mesh that was read, or changed since we made it."""
+    return mesh._origin if mesh._origin and mesh._origin.stamp == _stamp(mesh) else None
 
 
 def signed_areas(points: Array, cells: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame
 from fem_epi.mesh import geojson, projection
-from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.mesh import Mesh, with_origin
 from fem_epi.mesh.sizing import positive_length, require_mesh_fits
 
 # A crossing is slight if mending it changes the polygon's area by less than this share.
@@ -24,9 +25,6 @@ def from_outline(outline: Any, size: float, *, projected: bool | None = None) ->
     and is projected to km, unless its `crs` says otherwise or a coordinate cannot be a longitude or latitude. Shapely
     coordinates stand as they are. `projected` overrules both.
     """
-    from fem_epi.mesh.simplify import simplified
-    from fem_epi.mesh.triangulate import triangulate
-
     size = positive_length(size, "size")
     notes: list[str] = []
     with blame("mesh.outline"):
@@ -39,12 +37,22 @@ def from_outline(outline: Any, size: float, *, projected: bool | None = None) ->
         features = geojson.features(outline)
         centre = _centre(outline, features, projected, notes)
         regions = _regions(features, centre, notes)
+        return _meshed(regions, centre, tuple(notes), size)
+
+
+def _meshed(regions: dict[str, Any], centre: tuple[float, float] | None, read: tuple[str, ...], size: float) -> Mesh:
+    from fem_epi.mesh.simplify import simplified
+    from fem_epi.mesh.triangulate import triangulate
+
+    notes = list(read)
+    with blame("mesh.outline"):
         require_mesh_fits(sum(1.2 * shape.area / size / size + shape.length / size for shape in regions.values()))
         mesh = triangulate(simplified(regions, size, notes), size)
     if len(mesh.cells) < 10:
         unit = "km, since the outline is in degrees" if centre else "the outline's own units"
         notes.append(f"the mesh has only {len(mesh.cells)} triangles; size = {size:g} is in {unit}")
-    return replace(mesh, centre=centre, notes=tuple(notes))
+    mesh = replace(mesh, centre=centre, notes=tuple(notes))
+    return with_origin(mesh, partial(_meshed, regions, centre, read, 2 * size))
 
 
 def _centre(

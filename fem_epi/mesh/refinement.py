@@ -1,19 +1,24 @@
-"""Halves every edge of a mesh."""
+"""The same domain at half the size, or at twice."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys
+from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys, origin_of, with_origin
 from fem_epi.mesh.repairing import weakly_acute
 from fem_epi.mesh.sizing import require_mesh_fits
+
+# Two meshes nearer in size than this differ too little for their difference to tell the error.
+LEAST_COARSENING = 1.3
 
 
 def refine(mesh: Mesh) -> Mesh:
     """A weakly acute mesh of half the size, with the same tags and data. A disc gets nearer to its circle."""
-    if mesh._finer is not None:
-        return mesh._finer()
+    origin = origin_of(mesh)
+    if origin and origin.finer:
+        return origin.finer()
     require_mesh_fits(len(mesh.points) * 2**mesh.dimension)
     sides = mesh.cells if mesh.dimension == 1 else cell_facets(mesh.cells)
     keys, first, side_edge = np.unique(facet_keys(sides), return_index=True, return_inverse=True)
@@ -42,4 +47,18 @@ def refine(mesh: Mesh) -> Mesh:
         point_data={name: with_middles(values) for name, values in mesh.point_data.items()},
         cell_data={name: np.repeat(values, children) for name, values in mesh.cell_data.items()},
     )
-    return weakly_acute(finer)
+    return with_origin(weakly_acute(finer), partial(replace, mesh))
+
+
+def coarsen(mesh: Mesh) -> Mesh | None:
+    """The same shape or outline at about twice the size, with its names and data; of a refined mesh, its parent.
+
+    None if we did not make the mesh, if it was changed since, or if it would come out hardly coarser. Compare the two
+    meshes' `size` for the true ratio.
+    """
+    origin = origin_of(mesh)
+    if origin is None:
+        return None
+    coarser = origin.coarser()
+    keeps_names = set(mesh.boundaries) <= set(coarser.boundaries) and set(mesh.regions) <= set(coarser.regions)
+    return coarser if keeps_names and coarser.size >= LEAST_COARSENING * mesh.size else None

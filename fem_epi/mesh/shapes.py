@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.mesh import Mesh, with_origin
 from fem_epi.mesh.repairing import weakly_acute
 from fem_epi.mesh.sizing import positive_length, require_mesh_fits
 
@@ -16,7 +16,8 @@ def interval(length: float, size: float) -> Mesh:
     require_mesh_fits(steps)
     nodes = np.arange(max(round(steps), 2) + 1)
     ends = {"left": nodes[:1, None], "right": nodes[-1:, None]}
-    return Mesh(np.linspace(0, length, len(nodes))[:, None], np.column_stack([nodes[:-1], nodes[1:]]), ends)
+    mesh = Mesh(np.linspace(0, length, len(nodes))[:, None], np.column_stack([nodes[:-1], nodes[1:]]), ends)
+    return with_origin(mesh, partial(interval, length, 2 * size))
 
 
 def rectangle(width: float, height: float, size: float) -> Mesh:
@@ -28,11 +29,12 @@ def rectangle(width: float, height: float, size: float) -> Mesh:
     node = np.arange(x.size).reshape(x.shape)
     squares = np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], axis=-1).reshape(-1, 4)
     sides = {"left": node[:, 0], "right": node[:, -1], "bottom": node[0], "top": node[-1]}
-    return Mesh(
+    mesh = Mesh(
         np.column_stack([x.ravel(), y.ravel()]),
         squares[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3),
         {name: np.column_stack([line[:-1], line[1:]]) for name, line in sides.items()},
     )
+    return with_origin(mesh, partial(rectangle, width, height, 2 * size))
 
 
 def disc(radius: float, size: float) -> Mesh:
@@ -48,5 +50,6 @@ def disc(radius: float, size: float) -> Mesh:
     nodes = np.concatenate([[0], *circles])
     points = np.column_stack([nodes.real, nodes.imag])
     mesh = Mesh(points, Delaunay(points).simplices.astype(np.int64))
-    finer = partial(disc, radius, radius / (2 * rings))
-    return weakly_acute(replace(mesh, boundaries={"rim": mesh.outer_facets}, _finer=finer))
+    mesh = weakly_acute(replace(mesh, boundaries={"rim": mesh.outer_facets}))
+    # Splitting the cells would keep the polygon, so a finer disc is made afresh.
+    return with_origin(mesh, partial(disc, radius, 2 * radius / rings), partial(disc, radius, radius / (2 * rings)))
