@@ -1,34 +1,71 @@
-"""A mesh with its boundary conditions, and the matrices M and A on it."""
+"""A mesh with its boundary conditions and barriers, and the matrices M and A on it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, digest, ratio
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.settings import not_negative
 from fem_epi.data.sites import Sites
+from fem_epi.fem.barriers import Barrier, parse_barriers, resistances
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.cleaning import clean, compact
-from fem_epi.mesh.mesh import Mesh, facet_keys, from_skfem
+from fem_epi.mesh.mesh import Mesh, facet_keys, fingerprint, from_skfem
 from fem_epi.mesh.reader import made_acute
 
 DIRICHLET = np.inf
 
 
-class Space:
-    """P1 elements with lumped mass on a weakly acute mesh.
+class SkfemMesh(Protocol):
+    """What is read of a scikit-fem mesh: its points and cells."""
 
-    `mesh` is one of ours, or a scikit-fem `MeshTri` or `MeshLine`; if it is not weakly acute it is repaired, or refused
-    with `repair=False`. `boundary` is `"no-flux"`, `"dirichlet"`, `{"robin": r}`, or a mapping from boundary names to
-    those, in which `"default"` serves the rest (no-flux if left out).
+    @property
+    def p(self) -> Any: ...
+
+    @property
+    def t(self) -> Any: ...
+
+
+class Space:
+    """Where a model lives: a weakly acute mesh with its boundary conditions and barriers, as P1 with lumped mass.
+
+    Args:
+        mesh: One from `fem_epi.mesh`, or a scikit-fem `MeshTri` or `MeshLine`. Its coordinates set the unit L.
+        boundary: `"no-flux"`, `"dirichlet"`, `{"robin": r}` with r in L/T, or a mapping from boundary names to those,
+            in which `"default"` serves the rest (no-flux if left out).
+        barriers: Rivers, roads and fences, each as `{"line": ..., "permeability": p}`. The line is a list of points
+            in the mesh's coordinates, a point on an interval, or a GIS file of lines. The flux across it is p, in L/T,
+            times the jump in the hosts; 0 is a wall.
+        repair: Whether a mesh that is not weakly acute is repaired. If not, it is refused.
+
+    Attributes:
+        mass: The length or area that each node stands for.
+        fixed: Whether each node lies on a Dirichlet boundary.
+        barriers: Each with its `lines` in the mesh's coordinates, and its `permeability`.
+        notes: Warnings about the barriers. A result repeats them.
+
+    Example:
+        >>> river = {"line": [[1, -1], [1, 2]], "permeability": 0.1}
+        >>> space = fe.Space(fe.mesh.rectangle(2, 1, size=0.25), {"left": "dirichlet"}, barriers=[river])
+        >>> space.nodes, round(float(space.mass.sum()), 6), space.notes
+        (45, 2.0, [])
     """
 
-    def __init__(self, mesh: Any, boundary: Any = "no-flux", *, repair: bool = True) -> None:
+    def __init__(
+        self,
+        mesh: Mesh | SkfemMesh,
+        boundary: str | Mapping[Any, Any] = "no-flux",
+        *,
+        barriers: Sequence[Mapping[str, Any] | Barrier] = (),
+        repair: bool = True,
+    ) -> None:
+        if not isinstance(repair, bool | np.bool_):
+            raise InputError("must be true or false", "mesh.repair")
         with blame("mesh"):
             self.mesh = made_acute(_as_mesh(mesh), repair)
         self.boundary = boundary
@@ -43,9 +80,33 @@ class Space:
         self.outflow = np.bincount(facets.ravel(), np.repeat(rates, self.mesh.dimension), self.nodes)
         if self.fixed.all():
             raise InputError("every node lies on a Dirichlet boundary; use a smaller size", "mesh.size")
+        self.barriers = parse_barriers(barriers, self.mesh)
+        self._resistances, self.notes = resistances(self.barriers, self.mesh, self.edges)
 
     def __repr__(self) -> str:
-        return f"Space({self.mesh!r}, boundary={self.boundary!r})"
+        barriers = f", {len(self.barriers)} barriers" if self.barriers else ""
+        return f"Space({self.mesh!r}, boundary={self.boundary!r}{barriers})"
+
+    def on(self, mesh: Mesh) -> "Space":
+        """The same conditions and barriers on another mesh in the same coordinates, such as a finer one."""
+        return Space(mesh, self.boundary, barriers=self.barriers)
+
+    def fingerprint(self) -> str:
+        """Equal for two spaces with the same mesh, conditions and barriers."""
+        return self.conditions_fingerprint() + fingerprint(self.mesh)
+
+    def conditions_fingerprint(self) -> str:
+        """Of the boundary conditions and the barriers, as they act on this mesh."""
+        return "#" + digest(self.fixed, self.outflow, self._resistances if self._resistances.any() else ())
+
+    def barrier_entries(self) -> list[dict[str, Any]]:
+        """The value of `[mesh] barriers` that makes the barriers again, with no file."""
+        return [barrier.entry for barrier in self.barriers]
+
+    @property
+    def edges(self) -> Array:
+        """The pairs of nodes that the stiffness couples."""
+        return self._assembly.edges
 
     @property
     def nodes(self) -> int:
@@ -60,16 +121,30 @@ class Space:
     def sites(self) -> Sites:
         return Sites(self.mesh, np.arange(self.nodes))
 
-    def stiffness(self, diffusion: Coefficient | float = 1.0) -> sparse.csr_array:
-        """A on all nodes, with the Robin outflow. Dirichlet nodes are `fixed`, and left for the caller to strike out.
+    def conductances(self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any) -> Array:
+        """Minus the stiffness entry of each of `edges`.
 
-        Each edge's unit entry is weighted by the diffusion at its middle, which keeps every sign.
+        The unit entry is weighted by the diffusion at the edge's middle, in series with the barriers across it, and by
+        the harmonic mean of the density at its ends. That keeps every sign.
         """
-        edges, weights = self._assembly.edges, self._assembly.conductances
-        on_edges = diffusion(Sites(self.mesh, edges))[:, 0] if isinstance(diffusion, Coefficient) else diffusion
-        weights = weights * on_edges
+        edges = self.edges
+        k = diffusion(Sites(self.mesh, edges), **at)[:, 0] if isinstance(diffusion, Coefficient) else diffusion
+        if self.barriers:
+            with np.errstate(divide="ignore", over="ignore"):
+                k = np.where(self._resistances > 0, 1 / (np.divide(1.0, k) + self._resistances), k)
+        if density is not None:
+            low, high = np.sort(density[edges]).T
+            k = k * low * (2 / (1 + ratio(low, high)))
+        return self._assembly.conductances * k
+
+    def stiffness(
+        self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any
+    ) -> sparse.csr_array:
+        """A on all nodes, with the barriers and the Robin outflow. The caller strikes out the `fixed` nodes."""
+        edges, weights = self.edges, self.conductances(diffusion, density, **at)
+        outflow = self.outflow if density is None else self.outflow * density
         couplings = sparse.csr_array((weights, tuple(edges.T)), shape=(self.nodes, self.nodes))
-        diagonal = np.bincount(edges.ravel(), np.repeat(weights, 2), self.nodes) + self.outflow
+        diagonal = np.bincount(edges.ravel(), np.repeat(weights, 2), self.nodes) + outflow
         return sparse.csr_array(sparse.diags_array(diagonal) - couplings - couplings.T)
 
 
