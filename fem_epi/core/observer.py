@@ -19,6 +19,9 @@ class Observer:
     def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
         """The solver could go on later from `snapshot()`. It is safe to raise `KeyboardInterrupt` here."""
 
+    def interruptible(self) -> None:
+        """There is nothing to save yet, and it is safe to raise `KeyboardInterrupt` here."""
+
     def recall(self) -> Snapshot:
         """A snapshot to go on from; empty for a fresh start."""
         return {}

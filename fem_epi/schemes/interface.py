@@ -85,6 +85,10 @@ class Gradient:
     by_phase: tuple[Array, Array, Array] | None = None
 
 
+class NoDerivative(ArithmeticError):
+    """The reproduction number has a kink here. The message says why."""
+
+
 class Discretisation:
     """A model on a mesh, steady or over its period. `solution` holds what was found in setting it up.
 
@@ -108,7 +112,10 @@ class Discretisation:
         raise NotImplementedError
 
     def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
-        """Of that part's reproduction number, by the adjoint. None leaves the task to take differences."""
+        """Of that part's reproduction number, by the adjoint. None leaves the task to take differences.
+
+        Raises `NoDerivative` if the leading eigenvalue is all but double.
+        """
         return None
 
 
