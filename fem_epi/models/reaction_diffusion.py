@@ -1,9 +1,11 @@
 """The public interface for reaction-diffusion models."""
 
+import inspect
 import keyword
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from fem_epi.core.errors import InputError, refuse_unknown, suggest
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.expression import CONSTANTS
 from fem_epi.data.named import Data
-from fem_epi.data.settings import Rate, Setting
+from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, positive, rate
 from fem_epi.data.sites import COORDINATES, Sites
 from fem_epi.fem.dispersal import Dispersal
 from fem_epi.models.model import Model
@@ -24,6 +26,19 @@ ByName = Setting[Mapping[str, Rate], dict[str, Any]]
 ANY_SIGN = (-math.inf, math.inf)
 # Columns and fields that results have already.
 TAKEN = {"time", "z", "front_position", "arrival_time", "lyapunov", *COORDINATES, *CONSTANTS}
+# The midpoint rule on this many phases gives the mean of a seasonal term, where only a start is needed.
+PHASES = 48
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A `share` of the species `source` becomes `target`, or leaves: at a `phase` of each period, or once at `time`."""
+
+    source: str
+    target: str | None
+    share: Coefficient
+    phase: float | None = None
+    time: float | None = None
 
 
 def _by_name(value: Any, key: str, data: Data) -> dict[str, Any]:
@@ -45,8 +60,16 @@ def _names(value: Any, key: str, data: Data) -> list[str]:
 class SystemModel(Model):
     """A model that can be written as a `ReactionDiffusion`, and may know more about itself than that does."""
 
+    period: OptionalNumberSetting = Setting(
+        positive, "The time after which rates that depend on `t` repeat.", "T", default=None
+    )
+
     def system(self) -> "ReactionDiffusion":
         raise NotImplementedError
+
+    def on(self, space: "Space | None") -> "SystemModel":
+        """The model as it is on that space."""
+        return self
 
     @property
     def main_initial(self) -> str:
@@ -69,23 +92,37 @@ class ReactionDiffusion(SystemModel):
     """Species `u` with `u_t = div(d grad u) + f`.
 
     `diffusion` maps each species to its d, and so names them. `reactions` maps each to its f: an expression or function
-    of the species, the place, `data`, `terms` and `nonlocal_terms`. It must not be negative where the species is 0.
-    `infected` lists the species that are absent ahead of a front; the first is the one that is tracked. `ahead` gives
-    the steady densities of the others there.
+    of the species, the place, the time `t`, `data`, `terms` and `nonlocal_terms`. It must not be negative where the
+    species is 0. `infected` lists the species that are absent without the disease; the first is the one that is
+    tracked. The state without disease is what the others settle to from the densities `ahead`.
 
     `terms` names intermediate values, each of which may use those before it. `nonlocal_terms` maps a name to
     `{"of": species, "kernel": ...}`, for the integral of the kernel against that species. `incidence` gives the part of
     each infected species' reaction that is new infection; `r0` is reported only if it is given.
+
+    Example:
+        A patch of length 2 with a hostile rim is too small for an infection that would spread on an unbounded one.
+
+        >>> model = fe.ReactionDiffusion(
+        ...     diffusion={"u": 1},
+        ...     reactions={"u": "2*u*(1 - u) - u"},
+        ...     incidence={"u": "2*u*(1 - u)"},
+        ...     infected=["u"],
+        ... )
+        >>> result = fe.threshold(model, fe.Space(fe.mesh.interval(2, 0.05), "dirichlet"))
+        >>> round(result.r0, 2), round(result.domain_r0, 2)
+        (2.0, 0.58)
     """
 
     name = "reaction-diffusion"
+    has_hosts: ClassVar[bool] = False
 
     diffusion: ByName = Setting(_by_name, "Each species' d, of place. This names the species.", "L²/T")
     reactions: ByName = Setting(_by_name, "Each species' f.", "N/(L² T)")
     infected: Setting[str | Sequence[str], list[str]] = Setting(
         _names, "The species that are absent ahead of a front; the first is tracked."
     )
-    ahead: ByName = Setting(_by_name, "The densities of the others there.", "N/L²", default={})
+    ahead: ByName = Setting(_by_name, "The densities of the others without the disease.", "N/L²", default={})
     terms: ByName = Setting(_by_name, "Named values, each of which may use those before it.", default={})
     nonlocal_terms: ByName = Setting(_by_name, "Named integrals of a `kernel` against the species `of`.", default={})
     incidence: ByName = Setting(
@@ -99,20 +136,24 @@ class ReactionDiffusion(SystemModel):
                 raise InputError(f"{name!r} is not a species; {suggest(name, species)}", "parameters.infected")
         refuse_unknown(self.reactions, species, "parameters.reactions")
         refuse_unknown(self.ahead, [name for name in species if name not in self.infected], "parameters.ahead")
-        refuse_unknown(self.incidence, self.infected, "parameters.incidence")
+        refuse_unknown(self.incidence, species if self.has_hosts else self.infected, "parameters.incidence")
         known = [*species, *self.nonlocal_terms]
         if len({*known, *self.terms}) < len(known) + len(self.terms):
             raise InputError("a species and a term, or two terms, have one name; rename one", "parameters.terms")
+        # The name is the time's, unless the model has taken it.
+        self._clock = [] if "t" in (*known, *self.terms) else ["t"]
         self.spreads = {name: self._spread(name, term) for name, term in self.nonlocal_terms.items()}
         self.diffusions = [self._coefficient("diffusion", name, [], (0, math.inf)) for name in species]
-        self._terms = {}
+        self.named_terms: dict[str, Coefficient] = {}
         for name in self.terms:
-            self._terms[name] = self._coefficient("terms", name, known, ANY_SIGN)
+            self.named_terms[name] = self._coefficient("terms", name, [*known, *self._clock], ANY_SIGN)
             known = [*known, name]
-        fixed = [name for name, term in self._terms.items() if term.variables <= {"x"}]
-        self._ahead = [self._coefficient("ahead", name, fixed, (0, math.inf)) for name in species]
-        self._parts = {
-            part: [self._coefficient(part, name, known, ANY_SIGN) for name in species]
+        self.given_terms = {
+            name: term for name, term in self.named_terms.items() if term.variables <= {"x", *self._clock}
+        }
+        self._ahead = [self._coefficient("ahead", name, list(self.given_terms), (0, math.inf)) for name in species]
+        self.parts = {
+            part: [self._coefficient(part, name, [*known, *self._clock], ANY_SIGN) for name in species]
             for part in ("reactions", "incidence")
         }
 
@@ -120,26 +161,49 @@ class ReactionDiffusion(SystemModel):
         return self
 
     @property
+    def density(self) -> Coefficient | None:
+        """The map that movement keeps to, if there is one."""
+        return None
+
+    @property
+    def pulses(self) -> Sequence[Pulse]:
+        return ()
+
+    @property
     def varies_in_space(self) -> list[str]:
         """The keys of whatever does."""
-        every = [*self.diffusions, *self._terms.values(), *self._parts["reactions"], *self._ahead]
+        every = [*self.diffusions, *self.named_terms.values(), *self.parts["reactions"], *self._ahead]
+        every += [pulse.share for pulse in self.pulses] + ([self.density] if self.density else [])
         return [each.key for each in every if each.depends_on("x")]
 
+    @property
+    def timed(self) -> list[Coefficient]:
+        """The terms, reactions and incidences that read the time."""
+        every = [*self.named_terms.values(), *self.parts["reactions"], *self.parts["incidence"]]
+        return [each for each in every if self._clock and each.depends_on("t")]
+
+    @property
+    def varies_in_time(self) -> list[str]:
+        """The keys of whatever does."""
+        return [each.key for each in (*self.timed, *(pulse.share for pulse in self.pulses))]
+
     def state_ahead(self, sites: Sites | None) -> Array:
-        """(species, sites), or (species, 1) if it is the same everywhere."""
-        fixed = {name: term(sites) for name, term in self._terms.items() if term.variables <= {"x"}}
-        return np.array(np.broadcast_arrays(*(each(sites, **fixed)[:, 0] for each in self._ahead)))
+        """(species, sites), or (species, 1) if it is the same everywhere. Terms enter by their mean over the period."""
+        times = (np.arange(PHASES)[None] + 0.5) / PHASES * self.period if self.period else np.zeros((1, 1))
+        means = {name: term(sites, t=times).mean(axis=1, keepdims=True) for name, term in self.given_terms.items()}
+        return np.array(np.broadcast_arrays(*(each(sites, **means)[:, 0] for each in self._ahead)))
 
-    def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[[dict[str, Any]], list[Any]]:
-        """From the species and nonlocal terms by name, as flat arrays, to each species' reaction or incidence."""
-        fixed: dict[str, Any] = {name: term.constant for name, term in self._terms.items() if term.constant is not None}
-        fixed |= {name: term(sites)[:, 0] for name, term in self._terms.items() if term.variables == {"x"}}
-        terms = {name: term.bound(sites) for name, term in self._terms.items() if name not in fixed}
-        functions = [each.bound(sites) for each in self._parts[part]]
+    def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[..., list[Any]]:
+        """From the species and nonlocal terms by name, as flat arrays, and the time, to that part of each species."""
+        terms = self.named_terms.items()
+        fixed: dict[str, Any] = {name: term.constant for name, term in terms if term.constant is not None}
+        fixed |= {name: term(sites)[:, 0] for name, term in terms if term.variables == {"x"}}
+        varying = {name: term.bound(sites) for name, term in terms if name not in fixed}
+        functions = [each.bound(sites) for each in self.parts[part]]
 
-        def evaluate(values: dict[str, Any]) -> list[Any]:
-            values = {**fixed, **values}
-            for name, term in terms.items():
+        def evaluate(values: dict[str, Any], time: Any = 0.0) -> list[Any]:
+            values = {"t": time, **fixed, **values}
+            for name, term in varying.items():
                 values[name] = term(values)
             return [function(values) for function in functions]
 
@@ -149,6 +213,8 @@ class ReactionDiffusion(SystemModel):
         given = self._values[part].get(name, 0.0)
         if isinstance(given, Coefficient):
             return given
+        if self._clock and _has_own_t(given):
+            known = [each for each in known if each != "t"]
         return Coefficient(given, f"parameters.{part}.{name}", [*known, "x"], self.data, limits)
 
     def _spread(self, name: str, term: Any) -> tuple[int, Dispersal]:
@@ -159,3 +225,14 @@ class ReactionDiffusion(SystemModel):
         return self.species.index(term["of"]), kernel if isinstance(kernel, Dispersal) else Dispersal(
             kernel, f"{key}.kernel", self.data
         )
+
+
+def timed_rate(variables: str, highest: float = math.inf) -> Parser[Coefficient]:
+    """For a rate of those variables and of time."""
+    return lambda value, key, data: rate(variables + "t" * (not _has_own_t(value)), highest)(value, key, data)
+
+
+def _has_own_t(given: Any) -> bool:
+    """A function's argument `t` that has a default is a constant of its own, and not the time."""
+    parameter = inspect.signature(given).parameters.get("t") if inspect.isfunction(given) else None
+    return parameter is not None and parameter.default is not parameter.empty

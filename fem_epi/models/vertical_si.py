@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.settings import RateSetting, Setting, rate
-from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
+from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel, timed_rate
 
 if TYPE_CHECKING:
     from fem_epi.fem.space import Space
@@ -34,21 +34,31 @@ class VerticalSI(SystemModel):
         I_t = d_I ΔI + σ S I − α I + (1 − θ) b_I I − (m + k (S + I)) I
 
     with `birth` b, `infected_birth` b_I, `mortality` m, `crowding` k, `disease_mortality` α, `transmission` σ and
-    `vertical_transmission` 1 − θ. Ahead of a front S is at the capacity K = (b − m) / k.
+    `vertical_transmission` 1 − θ. Ahead of a front S is at the capacity K = (b − m) / k. All but the diffusions may
+    depend on the time `t` as well as on place.
+
+    Example:
+        >>> model = fe.VerticalSI(
+        ...     susceptible_diffusion=1, infected_diffusion=0.5, birth=2, infected_birth=1.5, mortality=0.5,
+        ...     crowding=1, disease_mortality=0.3, transmission=2, vertical_transmission=0.6,
+        ... )
+        >>> result = fe.threshold(model)
+        >>> round(result.r0, 3), round(result.minimal_speed, 3)
+        (2.143, 1.789)
     """
 
     name = "vertical-si"
 
     susceptible_diffusion: RateSetting = Setting(rate("x"), "d_S, of place.", "L²/T")
     infected_diffusion: RateSetting = Setting(rate("x"), "d_I, of place.", "L²/T")
-    birth: RateSetting = Setting(rate("x"), "b, for each susceptible host.", "1/T")
-    infected_birth: RateSetting = Setting(rate("x"), "b_I, for each infected host.", "1/T")
-    mortality: RateSetting = Setting(rate("x"), "m, without crowding.", "1/T")
-    crowding: RateSetting = Setting(rate("x"), "k, the mortality that each unit of density adds.", "L²/(N T)")
-    disease_mortality: RateSetting = Setting(rate("x"), "α, the mortality that infection adds.", "1/T")
-    transmission: RateSetting = Setting(rate("x"), "σ.", "L²/(N T)")
+    birth: RateSetting = Setting(timed_rate("x"), "b, for each susceptible host.", "1/T")
+    infected_birth: RateSetting = Setting(timed_rate("x"), "b_I, for each infected host.", "1/T")
+    mortality: RateSetting = Setting(timed_rate("x"), "m, without crowding.", "1/T")
+    crowding: RateSetting = Setting(timed_rate("x"), "k, the mortality that each unit of density adds.", "L²/(N T)")
+    disease_mortality: RateSetting = Setting(timed_rate("x"), "α, the mortality that infection adds.", "1/T")
+    transmission: RateSetting = Setting(timed_rate("x"), "σ.", "L²/(N T)")
     vertical_transmission: RateSetting = Setting(
-        rate("x", most=1), "1 − θ, the infected share of an infected host's young."
+        timed_rate("x", highest=1), "1 − θ, the infected share of an infected host's young."
     )
 
     def system(self) -> ReactionDiffusion:
@@ -60,11 +70,15 @@ class VerticalSI(SystemModel):
         return ReactionDiffusion(
             diffusion={"susceptible": self.susceptible_diffusion, "infected": self.infected_diffusion},
             terms=self._rates._asdict(),
-            reactions={"susceptible": _susceptible_change, "infected": _infected_change},
+            reactions={
+                "susceptible": "(b - m - k*susceptible - (sigma + k)*infected)*susceptible + (1 - q)*b_i*infected",
+                "infected": "(q*b_i - m - alpha + (sigma - k)*susceptible - k*infected)*infected",
+            },
             infected=["infected"],
             # Where deaths exceed births the land is empty.
             ahead={"susceptible": "max(b - m, 0) / k"},
             incidence={"infected": "sigma * susceptible * infected"},
+            period=self.period,
         )
 
     @property
@@ -79,7 +93,7 @@ class VerticalSI(SystemModel):
     def equilibrium(self) -> list[float] | None:
         """Lemmas 2.1 to 2.3."""
         b, b_i, m, k, alpha, sigma, q = self._constants
-        if b_i > b:
+        if None in self._constants or b_i > b:
             return None
         own, healthy_births = q * b_i - m - alpha, (1 - q) * b_i
         if own + (sigma - k) * (b - m) / k <= 0:
@@ -95,6 +109,8 @@ class VerticalSI(SystemModel):
         equal = self.susceptible_diffusion.constant == self.infected_diffusion.constant
         if speed_is_minimal is None:
             return []
+        if None in self._constants:
+            return ["the paper's rates are constant, so its theorems do not cover this case"]
         if b_i > b:
             return ["the paper assumes infected_birth <= birth, so its theorems do not cover this case"]
         if (1 - q) * b_i == 0:
@@ -126,11 +142,3 @@ class VerticalSI(SystemModel):
             return float(space.mass @ parts[0] + weight * (space.mass @ parts[1]))
 
         return {"lyapunov": lyapunov}
-
-
-def _susceptible_change(susceptible: Any, infected: Any, b: Any, b_i: Any, m: Any, k: Any, sigma: Any, q: Any) -> Any:
-    return (b - m - k * susceptible - (sigma + k) * infected) * susceptible + (1 - q) * b_i * infected
-
-
-def _infected_change(susceptible: Any, infected: Any, b_i: Any, m: Any, k: Any, alpha: Any, sigma: Any, q: Any) -> Any:
-    return (q * b_i - m - alpha + (sigma - k) * susceptible - k * infected) * infected

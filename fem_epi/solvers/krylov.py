@@ -1,0 +1,202 @@
+"""Leading eigenvalues of linear maps that are known only by their action, and the parameter at which one is 1."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+
+LinearMap = Callable[[Array], Array]
+# The vectors that are held at once, and how many of the best survive a restart.
+BASIS, KEPT = 30, 10
+MAX_PASSES = 2000
+# A direction that orthogonalising shrinks by more than this was in the space already.
+DEPENDENT = 1e-13
+# Each step of a root search needs its radius to this share of its distance from 1.
+FORCING = 0.02
+LOOSEST = 1e-2
+MAX_ROOT_STEPS = 60
+# A divisor beyond exp(±this) counts as 0 or infinite.
+FARTHEST = 60.0
+
+
+@dataclass(frozen=True)
+class Eigenpair:
+    """`vector` has the shape of the start and length 1. `passes` counts the uses of the map."""
+
+    value: complex
+    vector: Array
+    converged: bool
+    passes: int
+
+
+@dataclass(frozen=True)
+class Root:
+    """A real figure that was found from eigenpairs, with the last eigenvector."""
+
+    value: float
+    vector: Array
+    converged: bool
+    passes: int
+
+
+def leading_eigenpair(
+    apply: LinearMap,
+    start: Array,
+    tolerance: float | Callable[[complex], float],
+    *,
+    rank: Callable[[Array], Array] = np.abs,
+    max_passes: int = MAX_PASSES,
+    precondition: Callable[[Array, Array], Array] | None = None,
+    watch: Callable[[int, float, Array], None] | None = None,
+) -> Eigenpair:
+    """The eigenvalue that is greatest by `rank`, by Arnoldi's method with thick restarts (Morgan, Math. Comp., 1996).
+
+    It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a map that
+    keeps signs, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
+    `watch` gets the passes, the residual and the vector. Unlike ARPACK it stops at the first pass that is good enough,
+    which from a warm start is often the second.
+    """
+    shape, size = start.shape, start.size
+    basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
+    small = np.zeros((len(basis), len(basis)), basis.dtype)
+    direction, count, passes = start.ravel() / np.linalg.norm(start), 0, 0
+    while True:
+        basis[count], images[count] = direction, apply(direction.reshape(shape)).ravel()
+        if not np.isfinite(images[count]).all():
+            raise ArithmeticError("a linear map overflowed")
+        small[: count + 1, count] = (basis[: count + 1] @ images[count].conj()).conj()
+        small[count, :count] = images[:count] @ direction.conj()
+        count, passes = count + 1, passes + 1
+        values, vectors = np.linalg.eig(small[:count, :count])
+        order = np.argsort(-rank(values), kind="stable")
+        value, weights = values[order[0]], vectors[:, order[0]]
+        if not value.imag and np.isrealobj(basis):
+            value, weights = value.real, weights.real
+        vector = _combined(weights, basis)
+        residual = _combined(weights, images) - value * vector
+        error = float(np.linalg.norm(residual)) / (abs(value) or 1e-300)
+        if watch:
+            watch(passes, error, vector.reshape(shape))
+        converged = error <= (tolerance(value) if callable(tolerance) else tolerance) or count == size
+        if not converged and passes < max_passes:
+            if np.isrealobj(basis) and np.iscomplexobj(residual):
+                residual = max(residual.real, residual.imag, key=lambda part: float(np.linalg.norm(part)))
+            if count == len(basis):
+                count = _restart(basis, images, small, vectors[:, order[:KEPT]])
+            following = None
+            if precondition:
+                following = _orthogonal(
+                    precondition(residual.reshape(shape), vector.reshape(shape)).ravel(), basis[:count]
+                )
+            following = _orthogonal(residual, basis[:count]) if following is None else following
+            if following is not None:
+                direction = following
+                continue
+            converged = True
+        sign = -1 if vector.real.sum() < 0 else 1
+        return Eigenpair(value, sign * vector.reshape(shape), bool(converged), passes)
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    """Complex weights on real rows would make a complex copy of them all."""
+    rows = rows[: len(weights)]
+    if np.iscomplexobj(weights) and np.isrealobj(rows):
+        return weights.real @ rows + 1j * (weights.imag @ rows)
+    return weights @ rows
+
+
+def _restart(basis: Array, images: Array, small: Array, best: Array) -> int:
+    """Shrinks the space to that of the best Ritz vectors, and returns its size."""
+    spanning = np.hstack([best.real, best.imag]) if np.isrealobj(basis) else best
+    left, sizes, _ = np.linalg.svd(spanning, full_matrices=False)
+    kept = left[:, sizes > DEPENDENT * sizes[0]][:, : len(basis) - 1]
+    count = kept.shape[1]
+    basis[:count], images[:count], small[:count, :count] = kept.T @ basis, kept.T @ images, kept.conj().T @ small @ kept
+    return count
+
+
+def _orthogonal(vector: Array, basis: Array) -> Array | None:
+    """Gram–Schmidt, twice."""
+    length = np.linalg.norm(vector)
+    for _ in range(2):
+        vector = vector - (basis @ vector.conj()).conj() @ basis
+    left = np.linalg.norm(vector)
+    return vector / left if left > DEPENDENT * length else None
+
+
+def log_radius(
+    apply: LinearMap, start: Array, tolerance: Callable[[float], float], log_scale: float = 0.0, **options: object
+) -> Root:
+    """The logarithm of the spectral radius of `exp(log_scale) * apply`, a map that keeps signs.
+
+    `tolerance` gives the error that is allowed at such a logarithm. `options` go to `leading_eigenpair`.
+    """
+
+    def logarithm(value: complex) -> float:
+        return math.log(value.real) + log_scale if value.real > 0 else -math.inf
+
+    pair = leading_eigenpair(apply, start, lambda value: tolerance(logarithm(value)), rank=np.real, **options)  # type: ignore[arg-type]
+    return Root(logarithm(pair.value), pair.vector.real, pair.converged, pair.passes)
+
+
+def unit_radius(
+    growth: Callable[[float, Array, Callable[[float], float]], Root],
+    start: Array,
+    guess: float,
+    tolerance: float,
+    slope: float = 1.0,
+) -> Root:
+    """The divisor at which a radius is 1, to a relative `tolerance`: 0 or infinite if the radius never crosses 1.
+
+    `growth(divisor, start, allowed)` is a `log_radius` with the tolerance `allowed`, and falls as the divisor rises;
+    `slope` is roughly how fast, by the divisor's logarithm. This is the secant method within a bracket. Each radius is
+    found only as well as its distance from 1 calls for, from an eigenvector that is extrapolated from the last two.
+    """
+    below, above, here = -math.inf, math.inf, math.log(guess)
+    passes, reach = 0, 1.0
+    before: tuple[float, Root] | None = None
+
+    def allowed(value: float) -> float:
+        return max(min(FORCING * abs(value), LOOSEST), 1e-14, min(tolerance * slope, LOOSEST))
+
+    for _ in range(MAX_ROOT_STEPS):
+        found = growth(math.exp(here), start, allowed)
+        passes += found.passes
+        if before and math.isfinite(secant := (before[1].value - found.value) / (here - before[0])) and secant > 0:
+            slope = secant
+        step = found.value / slope
+        if not found.converged or (before and abs(step) <= 10 * tolerance) or found.value == 0:
+            return Root(math.exp(here + np.clip(step, -1, 1)), found.vector, found.converged, passes)
+        if abs(here) > FARTHEST and here * step > 0:
+            return Root(math.inf if here > 0 else 0.0, found.vector, True, passes)
+        below, above = (here, above) if step > 0 else (below, here)
+        if abs(step) > reach:
+            step, reach = math.copysign(reach, step), 2 * reach
+        step = math.copysign(max(abs(step), 5 * tolerance), step)
+        if not below < here + step < above:
+            step = (below + above) / 2 - here
+        if above - below < tolerance:
+            # A loose radius had the wrong sign, and the bracket rests on it.
+            below, above, step = -math.inf, math.inf, math.copysign(min(abs(found.value / slope), reach), found.value)
+        start = found.vector
+        if before and abs(step) < abs(here - before[0]):
+            start = start + (start - before[1].vector) * step / (here - before[0])
+        before, here = (here, found), here + step
+    return Root(math.exp(here), start, False, passes)
+
+
+def solve_linear(apply: LinearMap, right: Array, tolerance: float, max_passes: int = 400) -> tuple[Array, bool]:
+    """`x` with `apply(x) = right` by GMRES, and whether its relative residual reached the tolerance."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    def flat(vector: Array) -> Array:
+        # SciPy works on the answer in place.
+        return np.array(apply(vector.reshape(right.shape))).ravel()
+
+    operator = LinearOperator((right.size, right.size), flat, dtype=right.dtype)
+    restart = min(2 * BASIS, max_passes)
+    answer, failed = gmres(operator, right.ravel(), rtol=tolerance, restart=restart, maxiter=max_passes // restart)
+    return answer.reshape(right.shape), not failed
