@@ -4,6 +4,7 @@ from importlib import import_module
 
 from fem_epi.core.errors import InputError
 from fem_epi.models.age_sis import AgeSIS
+from fem_epi.models.compartments import Compartments
 from fem_epi.models.environment import Environment
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.models.model import Model
@@ -12,10 +13,11 @@ from fem_epi.models.vertical_si import VerticalSI
 from fem_epi.schemes.interface import Scheme
 
 MODELS: dict[str, type[Model]] = {
-    kind.name: kind for kind in (AgeSIS, InfectionAge, VerticalSI, Environment, ReactionDiffusion)
+    kind.name: kind for kind in (AgeSIS, Compartments, InfectionAge, VerticalSI, Environment, ReactionDiffusion)
 }
 SCHEMES: dict[type[Model], tuple[str, str]] = {
     AgeSIS: ("age_sis", "AgeSISScheme"),
+    Compartments: ("compartments", "CompartmentsScheme"),
     InfectionAge: ("infection_age", "InfectionAgeScheme"),
     SystemModel: ("reaction_diffusion", "ReactionDiffusionScheme"),
 }

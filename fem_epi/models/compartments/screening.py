@@ -1,0 +1,88 @@
+"""Tries the rates of a declaration on made-up states, so that a slip is refused before any work."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError, blame
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.formula import Formula, evaluate
+from fem_epi.data.sites import Sites
+
+if TYPE_CHECKING:
+    from fem_epi.models.compartments.declaration import Compartments
+
+# Pairs of a time and an age, and the most sites, that are tried.
+MOMENTS, SITES = 97, 400
+GOLDEN = (5**0.5 - 1) / 2
+# A rate may well turn negative in a state that is never reached, as logistic births do. So only one that is positive at
+# none of these densities of hosts is refused.
+SCALES = (1e-8, 1e-3, 1.0, 1e3)
+INFECTED_SHARES = (1e-3, 0.5)
+# Below this share of its value among the infected, a rate without them is round-off.
+ROUND_OFF = 1e-12
+
+
+def screen(model: "Compartments", sites: Sites | None, end_time: float | None = None) -> None:
+    """Without sites, the rates that vary in space are left for later."""
+    for pulse in model.instants:
+        if model.infects(pulse) and pulse.moment != "time":
+            cure = "a pulse may bring the infection in only once, with a time"
+            raise InputError(f"infects hosts where there is no disease; {cure}", pulse.share.key.removesuffix(".share"))
+    if sites is not None and len(sites) > SITES:
+        sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])
+    evenly = (np.arange(MOMENTS)[None] + 0.5) / MOMENTS
+    scattered = (GOLDEN * np.arange(MOMENTS)[None] + 0.01) % 1
+    at = {"t": (end_time or model.period or 0.0) * scattered, "a": (model.max_age or 0.0) * evenly}
+    infections = [each.rate for each in model.transitions if model.infects(each)]
+    infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
+    for rate in [
+        *(each.rate for each in model.transitions),
+        *(model.newborn or {}).values(),
+        *model.mortalities.values(),
+    ]:
+        if sites is not None or not rate.depends_on("x"):
+            with blame(rate.key):
+                _screen_rate(model, rate, sites, at, rate in infections)
+
+
+def _screen_rate(
+    model: "Compartments", rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool
+) -> None:
+    formula = model.formula(rate)
+    if not rate.variables & set(model.symbols):
+        rate(sites, **at)
+
+    def values(scale: float, share: float) -> Array:
+        state = _made_up(model, scale, share)
+
+        def leaf(part: Formula) -> Any:
+            return np.full((1, 1), state[part.detail]) if part.symbols else part.detail.unchecked(sites, **at)
+
+        return np.atleast_2d(evaluate(formula, leaf))
+
+    tried = np.array([values(scale, share) for scale in SCALES for share in INFECTED_SHARES])
+    if not np.isfinite(tried).any(axis=0).all():
+        raise InputError("is not finite; check it for a division by 0, or a root or logarithm of a negative number")
+    if (wrong := (tried < 0).any(axis=0) & ~(tried > 0).any(axis=0)).any():
+        site, moment = np.argwhere(wrong)[0]
+        where = [f"{name} = {at[name][0, moment]:.4g}" for name in at if rate.depends_on(name)]
+        if sites is not None and rate.depends_on("x"):
+            where += [f"{name} = {value:.4g}" for name, value in zip("xy", sites.points[site], strict=False)]
+        raise InputError(f"is negative{' at ' * bool(where)}{', '.join(where)}; a rate must not be negative anywhere")
+    if new and any((np.abs(values(scale, 0)) > ROUND_OFF * np.abs(values(scale, 0.5))).any() for scale in SCALES):
+        raise InputError(
+            "infects hosts where nobody is infected, so there is no state without disease; make it vanish with "
+            f"{' and '.join(model.infected)}, or list what it depends on in `infected`"
+        )
+
+
+def _made_up(model: "Compartments", scale: float, share: float) -> dict[str, float]:
+    """That density of hosts, with that share infected."""
+    counts = {False: len(model.compartments) - len(model.infected), True: len(model.infected)}
+    state = {
+        name: scale * (share if name in model.infected else 1 - share) / counts[name in model.infected]
+        for name in model.compartments
+    }
+    return state | {name: sum(state[member] for member in each.of) for name, each in model.integrals.items()}
