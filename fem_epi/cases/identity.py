@@ -1,7 +1,7 @@
 """Turns settings into plain values that are equal when, as far as can be told, the settings are."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
 from types import CodeType
@@ -16,31 +16,26 @@ from fem_epi.data.maps import Map
 from fem_epi.data.settings import Settings
 from fem_epi.data.tables import AgeTable, table_from
 from fem_epi.fem.space import Space
-from fem_epi.mesh.mesh import fingerprint
 
 
 def hashed(contents: bytes | str) -> str:
     return "#" + hashlib.sha256(contents.encode() if isinstance(contents, str) else contents).hexdigest()[:16]
 
 
-def identity(value: Any) -> Any:
-    """What is too large to show is a hash that starts with `#`."""
+def identity(value: Any, probe: Callable[[Any], list[float] | None] | None = None) -> Any:
+    """What is too large to show is a hash that starts with `#`. `probe` gives averages of a function's values."""
     if isinstance(value, Mapping) and "table" in value:
         value = table_from(value, "data")
     if isinstance(value, AgeTable):
         return "#" + digest(value.values, value.axes[0].lowers)
     if isinstance(value, Space):
-        return "#" + digest(value.fixed, value.outflow) + fingerprint(value.mesh)
+        return value.fingerprint()
     if isinstance(value, Mapping):
-        return {str(name): identity(each) for name, each in value.items()}
-    if isinstance(value, np.ndarray) and value.size > 100:
+        return {str(name): identity(each, probe) for name, each in value.items()}
+    if isinstance(value, np.ndarray) and value.size > 100 and value.dtype.kind in "fiub":
         return "#" + digest(value)
-    if isinstance(value, list | tuple | np.ndarray):
-        return (
-            [identity(each) for each in np.atleast_1d(value)]
-            if isinstance(value, np.ndarray)
-            else list(map(identity, value))
-        )
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [identity(each, probe) for each in (np.atleast_1d(value) if isinstance(value, np.ndarray) else value)]
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, str | Real):
@@ -49,7 +44,8 @@ def identity(value: Any) -> Any:
         except InputError:
             return "".join(str(value).split())
         return number if np.isfinite(number) else str(number)
-    return hashed(repr(_function_parts(value, 3)))
+    code = hashed(repr(_function_parts(value, 3)))
+    return {"code": code, "averages": probe(value)} if probe and callable(value) else code
 
 
 def _function_parts(value: Any, depth: int) -> Any:
@@ -74,10 +70,12 @@ def _function_parts(value: Any, depth: int) -> Any:
     return [_function_parts(value.__code__, depth), [_function_parts(each, depth - 1) for each in used]]
 
 
-def of_settings(settings: Settings) -> dict[str, Any]:
+def of_settings(settings: Settings, probe: Callable[[Any], list[float] | None]) -> dict[str, Any]:
     """By dotted key, with the defaults filled in."""
     declared = settings.declared.items()
-    return {f"{settings.section}.{name}": identity(settings.given.get(name, each.default)) for name, each in declared}
+    return {
+        f"{settings.section}.{name}": identity(settings.given.get(name, each.default), probe) for name, each in declared
+    }
 
 
 def of_datum(datum: Any, space: Space | None) -> Any:

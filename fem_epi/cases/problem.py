@@ -1,34 +1,33 @@
 """A task with all that it needs, checked; and solving it, in memory or into a folder."""
 
-import tempfile
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_epi.analysis.tasks import solve
-from fem_epi.cases.identity import identity, of_datum, of_settings
-from fem_epi.cases.portable import packed
+from fem_epi.cases.recording import as_document, defaults_of, files_named, record_of, settings_of
 from fem_epi.cases.result import RESERVED, Result, load
-from fem_epi.core.arrays import digest
-from fem_epi.core.errors import InputError, blame
+from fem_epi.cases.usage import names_used
+from fem_epi.core.checks import as_path
+from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.core.version import __version__
-from fem_epi.data.tables import AgeTable
+from fem_epi.data.settings import flag
 from fem_epi.fem.space import Space
-from fem_epi.mesh.mesh import Mesh, fingerprint
-from fem_epi.mesh.writer import write
+from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
 from fem_epi.plots.rendering import start_trial
 from fem_epi.results import store
+from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
-from fem_epi.results.record import Record, require_same, saved_settings
+from fem_epi.results.record import REPORTED, Record, known_by_code_alone, require_same, saved_stamp
 from fem_epi.results.recorder import CHECKPOINT, Keeper, Recorder
 from fem_epi.results.vtk import Collection, Frame, SavedFrames
 from fem_epi.schemes.catalogue import scheme_for
@@ -38,7 +37,7 @@ from fem_epi.solvers.options import Job, Numerics, Output, Wave
 
 @dataclass(frozen=True)
 class Problem:
-    """`recipe` is the `[mesh]` section that made the space, if one did."""
+    """`recipe` is the `[mesh]` section that made the space, and `source` the case file, if there was one."""
 
     task: str
     model: Model
@@ -48,6 +47,7 @@ class Problem:
     output: Output
     wave: Wave
     recipe: Mapping[str, Any] = field(default_factory=dict)
+    source: Path | None = None
 
     def __post_init__(self) -> None:
         if self.task not in scheme_for(type(self.model), self.task).tasks_without_mesh and self.space is None:
@@ -61,9 +61,13 @@ class Problem:
         """The one that the fields are on."""
         return self.space.mesh if self.space and self.task != "profile" else None
 
+    def data_in_use(self) -> set[str]:
+        """The names of `[data]` that a parameter or an initial value reads."""
+        return names_used([self.model.given, self.initial], self.model.given_data)
+
     def scheme(self, observer: Observer) -> Scheme:
-        initial = {} if self._carried else self.initial
-        job = Job(self.task, self.numerics, self.output, self.wave, initial, self._carried)
+        initial = {} if self.carried else self.initial
+        job = Job(self.task, self.numerics, self.output, self.wave, initial, self.carried)
         return scheme_for(type(self.model), self.task)(self.model, self.space, job, observer)
 
     def solve(
@@ -76,6 +80,9 @@ class Problem:
         keep_frames: bool = True,
     ) -> Result:
         started, bar = time.perf_counter(), Progress(progress)
+        for name, value in (("resume", resume), ("overwrite", overwrite)):
+            with blame(name):
+                flag(bool(value) if value in (None, 0, 1) else value, name, {})
         if out is None:
             if resume or overwrite:
                 raise InputError("resume and overwrite need a folder; give `out`")
@@ -83,32 +90,50 @@ class Problem:
             result = self._result(self._solution(keeper, bar), started)
             result.frames, result._checkpoint = keeper.frames or result.frames, lambda: keeper.checkpoint
             return result
-        record = self._record
-        with Folder(out, [*RESERVED, "series.csv", *record.inputs], resume=resume, overwrite=overwrite) as folder:
-            if resume and (finished := self._earlier_run(folder)):
-                finished._finish(folder, self.output.pictures, self.output.age_grid)
-                return finished
-            return self._solve_into(folder, resume, bar, started)
+        reserved = [*RESERVED, "series.csv", *self._record.inputs]
+        inputs = [*files_named(as_document(self)), *([self.source] if self.source else [])]
+        with Folder(out, reserved, resume=resume, overwrite=overwrite, inputs=inputs) as folder:
+            saved = earlier_settings(folder.path) if resume else None
+            if saved is None:
+                return self._solve_into(folder, self._record, False, bar, started)
+            result = self._resume(folder, saved, bar, started)
+        result.summary["warnings"] += known_by_code_alone(saved, self._record.settings)
+        return result
 
-    def _earlier_run(self, folder: Folder) -> Result | None:
+    def _resume(self, folder: Folder, saved: Mapping[str, Any], bar: Progress, started: float) -> Result:
+        folder.stamp = saved_stamp(folder.path)
+        if finished := self._earlier_run(folder, saved):
+            finished._finish(folder, self.output.pictures, self.output.age_grid)
+            return finished
+        unstamped = store.is_unstamped(folder.path / CHECKPOINT)
+        try:
+            return self._solve_into(folder, replace(self._record, stamp=folder.stamp), True, bar, started)
+        except (LookupError, ValueError) as error:
+            # Only a stamp tells beforehand that a checkpoint is this run's, and the first release made none.
+            if isinstance(error, InputError) or not unstamped:
+                raise
+            raise store.from_another_run(folder.path / CHECKPOINT) from error
+
+    def _earlier_run(self, folder: Folder, saved: Mapping[str, Any]) -> Result | None:
         """Refuses to go on from another problem. Returns the saved result if nothing is left to do."""
-        saved, now = saved_settings(folder.path), self._record.settings
-        if saved is None:
-            return None
-        require_same(saved, now, folder.path)
-        if not (folder.path / "summary.json").exists() or saved["numerics.end_time"] != now["numerics.end_time"]:
+        saved, now = {**defaults_of(self), **saved}, self._record.settings
+        # A function of time may differ after the saved run's end, as it does when its data have grown.
+        end = saved["numerics.end_time"]
+        require_same(saved, settings_of(self, end) if isinstance(end, float) else now, folder.path)
+        store.read_arrays(folder.path / CHECKPOINT, folder.stamp)
+        if self.task == "evolve":
+            require_earlier_frames(folder)
+        if not (folder.path / "summary.json").exists() or any(saved[key] != now[key] for key in REPORTED):
             return None
         earlier = load(folder.path)
-        return earlier if earlier.status == DONE else None
+        return earlier if earlier.status == DONE and not missing_parts(folder, self.task) else None
 
-    def _solve_into(self, folder: Folder, resume: bool, bar: Progress, started: float) -> Result:
+    def _solve_into(self, folder: Folder, record: Record, resume: bool, bar: Progress, started: float) -> Result:
         mesh = self.mesh
         if self.output.pictures and mesh and mesh.dimension == 2:
             start_trial()
         interval = self.output.checkpoint_seconds
-        recorder = Recorder(
-            folder, self._record, mesh, lambda status: self._heading(status, started), bar, interval, resume
-        )
+        recorder = Recorder(folder, record, mesh, lambda status: self._heading(status, started), bar, interval, resume)
         with recorder.catching_signals():
             result = self._result(self._solution(recorder, bar), started)
             recorder.begin()
@@ -117,7 +142,8 @@ class Problem:
                 store.write_arrays(folder, "mesh.npz", store.mesh_arrays(result.mesh))
                 Collection.on(result.mesh, folder).extend(result.frames)
         result.folder = path = folder.path.absolute()
-        result.frames, result._checkpoint = SavedFrames(path), lambda: store.read_arrays(path / CHECKPOINT)
+        result.frames, result._checkpoint = SavedFrames(path), partial(store.read_arrays, path / CHECKPOINT)
+        result._record = lambda: record
         result._finish(folder, self.output.pictures and not recorder.stopping, self.output.age_grid)
         if result.status == DONE and self.task != "evolve":
             folder.remove([CHECKPOINT])
@@ -142,10 +168,23 @@ class Problem:
             "task": self.task,
             "status": status,
             "seconds": time.perf_counter() - started,
-            "warnings": [*(mesh.notes if mesh else ()), *self.model.notes()],
+            "warnings": [
+                *(mesh.notes if mesh else ()),
+                *(self.space.notes if self.space else ()),
+                *self.model.notes(),
+                *self._unused(),
+            ],
             "nodes": len(mesh.points) if mesh else None,
             "area": mesh.area if mesh else None,
+            **({"units": self.output.units} if self.output.units else {}),
         }
+
+    def _unused(self) -> list[str]:
+        used = self.data_in_use()
+        hints = {
+            name: f"; {suggest(name, sorted(used))}" if used else "" for name in self.model.data if name not in used
+        }
+        return [f"data.{name} is used by no rate, so it has no effect{hint}" for name, hint in hints.items()]
 
     def _result(self, solution: Solution, started: float) -> Result:
         summary = self._heading(solution.status, started) | solution.figures
@@ -158,14 +197,15 @@ class Problem:
         return Result(store.plain(summary), solution.tables, mesh, frames, lambda: solution.state, lambda: self._record)
 
     @cached_property
-    def _carried(self) -> dict[str, Any] | None:
+    def carried(self) -> dict[str, Any] | None:
+        """The state of the earlier result that this starts from."""
         if "result" not in self.initial or self.task not in ("evolve", "steady", "periodic"):
             return None
         with blame("initial.result"):
             if len(self.initial) > 1:
                 raise InputError("gives the whole initial state; remove the other initial values")
             given = self.initial["result"]
-            earlier = given if isinstance(given, Result) else load(str(given))
+            earlier = given if isinstance(given, Result) else load(as_path(given, "initial.result"))
             if earlier.model != self.model.name or earlier.task in ("threshold", "profile"):
                 raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
             if not earlier.state:
@@ -177,46 +217,4 @@ class Problem:
 
     @cached_property
     def _record(self) -> Record:
-        import tomli_w
-
-        sections = {each.section: each.given for each in (self.model, self.numerics, self.output, self.wave)}
-        document = {"model": self.model.name, "task": self.task, "mesh": self.recipe, "data": self.model.given_data}
-        with tempfile.TemporaryDirectory() as scratch:
-            if self.space and (not self.recipe or isinstance(self.recipe.get("outline", ""), Mapping)):
-                write(self.space.mesh, Path(scratch, "mesh.vtu"))
-                document["mesh"] = {"file": Path(scratch, "mesh.vtu"), "boundary": self.space.boundary}
-            document, inputs = packed(_as_toml({**document, **sections, "initial": self.initial}))
-        return Record(tomli_w.dumps({name: part for name, part in document.items() if part}), inputs, self._settings())
-
-    def _settings(self) -> dict[str, Any]:
-        settings: dict[str, Any] = {"model": self.model.name, "task": self.task}
-        settings |= {
-            f"mesh.{name}": identity(value) for name, value in self.recipe.items() if name not in ("file", "outline")
-        }
-        source = next((f"mesh.{name}" for name in ("file", "outline") if name in self.recipe), "mesh")
-        settings |= dict.fromkeys((source, "mesh"), self.space and "#" + fingerprint(self.space.mesh))
-        settings["mesh.boundary"] = self.space and "#" + digest(self.space.fixed, self.space.outflow)
-        for each in (self.model, self.numerics, self.output, self.wave):
-            settings |= of_settings(each)
-        settings["numerics.scheme"] = self.numerics.scheme or self.scheme(Observer()).name
-        settings |= {f"data.{name}": of_datum(datum, self.space) for name, datum in self.model.data.items()}
-        initial = {name: identity(value) for name, value in self.initial.items() if name != "result"}
-        initial |= {"result": "#" + digest(*self._carried.values())} if self._carried else {}
-        return settings | {f"initial.{name}": value for name, value in initial.items()} | {"initial": sorted(initial)}
-
-
-def _as_toml(value: Any) -> Any:
-    """What TOML cannot hold is described in words."""
-    if isinstance(value, AgeTable):
-        value = value.entry
-    if isinstance(value, Mapping):
-        return {str(name): _as_toml(each) for name, each in value.items() if each is not None}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [_as_toml(each) for each in value]
-    if isinstance(value, Result):
-        return str(value.folder or "<a result in memory>")
-    if isinstance(value, str | int | float | Path):
-        return str(value) if isinstance(value, Path) else value
-    return f"<the Python object {getattr(value, '__name__', type(value).__name__)}>"
+        return record_of(self)

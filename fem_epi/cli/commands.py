@@ -15,9 +15,10 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.core.solution import DONE
 from fem_epi.data.expression import constant
 from fem_epi.data.settings import count
+from fem_epi.results.age_grid import has_age_grid, write_age_grid
 from fem_epi.results.folder import Folder, new_folder
+from fem_epi.results.inventory import Inventory
 from fem_epi.results.report import notes
-from fem_epi.results.vtk import write_age_grid
 
 NOT_CONVERGED = 3
 MOST_VALUES = 100_000
@@ -92,10 +93,12 @@ def render(arguments: Namespace) -> int:
     result = load(arguments.folder)
     with Folder(arguments.folder, resume=True) as folder:
         if arguments.age_grid:
-            if result.mesh is None or not {"cohorts", "hosts"} & set(result.state):
+            if result.mesh is None or not result.frames or not has_age_grid(result.state):
                 raise InputError(f"{arguments.folder} holds no finished state with ages, so it has no age grid")
-            write_age_grid(folder, result.mesh, result.state, result.summary.get("end_time", 0.0))
+            write_age_grid(folder, result.mesh, result.state, result.frames[-1])
         remarks = draw_all(result, folder, arguments.field, arguments.format)
+        if (inventory := Inventory.read(folder.path)).files:
+            folder.write_inventory(inventory.tables)
     drawn = sorted(path.name for path in (folder.path / "pictures").glob("[!.]*"))
     print("\n".join([f"In {folder.path / 'pictures'}: {', '.join(drawn) or 'nothing to draw'}", *notes(remarks)]))
     return 0

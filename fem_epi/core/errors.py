@@ -1,12 +1,23 @@
 """The one exception for bad input, and the words that go with it."""
 
-import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Input that is refused. The message gives the cause and the cure; `key` is the setting at fault, if known."""
+    """Input that is refused.
+
+    Args:
+        message: The cause and the cure.
+        key: The dotted key of the setting at fault, if it is known.
+
+    Example:
+        >>> try:
+        ...     fe.Environment(diffusion=-1, decay=1, shedding=1, recovery=1, infection="u")
+        ... except fe.InputError as error:
+        ...     print(error.key)
+        parameters.diffusion
+    """
 
     def __init__(self, message: str, key: str | None = None) -> None:
         super().__init__(message, key)
@@ -17,7 +28,16 @@ class InputError(ValueError):
 
 
 class ResultWarning(UserWarning):
-    """Something to know about a result. The same text is in `result.warnings`."""
+    """Something to know about a result. The same text is in `result.warnings`.
+
+    Example:
+        >>> import warnings
+        >>> fisher = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "u*(1 - u)"}, infected="u", data={"k": 2})
+        >>> with warnings.catch_warnings(record=True, action="always", category=fe.ResultWarning) as caught:
+        ...     result = fe.threshold(fisher)
+        >>> print(caught[0].message)
+        data.k is used by no rate, so it has no effect
+    """
 
 
 @contextmanager
@@ -31,10 +51,12 @@ def blame(key: str) -> Iterator[None]:
 
 def suggest(name: object, known: Iterable[str]) -> str:
     """The cure for an unknown name: the nearest known one, and the whole list."""
+    import difflib  # Here, so that `python -m fem_epi` imports nothing from the working folder.
+
     names = list(known)
     if not names:
         return "there are none"
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).lower()[:200], names, n=1, cutoff=0.5)
     listing = "the choices are " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
     return f"did you mean {nearest[0]!r}? ({listing})" if nearest else listing
 

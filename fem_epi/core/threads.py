@@ -1,14 +1,18 @@
 """Spreads compiled work over threads."""
 
+import contextlib
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from fem_epi.core.errors import InputError
 
 VARIABLE = "FEM_EPI_THREADS"
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
 # With fewer array entries than this, waking a thread takes longer than the work.
 WORTHWHILE = 20_000
 
@@ -17,7 +21,20 @@ Outcome = TypeVar("Outcome")
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, or as many as its container's quota of CPU time comes to."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(cores, _quota(CONTROL_GROUPS))))
+
+
+@cache
+def _quota(root: Path) -> float:
+    """In cores, by version 2 or version 1 of Linux's control groups."""
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            allowed, period = map(float, " ".join((root / name).read_text() for name in files).split())
+            if allowed > 0:
+                return allowed / period
+    return math.inf
 
 
 def thread_count() -> int:

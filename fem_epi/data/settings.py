@@ -6,6 +6,9 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, SupportsFloat, TypeVar, dataclass_transform
 
+import numpy as np
+
+from fem_epi.core.checks import described, require_plain
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.expression import constant
@@ -16,6 +19,9 @@ Given = TypeVar("Given")
 Parsed = TypeVar("Parsed")
 REQUIRED: Any = inspect.Parameter.empty
 Parser = Callable[[Any, str, Data], Parsed]
+
+# No choice of units leads beyond these, and a product of three such numbers is still a float.
+SMALLEST, LARGEST = 1e-100, 1e100
 
 # What a user may pass: text is an expression, and a mapping is an entry as in `[data]`.
 Number = SupportsFloat | str
@@ -40,6 +46,17 @@ class Setting(Generic[Given, Parsed]):
 
     def __set__(self, instance: Any, value: Given) -> None:
         raise AttributeError(f"settings do not change; use .replace({self.name}=...) for a copy")
+
+    def read(self, value: Any, key: str, data: Data) -> Parsed:
+        """Whatever `parse` cannot make sense of is refused by its key."""
+        require_plain(value, key)
+        try:
+            with blame(key):
+                return self.parse(value, key, data)
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
+            raise InputError(f"cannot be {described(value)} ({error}); it is this: {self.meaning}", key) from error
 
     def described(self) -> str:
         """Its entry in a docstring."""
@@ -98,8 +115,7 @@ class Settings:
             key, value = f"{self.section}.{name}", self.given.get(name, setting.default)
             if value is REQUIRED:
                 raise InputError("is missing; give it a value", key)
-            with blame(key):
-                self._values[name] = None if value is None else setting.parse(value, key, data)
+            self._values[name] = None if value is None else setting.read(value, key, data)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.given.items())})"
@@ -130,6 +146,9 @@ def number(rule: str, holds: Callable[[float], bool]) -> Parser[float]:
         result = constant(value, data)
         if not holds(result):
             raise InputError(f"is {result:g}, but must be {rule}")
+        # A tiny value does no harm where 0 itself is allowed.
+        if LARGEST < abs(result) < math.inf or (0 < abs(result) < SMALLEST and not holds(0.0)):
+            raise InputError(f"is {result:g}, outside the limits {SMALLEST:g} to {LARGEST:g}; check it and its unit")
         return result
 
     return parse
@@ -142,22 +161,28 @@ share = number("a share in [0, 1]", lambda value: 0 <= value <= 1)
 
 
 def rate(variables: Iterable[str], most: float = math.inf) -> Parser[Coefficient]:
-    return lambda value, key, data: Coefficient(value, key, variables, data, (0, most))
+    def parse(value: Any, key: str, data: Data) -> Coefficient:
+        parsed = Coefficient(value, key, variables, data, (0, most))
+        if (parsed.constant or 0) > LARGEST:
+            raise InputError(f"is {parsed.constant:g}, past the limit of {LARGEST:g}; check it and its unit")
+        return parsed
+
+    return parse
 
 
 def choice(*options: str) -> Parser[str]:
     def parse(value: Any, key: str, data: Data) -> str:
         if not isinstance(value, str) or value not in options:
-            raise InputError(f"{value!r} is not known; {suggest(value, options)}")
+            raise InputError(f"{described(value)} is not known; {suggest(value, options)}")
         return value
 
     return parse
 
 
 def flag(value: Any, key: str, data: Data) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"must be true or false, not {value!r}")
-    return value
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"must be true or false, not {described(value)}")
+    return bool(value)
 
 
 def count(value: Any, key: str, data: Data) -> int:

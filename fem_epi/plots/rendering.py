@@ -42,7 +42,10 @@ def _trial_succeeds() -> bool:
     """Without OpenGL, VTK takes the process down with it. So another process tries first."""
     try:
         # Apart from the terminal, so that Ctrl-C is not taken for a failure.
-        trial = subprocess.run([sys.executable, "-c", TRIAL], capture_output=True, timeout=120, start_new_session=True)
+        # With -P it imports nothing from the working folder.
+        trial = subprocess.run(
+            [sys.executable, "-P", "-c", TRIAL], capture_output=True, timeout=120, start_new_session=True
+        )
         return trial.returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         return False

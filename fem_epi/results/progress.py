@@ -19,7 +19,7 @@ class Progress:
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = None if total else "{desc}: sweep {n}{postfix} [{elapsed}]"
+            layout = None if total else "{desc}: pass {n}{postfix} [{elapsed}]"
             self._bar = tqdm(total=total, initial=done, delay=1, leave=False, miniters=0, bar_format=layout)
         self._bar.set_description_str(stage, refresh=False)
         self._bar.set_postfix_str("" if residual is None else f"residual {residual:.1e}", refresh=False)

@@ -15,6 +15,7 @@ from fem_epi.core.solution import INTERRUPTED, RUNNING
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results import store
 from fem_epi.results.folder import Folder
+from fem_epi.results.inventory import Inventory
 from fem_epi.results.progress import Progress
 from fem_epi.results.record import Record
 from fem_epi.results.vtk import Collection, Frame
@@ -32,6 +33,9 @@ class Keeper(Observer):
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
         if self._keep_frames and not (self.frames and self.frames[-1].step == step):
             self.frames.append(Frame(step, time, {name: np.array(values) for name, values in fields.items()}))
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        self.frames = [frame for frame in self.frames if keep(frame.step)]
 
     def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
         if final:
@@ -62,7 +66,8 @@ class Recorder(Observer):
             self._begun = True
             self._record.write(self._folder)
             store.write_json(self._folder, "summary.json", self._heading(RUNNING))
-            self._folder.remove(["state.npz", "ages.csv", "age_grid.pvd"])
+            tables = [f"{name}.csv" for name in Inventory.read(self._folder.path).tables if name != "series"]
+            self._folder.remove(["state.npz", "age_grid.pvd", *tables])
             if self._mesh:
                 store.write_arrays(self._folder, "mesh.npz", store.mesh_arrays(self._mesh))
 
@@ -77,7 +82,7 @@ class Recorder(Observer):
             self._fields.retain(keep)
 
     def recall(self) -> Snapshot:
-        return store.read_arrays(self._folder.path / CHECKPOINT) if self._resume else {}
+        return store.read_arrays(self._folder.path / CHECKPOINT, self._record.stamp) if self._resume else {}
 
     def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
         self.begin()
@@ -93,6 +98,10 @@ class Recorder(Observer):
                 )
             self._saved_at = time.monotonic()
         if stopping:
+            raise KeyboardInterrupt
+
+    def interruptible(self) -> None:
+        if self.stopping:
             raise KeyboardInterrupt
 
     def list_frames(self) -> None:

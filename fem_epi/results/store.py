@@ -19,7 +19,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.folder import Folder
 
 FORMAT = 1
-TABLES = ("series", "ages", "history", "dispersion", "profile")
+FORMULA_SIGNS = ("=", "+", "-", "@")
 NAMED_PARTS = ("boundaries", "regions", "point_data", "cell_data")
 
 
@@ -41,18 +41,22 @@ def write_json(folder: Folder, name: str, value: Any) -> None:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         value = json.loads(read_text(path))
-    except json.JSONDecodeError:
+    except (json.JSONDecodeError, RecursionError):
         value = None
     if not isinstance(value, dict):
-        raise InputError(f"{path} is damaged; run the case again")
+        raise damaged(path)
     return value
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged; copy it again, or run the case again with --overwrite")
 
 
 def _cell(value: Any) -> Any:
     """A leading quote keeps a spreadsheet from running text as a formula."""
     if not isinstance(value, str):
         return value
-    return "'" + printable(value) if value.lstrip().startswith(("=", "+", "-", "@")) else printable(value)
+    return "'" + printable(value) if value.lstrip().startswith(FORMULA_SIGNS) else printable(value)
 
 
 def write_rows(folder: Folder, name: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -62,31 +66,69 @@ def write_rows(folder: Folder, name: str, header: Iterable[str], rows: Iterable[
         writer.writerows(map(_cell, row) for row in rows)
 
 
+def text_columns(table: Table) -> list[str]:
+    return [name for name, values in table.items() if _is_text(np.asarray(values))]
+
+
+def _is_text(values: Array) -> bool:
+    return values.dtype.kind == "U" or (values.dtype.kind == "O" and any(isinstance(each, str) for each in values))
+
+
 def write_table(folder: Folder, name: str, table: Table) -> None:
-    write_rows(folder, f"{name}.csv", table, (row.tolist() for row in np.column_stack(list(table.values()))))
+    texts = text_columns(table)
+    columns = [np.asarray(values, str if title in texts else float).tolist() for title, values in table.items()]
+    write_rows(folder, f"{name}.csv", table, zip(*columns, strict=True))
 
 
-def read_table(path: Path) -> Table:
-    header, *rows = csv.reader(io.StringIO(read_text(path)))
+def _text(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(FORMULA_SIGNS) else cell
+
+
+def read_table(path: Path, texts: Iterable[str] = ()) -> Table:
+    """`texts` are the columns that hold text, even if it looks like numbers."""
     try:
-        return dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
-    except ValueError:
-        raise InputError(f"{path} is damaged; run the case again") from None
+        header, *rows = csv.reader(io.StringIO(read_text(path)))
+        columns = list(zip(*rows, strict=True)) or [()] * len(header)
+        return {
+            name: np.array([_text(cell) for cell in cells], str) if name in texts else np.array(cells, float)
+            for name, cells in zip(map(_text, header), columns, strict=True)
+        }
+    except (ValueError, csv.Error):
+        raise damaged(path) from None
 
 
 def write_arrays(folder: Folder, name: str, arrays: Mapping[str, Any], durable: bool = False) -> None:
-    with folder.writing(name, durable) as path:
-        np.savez(path, **arrays)
+    """The run's stamp is the archive's comment, so it is no entry."""
+    with folder.writing(name, durable) as path, zipfile.ZipFile(path, "w") as archive:
+        archive.comment = folder.stamp.encode()
+        for entry, values in arrays.items():
+            with archive.open(f"{entry}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asanyarray(values), allow_pickle=False)
 
 
-def read_arrays(path: Path) -> dict[str, Array]:
+def read_arrays(path: Path, stamp: str = "") -> dict[str, Array]:
+    """Refuses a file with another stamp than this one, where both have one."""
     if not path.exists():
         return {}
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            return dict(arrays)
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{path} is damaged; copy it again, or run the case again with --overwrite") from None
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays, found = dict(archive), archive.zip.comment.decode()
+    except (ValueError, TypeError, OSError, EOFError, zipfile.BadZipFile):
+        raise damaged(path) from None
+    if stamp and found and found != stamp:
+        raise from_another_run(path)
+    return arrays
+
+
+def is_unstamped(path: Path) -> bool:
+    if not path.exists():
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return not archive.comment
+
+
+def from_another_run(path: Path) -> InputError:
+    return InputError(f"{path} is from another run; copy the folder again, or run the case again with --overwrite")
 
 
 def mesh_arrays(mesh: Mesh) -> dict[str, Array]:
@@ -98,10 +140,14 @@ def mesh_arrays(mesh: Mesh) -> dict[str, Array]:
     return arrays
 
 
-def read_mesh(path: Path) -> Mesh | None:
-    arrays = read_arrays(path)
-    if not arrays:
-        return None
+def read_mesh(path: Path, stamp: str = "") -> Mesh | None:
+    try:
+        return mesh_from(arrays) if (arrays := read_arrays(path, stamp)) else None
+    except (KeyError, IndexError, TypeError):
+        raise damaged(path) from None
+
+
+def mesh_from(arrays: Mapping[str, Array]) -> Mesh:
     named: Any = [{str(name): arrays[f"{part}_{k}"] for k, name in enumerate(arrays[part])} for part in NAMED_PARTS]
     centre = (float(arrays["centre"][0]), float(arrays["centre"][1])) if len(arrays["centre"]) else None
     return Mesh(arrays["points"], arrays["cells"], named[0], named[1], named[2], named[3], centre)

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.mesh.mesh import Mesh, signed_areas
+from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.writer import CELL_TYPES, write_vtu
 from fem_epi.results.folder import Folder, is_inside
 
@@ -109,27 +109,3 @@ class Collection:
         head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
         self._folder.write_text(f"{self._name}.pvd", head + "".join(rows) + "  </Collection>\n</VTKFile>\n")
         self._listed_at = time.monotonic()
-
-
-def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], end_time: float) -> None:
-    """The whole age structure, age being the last coordinate: wedges over triangles, or quadrilaterals over a line."""
-    ages, nodes = state["ages"], len(mesh.points)
-    points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, nodes)])
-    upright = np.where(signed_areas(mesh.points, mesh.cells)[:, None] > 0, mesh.cells, mesh.cells[:, ::-1])
-    base = (upright + nodes * np.arange(len(ages) - 1)[:, None, None]).reshape(-1, mesh.dimension + 1)
-    cells = (
-        ("wedge", np.hstack([base, base + nodes]))
-        if mesh.dimension == 2
-        else ("quad", np.hstack([base, base[:, ::-1] + nodes]))
-    )
-    if "cohorts" in state:
-        groups = state["cohorts"].transpose(0, 2, 1).reshape(len(state["cohorts"]), -1) / ages[1]
-        groups[:, :nodes] *= 2
-        each = {f"infected_{number}": values for number, values in enumerate(groups, start=1) if len(groups) > 1}
-        frames: Iterable[Frame] = [Frame(0, end_time, {"infected": groups.sum(axis=0), **each})]
-    else:
-        frames = (
-            Frame(step, float(at), {"hosts": v.ravel(), "infected": i.ravel(), "prevalence": ratio(i, v).ravel()})
-            for step, (at, v, i) in enumerate(zip(state["times"], state["hosts"], state["infected"], strict=True))
-        )
-    Collection(folder, "age_grid", points, [cells]).extend(frames)

@@ -57,15 +57,20 @@ def source_key(function: Any, options: object = None) -> str:
             key.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
         elif isinstance(value, tuple):
             waiting += value
-        elif callable(value) and isinstance(value := inspect.unwrap(value), FunctionType):
-            if value not in seen and (value.__module__ or "").partition(".")[0] not in LIBRARIES:
-                seen.add(value)
-                with contextlib.suppress(OSError):
-                    key.update(Path(value.__code__.co_filename).read_bytes())
-                # The file may have been replaced since it was imported.
-                key.update(b"".join(code.co_code for code in _nested(value.__code__)))
-                waiting += _referred_to(value)
+        elif (called := _own_function(value)) and called not in seen:
+            seen.add(called)
+            with contextlib.suppress(OSError):
+                key.update(Path(called.__code__.co_filename).read_bytes())
+            # The file may have been replaced since it was imported.
+            key.update(b"".join(code.co_code for code in _nested(called.__code__)))
+            waiting += _referred_to(called)
     return key.hexdigest()[:12]
+
+
+def _own_function(value: Any) -> FunctionType | None:
+    plain = inspect.unwrap(value) if callable(value) else None
+    is_ours = isinstance(plain, FunctionType) and (plain.__module__ or "").partition(".")[0] not in LIBRARIES
+    return plain if is_ours else None
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

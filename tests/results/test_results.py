@@ -43,8 +43,6 @@ def test_vtk_integrates_the_fields_to_the_reported_prevalence(space, scheme):
         ).all()
     _, solid = next(vtk_frames("out/age_grid.pvd"))
     sizes = solid.compute_cell_sizes()["Volume" if space.mesh.dimension == 2 else "Area"]
-    # Releases of VTK disagree on which way a wedge turns; all must turn alike.
-    sizes = sizes * np.sign(sizes[0])
     assert sizes.min() > 0 and sizes.sum() == pytest.approx(cycle.state["ages"][-1])
     np.testing.assert_array_equal(solid["infected"], cycle.state["infected"][0].ravel())
 

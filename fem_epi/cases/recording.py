@@ -1,0 +1,107 @@
+"""Writes down a problem: as a case that runs again, and as the settings that a resumed run must share."""
+
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_epi.cases.identity import identity, of_datum, of_settings
+from fem_epi.cases.portable import packed, with_paths
+from fem_epi.cases.probing import Probe
+from fem_epi.cases.result import Result
+from fem_epi.core.arrays import digest
+from fem_epi.core.observer import Observer
+from fem_epi.data.settings import REQUIRED, Settings
+from fem_epi.mesh.formats import companions
+from fem_epi.mesh.mesh import fingerprint
+from fem_epi.mesh.writer import write
+from fem_epi.results.record import Record, stamp_for
+
+if TYPE_CHECKING:
+    from fem_epi.cases.problem import Problem
+
+# These are known by the mesh and the conditions that they make, however they were written.
+KNOWN_BY_EFFECT = ("file", "outline", "barriers", "boundary")
+
+
+def _sections(problem: "Problem") -> tuple[Settings, ...]:
+    return problem.model, problem.numerics, problem.output, problem.wave
+
+
+def as_document(problem: "Problem") -> dict[str, Any]:
+    model = problem.model
+    head = {"model": model.name, "task": problem.task, "mesh": problem.recipe, "data": model.given_data}
+    return _as_toml({**head, **{each.section: each.given for each in _sections(problem)}, "initial": problem.initial})
+
+
+def files_named(document: Mapping[str, Any]) -> list[Path]:
+    """The files that a case reads, and the folder of a result that it starts from."""
+    paths: list[Path] = []
+    with_paths(_as_toml(document), lambda key, path: paths.append(Path(path)))
+    return [each for path in paths for each in (path, *(companions(path) if os.path.isfile(path) else ()))]
+
+
+def record_of(problem: "Problem") -> Record:
+    import tomli_w
+
+    document, space = as_document(problem), problem.space
+    with tempfile.TemporaryDirectory() as scratch:
+        if space and (not problem.recipe or isinstance(problem.recipe.get("outline", ""), Mapping)):
+            write(space.mesh, Path(scratch, "mesh.vtu"))
+            mesh = {"file": Path(scratch, "mesh.vtu"), "boundary": space.boundary}
+            document["mesh"] = _as_toml(mesh | {"barriers": space.barrier_entries() or None})
+        document, inputs = packed(document)
+    settings = settings_of(problem, problem.numerics.end_time)
+    case = tomli_w.dumps({name: part for name, part in document.items() if part})
+    return Record(case, inputs, settings, stamp_for(settings))
+
+
+def settings_of(problem: "Problem", end_time: float | None) -> dict[str, Any]:
+    """By dotted key. Functions of time are known by their values up to `end_time`."""
+    model, space, recipe = problem.model, problem.space, problem.recipe
+    probe = Probe(model, space, end_time if problem.task == "evolve" else None)
+    settings: dict[str, Any] = {"model": model.name, "task": problem.task}
+    settings |= {f"mesh.{name}": identity(value) for name, value in recipe.items() if name not in KNOWN_BY_EFFECT}
+    source = next((f"mesh.{name}" for name in ("file", "outline") if name in recipe), "mesh")
+    settings |= dict.fromkeys((source, "mesh"), space and "#" + fingerprint(space.mesh))
+    barriers = space.barriers if space else ()
+    settings["mesh.barriers"] = ["#" + digest(each.permeability, *each.lines) for each in barriers]
+    settings["mesh.boundary"] = space and space.conditions_fingerprint()
+    for each in _sections(problem):
+        settings |= of_settings(each, probe)
+    settings["numerics.scheme"] = problem.numerics.scheme or problem.scheme(Observer()).name
+    settings |= {f"data.{name}": of_datum(datum, space) for name, datum in model.data.items()}
+    initial = {name: identity(value, probe) for name, value in problem.initial.items() if name != "result"}
+    initial |= {"result": state_digest(problem.carried)} if problem.carried else {}
+    return settings | {f"initial.{name}": value for name, value in initial.items()} | {"initial": sorted(initial)}
+
+
+def defaults_of(problem: "Problem") -> dict[str, Any]:
+    """What a run had in effect for a key that is newer than it."""
+    every = {
+        f"{each.section}.{name}": kind.default for each in _sections(problem) for name, kind in each.declared.items()
+    }
+    return {"mesh.barriers": [], **{key: identity(value) for key, value in every.items() if value is not REQUIRED}}
+
+
+def state_digest(state: Mapping[str, Any]) -> str:
+    return "#" + digest(*(values for values in state.values() if np.asarray(values).dtype.kind in "fiub"))
+
+
+def _as_toml(value: Any) -> Any:
+    """What TOML cannot hold is described in words."""
+    value = getattr(value, "entry", value) if type(value).__module__.startswith("fem_epi.") else value
+    if isinstance(value, Mapping):
+        return {str(name): _as_toml(each) for name, each in value.items() if each is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return _as_toml(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [_as_toml(each) for each in value]
+    if isinstance(value, Result):
+        return str(value.folder or "<a result in memory>")
+    if isinstance(value, str | int | float | Path):
+        return str(value) if isinstance(value, Path) else value
+    return f"<the Python object {getattr(value, '__name__', type(value).__name__)}>"

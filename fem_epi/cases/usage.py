@@ -1,0 +1,42 @@
+"""Which names of `[data]` a problem uses."""
+
+import contextlib
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
+
+def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:
+    """The names in `data` that the expressions and functions among `values` read, at any depth and through each other.
+
+    Both are as the user gave them.
+    """
+    used: set[str] = set()
+    waiting = [values]
+    while waiting:
+        found = set(_names(waiting.pop())) & set(data) - used
+        used |= found
+        waiting += [data[name] for name in found]
+    return used
+
+
+def _names(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield from NAME.findall(value)
+    elif isinstance(value, Mapping):
+        for name, each in value.items():
+            if name != "column" or "table" not in value:
+                yield from _names(each)
+    elif isinstance(value, np.ndarray):
+        yield from _names(value.tolist() if value.dtype.kind in "OU" else None)
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _names(each)
+    elif callable(value):
+        with contextlib.suppress(TypeError, ValueError):
+            yield from inspect.signature(value).parameters
