@@ -6,7 +6,7 @@ from pathlib import Path
 import fem_epi as fe
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
-from fem_epi.schemes.age_sis.evolution import Epidemic
+from fem_epi.schemes.age_sis.scheme import AgeSISScheme
 from fem_epi.solvers.options import Job, Numerics
 
 ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"
@@ -31,7 +31,7 @@ def unit_square(nodes):
 def stepper(model, space, dt, prevalence=0.1, tolerance=1e-8):
     """What `fe.evolve` steps, without its output."""
     job = Job("evolve", Numerics(dt=dt, end_time=1, tolerance=tolerance), initial={"prevalence": prevalence})
-    return Epidemic(model, space, job, Observer(), Solution())
+    return AgeSISScheme(model, space, job, Observer()).stepper(Solution())
 
 
 def coast(outline, size):

@@ -1,5 +1,6 @@
 """`age-sis`: hosts with age that catch an infection and recover."""
 
+from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.settings import NumberSetting, OptionalNumberSetting, RateSetting, Setting, positive, rate, share
 from fem_epi.models.model import Model
 
@@ -34,6 +35,16 @@ class AgeSIS(Model):
     vertical_transmission: NumberSetting = Setting(share, "q, the infected share of an infected host's young.")
     recovery: RateSetting = Setting(rate("tax"), "δ, of t, a and place.", "1/T", default=0.0)
     contact: RateSetting = Setting(rate("tab"), "κ to age a from age b, of t, a and b.", "L²/(N T)", default=0.0)
+
+    @property
+    def host_rates(self) -> list[Coefficient]:
+        """The rates that set the hosts."""
+        return [self.mortality, self.fertility]
+
+    @property
+    def rates(self) -> list[Coefficient]:
+        """All that may follow age or time."""
+        return [*self.host_rates, self.transmission, self.recovery, self.contact]
 
     @property
     def main_initial(self) -> str:

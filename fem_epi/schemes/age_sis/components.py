@@ -15,13 +15,14 @@ from fem_epi.mesh.mesh import components
 from fem_epi.mesh.quality import locate
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.schemes.age_sis.grid import Grid
-from fem_epi.schemes.age_sis.hosts import Hosts, find_hosts, never_breed
+from fem_epi.schemes.age_sis.hosts import HOST_TOLERANCE, Hosts, find_hosts, never_breed
 from fem_epi.schemes.age_sis.kim.stepping import MOST_PREVALENCE, Kim
 from fem_epi.schemes.age_sis.rates import Rates
 from fem_epi.schemes.age_sis.second_order import SecondOrder
 from fem_epi.schemes.age_sis.steps import Scheme
 from fem_epi.solvers.ground_state import GroundStateTransform
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.options import Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,20 +55,21 @@ class Component:
 
 
 def find_components(
-    model: AgeSIS, space: Space, grid: Grid, iterates: Iterates, solution: Solution, whole_cycle: bool
+    model: AgeSIS, space: Space, grid: Grid, iterates: Iterates, solution: Solution, job: Job
 ) -> list[Component]:
     """Largest piece first. Adds `fertility_scale` and `pieces` to the solution."""
     whole = Operator(space.mass, space.stiffness(model.diffusion))
     parts = [(nodes, Rates(model, grid, Sites(space.mesh, nodes))) for nodes in _connected_free_nodes(space)]
     for _, rates in parts:
         # Evaluating them refuses bad values, before any work is done.
-        _ = rates.births, rates.cycle if whole_cycle else (rates.mortality, rates.at_step(1))
+        _ = rates.births, rates.cycle if job.task != "evolve" else (rates.mortality, rates.at_step(1))
     found: dict[int, list[Component]] = {}
+    tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.companion)
     for number, (nodes, rates) in enumerate(parts):
         operator = whole.on(nodes)
         scheme = SecondOrder(operator, grid.dt, model.max_age) if grid.second_order else Kim(operator, grid.dt)
         ground_state, piece = GroundStateTransform(operator), int(space.mesh.pieces[nodes[0]])
-        hosts = find_hosts(operator, scheme, rates, ground_state, iterates.part(number))
+        hosts = find_hosts(operator, scheme, rates, ground_state, iterates.part(number), tolerance)
         rivals = found.setdefault(piece, [])
         if hosts is not None:
             rivals.append(Component(piece, nodes, operator, rates, scheme, ground_state, hosts, iterates.part(number)))
@@ -89,6 +91,7 @@ def find_components(
             "births stop for a season, and Kim's scheme loses the infection that it hands on to an empty cohort; "
             'check the result with a smaller dt, or use scheme = "second-order"'
         )
+    solution.figures["population"] = model.population
     solution.figures["fertility_scale"] = components[0].hosts.scale
     solution.figures["pieces"] = [
         {

@@ -14,7 +14,9 @@ from fem_epi.schemes.age_sis.contact import Contact
 from fem_epi.schemes.age_sis.equilibrium import Infection
 from fem_epi.schemes.age_sis.fields import AgeSums, keep_state
 from fem_epi.schemes.age_sis.generation import Generation
-from fem_epi.schemes.age_sis.planning import excess_warning, plan_grid, step_warning
+from fem_epi.schemes.age_sis.grid import Grid
+from fem_epi.schemes.age_sis.guess import Guess
+from fem_epi.schemes.age_sis.planning import excess_warning, step_warning
 from fem_epi.schemes.interface import Discretisation, Equilibrium, Mode
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Job
@@ -25,15 +27,19 @@ class Cycle(Discretisation):
 
     growth_key = None
 
-    def __init__(self, model: AgeSIS, space: Space, job: Job, observer: Observer) -> None:
+    def __init__(self, model: AgeSIS, space: Space, grid: Grid, job: Job, observer: Observer) -> None:
         self.space, self.solution, self._observer = space, Solution(), observer
-        self.grid = grid = plan_grid(model, space, job.numerics, job.task)
+        self.grid, self._companion = grid, job.companion
         self._task, self.period = job.task, model.period or 1.0
         self._sums, contact = AgeSums(grid, job.output.age_bands), Contact(model.contact, grid)
         self._iterates = Iterates(observer, observer.recall())
-        self.components = find_components(model, space, grid, self._iterates, self.solution, whole_cycle=True)
+        self.components = find_components(model, space, grid, self._iterates, self.solution, job)
         self.generations = [Generation(component, contact) for component in self.components]
-        self.parts = [Infection(generation, job.numerics) for generation in self.generations]
+        earlier = next((state for state in (job.guess, job.carried) if Guess.fits(state, space.nodes)), None)
+        self.parts = [
+            Infection(each, job, Guess(earlier, each.component.nodes, grid) if earlier else None)
+            for each in self.generations
+        ]
         contagion = max(
             np.max(parts[0].transmission * component.hosts.at_age(age))
             for component in self.components
@@ -52,9 +58,10 @@ class Cycle(Discretisation):
 
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
         self._add_thresholds(modes)
-        shapes = [np.tensordot(self.grid.weights[: len(mode.vector)], mode.vector, 1) for mode in modes]
-        leading = self.gathered(ratio(shape, shape.max()) for shape in shapes)
-        self._publish(np.zeros((self.grid.phases, len(self.grid.ages), self.space.nodes)), {"leading_mode": leading})
+        phases, nodes = self.grid.phases, self.space.nodes
+        extra = {name: np.broadcast_to(values, (phases, nodes)) for name, values in fields.items()}
+        extra["leading_mode"] = self.solution.state["leading_mode"]
+        self._publish(np.zeros((phases, len(self.grid.ages), nodes)), extra)
 
     def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
         solution, mass = self.solution, self.space.mass
@@ -70,7 +77,7 @@ class Cycle(Discretisation):
         series = self._publish(infected, bounds)
         most = max(component.most_prevalence for component in self.components)
         enclosure = [min(most, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
-        if not enclosure:
+        if not enclosure and not self._companion:
             solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
         prevalence = series["prevalence"]
         solution.figures |= {"prevalence": float(prevalence.mean()), "prevalence_bounds": enclosure or None}
@@ -79,6 +86,9 @@ class Cycle(Discretisation):
         _add_history(solution, states, series["hosts"])
 
     def _add_thresholds(self, modes: Sequence[Mode]) -> None:
+        shapes = [np.tensordot(self.grid.weights[: len(mode.vector)], mode.vector, 1) for mode in modes]
+        self.solution.state["leading_mode"] = self.gathered(ratio(shape, shape.max()) for shape in shapes)
+        self.solution.state["r0_by_node"] = self.gathered(np.full((1, 1), mode.value) for mode in modes)[0]
         pieces = sorted({component.piece for component in self.components})
         for piece, figures in zip(pieces, self.solution.figures["pieces"], strict=True):
             figures["r0"] = max(
@@ -92,7 +102,7 @@ class Cycle(Discretisation):
         keep_state(self.solution, grid, mass, grid.phase_times(), hosts, infected)
         self.solution.state |= extra
         self._observer.retain(lambda step: False)
-        for phase, time in enumerate(grid.phase_times()):
+        for phase, time in enumerate(() if self._companion else grid.phase_times()):
             fields = self._sums.fields(hosts[phase], infected[phase]) | {
                 name: values[phase] for name, values in extra.items()
             }

@@ -6,10 +6,11 @@ import numpy as np
 
 from fem_epi.schemes.age_sis.generation import Generation
 from fem_epi.schemes.age_sis.growth import growth_rate, reproduction_number
+from fem_epi.schemes.age_sis.guess import Guess
 from fem_epi.schemes.age_sis.monotone import SLACK, Monotone
 from fem_epi.schemes.interface import Eigenproblem, Equilibrium, Mode
 from fem_epi.solvers.fixed_point import FixedPoint
-from fem_epi.solvers.options import Numerics
+from fem_epi.solvers.options import Job, Numerics
 
 MOST_SWEEPS, MOST_MONOTONE_SWEEPS = 500, 20_000
 
@@ -17,13 +18,13 @@ MOST_SWEEPS, MOST_MONOTONE_SWEEPS = 500, 20_000
 class Infection:
     """The infected of one component. A mode or a state is (ages, nodes, phases); a mode may lack its oldest ages."""
 
-    def __init__(self, generation: Generation, numerics: Numerics) -> None:
-        self.generation, self._numerics = generation, numerics
+    def __init__(self, generation: Generation, job: Job, guess: Guess | None) -> None:
+        self.generation, self._numerics, self._companion, self._guess = generation, job.numerics, job.companion, guess
 
     def next_generation(self) -> Eigenproblem:
         # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
         most = max(self._numerics.max_sweeps or 0, MOST_SWEEPS)
-        return partial(reproduction_number, self.generation, most=most)
+        return partial(reproduction_number, self.generation, most=most, guess=self._guess)
 
     def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
         if about and not self.generation.keeps_order(about.state):
@@ -37,22 +38,29 @@ class Infection:
         state = Equilibrium(np.zeros(generation.shape), endemic=mode.value > 1)
         if not state.endemic:
             state.bounds = dict.fromkeys(("lower", "upper"), np.zeros(generation.shape[1:]))
-        elif numerics.method == "monotone":
+        elif numerics.method == "monotone" and not self._companion:
             _by_monotone_iteration(generation, mode, numerics, state)
         else:
-            accelerate(generation, numerics, state)
+            accelerate(generation, numerics, state, not self._companion, self._guess)
         return state
 
 
-def accelerate(generation: Generation, numerics: Numerics, state: Equilibrium, enclose: bool = True) -> None:
+def accelerate(
+    generation: Generation, numerics: Numerics, state: Equilibrium, enclose: bool = True, guess: Guess | None = None
+) -> None:
     component, grid = generation.component, generation.component.grid
     state.state = infected = generation.hosts()
-    start = generation.offspring(infected)
+    start = everyone = generation.offspring(infected)
+    if guess and guess.prevalence(1).any():
+        for age, block in enumerate(infected):
+            block *= guess.prevalence(age)
+        # An iteration from next to nothing is slow to leave it.
+        start = np.maximum(generation.offspring(infected), 1e-30 * everyone)
     infected[0] = generation.split(start)[0]
     iteration = FixedPoint(
         lambda u, accuracy, discount: generation.sweep(u, infected, accuracy, discount),
         start,
-        component.most_prevalence * start,
+        component.most_prevalence * everyone,
         component.ground_state,
         grid.dt,
         len(grid.ages),

@@ -17,22 +17,22 @@ from fem_epi.schemes.age_sis.components import Component, find_components
 from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.fields import AgeSums, keep_state
 from fem_epi.schemes.age_sis.grid import Grid
-from fem_epi.schemes.age_sis.planning import excess_warning, plan_grid, screen_rates, step_warning
+from fem_epi.schemes.age_sis.planning import excess_warning, step_warning
 from fem_epi.schemes.age_sis.steps import Ends, Step
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.marching import step_count
 from fem_epi.solvers.options import Job
 
 
 class Epidemic:
     """The stepper: the infected of each component."""
 
-    def __init__(self, model: AgeSIS, space: Space, job: Job, observer: Observer, solution: Solution) -> None:
-        self.grid = grid = plan_grid(model, space, job.numerics, "evolve")
+    def __init__(
+        self, model: AgeSIS, space: Space, grid: Grid, job: Job, observer: Observer, solution: Solution
+    ) -> None:
+        self.grid = grid
         self._nodes, self._mass, self._sums = space.nodes, space.mass, AgeSums(grid, job.output.age_bands)
         prevalence = _initial_prevalence(model, space, grid, job)
-        screen_rates(model, space, grid, step_count(job))
-        components = find_components(model, space, grid, Iterates(_ProgressOnly(observer)), solution, whole_cycle=False)
+        components = find_components(model, space, grid, Iterates(_ProgressOnly(observer)), solution, job)
         matrix = lru_cache(2)(lambda step: contact_matrix(model.contact, grid, step * grid.dt).T)
 
         def force(step: int, infected: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.fem.shifted import NotSettled
 from fem_epi.schemes.age_sis.generation import Generation
+from fem_epi.schemes.age_sis.guess import Guess
 from fem_epi.schemes.age_sis.kim.stepping import Kim
 from fem_epi.schemes.interface import Mode
 from fem_epi.solvers.perron import Family, Root, perron_root
@@ -29,10 +30,15 @@ class _Problem:
     most: int
 
 
-def reproduction_number(generation: Generation, tolerance: float, most: int) -> Mode:
+def reproduction_number(generation: Generation, tolerance: float, most: int, guess: Guess | None = None) -> Mode:
     problem = _Problem("r0", generation, None, lambda logarithm: (math.exp(-logarithm), 1.0), tolerance, most)
     start = generation.offspring(generation.hosts())
-    mode = _leading(problem, start, math.log(_rough_r0(generation)), 0.7, 0.7)
+    mode = None
+    if guess and guess.r0 > 0:
+        near = generation.offspring(generation.hosts() * guess.mode())
+        mode = _leading(problem, near, math.log(guess.r0), 0.7, 0.7) if near.any() else None
+    if mode is None or not mode.converged:
+        mode = _leading(problem, start, math.log(_rough_r0(generation)), 0.7, 0.7)
     if start.any() and (not mode.converged or generation.component.has_empty_cohorts):
         return _from_one(problem, start, mode)
     return Mode(math.exp(mode.value), mode.vector, mode.converged)

@@ -15,7 +15,7 @@ from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron import Family, perron_root
 
 # Tighter than any state needs, since `I ≤ V` holds only as well as the hosts solve their equation.
-TOLERANCE = 2e-12
+HOST_TOLERANCE = 2e-12
 MOST_SWEEPS = 400
 
 
@@ -43,7 +43,12 @@ class Hosts:
 
 
 def find_hosts(
-    operator: Operator, scheme: Scheme, rates: Rates, ground_state: GroundStateTransform, iterates: Iterates
+    operator: Operator,
+    scheme: Scheme,
+    rates: Rates,
+    ground_state: GroundStateTransform,
+    iterates: Iterates,
+    tolerance: float,
 ) -> Hosts | None:
     """None where they cannot persist at any scale."""
     if not rates.births[1:].any():
@@ -54,7 +59,7 @@ def find_hosts(
     phases = max(rate.shape[2] for rate in (rates.births, *rates.mortality))
     if uniform and (scheme.keeps_modes or eigenvalue == 0):
         return _separable(shape, scheme.survival(rates.mortality, eigenvalue), rates.births, phases)
-    return _general(np.broadcast_to(shape, (len(operator), phases)), scheme, rates, ground_state, iterates)
+    return _general(np.broadcast_to(shape, (len(operator), phases)), scheme, rates, ground_state, iterates, tolerance)
 
 
 def _separable(shape: Array, survival: Array, births: Array, phases: int) -> Hosts | None:
@@ -78,7 +83,7 @@ def _separable(shape: Array, survival: Array, births: Array, phases: int) -> Hos
 
 
 def _general(
-    start: Array, scheme: Scheme, rates: Rates, ground_state: GroundStateTransform, iterates: Iterates
+    start: Array, scheme: Scheme, rates: Rates, ground_state: GroundStateTransform, iterates: Iterates, tolerance: float
 ) -> Hosts | None:
     ages = len(rates.grid.ages)
     profile = np.zeros((ages, *start.shape))
@@ -96,12 +101,12 @@ def _general(
         return born * math.exp(-growth)
 
     family = Family(sweep, ground_state, rates.grid.dt, ages, reach=30.0)
-    root = perron_root(family, start, 0.0, TOLERANCE, MOST_SWEEPS, iterates.stage("hosts"))
+    root = perron_root(family, start, 0.0, tolerance, MOST_SWEEPS, iterates.stage("hosts"))
     if math.isinf(root.parameter):
         return None
-    sweep(root.vector, root.parameter, TOLERANCE / 10, 1.0)
+    sweep(root.vector, root.parameter, tolerance / 10, 1.0)
     # Round-off may keep a long life from the last digit.
-    return Hosts(np.ones((1, 1)), profile, math.exp(-root.parameter), root.residual < 1e-9)
+    return Hosts(np.ones((1, 1)), profile, math.exp(-root.parameter), root.residual <= max(1e-9, tolerance))
 
 
 def never_breed(where: str) -> InputError:

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import spsolve
 
 import fem_epi as fe
 from fem_epi.core.observer import Observer
-from fem_epi.schemes.age_sis.cycle import Cycle
 from fem_epi.schemes.age_sis.growth import growth_rate
 from fem_epi.schemes.age_sis.monotone import Monotone
+from fem_epi.schemes.age_sis.scheme import AgeSISScheme
 from fem_epi.solvers.options import Job, Numerics
 
 # The hosts and each solve are exact to about 1e-11 of each entry.
@@ -134,7 +134,7 @@ def test_infection_among_the_fertile_reaches_everyone(setup):
 @settings(max_examples=15)
 @given(endemic_setups)
 def test_upper_iterates_fall_and_lower_ones_rise(setup):
-    cycle = Cycle(setup.model, setup.space, Job("periodic", Numerics(**setup.options)), Observer())
+    cycle = AgeSISScheme(setup.model, setup.space, Job("periodic", Numerics(**setup.options)), Observer()).discretised()
     generation = cycle.generations[0]
     growing = growth_rate(generation, None, generation.hosts(), 1e-10, 500)
     assume(growing.value > 1e-3)
