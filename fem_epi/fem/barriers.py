@@ -48,7 +48,8 @@ def parse_barriers(given: Any, mesh: Mesh) -> tuple[Barrier, ...]:
 
 def resistances(barriers: Sequence[Barrier], mesh: Mesh, edges: Array) -> tuple[Array, list[str]]:
     """`Σ 1 / (p ℓ)` over the crossings of each edge, which is infinite at a wall; and warnings."""
-    total, notes = np.zeros(len(edges)), []
+    total = np.zeros(len(edges))
+    notes: list[str] = []
     if not barriers:
         return total, notes
     crossings = Crossings(mesh, edges)
