@@ -19,9 +19,9 @@ from fem_epi.results.age_grid import has_age_grid, write_age_grid
 from fem_epi.results.folder import Folder, new_folder
 from fem_epi.results.inventory import Inventory
 from fem_epi.results.report import notes
+from fem_epi.studies.axes import POINT_LIMIT
 
 NOT_CONVERGED = 3
-MOST_VALUES = 100_000
 
 
 def _pairs(texts: list[str], flag: str) -> list[tuple[str, str]]:
@@ -75,8 +75,8 @@ def _values(key: str, text: str) -> list[Any]:
         with blame(key):
             first, last, number = text.split(":")
             ends, size = (constant(first), constant(last)), count(number, key, {})
-            if size > MOST_VALUES or not np.isfinite(ends).all():
-                raise InputError(f"FROM:TO:COUNT needs finite ends, and a count up to {MOST_VALUES}")
+            if size > POINT_LIMIT or not np.isfinite(ends).all():
+                raise InputError(f"FROM:TO:COUNT needs finite ends, and a count up to {POINT_LIMIT}")
         return [float(f"{value:.14g}") for value in np.linspace(*ends, size)]
     values, depth = [""], 0
     for token in re.findall(r""""[^"]*"|'[^']*'|.""", text):

@@ -1,7 +1,7 @@
 """The outcome of a sweep, as rows and as a plot."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from numbers import Real
@@ -13,13 +13,18 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.results.report import notes
+from fem_epi.results.report import shown as as_text
 
-HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "r0")
+HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "domain_r0", "r0")
+PRINTED = ("r0", "domain_r0", "prevalence", "minimal_speed", "measured_speed", "speed")
+PRINTED_ROWS = 40
 
 
 @dataclass(frozen=True, repr=False)
 class Sweep:
     """`rows` has the keys, `status`, the summary's numbers and any `reason` for each point.
+
+    A figure inside another has both names, as in `shares_I`, `step_error_r0` or `equilibrium_0`.
 
     `sweep["r0"]` is a column as an array with an axis for each key, and NaN where there is no number.
     """
@@ -34,8 +39,8 @@ class Sweep:
             key: [value if isinstance(value, Real | str) else str(value) for value in values]
             for key, values in axes.items()
         }
-        points = [dict(zip(plain, values, strict=True)) for values in product(*plain.values())]
-        return cls(plain, [{**points[k], **_row(outcomes[k]), **points[k]} for k in sorted(outcomes)])
+        points = (dict(zip(plain, values, strict=True)) for values in product(*plain.values()))
+        return cls(plain, [{**point, **_row(outcomes[k]), **point} for k, point in enumerate(points) if k in outcomes])
 
     @property
     def columns(self) -> list[str]:
@@ -53,7 +58,26 @@ class Sweep:
             f"{number} {status}" for status, number in Counter(row["status"] for row in self.rows).items()
         )
         reasons = list(dict.fromkeys(row["reason"] for row in self.rows if row["reason"]))
-        return "\n".join([f"sweep over {', '.join(self.axes)}: {counts}", *notes([*reasons[:5], *self.warnings])])
+        doubtful = [row for row in self.rows if row["warnings"] and not row["reason"]]
+        doubts = [f"{len(doubtful)} points have warnings, such as: {row['warnings']}" for row in doubtful[:1]]
+        heading = f"sweep over {', '.join(self.axes)}: {counts}"
+        return "\n".join([heading, *self._lines(), *notes([*reasons[:5], *doubts, *self.warnings])])
+
+    def _lines(self) -> list[str]:
+        """The main figures of the first points, in columns."""
+        columns, rows = self.columns, self.rows[:PRINTED_ROWS]
+        figures = [name for name in PRINTED if name in columns and name not in self.axes]
+        figures += [name for name in columns if name.startswith("shares_")]
+        errors = [name for kind in ("step", "mesh") if (name := f"{kind}_error_{self.shown()}") in columns]
+        names = [*self.axes, *figures, *errors, *["status"] * any(row["status"] != "done" for row in rows)]
+
+        def cell(row: Mapping[str, Any], name: str) -> str:
+            return "" if name not in row else f"{row[name]:.1e}" if name in errors else as_text(row[name])[-40:]
+
+        cells = [names, *([cell(row, name) for name in names] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+        return lines + [f"  and {len(self.rows) - len(rows)} more"] * (len(self.rows) > len(rows))
 
     def shown(self) -> str | None:
         """The figure that the plot shows unless it is told."""
@@ -71,7 +95,9 @@ class Sweep:
         from fem_epi.plots.maps import COLOURS, label
 
         name = name or self.shown() or ""
-        values, r0 = self[name], self["r0"] if "r0" in self.columns else np.full(self[name].shape, np.nan)
+        # On a bounded habitat it is `domain_r0` that decides.
+        threshold = "domain_r0" if "domain_r0" in self.columns and name != "r0" else "r0"
+        values, r0 = self[name], self[threshold] if threshold in self.columns else np.full(self[name].shape, np.nan)
         axes, places = figure.add_subplot(), []
         for number, (axis, (key, given)) in enumerate(zip((axes.xaxis, axes.yaxis), self.axes.items(), strict=False)):
             numeric = all(isinstance(value, Real) and np.isfinite(float(value)) for value in given)
@@ -94,7 +120,7 @@ class Sweep:
                     places[0][k] + share * (places[0][k + 1] - places[0][k]),
                     color="black",
                     linestyle="--",
-                    label="r0 = 1",
+                    label=f"{threshold} = 1",
                 )
             if axes.get_legend_handles_labels()[0]:
                 axes.legend()
@@ -102,18 +128,23 @@ class Sweep:
         figure.colorbar(axes.pcolormesh(*places, values.T, cmap=COLOURS, shading="nearest"), label=label(name))
         if crosses and min(values.shape) > 1:
             contour = axes.contour(*places, r0.T, [1], colors="red")
-            for text in axes.clabel(contour, fmt={1: "r0 = 1"}):
+            for text in axes.clabel(contour, fmt={1: f"{threshold} = 1"}):
                 text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 1})
 
 
+def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A list or a table of numbers takes a column for each."""
+    if isinstance(value, Real):
+        yield name, int(value) if isinstance(value, bool) else value
+    elif isinstance(value, list | dict):
+        for part, each in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _numbers(f"{name}_{part}", each)
+
+
 def _row(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """A list of numbers takes a column for each."""
     row = {"status": summary["status"]}
     for name, value in summary.items():
-        if isinstance(value, list) and all(isinstance(each, Real) for each in value):
-            row |= {f"{name}_{number}": each for number, each in enumerate(value)}
-        elif isinstance(value, Real) and name != "format":
-            row[name] = int(value) if isinstance(value, bool) else value
+        row |= {} if name in ("format", "pieces") else dict(_numbers(name, value))
     warnings = summary.get("warnings", [])
     reason = summary.get("reason") or ("" if summary["status"] == "done" else "; ".join(warnings))
     return row | {"reason": reason, "warnings": "; ".join(warnings)}
