@@ -11,11 +11,14 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame, suggest
+from fem_epi.data.bands import Uncovered
 from fem_epi.data.expression import Expression, constant
 from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_datum
 from fem_epi.data.sites import COORDINATES, Sites
-from fem_epi.data.tables import AgeTable
+from fem_epi.data.tables import AgeTable, where_covered
+
+PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
 
 
 class Coefficient:
@@ -43,6 +46,21 @@ class Coefficient:
         called = re.findall(r"\w+", self.given) if isinstance(self.given, str) else ()
         return {name: datum for name, datum in self._data.items() if name in self.names or name in called}
 
+    def notes(self) -> list[str]:
+        """Doubts about the data that it reads, as far as they have been used."""
+        data = list(self.data.values())
+        notes = [note for datum in data if isinstance(datum, AgeTable) for note in datum.notes]
+        notes += [note for datum in data if isinstance(datum, Map) for note in datum.notes()]
+        as_it_is = isinstance(self.given, Mapping | AgeTable) or (
+            isinstance(self.given, str) and self.given in self._data
+        )
+        if as_it_is and isinstance(data[0], AgeTable) and PROBABILITY.fullmatch(data[0].column or ""):
+            notes.append(
+                f"{self.key} takes the column {data[0].column!r} as a rate, but in a life table that is the "
+                "probability of dying within a band; use the column of death rates, mx"
+            )
+        return sorted(notes)
+
     def depends_on(self, variable: str) -> bool:
         return variable in self.variables
 
@@ -56,6 +74,9 @@ class Coefficient:
         return values
 
     def unchecked(self, sites: Sites | None = None, **at: Any) -> Array:
+        return where_covered(lambda: self._evaluate(sites, at))
+
+    def _evaluate(self, sites: Sites | None, at: Mapping[str, Any]) -> Array:
         arguments = {name: self._argument(name, sites, at) for name in self.names}
         values = np.asarray(self._function(arguments))
         shape = np.broadcast_shapes((1, 1), *map(np.shape, arguments.values()))
@@ -168,9 +189,13 @@ def _by_argument_names(function: Any, known: list[str]) -> tuple[list[str], Call
             with np.errstate(all="ignore"):
                 try:
                     return at_once(*values)
+                except Uncovered:
+                    raise
                 except (TypeError, ValueError):
                     # It was written for plain numbers, with `if` or `math`.
                     return np.vectorize(at_once, otypes=[float])(*values)
+        except Uncovered:
+            raise
         except (ArithmeticError, TypeError, ValueError) as error:
             raise InputError(f"the function failed ({type(error).__name__}: {error}); check it") from error
 

@@ -1,6 +1,7 @@
 """Arithmetic in named variables. The text is checked against a list of what is allowed, and never reaches `eval`."""
 
 import ast
+import reprlib
 import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -136,6 +137,14 @@ class Expression:
         return function
 
 
+def shown(value: Any) -> str:
+    """A value as a message can quote it, however long or deep it is."""
+    try:
+        return reprlib.repr(value)
+    except ValueError:
+        return "a number of thousands of digits"
+
+
 def constant(value: Any, data: Mapping[str, Any] | None = None) -> float:
     """A number, or an expression in numbers and named constants."""
     if isinstance(value, str):
@@ -148,7 +157,7 @@ def constant(value: Any, data: Mapping[str, Any] | None = None) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or value != value:
-        raise InputError(f'must be a number, such as 0.5 or "1/12", not {value!r}')
+        raise InputError(f'must be a number, such as 0.5 or "1/12", not {shown(value)}')
     try:
         return float(value)
     except OverflowError:

@@ -1,28 +1,23 @@
-"""The cells and numbers of a CSV file, however a spreadsheet saved it."""
+"""Rows under a row of headings, chosen by `where`: the reader of life tables, contacts and any other records."""
 
-import csv
-import io
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
+from statistics import median_high
 
-from fem_epi.core.errors import InputError
-from fem_epi.core.text import decode, read_bytes
+from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.bands import parse_band
+from fem_epi.data.cells import ALIGNED, SPACED, Row, read_cells
+from fem_epi.data.numerals import is_numeral, parse_numbers
 
-# Thousands, or three decimals.
-EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-
-@dataclass(frozen=True)
-class Row:
-    number: int
-    cells: list[str]
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+Where = Mapping[str, str | float]
+# Headings are sought in so many rows, which is more than any title takes.
+TITLE_ROWS = 200
 
 
 def plain(name: str) -> str:
@@ -30,71 +25,180 @@ def plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
-def read_rows(path: str | Path, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows that hold something, without empty columns, and the separator."""
-    raw = read_bytes(path)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook, not text; save the sheet as CSV")
-    text = decode(raw, encoding)
-    stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-    if stated:
-        text = text[stated.end() - 1 :]
-    readings = {mark: _split(text, mark) for mark in (stated[1] if stated else "\t;,|")}
-    separator = max(readings, key=lambda mark: sum(map(_holds_data, readings[mark])))
-    if not any(map(_holds_data, readings[separator])):
+@dataclass(frozen=True)
+class Sheet:
+    """`rows` stand below `header` and `titles` above it. Empty columns are gone, but they part the `blocks`."""
+
+    titles: list[Row]
+    header: Row
+    rows: list[Row]
+    separator: str
+    blocks: list[int]
+
+    @cached_property
+    def groups(self) -> list[str]:
+        """For each column, the heading above its own, which may span several: `Females` over `mx` and `qx`."""
+        above, groups = self.titles[-1] if self.titles else Row(0, []), [""]
+        for column in range(len(self.header.cells)):
+            groups.append(above.cell(column) or groups[-1])
+        return groups[1:]
+
+    def columns(self, name: str) -> list[int]:
+        """Those that answer to `mx`, `Females mx`, `mx #2` (the second so headed) or `#2` (the second of all)."""
+        headings, name = [plain(cell) for cell in self.header.cells], plain(name)
+        if name and name in headings:
+            return [k for k, heading in enumerate(headings) if heading == name]
+        if counted := re.fullmatch(r"(.*?) ?#([1-9]\d{0,5})", name):
+            alike = [k for k, heading in enumerate(headings) if counted[1] in ("", heading)]
+            return alike[int(counted[2]) - 1 : int(counted[2])]
+        return [k for k, heading in enumerate(headings) if heading and name == f"{plain(self.groups[k])} {heading}"]
+
+    def column(self, name: str) -> int:
+        found = self.columns(name)
+        if not found:
+            raise InputError(f"no column is headed {name!r}; {suggest(name, filter(None, self.header.cells))}")
+        if len(found) > 1:
+            names = [f"{self.groups[k]} {name}" for k in found]
+            names = names if len(set(names)) == len(found) else [f"{name} #{k + 1}" for k in range(len(found))]
+            raise InputError(
+                f"row {self.header.number}: two columns are headed {name!r}; name the column as "
+                + " or ".join(f'"{each}"' for each in names[:6])
+            )
+        return found[0]
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cell(column) for row in self.rows]
+
+    def place(self, row: Row, column: int) -> str:
+        return f"row {row.number}, column {self.header.cell(column)!r}"
+
+    def numbers(self, column: int) -> list[float]:
+        """One for each row, which must all hold one."""
+        for row in self.rows:
+            self.check_width(row)
+        return parse_numbers(self.cells(column), [self.place(row, column) for row in self.rows], self.separator)
+
+    def check_width(self, row: Row) -> None:
+        """Refuses a row whose cells may stand under the wrong headings."""
+        width = self.header.width
+        if self.separator in (ALIGNED, SPACED) and row.width != width:
+            raise InputError(
+                f"row {row.number} has {row.width} cells under {width} headings; fill in the empty ones, and put "
+                "cells with spaces in quotes"
+            )
+        if row.width > width and re.fullmatch(r"[\d.eE+-]+", row.cell(width)):
+            raise InputError(f"row {row.number} has more numbers than headings; put decimal commas in quotes")
+
+    def where(self, conditions: Where) -> "Sheet":
+        """Only the rows with these values. A value that stands only at the top of its rows serves them all."""
+        rows, met = self.rows, ""
+        for name, value in conditions.items():
+            column = self.column(name)
+            cells = dict(zip((row.number for row in self.rows), _filled_down(self.cells(column)), strict=True))
+            present = list(dict.fromkeys(cells[row.number] for row in rows))
+            matching = {cell for cell in present if _same(cell, value)}
+            if not matching:
+                raise InputError(f"where: no row{met} has {name} = {value!r}; {suggest(value, filter(None, present))}")
+            rows = [row for row in rows if cells[row.number] in matching]
+            met += f" {'and' if met else 'with'} {name} = {value!r}"
+        return replace(self, rows=rows)
+
+    def ask_where(self, rows: Sequence[Row], columns: Sequence[int], repeats: int) -> str:
+        """The `where` that would tell apart `rows`, in which each record comes up to `repeats` times; or nothing."""
+        choices: list[str] = []
+        example = []
+        left = list(range(len(rows)))
+        for column in columns:
+            cells, name = _filled_down([row.cell(column) for row in rows]), self.header.cell(column)
+            values = list(dict.fromkeys(cells))
+            if name and 1 < len(values) <= repeats and len(choices) < 8:
+                choices.append(f"{name} ({', '.join(values[:3])}{', ...' * (len(values) > 3)})")
+                if cells[0] and len({cells[k] for k in left}) > 1 and len(left) * repeats > len(rows):
+                    key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name}"'
+                    example.append(f"{key} = " + (cells[0] if re.fullmatch(r"[1-9]\d*", cells[0]) else f'"{cells[0]}"'))
+                    left = [k for k in left if cells[k] == cells[0]]
+        if not example:
+            return ""
+        return f"the rows differ in {' and '.join(choices)}; choose some, as in where = {{ {', '.join(example)} }}"
+
+
+def read_sheet(
+    path: str | Path, names: Sequence[str] = (), where: Where | None = None, encoding: str | None = None
+) -> Sheet:
+    """The rows under the first row that has the headings `names` and those of `where`.
+
+    If no row has them all, the likeliest heads the sheet, so that `column` can say what is missing. Tables that stand
+    one below another, each under a title, are joined, with the title in a last column `section`.
+    """
+    where = where or {}
+    words = [max(re.findall("[a-z]+|[0-9]+", _text(value).lower()), key=len, default="") for value in where.values()]
+    rows, separator = read_cells(path, encoding, words)
+    if not any(row.holds_data for row in rows):
         raise InputError("no row has an age band and a value; label the rows as in 0-4, 5-9, 10+")
-    rows = readings[separator]
-    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
-    return [Row(row.number, [row.cell(column) for column in used]) for row in rows], separator
+    used = [k for k in range(max(len(row.cells) for row in rows)) if any(row.cell(k) for row in rows)]
+    if used != list(range(len(used))):
+        rows = [Row(row.number, [row.cell(column) for column in used]) for row in rows]
+    blocks = [column - k for k, column in enumerate(used)]
+
+    def headed_by(k: int) -> Sheet:
+        return Sheet(rows[:k], rows[k], [], separator, blocks)
+
+    # A title may be a column's name too, but it stands alone in its row.
+    wide = [k for k, row in enumerate(rows[:TITLE_ROWS]) if row.filled > 1] or [0]
+    found = {k: sum(bool(headed_by(k).columns(name)) for name in (*names, *where) if name[:1] != "#") for k in wide}
+    top = max(wide, key=found.__getitem__)
+    if not found[top]:
+        # The headings may lack a corner cell, and spaces part a title into many cells.
+        usual = median_high(rows[k].width for k in wide)
+        top = next(k for k in wide if usual - 1 <= rows[k].width <= (usual if separator == SPACED else math.inf))
+    return _with_sections(_under_row_names(replace(headed_by(top), rows=rows[top + 1 :]))).where(where)
 
 
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [Row(number, [_trimmed(cell) for cell in cells]) for number, cells in enumerate(reader, start=1)]
-    except csv.Error as error:
-        raise InputError(f"row {reader.line_num} is not CSV ({error}); save the sheet as CSV") from None
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("#")]
+def _under_row_names(sheet: Sheet) -> Sheet:
+    """R's `write.table` gives the row numbers no heading."""
+    header, numbers = sheet.header, sheet.cells(0)
+    numbered = sheet.separator != "," and all(re.fullmatch(r"[1-9]\d*", cell) for cell in numbers)
+    if numbered and all(row.width == header.width + 1 for row in sheet.rows) and not header.holds_data:
+        return replace(sheet, header=Row(header.number, ["", *header.cells]))
+    return sheet
 
 
-def _trimmed(cell: str) -> str:
-    # Excel keeps 5-9 from becoming a date when it is saved as ="5-9".
-    return re.sub(r'^="(.*)"$', r"\1", " ".join(cell.replace("\u200b", "").split()))
+def _with_sections(sheet: Sheet) -> Sheet:
+    rows, sections, title, width = [], [], "", sheet.header.width
+    for row in [*sheet.titles[-1:], *sheet.rows]:
+        if row.width == 1 and not (is_numeral(row.cells[0]) or parse_band(row.cells[0])):
+            title = row.cells[0]
+        elif row.number > sheet.header.number and row.cells != sheet.header.cells:
+            rows.append(row)
+            sections.append(title)
+    stacked = len({title for row, title in zip(rows, sections, strict=True) if row.width == width}) > 1
+    if not stacked or any(row.width > width for row in rows) or sheet.separator in (ALIGNED, SPACED):
+        return replace(sheet, rows=rows)
+    header, *rows = (
+        Row(row.number, [*map(row.cell, range(width)), title])
+        for row, title in zip([sheet.header, *rows], ["section", *sections], strict=True)
+    )
+    return replace(sheet, header=header, rows=rows, blocks=[*sheet.blocks[:width], -1])
 
 
-def _holds_data(row: Row) -> bool:
-    return len(row.cells) > 1 and any(parse_band(cell) for cell in row.cells)
-
-
-def _decimal_marks(cells: list[str]) -> set[str]:
-    """The marks that some cell can only be using for decimals."""
-    marks = set()
+def _filled_down(cells: list[str]) -> list[str]:
+    """Merged cells of a workbook are saved as their first row alone."""
+    if any(above and below for above, below in pairwise(cells)):
+        return cells
+    filled = [""]
     for cell in cells:
-        last = re.search(r"([.,])\d*(?:[eE][+-]?\d+)?%?$", cell)
-        if last and cell.count(last[1]) == 1 and not EITHER.fullmatch(cell.rstrip("%")):
-            marks.add(last[1])
-    return marks
+        filled.append(cell or filled[-1])
+    return filled[1:]
 
 
-def parse_numbers(cells: list[str], places: list[str], separator: str) -> list[float]:
-    """Whether `1,234` has decimals or thousands is told from the other cells, and refused where they do not tell."""
-    bare = [re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))| (?=%)", "", cell.replace("\u2212", "-")) for cell in cells]
-    marks = _decimal_marks(bare)
-    if not marks and separator == ";" and any("," in cell for cell in bare):
-        marks = {","}
-    numbers = []
-    for cell, text, place in zip(cells, bare, places, strict=True):
-        if not cell:
-            raise InputError(f"{place} is empty; fill it in, with 0 if that is meant")
-        digits = text.removesuffix("%")
-        if EITHER.fullmatch(digits) and (len(marks) == 2 or (not marks and "," in digits)):
-            raise InputError(f"{place}: {cell!r} may have decimals or thousands; use one decimal mark, and no other")
-        mark = next(iter(_decimal_marks([digits]) or marks or "."))
-        other = "," if mark == "." else "."
-        if re.fullmatch(rf"[+-]?\d{{1,3}}(?:[{other}]\d{{3}})+(?:[{mark}]\d*)?", digits):
-            digits = digits.replace(other, "")
-        digits = digits.replace(mark, ".")
-        if not re.fullmatch(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", digits) or math.isinf(float(digits)):
-            raise InputError(f"{place}: {cell!r} is not a number; replace it with one")
-        numbers.append(float(digits) / (100 if text.endswith("%") else 1))
-    return numbers
+def _text(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
+
+
+def _same(cell: str, value: str | float) -> bool:
+    if plain(cell).replace("\u2013", "-") == plain(_text(value)).replace("\u2013", "-"):
+        return True
+    try:
+        return float(cell.replace(",", ".")) == float(value)
+    except ValueError:
+        return False

@@ -1,141 +1,161 @@
 """Tables by age band: one column of a life table, or a square table of contacts."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError, refuse_unknown, suggest
-from fem_epi.data.bands import Band, Bands, join_bands, parse_band
-from fem_epi.data.sheet import Row, parse_numbers, plain, read_rows
+from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.data.bands import Bands, Uncovered
+from fem_epi.data.contact_tables import is_matrix, long_form, matrix, pair_columns
+from fem_epi.data.life_tables import Reading, along_row, band_columns, down_column
+from fem_epi.data.sheet import plain, read_sheet
+from fem_epi.data.table_keys import TableKeys, parse_keys
 
-TABLE_KEYS = ("table", "column", "encoding")
-AGE_HEADING = re.compile(r"\b([aâ]ges?|alter\w*|edad|età|band|agegroup)\b")
-UPPER_HEADING = re.compile(r"(age )?(to|upper|end|max|until)( age)?")
-TOTAL = re.compile(r"total|sum\b|all\b|overall|mean|average")
+TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding")
+# Multiples of a table's mean value: one below all its values, one among them and one above.
+STAND_INS = (1e-30, 0.7310586, 1e6)
+_stand_in: ContextVar[float | None] = ContextVar("stand_in", default=None)
 
 
 @dataclass(frozen=True, eq=False)
 class AgeTable:
-    """Call it with an age `a`, or with `a` and `b` if it is square."""
+    """Call it with an age `a`, or with `a` and `b` if it is square. `notes` are doubts about its reading or use."""
 
     path: Path
     axes: tuple[Bands, ...]
     values: Array
-    column: str | None
-    encoding: str | None
+    keys: TableKeys
     notes: set[str] = field(default_factory=set)
+
+    @property
+    def column(self) -> str | None:
+        return self.keys.column
+
+    @property
+    def encoding(self) -> str | None:
+        return self.keys.encoding
 
     @property
     def entry(self) -> dict[str, Any]:
         """The entry of `[data]` that reads it again."""
-        return {"table": self.path, "column": self.column, "encoding": self.encoding}
+        return {"table": self.path, **{name: value for name, value in vars(self.keys).items() if value is not None}}
 
     def __call__(self, *ages: Any) -> Array:
-        try:
-            indices = tuple(bands.index(age) for bands, age in zip(self.axes, ages, strict=True))
-        except InputError as error:
-            raise InputError(f"{self.path}: {error.message}") from None
-        if np.max(ages[0]) > self.axes[0].doubtful_from:
+        if len(ages) != len(self.axes):
+            raise InputError(f"{self.path.name} is called with {' and '.join('ab'[: len(self.axes)])}; give just that")
+        indices = [bands.index(age) for bands, age in zip(self.axes, ages, strict=True)]
+        values = self.values[tuple(np.clip(index, 0, len(self.values) - 1) for index in indices)]
+        lacking = np.isnan(values)
+        for index in indices:
+            lacking = lacking | (index < 0) | (index >= len(self.values))
+        if lacking.any():
+            if (factor := _stand_in.get()) is None:
+                raise Uncovered(f"{self.path}: {self._lack(indices)}")
+            values = np.where(lacking, factor * (np.nanmean(np.abs(self.values)) or 1), values)
+        if np.max(ages[0], initial=0) > self.axes[0].doubtful_from:
             last = f"{self.axes[0].lowers[-1]:g}"
             self.notes.add(f"the last row of {self.path.name} serves all ages from {last}; write {last}+ to confirm it")
-        return self.values[indices]
+        return values
+
+    def _lack(self, indices: list[Array]) -> str:
+        for bands, index in zip(self.axes, indices, strict=True):
+            if cause := bands.uncovered(index):
+                return cause
+        asked = np.unique(indices[0])
+        age = self.axes[0].lowers[asked[np.isnan(self.values[asked])][0]]
+        return f"the value at age {age:g} is marked as missing; fill it in, or stop short of that age"
 
 
-def read_table(path: str | Path, column: str | None = None, *, encoding: str | None = None) -> AgeTable:
-    """A rate from a CSV file: `column` by age band, or a square table whose rows are `a` and whose columns are `b`."""
+def where_covered(evaluate: Callable[[], Array]) -> Array:
+    """The result of `evaluate`, which may ask a table for ages that it lacks so long as the answer makes no difference.
+
+    That serves `f if 15 <= a < 50 else 0` and every other way to write it, in an expression or in a function.
+    """
     try:
-        rows, separator = read_rows(path, encoding)
-        axes, values = _square(rows, separator) if column is None else _column(rows, str(column), separator)
+        return evaluate()
+    except Uncovered:
+        results = []
+        for factor in STAND_INS:
+            token = _stand_in.set(factor)
+            try:
+                results.append(evaluate())
+            finally:
+                _stand_in.reset(token)
+        if all(np.array_equal(results[0], other, equal_nan=True) for other in results[1:]):
+            return results[0]
+        raise
+
+
+def read_table(
+    path: str | Path,
+    column: str | int | None = None,
+    *,
+    where: Mapping[str, str | float] | None = None,
+    ages: str | Sequence[str] | None = None,
+    outside: float | None = None,
+    bands: float | Sequence[float] | Array | None = None,
+    encoding: str | None = None,
+) -> AgeTable:
+    """A rate by age band from a text file as published: a life table, or a square table of contacts.
+
+    The result can be called with ages, given as a rate, or named in `data`. Values are not converted: ages are in the
+    model's unit of time T, and a rate is in 1/T.
+
+    Args:
+        path: A CSV file, or one with aligned columns; it may be gzipped.
+        column: The heading of the values. Leave it out for a matrix, whose rows are `a` and whose columns are `b`, and
+            where ages head the columns of one row.
+        where: Only the rows with these values, as in `{"Location": "Chad", "Time": 2019}`.
+        ages: The heading of the ages, where that is not plain; or those of `a` and `b`, for contacts in long form.
+        outside: The value at ages that no band covers. Without it such ages are refused.
+        bands: For a matrix without labels, the width of its bands or their lower ends, in T. The last is open.
+        encoding: Needed only for text that is not UTF-8, UTF-16 or Windows-1252.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("births.csv").write_text("year,age,rate\\n2030,15-49,0.06\\n2031,15-49,0.05\\n")
+        >>> births = fe.read_table("births.csv", "rate", where={"year": 2031}, outside=0)
+        >>> births([10, 15, 49.9, 50]).tolist()
+        [0.0, 0.05, 0.05, 0.0]
+    """
+    keys, notes = parse_keys(path, column, where, ages, outside, bands, encoding), set[str]()
+    try:
+        axes, values = _read(path, keys, notes)
     except InputError as error:
         raise InputError(error.message if str(path) in error.message else f"{path}: {error.message}") from None
-    return AgeTable(Path(path).absolute(), axes, values, column, encoding)
+    return AgeTable(Path(path).absolute(), axes, values, keys, {f"{Path(path).name}: {note}" for note in notes})
 
 
 def table_from(given: Mapping[str, Any], key: str) -> AgeTable:
     """From its entry in `[data]`."""
     refuse_unknown(given, TABLE_KEYS, key)
-    return read_table(given["table"], given.get("column"), encoding=given.get("encoding"))
+    return read_table(given["table"], **{name: value for name, value in given.items() if name != "table"})
 
 
-def _column(rows: list[Row], name: str, separator: str) -> tuple[tuple[Bands, ...], Array]:
-    # A title may be the column's name too, but it stands alone in its row.
-    wide = [row for row in rows if sum(map(bool, row.cells)) > 1]
-    header = next((row for row in wide if plain(name) in map(plain, row.cells)), None)
-    if header is None:
-        above = [row for row in wide if not any(map(parse_band, row.cells))] or wide
-        headings = max(above, key=lambda row: sum(map(bool, row.cells))).cells if above else []
-        raise InputError(f"no column is headed {name!r}; {suggest(name, filter(None, headings))}")
-    headings = [plain(cell) for cell in header.cells]
-    if headings.count(plain(name)) > 1:
-        raise InputError(f"row {header.number}: two columns are headed {name!r}; rename one")
-    target = headings.index(plain(name))
-    below = rows[rows.index(header) + 1 :]
-    others = [k for k in range(len(headings)) if k != target and any(parse_band(row.cell(k)) for row in below)]
-    if not others:
-        raise InputError(f"no column under row {header.number} holds ages; label the rows as in 0-4, 5-9, 10+")
-    ages = next((k for k in others if AGE_HEADING.search(headings[k])), others[0])
-    labels = [row.cell(ages) for row in below]
-    if ages + 1 in others and UPPER_HEADING.fullmatch(headings[ages + 1]):
-        labels = [f"{label}-{row.cell(ages + 1)}" for label, row in zip(labels, below, strict=True)]
-    body, bands = _body(below, labels, target, _width(header))
-    places = [f"row {row.number}, column {header.cells[target]!r}" for row in body]
-    numbers = parse_numbers([row.cell(target) for row in body], places, separator)
-    return (bands,), np.array(numbers)[bands.order]
-
-
-def _square(rows: list[Row], separator: str) -> tuple[tuple[Bands, ...], Array]:
-    def heads_columns(row: Row) -> bool:
-        return _width(row) > (1 if parse_band(row.cells[0]) else 2) and all(map(parse_band, row.cells[1 : _width(row)]))
-
-    header = next(filter(heads_columns, rows), None)
-    if header is None or (parse_band(header.cells[0]) and _width(header) >= max(map(_width, rows))):
-        raise InputError(
-            'no row of age bands heads the columns; add one for a square table, or name a column = "..." to read'
-        )
-    # R leaves out the corner cell.
-    labels = header.cells[0 if parse_band(header.cells[0]) else 1 : _width(header)]
-    across = join_bands(
-        [band for band in map(parse_band, labels) if band], [f"row {header.number}, column {k!r}" for k in labels]
-    )
-    below = rows[rows.index(header) + 1 :]
-    body, down = _body(below, [row.cell(0) for row in below], 1, len(labels) + 1)
-    if not np.array_equal(down.lowers, across.lowers):
-        raise InputError(f"the bands across row {header.number} are not those down the side; make the table square")
-    cells = [row.cell(k + 1) for row in body for k in range(len(labels))]
-    places = [f"row {row.number}, column {label!r}" for row in body for label in labels]
-    values = np.reshape(parse_numbers(cells, places, separator), (len(body), -1))
-    return (down, across), values[down.order][:, across.order]
-
-
-def _width(row: Row) -> int:
-    return max((k + 1 for k, cell in enumerate(row.cells) if cell), default=0)
-
-
-def _body(rows: list[Row], labels: list[str], target: int, width: int) -> tuple[list[Row], Bands]:
-    """The rows with a band. Units above them and totals or notes below them are passed over, and nothing else."""
-    parsed = [parse_band(label) for label in labels]
-    found = [k for k, band in enumerate(parsed) if band]
-    body: list[Row] = []
-    bands: list[Band] = []
-    for k, (row, label, band) in enumerate(zip(rows, labels, parsed, strict=True)):
-        if band is None:
-            inside = bool(found) and found[0] < k < found[-1]
-            numeric = re.fullmatch(r"[-+\d.,eE% ]+", row.cell(target)) and not TOTAL.match(plain(label))
-            if row.cell(target) == "%":
-                raise InputError(f"row {row.number} gives the unit %; remove it, and write % after each number")
-            if inside or numeric:
-                cause = f"{label!r} is not an age band" if label else "the age is empty"
-                raise InputError(f"row {row.number}: {cause}; write it as in 0-4 or 85+ (as text, not as a date)")
-            continue
-        if _width(row) > width and re.fullmatch(r"[\d.eE+-]+", row.cell(width)):
-            raise InputError(f"row {row.number} has more numbers than headings; put decimal commas in quotes")
-        body.append(row)
-        bands.append(band)
-    if not body:
-        raise InputError("no row starts with an age band; label the rows as in 0-4, 5-9, 10+")
-    return body, join_bands(bands, [f"row {row.number}" for row in body])
+def _read(path: str | Path, keys: TableKeys, notes: set[str]) -> Reading:
+    """Tells the layout, and reads it."""
+    column, ages = keys.column, [keys.ages] if isinstance(keys.ages, str) else keys.ages or []
+    sheet = read_sheet(path, [*ages, *([] if column is None else [column])], keys.where, keys.encoding)
+    across = band_columns(sheet.header)
+    named_rows = [row for row in sheet.rows if column and plain(column) in map(plain, row.cells[: min(across or [0])])]
+    if column is not None and named_rows and not sheet.columns(column) and keys.bands is None:
+        return along_row(replace(sheet, rows=named_rows), keys.outside, notes)
+    target = None if column is None else sheet.column(column)
+    pair = (sheet.column(ages[0]), sheet.column(ages[1])) if len(ages) == 2 else None
+    if pair := pair or (None if across and target is None else pair_columns(sheet, target)):
+        pair = pair[::-1] if len(ages) == 1 and sheet.column(ages[0]) == pair[1] else pair
+        return long_form(sheet, pair, target, keys.bands, keys.outside, notes)
+    if target is not None and keys.bands is None:
+        return down_column(sheet, target, ages[0] if ages else None, keys.outside, notes)
+    if target is not None:
+        raise InputError("bands is for a matrix without labels, and column for a list of ages; leave one out")
+    if ages:
+        raise InputError('ages names the column of ages; name the column = "..." of values too')
+    if keys.bands is not None or is_matrix(sheet):
+        return matrix(sheet, keys.bands, keys.outside, notes)
+    return along_row(sheet, keys.outside, notes)
