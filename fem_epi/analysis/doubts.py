@@ -1,0 +1,41 @@
+"""Warnings where an error is large, or leaves a conclusion open."""
+
+import math
+
+from fem_epi.analysis.figures import SERIES, THRESHOLDS, Name, Values, relative
+
+LARGE = 0.01
+# A cure aims well below that.
+CURED = 0.003
+
+
+def large_errors(source: str, errors: Values, values: Values) -> tuple[str, float] | None:
+    """What is more than 1 % off because of the `source`, and by how much a second-order one must shrink to cure it."""
+    shares = {name: share for name, share in relative(errors, values).items() if share > LARGE and name[0] != SERIES}
+    if not shares:
+        return None
+    listed = ", ".join(f"{_percent(share)} in {_title(name)}" for name, share in list(shares.items())[:5])
+    more = f", and large in {len(shares) - 5} more" if len(shares) > 5 else ""
+    return f"the error of the {source} is about {listed}{more}", math.sqrt(min(max(shares.values()), 1.0) / CURED)
+
+
+def open_conclusions(parts: list[Values], values: Values) -> list[str]:
+    """A side of 1 is in doubt if the limit may lie on the other, with each error up to twice its estimate."""
+    questions = {key: f"which side of 1 {key} is on" for key in THRESHOLDS}
+    questions["floquet_multiplier"] = "whether the state is stable"
+    found = []
+    for key, question in questions.items():
+        errors = [part[key,] for part in parts if (key,) in part]
+        if errors:
+            lowest = values[key,] - sum(max(2 * error, -error / 2) for error in errors)
+            highest = values[key,] + sum(max(-2 * error, error / 2) for error in errors)
+            found += [f"the error leaves in doubt {question}"] * (lowest < 1 < highest)
+    return found
+
+
+def _title(name: Name) -> str:
+    return name[0] if len(name) == 1 else f"{name[0]} of {name[1]}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f} %" if share < 10 else f"{share:.1g} times the size"

@@ -1,0 +1,80 @@
+"""The figures of a solution that depend on its steps and mesh, and the sizes against which their errors are judged."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.solution import Errors, Solution
+
+# A figure's key, and for a table of figures its entry.
+Name = tuple[str, ...]
+Values = dict[Name, float]
+
+THRESHOLDS = {"r0": "growth_rate", "domain_r0": "domain_growth_rate"}
+# These describe the run, and not the model.
+DIAGNOSTICS = {"residual", "end_time", "smallest_value", "age_cut", "dt", "age_step"}
+# Compared in choosing a step, but not reported.
+SERIES = "series"
+# A disturbance that shrinks faster than this is as good as gone, whatever its digits.
+SMALL_MULTIPLIER = 0.05
+# What is below this share of its peers, or of its own peak, is judged against that share.
+SMALL_SHARE, NEGLIGIBLE_SHARE = 1e-3, 1e-9
+
+
+def values_of(solution: Solution, in_time: bool) -> Values:
+    """A run `in_time` is also known by where each column of its series ends and peaks."""
+    values: Values = {}
+    for key, figure in solution.figures.items():
+        if key not in DIAGNOSTICS and key not in solution.exact:
+            entries = (
+                {(key, name): each for name, each in figure.items()} if isinstance(figure, dict) else {(key,): figure}
+            )
+            values |= {name: float(each) for name, each in entries.items() if isinstance(each, float)}
+    for name, column in solution.tables.get("series", {}).items() if in_time else ():
+        if name not in ("time", "front_position"):
+            values |= {(SERIES, name, "end"): float(column[-1]), (SERIES, name, "peak"): _peak(column)}
+    return {name: value for name, value in values.items() if math.isfinite(value)}
+
+
+def _peak(column: Any) -> float:
+    """Between the steps too, by the parabola through the three highest."""
+    top = int(np.argmax(column))
+    if not 0 < top < len(column) - 1 or not np.isfinite(column[top - 1 : top + 2]).all():
+        return float(column[top])
+    before, at, after = column[top - 1 : top + 2]
+    return float(at + (after - before) ** 2 / (8 * (2 * at - before - after)))
+
+
+def scale_of(name: Name, values: Mapping[Name, float]) -> float:
+    """The size that an error in this figure is relative to: its own, unless that is small by chance."""
+    size, key = abs(values[name]), name[0]
+    if key == SERIES:
+        return max(size, SMALL_SHARE * abs(values.get((*name[:2], "peak"), 0.0)))
+    if key == "floquet_multiplier":
+        return max(size, SMALL_MULTIPLIER)
+    if key == "prevalence_min":
+        return max(size, SMALL_SHARE * values.get(("prevalence",), 0.0))
+    if key == "elasticities":
+        return max(size, 1.0)
+    if key in ("attraction_rate", "derivatives"):
+        return math.inf  # The multiplier and the elasticities stand for them.
+    for threshold, growth in THRESHOLDS.items():
+        if key == growth and values.get((threshold,), 0) > 0:
+            # A growth rate passes through 0 with log r0, so it is judged against the rate of one generation.
+            return size / min(1.0, abs(math.log(values[threshold,])) + 1e-12)
+    return max(size, NEGLIGIBLE_SHARE * max(abs(each) for other, each in values.items() if other[0] == key))
+
+
+def relative(errors: Mapping[Name, float], values: Mapping[Name, float]) -> Values:
+    return {name: abs(error) / scale for name, error in errors.items() if (scale := scale_of(name, values))}
+
+
+def as_summary(errors: Mapping[Name, float]) -> Errors:
+    """Their sizes, laid out as the figures are."""
+    table: Errors = {}
+    for (key, *entry), error in errors.items():
+        if key != SERIES:
+            table[key] = table.get(key, {}) | {entry[0]: abs(error)} if entry else abs(error)
+    return table

@@ -1,0 +1,64 @@
+"""Totals by region, so that a result can be joined back to the map that it came from."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.observer import Observer, Relay
+from fem_epi.core.solution import Table
+from fem_epi.mesh.mesh import Mesh
+
+# Fields that are no densities, and so have no total.
+RATIOS = ("prevalence", "leading_mode", "arrival_time")
+LIVING = ("susceptible", "infected", "recovered")
+
+
+def region_weights(mesh: Mesh) -> sparse.csr_array:
+    """(regions, nodes). A row times a field is the field's integral over that region."""
+    cells = np.concatenate(list(mesh.regions.values())).astype(int)
+    regions = np.repeat(np.arange(len(mesh.regions)), [len(each) for each in mesh.regions.values()])
+    corners = mesh.cells.shape[1]
+    places = np.repeat(regions, corners), mesh.cells[cells].ravel()
+    shape = len(mesh.regions), len(mesh.points)
+    return sparse.csr_array((np.repeat(mesh.cell_areas[cells] / corners, corners), places), shape=shape)
+
+
+class RegionTotals(Relay):
+    """Adds up the frames that pass: the last of a run `in_time`, and else their mean over the phases."""
+
+    def __init__(self, observer: Observer, mesh: Mesh, in_time: bool) -> None:
+        super().__init__(observer)
+        self._names, self._weights, self._in_time = list(mesh.regions), region_weights(mesh), in_time
+        self._frames: dict[int, Table] = {}
+
+    def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
+        super().frame(step, time, fields)
+        self._frames = ({} if self._in_time else self._frames) | {step: self._columns(fields)}
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        super().retain(keep)
+        self._frames = {step: columns for step, columns in self._frames.items() if keep(step)}
+
+    def tables(self) -> dict[str, Table]:
+        frames = list(self._frames.values())
+        if not frames:
+            return {}
+        means = {name: np.mean([each[name] for each in frames], axis=0) for name in frames[0]}
+        own = {"region": np.array(self._names), "area": self._weights.sum(axis=1)}
+        return {"regions": own | {f"total_{name}" if name in own else name: each for name, each in means.items()}}
+
+    def _columns(self, fields: dict[str, Array]) -> Table:
+        columns = {name: self._weights @ values for name, values in fields.items() if not name.startswith(RATIOS)}
+        hosts = columns.get("hosts")
+        if hosts is None and "susceptible" in columns:
+            hosts = sum(columns.get(name, 0.0) for name in LIVING)
+        if hosts is not None and "infected" in columns:
+            columns["prevalence"] = np.where(hosts > 0, ratio(columns["infected"], hosts), np.nan)
+        if "arrival_time" in fields:
+            nodes = np.split(self._weights.indices, self._weights.indptr[1:-1])
+            columns["arrival_time"] = np.array(
+                [np.fmin.reduce(fields["arrival_time"][each], initial=np.nan) for each in nodes]
+            )
+        return columns

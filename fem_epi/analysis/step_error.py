@@ -1,0 +1,125 @@
+"""How far a solution is from its limit as the steps shrink."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from fem_epi.analysis.companions import Companions, Failed, Steps
+from fem_epi.analysis.extrapolation import NEGLIGIBLE, Extrapolation, extrapolate
+from fem_epi.analysis.figures import THRESHOLDS, Values, scale_of
+from fem_epi.analysis.step_sizes import FARTHEST_RATIO, NEAREST_RATIO, measure, neighbour, on_jumps, step_near
+from fem_epi.schemes.interface import StepRule
+
+# A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
+CHEAP_BYTES = 30e6
+# The figures for whose sake a finer run is made.
+HEADLINES = {(key,) for key in (*THRESHOLDS, "prevalence")}
+# A limit serves to judge another run while its own correction is below this share of their distance.
+SURE = 0.5
+MOST_REFINEMENTS = 3
+
+
+def step_errors(companions: Companions, rules: Sequence[StepRule], steps: Steps, values: Values, order: int) -> Values:
+    """Each of `values` less its limit. The errors of several steps add up."""
+    errors = [_Series(companions, rules, number, steps).errors(values, order) for number in range(len(rules))]
+    return {name: sum(each[name] for each in errors) for name in values if all(name in each for each in errors)}
+
+
+def nearby_runs(runs: dict[float, Values], step: float) -> dict[float, Values]:
+    """That step's, and up to two coarser ones that are neither too near it to tell anything nor too far."""
+    chosen = [step]
+    for each in sorted(runs):
+        if NEAREST_RATIO < each / chosen[-1] < FARTHEST_RATIO:
+            chosen.append(each)
+    return {each: runs[each] for each in chosen[:3]}
+
+
+class _Series:
+    """Runs that differ in one step."""
+
+    def __init__(self, companions: Companions, rules: Sequence[StepRule], number: int, steps: Steps) -> None:
+        self._companions, self._steps, rule = companions, steps, rules[number]
+        self._step, self._parts = steps[rule.key], [steps[each.key] for each in rules[:number]]
+        self._rule = replace(rule, spans=[*rule.spans, *(steps[each.key] for each in rules[number + 1 :])])
+
+    def errors(self, values: Values, order: int) -> Values:
+        """A run of order 2 is extrapolated itself. One of order 1, or whose step misses a jump, is far from its
+        asymptotic range, and is compared with the limit of runs that are not.
+        """
+        aligned = self._aligned_step()
+        finest = aligned or self._step
+        if order < 2 and not aligned:
+            finest = self._neighbour(finest, 2) or finest
+        found = self._extrapolated(finest)
+        for _ in range(MOST_REFINEMENTS):
+            finer = self._neighbour(min(found), 1 / 2)
+            if finer is None or not self._is_worth(finer, extrapolate(found), values, order):
+                break
+            try:
+                found |= {finer: self._run(finer)}
+            except Failed:
+                break
+        return _distances(values, extrapolate(found))
+
+    def _aligned_step(self) -> float | None:
+        """A step near this one that falls on more jumps, if that is cheap."""
+        step = step_near(self._rule, self._step)
+        if self._parts or len(on_jumps(self._rule, step)) <= len(on_jumps(self._rule, self._step)):
+            unit = measure(self._rule, self._step / 12)
+            more = len(on_jumps(self._rule, unit)) > len(on_jumps(self._rule, self._step))
+            return unit if more and not self._parts and unit < self._step and self._is_cheap(unit) else None
+        return step
+
+    def _extrapolated(self, finest: float) -> dict[float, Values]:
+        """Three runs from `finest` up if there are such steps, and else a finer one."""
+        self._run(finest)
+        jumps = on_jumps(self._rule, finest)
+        for _ in range(2):
+            runs = nearby_runs(self._known(jumps), finest)
+            if len(runs) < 3 and (coarser := self._neighbour(max(runs), 2)):
+                with suppress(Failed):
+                    self._run(coarser)
+        runs = nearby_runs(self._known(jumps), finest)
+        if len(runs) < 2:
+            finer = self._neighbour(finest, 1 / 2)
+            if finer is None:
+                raise Failed("there is no other step to compare with")
+            runs[finer] = self._run(finer)
+        return runs
+
+    def _is_worth(self, finer: float, limit: Extrapolation, values: Values, order: int) -> bool:
+        distances = _distances(values, limit)
+        unsure = [
+            name
+            for name in HEADLINES & set(distances)
+            if abs(limit.errors[name]) > max(SURE * abs(distances[name]), NEGLIGIBLE * scale_of(name, limit.values))
+        ]
+        if order < 2:
+            return bool(unsure) and (finer > self._step / 2.1 or self._is_cheap(finer))
+        is_first = limit.values is values or limit.values == values
+        return (
+            bool(unsure)
+            and (not is_first or bool(limit.irregular & HEADLINES) or self._has_few())
+            and self._is_cheap(finer)
+        )
+
+    def _has_few(self) -> bool:
+        """Two runs cannot show whether they are in the asymptotic range."""
+        return len(nearby_runs(self._known(on_jumps(self._rule, self._step)), self._step)) < 3
+
+    def _known(self, jumps: list[float]) -> dict[float, Values]:
+        runs = self._companions.along(self._rule.key, self._steps)
+        return {step: values for step, values in runs.items() if on_jumps(self._rule, step) == jumps}
+
+    def _is_cheap(self, step: float) -> bool:
+        return self._companions.scheme({**self._steps, self._rule.key: step}).memory() < CHEAP_BYTES
+
+    def _neighbour(self, step: float, ratio: float) -> float | None:
+        return neighbour(self._rule, step, ratio, self._parts)
+
+    def _run(self, step: float) -> Values:
+        return self._companions.figures({**self._steps, self._rule.key: step})
+
+
+def _distances(values: Values, limit: Extrapolation) -> Values:
+    return {name: values[name] - limit.values[name] + error for name, error in limit.errors.items() if name in values}

@@ -1,0 +1,150 @@
+"""The estimates against closed forms and finely resolved runs, and the steps that are chosen by them."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from closed_forms import SMOOTH, exact_scale, exact_steady_prevalence
+from helpers import command, line, sis, summary, write_case
+
+import fem_epi as fe
+from benchmarks import errors
+from fem_epi.analysis import companions, step_choice
+from fem_epi.analysis.doubts import open_conclusions
+from fem_epi.analysis.extrapolation import extrapolate
+from fem_epi.analysis.step_sizes import neighbour, step_near
+from fem_epi.schemes.age_sis.scheme import AgeSISScheme
+from fem_epi.schemes.interface import StepRule
+
+SEASONAL = {"period": 1, "max_age": 2, "mortality": 0.5, "fertility": "a", "transmission": "6*(1 + 0.9*cos(2*pi*t))"}
+
+
+def mentions(result, words):
+    return [text for text in result.warnings if words in text]
+
+
+@pytest.mark.parametrize("scheme", ["kim", "second-order"])
+@pytest.mark.parametrize("dt", [1 / 7, 1 / 20])
+def test_the_step_error_is_the_distance_to_the_closed_form(scheme, dt):
+    state = fe.steady(sis(**SMOOTH), line(1, 0.25), dt=dt, scheme=scheme)
+    assert state.step_error["prevalence"] == pytest.approx(abs(state.prevalence - exact_steady_prevalence()), rel=0.3)
+    assert state.mesh_error["prevalence"] < 1e-5 * state.prevalence and (state.scheme, state.dt) == (scheme, dt)
+
+
+def test_the_mesh_error_is_the_distance_to_the_closed_form():
+    found = fe.threshold(sis(**SMOOTH), line(1, 1 / 8, "dirichlet"), dt=1 / 200, scheme="second-order")
+    truth = abs(found.fertility_scale - exact_scale(0.03 * np.pi**2))
+    assert found.mesh_error["fertility_scale"] == pytest.approx(truth, rel=0.1)
+
+
+def test_a_mesh_that_we_did_not_make_has_no_mesh_error():
+    made = fe.mesh.interval(1, 0.25)
+    assert fe.threshold(sis(), fe.mesh.Mesh(made.points, made.cells), dt=0.1).mesh_error is None
+
+
+@pytest.mark.parametrize("seed", [1])
+def test_random_problems(seed):
+    ratios, misses = errors.trial(seed)
+    assert max(misses) <= 1 and all(0.5 <= ratio <= 2 for each in ratios.values() for ratio in each), ratios
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-5])
+def test_a_chosen_step_meets_the_accuracy_and_is_not_far_shorter_than_it_need_be(accuracy):
+    state = fe.steady(sis(**SMOOTH), line(1, 0.5), accuracy=accuracy)
+    assert state.scheme == "second-order" and abs(state.prevalence / exact_steady_prevalence() - 1) < accuracy
+    worst = max(state.step_error[key] / state.summary[key] for key in ("r0", "prevalence", "floquet_multiplier"))
+    assert worst > accuracy / 10 or accuracy == 1e-2
+
+
+def test_a_chosen_step_divides_the_spans_and_falls_on_the_jumps():
+    model = sis(**SEASONAL | {"max_age": 2.5, "fertility": "(a > 0.7)*(t % 1 < 0.25)", "transmission": 4})
+    counts = np.array([2.5, 1, 0.7, 0.25]) / fe.threshold(model, line(1, 0.5)).dt
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-9)
+
+
+def test_steps():
+    rule = StepRule("dt", [6, 1], 1 / 4, [0.25, math.pi])
+    assert step_near(rule, 0.1) == 1 / 12 and step_near(rule, 1) == 1
+    assert neighbour(rule, 1 / 12, 2) == 1 / 8 and neighbour(rule, 1 / 4, 2) is None
+    assert neighbour(StepRule("age_step", [6], 1), 1 / 2, 2, [1 / 4]) == 1
+    with pytest.raises(fe.InputError, match="no step divides"):
+        step_near(StepRule("dt", [math.pi, 1], 1), 0.1)
+
+
+@pytest.mark.parametrize(("order", "factor"), [(2, 1.001), (1.5, 1.5), (1, 2)])
+def test_extrapolation_allows_for_a_lower_order(order, factor):
+    found = extrapolate({step: {("r0",): 1 + step**order} for step in (0.1, 0.2, 0.4)}).errors["r0",]
+    assert 1 / factor < found / 0.1**order < factor
+
+
+def test_warnings_name_the_cure():
+    model, space = sis(**SEASONAL), line(1, 0.25, "dirichlet")
+    assert mentions(fe.periodic(model, space, dt=1 / 8), 'use scheme = "second-order"')
+    rough = fe.periodic(model.replace(diffusion=0.1), space, dt=1 / 3, scheme="second-order")
+    assert mentions(rough, "use dt = ") and mentions(rough, "use a mesh size")
+    assert fe.periodic(model, line(1, 0.25)).warnings == []
+
+
+def test_doubt_about_the_side_of_the_threshold():
+    model, space = sis(vertical_transmission=0, transmission=0, contact=1, recovery=2), line(1, 0.5)
+    rough, limit = fe.threshold(model, space, dt=0.1).r0, fe.threshold(model, space, accuracy=1e-5).r0
+    straddling = model.replace(contact=2 / (rough + limit))
+    assert mentions(fe.threshold(straddling, space, dt=0.1), "which side of 1 r0")
+    assert not mentions(fe.threshold(straddling, space, accuracy=1e-4), "which side")
+
+
+@pytest.mark.parametrize(("error", "doubtful"), [(-0.06, True), (-0.04, False), (0.1, False), (0.3, True)])
+def test_doubt_about_stability_heeds_the_sign_of_the_error(error, doubtful):
+    name = ("floquet_multiplier",)
+    assert (
+        open_conclusions([{name: error}], {name: 0.89})
+        == ["the error leaves in doubt whether the state is stable"] * doubtful
+    )
+
+
+def test_the_estimate_can_be_turned_off_and_changes_no_figure():
+    plain, whole = (fe.steady(sis(), line(1, 0.25), dt=0.1, estimate_error=flag) for flag in (False, True))
+    assert "step_error" not in plain.summary and plain.prevalence == whole.prevalence and "not estimated" in repr(plain)
+
+
+def test_an_estimate_that_would_not_fit_is_null_and_costs_nothing(monkeypatch):
+    monkeypatch.setattr(companions, "memory_limit", lambda: 0)
+    state = fe.steady(sis(), line(1, 0.25), dt=0.1)
+    assert (state.status, state.step_error, state.mesh_error) == ("done", None, None)
+    assert len(mentions(state, "would not fit")) == 2 and state.prevalence > 0
+
+
+def test_an_accuracy_that_needs_too_much_memory_is_refused_with_one_that_fits(monkeypatch):
+    monkeypatch.setattr(AgeSISScheme, "memory", lambda self: 1e6 / self.job.numerics.dt)
+    monkeypatch.setattr(step_choice, "memory_limit", lambda: 1e8)
+    with pytest.raises(fe.InputError, match="numerics.accuracy: needs dt = .* fits") as refusal:
+        fe.steady(sis(**SMOOTH), line(1, 0.5), accuracy=1e-7)
+    offered = float(str(refusal.value).split("accuracy = ")[1].split()[0])
+    assert 1 / 100 <= fe.steady(sis(**SMOOTH), line(1, 0.5), accuracy=offered).dt < 1 / 50
+
+
+def test_a_chosen_step_is_kept_on_resuming():
+    case = write_case(task="evolve", initial={"prevalence": 0.01}, numerics={"end_time": 1})
+    Path(case).write_text(Path(case).read_text().replace("dt = 0.1\n", ""))
+    assert command("run", case, "--out", "out").code == 0
+    first = summary("out")
+    assert command("run", case, "--out", "out", "--resume", "--set", "end_time=9").code == 0
+    assert summary("out")["dt"] == first["dt"] and summary("out")["steps"] == 9 * first["steps"]
+    again = fe.run(case, {"end_time": 9, "dt": first["dt"], "scheme": "second-order"})
+    assert summary("out")["prevalence"] == pytest.approx(again.prevalence, rel=1e-12)
+
+
+def test_the_error_of_a_run_in_time():
+    def run(dt, **options):
+        return fe.evolve(sis(**SEASONAL), line(1, 0.5), 0.01, dt=dt, end_time=2, **options)
+
+    limit = run(1 / 256, scheme="second-order", estimate_error=False).prevalence
+    for scheme in ("kim", "second-order"):
+        found = run(1 / 16, scheme=scheme)
+        assert found.step_error["prevalence"] == pytest.approx(abs(found.prevalence - limit), rel=0.3)
+
+
+def test_an_option_without_effect_is_named():
+    state = fe.steady(sis(), line(1, 0.5), dt=0.1, accuracy=0.01, extinction=1e-9, cycles=2)
+    assert len(mentions(state, "has no effect")) == 3

@@ -1,0 +1,41 @@
+"""Totals by region."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import VERTICAL, sis
+
+import fem_epi as fe
+
+
+def halves():
+    mesh = fe.mesh.rectangle(2, 1, 0.25)
+    west = mesh.points[mesh.cells].mean(axis=1)[:, 0] < 0.5
+    return replace(mesh, regions={"007": np.flatnonzero(west), "Esch, sur Sûre": np.flatnonzero(~west)})
+
+
+def test_regions_add_up_to_the_whole_over_the_period():
+    model = sis(period=1, population=8, transmission="(1 + 0.5*cos(2*pi*t))*exp(-x)")
+    cycle = fe.periodic(model, halves(), dt=0.1, out="out", pictures=False, estimate_error=False)
+    with open("out/regions.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["region"], float(row["area"])) for row in rows] == [
+        ("007", pytest.approx(0.5)),
+        ("Esch, sur Sûre", pytest.approx(1.5)),
+    ]
+    table = fe.load("out").tables["regions"]
+    assert list(table["region"]) == ["007", "Esch, sur Sûre"] and table["hosts"] == pytest.approx([2, 6])
+    assert table["infected"].sum() == pytest.approx(cycle.series["infected"].mean())
+    assert table["prevalence"] @ [0.25, 0.75] == pytest.approx(cycle.prevalence)
+    assert table["prevalence"][0] > table["prevalence"][1]
+
+
+def test_a_front_gives_its_last_totals_and_its_first_arrival():
+    run = fe.evolve(
+        fe.VerticalSI(**VERTICAL | {"infected_diffusion": 0.01}), halves(), "0.5*(x > 1.6)", dt=0.1, end_time=12
+    )
+    table = run.tables["regions"]
+    assert table["infected"].sum() == pytest.approx(run.series["infected"][-1])
+    assert table["arrival_time"][1] == 0 < table["arrival_time"][0]
