@@ -1,15 +1,33 @@
 """Finds the files that a case names, so that it can travel with them."""
 
+import io
 import re
+import tempfile
+import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from fem_epi.cases.mesh_recipe import COMMON, MeshRecipe
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
 from fem_epi.core.text import read_bytes
+from fem_epi.data.maps import Raster, map_from, version_of
+from fem_epi.data.raster_file import has_sidecars, open_raster
+from fem_epi.fem.space import Space
+from fem_epi.mesh.crs import Placement
+from fem_epi.mesh.dual import walls
 from fem_epi.mesh.formats import companions
+from fem_epi.mesh.gis import require_file, shapefile_parts
+from fem_epi.mesh.mesh import fingerprint
 
-PATH_KEYS = re.compile(r"mesh\.(file|outline)|initial\.result|(data|parameters|initial)\..+\.table")
+PATH_KEYS = re.compile(
+    r"mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result|(data|parameters|initial)\..+\.(table|raster)"
+)
+SMALL_RASTER_BYTES, LARGEST_COPY_PIXELS = 2e6, 2.5e7
+# A share of the window's width, for edges that bend in the raster's CRS.
+MARGIN = 0.1
+REMEMBERED_WINDOWS = 4
 
 
 def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
@@ -24,7 +42,11 @@ def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> 
 
 
 def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The case with its files renamed into `inputs/`, and their contents. An earlier result stays where it is."""
+    """The case with its files renamed into `inputs/`, and their contents.
+
+    A Shapefile becomes a zip, and a large raster just the window that the mesh needs. An earlier result stays where it
+    is, and so does a window that is itself too large to copy.
+    """
     files: dict[str, bytes] = {}
 
     def pack(key: str, given: str | Path) -> str:
@@ -32,9 +54,11 @@ def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes
         if key == "initial.result":
             return str(path)
         with blame(key):
-            contents = read_bytes(path)
+            title, contents = _raster(document, key, path) if key.endswith(".raster") else _whole(path)
+            if contents is None:
+                return str(path.absolute())
             beside = {each.name: read_bytes(each) for each in companions(path)}
-        safe = re.sub(r"[^\w.-]", "_", path.name).lstrip(".")
+        safe = re.sub(r"[^\w.-]", "_", title).lstrip(".")
         names = (f"inputs/{number or ''}{'-' * bool(number)}{safe}" for number in range(len(files) + 1))
         name = next(name for name in names if files.get(name, contents) == contents)
         files.update({name: contents, **{f"inputs/{each}": data for each, data in beside.items()}})
@@ -48,3 +72,63 @@ def unpacked(document: Mapping[str, Any], files: Mapping[str, bytes], folder: Pa
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_bytes(contents)
     return with_paths(document, lambda key, name: folder / name)
+
+
+def _whole(path: Path) -> tuple[str, bytes | None]:
+    if path.suffix.lower() != ".shp":
+        return path.name, read_bytes(path)
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for part in (path, *shapefile_parts(path)):
+            # A ZipInfo has a fixed date, so the same files give the same bytes.
+            archive.writestr(zipfile.ZipInfo(part.name), read_bytes(part) if part == path else part.read_bytes())
+    return f"{path.stem}.zip", buffer.getvalue()
+
+
+def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, bytes | None]:
+    if require_file(path) <= SMALL_RASTER_BYTES and not has_sidecars(path):
+        return _whole(path)
+    entry: Any = document
+    for name in key.split(".")[:-1]:
+        entry = entry[name if isinstance(entry, Mapping) else int(name)]
+    raster, mesh = map_from(entry, key.removesuffix(".raster")), document.get("mesh")
+    if not isinstance(raster, Raster) or not mesh or not isinstance(mesh, Mapping | Space):
+        return path.name, None
+    identity = (path.absolute(), version_of(path), raster.band, raster.crs, _domain(mesh))
+    if identity not in _windows:
+        while len(_windows) >= REMEMBERED_WINDOWS:
+            del _windows[next(iter(_windows))]
+        _windows[identity] = _window(raster, *_extent(mesh))
+    return f"{path.stem}.tif", _windows[identity]
+
+
+# The points of a sweep mostly ask for the same few.
+_windows: dict[object, bytes | None] = {}
+
+
+def _domain(mesh: Mapping[str, Any] | Space) -> object:
+    """Equal for meshes that cover the same ground."""
+    if isinstance(mesh, Space):
+        return fingerprint(mesh.mesh), mesh.mesh.placement
+    recipe = MeshRecipe(**mesh)
+    source = recipe.outline or recipe.file
+    shown = {name: value for name, value in mesh.items() if name not in ("size", *COMMON)}
+    return repr(shown), source and (source.absolute(), version_of(source))
+
+
+def _extent(mesh: Mapping[str, Any] | Space) -> tuple[Array, Placement]:
+    if not isinstance(mesh, Space):
+        return MeshRecipe(**mesh).extent()
+    return walls(mesh.mesh).points if mesh.mesh.dimension == 2 else mesh.mesh.points, mesh.mesh.placement
+
+
+def _window(raster: Raster, points: Array, placement: Placement) -> bytes | None:
+    if points.shape[1] != 2:
+        return None
+    with open_raster(raster.path, raster.band, raster.crs, placement) as file, tempfile.TemporaryDirectory() as scratch:
+        windows = file.windows(file.pixel_coordinates(points), MARGIN)
+        if file.is_copy:
+            return raster.path.read_bytes()
+        if sum(each.pixels for each in windows) > LARGEST_COPY_PIXELS:
+            return None
+        file.copy_windows(windows, Path(scratch, "window.tif"))
+        return Path(scratch, "window.tif").read_bytes()

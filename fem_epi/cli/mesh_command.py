@@ -7,7 +7,9 @@ from fem_epi import mesh as meshing
 from fem_epi.core.errors import InputError
 from fem_epi.core.files import atomic
 from fem_epi.data.expression import constant
-from fem_epi.mesh.reader import read_as_saved
+from fem_epi.mesh import gis
+from fem_epi.mesh.conversion import read_as_saved
+from fem_epi.mesh.reader import placed
 from fem_epi.mesh.writer import require_writable_format
 from fem_epi.results.report import notes
 
@@ -21,14 +23,7 @@ def mesh(arguments: Namespace) -> int:
     if arguments.picture and Path(arguments.picture).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError("--picture must end in .png, .pdf or .svg")
     try:
-        if source.suffix.lower() in (".geojson", ".json"):
-            if arguments.size is None:
-                raise InputError("an outline needs an edge length; give it with --size")
-            came = meshing.from_outline(source, constant(arguments.size), projected=arguments.projected)
-        elif arguments.size is not None:
-            raise InputError("--size is for GeoJSON outlines, and a mesh file keeps its size; leave it out")
-        else:
-            came = read_as_saved(source, arguments.flatten)
+        came = _as_it_came(source, arguments)
         repaired = meshing.repair(came)
     except InputError as error:
         raise InputError(error.message if str(source) in error.message else f"{source}: {error.message}") from None
@@ -46,3 +41,21 @@ def mesh(arguments: Namespace) -> int:
         with atomic(Path(arguments.picture)) as path:
             figure.savefig(path, dpi=200)
     return 0
+
+
+def _as_it_came(source: Path, arguments: Namespace) -> meshing.Mesh:
+    if source.suffix.lower() not in (*gis.SUFFIXES, *gis.SHAPEFILE_PARTS, *gis.NOT_READ):
+        for flag in ("size", "name", "layer", "where"):
+            if getattr(arguments, flag):
+                raise InputError(f"--{flag} is for outlines, and a mesh file stays as it is; leave it out")
+        return placed(read_as_saved(source, arguments.flatten), arguments.crs, arguments.reproject)
+    if arguments.size is None:
+        raise InputError("an outline needs an edge length; give it with --size")
+    where: dict[str, list[str]] = {}
+    for choice in arguments.where:
+        name, equals, value = choice.partition("=")
+        if not equals:
+            raise InputError(f"--where takes PROPERTY=VALUE, not {choice!r}")
+        where.setdefault(name.strip(), []).append(value)
+    options = {name: getattr(arguments, name) for name in ("projected", "name", "layer", "crs", "reproject")}
+    return meshing.from_outline(source, constant(arguments.size), where=where, **options)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.mesh import overlay
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.projection import to_degrees
 from fem_epi.mesh.quality import locate
 
 COORDINATES = ("x", "y", "lon", "lat")
@@ -36,49 +36,73 @@ class Sites:
 
     @cached_property
     def _degrees(self) -> Array:
-        if self.mesh.centre is not None:
-            return to_degrees(self.points, self.mesh.centre)
-        if {"lon", "lat"} <= set(self.mesh.point_data):
+        if self.mesh.centre is None and {"lon", "lat"} <= set(self.mesh.point_data):
             return np.hstack([self.field("lon"), self.field("lat")])
-        raise InputError("lon and lat exist only on an outline in degrees; use x and y")
+        if self.mesh.placement.known:
+            return self.mesh.placement.to_crs(self.points)
+        raise InputError("lon and lat exist only on an outline in degrees, or with a `crs`; use x and y")
 
-    def field(self, name: str) -> Array:
-        """The mesh's point data, or its cell data averaged over the cells at each site."""
-        if name not in self._fields:
-            mesh = self.mesh
-            if name in mesh.point_data:
-                self._fields[name] = mesh.point_data[name][self.corners].mean(axis=1, keepdims=True)
-            elif name in mesh.cell_data:
-                self._fields[name] = self._averaged(mesh.cell_data[name])
-            else:
-                raise InputError(
-                    f"the mesh has no field {name!r}; {suggest(name, {**mesh.point_data, **mesh.cell_data})}"
-                )
-        return self._fields[name]
+    def field(self, name: str, missing: float | None = None) -> Array:
+        """The mesh's point data, or its cell data averaged over the cells at each site. `missing` stands for NaN."""
+        if (name, missing) not in self._fields:
+            fields = {**self.mesh.cell_data, **self.mesh.point_data}
+            if name not in fields:
+                raise InputError(f"the mesh has no field {name!r}; {suggest(name, fields)}")
+            values = fields[name] if missing is None else np.where(np.isnan(fields[name]), missing, fields[name])
+            self._fields[name, missing] = (self.from_nodes if name in self.mesh.point_data else self.from_cells)(values)
+        return self._fields[name, missing]
 
     def by_region(self, values: Mapping[str, float]) -> Array:
         """Where regions overlap the smaller one counts; `default` serves the cells in none."""
         key = tuple(values.items())
         if key not in self._fields:
-            mesh = self.mesh
-            for name in values:
-                if name not in mesh.regions and name != "default":
-                    raise InputError(f"the mesh has no region {name!r}; {suggest(name, mesh.regions)}")
-            on_cells = np.full(len(mesh.cells), values.get("default", np.nan))
-            named = [name for name in values if name in mesh.regions]
-            for name in sorted(named, key=lambda name: -mesh.cell_areas[mesh.regions[name]].sum()):
-                on_cells[mesh.regions[name]] = values[name]
-            if np.isnan(on_cells).any():
-                missing = [name for name, cells in mesh.regions.items() if np.isnan(on_cells[cells]).any()]
-                where = locate(mesh.points[mesh.cells[np.isnan(on_cells)]].mean(axis=1), 1)
-                raise InputError(f"no value is given at {where}; add one for {', '.join([*missing[:9], 'or default'])}")
-            self._fields[key] = self._averaged(on_cells)
+            self._fields[key] = self.from_cells(_on_cells(self.mesh, _by_known_names(self.mesh, values)))
         return self._fields[key]
 
-    def _averaged(self, on_cells: Array) -> Array:
+    def from_nodes(self, on_nodes: Array) -> Array:
+        return on_nodes[self.corners].mean(axis=1, keepdims=True)
+
+    def from_cells(self, on_cells: Array) -> Array:
+        """The mean by area over the cells at each site."""
+        areas = self.mesh.cell_areas
+        return ((self._cells @ (areas * on_cells)) / (self._cells @ areas))[:, None]
+
+    @cached_property
+    def _cells(self) -> sparse.csr_array:
         cells = self.mesh.cells
         owners = np.repeat(np.arange(len(cells)), cells.shape[1])
         touches = sparse.csr_array((np.ones(cells.size), (cells.ravel(), owners)))
-        weights = touches[self.corners[:, 0]].multiply(touches[self.corners[:, -1]])
-        areas = self.mesh.cell_areas
-        return ((weights @ (areas * on_cells)) / (weights @ areas))[:, None]
+        return touches[self.corners[:, 0]].multiply(touches[self.corners[:, -1]])
+
+
+def _by_known_names(mesh: Mesh, values: Mapping[str, float]) -> dict[str, float]:
+    """A feature may also be called by its place in the file, if its region has no other feature."""
+    features, known = mesh._features, {}
+    for name, value in values.items():
+        if name not in mesh.regions and features and name.isdecimal() and int(name[:9]) in features.places:
+            region = features.names[features.places.index(int(name))]
+            name = region if features.names.count(region) == 1 and region not in values else name
+        if name not in mesh.regions and name != "default":
+            raise InputError(f"the mesh has no region {name!r}; {suggest(name, mesh.regions)}")
+        known[name] = value
+    return known
+
+
+def _on_cells(mesh: Mesh, values: dict[str, float]) -> Array:
+    default = values.get("default", np.nan)
+    if features := overlay.unfollowed_features(mesh):
+        lacking = [name for name in mesh.regions if np.isnan(values.get(name, default))]
+        if lacking:
+            raise InputError(
+                f"no value is given in some regions; add one for {', '.join([*lacking[:9], 'or default'])}"
+            )
+        return overlay.on_cells(mesh, np.array([values.get(name, default) for name in features.names]))
+    on_cells = np.full(len(mesh.cells), default)
+    named = [name for name in values if name in mesh.regions]
+    for name in sorted(named, key=lambda name: -mesh.cell_areas[mesh.regions[name]].sum()):
+        on_cells[mesh.regions[name]] = values[name]
+    if np.isnan(on_cells).any():
+        lacking = [name for name, cells in mesh.regions.items() if np.isnan(on_cells[cells]).any()]
+        where = locate(mesh.points[mesh.cells[np.isnan(on_cells)]].mean(axis=1), 1)
+        raise InputError(f"no value is given at {where}; add one for {', '.join([*lacking[:9], 'or default'])}")
+    return on_cells

@@ -15,10 +15,6 @@ SAME_NODE = 1e-5
 
 def clean(mesh: Mesh) -> Mesh:
     """Without orphan or doubled nodes and repeated cells, and with every cell anticlockwise."""
-    if not len(mesh.cells):
-        raise InputError("the mesh has no triangles, quadrilaterals or lines; mesh the geometry before saving it")
-    if not np.isfinite(mesh.points[mesh.cells]).all():
-        raise InputError("a node has a coordinate that is not finite; save the mesh again")
     mesh = _noting(mesh, compact(mesh), "dropped {} nodes that are in no cell")
     mesh = _noting(mesh, _merge_doubled_nodes(mesh), "merged {} doubled nodes")
     mesh = compact(_distinct_cells(mesh))

@@ -1,9 +1,8 @@
-"""Reads the polygons of a GeoJSON geometry, feature or collection."""
+"""Reads a GeoJSON geometry, feature or collection, bare or wrapped in an object that names its layers."""
 
 import json
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,97 +11,112 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.text import decode, is_guessed, read_bytes
+from fem_epi.mesh.layer import Layer, Record, chosen_layer
 
-NAME_PROPERTIES = ("name", "name_en", "region", "admin", "title", "label", "id")
-NO_AREA = ("Point", "MultiPoint", "LineString", "MultiLineString")
-
-
-@dataclass(frozen=True)
-class Feature:
-    """Polygons, each a list of rings with the shell first."""
-
-    name: str
-    polygons: list[list[Array]]
+GEOMETRIES = ("Point", "LineString", "Polygon")
 
 
-def load(path: str | Path, notes: list[str]) -> Mapping[str, Any]:
-    raw = read_bytes(path)
+def load(path: str | Path, notes: list[str]) -> Any:
+    return parse(read_bytes(path), str(path), notes)
+
+
+def parse(raw: bytes, source: str, notes: list[str]) -> Any:
     if is_guessed(raw):
         notes.append("the outline is not UTF-8, so its names were read as Windows-1252; check its regions")
+    text = decode(raw)
     try:
-        document = json.loads(decode(raw))
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path} is not whole JSON ({error.msg}, line {error.lineno}); export it again as GeoJSON"
-        ) from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be GeoJSON; export it again") from None
-    return document
-
-
-def features(document: Any) -> list[Feature]:
-    """Those that have an area. A feature without a name is known by its place in the file, from 1."""
-    if not isinstance(document, Mapping) or "type" not in document:
-        raise InputError("this is not GeoJSON, which is an object with a 'type'; export the outline as GeoJSON")
-    members = document.get("features") if document["type"] == "FeatureCollection" else [document]
-    found = []
-    for place, member in enumerate(members if isinstance(members, list | tuple) else [], start=1):
         try:
-            geometry = member["geometry"] if member["type"] == "Feature" else member
-            polygons = [[_ring(ring) for ring in rings] for rings in _polygons(geometry) if len(rings)]
-            name = _name(member) or str(place)
-        except InputError as error:
-            raise InputError(f"feature {place}: {error.message}") from None
-        except (KeyError, TypeError, ValueError, AttributeError, IndexError):
-            raise InputError(
-                f"feature {place} is not a GeoJSON polygon with rings of [x, y] numbers; export it again"
-            ) from None
-        if polygons:
-            found.append(Feature(name, polygons))
-    if not found:
-        raise InputError("the outline holds no polygon; points and lines have no area, so convert them to polygons")
-    return found
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data" and not text.startswith("\x1e"):
+                raise
+            # A text sequence (RFC 8142) has a feature on each line.
+            lines = text.replace("\x1e", "").strip().split("\n")
+            return {"type": "FeatureCollection", "features": [json.loads(line) for line in lines if line.strip()]}
+    except ValueError as error:
+        where = f"{error.msg}, line {error.lineno}" if isinstance(error, json.JSONDecodeError) else "a number too long"
+        raise InputError(f"{source} is not whole JSON ({where}); export it again as GeoJSON") from None
+    except RecursionError:
+        raise InputError(f"{source} is nested too deeply to be GeoJSON; export it again") from None
 
 
-def declares_degrees(document: Mapping[str, Any]) -> bool | None:
+def layer_of(document: Any, layer: str | None, lines: bool) -> Layer:
+    """With the polygons of each feature, and its lines too if `lines`."""
+    document = _unwrapped(document, layer)
+    members = document.get("features") if document["type"] == "FeatureCollection" else [document]
+    members = members if isinstance(members, list | tuple) else []
+    records = [record(place, member, lines) for place, member in enumerate(members, start=1)]
+    return Layer(records, _declared_crs(document))
+
+
+def record(place: int, member: Any, lines: bool) -> Record:
+    try:
+        parts = list(_parts(member["geometry"] if member["type"] == "Feature" else member))
+        return Record(
+            place,
+            {str(name): value for name, value in (member.get("properties") or {}).items()},
+            [[_positions(ring, 3) for ring in rings] for kind, rings in parts if kind == "Polygon" and len(rings)],
+            [_positions(line, 2) for kind, line in parts if lines and kind == "LineString" and len(line)],
+            member.get("id"),
+        )
+    except InputError as error:
+        raise InputError(f"feature {place}: {error.message}") from None
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
+        shape = "line with points" if lines else "polygon with rings"
+        raise InputError(f"feature {place} is not a GeoJSON {shape} of [x, y] numbers; export it again") from None
+
+
+def _unwrapped(document: Any, layer: str | None) -> Mapping[str, Any]:
+    def is_geojson(value: Any) -> bool:
+        return isinstance(value, Mapping) and isinstance(value.get("type"), str)
+
+    if isinstance(document, list) and document and all(map(is_geojson, document)):
+        document = {"type": "FeatureCollection", "features": document}
+    if is_geojson(document):
+        layers = {str(document.get("name", "")): document}
+    else:
+        members = document.items() if isinstance(document, Mapping) else ()
+        layers = {str(name): each for name, each in members if is_geojson(each) and name != "crs"}
+    if not layers:
+        raise InputError("this is not GeoJSON, which is an object with a 'type'; export the outline as GeoJSON")
+    if layer is not None and "" in layers:
+        raise InputError("the file has one layer, without a name; leave out `layer`")
+    return {"crs": document.get("crs"), **layers[chosen_layer(list(layers), list(layers), layer)]}
+
+
+def _declared_crs(document: Mapping[str, Any]) -> Any:
     """What the `crs` member of older GeoJSON says, if anything."""
     import pyproj
 
-    named = re.search(r"CRS84|EPSG\D+(?:[\d.]+:)?(\d+)", json.dumps(document.get("crs")), re.IGNORECASE)
-    if not named:
-        return None
+    text = json.dumps(document.get("crs"), default=str)
+    named = re.search(r"CRS84|(EPSG|ESRI)\D+(?:[\d.]+:)?(\d+)", text, re.IGNORECASE)
     try:
-        return not named[1] or pyproj.CRS.from_epsg(named[1]).is_geographic
+        return named and pyproj.CRS(f"{named[1]}:{named[2]}" if named[1] else "EPSG:4326")
     except pyproj.exceptions.CRSError:
         return None
 
 
-def _name(member: Mapping[str, Any]) -> str:
-    properties = {str(key).lower(): value for key, value in (member.get("properties") or {}).items()}
-    candidates = [properties.get(key) for key in NAME_PROPERTIES[:-1]]
-    candidates += [value for key, value in properties.items() if "name" in key and isinstance(value, str)]
-    candidates += [properties.get("id"), member.get("id")]
-    return next((str(value).strip() for value in candidates if value not in (None, "")), "")
-
-
-def _polygons(geometry: Any) -> Iterator[Any]:
-    if geometry is None or geometry["type"] in NO_AREA:
+def _parts(geometry: Any) -> Iterator[tuple[str, Any]]:
+    """Each simple geometry's type and coordinates."""
+    if geometry is None:
         return
-    if geometry["type"] == "GeometryCollection":
+    kind = geometry["type"]
+    if kind == "GeometryCollection":
         for part in geometry["geometries"]:
-            yield from _polygons(part)
-    elif geometry["type"] == "Polygon":
-        yield geometry["coordinates"]
-    elif geometry["type"] == "MultiPolygon":
-        yield from geometry["coordinates"]
-    else:
-        raise InputError(f"unknown geometry type {geometry['type']!r}; use Polygon or MultiPolygon")
+            yield from _parts(part)
+    elif kind.removeprefix("Multi") not in GEOMETRIES:
+        raise InputError(f"unknown geometry type {kind!r}; use Polygon or MultiPolygon")
+    elif kind.startswith("Multi"):
+        yield from ((kind.removeprefix("Multi"), each) for each in geometry.get("coordinates") or ())
+    elif kind != "Point":
+        yield kind, geometry["coordinates"]
 
 
-def _ring(positions: Any) -> Array:
+def _positions(positions: Any, least: int) -> Array:
     if any(isinstance(position, str) for position in positions):
         raise ValueError
-    ring = np.array([(position[0], position[1]) for position in positions], float)
-    if len(ring) < 3 or not np.isfinite(ring).all():
-        raise InputError("a ring needs at least three points, all finite; mend or remove it")
-    return ring
+    points = np.array([(position[0], position[1]) for position in positions], float)
+    if len(points) < least or not np.isfinite(points).all():
+        needs = "a ring needs at least three" if least == 3 else "a line needs at least two"
+        raise InputError(f"{needs} points, all finite; mend or remove it")
+    return points

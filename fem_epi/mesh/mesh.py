@@ -10,15 +10,30 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.core.arrays import Array, digest
+from fem_epi.core.errors import InputError
+from fem_epi.mesh.crs import Placement
+from fem_epi.mesh.features import Features
+from fem_epi.mesh.validation import checked_parts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
     """Intervals or triangles.
 
-    `points` is (nodes, dimension) and `cells` is (cells, dimension + 1). `boundaries` maps a name to its facets, each a
-    row of node numbers, and `regions` maps a name to its cell numbers. `centre` is the longitude and latitude about
-    which a geographic outline was projected. `notes` say what was changed on the way in.
+    Args:
+        points: The coordinates of the nodes, of shape (nodes, dimension), in the model's unit of length.
+        cells: The node numbers of each cell, from 0, of shape (cells, dimension + 1).
+        boundaries: For each name its facets, each a row of node numbers.
+        regions: For each name its cell numbers. A region far smaller than a cell may have none.
+        point_data: For each name, a value at each node.
+        cell_data: For each name, a value in each cell.
+        centre: The longitude and latitude, in degrees, about which the mesh was projected to equal-area km.
+        notes: What was changed on the way in.
+        crs: The projected CRS of the file that it came from. The points are in it, unless there is a `centre`.
+
+    Example:
+        >>> fe.mesh.Mesh([[0, 0], [2, 0], [2, 1], [0, 1]], [[0, 1, 2], [0, 2, 3]])
+        Mesh(2D, 4 nodes, 2 cells, area 2)
     """
 
     points: Array
@@ -29,10 +44,20 @@ class Mesh:
     cell_data: dict[str, Array] = field(default_factory=dict)
     centre: tuple[float, float] | None = None
     notes: tuple[str, ...] = ()
+    crs: str | None = None
+    _features: Features | None = None
     _origin: "Origin | None" = None
+
+    def __post_init__(self) -> None:
+        for name, checked in checked_parts(self).items():
+            object.__setattr__(self, name, checked)
 
     def __repr__(self) -> str:
         return f"Mesh({self.dimension}D, {len(self.points)} nodes, {len(self.cells)} cells, area {self.area:.6g})"
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.centre, self.crs)
 
     @property
     def dimension(self) -> int:
@@ -92,6 +117,12 @@ def with_origin(mesh: Mesh, coarser: Callable[[], Mesh], finer: Callable[[], Mes
 def origin_of(mesh: Mesh) -> Origin | None:
     """None for a mesh that was read, or changed since we made it."""
     return mesh._origin if mesh._origin and mesh._origin.stamp == _stamp(mesh) else None
+
+
+def require_mesh(mesh: object) -> None:
+    if not isinstance(mesh, Mesh):
+        cure = "use its .mesh" if hasattr(mesh, "mesh") else "make one with fe.mesh.read, from_outline or a shape"
+        raise InputError(f"must be a Mesh, not a {type(mesh).__name__}; {cure}", "mesh")
 
 
 def signed_areas(points: Array, cells: Array) -> Array:

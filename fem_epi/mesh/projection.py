@@ -1,5 +1,6 @@
 """Degrees to kilometres and back: Lambert's azimuthal equal-area projection of the WGS 84 ellipsoid."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 
 
+@lru_cache(maxsize=16)
 def _projection(centre: tuple[float, float]) -> Any:
     import pyproj
 

@@ -1,176 +1,86 @@
 """From a mesh file to a clean, weakly acute mesh with its tags and data."""
 
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.mesh import repairing
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.cleaning import clean
-from fem_epi.mesh.formats import open_mesh
-from fem_epi.mesh.mesh import Mesh, signed_areas
-from fem_epi.mesh.projection import centre_from_fields
-from fem_epi.mesh.quality import cotangents, describe_bad_edges
-
-# Cell data that `write` uses for names, which these formats have no place for.
-BOUNDARY_PREFIX, REGION_PREFIX = "boundary:", "region:"
-MOST_TAGS = 1000
+from fem_epi.mesh.conversion import read_as_saved
+from fem_epi.mesh.crs import Placement, centre_of, parse_crs, text_of
+from fem_epi.mesh.features import PER_AREA
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.quality import describe_bad_edges
+from fem_epi.mesh.sizing import require_flags
 
 
-def read(path: str | Path, *, repair: bool = True, flatten: bool = False) -> Mesh:
-    """Reads Gmsh, VTK, VTU, XDMF or Medit.
+def read(
+    path: str | PathLike[str],
+    *,
+    repair: bool = True,
+    flatten: bool = False,
+    crs: str | int | None = None,
+    reproject: bool = False,
+) -> Mesh:
+    """A mesh file, with its tags as boundaries and regions, and its scalar data.
 
-    A mesh that is not weakly acute is repaired, or refused with `repair=False`. One that is not flat is refused, or
-    replaced by its shadow with `flatten=True`.
+    Args:
+        path: A Gmsh, FreeFEM, Medit, XDMF or VTK file.
+        repair: Whether to repair a mesh that is not weakly acute, or else refuse it.
+        flatten: Whether to take the shadow of a mesh that is not flat, or else refuse it.
+        crs: The CRS of its coordinates, such as "EPSG:4326". Degrees are projected to equal-area km.
+        reproject: Whether to turn a projected `crs` into equal-area km too.
+
+    Example:
+        >>> fe.mesh.write(fe.mesh.rectangle(2, 1, size=0.5), "plot.msh")
+        >>> fe.mesh.read("plot.msh")
+        Mesh(2D, 15 nodes, 16 cells, area 2)
     """
+    require_flags(repair=repair, flatten=flatten, reproject=reproject)
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"must be the path of a mesh file, not a {type(path).__name__}", "mesh.file")
     try:
-        return made_acute(read_as_saved(path, flatten), repair)
+        return made_acute(placed(read_as_saved(Path(path), flatten), crs, reproject), repair)
     except InputError as error:
         where = "" if str(path) in error.message else f"{path}: "
-        raise InputError(where + error.message, "mesh.file") from None
+        key = error.key if error.key in ("mesh.crs", "mesh.reproject") else "mesh.file"
+        raise InputError(where + error.message, key) from None
+
+
+def placed(mesh: Mesh, crs: str | int | None, reproject: bool) -> Mesh:
+    """On the globe, if it has a CRS. One that was saved with its `lon` and `lat` is in equal-area km already."""
+    if crs is None and reproject and mesh.centre is None:
+        raise InputError("needs to know the projected CRS of the mesh; give `crs` too", "mesh.reproject")
+    if crs is None:
+        return mesh
+    given = parse_crs(crs)
+    source = text_of(given)
+    if mesh.dimension != 2:
+        raise InputError("a 1D mesh has no place on the globe; remove `crs`", "mesh.crs")
+    if mesh.centre is not None:
+        note = f"the mesh is in equal-area km already, as its lon and lat show, and was not taken to be in {given.name}"
+        return replace(mesh, crs=source if given.is_projected else None, notes=(*mesh.notes, note))
+    centre = centre_of(mesh.points, source) if reproject or given.is_geographic else None
+    placement = Placement(centre, source if given.is_projected else None)
+    points = placement.points_from(mesh.points, source)
+    if not np.isfinite(points).all():
+        raise InputError("the mesh spans too much of the globe for one projection; project it first", "mesh.crs")
+    notes = (*mesh.notes, *placement.notes(points, "mesh"))
+    moved = replace(mesh, points=points, centre=centre, crs=placement.crs, notes=notes)
+    if centre is None:
+        return moved
+    # A density that was saved in the old unit of area must keep its total.
+    growth = assemble(mesh).mass / assemble(moved).mass
+    rescaled = {name: each * growth for name, each in mesh.point_data.items() if name.endswith(PER_AREA)}
+    # Cleaning joins a seam along the antimeridian, and finds any sliver that the projection has turned over.
+    return clean(replace(moved, point_data=mesh.point_data | rescaled))
 
 
 def made_acute(mesh: Mesh, repair: bool) -> Mesh:
     if not repair and len(assemble(mesh).bad_edges):
         raise InputError(f"the mesh is not weakly acute: it has {describe_bad_edges(mesh)}; allow repair = true")
     return repairing.repair(mesh)
-
-
-def read_as_saved(path: str | Path, flatten: bool = False) -> Mesh:
-    """Clean, but not repaired."""
-    source = open_mesh(Path(path))
-    dimension = max((block.dim for block in source.cells if len(block)), default=0)
-    if dimension == 3:
-        raise InputError("this is a volume mesh; save a mesh of triangles or quadrilaterals in a plane")
-    if dimension == 0:
-        raise InputError("the file has no cells, so it may be cut off; in Gmsh, put the surface in a physical group")
-    blocks = [k for k, block in enumerate(source.cells) if block.dim == dimension]
-    for block in source.cells:
-        if len(block) and not 0 <= block.data.min() <= block.data.max() < len(source.points):
-            raise InputError("a cell refers to a node that is not in the file; save the mesh again")
-    used = np.unique(np.concatenate([source.cells[k].data.ravel() for k in blocks]))
-    points, notes = _flat(np.asarray(source.points, float), used, dimension, flatten)
-
-    simplices = {k: _simplices(source.cells[k], points) for k in blocks}
-    cells = np.vstack([corners for corners, _ in simplices.values()]).astype(np.int64)
-    curved = dict.fromkeys(source.cells[k].type for k in blocks if source.cells[k].type not in ("line", "triangle"))
-    straight = "lines" if dimension == 1 else "triangles"
-    notes += [f"{kind} cells were replaced by straight {straight} on their corners" for kind in curved]
-
-    def on_cells(values: list[Array]) -> Array:
-        return np.concatenate([np.ravel(values[k])[parents] for k, (_, parents) in simplices.items()])
-
-    marks = _marks(source)
-    regions = {name: np.flatnonzero(on_cells(members)) for name, members in marks.items()}
-    fields = {name: values for name, values in source.cell_data.items() if _is_field(name, values[blocks[0]])}
-    mesh = Mesh(
-        points,
-        cells,
-        _named_facets(source, marks, dimension) | _tagged_by_nodes(source, cells),
-        {name: members for name, members in regions.items() if len(members)},
-        {name: np.ravel(values).astype(float) for name, values in source.point_data.items() if _is_field(name, values)},
-        {name: on_cells(values).astype(float) for name, values in fields.items()},
-        notes=tuple(notes),
-    )
-    mesh = clean(mesh)
-    return replace(mesh, centre=centre_from_fields(mesh.points, mesh.point_data))
-
-
-def _is_field(name: str, values: Array) -> bool:
-    bookkeeping = name.startswith((BOUNDARY_PREFIX, REGION_PREFIX, "gmsh:", "skfem:", "medit:"))
-    return not bookkeeping and np.size(values) == len(values) and np.asarray(values).dtype.kind in "fiub"
-
-
-def _flat(points: Array, used: Array, dimension: int, flatten: bool) -> tuple[Array, list[str]]:
-    """Drops the coordinates that do not vary."""
-    spans = np.ptp(points[used], axis=0)
-    order = np.argsort(-np.nan_to_num(spans), kind="stable")
-    kept, dropped = np.sort(order[:dimension]), order[dimension:]
-    notes = []
-    if (spans[dropped] > 1e-6 * spans.max()).any():
-        if not flatten:
-            lying = "in a coordinate plane" if dimension == 2 else "along a coordinate axis (or it lacks its surface)"
-            raise InputError(
-                f"the mesh does not lie flat {lying}: {'xyz'[dropped[0]]} varies by {spans[dropped[0]]:.4g}; "
-                "set flatten = true to use its shadow"
-            )
-        # Height is z, however steep the ground, unless the mesh has no extent in x or y.
-        if (spans[:dimension] > 1e-6 * spans.max()).all() and spans[dimension:].max() <= 10 * spans[:dimension].min():
-            kept = np.arange(dimension)
-        notes.append("the mesh is not flat and was replaced by its shadow")
-    if kept.tolist() != list(range(dimension)):
-        notes.append(
-            f"the file's {' and '.join('xyz'[axis] for axis in kept)} serve as {' and '.join('xy'[:dimension])}"
-        )
-    return points[:, kept], notes
-
-
-def _simplices(block: Any, points: Array) -> tuple[Array, Array]:
-    """The block as intervals or triangles, and the cell that each came from."""
-    parents = np.arange(len(block))
-    if block.type.startswith(("line", "triangle")):
-        return block.data[:, : block.dim + 1], parents
-    if not block.type.startswith(("quad", "pixel")):
-        raise InputError(f"cells of type {block.type!r} are not read; save triangles or quadrilaterals")
-    quads = block.data[:, [0, 1, 3, 2] if block.type == "pixel" else [0, 1, 2, 3]]
-    cuts = quads[:, [[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]]]
-    areas = signed_areas(points, cuts.reshape(-1, 3)).reshape(-1, 2, 2)
-    # Only one cut stays inside a quadrilateral that is not convex. Otherwise take Delaunay's.
-    inside = areas.prod(axis=2) > 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        facing = cotangents(points, cuts[:, 0, 0])[:, 1] + cotangents(points, cuts[:, 0, 1])[:, 2]
-    second = inside[:, 1] & (~inside[:, 0] | (facing < -1e-9))
-    return cuts[parents, second.astype(int)].reshape(-1, 3), np.repeat(parents, 2)
-
-
-def _marks(source: Any) -> dict[str, list[Array]]:
-    """For each name or integer tag, which cells of each block have it."""
-    marks = {
-        name: [
-            np.isin(np.arange(len(block)), [] if cells is None else cells)
-            for block, cells in zip(source.cells, sets, strict=True)
-        ]
-        for name, sets in source.cell_sets.items()
-    }
-    tagged = {}
-    for name, values in source.cell_data.items():
-        if name.startswith((BOUNDARY_PREFIX, REGION_PREFIX, "skfem:s:")):
-            marks[name.removeprefix("skfem:").split(":", 1)[1]] = [np.ravel(block) != 0 for block in values]
-        elif values[0].dtype.kind in "iu" and np.size(values[0]) == len(values[0]) and not name.startswith("skfem:"):
-            tagged[name] = [np.ravel(block) for block in values]
-    if "gmsh:physical" in tagged:
-        tagged = {name: values for name, values in tagged.items() if name != "gmsh:geometrical"}
-    for name, values in tagged.items():
-        tags = np.unique(np.concatenate(values))
-        for tag in tags if len(tags) <= MOST_TAGS else []:
-            marks.setdefault(str(tag) if len(tagged) == 1 else f"{name}={tag}", [block == tag for block in values])
-    return marks
-
-
-def _named_facets(source: Any, marks: dict[str, list[Array]], dimension: int) -> dict[str, Array]:
-    blocks = [k for k, block in enumerate(source.cells) if block.dim == dimension - 1]
-    none = np.empty((0, dimension), np.int64)
-    named = {
-        name: np.vstack([none, *(source.cells[k].data[members[k], :dimension].astype(np.int64) for k in blocks)])
-        for name, members in marks.items()
-    }
-    # scikit-fem saves a boundary as one bit for each side of each triangle.
-    for name, values in source.cell_data.items():
-        if name.startswith("skfem:b:") and [block.type for block in source.cells] == ["triangle"]:
-            bits = np.ravel(values[0]).astype(int)[:, None] >> np.arange(3) & 1
-            named[name.removeprefix("skfem:b:")] = source.cells[0].data[:, [[0, 1], [1, 2], [0, 2]]][bits == 1]
-    return {name: facets for name, facets in named.items() if len(facets)}
-
-
-def _tagged_by_nodes(source: Any, cells: Array) -> dict[str, Array]:
-    """A Medit file without edges may tag its nodes: an outer edge takes the tag that its two ends share."""
-    if "medit:ref" not in source.point_data or any(block.dim == cells.shape[1] - 2 for block in source.cells):
-        return {}
-    outer = Mesh(source.points, cells).outer_facets
-    tags = source.point_data["medit:ref"][outer]
-    shared = np.where(tags[:, 0] == tags[:, -1], tags[:, 0], 0)
-    return {str(tag): outer[shared == tag] for tag in np.unique(shared[shared != 0])}

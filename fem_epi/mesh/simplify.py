@@ -1,31 +1,90 @@
 """Simplifies adjoining regions to the scale of a mesh, keeping their shared borders and their area."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
 
+from fem_epi.core.arrays import Array
+
 # Half of the 1 % that we promise.
 AREA_CHANGE = 0.005
 
 
-def simplified(regions: dict[str, Any], size: float, notes: list[str]) -> dict[str, Any]:
-    """Regions that neither overlap nor leave slivers between them, without detail far below `size`."""
-    faces, owners = _faces(regions, size, notes)
-    area = shapely.area(faces).sum()
-    faces, owners = _without_specks(faces, owners, size, area, notes)
-    # Visvalingam's method drops corners by the area they hold, so sharp inlets and tiny edges go first.
-    tolerance, best = 0.4 * size, faces
-    for _ in range(30):
-        candidate = shapely.coverage_simplify(faces, tolerance)
-        kept, had = (np.bincount(owners, shapely.area(part)) for part in (candidate, faces))
-        close = abs(kept.sum() - area) <= AREA_CHANGE * area and (np.abs(kept - had) <= 0.5 * had).all()
-        if close and shapely.is_valid(candidate).all():
-            best = candidate
-            break
-        tolerance *= 0.75
-    names = list(regions)
-    return {names[owner]: shapely.union_all(best[owners == owner]) for owner in np.unique(owners)}
+@dataclass(frozen=True)
+class Coverage:
+    """Polygons that neither overlap nor leave slivers between them, with the number of each one's region."""
+
+    faces: Array
+    owners: Array
+    names: list[str]
+    size: float
+
+    @classmethod
+    def of(cls, regions: dict[str, Any], size: float, notes: list[str]) -> "Coverage":
+        return cls(*_faces(regions, size, notes), list(regions), size)
+
+    @property
+    def area(self) -> float:
+        return float(shapely.area(self.faces).sum())
+
+    @property
+    def smallest_region(self) -> float:
+        return float(np.bincount(self.owners, shapely.area(self.faces))[np.unique(self.owners)].min())
+
+    def simplified(self, notes: list[str], keep_small: bool = True) -> dict[str, Any]:
+        """Regions without detail far below the size. With `keep_small`, each keeps at least half of its area."""
+        area = self.area
+        faces, owners = _without_specks(self.faces, self.owners, self.size, area, keep_small, notes)
+        # Visvalingam's method drops corners by the area they hold, so sharp inlets and tiny edges go first.
+        tolerance, best = 0.4 * self.size, faces
+        for _ in range(30):
+            candidate = shapely.coverage_simplify(faces, tolerance)
+            kept, had = (np.bincount(owners, shapely.area(part)) for part in (candidate, faces))
+            close = abs(kept.sum() - area) <= AREA_CHANGE * area
+            if (
+                close
+                and (not keep_small or (np.abs(kept - had) <= 0.5 * had).all())
+                and shapely.is_valid(candidate).all()
+            ):
+                best = candidate
+                break
+            tolerance *= 0.75
+        return {self.names[owner]: shapely.union_all(best[owners == owner]) for owner in np.unique(owners)}
+
+
+def without_short_edges(land: Any, shortest: float, area: float, notes: list[str]) -> Any:
+    """The land with fewer corners, as far as its pieces stay apart and it stays within the promised 1 % of `area`."""
+    for spacing in shortest * 0.7 ** np.arange(8):
+        parts, lost = [], 0
+        for part in shapely.get_parts(land):
+            shell, *holes = rings = [_thinned(ring, spacing, area) for ring in shapely.get_rings(part)]
+            lost += sum(ring is None for ring in rings)
+            if shell is not None:
+                thinned = shapely.Polygon(shell, [hole for hole in holes if hole is not None])
+                parts.append(shapely.make_valid(thinned, method="structure", keep_collapsed=False))
+        thinned = shapely.union_all(parts)
+        if abs(thinned.area - area) <= 1.8 * AREA_CHANGE * area and shapely.get_num_geometries(thinned) >= len(parts):
+            notes += [f"smoothed away {lost} islets or lakes far smaller than one triangle"] if lost else []
+            return thinned
+    return land
+
+
+def _thinned(ring: Any, spacing: float, area: float) -> Array | None:
+    """Drops, from each short edge, the end that holds less area. None for a ring that is too small to matter."""
+    corners = shapely.get_coordinates(ring)[:-1]
+    while len(corners) >= 3:
+        ahead = np.roll(corners, -1, axis=0) - corners
+        behind, lengths = np.roll(ahead, 1, axis=0), np.linalg.norm(ahead, axis=1)
+        held = np.abs(ahead[:, 0] * behind[:, 1] - ahead[:, 1] * behind[:, 0])
+        doomed = (lengths < spacing) | (np.roll(lengths, 1) < spacing)
+        if not doomed.any():
+            return corners
+        # No two neighbours go at once.
+        rank = np.argsort(np.argsort(np.where(doomed, held, np.inf), kind="stable"))
+        corners = corners[~(doomed & (rank < np.roll(rank, 1)) & (rank < np.roll(rank, -1)))]
+    return None if shapely.Polygon(ring).area <= 0.4 * AREA_CHANGE * area else shapely.get_coordinates(ring)
 
 
 def _faces(regions: dict[str, Any], size: float, notes: list[str]) -> tuple[Any, Any]:
@@ -86,11 +145,15 @@ def _largest(areas: Any, owners: Any) -> Any:
     return by_owner[owners]
 
 
-def _without_specks(faces: Any, owners: Any, size: float, area: float, notes: list[str]) -> tuple[Any, Any]:
-    """Drops islets far smaller than one triangle, but never the last of a region."""
+def _without_specks(
+    faces: Any, owners: Any, size: float, area: float, keep_last: bool, notes: list[str]
+) -> tuple[Any, Any]:
+    """Drops islets far smaller than one triangle; with `keep_last`, never the last of a region."""
     areas = shapely.area(faces)
     touches = np.bincount(shapely.STRtree(faces).query(faces, predicate="intersects")[0], minlength=len(faces))
-    specks = np.flatnonzero((areas < 0.02 * size * size) & (areas < _largest(areas, owners)) & (touches == 1))
+    specks = np.flatnonzero(
+        (areas < 0.02 * size * size) & (areas < (_largest(areas, owners) if keep_last else area)) & (touches == 1)
+    )
     specks = specks[np.argsort(areas[specks])]
     specks = specks[np.cumsum(areas[specks]) <= 0.4 * AREA_CHANGE * area]
     if len(specks):

@@ -10,9 +10,9 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.files import atomic
 from fem_epi.core.text import printable
+from fem_epi.mesh.conversion import BOUNDARY_PREFIX, REGION_PREFIX
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.projection import to_degrees
-from fem_epi.mesh.reader import BOUNDARY_PREFIX, REGION_PREFIX
 
 CELL_TYPES = ("vertex", "line", "triangle")
 SUFFIXES = (".msh", ".vtu", ".vtk", ".xdmf")

@@ -1,0 +1,49 @@
+"""The features of an outline as they were drawn, which a mesh keeps so that their numbers reach it whole."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+
+# A mesh file has no features, so each of their numbers is also saved as a density, under its name and this.
+PER_AREA = "_per_area"
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """For each feature: its region, its place in the file, its shape in the mesh's coordinates, and its numbers.
+
+    `numbers` has NaN for a blank. `words` gives, for each other property, a value that is no number. `followed` is
+    whether the mesh has an edge along every border, as simplified.
+    """
+
+    names: list[str]
+    places: list[int]
+    shapes: Array
+    numbers: dict[str, Array]
+    words: dict[str, str]
+    followed: bool = True
+
+    def regions(self) -> dict[str, Any]:
+        """Features of one name make one region."""
+        import shapely
+
+        members: dict[str, list[Any]] = {}
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            members.setdefault(name, []).append(shape)
+        return {name: each[0] if len(each) == 1 else shapely.union_all(each) for name, each in members.items()}
+
+    @cached_property
+    def land(self) -> Any:
+        import shapely
+
+        return shapely.union_all(self.shapes)
+
+    @cached_property
+    def areas(self) -> Array:
+        import shapely
+
+        return np.asarray(shapely.area(self.shapes))
