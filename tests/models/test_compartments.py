@@ -91,7 +91,7 @@ def test_a_model_survives_being_sent_to_a_worker():
 
 def test_the_system_has_the_declared_equations():
     model = Compartments(
-        **SIR | {"flows": {"S -> I": "3*sick/hosts", "I -> R": 1, "I -> death": 0.5}},
+        **SIR | {"flows": {"S -> I": "3*sick/hosts", "I -> R": 1, "I -> death": 0.5}, "infected": ["I", "R"]},
         sums={"sick": {"of": ["I", "R"], "weight": 2}},
         mortality={"S": "0.1*x*(1 + sin(2*pi*t)) + (t < 0.3)", "default": 0.2},
         period=1,
