@@ -10,7 +10,10 @@ from pathlib import Path
 from benchmarks.measure import apart
 from fem_epi.core.threads import core_count
 
-NAMES = ("step", "periodic", "schemes", "fronts", "scale", "startup")
+# Each module here that has `rows` is a benchmark.
+NAMES = [
+    path.stem for path in sorted(Path(__file__).parent.glob("[!_]*.py")) if "\ndef rows(" in path.read_text("utf-8")
+]
 
 
 def machine():

@@ -9,10 +9,11 @@ from fem_epi.core.version import __version__
 if TYPE_CHECKING:
     from fem_epi import mesh
     from fem_epi.cases.result import Result, load
-    from fem_epi.cases.tasks import evolve, periodic, profile, run, steady, threshold
+    from fem_epi.cases.tasks import evolve, periodic, profile, run, sensitivity, steady, threshold
     from fem_epi.data.tables import read_table
     from fem_epi.fem.space import Space
     from fem_epi.models.age_sis import AgeSIS
+    from fem_epi.models.compartments import Compartments
     from fem_epi.models.environment import Environment
     from fem_epi.models.infection_age import InfectionAge
     from fem_epi.models.reaction_diffusion import ReactionDiffusion
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AgeSIS",
+    "Compartments",
     "Environment",
     "InfectionAge",
     "InputError",
@@ -41,6 +43,7 @@ __all__ = [
     "profile",
     "read_table",
     "run",
+    "sensitivity",
     "steady",
     "sweep",
     "threshold",
@@ -49,10 +52,11 @@ __all__ = [
 # Names are imported when they are first used, so that the command starts at once.
 _HOMES = {
     "cases.result": ("Result", "load"),
-    "cases.tasks": ("evolve", "periodic", "profile", "run", "steady", "threshold"),
+    "cases.tasks": ("evolve", "periodic", "profile", "run", "sensitivity", "steady", "threshold"),
     "data.tables": ("read_table",),
     "fem.space": ("Space",),
     "models.age_sis": ("AgeSIS",),
+    "models.compartments": ("Compartments",),
     "models.environment": ("Environment",),
     "models.infection_age": ("InfectionAge",),
     "models.reaction_diffusion": ("ReactionDiffusion",),

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
+from fem_epi.analysis.accuracy import solve_accurately
 from fem_epi.analysis.equilibrium import equilibrium
 from fem_epi.analysis.evolution import evolve
 from fem_epi.analysis.profile import profile
+from fem_epi.analysis.regions import RegionTotals
+from fem_epi.analysis.sensitivity import sensitivity
 from fem_epi.analysis.threshold import threshold
 from fem_epi.core.solution import Solution
 from fem_epi.schemes.interface import Scheme
@@ -15,9 +18,32 @@ TASKS: dict[str, Callable[[Scheme], Solution]] = {
     "periodic": equilibrium,
     "threshold": threshold,
     "profile": profile,
+    "sensitivity": sensitivity,
 }
 
 
+# Keys of `[numerics]` that only some schemes read.
+SPECIAL_OPTIONS = ("method", "age_step", "cycles", "stability", "extinction")
+
+
 def solve(scheme: Scheme) -> Solution:
-    """The scheme's job."""
-    return TASKS[scheme.job.task](scheme)
+    """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
+    space, job, regions = scheme.space, scheme.job, None
+    if space and space.mesh.regions and job.task != "profile":
+        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve")
+        scheme = type(scheme)(scheme.model, space, job, regions)
+    solution = solve_accurately(TASKS[job.task], scheme)
+    solution.tables |= regions.tables() if regions else {}
+    solution.warnings += _unused_options(scheme, solution)
+    return solution
+
+
+def _unused_options(scheme: Scheme, solution: Solution) -> list[str]:
+    given, task = scheme.job.numerics.given, scheme.job.task
+    serves = {"cycles": ("periodic",), "extinction": ("evolve",), "stability": ("steady", "periodic")}
+    unused = [name for name in SPECIAL_OPTIONS if name not in scheme.options or task not in serves.get(name, (task,))]
+    unused += ["dt"] * (task == "steady" and "dt" not in solution.figures)
+    notes = [f"numerics.{name} has no effect on {task} of {scheme.model.name}" for name in unused if name in given]
+    if "accuracy" in given and all(rule.key in given for rule in scheme.step_rules()):
+        notes.append("numerics.accuracy has no effect, since no step is left to be chosen")
+    return notes

@@ -86,7 +86,7 @@ def steady(
     Example:
         >>> foxes = fe.AgeSIS(max_age=6, diffusion=0.1, mortality=0.5, fertility="a > 1", transmission=0,
         ...                   contact=3, recovery=1, vertical_transmission=1)
-        >>> state = fe.steady(foxes, fe.Space(fe.mesh.interval(1, size=0.5)), dt=0.25)
+        >>> state = fe.steady(foxes, fe.Space(fe.mesh.interval(1, size=0.5)))
         >>> state.endemic, state.stable
         (True, True)
     """
@@ -107,7 +107,7 @@ def periodic(
     Example:
         >>> foxes = fe.AgeSIS(max_age=3, period=1, diffusion=0.1, mortality=0.5, fertility="a > 1", transmission=0,
         ...                   contact="3 + 2*cos(2*pi*t)", recovery=1, vertical_transmission=0)
-        >>> cycle = fe.periodic(foxes, fe.Space(fe.mesh.interval(1, size=0.5)), dt=0.25)
+        >>> cycle = fe.periodic(foxes, fe.Space(fe.mesh.interval(1, size=0.5)), accuracy=0.01)
         >>> cycle.prevalence_min < cycle.prevalence < cycle.prevalence_max
         True
     """
@@ -154,6 +154,29 @@ def profile(
         9.03
     """
     return _solve("profile", model, space, initial, options)
+
+
+@_takes(*OPTIONS, Handling)
+def sensitivity(
+    model: Model, space: Space | Mesh | None = None, initial: Initial | None = None, **options: Unpack[TaskKeywords]
+) -> Result:
+    """The `derivatives` and `elasticities` of `r0`, or of `domain_r0`, by each constant in the model's `data`.
+
+    For `Compartments` and the reaction-diffusion models on a mesh, each is also a field `sensitivity_NAME`, and a
+    column of the tables `sensitivity_ages` and `sensitivity_phases`. Each of these integrates to the derivative.
+
+    Args:
+        model: Any model whose rates are written in constants of its `data`.
+        space: The mesh, with its boundary conditions and barriers.
+        initial: For `InfectionAge`, the `susceptible` that the infection meets.
+
+    Example:
+        >>> sis = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "beta*u*(1 - u) - (cure + 1)*u"},
+        ...                            incidence={"u": "beta*u*(1 - u)"}, infected="u", data={"beta": 6, "cure": 3})
+        >>> {name: round(value, 3) for name, value in fe.sensitivity(sis).elasticities.items()}
+        {'beta': 1.0, 'cure': -0.75}
+    """
+    return _solve("sensitivity", model, space, initial, options)
 
 
 @_takes(Handling)

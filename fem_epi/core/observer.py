@@ -28,3 +28,28 @@ class Observer:
 
     def retain(self, keep: Callable[[int], bool]) -> None:
         """On going on from a snapshot: only the earlier frames whose step passes `keep` still belong to the run."""
+
+
+class Relay(Observer):
+    """Passes everything on to another observer. Override what you need to see or change."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+
+    def progress(self, stage: str, done: int, total: int | None = None, residual: float | None = None) -> None:
+        self._observer.progress(stage, done, total, residual)
+
+    def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
+        self._observer.frame(step, time, fields)
+
+    def offer(self, snapshot: Callable[[], Snapshot], final: bool = False) -> None:
+        self._observer.offer(snapshot, final)
+
+    def interruptible(self) -> None:
+        self._observer.interruptible()
+
+    def recall(self) -> Snapshot:
+        return self._observer.recall()
+
+    def retain(self, keep: Callable[[int], bool]) -> None:
+        self._observer.retain(keep)

@@ -24,9 +24,9 @@ NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 
 def band_edges(rate: Coefficient) -> Array:
-    """The lower ends of the bands of every table that the rate reads."""
+    """The ends of the bands of every table that the rate reads."""
     tables = [datum for datum in rate.data.values() if isinstance(datum, AgeTable)]
-    return np.unique(np.concatenate([[], *(bands.lowers for table in tables for bands in table.axes)]))
+    return np.unique(np.concatenate([[], *(bands.edges for table in tables for bands in table.axes)]))
 
 
 def find_jumps(
@@ -70,7 +70,7 @@ def _along(
         if name in AGES and variable in AGES:
             values = end * (np.arange(len(values)) + OFFSET) / len(values)
         elif name in AGES and len(edges := band_edges(rate)):
-            values = edges[np.linspace(0, len(edges) - 1, len(values)).astype(int)]
+            values = edges[np.linspace(0, max(len(edges) - 2, 0), len(values)).astype(int)]
         values = others.get(name, values)
         held[name] = np.roll(np.resize(values, len(OTHER_VALUES)), 3 * turn)[:, None, None]
 

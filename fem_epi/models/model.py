@@ -1,8 +1,10 @@
 """What every model has."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
 from typing import Any, ClassVar, Self
 
+from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_data
 from fem_epi.data.settings import Setting, Settings
@@ -43,11 +45,27 @@ class Model(Settings):
         """The key of `[initial]` that a bare initial value stands for."""
         raise NotImplementedError
 
+    def coefficients(self) -> list[Coefficient]:
+        """Every rate of the model, however deep in its parameters."""
+        return list(dict.fromkeys(_coefficients_in(vars(self))))
+
     def notes(self) -> list[str]:
         """Doubts about the data, as far as they have been used."""
-        every = (*self.data.values(), *self.given.values())
-        notes = {note for each in every if isinstance(each, AgeTable) for note in each.notes}
-        return sorted(notes | {note for each in every if isinstance(each, Map) for note in each.notes()})
+        return sorted({note for rate in self.coefficients() for note in rate.notes()} | self._notes_on_data())
+
+    def _notes_on_data(self) -> set[str]:
+        notes = {note for each in self.data.values() if isinstance(each, AgeTable) for note in each.notes}
+        return notes | {note for each in self.data.values() if isinstance(each, Map) for note in each.notes()}
+
+
+def _coefficients_in(value: Any) -> Iterator[Coefficient]:
+    if isinstance(value, Coefficient):
+        yield value
+    elif is_dataclass(value) and not isinstance(value, AgeTable | Map):
+        yield from _coefficients_in(vars(value))
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _coefficients_in(each)
 
 
 def _rebuilt(kind: type[Model], given: dict[str, Any]) -> Model:

@@ -1,29 +1,131 @@
-"""A few readable lines about a result."""
+"""A few readable lines about a result, with no more digits than its errors warrant."""
 
+import math
 import textwrap
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
 
-# In the heading, or of little interest at a glance.
-UNLISTED = {"format", "version", "model", "task", "status", "seconds", "warnings", "nodes", "tracked", "residual", "dt"}
+# In the heading or beside their figures, or of little interest at a glance.
+UNLISTED = {"format", "version", "model", "task", "status", "seconds", "warnings", "nodes", "units", "tracked"}
+UNLISTED |= {"residual", "scheme", "dt", "age_step", "step_error", "mesh_error"}
+# No step or mesh enters these, nor `r0` and `growth_rate` where there is a `minimal_speed` beside them.
+EXACT = {"area", "minimal_speed", "proven_speed", "decay_rate", "equilibrium", "end_time", "prevalence_bounds"}
+# The digits of a figure whose error is not known, and the least error that an estimate can see.
+ROUGH_DIGITS, LEAST_ERROR = 4, 1e-6
+# An error above this share of its figure gets two digits, since one would blur the figure further.
+COARSE = 0.05
+MEANINGS = {
+    "prevalence_bounds": "the solver's bounds on the discrete state; not the model's error",
+    "fertility_scale": "multiplies fertility so that the hosts keep their number, and so undoes any cull",
+    "domain_r0": "on this mesh, with its boundary",
+    "minimal_speed": "of a front, by linear theory",
+    "proven_speed": "above which the paper proves waves",
+    "raw_speed": "the slope of the simulated front's position",
+    "measured_speed": "the simulated speed, with a pulled front's lag made good",
+    "speed_window": "the times over which the speeds were measured",
+    "speed": "of this wave",
+    "sweeps": "passes of the solver",
+}
+# As powers of the units of time and length.
+UNITS = {
+    "{time}": ("end_time", "speed_window", "mean_age_at_infection", "age_cut"),
+    "per {time}": ("growth_rate", "domain_growth_rate", "attraction_rate"),
+    "{length}/{time}": ("minimal_speed", "proven_speed", "raw_speed", "measured_speed", "speed"),
+    "per {length}": ("decay_rate", "wave_decay_rate"),
+    "{length}": ("front_width",),
+    "{hosts}": ("population", "totals"),
+    "{hosts} per {time}": ("incidence",),
+}
 
 
-def shown(value: Any) -> str:
+class Row(NamedTuple):
+    name: str
+    value: str
+    remark: str
+
+
+def shown(value: Any, digits: int = 7) -> str:
     if isinstance(value, list):
-        return "[" + ", ".join(map(shown, value)) + "]"
+        return "[" + ", ".join(shown(each, digits) for each in value) + "]"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "none" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+    return "none" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def with_error(value: float, error: float) -> str:
+    """The error rounded up, and the value to the same place."""
+    error = max(error, LEAST_ERROR * abs(value))
+    if not error:
+        return "0"
+    digits = 2 if error > COARSE * abs(value) else 1
+    place = math.floor(math.log10(error)) + 1 - digits
+    digit = math.ceil(error / 10.0**place - 1e-6)
+    digit, place = (digit // 10, place + 1) if digit == 10**digits else (digit, place)
+    size = math.floor(math.log10(max(abs(value), digit * 10.0**place)))
+    power = size if size < -4 or size > 6 else 0
+    pair = (round(value / 10.0**place) * 10.0 ** (place - power), digit * 10.0 ** (place - power))
+    text = " ± ".join(f"{each:.{max(0, power - place)}f}" for each in pair)
+    return f"({text})e{power}" if power else text
 
 
 def notes(warnings: list[str]) -> list[str]:
     return [textwrap.fill(text, 110, initial_indent="  note: ", subsequent_indent=" " * 8) for text in warnings]
 
 
-def report(summary: Mapping[str, Any]) -> str:
+def heading(summary: Mapping[str, Any]) -> list[str]:
     where = f" on {summary['nodes']} nodes" if summary.get("nodes") else ""
     lines = [f"{summary['model']}, {summary['task']}{where}: {summary['status']} in {summary['seconds']:.1f} s"]
-    for name, value in summary.items():
-        if name not in UNLISTED and not (value is None and name in ("area", "age_cut")):
-            lines.append(f"  {name:<20}{len(value) if name == 'pieces' else shown(value)}")
-    return "\n".join(lines + notes(summary["warnings"]))
+    steps = [f"{key} = {_step(summary[key])}" for key in ("dt", "age_step") if summary.get(key)]
+    sources = [source for source in ("step", "mesh") if summary.get(f"{source}_error") is not None]
+    parts = [f"{summary['scheme']} scheme, {', '.join(steps)}"] if steps and "scheme" in summary else []
+    if sources:
+        parts.append(f"± is the estimated error of the {' and the '.join(sources)}" + " alone" * (len(sources) == 1))
+    elif parts:
+        parts.append("errors were not estimated")
+    return [*lines, "  " + "; ".join(parts)] if parts else lines
+
+
+def _step(step: float) -> str:
+    fraction = Fraction(step).limit_denominator(10**6)
+    is_short = float(f"{step:.3g}") == step or not math.isclose(fraction, step, rel_tol=1e-9)
+    return f"{step:.6g}" if is_short else str(fraction)
+
+
+def rows(summary: Mapping[str, Any]) -> Iterator[Row]:
+    for key, figure in summary.items():
+        if key in UNLISTED or (figure is None and key in ("area", "age_cut")):
+            continue
+        errors = [(summary.get(source) or {}).get(key) for source in ("step_error", "mesh_error")]
+        entries = (
+            figure.items() if isinstance(figure, Mapping) else [(None, len(figure) if key == "pieces" else figure)]
+        )
+        for entry, value in entries:
+            own = [each if entry is None else each.get(entry) for each in errors if each is not None]
+            known = [error for error in own if error is not None]
+            is_estimated = known and isinstance(value, float)
+            text = with_error(value, sum(known)) if is_estimated else shown(value, _digits(key, summary))
+            unit = "" if value is None else _unit(key, summary.get("units") or {})
+            remark = "" if value is None else MEANINGS.get(key, "")
+            if key == "r0" and "domain_r0" in summary and value is not None:
+                remark = "of an unbounded, even habitat"
+            yield Row(key if entry is None else f"{key} {entry}", f"{text} {unit}".strip(), remark)
+
+
+def _digits(key: str, summary: Mapping[str, Any]) -> int:
+    is_theory = key in EXACT or (key in ("r0", "growth_rate") and "minimal_speed" in summary)
+    return 7 if is_theory or not summary.get("nodes") or summary["task"] == "profile" else ROUGH_DIGITS
+
+
+def _unit(key: str, units: Mapping[str, str]) -> str:
+    try:
+        return next((pattern for pattern, keys in UNITS.items() if key in keys), "").format(**units)
+    except KeyError:
+        return ""
+
+
+def report(summary: Mapping[str, Any]) -> str:
+    table = list(rows(summary))
+    width = max((len(row.name) for row in table), default=0) + 2
+    lines = [f"  {row.name:<{width}}{row.value:<24} {row.remark}".rstrip() for row in table]
+    return "\n".join(heading(summary) + lines + notes(summary["warnings"]))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict
 
 from fem_epi.core.errors import InputError, refuse_unknown
@@ -144,6 +145,14 @@ def spelled_step(span: float, steps: int) -> str:
     """A step as it can be typed without losing digits."""
     short = f"{span / steps:.6g}"
     return short if divides(float(short), span) else f'"{span:.12g}/{steps}" ({short})'
+
+
+def spelled(step: float) -> str:
+    """A step as it can be typed: a short decimal, or else a fraction in quotes."""
+    fraction = Fraction(step).limit_denominator(10**6)
+    if math.isclose(float(f"{step:.4g}"), step, rel_tol=1e-12) or not math.isclose(fraction, step, rel_tol=1e-12):
+        return f"{step:.12g}"
+    return f'"{fraction}"'
 
 
 def divides(dt: float, span: float) -> bool:

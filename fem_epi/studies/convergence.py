@@ -1,27 +1,36 @@
 """Refines `dt` and the mesh, each on its own, to estimate the error of a result."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from fem_epi.cases.case import Case
 from fem_epi.cases.problem import Problem
 from fem_epi.cases.result import Result
+from fem_epi.cases.tasks import Initial, Options
 from fem_epi.core.errors import InputError
+from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, NOT_CONVERGED
 from fem_epi.fem.space import Space
+from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.refinement import refine
+from fem_epi.mesh.sizing import BYTES_PER_NODE
+from fem_epi.models.model import Model
 from fem_epi.results import store
 from fem_epi.results.folder import Folder
 from fem_epi.results.report import notes, shown
+from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case
 
-FIGURES = ("fertility_scale", "prevalence", "prevalence_min", "prevalence_max", "raw_speed", "measured_speed")
+FIGURES = ["domain_r0", "domain_growth_rate", "fertility_scale", "prevalence", "prevalence_min", "prevalence_max"]
+FIGURES += ["incidence", "mean_age_at_infection", "raw_speed", "measured_speed"]
+MOST_LEVELS = 12
 # An observed order further than this from the scheme's is not yet asymptotic.
 ORDER_SLACK = 0.3
 
@@ -77,6 +86,33 @@ class Convergence:
                 axes.set_title("no effect on any figure")
 
 
+@overload
+def converge(
+    subject: Callable[..., Result],
+    model: Model,
+    space: Space | Mesh,
+    *,
+    levels: int = 3,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    initial: Initial | None = None,
+    **options: Unpack[Options],
+) -> Convergence: ...
+
+
+@overload
+def converge(
+    subject: str | Path,
+    *,
+    levels: int = 3,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> Convergence: ...
+
+
 def converge(
     subject: Any,
     model: Any = None,
@@ -88,9 +124,24 @@ def converge(
     progress: bool | None = None,
     **options: Any,
 ) -> Convergence:
-    """Halves `dt`, and apart from that the mesh size, `levels − 1` times.
+    """Halves the steps, and apart from that the mesh size, for observed orders and extrapolated figures.
 
-    `subject` is a case file, or a task such as `fem_epi.periodic` with its model, space and options.
+    Args:
+        subject: A case file, or a task such as `fem_epi.periodic`.
+        model: With a task, its model.
+        space: And its space.
+        levels: The runs in each series; 3 give an observed order.
+        out: A folder for `converge.json`, `converge.csv` and `converge.png`.
+        overwrite: Whether to replace those files.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+        **options: Those of the task, or for a case file changes by key.
+
+    Example:
+        >>> foxes = fe.AgeSIS(max_age=2, diffusion=0.1, mortality=0.5, fertility="a", transmission=0, contact=3,
+        ...                   recovery=1, vertical_transmission=0)
+        >>> study = fe.converge(fe.steady, foxes, fe.mesh.interval(1, size=0.5), dt=0.1, scheme="second-order")
+        >>> round(study.figures["prevalence"]["dt"]["order"], 1)
+        2.0
     """
     return study_convergence(as_case(subject, model, space, options), levels, out, overwrite, progress)
 
@@ -98,22 +149,24 @@ def converge(
 def study_convergence(
     case: Case, levels: int, out: str | Path | None, overwrite: bool, progress: bool | None
 ) -> Convergence:
-    if not isinstance(levels, int) or not 2 <= levels <= 12:
-        raise InputError("must be from 2 to 12, and at least 3 for an observed order", "levels")
+    if not isinstance(levels, int) or not 2 <= levels <= MOST_LEVELS:
+        raise InputError(f"must be from 2 to {MOST_LEVELS}, and at least 3 for an observed order", "levels")
+    case = case.changed({"estimate_error": False})
     base = case.problem()
     if base.space is None or base.mesh is None:
         raise InputError(f"{base.task} of {base.model.name} has no dt or mesh to refine; study evolve", "task")
     if "result" in base.initial:
         raise InputError("cannot be carried to finer meshes; give the initial values as expressions", "initial.result")
-    dt, spaces = base.numerics.required("dt", "give the coarsest time step"), [base.space]
-    for _ in range(levels - 1):
-        spaces.append(Space(refine(spaces[-1].mesh), base.space.boundary))
-    problems = [("both", base)]
-    problems += [("dt", replace(base, numerics=base.numerics.replace(dt=dt / 2**k))) for k in range(1, levels)]
-    problems += [("mesh", replace(base, space=space)) for space in spaces[1:]]
     names = ("converge.json", "converge.csv", "converge.png")
-    with nullcontext() if out is None else Folder(out, names, overwrite=overwrite) as folder:
-        runs = [_row(series, each, each.solve(progress=progress, keep_frames=False)) for series, each in problems]
+    with nullcontext() if out is None else Folder(out, names, overwrite=overwrite, inputs=case.inputs()) as folder:
+        if chosen := with_steps_of(case):
+            base = replace(
+                base, numerics=base.numerics.replace(**{key.partition(".")[2]: each for key, each in chosen.items()})
+            )
+        runs = [
+            _row(series, each, each.solve(progress=progress, keep_frames=False))
+            for series, each in _refined(base, levels)
+        ]
         study = _analysed(runs, {"dt": base.scheme(Observer()).order, "mesh": 2}, base.numerics.tolerance)
         if folder:
             store.write_rows(folder, "converge.csv", runs[0], ([run.get(name) for name in runs[0]] for run in runs))
@@ -125,14 +178,37 @@ def study_convergence(
     return study
 
 
+def _refined(base: Problem, levels: int) -> list[tuple[str, Problem]]:
+    """The runs of each series. Their size is checked before any mesh is made."""
+    assert base.space is not None
+    scheme, spaces = base.scheme(Observer()), [base.space]
+    steps = {rule.key: getattr(base.numerics, rule.key) for rule in scheme.step_rules()}
+    shorter = [
+        replace(base, numerics=base.numerics.replace(**{key: step / 2**k for key, step in steps.items()}))
+        for k in range(1, levels if steps else 1)
+    ]
+    needed = max(scheme.memory(), BYTES_PER_NODE * base.space.nodes) * 2 ** (base.space.mesh.dimension * (levels - 1))
+    needed = max([needed, *(each.scheme(Observer()).memory() for each in shorter[-1:])])
+    require_memory(needed, f"the finest of {levels} levels", "use fewer, or start coarser", "levels")
+    for _ in range(levels - 1):
+        spaces.append(base.space.on(refine(spaces[-1].mesh)))
+    return [
+        ("both", base),
+        *(("dt", each) for each in shorter),
+        *(("mesh", replace(base, space=each)) for each in spaces[1:]),
+    ]
+
+
 def _row(series: str, problem: Problem, result: Result) -> dict[str, Any]:
     assert problem.space is not None
-    row = {"series": series, "dt": problem.numerics.dt, "size": problem.space.mesh.size}
-    row |= {name: result.summary[name] for name in ("nodes", "status", "seconds")}
-    names = ["r0", *FIGURES] if result.model == "age-sis" else FIGURES
-    row |= {name: result.summary[name] for name in names if name in result.summary}
-    if result.model != "age-sis":
-        row["final_infected"] = float(result.series[result.summary.get("tracked", "infected")][-1])
+    summary = result.summary
+    row = {"series": series, "dt": summary.get("dt", summary.get("age_step")), "size": problem.space.mesh.size}
+    row |= {name: summary[name] for name in ("nodes", "status", "seconds")}
+    # Beside a minimal speed stands the r0 of an unbounded habitat, which no step or mesh enters.
+    row |= {name: summary[name] for name in ("r0", *FIGURES)["minimal_speed" in summary :] if name in summary}
+    row |= {f"total_{name}": total for name, total in summary.get("totals", {}).items()}
+    if result.task == "evolve" and "prevalence" not in summary:
+        row["final_infected"] = float(result.series[summary.get("tracked", "infected")][-1])
     return row
 
 
@@ -162,7 +238,7 @@ def _analysed(runs: list[dict[str, Any]], orders: dict[str, int], tolerance: flo
 
 def _richardson(values: list[float], expected: int, tolerance: float) -> dict[str, Any]:
     changes, found = np.diff(values), {"values": values, "order": None}
-    if np.abs(changes).max() <= 20 * tolerance * abs(values[-1]):
+    if np.abs(changes).max(initial=0) <= 20 * tolerance * abs(values[-1]):
         return found | {"extrapolated": values[-1], "error": 0.0, "asymptotic": True}
     order = math.log2(changes[-2] / changes[-1]) if len(changes) > 1 and changes[-2] * changes[-1] > 0 else None
     asymptotic = order is not None and abs(order - expected) <= ORDER_SLACK

@@ -1,12 +1,72 @@
-"""Where `r0` is 1."""
+"""Where the reproduction number is 1."""
 
 import math
+import warnings
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import Any, Self, Unpack, overload
 
-from fem_epi.core.errors import InputError
+from fem_epi.cases.case import Case
+from fem_epi.cases.result import Result
+from fem_epi.cases.tasks import Initial, Options
+from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.core.solution import DONE
+from fem_epi.data.settings import number
+from fem_epi.fem.space import Space
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.models.model import Model
+from fem_epi.results.report import with_error
+from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case
+
+# The slope at the root is taken over this share of the bracket.
+SLOPE_SHARE = 0.02
+LARGE_ERROR = 0.01
+
+
+class CriticalValue(float):
+    """A float that also has the `error` which the step and the mesh leave in it, or None, and the `result` there."""
+
+    error: float | None = None
+    result: Result
+
+    @classmethod
+    def at(cls, value: float, result: Result, slope: float) -> Self:
+        found, key = cls(value), _threshold_key(result)
+        errors = [(result.summary.get(source) or {}).get(key) for source in ("step_error", "mesh_error")]
+        known = [error for error in errors if error is not None]
+        found.result, found.error = result, sum(known) / abs(slope) if known and slope else None
+        return found
+
+    def described(self) -> str:
+        return f"{float(self):.6g}" if self.error is None else with_error(float(self), self.error)
+
+
+@overload
+def critical(
+    subject: Callable[..., Result],
+    model: Model,
+    space: Space | Mesh | None = None,
+    *,
+    between: tuple[float, float],
+    key: str,
+    precision: float = 1e-6,
+    initial: Initial | None = None,
+    **options: Unpack[Options],
+) -> CriticalValue: ...
+
+
+@overload
+def critical(
+    subject: str | Path, *, between: tuple[float, float], key: str, precision: float = 1e-6, **options: Any
+) -> CriticalValue: ...
+
+
+@overload
+def critical(
+    subject: Callable[[float], Result], *, between: tuple[float, float], precision: float = 1e-6
+) -> CriticalValue: ...
 
 
 def critical(
@@ -18,32 +78,95 @@ def critical(
     key: str | None = None,
     precision: float = 1e-6,
     **options: Any,
-) -> float:
-    """The value `between` two others at which `r0` is 1, to the relative `precision`.
+) -> CriticalValue:
+    """The value at which the reproduction number is 1: `domain_r0` where a result has that, and else `r0`.
 
-    With a `key` to vary, `subject` is a case file, or `fem_epi.threshold` with its model, space and options. Without
-    one, it is a function from the value to a result.
+    A step that is not given is chosen once, and the errors are estimated once, at the root.
+
+    Args:
+        subject: A case file, or `fem_epi.threshold`. Without a `key`, a function from the value to a result.
+        model: With `fem_epi.threshold`, its model.
+        space: And its space.
+        between: Two values on either side of the root.
+        key: What to vary: a parameter, a constant of the data, or a dotted key such as `mesh.length`.
+        precision: The relative tolerance of the search.
+        **options: Those of the task, or for a case file changes by key.
+
+    Example:
+        >>> fisher = fe.ReactionDiffusion(diffusion={"u": "k"}, reactions={"u": "2*u*(1 - u) - u"}, infected="u",
+        ...                               incidence={"u": "2*u*(1 - u)"}, data={"k": 1})
+        >>> patch = fe.Space(fe.mesh.interval(3.14159, size=0.05), boundary="dirichlet")
+        >>> round(fe.critical(fe.threshold, fisher, patch, key="k", between=(0.1, 5)), 2)
+        1.0
     """
-    from scipy.optimize import brentq
-
     if key is None and not (callable(subject) and model is None):
         raise InputError(
             "is missing; name the parameter to vary, or pass a function of it that returns a result", "key"
         )
-    case = None if key is None else as_case(subject, model, space, options).changed({"task": "threshold"})
+    found = find_critical(subject if key is None else as_case(subject, model, space, options), key, between, precision)
+    for text in doubts_about(found) if key else ():
+        warnings.warn(text, ResultWarning, stacklevel=2)
+    return found
+
+
+def find_critical(subject: Any, key: str | None, between: Any, precision: float) -> CriticalValue:
+    from scipy.optimize import brentq
+
+    low, high = _bracket(between)
+    with blame("precision"):
+        precision = number("between 0 and 1", lambda value: 0 < value < 1)(precision, "precision", {})
+    solve = subject if key is None else _solver(subject.changed({"task": "threshold"}), key, (low + high) / 2)
 
     @cache
-    def r0(value: float) -> float:
-        result = case.changed({key: value}).problem().solve(keep_frames=False) if case and key else subject(value)
+    def excess(value: float) -> float:
+        result = solve(value)
         if result.status != DONE:
             raise ArithmeticError(f"r0 did not converge at {value:g}, so no critical value was found")
-        # A model without an incidence has no r0, but its growth rate changes sign at the same place.
-        return result.r0 if result.r0 is not None else math.exp(math.tanh(result.growth_rate))
+        return _reproduction_number(result) - 1
 
-    low, high = map(float, between)
-    if (r0(low) - 1) * (r0(high) - 1) > 0:
-        found = f"r0 is {r0(low):.4g} at {low:g} and {r0(high):.4g} at {high:g}"
+    if excess(low) * excess(high) > 0:
+        found = f"r0 is {excess(low) + 1:.4g} at {low:g} and {excess(high) + 1:.4g} at {high:g}"
         raise InputError(f"{found}; give two values on either side of r0 = 1", "between")
-    return brentq(
-        lambda value: r0(value) - 1, low, high, xtol=1e-6 * precision * abs(high - low), rtol=max(precision, 1e-15)
-    )
+    root = brentq(excess, low, high, xtol=1e-6 * precision * abs(high - low), rtol=max(precision, 1e-15))
+    near = root + SLOPE_SHARE * (max((low, high), key=lambda end: abs(end - root)) - root)
+    result = solve(root) if key is None else solve(root, final=True)
+    return CriticalValue.at(root, result, (excess(near) - excess(root)) / (near - root))
+
+
+def doubts_about(found: CriticalValue) -> list[str]:
+    """The result's own warnings, but for the doubt about `r0 = 1`, which is what was asked for."""
+    doubts = [text for text in found.result.warnings if "which side of 1" not in text]
+    if found.error is not None and found.error > LARGE_ERROR * abs(found):
+        doubts.append(f"the critical value is only {found.described()}; use a finer mesh, or a smaller accuracy or dt")
+    return doubts
+
+
+def _bracket(between: Any) -> tuple[float, float]:
+    with blame("between"):
+        if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
+            raise InputError(f"must be two values, as in (0, 5), not {between!r}")
+        low, high = (number("finite", math.isfinite)(end, "between", {}) for end in between)
+    return low, high
+
+
+def _solver(case: Case, key: str, typical: float) -> Callable[..., Result]:
+    quiet = case.changed({"estimate_error": False})
+    steps = with_steps_of(quiet.changed({key: typical}), case.full_key(key))
+
+    def solve(value: float, final: bool = False) -> Result:
+        return (case if final else quiet).changed({**steps, key: value}).problem().solve(keep_frames=final)
+
+    return solve
+
+
+def _threshold_key(result: Result) -> str:
+    return "domain_r0" if "domain_r0" in result.summary else "r0"
+
+
+def _reproduction_number(result: Result) -> float:
+    """A model without an incidence has none, but its growth rate changes sign at the same place."""
+    key = _threshold_key(result)
+    value, growth = result.summary[key], result.summary.get(key.replace("r0", "growth_rate"))
+    if value is None and growth is None:
+        raise InputError("is missing, and without one there is no r0 for rates that vary in space", "mesh")
+    return value if value is not None else math.exp(math.tanh(growth or 0.0))
