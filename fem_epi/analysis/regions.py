@@ -3,26 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer, Relay
 from fem_epi.core.solution import Table
 from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.overlay import region_weights
 
 # Fields that are no densities, and so have no total.
 RATIOS = ("prevalence", "leading_mode", "arrival_time")
 LIVING = ("susceptible", "infected", "recovered")
-
-
-def region_weights(mesh: Mesh) -> sparse.csr_array:
-    """(regions, nodes). A row times a field is the field's integral over that region."""
-    cells = np.concatenate(list(mesh.regions.values())).astype(int)
-    regions = np.repeat(np.arange(len(mesh.regions)), [len(each) for each in mesh.regions.values()])
-    corners = mesh.cells.shape[1]
-    places = np.repeat(regions, corners), mesh.cells[cells].ravel()
-    shape = len(mesh.regions), len(mesh.points)
-    return sparse.csr_array((np.repeat(mesh.cell_areas[cells] / corners, corners), places), shape=shape)
 
 
 class RegionTotals(Relay):
