@@ -1,7 +1,7 @@
 """Turns settings into plain values that are equal when, as far as can be told, the settings are."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from numbers import Real
 from types import CodeType
@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.cases.probing import Probe
 from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError
 from fem_epi.data.expression import constant
-from fem_epi.data.maps import Map
+from fem_epi.data.maps import Map, map_from
 from fem_epi.data.settings import Settings
 from fem_epi.data.tables import AgeTable, table_from
 from fem_epi.fem.space import Space
@@ -22,10 +23,12 @@ def hashed(contents: bytes | str) -> str:
     return "#" + hashlib.sha256(contents.encode() if isinstance(contents, str) else contents).hexdigest()[:16]
 
 
-def identity(value: Any, probe: Callable[[Any], list[float] | None] | None = None) -> Any:
+def identity(value: Any, probe: Probe | None = None) -> Any:
     """What is too large to show is a hash that starts with `#`. `probe` gives averages of a function's values."""
     if isinstance(value, Mapping) and "table" in value:
         value = table_from(value, "data")
+    if isinstance(value, Mapping) and "raster" in value and probe:
+        return of_datum(map_from(value, "data"), probe.space)
     if isinstance(value, AgeTable):
         return "#" + digest(value.values, value.axes[0].lowers)
     if isinstance(value, Space):
@@ -70,7 +73,7 @@ def _function_parts(value: Any, depth: int) -> Any:
     return [_function_parts(value.__code__, depth), [_function_parts(each, depth - 1) for each in used]]
 
 
-def of_settings(settings: Settings, probe: Callable[[Any], list[float] | None]) -> dict[str, Any]:
+def of_settings(settings: Settings, probe: Probe) -> dict[str, Any]:
     """By dotted key, with the defaults filled in."""
     declared = settings.declared.items()
     return {

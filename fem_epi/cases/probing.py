@@ -24,7 +24,7 @@ class Probe:
     """`end_time` is that of a run in time. A function is tried at all nodes, at ages up to `max_age` and up to then."""
 
     def __init__(self, model: Model, space: Space | None, end_time: float | None) -> None:
-        self._model, self._sites = model, space.sites if space else None
+        self._model, self.space = model, space
         oldest = getattr(model, "max_age", None) or math.inf
         self._ends = {"a": oldest, "b": oldest, "t": end_time or getattr(model, "period", None) or math.inf}
 
@@ -41,7 +41,7 @@ class Probe:
 
     def _values(self, rate: Coefficient) -> Array:
         names = sorted(rate.variables - {"x"})
-        sites = self._sites if rate.depends_on("x") else None
+        sites = self.space.sites if self.space and rate.depends_on("x") else None
         ends = [self._ends.get(name, math.inf) for name in names]
         scales = SCALES if math.inf in ends else np.ones(1)
         rows = len(sites) if sites else 1

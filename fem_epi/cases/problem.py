@@ -1,5 +1,6 @@
 """A task with all that it needs, checked; and solving it, in memory or into a folder."""
 
+import contextlib
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.analysis.tasks import solve
+from fem_epi.cases.mesh_recipe import MeshRecipe
 from fem_epi.cases.recording import as_document, defaults_of, files_named, record_of, settings_of
 from fem_epi.cases.result import RESERVED, Result, load
 from fem_epi.cases.usage import names_used
@@ -96,9 +98,24 @@ class Problem:
             saved = earlier_settings(folder.path) if resume else None
             if saved is None:
                 return self._solve_into(folder, self._record, False, bar, started)
-            result = self._resume(folder, saved, bar, started)
+            result = self._on_saved_mesh(saved)._resume(folder, saved, bar, started)
         result.summary["warnings"] += known_by_code_alone(saved, self._record.settings)
         return result
+
+    def _on_saved_mesh(self, saved: Mapping[str, Any]) -> "Problem":
+        """The first release followed every border of an outline, so its runs go on with the mesh that it made."""
+        if (
+            "outline" not in self.recipe
+            or "all_borders" in self.recipe
+            or saved["mesh"] == self._record.settings["mesh"]
+        ):
+            return self
+        recipe = {**self.recipe, "all_borders": True}
+        with contextlib.suppress(InputError):
+            other = replace(self, space=MeshRecipe(**recipe).space(), recipe=recipe)
+            if other._record.settings["mesh"] == saved["mesh"]:
+                return other
+        return self
 
     def _resume(self, folder: Folder, saved: Mapping[str, Any], bar: Progress, started: float) -> Result:
         folder.stamp = saved_stamp(folder.path)

@@ -14,8 +14,10 @@ from fem_epi.cases.probing import Probe
 from fem_epi.cases.result import Result
 from fem_epi.core.arrays import digest
 from fem_epi.core.observer import Observer
+from fem_epi.data.maps import map_from
 from fem_epi.data.settings import REQUIRED, Settings
 from fem_epi.mesh.formats import companions
+from fem_epi.mesh.gis import shapefile_parts
 from fem_epi.mesh.mesh import fingerprint
 from fem_epi.mesh.writer import write
 from fem_epi.results.record import Record, stamp_for
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from fem_epi.cases.problem import Problem
 
 # These are known by the mesh and the conditions that they make, however they were written.
-KNOWN_BY_EFFECT = ("file", "outline", "barriers", "boundary")
+KNOWN_BY_EFFECT = ("file", "outline", "barriers", "boundary", "all_borders")
 
 
 def _sections(problem: "Problem") -> tuple[Settings, ...]:
@@ -41,7 +43,9 @@ def files_named(document: Mapping[str, Any]) -> list[Path]:
     """The files that a case reads, and the folder of a result that it starts from."""
     paths: list[Path] = []
     with_paths(_as_toml(document), lambda key, path: paths.append(Path(path)))
-    return [each for path in paths for each in (path, *(companions(path) if os.path.isfile(path) else ()))]
+    files = [path for path in paths if os.path.isfile(path)]
+    beside = (shapefile_parts(path) if path.suffix.lower() == ".shp" else companions(path) for path in files)
+    return [*paths, *(part for parts in beside for part in parts)]
 
 
 def record_of(problem: "Problem") -> Record:
@@ -51,7 +55,7 @@ def record_of(problem: "Problem") -> Record:
     with tempfile.TemporaryDirectory() as scratch:
         if space and (not problem.recipe or isinstance(problem.recipe.get("outline", ""), Mapping)):
             write(space.mesh, Path(scratch, "mesh.vtu"))
-            mesh = {"file": Path(scratch, "mesh.vtu"), "boundary": space.boundary}
+            mesh = {"file": Path(scratch, "mesh.vtu"), "crs": space.mesh.crs, "boundary": space.boundary}
             document["mesh"] = _as_toml(mesh | {"barriers": space.barrier_entries() or None})
         document, inputs = packed(document)
     settings = settings_of(problem, problem.numerics.end_time)
@@ -74,6 +78,10 @@ def settings_of(problem: "Problem", end_time: float | None) -> dict[str, Any]:
         settings |= of_settings(each, probe)
     settings["numerics.scheme"] = problem.numerics.scheme or problem.scheme(Observer()).name
     settings |= {f"data.{name}": of_datum(datum, space) for name, datum in model.data.items()}
+    for rate in model.coefficients():
+        # A mesh file may come with other values under the same field's name.
+        if isinstance(rate.given, Mapping) and "field" in rate.given:
+            settings[f"{rate.key}.field"] = of_datum(map_from(rate.given, rate.key), space)
     initial = {name: identity(value, probe) for name, value in problem.initial.items() if name != "result"}
     initial |= {"result": state_digest(problem.carried)} if problem.carried else {}
     return settings | {f"initial.{name}": value for name, value in initial.items()} | {"initial": sorted(initial)}

@@ -15,7 +15,7 @@ LONGEST_INTEGER = 1024
 
 
 def require_plain(value: Any, key: str = "") -> None:
-    """Refuses tables and lists that are nested without end, and integers that no float can hold."""
+    """Refuses tables and lists that are nested without end, integers that no float can hold, and bytes."""
     waiting = [(value, key, 0)]
     while waiting:
         value, where, depth = waiting.pop()
@@ -23,6 +23,8 @@ def require_plain(value: Any, key: str = "") -> None:
             raise InputError(f"is nested more than {DEEPEST} deep; check its dots and brackets", shortened(where))
         if isinstance(value, int) and value.bit_length() > LONGEST_INTEGER:
             raise InputError("the number is too large; check it", where or None)
+        if isinstance(value, bytes):
+            raise InputError("is bytes; give text or a number", where or None)
         if isinstance(value, Mapping):
             waiting += [(each, f"{where}.{name}" if where else str(name), depth + 1) for name, each in value.items()]
         elif isinstance(value, list | tuple):

@@ -146,8 +146,8 @@ def number(rule: str, holds: Callable[[float], bool]) -> Parser[float]:
         result = constant(value, data)
         if not holds(result):
             raise InputError(f"is {result:g}, but must be {rule}")
-        # A tiny value does no harm where 0 itself is allowed.
-        if LARGEST < abs(result) < math.inf or (0 < abs(result) < SMALLEST and not holds(0.0)):
+        # Where 0 itself is allowed a tiny value does no harm, as long as one can divide by it.
+        if LARGEST < abs(result) < math.inf or 0 < abs(result) < (1e-300 if holds(0.0) else SMALLEST):
             raise InputError(f"is {result:g}, outside the limits {SMALLEST:g} to {LARGEST:g}; check it and its unit")
         return result
 

@@ -134,6 +134,7 @@ def from_another_run(path: Path) -> InputError:
 def mesh_arrays(mesh: Mesh) -> dict[str, Array]:
     """Users' names are kept as data, and never become the names of entries."""
     arrays = {"points": mesh.points, "cells": mesh.cells, "centre": np.array(mesh.centre or ())}
+    arrays |= {"crs": np.array(mesh.crs)} if mesh.crs else {}
     for part in NAMED_PARTS:
         arrays[part] = np.array(list(getattr(mesh, part)), dtype=str)
         arrays |= {f"{part}_{number}": values for number, values in enumerate(getattr(mesh, part).values())}
@@ -141,13 +142,15 @@ def mesh_arrays(mesh: Mesh) -> dict[str, Array]:
 
 
 def read_mesh(path: Path, stamp: str = "") -> Mesh | None:
+    arrays = read_arrays(path, stamp)
     try:
-        return mesh_from(arrays) if (arrays := read_arrays(path, stamp)) else None
-    except (KeyError, IndexError, TypeError):
+        return mesh_from(arrays) if arrays else None
+    except (LookupError, TypeError, InputError):
         raise damaged(path) from None
 
 
 def mesh_from(arrays: Mapping[str, Array]) -> Mesh:
     named: Any = [{str(name): arrays[f"{part}_{k}"] for k, name in enumerate(arrays[part])} for part in NAMED_PARTS]
     centre = (float(arrays["centre"][0]), float(arrays["centre"][1])) if len(arrays["centre"]) else None
-    return Mesh(arrays["points"], arrays["cells"], named[0], named[1], named[2], named[3], centre)
+    crs = str(arrays["crs"]) if "crs" in arrays else None
+    return Mesh(arrays["points"], arrays["cells"], named[0], named[1], named[2], named[3], centre, crs=crs)

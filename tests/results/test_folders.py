@@ -245,3 +245,34 @@ def test_a_result_can_be_pickled(out):
         np.testing.assert_equal((back.summary, back.state, back.fields), (each.summary, each.state, each.fields))
         back.save("back", pictures=False, overwrite=True)
         assert fe.evolve(model, space, 0.1, dt=0.1, end_time=2, out="back", resume=True, pictures=False).steps == 20
+
+
+def test_a_run_on_the_mesh_of_all_borders_goes_on_with_it():
+    rings = [[0, 0], [4, 0], [4, 2], [0, 2], [0, 0]], [[0, 2], [4, 2], [4, 2.01], [0, 2.01], [0, 2]]
+    features = [
+        {"type": "Feature", "properties": {"name": name}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+        for name, ring in zip("ab", rings, strict=True)
+    ]
+    Path("two.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    case = write_case(**EVOLVE, mesh={"outline": "two.geojson", "size": 1, "projected": True})
+    first = fe.run(case, {"all_borders": True}, out="out")
+    assert fe.run(case, {"end_time": 1.5}, out="out", resume=True).nodes == first.nodes != fe.run(case).nodes
+
+
+@pytest.mark.parametrize("kind", ["raster", "field"])
+def test_an_inline_map_is_known_by_its_values(kind):
+    def run(value, name, **handling):
+        mesh = fe.mesh.rectangle(1, 1, 0.5)
+        mesh = fe.mesh.Mesh(
+            mesh.points, mesh.cells, point_data={"cure": np.full(len(mesh.points), value)}, crs="EPSG:3035"
+        )
+        Path(name).write_text(f"ncols 1\nnrows 1\nxllcorner -1\nyllcorner -1\ncellsize 3\n{value}\n")
+        recovery = {"raster": name, "crs": "EPSG:3035"} if kind == "raster" else {"field": "cure"}
+        return fe.evolve(
+            sis(recovery=recovery), fe.Space(mesh), 0.1, dt=0.1, end_time=0.2, out="out", pictures=False, **handling
+        )
+
+    assert run(1.0, "a.asc").seconds == run(1.0, "moved.asc", resume=True).seconds
+    assert fe.load("out").mesh.crs == "EPSG:3035" and fe.run("out/case.toml").prevalence == summary("out")["prevalence"]
+    with pytest.raises(fe.InputError, match="parameters.recovery.*differs"):
+        run(2.0, "a.asc", resume=True)
