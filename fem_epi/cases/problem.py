@@ -28,6 +28,7 @@ from fem_epi.plots.rendering import start_trial
 from fem_epi.results import store
 from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
 from fem_epi.results.folder import Folder
+from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
 from fem_epi.results.record import REPORTED, Record, known_by_code_alone, require_same, saved_stamp
 from fem_epi.results.recorder import CHECKPOINT, Keeper, Recorder
@@ -35,6 +36,9 @@ from fem_epi.results.vtk import Collection, Frame, SavedFrames
 from fem_epi.schemes.catalogue import scheme_for
 from fem_epi.schemes.interface import Scheme
 from fem_epi.solvers.options import Job, Numerics, Output, Wave
+
+# The tasks that start from a state, and end in one.
+STATEFUL = ("evolve", "steady", "periodic")
 
 
 @dataclass(frozen=True)
@@ -150,13 +154,22 @@ class Problem:
         if self.output.pictures and mesh and mesh.dimension == 2:
             start_trial()
         interval = self.output.checkpoint_seconds
-        recorder = Recorder(folder, record, mesh, lambda status: self._heading(status, started), bar, interval, resume)
+        recorder = Recorder(
+            folder,
+            record,
+            mesh,
+            lambda status: self._heading(status, started),
+            bar,
+            interval,
+            resume,
+            self._landmarks(),
+        )
         with recorder.catching_signals():
             result = self._result(self._solution(recorder, bar), started)
             recorder.begin()
             recorder.list_frames()
             if result.mesh and result.frames:
-                store.write_arrays(folder, "mesh.npz", store.mesh_arrays(result.mesh))
+                store.write_arrays(folder, "mesh.npz", store.mesh_arrays(result.mesh, self._landmarks()))
                 Collection.on(result.mesh, folder).extend(result.frames)
         result.folder = path = folder.path.absolute()
         result.frames, result._checkpoint = SavedFrames(path), partial(store.read_arrays, path / CHECKPOINT)
@@ -196,6 +209,9 @@ class Problem:
             **({"units": self.output.units} if self.output.units else {}),
         }
 
+    def _landmarks(self) -> dict[str, Any]:
+        return landmarks_of(self.space if self.mesh else None)
+
     def _unused(self) -> list[str]:
         used = self.data_in_use()
         hints = {
@@ -211,19 +227,27 @@ class Problem:
             nodes = np.arange(len(profile["z"]))
             mesh = Mesh(profile["z"][:, None], np.column_stack([nodes[:-1], nodes[1:]]))
             frames = [Frame(0, 0.0, {name: values for name, values in profile.items() if name != "z"})]
-        return Result(store.plain(summary), solution.tables, mesh, frames, lambda: solution.state, lambda: self._record)
+        return Result(
+            store.plain(summary),
+            solution.tables,
+            mesh,
+            frames,
+            lambda: solution.state,
+            lambda: self._record,
+            _landmarks=self._landmarks,
+        )
 
     @cached_property
     def carried(self) -> dict[str, Any] | None:
         """The state of the earlier result that this starts from."""
-        if "result" not in self.initial or self.task not in ("evolve", "steady", "periodic"):
+        if "result" not in self.initial or self.task not in STATEFUL:
             return None
         with blame("initial.result"):
             if len(self.initial) > 1:
                 raise InputError("gives the whole initial state; remove the other initial values")
             given = self.initial["result"]
             earlier = given if isinstance(given, Result) else load(as_path(given, "initial.result"))
-            if earlier.model != self.model.name or earlier.task in ("threshold", "profile"):
+            if earlier.model != self.model.name or earlier.task not in STATEFUL:
                 raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
             if not earlier.state:
                 raise InputError("has not finished; resume it first")

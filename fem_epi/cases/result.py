@@ -46,7 +46,7 @@ class Result(Contents):
 
     def __reduce__(self) -> Any:
         mesh = self.mesh and store.mesh_arrays(self.mesh)
-        parts = [_in_hand(each) for each in (lambda: self.state, self._record, self._checkpoint)]
+        parts = [_in_hand(each) for each in (lambda: self.state, self._record, self._checkpoint, self._landmarks)]
         return _rebuilt, (self.summary, self.tables, mesh, self.frames, parts, self.folder)
 
     def plot(self, picture: str | None = None, *, field: str | None = None) -> "Figure":
@@ -76,7 +76,7 @@ class Result(Contents):
         with Folder(folder, [*RESERVED, *(f"{name}.csv" for name in self.tables)], overwrite=overwrite) as target:
             self._record().write(target)
             if self.mesh:
-                store.write_arrays(target, "mesh.npz", store.mesh_arrays(self.mesh))
+                store.write_arrays(target, "mesh.npz", store.mesh_arrays(self.mesh, self._landmarks()))
                 Collection.on(self.mesh, target).extend(self.frames)
             if checkpoint := self._checkpoint():
                 store.write_arrays(target, CHECKPOINT, checkpoint)
@@ -118,7 +118,9 @@ def _given(value: Any) -> Any:
 
 
 def _rebuilt(summary: Any, tables: Any, mesh: Any, frames: Any, parts: Sequence[Any], folder: Path | None) -> Result:
-    return Result(summary, tables, mesh and store.mesh_from(mesh), frames, parts[0], parts[1], parts[2], folder)
+    return Result(
+        summary, tables, mesh and store.mesh_from(mesh), frames, parts[0], parts[1], parts[2], folder, parts[3]
+    )
 
 
 def load(folder: str | Path) -> Result:
@@ -151,7 +153,8 @@ def load(folder: str | Path) -> Result:
     promised = summary["status"] == DONE and "state.npz" in inventory.files
     state = partial(_saved_state, path / "state.npz", stamp, mesh if summary["task"] != "profile" else None, promised)
     checkpoint = partial(store.read_arrays, path / CHECKPOINT, stamp)
-    return Result(summary, tables, mesh, SavedFrames(path), state, partial(Record.read, path), checkpoint, path)
+    record, landmarks = partial(Record.read, path), partial(store.read_landmarks, path / "mesh.npz")
+    return Result(summary, tables, mesh, SavedFrames(path), state, record, checkpoint, path, landmarks)
 
 
 def _saved_state(path: Path, stamp: str, mesh: Mesh | None, promised: bool) -> dict[str, Array]:

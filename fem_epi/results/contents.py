@@ -32,6 +32,7 @@ class Contents(Figures):
     _record: Callable[[], Record]
     _checkpoint: Callable[[], dict[str, Array]] = field(default=dict)
     folder: Path | None = None
+    _landmarks: Callable[[], dict[str, Array]] = field(default=dict)
 
     if not TYPE_CHECKING:  # A type checker would take any name for a figure.
 

@@ -54,10 +54,11 @@ class Recorder(Observer):
         progress: Progress,
         interval: float,
         resume: bool,
+        landmarks: dict[str, Array],
     ) -> None:
         self.progress = progress  # type: ignore[method-assign]
         self._folder, self._record, self._mesh, self._heading = folder, record, mesh, heading
-        self._interval, self._resume = interval, resume
+        self._interval, self._resume, self._landmarks = interval, resume, landmarks
         self._fields = Collection.on(mesh, folder, resume) if mesh else None
         self._saved_at, self._begun, self.stopping = time.monotonic(), False, False
 
@@ -69,7 +70,7 @@ class Recorder(Observer):
             tables = [f"{name}.csv" for name in Inventory.read(self._folder.path).tables if name != "series"]
             self._folder.remove(["state.npz", "age_grid.pvd", *tables])
             if self._mesh:
-                store.write_arrays(self._folder, "mesh.npz", store.mesh_arrays(self._mesh))
+                store.write_arrays(self._folder, "mesh.npz", store.mesh_arrays(self._mesh, self._landmarks))
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
         self.begin()

@@ -20,6 +20,7 @@ from fem_epi.results.folder import Folder
 
 FORMAT = 1
 FORMULA_SIGNS = ("=", "+", "-", "@")
+LANDMARKS = "landmarks_"
 NAMED_PARTS = ("boundaries", "regions", "point_data", "cell_data")
 
 
@@ -131,10 +132,11 @@ def from_another_run(path: Path) -> InputError:
     return InputError(f"{path} is from another run; copy the folder again, or run the case again with --overwrite")
 
 
-def mesh_arrays(mesh: Mesh) -> dict[str, Array]:
+def mesh_arrays(mesh: Mesh, landmarks: Mapping[str, Array] | None = None) -> dict[str, Array]:
     """Users' names are kept as data, and never become the names of entries."""
     arrays = {"points": mesh.points, "cells": mesh.cells, "centre": np.array(mesh.centre or ())}
     arrays |= {"crs": np.array(mesh.crs)} if mesh.crs else {}
+    arrays |= {LANDMARKS + name: values for name, values in (landmarks or {}).items()}
     for part in NAMED_PARTS:
         arrays[part] = np.array(list(getattr(mesh, part)), dtype=str)
         arrays |= {f"{part}_{number}": values for number, values in enumerate(getattr(mesh, part).values())}
@@ -147,6 +149,13 @@ def read_mesh(path: Path, stamp: str = "") -> Mesh | None:
         return mesh_from(arrays) if arrays else None
     except (LookupError, TypeError, InputError):
         raise damaged(path) from None
+
+
+def read_landmarks(path: Path) -> dict[str, Array]:
+    """From the file of the mesh."""
+    return {
+        name.removeprefix(LANDMARKS): each for name, each in read_arrays(path).items() if name.startswith(LANDMARKS)
+    }
 
 
 def mesh_from(arrays: Mapping[str, Array]) -> Mesh:

@@ -117,6 +117,8 @@ def test_barriers_are_part_of_a_run():
         return fe.evolve(fe.VerticalSI(**VERTICAL), space, "x < 1", dt=0.1, end_time=0.2, out="out", **handling)
 
     assert run(0.1, pictures=False).seconds == run(0.1, pictures=False, resume=True).seconds
+    landmarks = pickle.loads(pickle.dumps(fe.load(fe.load("out").save("again", pictures=False))))._landmarks()
+    np.testing.assert_equal(landmarks, run(0.1, pictures=False, overwrite=True)._landmarks() or None)
     assert "permeability = 0.1" in Path("out/case.toml").read_text()
     with pytest.raises(fe.InputError, match="mesh.barriers: differs"):
         run(0.2, resume=True)
