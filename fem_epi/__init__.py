@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fem_epi.models.vertical_si import VerticalSI
     from fem_epi.studies.convergence import converge
     from fem_epi.studies.critical_value import critical
+    from fem_epi.studies.fitting.study import fit
     from fem_epi.studies.sweeping import sweep
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "converge",
     "critical",
     "evolve",
+    "fit",
     "load",
     "mesh",
     "periodic",
@@ -63,6 +65,7 @@ _HOMES = {
     "models.vertical_si": ("VerticalSI",),
     "studies.convergence": ("converge",),
     "studies.critical_value": ("critical",),
+    "studies.fitting.study": ("fit",),
     "studies.sweeping": ("sweep",),
 }
 

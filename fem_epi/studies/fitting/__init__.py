@@ -1,0 +1,1 @@
+"""Fits the constants of any model to observations."""

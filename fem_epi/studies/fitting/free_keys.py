@@ -1,0 +1,104 @@
+"""The keys that a fit may change, and the variables in which it changes them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fem_epi.cases.case import Case, key_parts
+from fem_epi.cases.problem import Problem
+from fem_epi.core.errors import InputError, blame, suggest
+from fem_epi.data.expression import constant
+
+Free = str | Iterable[str] | Mapping[str, tuple[float, float] | None]
+# The steps divide these, or these do not describe the disease.
+FIXED = ("parameters.max_age", "parameters.period", "numerics.", "output.", "wave.", "mesh.size", "model", "task")
+
+
+@dataclass(frozen=True)
+class FreeKey:
+    """`name` is as the user gave it, and `key` dotted in full. A positive one is fitted by its logarithm."""
+
+    name: str
+    key: str
+    start: float
+    low: float
+    high: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.low >= 0 and self.start > 0
+
+    def variable(self, value: float) -> float:
+        """0 at the start, and of order 1 for a large change."""
+        if self.is_logarithmic:
+            return math.log(value / self.start) if value > 0 else -math.inf
+        return (value - self.start) / self._unit
+
+    def value(self, variable: float) -> float:
+        value = self.start * math.exp(min(variable, 700)) if self.is_logarithmic else self.start + variable * self._unit
+        return min(max(value, self.low), self.high)
+
+    def slope(self, variable: float) -> float:
+        return self.value(variable) if self.is_logarithmic else self._unit
+
+    @property
+    def _unit(self) -> float:
+        return abs(self.start) or min(1.0, (self.high - self.low) / 2)
+
+
+def free_keys(free: Free, case: Case, problem: Problem) -> list[FreeKey]:
+    if not isinstance(free, Iterable) or not (entries := [free] if isinstance(free, str) else list(free)):
+        raise InputError('must name the keys to fit, as in ["data.beta", "data.gamma=0.1:10"]', "free")
+    pairs = free.items() if isinstance(free, Mapping) else map(_split, entries)
+    keys = [_free_key(name, bounds, case, problem) for name, bounds in pairs]
+    if len({each.key for each in keys}) < len(keys):
+        raise InputError("names a key twice; give each once", "free")
+    return keys
+
+
+def _split(text: Any) -> tuple[str, Any]:
+    if not isinstance(text, str):
+        raise InputError(f'{text!r} is not a key; write "data.beta", or with bounds "data.beta=0.1:10"', "free")
+    name, has_bounds, bounds = text.partition("=")
+    return name.strip(), [end.strip() or None for end in bounds.split(":")] if has_bounds else None
+
+
+def _free_key(name: str, bounds: Any, case: Case, problem: Problem) -> FreeKey:
+    key = case.full_key(name)
+    with blame(key):
+        if key.startswith(FIXED):
+            raise InputError("cannot be fitted, since it sets how the problem is solved; free a rate or a constant")
+        if key.startswith("data.") and key_parts(key)[1] in problem.model.data.keys() - problem.data_in_use():
+            raise InputError("is used by no rate, so the observations say nothing of it; check its name")
+        try:
+            start = constant(_given(case, problem, key), problem.model.data)
+        except InputError as error:
+            raise InputError(
+                f"cannot be fitted: {error.message}. Free a number, such as a constant in [data]"
+            ) from None
+        if bounds is None:
+            return FreeKey(name, key, start, 0.0 if start >= 0 else -math.inf, math.inf)
+        if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise InputError("has bounds that are not a pair; write them as LOW:HIGH, as in 0.1:10")
+        low, high = (
+            far if end is None else constant(end) for end, far in zip(bounds, (-math.inf, math.inf), strict=True)
+        )
+        if not low <= start <= high or low == high:
+            raise InputError(f"starts at {start:g}, which must lie within its bounds {low:g} to {high:g}; change one")
+    return FreeKey(name, key, start, low, high)
+
+
+def _given(case: Case, problem: Problem, key: str) -> Any:
+    value: Any = case.document
+    parts = key_parts(key)
+    for part in parts:
+        if isinstance(value, list | tuple) and part.isdecimal() and int(part) < len(value):
+            value = value[int(part)]
+        elif isinstance(value, Mapping) and part in value:
+            value = value[part]
+        elif parts[0] == "parameters" and len(parts) == 2:
+            return problem.model.declared[parts[1]].default
+        else:
+            raise InputError(f"the case has no such key; {suggest(part, value if isinstance(value, Mapping) else ())}")
+    return value

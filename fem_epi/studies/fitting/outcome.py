@@ -1,0 +1,148 @@
+"""What a fit found, and how far it can be trusted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.solution import Table
+from fem_epi.results.notebook import html_table
+from fem_epi.results.report import Row, notes, shown, with_error
+from fem_epi.studies.fitting.free_keys import FreeKey
+from fem_epi.studies.fitting.likelihood import Uncertainty
+from fem_epi.studies.fitting.observations import Observation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The normal quantile of a 95 % interval.
+QUANTILE = 1.959964
+CORRELATED, POOR_FIT = 0.995, 1e-3
+# A numerical error is small up to this share of an observation's own.
+SMALL = 0.25
+
+
+@dataclass(repr=False)
+class Fit:
+    """The outcome of `fit`. Its tables are by the free keys, as they were given.
+
+    Attributes:
+        estimates: The values of greatest likelihood.
+        standard_errors: From Fisher's information; None for a key that the data leave free.
+        intervals: Wald's 95 % intervals, taken in the logarithm for a positive key.
+        correlations: Between the estimates, by key and key.
+        deviance: −2 log likelihood, less that of a perfect fit. It should be near `degrees_of_freedom`.
+        residuals: A row for each observation: what was `observed` and `predicted`, its `sd`, and the `residual` in sds.
+        status: `"done"`, or `"not-converged"`.
+        solves: How often the model was solved.
+    """
+
+    estimates: dict[str, float]
+    deviance: float
+    degrees_of_freedom: int
+    status: str
+    solves: int
+    standard_errors: dict[str, float | None] = field(default_factory=dict)
+    intervals: dict[str, list[float] | None] = field(default_factory=dict)
+    correlations: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    residuals: Table = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.estimates)) + 2
+        lines = [f"  {row.name:<{width}}{row.value:<24} {row.remark}" for row in self._rows()]
+        return "\n".join([*self._heading(), *lines, *notes(self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._heading(), self._rows(), warnings=self.warnings)
+
+    def plot(self) -> "Figure":
+        """Observed against predicted, and the residuals, as a matplotlib figure."""
+        from fem_epi.plots.pictures import on_screen
+        from fem_epi.plots.residuals import draw_residuals
+
+        return on_screen(lambda figure: draw_residuals(figure, self.residuals))
+
+    def _heading(self) -> list[str]:
+        fit = f"deviance {self.deviance:.4g} on {self.degrees_of_freedom} degrees of freedom"
+        return [f"fit: {self.status} after {self.solves} solves; {fit}", "  ± is the standard error"]
+
+    def _rows(self) -> list[Row]:
+        return [
+            Row(name, with_error(value, error), f"95 % interval {shown(self.intervals[name], _digits(value, error))}")
+            if (error := self.standard_errors.get(name))
+            else Row(name, "not identifiable", "")
+            for name, value in self.estimates.items()
+        ]
+
+    def add_uncertainty(self, keys: Sequence[FreeKey], point: Array, uncertainty: Uncertainty) -> None:
+        names, correlations = [key.name for key in keys], uncertainty.correlations
+        for key, at, error, row in zip(
+            keys, point.tolist(), uncertainty.standard_errors.tolist(), correlations, strict=True
+        ):
+            known = math.isfinite(error)
+            self.standard_errors[key.name] = error * key.slope(at) if known else None
+            self.intervals[key.name] = [key.value(at + side * QUANTILE * error) for side in (-1, 1)] if known else None
+            self.correlations[key.name] = {
+                name: float(each) if np.isfinite(each) else None for name, each in zip(names, row, strict=True)
+            }
+            self.warnings += _edge_warnings(key, at, error)
+        for group in uncertainty.flat:
+            listed = " and ".join(names[k] for k in group)
+            self.warnings.append(
+                f"{listed} is not identifiable: it has no effect on what was observed; fix it"
+                if len(group) == 1
+                else f"{listed} are not identifiable: the data cannot tell them apart; fix one, or observe more"
+            )
+        for first, second in zip(
+            *np.nonzero(np.triu(np.abs(np.nan_to_num(correlations)), 1) > CORRELATED), strict=True
+        ):
+            self.warnings.append(
+                f"the data can hardly tell {names[first]} and {names[second]} apart: "
+                f"their correlation is {correlations[first, second]:.4f}"
+            )
+
+    def add_residuals(
+        self, observations: Sequence[Observation], predicted: Array, sds: Array, residuals: Array, errors: Array | None
+    ) -> None:
+        """`errors` are the numerical ones of the predictions."""
+        from scipy.special import chdtrc
+
+        self.residuals = {
+            "row": np.array([each.row for each in observations]),
+            "quantity": np.array([each.quantity for each in observations]),
+            "observed": np.array([each.value for each in observations]),
+            "predicted": predicted,
+            "sd": sds,
+            "residual": residuals,
+            "numerical_error": np.full(len(sds), np.nan) if errors is None else errors,
+        }
+        if self.degrees_of_freedom > 0 and chdtrc(self.degrees_of_freedom, self.deviance) < POOR_FIT:
+            worst = observations[int(np.abs(residuals).argmax())].row
+            self.warnings.append(
+                f"the model fits worse than the observations' errors allow, most of all in row {worst}, so the "
+                "intervals are too narrow; check the model and those errors, or try another start"
+            )
+        if errors is not None and (errors > SMALL * sds).any():
+            worst = int((errors / sds).argmax())
+            self.warnings.append(
+                f"the numerical error is not small beside the observations' own: in row {observations[worst].row} "
+                f"it is {errors[worst] / sds[worst]:.2g} times the sd; use a smaller accuracy or dt, or a finer mesh"
+            )
+
+
+def _digits(value: float, error: float) -> int:
+    return int(np.clip(2 + math.log10(abs(value) / error + 1), 2, 7))
+
+
+def _edge_warnings(key: FreeKey, at: float, error: float) -> list[str]:
+    value = key.value(at)
+    at_zero = key.is_logarithmic and key.low == 0 and at < math.log(1e-3) and not error < 1
+    if at_zero or any(abs(value - end) < 1e-4 * key.slope(at) for end in (key.low, key.high)):
+        return [f"{key.name} ends at a bound, where its interval means little; give wider bounds, if they make sense"]
+    if key.is_logarithmic and error > 1:
+        return [f"{key.name} is known only to a factor of {math.exp(min(QUANTILE * error, 50)):.2g}"]
+    return []
