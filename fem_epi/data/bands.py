@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 
-NUMBER = r"(\d+(?:[.,]\d*)?(?:e-?\d+)?|[.,]\d+)"
+NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
 UNITS = re.compile(
     r"\b(?:aged?s?|old)\b|(?<![a-z])(?:years?|yrs?|y|ans?|jahren?|jahr|años?|anos?|anni|jaar|år)(?![a-z])\.?|^'"
 )

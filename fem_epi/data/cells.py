@@ -14,7 +14,7 @@ from statistics import mode
 from fem_epi.core.errors import InputError
 from fem_epi.core.text import decode, read_bytes
 from fem_epi.data.bands import parse_band
-from fem_epi.data.numerals import is_numeral
+from fem_epi.data.numerals import NO_VALUE, is_numeral
 
 # Above the largest abridged life table of the World Population Prospects.
 LARGEST_BYTES = 1_000_000_000
@@ -105,7 +105,8 @@ def _separator(lines: list[str]) -> str:
     best = max(data, key=lambda mark: len(data[mark]))
     spaced = _split(lines, SPACED)
     # A title may hold a year, but a row of data ends in a number and holds another, or an age.
-    numeric = [row for row in spaced if is_numeral(row.cells[-1]) and Row(0, ["", *row.cells[:-1]]).holds_data]
+    numeric = [row for row in spaced if is_numeral(row.cells[-1]) or row.cells[-1] in NO_VALUE]
+    numeric = [row for row in numeric if Row(0, ["", *row.cells[:-1]]).holds_data]
     cut_at_decimals = best == "," and 2 * sum(bool(TWO_NUMBERS.search(row.cells[0])) for row in data[best])
     if not numeric or (len(numeric) <= 2 * len(data[best]) and cut_at_decimals <= len(data[best])):
         return best

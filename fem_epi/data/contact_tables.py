@@ -119,6 +119,8 @@ def _parts(sheet: Sheet) -> tuple[list[str], list[str], list[Row]]:
     """The labels on top and at the side, if there are any, and the square of numbers. Totals are left out."""
     header = sheet.header
     rows = [row for row in sheet.rows if any(map(is_numeral, row.cells[1:])) and not TOTAL.match(row.cells[0])]
+    while len(rows) > 1 and rows[-1].width != rows[0].width and rows[-1].cell(0)[:1].isalpha():
+        rows.pop()  # A footnote with a number in it.
     totals = int(bool(TOTAL.match(header.cell(header.width - 1))))
     width = max((k + 1 for row in rows for k, cell in enumerate(row.cells) if is_numeral(cell)), default=0)
     width = max(width, header.width) - totals

@@ -12,11 +12,9 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.age_column import EARLIEST_YEAR, age_labels, find_age_column
 from fem_epi.data.bands import TOTAL, UNKNOWN, Band, Bands, join_bands, parse_band
 from fem_epi.data.cells import Row
-from fem_epi.data.numerals import is_numeral, parse_numbers
-from fem_epi.data.sheet import Sheet
+from fem_epi.data.numerals import NO_VALUE, is_numeral, parse_numbers
+from fem_epi.data.sheet import Sheet, plain
 
-# How statistical offices mark a rate that they cannot give, as at ages that nobody reached.
-NO_VALUE = (".", "..", "...", "\u2026", ":", "NA", "NaN")
 # The bands, and the value in each; NaN where the table marks it as missing.
 Reading = tuple[tuple[Bands, ...], Array]
 
@@ -37,6 +35,18 @@ def band_columns(header: Row) -> list[int]:
     """The columns that are headed by an age band, and not by a year."""
     bands = map(parse_band, header.cells)
     return [k for k, band in enumerate(bands) if band and band.lower < EARLIEST_YEAR]
+
+
+def rows_named(sheet: Sheet, name: str) -> Sheet | None:
+    """For a table on its side, in which the name starts a row and the ages run along one above."""
+    rows = [*sheet.titles, sheet.header, *sheet.rows]
+    for top, header in enumerate(rows[: len(sheet.titles) + 1]):
+        columns = band_columns(header)
+        if len(columns) > 1 and plain(name) not in map(plain, header.cells):
+            named = [row for row in rows[top + 1 :] if plain(name) in map(plain, row.cells[: columns[0]])]
+            if named and all(is_numeral(row.cell(columns[0])) for row in named):
+                return replace(sheet, titles=rows[:top], header=header, rows=named)
+    return None
 
 
 def along_row(sheet: Sheet, outside: float | None, notes: set[str]) -> Reading:

@@ -8,6 +8,8 @@ from fem_epi.core.errors import InputError
 # Thousands, or three decimals.
 EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019 ]*(?:[eE][-+\u2212]?\d+)? ?%?")
+# How statistical offices mark a value that they cannot give, as at ages that nobody reached.
+NO_VALUE = (".", "..", "...", "\u2026", ":", "NA", "NaN")
 
 
 def is_numeral(cell: str) -> bool:

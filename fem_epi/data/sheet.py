@@ -1,6 +1,5 @@
 """Rows under a row of headings, chosen by `where`: the reader of life tables, contacts and any other records."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -8,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from statistics import median_high
 
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.bands import parse_band
 from fem_epi.data.cells import ALIGNED, SPACED, Row, read_cells
+from fem_epi.data.headers import likeliest_header, over_row_numbers
 from fem_epi.data.numerals import is_numeral, parse_numbers
 
 Where = Mapping[str, str | float]
@@ -147,20 +146,9 @@ def read_sheet(
     wide = [k for k, row in enumerate(rows[:TITLE_ROWS]) if row.filled > 1] or [0]
     found = {k: sum(bool(headed_by(k).columns(name)) for name in (*names, *where) if name[:1] != "#") for k in wide}
     top = max(wide, key=found.__getitem__)
-    if not found[top]:
-        # The headings may lack a corner cell, and spaces part a title into many cells.
-        usual = median_high(rows[k].width for k in wide)
-        top = next(k for k in wide if usual - 1 <= rows[k].width <= (usual if separator == SPACED else math.inf))
-    return _with_sections(_under_row_names(replace(headed_by(top), rows=rows[top + 1 :]))).where(where)
-
-
-def _under_row_names(sheet: Sheet) -> Sheet:
-    """R's `write.table` gives the row numbers no heading."""
-    header, numbers = sheet.header, sheet.cells(0)
-    numbered = sheet.separator != "," and all(re.fullmatch(r"[1-9]\d*", cell) for cell in numbers)
-    if numbered and all(row.width == header.width + 1 for row in sheet.rows) and not header.holds_data:
-        return replace(sheet, header=Row(header.number, ["", *header.cells]))
-    return sheet
+    top = top if found[top] else likeliest_header(rows, wide, separator)
+    header = over_row_numbers(rows[top], rows[top + 1 :], separator)
+    return _with_sections(Sheet(rows[:top], header, rows[top + 1 :], separator, blocks)).where(where)
 
 
 def _with_sections(sheet: Sheet) -> Sheet:

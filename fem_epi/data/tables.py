@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.data.bands import Bands, Uncovered
 from fem_epi.data.contact_tables import is_matrix, long_form, matrix, pair_columns
-from fem_epi.data.life_tables import Reading, along_row, band_columns, down_column
-from fem_epi.data.sheet import plain, read_sheet
+from fem_epi.data.life_tables import Reading, along_row, band_columns, down_column, rows_named
+from fem_epi.data.sheet import read_sheet
 from fem_epi.data.table_keys import TableKeys, parse_keys
 
 TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding")
@@ -141,13 +141,11 @@ def _read(path: str | Path, keys: TableKeys, notes: set[str]) -> Reading:
     """Tells the layout, and reads it."""
     column, ages = keys.column, [keys.ages] if isinstance(keys.ages, str) else keys.ages or []
     sheet = read_sheet(path, [*ages, *([] if column is None else [column])], keys.where, keys.encoding)
-    across = band_columns(sheet.header)
-    named_rows = [row for row in sheet.rows if column and plain(column) in map(plain, row.cells[: min(across or [0])])]
-    if column is not None and named_rows and not sheet.columns(column) and keys.bands is None:
-        return along_row(replace(sheet, rows=named_rows), keys.outside, notes)
+    if column and keys.bands is None and (on_its_side := rows_named(sheet, column)):
+        return along_row(on_its_side, keys.outside, notes)
     target = None if column is None else sheet.column(column)
     pair = (sheet.column(ages[0]), sheet.column(ages[1])) if len(ages) == 2 else None
-    if pair := pair or (None if across and target is None else pair_columns(sheet, target)):
+    if pair := pair or (None if band_columns(sheet.header) and target is None else pair_columns(sheet, target)):
         pair = pair[::-1] if len(ages) == 1 and sheet.column(ages[0]) == pair[1] else pair
         return long_form(sheet, pair, target, keys.bands, keys.outside, notes)
     if target is not None and keys.bands is None:
