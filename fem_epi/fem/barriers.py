@@ -7,6 +7,7 @@ resistance `1 / (p ℓ)` in series with `1 / k`, where ℓ is the edge's length 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.data.expression import constant
 from fem_epi.fem.crossings import Crossings
+from fem_epi.mesh.lines import read_lines
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import locate
 
 KEY = "mesh.barriers"
 FORM = "{ line = [[0, 1], [2, 1]], permeability = 0.1 }"
+FILE_KEYS = ("layer", "where", "crs")
 # Far beyond any map, and small enough that products of coordinates do not overflow.
 LARGEST_COORDINATE = 1e100
 
@@ -76,7 +79,7 @@ def _barrier(entry: Any, mesh: Mesh, key: str) -> Barrier:
     entry = entry.entry if isinstance(entry, Barrier) else entry
     if not isinstance(entry, Mapping):
         raise InputError(f"must be a table such as {FORM}", key)
-    refuse_unknown(entry, ("line", "permeability"), key)
+    refuse_unknown(entry, ("line", "permeability", *FILE_KEYS), key)
     for name in ("line", "permeability"):
         if name not in entry:
             raise InputError(f"is missing; write a barrier as in {FORM}, where 0 is a wall", f"{key}.{name}")
@@ -86,7 +89,13 @@ def _barrier(entry: Any, mesh: Mesh, key: str) -> Barrier:
             raise InputError(f"is {permeability:g}, but must be finite and not negative; 0 is a wall")
     with blame(f"{key}.line"):
         line = entry["line"]
-        lines = _points(line) if mesh.dimension == 1 else _polylines(line)
+        choice = {name: entry[name] for name in FILE_KEYS if entry.get(name) is not None}
+        if mesh.dimension == 2 and isinstance(line, str | Path):
+            lines = _polylines([each for each in read_lines(line, mesh, **choice) if np.ptp(each, axis=0).any()])
+        elif choice:
+            raise InputError("is for a file of lines; remove it", f"{key}.{next(iter(choice))}")
+        else:
+            lines = _points(line) if mesh.dimension == 1 else _polylines(line)
     return Barrier(tuple(lines), permeability + 0.0)
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from fem_epi.core.arrays import Array, digest, ratio
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.expression import shown
 from fem_epi.data.settings import not_negative
 from fem_epi.data.sites import Sites
 from fem_epi.fem.barriers import Barrier, parse_barriers, resistances
@@ -166,7 +167,8 @@ def _outflow_rate(condition: Any) -> float:
         return not_negative(condition["robin"], "", {})
     rates = {"no-flux": 0.0, "dirichlet": DIRICHLET}
     if not isinstance(condition, str) or condition not in rates:
-        raise InputError(f"{condition!r} is not a boundary condition; {suggest(condition, [*rates, '{ robin = r }'])}")
+        name = shown(condition)
+        raise InputError(f"{name} is not a boundary condition; {suggest(name, [*rates, '{ robin = r }'])}")
     return rates[condition]
 
 
