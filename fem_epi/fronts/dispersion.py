@@ -10,6 +10,8 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Table
 
 Growth = Callable[[float], float]
+# Movement changes a wave by about the square of the inverse of this multiple of the minimal speed: by nothing.
+FASTEST = 1e6
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,16 @@ class Dispersion:
                 f"no wave moves at {speed:g}: the minimal speed is {self.minimal_speed:.7g}; ask for that or more",
                 "wave.speed",
             )
+        if speed > FASTEST * self.minimal_speed:
+            raise InputError(
+                f"is more than {FASTEST:g} times the minimal speed, {self.minimal_speed:.7g}; such a wave is only a "
+                "well-mixed outbreak stretched out, so ask for a slower one",
+                "wave.speed",
+            )
         return speed, brentq(lambda rate: self.growth(rate) - speed * rate, 0, self.decay_rate, xtol=1e-300, rtol=1e-14)
+
+
+NO_GROWTH = Dispersion(lambda rate: 0.0, 0.0, None, None)
 
 
 def disperse(growth: Growth) -> Dispersion:

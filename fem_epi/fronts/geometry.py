@@ -5,8 +5,12 @@ from typing import Protocol
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import cotangents
+
+# The start covers the nodes that have this share of its greatest density.
+SEEDED = 1e-3
 
 
 class Geometry(Protocol):
@@ -19,21 +23,39 @@ class Geometry(Protocol):
         """Of the outermost crossing of `level`, or NaN. `peak` is the most that each node has had."""
 
     def room(self, positions: Array) -> Array:
-        """The distance left to the nearest boundary in the way."""
+        """The distance left to the nearest boundary or barrier in the way."""
+
+    def outwards(self, field: Array) -> tuple[Array, Array]:
+        """Rising distances up to that obstacle, and the field's values there, rearranged so that they fall."""
 
 
-def find_geometry(mesh: Mesh, mass: Array, start: Array) -> Geometry:
+def find_geometry(space: Space, start: Array) -> Geometry:
     """From the shape of the initial infection."""
-    seeded = start >= 1e-3 * start.max()
+    mesh, mass, seeded = space.mesh, space.mass, start >= SEEDED * start.max()
+    lines = [line for barrier in space.barriers for line in barrier.lines]
     centre = np.average(mesh.points, axis=0, weights=mass * (start if start.any() else 1))
     if mesh.dimension == 1:
-        return _Line(mesh.points[:, 0], float(centre[0]))
+        return _Line(mesh.points[:, 0], float(centre[0]), [float(line[0, 0]) for line in lines])
+    obstacles = _obstacles(mesh, lines)
     extent = np.ptp(mesh.points, axis=0)
     for along in np.argsort(-extent):
         touched = np.ptp(mesh.points[seeded], axis=0) / extent
         if touched[1 - along] > 0.999 and touched[along] < 0.999:
-            return _Strip(mesh, mass, seeded, along, float(centre[along]))
-    return _Sector(mesh, mass, seeded, centre)
+            return _Strip(mesh, mass, obstacles, seeded, along, float(centre[along]))
+    return _Sector(mesh, mass, obstacles, seeded, centre)
+
+
+def _obstacles(mesh: Mesh, lines: list[Array]) -> Array:
+    """The sides of the boundary and of the barriers, as (sides, 2 ends, 2 coordinates)."""
+    return np.concatenate(
+        [mesh.points[mesh.outer_facets], *(np.stack([line[:-1], line[1:]], axis=1) for line in lines)]
+    )
+
+
+def _by_area(mass: Array, field: Array) -> tuple[Array, Array]:
+    """The area in which the field exceeds each of its values, from the greatest down."""
+    order = np.argsort(-field)
+    return np.cumsum(mass[order]) - mass[order] / 2, field[order]
 
 
 def _heading(coordinates: Array, centre: float) -> float:
@@ -48,11 +70,13 @@ def _area_passed(mass: Array, peak: Array, level: float) -> float:
 class _Line:
     dimension = 1
 
-    def __init__(self, x: Array, centre: float) -> None:
+    def __init__(self, x: Array, centre: float, barriers: list[float]) -> None:
         self.heading = _heading(x, centre)
         # From the far end inwards.
         self._order = np.argsort(-self.heading * x)
         self._x = x[self._order]
+        ahead = [self.heading * each for each in barriers if self.heading * (each - centre) > 0]
+        self._end = min([self.heading * self._x[0], *ahead])
 
     def position(self, now: Array, peak: Array, level: float) -> float:
         values = now[self._order]
@@ -62,21 +86,25 @@ class _Line:
         return float(self._x[k] + (self._x[k - 1] - self._x[k]) * (values[k] - level) / (values[k] - values[k - 1]))
 
     def room(self, positions: Array) -> Array:
-        return np.abs(self._x[0] - positions)
+        return self._end - self.heading * positions
+
+    def outwards(self, field: Array) -> tuple[Array, Array]:
+        open_ground = self.heading * self._x <= self._end
+        return self.heading * self._x[open_ground][::-1], np.maximum.accumulate(field[self._order][open_ground])[::-1]
 
 
 class _Strip:
     dimension = 1
 
-    def __init__(self, mesh: Mesh, mass: Array, seeded: Array, along: int, centre: float) -> None:
+    def __init__(self, mesh: Mesh, mass: Array, obstacles: Array, seeded: Array, along: int, centre: float) -> None:
         x, self._mass, self._breadth = mesh.points[:, along], mass, float(np.ptp(mesh.points[:, 1 - along]))
         self.heading = _heading(x, centre)
         wall = float((self.heading * x).min() * self.heading)
         self._origin, self._fronts = (wall, 1) if np.isclose(x[seeded], wall).any() else (centre, 2)
         # Sides that run along the strip are not in the way.
-        ends = mesh.points[mesh.outer_facets]
-        across = np.abs(np.diff(ends[:, :, 1 - along])[:, 0]) > 1e-6 * np.abs(np.diff(ends[:, :, along])[:, 0])
-        distances = self.heading * (ends[across, :, along].ravel() - self._origin)
+        spans = np.abs(obstacles[:, 1] - obstacles[:, 0])
+        across = spans[:, 1 - along] > 1e-6 * spans[:, along]
+        distances = self.heading * (obstacles[across, :, along].ravel() - self._origin)
         self._clear = float(distances[distances > 1e-9 * np.ptp(x)].min(initial=np.ptp(x)))
 
     def position(self, now: Array, peak: Array, level: float) -> float:
@@ -86,13 +114,18 @@ class _Strip:
     def room(self, positions: Array) -> Array:
         return self._clear - np.abs(positions - self._origin)
 
+    def outwards(self, field: Array) -> tuple[Array, Array]:
+        areas, values = _by_area(self._mass, field)
+        distances = areas / (self._breadth * self._fronts)
+        return distances[distances <= self._clear], values[distances <= self._clear]
+
 
 class _Sector:
     """A whole circle, or the part of one that fits at a straight side or in a corner."""
 
     dimension, heading = 2, 1.0
 
-    def __init__(self, mesh: Mesh, mass: Array, seeded: Array, centre: Array) -> None:
+    def __init__(self, mesh: Mesh, mass: Array, obstacles: Array, seeded: Array, centre: Array) -> None:
         self._mass, self._angle = mass, 2 * np.pi
         rim = np.intersect1d(mesh.outer_facets, np.flatnonzero(seeded))
         if len(rim):
@@ -101,12 +134,20 @@ class _Sector:
             choices = corners if len(corners) else rim
             apex = choices[np.linalg.norm(mesh.points[choices] - centre, axis=1).argmin()]
             centre, self._angle = mesh.points[apex], float(angles[apex])
-        tails, heads = (mesh.points[mesh.outer_facets[:, end]] - centre for end in (0, 1))
-        offsets = np.abs(tails[:, 0] * heads[:, 1] - tails[:, 1] * heads[:, 0]) / np.linalg.norm(heads - tails, axis=1)
-        self._clear = float(np.linalg.norm((tails + heads) / 2, axis=1)[offsets > 1e-3 * mesh.size].min())
+        tails, sides = obstacles[:, 0] - centre, obstacles[:, 1] - obstacles[:, 0]
+        squares = np.sum(sides**2, axis=1) + 1e-300
+        # Sides that run straight out from the centre are not in the way.
+        offsets = np.abs(tails[:, 0] * sides[:, 1] - tails[:, 1] * sides[:, 0]) / np.sqrt(squares)
+        nearest = tails + np.clip(-np.sum(tails * sides, axis=1) / squares, 0, 1)[:, None] * sides
+        self._clear = float(np.linalg.norm(nearest, axis=1)[offsets > 1e-3 * mesh.size].min())
 
     def position(self, now: Array, peak: Array, level: float) -> float:
         return float(np.sqrt(2 * _area_passed(self._mass, peak, level) / self._angle)) or np.nan
 
     def room(self, positions: Array) -> Array:
         return self._clear - positions
+
+    def outwards(self, field: Array) -> tuple[Array, Array]:
+        areas, values = _by_area(self._mass, field)
+        radii = np.sqrt(2 * areas / self._angle)
+        return radii[radii <= self._clear], values[radii <= self._clear]

@@ -11,6 +11,9 @@ from fem_epi.fronts.wave import WaveProblem
 if TYPE_CHECKING:
     from fem_epi.fronts.wave_solver import Profile
 
+NOT_REPEATING = "changes in time and does not repeat"
+NO_SEASONAL_WAVE = 'follows the seasons, in which no wave keeps its shape; give a constant, or use task = "evolve"'
+
 
 class TravellingWave(Protocol):
     def problem(self) -> WaveProblem: ...

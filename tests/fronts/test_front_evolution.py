@@ -92,7 +92,8 @@ def test_no_noise_grows_ahead_of_a_nonlocal_front():
 def test_the_measured_speed_is_the_runs_own():
     """A shallow initial tail drives a front at `1/λ + λ`, above the minimal speed."""
     run = fe.evolve(FISHER, line(150, 0.2), "exp(-x/2)", dt=0.1, end_time=40)
-    assert run.raw_speed == pytest.approx(2.5, rel=0.002) and run.measured_speed > run.raw_speed
+    assert run.raw_speed == pytest.approx(2.5, rel=0.002) and run.measured_speed == run.raw_speed
+    assert run.front_kind == "driven"
 
 
 @pytest.mark.parametrize(

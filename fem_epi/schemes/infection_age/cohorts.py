@@ -110,7 +110,7 @@ class Cohorts:
     def smallest(self) -> float:
         return float(min(self.state[name].min() for name in ("susceptible", "cohorts", "recovered")))
 
-    def advance(self) -> None:
+    def advance(self, time: float) -> None:
         self._infect()
         for group in range(self._model.count):
             self._age(group)

@@ -1,6 +1,7 @@
 """`evolve` for a reaction-diffusion system: its initial state, and the marks by which its front is followed."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,44 +9,76 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.memory import require_memory
+from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.sites import Sites
 from fem_epi.fem.space import Space
+from fem_epi.fronts.dispersion import NO_GROWTH
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.fronts.tracking import FrontMarks, FrontTracker
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
-from fem_epi.schemes.places import sample_nodes, typical
-from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat
+from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
+from fem_epi.schemes.reaction_diffusion.seasonal_kinetics import SeasonalKinetics
 from fem_epi.schemes.reaction_diffusion.stepping import SplitStepper
 from fem_epi.solvers.options import Job
 
+# A jump that fewer than this share of a kernel's mass makes is one on next to nothing.
+RARE_JUMP = 1e-8
 
-def front_stepper(model: SystemModel, habitat: SystemHabitat | UnevenHabitat, space: Space, job: Job) -> FrontTracker:
+
+class _Stepper(SplitStepper):
+    def advance(self, time: float = 0.0) -> None:
+        super().advance()
+
+
+def front_stepper(
+    model: SystemModel,
+    habitat: SystemHabitat | UnevenHabitat,
+    space: Space,
+    job: Job,
+    solution: Solution | None = None,
+) -> FrontTracker:
     system, dt = model.system(), job.numerics.required("dt", "give the time step")
     require_memory(space.nodes * (3000 + 200.0 * len(system.species)), "this run", "use a larger size", "mesh.size")
     start = _initial(model, system, space, job)
-    if isinstance(habitat, UnevenHabitat):
-        places = [Kinetics(system, Sites(space.mesh, node), space.mesh.dimension) for node in sample_nodes(space)]
-        kinetics = typical(places, [float(np.linalg.eigvals(each.tail_matrix(0)).real.max()) for each in places])
-        behind, decay_rate, monitors = kinetics.behind, None, {}
-    else:
-        kinetics, behind, monitors = habitat.kinetics, habitat.behind, model.monitors(space)
-        decay_rate = habitat.dispersion.decay_rate
-    lead, dispersion = kinetics.infected[0], kinetics.dispersion
-    step = behind[lead] if behind is not None else 0.0
-    if dispersion.growth_rate > 0 and not step:
-        # A pulse leaves nothing behind, and a travelling one is lower than a well-mixed outbreak's peak.
-        step = kinetics.outbreak[1][lead].max() / 2 if behind is not None else 0.0
-    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt))
+    even = habitat if isinstance(habitat, SystemHabitat) else None
+    kinetics = even.kinetics if even else typical_kinetics(system, space, job.numerics.end_time)
+    dispersion = kinetics.dispersion if kinetics else NO_GROWTH
+    species = _Stepper(system, space, start, dt, dispersion.horizon(dt))
+    infected = [system.species.index(name) for name in system.infected]
+    step, season = _step_behind(kinetics, even)
+    monitors = model.monitors(space) if even else {}
     marks = FrontMarks(
-        seed=start[kinetics.infected].sum(axis=0),
-        level=(step or start[lead].max() or math.inf) / 2,
-        decay_rate=decay_rate,
+        seed=start[infected].sum(axis=0),
+        level=(step or start[infected[0]].max() or math.inf) / 2,
+        decay_rate=dispersion.decay_rate if even else None,
         reach=1 / (dispersion.decay_rate or math.inf),
         monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()},
+        period=system.period if is_seasonal(system) else None,
+        season=season,
+        infected=() if job.numerics.extinction is not None else system.infected,
+        jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
     )
     return FrontTracker(species, marks, space, dt)
+
+
+def _step_behind(
+    kinetics: Kinetics | SeasonalKinetics | None, even: SystemHabitat | None
+) -> tuple[float, Callable[[float], float] | None]:
+    """In the tracked species, or 0 if it is not known; and with seasons, its factor at each time."""
+    if kinetics is None:
+        return 0.0, None
+    lead = kinetics.mixed.infected[0]
+    if isinstance(kinetics, Kinetics):
+        behind = even.behind if even else kinetics.behind
+        if behind is None or behind[lead]:
+            return 0.0 if behind is None else float(behind[lead]), None
+    elif kinetics.cycle_behind:
+        phases, heights, period = kinetics.cycle_behind[0], kinetics.cycle_behind[1][lead], kinetics.period
+        # A step that ends on a pulse ends after it.
+        return heights[0], lambda time: float(np.interp((time + 1e-8 * period) % period, phases, heights)) / heights[0]
+    # A pulse leaves nothing behind, and a travelling one is lower than a well-mixed outbreak's peak.
+    return kinetics.outbreak[1][lead].max() / 2 if kinetics.dispersion.growth_rate > 0 else 0.0, None
 
 
 def _initial(model: SystemModel, system: ReactionDiffusion, space: Space, job: Job) -> Array:

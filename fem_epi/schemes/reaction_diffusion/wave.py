@@ -8,6 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
+from fem_epi.fronts.rest import jacobian
 from fem_epi.fronts.wave import Integral, WaveProblem, approach_rate, crossing, peak
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
 
@@ -23,7 +24,7 @@ class SystemWave:
         self.problem = partial(_problem, kinetics, speed, decay_rate, dimension)
 
     def describe(self, solution: Solution, profile: "Profile") -> tuple[float, dict[str, Array]]:
-        z, lead = profile.line.z, profile.species[self._kinetics.infected[0]]
+        z, lead = profile.line.z, profile.species[self._kinetics.mixed.infected[0]]
         is_front = lead[0] > 1e-4 * lead.max()
         width = crossing(z, lead, 0.1 * lead[0]) - crossing(z, lead, 0.9 * lead[0]) if is_front else None
         solution.figures |= {
@@ -32,11 +33,12 @@ class SystemWave:
             "infected_peak": peak(lead),
         }
         middle = crossing(z, lead, (lead[0] if is_front else lead.max()) / 2)
-        return middle, dict(zip(self._kinetics.system.species, profile.species, strict=True))
+        return middle, dict(zip(self._kinetics.mixed.system.species, profile.species, strict=True))
 
 
 def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> WaveProblem:
-    growth, lead, spreads = kinetics.dispersion.growth_rate, kinetics.infected[0], kinetics.system.spreads.values()
+    mixed = kinetics.mixed
+    growth, lead, spreads = kinetics.dispersion.growth_rate, mixed.infected[0], mixed.system.spreads.values()
     times, states = kinetics.outbreak
     behind = states[:, -1] if kinetics.behind is None else kinetics.behind
     rising = int(np.argmax(states[lead] >= states[lead].max() / 2))
@@ -44,7 +46,7 @@ def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> W
     tail = np.abs(vectors[:, roots.real.argmax()])
     if tail[0] < 1e-9 * tail.max():
         raise InputError(
-            f"the wave's tail holds no {kinetics.system.infected[0]}; list first a species that leads it",
+            f"the wave's tail holds no {mixed.system.infected[0]}; list first a species that leads it",
             "parameters.infected",
         )
 
@@ -53,23 +55,17 @@ def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> W
         when = times[rising] - z * rate / growth
         u = np.exp([np.interp(when, times, np.log(np.abs(state) + 1e-300)) for state in states])
         ahead = 1 / (1 + np.exp(np.clip(3 - rate * z, -50, 50)))
-        u[kinetics.infected] = (1 - ahead) * u[kinetics.infected] + ahead * u[lead] * tail[:, None] / tail[0]
+        u[mixed.infected] = (1 - ahead) * u[mixed.infected] + ahead * u[lead] * tail[:, None] / tail[0]
         return behind[:, None] + (u - behind[:, None]) * np.exp(np.minimum(rate * z + 5, 0) / 4)
 
-    perturbations = 1e-6 * (kinetics.ahead.max() or 1) * np.eye(kinetics.count)
-    slopes = [
-        (kinetics.mixed(kinetics.ahead + perturbation) - kinetics.mixed(kinetics.ahead))[k] / perturbation[k]
-        for k, perturbation in enumerate(perturbations)
-    ]
-    decays = np.array(
-        [approach_rate(d, speed, slope, rate) for d, slope in zip(kinetics.diffusions, slopes, strict=True)]
-    )
-    decays[kinetics.infected] = rate
+    slopes = jacobian(mixed.change, kinetics.ahead, np.full(mixed.count, mixed.scale))[1].diagonal()
+    decays = np.array([approach_rate(d, speed, slope, rate) for d, slope in zip(mixed.diffusions, slopes, strict=True)])
+    decays[mixed.infected] = rate
     return WaveProblem(
-        diffusion=kinetics.diffusions,
-        advection=np.full(kinetics.count, speed),
-        pace=np.full(kinetics.count, growth),
-        react=kinetics.react,
+        diffusion=mixed.diffusions,
+        advection=np.full(mixed.count, speed),
+        pace=np.full(mixed.count, growth),
+        react=mixed.react,
         integrals=[
             Integral(
                 source,
@@ -81,7 +77,7 @@ def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> W
         ],
         ahead=kinetics.ahead,
         decays=decays,
-        infected=kinetics.infected,
+        infected=mixed.infected,
         decay_rate=rate,
         guess=guess,
         reach=max((kernel.reach(dimension, 1e-18) for _, kernel in spreads), default=0.0),
