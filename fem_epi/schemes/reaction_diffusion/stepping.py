@@ -1,97 +1,130 @@
-"""Steps a reaction-diffusion system: half a step of reaction, a step of diffusion, half a step of reaction."""
+"""`evolve` for a reaction-diffusion system: half a step of reaction, a step of movement, half a step of reaction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
-from fem_epi.core.threads import in_parallel
-from fem_epi.fem.convolution import Convolution
-from fem_epi.fem.diffusion import Diffusion
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError
+from fem_epi.data.formula import Formula, apply, total
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
-from fem_epi.simd.compiler import SMALLEST, CompiledLoop, Like, Values
+from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
+from fem_epi.schemes.reaction_diffusion.pieces import Landscape, Piece
+from fem_epi.schemes.reaction_diffusion.schedule import SAME, Calendar, check_rates
+from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, MAX_SUBSTEPS, Equations, Plan, Splitting
+from fem_epi.solvers.options import Numerics
 
-# How far the results of order 2 and 3 may differ, against a species' largest value, before a step counts as stiff.
-STIFF = 3e-3
-MOST_SUBSTEPS = 4096
+ROUND_OFF = 1e-14
 
 
 class SplitStepper:
-    """Reactions take Shu and Osher's Runge–Kutta step of order 3, which is a mean of Euler steps.
+    """A reaction that would turn negative, or is stiff, is taken again in halves."""
 
-    So it is non-negative whenever they are. If one is not, or the step is stiff, it is taken again in halves.
-    """
-
-    def __init__(self, system: ReactionDiffusion, space: Space, start: Array, dt: float, horizon: float) -> None:
-        self._species, self._dt = system.species, dt
-        self._tracked = system.species.index(system.infected[0])
-        self._evaluate = system.evaluator(space.sites)
-        self._diffusions = [Diffusion(space, coefficient, dt, horizon) for coefficient in system.diffusions]
-        self._spreads = {
-            name: (source, Convolution(kernel, space.mesh)) for name, (source, kernel) in system.spreads.items()
-        }
-        self.state = {"densities": self._held(start.copy())}
+    def __init__(
+        self,
+        system: ReactionDiffusion,
+        space: Space,
+        start: Array,
+        dt: float,
+        horizon: float,
+        numerics: Numerics | None = None,
+    ) -> None:
+        numerics = numerics or Numerics(end_time=dt)
+        self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
+        self._piece = piece = Landscape(system, space).whole()
+        self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
+        check_rates(system, space.sites, np.minimum(self._calendar.samples()[0], numerics.end_time))
+        if system.period:
+            check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
+        self._splitting = Splitting(piece, _equations(piece, self._extinction), horizon)
+        self._plans: dict[tuple[float, int], Plan] = {}
+        self._is_timed, self._time = bool(system.varies_in_time), 0.0
+        self.state = {"densities": start * piece.free}
 
     def densities(self) -> dict[str, Array]:
-        return dict(zip(self._species, self.state["densities"], strict=True))
+        return dict(zip(self._system.species, self.state["densities"], strict=True))
 
     def tracked(self) -> Array:
-        return self.state["densities"][self._tracked]
+        return self.state["densities"][self._piece.reactions.infected[0]]
 
     def smallest(self) -> float:
         return float(self.state["densities"].min())
 
-    def advance(self) -> None:
-        with np.errstate(all="ignore"):
-            u = self._reacted(self.state["densities"])
-            in_parallel(lambda k: self._diffusions[k](u[k, :, None]), range(len(u)), u.size)
-            self.state["densities"] = self._held(self._reacted(u))
+    def monitors(self) -> dict[str, Callable[[], float]]:
+        """More columns for the series of hosts."""
+        if not self._system.has_hosts:
+            return {}
+        piece, reactions = self._piece, self._piece.reactions
+        equations = _equations(piece, self._extinction)
+        counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
+        new = OnNodes(
+            [total(counted[k] for k in reactions.infected)], [*equations.unknowns, *equations.spreads], piece.sites
+        )
 
-    def _held(self, u: Array) -> Array:
-        for diffusion, density in zip(self._diffusions, u, strict=True):
-            diffusion.hold(density)
-        return u
+        def totals() -> Array:
+            return self.state["densities"] @ piece.mass
 
-    def _reacted(self, start: Array) -> Array:
-        substeps = 1
-        while substeps <= MOST_SUBSTEPS:
-            u: Array | None = start
-            for _ in range(substeps):
-                u = u if u is None else self._runge_kutta(u, self._dt / 2 / substeps)
-            if u is not None:
-                return u
-            substeps *= 2
-        raise ArithmeticError("the reactions blow up, or take a species below 0 however short the step")
+        def incidence() -> float:
+            u, time = self.state["densities"], self._time
+            fields = np.vstack([u, *(spread(u, time) for spread in equations.spreads.values())])
+            return float(new(fields, time + SAME * self._dt)[0] @ (piece.mass * piece.free.any(axis=0)))
 
-    def _runge_kutta(self, start: Array, span: float) -> Array | None:
-        u, heun, stage = start, np.empty_like(start), _stage[1]
-        for number in range(3):
-            values = dict(zip(self._species, u, strict=True))
-            for name, (source, convolution) in self._spreads.items():
-                values[name] = convolution(u[source])
-            following = np.empty_like(start)
-            for k, change in enumerate(self._evaluate(values)):
-                following[k] = change
-                if not stage(number, span, start[k], u[k], heun[k], following[k]):
-                    return None
-            u = following
-        return u
+        return {
+            "hosts": lambda: float(totals().sum()),
+            "prevalence": lambda: float(ratio(totals()[reactions.infected].sum(), totals().sum())),
+            "incidence": incidence,
+        }
+
+    def advance(self, time: float = 0.0) -> None:
+        splitting, time = self._splitting, time if self._is_timed else 0.0
+        splitting.state[:] = before = self.state["densities"]
+        for number, operation in enumerate(self._calendar.step(time, time + self._dt)):
+            if operation.kind == "move":
+                splitting.move(operation.end - operation.start)
+            elif operation.kind == "pulse":
+                splitting.pulse(operation.number, self._piece.pulse_share(operation.number, operation.start))
+            else:
+                before, substeps = splitting.state.copy() if number else before, 1
+                while True:
+                    key = (operation.start, substeps)
+                    if self._is_timed or key not in self._plans:
+                        self._plans = {} if self._is_timed else self._plans
+                        self._plans[key] = splitting.plan([operation], substeps)
+                    if splitting.run(self._plans[key], checked=True):
+                        break
+                    if substeps >= MAX_SUBSTEPS:
+                        raise ArithmeticError(CANNOT_STEP)
+                    splitting.state[:], substeps = before, 2 * substeps
+        self.state["densities"], self._time = splitting.state.copy(), time + self._dt
 
 
-@CompiledLoop
-def _stage(like: Like, number: int, span: float, start: Values, u: Values, heun: Values, out: Values) -> bool:
-    """Turns the reactions in `out` into the next stage. False if its Euler step is negative, or the step stiff."""
-    kept = (0.0, 3 / 4, 1 / 3)[number]
-    sound = True
-    for node in range(len(u)):
-        euler = u[node] + span * out[node]
-        euler = 0.0 if abs(euler) < SMALLEST else euler
-        sound &= (euler >= 0) & (euler < 1e150)
-        out[node] = kept * start[node] + (1 - kept) * euler
-        if number == 1:
-            heun[node] = (start[node] + euler) / 2
-    if number < 2 or not sound:
-        return sound
-    largest = gap = 0.0
-    for node in range(len(u)):
-        largest, gap = max(largest, out[node], start[node]), max(gap, abs(out[node] - heun[node]))
-    return gap <= STIFF * largest
+def _equations(piece: Piece, extinction: float) -> Equations:
+    reactions = piece.reactions
+    if not extinction:
+        return Equations.of(piece, reactions.species, reactions.change)
+    if not piece.system.incidence:
+        cure = "give parameters.incidence, the part of the reactions that is new infection"
+        raise InputError(
+            f"stops new infections, and the model does not say which they are; {cure}", "numerics.extinction"
+        )
+    parts = zip(reactions.change, reactions.incidence, reactions.incidence_above(extinction), strict=True)
+    equations = Equations.of(piece, reactions.species, [_less(change, every) + above for change, every, above in parts])
+
+    def spread_above(field: int, rows: Array, time: float) -> Array:
+        density = rows[reactions.sources[field]]
+        return piece.convolutions[field](np.where(density < extinction, 0.0, density))
+
+    fields = reactions.fields_of(reactions.infected)[len(reactions.infected) :]
+    above = {(reactions.fields[k], "above"): partial(spread_above, k) for k in fields}
+    return replace(equations, spreads={**equations.spreads, **above})
+
+
+def _less(whole: Formula, part: Formula) -> Formula:
+    """Exactly 0 where the two are equal but for the order of their arithmetic."""
+    rest = whole - part
+    return apply(
+        "where", apply("less", apply("maximum", rest, -rest), ROUND_OFF * apply("maximum", part, -part)), 0, rest
+    )

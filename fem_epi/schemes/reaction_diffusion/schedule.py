@@ -1,0 +1,134 @@
+"""What happens when: Strang's steps, cut at pulses, with their reactions cut at the jumps in the rates."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.data.jumps import OFFSET, find_jumps
+from fem_epi.data.sites import Sites
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
+
+# Two times this close, in steps, are the same. A rate is read this far inside a step, on its own side of a jump.
+SAME = 1e-6
+# Evenly spread times that stand for a period, besides one between each two jumps.
+SAMPLES = 24
+# The periods that are compared with the first, and how far they may differ from it.
+LATER_PERIODS, REPEATS_WITHIN = (*range(1, 13), 20, 50, 100), 1e-6
+SAMPLED_SITES = 50
+
+
+class Operation(NamedTuple):
+    """A reaction or a movement from `start` to `end`, or the pulse with that `number`."""
+
+    kind: Literal["react", "move", "pulse"]
+    start: float
+    end: float
+    number: int = 0
+
+
+class Calendar:
+    """The `jumps` and `pulses` up to `end`. Pulses with a date count only `with_dates`."""
+
+    def __init__(self, system: ReactionDiffusion, sites: Sites, end: float, with_dates: bool = False) -> None:
+        self.end, self.jumps = end, time_jumps(system, sites, end)
+        pulses = []
+        for number, pulse in enumerate(system.pulses):
+            if pulse.phase is not None and system.period:
+                # The state at a time is that after its pulses, so the first with phase 0 ends the first period.
+                first = pulse.phase % system.period or system.period
+                pulses += [(first + k * system.period, number) for k in range(math.ceil(end / system.period))]
+            elif pulse.time is not None and with_dates:
+                pulses.append((pulse.time, number))
+        self.pulses = sorted(pulses)
+        self._dates = [time for time, _ in self.pulses]
+
+    @property
+    def events(self) -> list[float]:
+        """The times that a step does well to fall on."""
+        return sorted({*self.jumps, *(time for time in self._dates if 0 < time < self.end * (1 - 1e-9))})
+
+    def step(self, start: float, end: float) -> list[Operation]:
+        """A pulse cuts the whole step: done on the wrong side of a movement, it would cost an order."""
+        near, operations = SAME * (end - start), []
+        first = bisect_right(self._dates, start + near) if start else 0
+        for time, number in self.pulses[first : bisect_right(self._dates, end + near)]:
+            time = end if time > end - near else time
+            operations += [*self._split(start, time, near), Operation("pulse", time, time, number)]
+            start = time
+        return operations + self._split(start, end, near)
+
+    def steps(self, count: int) -> list[list[Operation]]:
+        """That many, to the end."""
+        return [self.step(start, end) for start, end in pairwise(np.linspace(0, self.end, count + 1).tolist())]
+
+    def samples(self) -> tuple[Array, Array]:
+        """Times, and their weights in a mean: the midpoint rule between the jumps."""
+        edges = np.union1d(np.linspace(0, self.end, SAMPLES + 1), self.jumps)
+        wide = np.diff(edges) > 1e-9 * self.end
+        return ((edges[:-1] + edges[1:]) / 2)[wide], np.diff(edges)[wide] / self.end
+
+    def _split(self, start: float, end: float, near: float) -> list[Operation]:
+        if end - start <= near:
+            return []
+        middle = (start + end) / 2
+        return [*self._react(start, middle, near), Operation("move", start, end), *self._react(middle, end, near)]
+
+    def _react(self, start: float, end: float, near: float) -> list[Operation]:
+        inside = self.jumps[bisect_right(self.jumps, start + near / 10) : bisect_left(self.jumps, end - near / 10)]
+        return [Operation("react", *span) for span in pairwise([start, *inside, end])]
+
+
+def time_jumps(system: ReactionDiffusion, sites: Sites | None, end: float) -> list[float]:
+    """The times in `(0, end)` at which a reaction jumps."""
+    jumps = find_jumps(system.timed, "t", end, sites)
+    if system.period and end > system.period and system.timed:
+        # A short window in each of many periods could slip between the samples of the whole run.
+        first = [0.0, *find_jumps(system.timed, "t", system.period, sites)]
+        every = np.add.outer(system.period * np.arange(math.ceil(end / system.period)), first).ravel()
+        jumps = sorted({*jumps, *(float(f"{each:.10g}") for each in every if 0 < each < end and len(first) > 1)})
+    return jumps
+
+
+def check_rates(system: ReactionDiffusion, sites: Sites, times: Sequence[float] | Array) -> None:
+    """Refuses a rate of time and place that leaves its range at any of those times."""
+    for term in system.given_terms.values():
+        for time in times if term in system.timed else ():
+            term(sites, t=time)
+
+
+def breaks_period(system: ReactionDiffusion, sites: Sites | None) -> str | None:
+    """The key of a rate that does not repeat after `period`, if there is one."""
+    assert system.period
+    if sites is not None:
+        sites = Sites(sites.mesh, sites.corners[np.linspace(0, len(sites) - 1, SAMPLED_SITES).astype(int)])
+    phases = (np.arange(4 * SAMPLES) + OFFSET) / (4 * SAMPLES)
+    times = system.period * np.add.outer([0, *LATER_PERIODS], phases)[:, None, :]
+    for rate in system.timed:
+        others = {name: 0.3 + 0.1 * k for k, name in enumerate(sorted(rate.variables - {"t", "x"}))}
+        values = np.nan_to_num(rate.unchecked(sites, t=times, **others))
+        if np.abs(values - values[0]).max() > REPEATS_WITHIN * np.abs(values).max():
+            return rate.key
+    return None
+
+
+def require_period(system: ReactionDiffusion, sites: Sites | None, task: str) -> None:
+    """Refuses rates that follow time in a way that a lasting state or a threshold cannot."""
+    for pulse in system.pulses:
+        if pulse.phase is None:
+            cure = 'give it a phase in each period, or use task = "evolve"'
+            raise InputError(f"is given once, at a time, which {task} cannot count; {cure}", pulse.share.key)
+    keys = system.varies_in_time
+    if keys and task == "steady":
+        raise InputError('depends on time, so no state is steady; use task = "periodic" or "evolve"', keys[0])
+    if system.period is None and (keys or task == "periodic"):
+        why = f"{keys[0]} depends on time" if keys else 'without seasons use task = "steady"'
+        raise InputError(f"is missing; give the time after which the rates repeat ({why})", "parameters.period")
+    if keys and (key := breaks_period(system, sites)):
+        cure = 'give the time after which it does, or use task = "evolve"'
+        raise InputError(f"does not repeat after period = {system.period:g}; {cure}", key)
