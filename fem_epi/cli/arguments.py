@@ -22,14 +22,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"fem-epi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def on_case(name: str, purpose: str, resumes: bool = True) -> argparse.ArgumentParser:
+    def on_case(name: str, purpose: str, resumes: bool = True, writes: bool = True) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
         command.add_argument("case", metavar="CASE", help="a TOML case file")
-        command.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under results/)")
         command.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="as in numerics.dt=0.1")
-        if resumes:
+        if writes:
+            command.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under results/)")
+            command.add_argument("--overwrite", action="store_true", help="replace what fem-epi wrote in DIR")
+        if writes and resumes:
             command.add_argument("--resume", action="store_true", help="go on with the run in DIR")
-        command.add_argument("--overwrite", action="store_true", help="replace what fem-epi wrote in DIR")
         return command
 
     on_case("run", "run a case")
@@ -53,6 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help="A,B,C or FROM:TO:COUNT")
     sweep.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use instead")
+    critical = on_case("critical", "find the value at which r0, or domain_r0, is 1", writes=False)
+    critical.add_argument("--vary", required=True, metavar="KEY=LOW:HIGH", help="the key, and where to look")
+    fit = on_case("fit", "fit some keys of a case to observations")
+    fit.add_argument("--observations", required=True, metavar="FILE", help="a CSV table of what was observed")
+    fit.add_argument("--free", action="append", required=True, metavar="KEY[=LOW:HIGH]", help="a key to fit")
+    fit.add_argument("--max-iterations", type=int, default=100, metavar="N", help="of the search (default: 100)")
     render = commands.add_parser("render", help="draw the pictures and the animation of a result")
     render.add_argument("folder", metavar="DIR", help="a result folder")
     render.add_argument("--field", metavar="NAME", help="the field that the maps show")

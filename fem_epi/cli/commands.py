@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_epi.cases.case import Case, parse_value
 from fem_epi.cases.result import load
-from fem_epi.cli import gallery
+from fem_epi.cli import gallery, study_commands
 from fem_epi.cli.mesh_command import mesh as mesh
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.solution import DONE
@@ -37,7 +37,8 @@ def _case(arguments: Namespace, suffix: str = "") -> Case:
     case = Case.read(arguments.case)
     for key, text in _pairs(arguments.set, "--set"):
         case = case.changed({key: parse_value(text)})
-    arguments.out = arguments.out or new_folder(Path(arguments.case).stem + suffix)
+    if hasattr(arguments, "out"):
+        arguments.out = arguments.out or new_folder(Path(arguments.case).stem + suffix)
     return case
 
 
@@ -67,6 +68,14 @@ def sweep(arguments: Namespace) -> int:
     study = run_sweep(case, vary, workers, arguments.out, arguments.resume, arguments.overwrite, None)
     print(f"{study!r}\nSaved in {Path(arguments.out, 'sweep.csv')}")
     return 0
+
+
+def fit(arguments: Namespace) -> int:
+    return 0 if study_commands.fit(_case(arguments, "-fit"), arguments) else NOT_CONVERGED
+
+
+def critical(arguments: Namespace) -> int:
+    return 0 if study_commands.critical(_case(arguments), arguments) else NOT_CONVERGED
 
 
 def _values(key: str, text: str) -> list[Any]:
