@@ -188,15 +188,34 @@ def unit_radius(
     return Root(math.exp(here), start, False, passes)
 
 
-def solve_linear(apply: LinearMap, right: Array, tolerance: float, max_passes: int = 400) -> tuple[Array, bool]:
-    """`x` with `apply(x) = right` by GMRES, and whether its relative residual reached the tolerance."""
-    from scipy.sparse.linalg import LinearOperator, gmres
+def solve_linear(
+    apply: LinearMap, right: Array, tolerance: float, max_passes: int = 400, enough: float = 0.0
+) -> tuple[Array, bool]:
+    """`x` with `apply(x) = right` by GMRES, and whether its relative residual reached the tolerance.
 
-    def flat(vector: Array) -> Array:
-        # SciPy works on the answer in place.
-        return np.array(apply(vector.reshape(right.shape))).ravel()
-
-    operator = LinearOperator((right.size, right.size), flat, dtype=right.dtype)
-    restart = min(2 * BASIS, max_passes)
-    answer, failed = gmres(operator, right.ravel(), rtol=tolerance, restart=restart, maxiter=max_passes // restart)
-    return answer.reshape(right.shape), not failed
+    A residual that stalls below `enough` counts too. SciPy's GMRES would spend a pass on checking each answer.
+    """
+    basis = np.empty((min(2 * BASIS, right.size) + 1, right.size), np.result_type(right, float))
+    answer, residual, passes = np.zeros_like(basis[0]), right.ravel(), 0
+    size = left = float(np.linalg.norm(right))
+    while left > tolerance * size and passes < max_passes:
+        small, before = np.zeros((len(basis), len(basis) - 1), basis.dtype), left
+        basis[0], target = residual / left, left * np.eye(len(basis))[0]
+        for count in range(1, len(basis)):
+            image, passes = apply(basis[count - 1].reshape(right.shape)).ravel(), passes + 1
+            if not np.isfinite(image).all():
+                return answer.reshape(right.shape), False
+            for _ in range(2):
+                shares = (basis[:count] @ image.conj()).conj()
+                image, small[:count, count - 1] = image - shares @ basis[:count], small[:count, count - 1] + shares
+            small[count, count - 1] = length = np.linalg.norm(image)
+            basis[count] = image / (length or 1)
+            weights = np.linalg.lstsq(small[: count + 1, :count], target[: count + 1], 1e-15)[0]
+            rest = target[: count + 1] - small[: count + 1, :count] @ weights
+            left = float(np.linalg.norm(rest))
+            if left <= tolerance * size or passes >= max_passes or length <= DEPENDENT * np.abs(small).max():
+                break
+        answer, residual = answer + weights @ basis[:count], rest @ basis[: count + 1]
+        if left > 0.9 * before:
+            break
+    return answer.reshape(right.shape), left <= max(tolerance, enough) * size

@@ -100,9 +100,7 @@ def _newton_step(slope: LinearMap, inverse: LinearMap, image: Array, residual: A
         return z - slope(z) / image
 
     forcing = float(np.clip(np.abs(residual).max(), TIGHTEST, LOOSEST))
-    change, solved = solve_linear(jacobian, residual, forcing, LINEAR_PASSES)
-    if not solved:
-        solved = bool(np.linalg.norm(jacobian(change) - residual) <= LOOSEST * np.linalg.norm(residual))
+    change, solved = solve_linear(jacobian, residual, forcing, LINEAR_PASSES, enough=LOOSEST)
     return inverse(change), solved
 
 

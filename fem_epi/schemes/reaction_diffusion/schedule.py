@@ -84,6 +84,11 @@ class Calendar:
         return [Operation("react", *span) for span in pairwise([start, *inside, end])]
 
 
+def samples_of(calendar: Calendar | None) -> tuple[Array, Array]:
+    """Without a calendar, time 0 stands for all."""
+    return calendar.samples() if calendar else (np.zeros(1), np.ones(1))
+
+
 def time_jumps(system: ReactionDiffusion, sites: Sites | None, end: float) -> list[float]:
     """The times in `(0, end)` at which a reaction jumps."""
     jumps = find_jumps(system.timed, "t", end, sites)
@@ -117,13 +122,14 @@ def breaks_period(system: ReactionDiffusion, sites: Sites | None) -> str | None:
     return None
 
 
+def seasonal_keys(system: ReactionDiffusion) -> list[str]:
+    """Those of all that follows time, but for the pulses that come once."""
+    return [each.key for each in (*system.timed, *(pulse.share for pulse in system.pulses if pulse.phase is not None))]
+
+
 def require_period(system: ReactionDiffusion, sites: Sites | None, task: str) -> None:
     """Refuses rates that follow time in a way that a lasting state or a threshold cannot."""
-    for pulse in system.pulses:
-        if pulse.phase is None:
-            cure = 'give it a phase in each period, or use task = "evolve"'
-            raise InputError(f"is given once, at a time, which {task} cannot count; {cure}", pulse.share.key)
-    keys = system.varies_in_time
+    keys = seasonal_keys(system)
     if keys and task == "steady":
         raise InputError('depends on time, so no state is steady; use task = "periodic" or "evolve"', keys[0])
     if system.period is None and (keys or task == "periodic"):

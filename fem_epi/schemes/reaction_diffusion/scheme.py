@@ -1,29 +1,105 @@
 """What a reaction-diffusion system offers the tasks."""
 
+import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
+from fem_epi.core.memory import require_memory
 from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import UnevenHabitat
-from fem_epi.models.reaction_diffusion import SystemModel
-from fem_epi.schemes.interface import Scheme
+from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
+from fem_epi.schemes.interface import Discretisation, Scheme, StepRule
 from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, habitat_of
+from fem_epi.schemes.reaction_diffusion.schedule import Calendar, require_period, seasonal_keys
 from fem_epi.solvers.marching import Stepper
+
+if TYPE_CHECKING:
+    from fem_epi.schemes.reaction_diffusion.setting import Timing
+
+# Bytes for each node: of the mesh's operators, and for each species of its work arrays, Krylov vectors and frames.
+NODE_BYTES, SPECIES_BYTES, KRYLOV_BYTES = 3000, 200, 1500
+# Bytes for each step of a period's plan, and for each entry of a factor with its index.
+STEP_BYTES, ENTRY_BYTES = 5000, 12
+FEWEST_STEPS_IN_TIME = 16
 
 
 class ReactionDiffusionScheme(Scheme):
-    tasks = ("evolve", "threshold", "profile")
+    tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile")
+    options = ("extinction", "cycles")
     model: SystemModel
 
     @cached_property
-    def _habitat(self) -> SystemHabitat | UnevenHabitat:
-        return habitat_of(self.model, self.space.mesh.dimension if self.space else 1)
+    def _model(self) -> SystemModel:
+        return self.model.on(self.space)
 
-    def habitat(self) -> SystemHabitat | UnevenHabitat:
-        return self._habitat
+    @cached_property
+    def _system(self) -> ReactionDiffusion:
+        system = self._model.system()
+        if self.job.task != "evolve" and not self.job.companion:
+            require_period(system, self.space.sites if self.space else None, self.job.task)
+        return system
+
+    @cached_property
+    def _timing(self) -> "Timing":
+        from fem_epi.schemes.reaction_diffusion.setting import Timing
+
+        assert self.space is not None
+        return Timing(self._system, self.space)
+
+    @cached_property
+    def _habitat(self) -> SystemHabitat | UnevenHabitat:
+        assert self._system
+        return habitat_of(self._model, self.space.mesh.dimension if self.space else 1)
+
+    def step_rules(self) -> list[StepRule]:
+        if self.space is None or self.job.task == "profile":
+            return []
+        if self.job.task == "evolve":
+            end = self.job.numerics.required("end_time", "say how long to run")
+            events = Calendar(self._system, self.space.sites, end, with_dates=True).events
+            longest = min(end / FEWEST_STEPS_IN_TIME, 1 / self._timing.pace)
+            return [
+                StepRule("dt", [end], min(longest, self._timing.coarsest if self._timing.calendar else end), events)
+            ]
+        calendar = self._timing.calendar
+        return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
+
+    def memory(self) -> float:
+        if self.space is None or self.job.task == "profile":
+            return 0.0
+        system, nodes, task = self._system, self.space.nodes, self.job.task
+        species, hosts = len(system.species), len(system.species) - len(system.infected)
+        needed: float = nodes * (NODE_BYTES + SPECIES_BYTES * species)
+        if task == "evolve":
+            return needed + 200 * self.job.numerics.end_time / (self.job.numerics.dt or math.inf)
+        coupled = species if task in ("steady", "periodic") else max(hosts, len(system.infected))
+        # Minimum degree fills a plane mesh's factors in by about this much.
+        fill = 4 if self.space.mesh.dimension == 1 else 6 * math.log2(nodes)
+        needed += nodes * coupled * (KRYLOV_BYTES + ENTRY_BYTES * fill * coupled)
+        if system.period and seasonal_keys(system) and self.job.numerics.dt:
+            stored = 2 * hosts + 10 * species * (task == "sensitivity")
+            needed += system.period / self.job.numerics.dt * (STEP_BYTES + 8 * nodes * stored)
+        return needed
+
+    def habitat(self) -> SystemHabitat | UnevenHabitat | None:
+        """Hosts on a mesh have one `r0`, that of the mesh. Only a front needs their habitat there."""
+        on_mesh = self.space is not None and self.job.task not in ("evolve", "profile")
+        return None if on_mesh and (self._system.has_hosts or self.job.companion) else self._habitat
+
+    def discretised(self) -> Discretisation | None:
+        from fem_epi.schemes.reaction_diffusion.domain import Domain
+        from fem_epi.schemes.reaction_diffusion.setting import Setting
+
+        if self.space is None:
+            return None
+        require_memory(self.memory(), "this run", "use a larger size or a larger dt", "mesh.size")
+        timing = self._timing
+        seasons = timing.seasons(self.job.numerics.steps_in(timing.calendar.end, "period")) if timing.calendar else None
+        return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer)
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.reaction_diffusion.front import front_stepper
 
         assert self.space is not None
-        return front_stepper(self.model, self._habitat, self.space, self.job)
+        return front_stepper(self._model, self._habitat, self.space, self.job, solution)

@@ -33,15 +33,15 @@ CANNOT_STEP = "the reactions blow up, or take a species below 0 however short th
 class Equations:
     """`change` has a formula for each of the `unknowns`, which move as the `species` do.
 
-    They may read the fields that are `given` for each reaction, and the `spreads`: fields that are worked out before
-    each stage, from the unknowns and the given fields as rows, and the time.
-    An `adjoint` runs its schedule backwards.
+    They may read the fields that are `given` for each reaction, the `constants`, and the `spreads`: fields that are
+    worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
     """
 
     species: Sequence[int]
     unknowns: Sequence[Any]
     change: Sequence[Formula]
     given: Sequence[Any] = ()
+    constants: Sequence[Any] = ()
     spreads: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
     adjoint: bool = False
 
@@ -78,11 +78,14 @@ class Splitting:
         free, count = piece.free[list(equations.species)], len(equations.species)
         masks = {row: ("free", row) for row in range(count) if not free[row].all()}
         change = [each * symbol(masks[row]) if row in masks else each for row, each in enumerate(equations.change)]
-        names = [*equations.unknowns, *equations.given, *equations.spreads, *masks.values()]
+        names = [*equations.unknowns, *equations.given, *equations.constants, *equations.spreads, *masks.values()]
         self._reactions = OnNodes(change, names, piece.sites)
         rows, known = self._reactions.rows, count + len(equations.given)
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
-        self.state, self.given, self._known, self._spread = rows[:count], rows[count:known], rows[:known], rows[known:]
+        self.state, self.given, self.constants, self._spread = np.split(
+            rows, [count, known, known + len(equations.constants)]
+        )
+        self._known = rows[: known + len(equations.constants)]
         program = self._reactions.program
         arrays = np.zeros(program.work_size), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[WIDTH], *program.arguments, *arrays, *self.state.shape)

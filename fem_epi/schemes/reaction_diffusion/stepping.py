@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.formula import Formula, apply, total
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.schemes.reaction_diffusion.course import derived_fields
 from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
 from fem_epi.schemes.reaction_diffusion.pieces import Landscape, Piece
 from fem_epi.schemes.reaction_diffusion.schedule import SAME, Calendar, check_rates
@@ -39,7 +40,8 @@ class SplitStepper:
         check_rates(system, space.sites, np.minimum(self._calendar.samples()[0], numerics.end_time))
         if system.period:
             check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
-        self._splitting = Splitting(piece, _equations(piece, self._extinction), horizon)
+        self._equations, self._infected = _equations(piece, self._extinction), piece.reactions.infected
+        self._splitting = Splitting(piece, self._equations, horizon)
         self._plans: dict[tuple[float, int], Plan] = {}
         self._is_timed, self._time = bool(system.varies_in_time), 0.0
         self.state = {"densities": start * piece.free}
@@ -48,35 +50,38 @@ class SplitStepper:
         return dict(zip(self._system.species, self.state["densities"], strict=True))
 
     def tracked(self) -> Array:
-        return self.state["densities"][self._piece.reactions.infected[0]]
+        return self.state["densities"][self._infected[0]]
 
     def smallest(self) -> float:
         return float(self.state["densities"].min())
 
     def monitors(self) -> dict[str, Callable[[], float]]:
         """More columns for the series of hosts."""
-        if not self._system.has_hosts:
-            return {}
-        piece, reactions = self._piece, self._piece.reactions
-        equations = _equations(piece, self._extinction)
-        counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
-        new = OnNodes(
-            [total(counted[k] for k in reactions.infected)], [*equations.unknowns, *equations.spreads], piece.sites
-        )
 
         def totals() -> Array:
-            return self.state["densities"] @ piece.mass
+            return self.state["densities"] @ self._piece.mass
 
-        def incidence() -> float:
-            u, time = self.state["densities"], self._time
-            fields = np.vstack([u, *(spread(u, time) for spread in equations.spreads.values())])
-            return float(new(fields, time + SAME * self._dt)[0] @ (piece.mass * piece.free.any(axis=0)))
-
-        return {
+        columns = {
             "hosts": lambda: float(totals().sum()),
-            "prevalence": lambda: float(ratio(totals()[reactions.infected].sum(), totals().sum())),
-            "incidence": incidence,
+            "prevalence": lambda: float(ratio(totals()[self._infected].sum(), totals().sum())),
+            "incidence": lambda: float(self._incidence(self._time) @ self._piece.mass),
         }
+        return columns if self._system.has_hosts else {}
+
+    def derived_fields(self, time: float) -> dict[str, Array]:
+        """What a frame holds besides the species."""
+        return derived_fields(self._system, self.state["densities"], self._incidence(time))
+
+    def _incidence(self, time: float) -> Array:
+        u = self.state["densities"]
+        fields = np.vstack([u, *(spread(u, time) for spread in self._equations.spreads.values())])
+        return self._new_infections(fields, time + SAME * self._dt)[0] * self._piece.free[self._infected].any(axis=0)
+
+    @cached_property
+    def _new_infections(self) -> OnNodes:
+        reactions, fields = self._piece.reactions, [*self._equations.unknowns, *self._equations.spreads]
+        counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
+        return OnNodes([total(counted[k] for k in self._infected)], fields, self._piece.sites)
 
     def advance(self, time: float = 0.0) -> None:
         splitting, time = self._splitting, time if self._is_timed else 0.0

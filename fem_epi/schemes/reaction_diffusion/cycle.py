@@ -1,0 +1,189 @@
+"""Periodic states, as fixed points of the map over a period, and their multipliers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.reaction_diffusion.jacobian import sizes_of
+from fem_epi.schemes.reaction_diffusion.schedule import Calendar, Operation
+from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, Equations, Plan, Splitting
+from fem_epi.schemes.reaction_diffusion.steady import BOUNDLESS, GONE, SUSPECT, Found
+from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
+from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.krylov import Root, leading_eigenpair
+from fem_epi.solvers.newton import derivative, newton_krylov
+
+# Errors are relative down to this share of a species' largest density.
+FLOOR = 1e-3
+# The most Runge–Kutta steps in a period, unless the time steps alone are more.
+MAX_REACTIONS = 200_000
+# A multiplier below this is lost in the round-off of differences.
+SMALLEST_MULTIPLIER = 1e-6
+# Crowded multipliers take long to part, so after each of so many passes ten times the residual is accepted.
+PATIENCE, LOOSEST_MULTIPLIER = 40, 3e-4
+MAX_NEWTON_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """A period in `count` steps, with `substeps` for each reaction.
+
+    The substeps are the same for every step that a model is solved with, so that its error falls with the step.
+    """
+
+    calendar: Calendar
+    count: int
+    substeps: int
+
+    @cached_property
+    def steps(self) -> list[list[Operation]]:
+        return self.calendar.steps(self.count)
+
+    @cached_property
+    def operations(self) -> list[Operation]:
+        return [operation for step in self.steps for operation in step]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The number of operations before each step, and in all."""
+        return np.cumsum([0, *map(len, self.steps)])
+
+    @property
+    def period(self) -> float:
+        return self.calendar.end
+
+
+class PeriodMap:
+    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows."""
+
+    def __init__(self, system: Subsystem, seasons: Seasons, held: Array) -> None:
+        self.system, self._seasons, self._held, piece = system, seasons, held, system.piece
+        own = piece.reactions.fields_of(system.species)
+        others = [k for k in range(len(piece.reactions.fields)) if k not in own]
+        given = [piece.reactions.fields[k] for k in others]
+        self._splitting = Splitting(
+            piece, Equations.of(piece, system.species, system.change, given=given), seasons.period / 2
+        )
+        self._splitting.given[:] = piece.fields(held)[others]
+        self._plans: dict[int, Plan] = {}
+        self._substeps = seasons.substeps
+
+    def __call__(self, values: Array, periods: int = 1, checked: bool = True) -> Array:
+        """The substeps are doubled where they must be, and stay so, which keeps the map smooth."""
+        splitting = self._splitting
+        for _ in range(periods):
+            while True:
+                if self._substeps not in self._plans:
+                    self._plans[self._substeps] = splitting.plan(self._seasons.operations, self._substeps)
+                splitting.state[:] = values
+                if splitting.run(self._plans[self._substeps], checked):
+                    break
+                if self._substeps * self._seasons.count > max(MAX_REACTIONS / 4, 8 * self._seasons.count):
+                    self.relax()
+                    raise ArithmeticError(CANNOT_STEP)
+                self._substeps *= 2
+            values = splitting.state.copy()
+        return values
+
+    def relax(self) -> bool:
+        """Goes back to the fewest substeps. Whether there were more."""
+        were_more, self._substeps = self._substeps > self._seasons.substeps, self._seasons.substeps
+        return were_more
+
+    def follow(self, state: Array, visit: Callable[[int, Array], None]) -> Array:
+        """Shows `visit` the whole state at the start, and after each operation, with their count. Returns the last."""
+        splitting, species, whole = self._splitting, self.system.species, state.copy()
+        self(state[species])
+
+        def show(count: int) -> None:
+            whole[species] = splitting.state
+            visit(count, whole)
+
+        splitting.state[:] = state[species]
+        show(0)
+        splitting.run(splitting.plan(self._seasons.operations, self._substeps, lambda k: partial(show, k + 1)), False)
+        return whole
+
+    def solve(
+        self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
+    ) -> Found:
+        """For a state that repeats after so many periods, with the conserved `totals`."""
+        self.relax()
+        found = self._solved(start, totals, periods, tolerance, iterates, max_steps)
+        if found.outcome == "converged" and self.relax():
+            # The way there may have needed more substeps than the state does.
+            again = self._solved(found.state, totals, periods, tolerance, iterates, max_steps)
+            return Found(again.state, again.outcome, found.steps + again.steps, again.error)
+        return found
+
+    def _solved(
+        self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
+    ) -> Found:
+        system, first = self.system, start[self.system.species]
+        sizes, infected = sizes_of(first), np.isin(system.species, system.piece.reactions.infected)
+        watched = infected if infected.any() else ~infected
+
+        def has_died(values: Array) -> bool:
+            return bool((values.max(axis=1) <= GONE * sizes[:, 0])[watched].all())
+
+        def watch(step: int, error: float, values: Array) -> bool:
+            iterates.note(step, error, state=system.with_values(start, values))
+            return has_died(values) or values.max() > BOUNDLESS * sizes.max()
+
+        def mapped(values: Array, checked: bool = True) -> Array:
+            image = self(values, periods, checked)
+            if system.totals:
+                image = np.abs(image + system.totals.restorer(image)(totals - system.totals.of(image)))
+            return image
+
+        try:
+            found = newton_krylov(
+                mapped,
+                first,
+                lambda values: FLOOR * (values.max(axis=1, keepdims=True) + GONE * sizes),
+                tolerance,
+                max_steps=max_steps or MAX_NEWTON_STEPS,
+                linearised=lambda values, scale: derivative(
+                    partial(mapped, checked=False), values, scale * system.free
+                ),
+                watch=watch,
+            )
+        except ArithmeticError:
+            return Found(start, "stalled", 0, math.inf)
+        state = system.with_values(start, found.state)
+        if has_died(found.state) or found.converged:
+            return Found(state, "died" if has_died(found.state) else "converged", found.steps, found.error)
+        return Found(
+            state, "unbounded" if found.state.max() > SUSPECT * sizes.max() else "stalled", found.steps, found.error
+        )
+
+    def growth(self, state: Array, periods: int, tolerance: float, iterates: Iterates) -> Root:
+        """The rate at which the slowest disturbance that keeps the totals grows."""
+        system, values = self.system, state[self.system.species]
+        self(values, periods)
+        scale, passes = values + FLOOR * sizes_of(values), [0]
+        slope = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
+        restorer = system.totals.restorer(values) if system.totals else None
+
+        def apply(z: Array) -> Array:
+            image = slope(z)
+            return (image - restorer.excess(image) if restorer else image) / scale
+
+        def allowed(value: complex) -> float:
+            relaxed = min(tolerance * 10 ** (passes[0] / PATIENCE), LOOSEST_MULTIPLIER)
+            return max(relaxed, 0.1 * SMALLEST_MULTIPLIER / (abs(value) + 1e-300))
+
+        def watch(count: int, residual: float, vector: Array) -> None:
+            passes[0] = count
+            iterates.note(count, residual)
+
+        start = np.random.default_rng(0).normal(1, 1, values.shape) * system.free
+        pair = leading_eigenpair(apply, start, allowed, watch=watch, max_passes=15 * PATIENCE)
+        size, span = abs(pair.value), periods * self._seasons.period
+        return Root(
+            math.log(size) / span if size > SMALLEST_MULTIPLIER else -math.inf, pair.vector, pair.converged, pair.passes
+        )

@@ -1,0 +1,107 @@
+"""A linearisation that does not follow time: a sparse matrix, and the nonlocal terms, which are never stored."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.reaction_diffusion.pieces import Piece
+from fem_epi.schemes.reaction_diffusion.subsystem import Slopes
+from fem_epi.schemes.reaction_diffusion.totals import Restorer
+from fem_epi.solvers.krylov import LinearMap, solve_linear
+
+# Rows are swapped only for a pivot this much smaller than its column, since swaps fill the factors in.
+PIVOT = 1e-7
+# What GMRES aims at, and what is still good enough where round-off stops it.
+AIM, ENOUGH = 1e-12, 1e-7
+
+
+class Jacobian:
+    """On (species, nodes), for those species. The `adjoint` is in the piece's inner product."""
+
+    def __init__(
+        self, piece: Piece, species: Sequence[int], slopes: Slopes, *, moving: bool = True, adjoint: bool = False
+    ) -> None:
+        self._piece, self._adjoint, self._free = piece, adjoint, piece.free[list(species)]
+        nodes, sources = np.arange(len(piece.nodes)), piece.reactions.sources
+        self._links: list[tuple[int, int, int, Array]] = []
+        entries, rows, columns = [np.empty(0)], [nodes[:0]], [nodes[:0]]
+        for (k, field), slope in slopes.items():
+            row, column = species.index(k), species.index(sources[field])
+            slope = np.where(self._free[row], slope, 0.0)
+            if field in piece.convolutions:
+                self._links.append((row, column, field, slope))
+            else:
+                entries.append(np.where(self._free[column], slope, 0.0))
+                rows.append(row * len(nodes) + nodes)
+                columns.append(column * len(nodes) + nodes)
+        places = tuple(map(np.concatenate, (columns, rows) if adjoint else (rows, columns)))
+        self._matrix = sparse.csr_array((np.concatenate(entries), places), shape=(self._free.size,) * 2)
+        if moving:
+            self._matrix = self._matrix + sparse.block_diag([piece.generators[k] for k in species], format="csr")
+
+    def __call__(self, values: Array) -> Array:
+        local = (self._matrix @ values.ravel()).reshape(values.shape)
+        return local + self._spread(values) if self._links else local
+
+    def magnitudes(self, values: Array) -> Array:
+        """The size of the local terms, against which their sum is round-off."""
+        return (abs(self._matrix) @ values.ravel()).reshape(values.shape)
+
+    def inverse(
+        self, shift: complex | Array, scale: Array, restorer: Restorer | None = None, rate: float = 0.0
+    ) -> LinearMap:
+        """Of `shift − J`, with the totals drawn back at that `rate`. `scale` is the size of the unknowns.
+
+        Raises `ArithmeticError` if it is singular.
+        """
+        sizes = np.broadcast_to(scale, self._free.shape).ravel()
+        matrix = sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix
+        pinned = matrix + rate * restorer.pins() if restorer else matrix
+        balanced = sparse.csc_array(sparse.diags_array(1 / sizes) @ pinned @ sparse.diags_array(sizes))
+        try:
+            factors = splu(balanced, "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise ArithmeticError("a linear system is singular") from None
+
+        def scaled(right: Array) -> Array:
+            return factors.solve(right.ravel() / sizes).reshape(right.shape)
+
+        def preconditioned(z: Array) -> Array:
+            values = z * scale
+            image = (matrix @ values.ravel()).reshape(z.shape) - (self._spread(values) if self._links else 0)
+            return scaled(image + rate * restorer.excess(values) if restorer else image)
+
+        def solve(right: Array) -> Array:
+            first = scaled(right * self._free)
+            if not self._links and not restorer:
+                return first * scale
+            z, solved = solve_linear(preconditioned, first, AIM, enough=ENOUGH)
+            if not solved:
+                raise ArithmeticError("a linear solve did not converge")
+            return z * scale
+
+        return solve
+
+    def _spread(self, values: Array) -> Array:
+        if np.iscomplexobj(values):
+            return self._spread(values.real) + 1j * self._spread(values.imag)
+        out, piece = np.zeros(values.shape), self._piece
+        for field in {link[2] for link in self._links}:
+            links = [link for link in self._links if link[2] == field]
+            column = links[0][1]
+            if self._adjoint:
+                out[column] += piece.spread_back(field, np.sum([slope * values[row] for row, *_, slope in links], 0))
+            else:
+                arriving = piece.convolutions[field](np.ascontiguousarray(values[column]))
+                for row, *_, slope in links:
+                    out[row] += slope * arriving
+        return out * self._free
+
+
+def sizes_of(values: Array) -> Array:
+    """The largest of each species, as a column. One that is absent takes that of the others."""
+    sizes = np.abs(values).max(axis=1, keepdims=True)
+    return np.where(sizes > 1e-30 * sizes.max(), sizes, sizes.max() or 1.0)

@@ -1,0 +1,148 @@
+"""The search for a lasting state of a subsystem: which starts are tried, and in which order."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.reaction_diffusion.cycle import PeriodMap, Seasons
+from fem_epi.schemes.reaction_diffusion.jacobian import sizes_of
+from fem_epi.schemes.reaction_diffusion.steady import (
+    BOUNDLESS,
+    GONE,
+    NEWTON,
+    Approach,
+    Found,
+    steady_growth,
+    steady_state,
+)
+from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
+from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.krylov import Root
+
+# The periods that are marched before each further try of Newton's method, and the last of them that are averaged.
+MARCHES, AVERAGED = (4, 16, 40, 120, 240), 12
+# A state of the mean rates is only a start.
+ROUGH = 1e-3
+# States that differ by less than this share are the same.
+SAME = 1e-5
+
+Start = tuple[Array, Approach]
+
+
+@dataclass(frozen=True)
+class Search:
+    """`reference` gives the other species and the conserved totals. `pace` is about the fastest rate."""
+
+    system: Subsystem
+    seasons: Seasons | None
+    reference: Array
+    pace: float
+    tolerance: float
+    max_steps: int | None = None
+    periods: int = 1
+
+    @cached_property
+    def period_map(self) -> PeriodMap | None:
+        """None if the subsystem does not follow time."""
+        return PeriodMap(self.system, self.seasons, self.reference) if self.seasons and self.system.is_timed else None
+
+    def run(self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool = True) -> Found:
+        """Newton's method from each state `nearby`, and then the longer ways from the `starts`.
+
+        A search that is not `patient` expects to find nothing, and marches less.
+        """
+        tried: list[Found] = []
+        tries = (
+            self._cycles(nearby, starts, iterates, patient)
+            if self.period_map
+            else self._steady(nearby, starts, iterates)
+        )
+        for found in tries:
+            tried.append(found)
+            if found.outcome == "converged" and self.repeats_after(found.state) == self.periods:
+                break
+            if self.max_steps and sum(each.steps for each in tried) >= self.max_steps:
+                break
+        converged = [each for each in tried if each.outcome == "converged"]
+        return replace((converged or tried)[-1], steps=sum(each.steps for each in tried))
+
+    def repeats_after(self, state: Array) -> int:
+        """The fewest periods."""
+        if self.period_map is None:
+            return self.periods
+        values = first = state[self.system.species]
+        for count in range(1, self.periods):
+            values = self.period_map(values)
+            if (np.abs(values - first) <= max(SAME, 100 * self.tolerance) * sizes_of(first)).all():
+                return count
+        return self.periods
+
+    def growth(self, state: Array, tolerance: float, iterates: Iterates) -> Root:
+        if self.period_map:
+            return self.period_map.growth(state, self.periods, tolerance, iterates)
+        return steady_growth(self.system, state, tolerance, iterates)
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self.system.totals.of(self.reference[self.system.species])
+
+    def _steady(self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates) -> Iterator[Found]:
+        tolerance, max_steps = (ROUGH, None) if self.period_map else (self.tolerance, self.max_steps)
+        for start, approach in [*((each, NEWTON) for each in nearby), *starts]:
+            yield steady_state(self.system, start, self._totals, approach, self.pace, tolerance, iterates, max_steps)
+
+    def _cycles(
+        self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool
+    ) -> Iterator[Found]:
+        assert self.period_map
+        period_map, system = self.period_map, self.system
+
+        def solved(start: Array) -> Found:
+            return period_map.solve(start, self._totals, self.periods, self.tolerance, iterates, self.max_steps)
+
+        yield from map(solved, nearby)
+        means = (
+            found.state
+            for found in self._steady([], starts, iterates.stage("mean rates"))
+            if found.outcome == "converged"
+        )
+        state = next(means, None)
+        if state is not None and self.periods == 1:
+            yield solved(system.with_values(state, self._after(state[system.species])))
+        state = starts[0][0] if state is None else state
+        values = first = state[system.species]
+        infected = np.isin(system.species, system.piece.reactions.infected)
+        watched = infected if infected.any() else ~infected
+        for periods in MARCHES[self.periods > 1 : None if patient else 2]:
+            history: list[Array] = []
+            for count in range(periods):
+                try:
+                    period_map.relax()
+                    values = period_map(values, self.periods)
+                except ArithmeticError:
+                    yield Found(system.with_values(state, values), "stalled", 0, np.inf)
+                    return
+                history = [*history[1 - AVERAGED :], values]
+                iterates.note(count + 1, float(np.abs((values - first) / sizes_of(values)).max()))
+                # The troughs of an epidemic that lasts can be far deeper than any state that is sought.
+                died = values[watched].max() <= (GONE**10 if patient else GONE) * first[watched].max()
+                if died or values.max() > BOUNDLESS * (first.max() or 1.0):
+                    yield Found(system.with_values(state, values), "died" if died else "unbounded")
+                    return
+            if periods > AVERAGED and self.periods == 1:
+                # An unstable cycle lies amid those that circle it.
+                yield solved(
+                    system.with_values(state, np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * system.free)
+                )
+            yield solved(system.with_values(state, values))
+
+    def _after(self, values: Array) -> Array:
+        """One period brings the fast species into step with the season."""
+        assert self.period_map
+        try:
+            return self.period_map(values)
+        except ArithmeticError:
+            return values

@@ -1,0 +1,55 @@
+"""What a job on a mesh is solved with."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_epi.fem.space import Space
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.schemes.reaction_diffusion.cycle import Seasons
+from fem_epi.schemes.reaction_diffusion.schedule import Calendar, check_rates, seasonal_keys
+from fem_epi.schemes.reaction_diffusion.subsystem import pace_of
+from fem_epi.solvers.options import Job
+
+# The fewest steps in a period that a search for the step starts from, and the most substeps that are always taken.
+FEWEST_STEPS, MAX_SUBSTEPS = 12, 4
+
+
+class Timing:
+    """What is known before a step is: the `calendar` of a period, and `pace`, about the fastest rate.
+
+    Rates that do not follow time have no calendar. Nor do those without a period, which are read at time 0.
+    """
+
+    def __init__(self, system: ReactionDiffusion, space: Space) -> None:
+        timed = system.period and seasonal_keys(system)
+        self.calendar = Calendar(system, space.sites, system.period) if system.period and timed else None
+        times = self.calendar.samples()[0] if self.calendar else np.zeros(1)
+        check_rates(system, space.sites, times)
+        self.pace = pace_of(system, space.sites, times) or 1 / (system.period or 1.0)
+        # Enough for the coarsest step to be stable, if that takes few.
+        self.substeps = min(math.ceil(self.pace * (system.period or 0) / (2 * FEWEST_STEPS)), MAX_SUBSTEPS) or 1
+
+    @property
+    def coarsest(self) -> float:
+        assert self.calendar
+        return min(self.calendar.end / FEWEST_STEPS, 2 * self.substeps / self.pace)
+
+    def seasons(self, count: int) -> Seasons:
+        assert self.calendar
+        return Seasons(self.calendar, count, self.substeps)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all pieces share. There are `seasons` if the rates follow time."""
+
+    job: Job
+    seasons: Seasons | None
+    pace: float
+
+    @property
+    def periods(self) -> int:
+        """After which a state is to repeat."""
+        return self.job.numerics.cycles if self.job.task == "periodic" else 1

@@ -1,0 +1,117 @@
+"""Some species of a system on one piece, with the others held as they are."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.formula import Formula
+from fem_epi.data.sites import Sites
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, Reactions, follows_time
+from fem_epi.schemes.reaction_diffusion.pieces import Piece
+from fem_epi.schemes.reaction_diffusion.schedule import Calendar, samples_of
+from fem_epi.schemes.reaction_diffusion.totals import Totals
+
+# By the species whose formula it is, and the field that it is taken by.
+Slopes = dict[tuple[int, int], Array]
+SAMPLED_SITES = 40
+# Where a pulse stands in for a rate, it takes no more than this share.
+FULL_PULSE = 0.999
+
+
+class Subsystem:
+    """`change` has a formula for every species. States hold every species too, and only those in `species` change.
+
+    Its rates are the means over the `calendar`, with each pulse as the rate that takes the same share in that time.
+    Without a calendar they are those at time 0.
+    """
+
+    def __init__(
+        self, piece: Piece, species: Sequence[int], change: Sequence[Formula], calendar: Calendar | None
+    ) -> None:
+        self.piece, self.species, self.change, self.calendar = piece, list(species), change, calendar
+        self.free = piece.free[self.species]
+        pulses = calendar.pulses if calendar else []
+        self.pulses = [(time, number) for time, number in pulses if piece.pulse_ends(number)[0] in species]
+        self._own = [change[k] for k in species]
+        self.is_timed = calendar is not None and bool(self.pulses or follows_time(self._own))
+        self.times, self.weights = samples_of(calendar if self.is_timed else None)
+
+    @cached_property
+    def reactions(self) -> OnNodes:
+        return OnNodes(self._own, self.piece.reactions.fields, self.piece.sites)
+
+    @cached_property
+    def slope_formulas(self) -> dict[tuple[int, int], Formula]:
+        return self.piece.reactions.slopes(self.change, self.species)
+
+    @cached_property
+    def _slopes(self) -> OnNodes:
+        return OnNodes(list(self.slope_formulas.values()), self.piece.reactions.fields, self.piece.sites)
+
+    @cached_property
+    def totals(self) -> Totals:
+        ends = [self.piece.pulse_ends(n) for time, n in self.pulses if self.piece.pulse_share(n, time).any()]
+        return Totals(self.piece, self.species, self.reactions, self.times, ends)
+
+    def rates(self, state: Array) -> tuple[Array, Slopes]:
+        """How fast its species change, movement included, and the slopes of their reactions."""
+        fields, slopes_of = self.piece.fields(state), self._slopes
+        change = self.reactions.mean(fields, self.reactions.clocks(self.times), self.weights)
+        values = slopes_of.mean(fields, slopes_of.clocks(self.times), self.weights)
+        slopes = dict(zip(self.slope_formulas, values, strict=True))
+        for (row, field), rate in pulse_slopes(self.piece, self.species, self.calendar).items():
+            change[self.species.index(row)] += rate * state[field]
+            slopes[row, field] = slopes.get((row, field), 0) + rate
+        moved = np.array([self.piece.generators[k] @ state[k] for k in self.species])
+        return np.where(self.free, change + moved, 0.0), slopes
+
+    def with_values(self, state: Array, values: Array) -> Array:
+        whole = state.copy()
+        whole[self.species] = values
+        return whole
+
+    def negative_species(self, state: Array) -> str | None:
+        """A species whose reaction is negative where it is 0 and the others are as in the state."""
+        for row, k in enumerate(self.species):
+            fields = self.piece.fields(np.where(np.arange(len(state))[:, None] == k, 0.0, state))
+            for clock in self.reactions.clocks(self.times):
+                change = self.reactions(fields, clock)
+                if (change[row][self.free[row]] < -1e-12 * np.abs(change).max()).any():
+                    return self.piece.system.species[k]
+        return None
+
+
+def pulse_slopes(piece: Piece, species: Sequence[int], calendar: Calendar | None) -> Slopes:
+    slopes: Slopes = {}
+    for time, number in calendar.pulses if calendar else ():
+        source, target = piece.pulse_ends(number)
+        if calendar and source in species:
+            rate = -np.log1p(-np.minimum(piece.pulse_share(number, time), FULL_PULSE)) / calendar.end
+            for row, sign in ((source, -1), (target, 1)):
+                if row is not None and row in species:
+                    slopes[row, source] = slopes.get((row, source), 0) + sign * rate * np.ones(len(piece.nodes))
+    return slopes
+
+
+def local_matrices(slopes: Mapping[tuple[int, int], Array], species: Sequence[int], sources: Sequence[int]) -> Array:
+    """(nodes, species, species): the slopes where all is well mixed."""
+    nodes = max(map(len, slopes.values()), default=1)
+    matrices = np.zeros((nodes, len(species), len(species)))
+    for (row, field), slope in slopes.items():
+        matrices[:, species.index(row), species.index(sources[field])] += np.nan_to_num(slope, posinf=0, neginf=0)
+    return matrices
+
+
+def pace_of(system: ReactionDiffusion, sites: Sites, times: Array) -> float:
+    """About the fastest rate of the reactions, at `ahead`. It is 0 if they have none."""
+    reactions = Reactions(system)
+    chosen = np.random.default_rng(0).choice(len(sites), min(len(sites), SAMPLED_SITES), replace=False)
+    sites = Sites(sites.mesh, sites.corners[chosen])
+    formulas = reactions.slopes(reactions.change, reactions.species)
+    slopes, fields = OnNodes(list(formulas.values()), reactions.fields, sites), system.state_ahead(sites)
+    values = np.hstack([slopes(fields[reactions.sources], clock).copy() for clock in slopes.clocks(times)])
+    matrices = local_matrices(dict(zip(formulas, values, strict=True)), reactions.species, reactions.sources)
+    return float(np.abs(np.linalg.eigvals(matrices)).max())
