@@ -1,5 +1,6 @@
 """The tasks by name."""
 
+import math
 from collections.abc import Callable
 
 from fem_epi.analysis.accuracy import solve_accurately
@@ -10,6 +11,7 @@ from fem_epi.analysis.regions import RegionTotals
 from fem_epi.analysis.sensitivity import sensitivity
 from fem_epi.analysis.threshold import threshold
 from fem_epi.core.solution import Solution
+from fem_epi.fem.resolution import narrow_features
 from fem_epi.schemes.interface import Scheme
 
 TASKS: dict[str, Callable[[Scheme], Solution]] = {
@@ -34,8 +36,18 @@ def solve(scheme: Scheme) -> Solution:
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += _unused_options(scheme, solution)
+    solution.warnings += _unused_options(scheme, solution) + _narrow_features(scheme)
     return solution
+
+
+def _narrow_features(scheme: Scheme) -> list[str]:
+    model, job = scheme.model, scheme.job
+    if scheme.space is None or job.task == "profile":
+        return []
+    ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
+    return narrow_features(
+        scheme.space, model.coefficients(), **{name: end for name, end in ends.items() if end and end < math.inf}
+    )
 
 
 def _unused_options(scheme: Scheme, solution: Solution) -> list[str]:

@@ -148,3 +148,8 @@ def test_the_error_of_a_run_in_time():
 def test_an_option_without_effect_is_named():
     state = fe.steady(sis(), line(1, 0.5), dt=0.1, accuracy=0.01, extinction=1e-9, cycles=2)
     assert len(mentions(state, "has no effect")) == 3
+
+
+def test_a_feature_that_every_mesh_would_miss_is_named():
+    belt = sis(recovery="50*(0.31 < x < 0.33)")
+    assert mentions(fe.threshold(belt, line(1, 0.1), dt=0.1, estimate_error=False), "parameters.recovery")
