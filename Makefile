@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench meshes test-package test-lowest
+.PHONY: demo test lint docs bench meshes test-package test-lowest
 
 demo: .venv/.installed
 	$(BIN)/fem-epi run examples/quickstart.toml --out results/quickstart --overwrite
@@ -14,6 +14,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m benchmarks $(ONLY) $(if $(OUTLINE),--outline $(OUTLINE))

@@ -10,7 +10,7 @@ trap 'rm -rf "$scratch"' EXIT
 import tomllib
 
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["cluster"]:
+for requirement in project["dependencies"] + sum((project["optional-dependencies"][name] for name in ("cluster", "gis")), []):
     print(requirement.split(",")[0].replace(">=", "=="))
 END
 "$scratch/env/bin/pip" install --quiet --constraint "$scratch/lowest.txt" --editable ".[dev]"

@@ -31,4 +31,4 @@ chmod -R a-w "$package"
 export XDG_CACHE_HOME="$scratch/cache"
 quickstart wheel
 test -n "$(find "$XDG_CACHE_HOME" -name '*.nbc')"
-echo "Both installs work, and a read-only one keeps its kernels in the user's cache."
+echo "Both installs work, and a read-only one keeps its compiled loops in the user's cache."
