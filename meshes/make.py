@@ -1,4 +1,4 @@
-"""Remakes the shipped meshes: `python meshes/make.py [FOLDER]`. The island is invented, and lies in open ocean."""
+"""Remakes the shipped meshes: `python meshes/make.py [FOLDER]`. The island and its census are invented."""
 
 import json
 import sys
@@ -27,7 +27,32 @@ def island():
     return {"type": "Feature", "properties": {"name": "island"}, "geometry": geometry}
 
 
+def census():
+    """Forty districts, crowded round a port, and the port itself, which is smaller than a triangle at most sizes."""
+    land, random = shapely.geometry.shape(island()["geometry"]), np.random.default_rng(7)
+    port = shapely.Point(-29.0, 44.85)
+    seats = shapely.points(random.normal([port.x - 0.7, port.y], [0.9, 0.55], (400, 2)))
+    seats = seats[shapely.contains(land, seats)][:40]
+    tiles = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seats), extend_to=land, ordered=True))
+    town = port.buffer(0.012, 3)
+    rows = [("Port", 60000, town)]
+    for number, (seat, tile) in enumerate(zip(seats, tiles, strict=True), start=1):
+        shape = tile & land - town
+        people = 1.5e6 * shape.area * np.exp(-2.5 * seat.distance(port)) * random.lognormal(0, 0.5)
+        rows.append((f"District {number}", round(people), shape))
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"DISTRICT": name, "POPULATION": people},
+            "geometry": shapely.transform(shape, lambda points: points.round(5)).__geo_interface__,
+        }
+        for name, people, shape in rows
+    ]
+    return {"type": "FeatureCollection", "features": features}
+
+
 def main(folder):
+    (folder / "island_census.geojson").write_text(json.dumps(census()) + "\n")
     (folder / "island.geojson").write_text(json.dumps(island()) + "\n")
     corner = shapely.box(0, 0, 1, 1) - shapely.box(0.5, 0.5, 1, 1)
     meshes = {

@@ -15,11 +15,13 @@ from fem_epi.core.text import read_bytes
 from fem_epi.data.maps import Raster, map_from, version_of
 from fem_epi.data.raster_file import has_sidecars, open_raster
 from fem_epi.fem.space import Space
+from fem_epi.mesh import vtk_format
 from fem_epi.mesh.crs import Placement
 from fem_epi.mesh.dual import walls
-from fem_epi.mesh.formats import companions
+from fem_epi.mesh.formats import companions, open_mesh
 from fem_epi.mesh.gis import require_file, shapefile_parts
 from fem_epi.mesh.mesh import fingerprint
+from fem_epi.mesh.writer import write_vtu
 
 PATH_KEYS = re.compile(
     r"mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result|(data|parameters|initial)\..+\.(table|raster)"
@@ -27,7 +29,7 @@ PATH_KEYS = re.compile(
 SMALL_RASTER_BYTES, LARGEST_COPY_PIXELS = 2e6, 2.5e7
 # A share of the window's width, for edges that bend in the raster's CRS.
 MARGIN = 0.1
-REMEMBERED_WINDOWS = 4
+REMEMBERED_FILES = 8
 
 
 def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
@@ -44,8 +46,8 @@ def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> 
 def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The case with its files renamed into `inputs/`, and their contents.
 
-    A Shapefile becomes a zip, and a large raster just the window that the mesh needs. An earlier result stays where it
-    is, and so does a window that is itself too large to copy.
+    A Shapefile becomes a zip, a VTK file of parts one grid, and a large raster just the window that the mesh needs. An
+    earlier result stays where it is, and so does a window that is itself too large to copy.
     """
     files: dict[str, bytes] = {}
 
@@ -75,6 +77,8 @@ def unpacked(document: Mapping[str, Any], files: Mapping[str, bytes], folder: Pa
 
 
 def _whole(path: Path) -> tuple[str, bytes | None]:
+    if path.suffix.lower() in vtk_format.SCATTERED:
+        return f"{path.stem}.vtu", _remembered(_versions(path), lambda: _one_grid(path))
     if path.suffix.lower() != ".shp":
         return path.name, read_bytes(path)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
@@ -94,15 +98,33 @@ def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, byt
     if not isinstance(raster, Raster) or not mesh or not isinstance(mesh, Mapping | Space):
         return path.name, None
     identity = (path.absolute(), version_of(path), raster.band, raster.crs, _domain(mesh))
-    if identity not in _windows:
-        while len(_windows) >= REMEMBERED_WINDOWS:
-            del _windows[next(iter(_windows))]
-        _windows[identity] = _window(raster, *_extent(mesh))
-    return f"{path.stem}.tif", _windows[identity]
+    return f"{path.stem}.tif", _remembered(identity, lambda: _window(raster, *_extent(mesh)))
 
 
-# The points of a sweep mostly ask for the same few.
-_windows: dict[object, bytes | None] = {}
+_made: dict[object, bytes | None] = {}
+
+
+def _remembered(identity: object, make: Callable[[], bytes | None]) -> bytes | None:
+    """The points of a sweep mostly ask for the same few files."""
+    if identity not in _made:
+        while len(_made) >= REMEMBERED_FILES:
+            del _made[next(iter(_made))]
+        _made[identity] = make()
+    return _made[identity]
+
+
+def _versions(path: Path) -> object:
+    """Of a file and the parts that it points to."""
+    named = re.findall(rb'(?:Source|file)="([^"]+)"', read_bytes(path))
+    parts = [path.parent / name.decode(errors="replace") for name in named]
+    return path.absolute(), *(version_of(each) for each in (path, *parts) if each.is_file())
+
+
+def _one_grid(path: Path) -> bytes:
+    grid = open_mesh(path, [])
+    with tempfile.TemporaryDirectory() as scratch:
+        write_vtu(Path(scratch, "whole.vtu"), grid.points, grid.cells, grid.point_data, grid.cell_data)
+        return Path(scratch, "whole.vtu").read_bytes()
 
 
 def _domain(mesh: Mapping[str, Any] | Space) -> object:

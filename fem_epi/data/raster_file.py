@@ -14,7 +14,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.text_grid import plain_grid
-from fem_epi.mesh.crs import DEGREES, Placement, agreed, declared, parse_crs, text_of
+from fem_epi.mesh.crs import DEGREES, Placement, agreed, crs_called, declared, text_of
 from fem_epi.mesh.gis import gis_package, require_file
 
 # Formats that hold their own pixels. GDAL has others, which may point to any file or address.
@@ -85,7 +85,7 @@ class RasterFile:
     def _turn(self) -> float:
         """The columns in 360 degrees, for a raster in degrees."""
         grid = self.dataset.transform
-        return 360 / abs(grid.a) if self.crs and parse_crs(self.crs).is_geographic and not grid.d else 0.0
+        return 360 / abs(grid.a) if self.crs and crs_called(self.crs).is_geographic and not grid.d else 0.0
 
     def windows(self, pixels: Array, margin: float = 0) -> list[Window]:
         """Those that hold these points: two across the edge of a raster of the globe. `margin` is a share."""
@@ -204,6 +204,6 @@ def _crs(dataset: Any, given: Any, placement: Placement, notes: list[str]) -> st
         notes.append(f"is in {crs.name}, and the mesh, which has no `crs`, was taken to be in it too")
     if crs is None and placement.known:
         assumed = placement.crs or DEGREES
-        notes.append(f"names no CRS, and was taken to be in the outline's, {parse_crs(assumed).name}; else give `crs`")
+        notes.append(f"names no CRS, and was taken to be in the outline's, {crs_called(assumed).name}; else give `crs`")
         return assumed
     return text_of(crs) if crs is not None and placement.known else None

@@ -1,12 +1,13 @@
 """The one assembly: P1 mass by vertex quadrature and the unit stiffness, by scikit-fem."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from weakref import finalize
 
 import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
 from fem_epi.mesh.mesh import Mesh
 
 # Entries are cotangents, so this is an angle in radians: what round-off leaves of a right angle.
@@ -27,20 +28,26 @@ class Assembly:
         return self.edges[self.conductances < 0]
 
 
-_assembled: WeakKeyDictionary[Mesh, Assembly] = WeakKeyDictionary()
+_assembled: dict[tuple[int, int], Assembly] = {}
 
 
 def assemble(mesh: Mesh) -> Assembly:
-    """Assembled once for each mesh."""
-    if mesh not in _assembled:
-        _assembled[mesh] = _assemble(mesh)
-    return _assembled[mesh]
+    """Assembled once for all meshes that share their points and cells, and kept while those last."""
+    key = id(mesh.points), id(mesh.cells)
+    if key not in _assembled:
+        _assembled[key] = _assemble(mesh)
+        for array in (mesh.points, mesh.cells):
+            finalize(array, _assembled.pop, key, None)
+    return _assembled[key]
 
 
 def _assemble(mesh: Mesh) -> Assembly:
     import skfem
     from skfem.models.poisson import laplace, unit_load
 
+    if not mesh.cell_areas.min() > 0 or not np.isfinite(mesh.area):
+        cell = int(np.argmin(np.where(np.isfinite(mesh.cell_areas), mesh.cell_areas, 0)))
+        raise InputError(f"cell {cell} has an area of {mesh.cell_areas[cell]:g}; remove it, or mend its nodes", "mesh")
     kind, element = (
         (skfem.MeshLine1, skfem.ElementLineP1) if mesh.dimension == 1 else (skfem.MeshTri1, skfem.ElementTriP1)
     )

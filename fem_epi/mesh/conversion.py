@@ -1,5 +1,6 @@
 """From the cell blocks of a file to a clean mesh of intervals or triangles, with its tags and data."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,21 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.mesh.cleaning import clean
 from fem_epi.mesh.formats import open_mesh
+from fem_epi.mesh.merging import MOST_TAGS
 from fem_epi.mesh.mesh import Mesh, signed_areas
 from fem_epi.mesh.projection import centre_from_fields
 from fem_epi.mesh.quality import cotangents
 
 # Cell data that `write` uses for names, which these formats have no place for.
 BOUNDARY_PREFIX, REGION_PREFIX = "boundary:", "region:"
-MOST_TAGS = 1000
+# An array for each of very many regions would not fit, so one numbers them, and its name lists theirs in JSON.
+REGION_LIST_PREFIX = "regions:"
 
 
 def read_as_saved(path: str | Path, flatten: bool = False) -> Mesh:
     """Clean, but not repaired."""
-    source = open_mesh(Path(path))
+    opening: list[str] = []
+    source = open_mesh(Path(path), opening)
     dimension = max((block.dim for block in source.cells if len(block)), default=0)
     if dimension == 3:
         raise InputError("this is a volume mesh; save a mesh of triangles or quadrilaterals in a plane")
@@ -47,22 +51,31 @@ def read_as_saved(path: str | Path, flatten: bool = False) -> Mesh:
 
     marks = _marks(source)
     regions = {name: np.flatnonzero(on_cells(members)) for name, members in marks.items()}
+    for name, values in source.cell_data.items():
+        if name.startswith(REGION_LIST_PREFIX + '["') and name.endswith('"]'):
+            numbers, listed = on_cells(values), json.loads(name.removeprefix(REGION_LIST_PREFIX))
+            regions |= {each: np.flatnonzero(numbers == k) for k, each in enumerate(listed, start=1)}
     fields = {name: values for name, values in source.cell_data.items() if _is_field(name, values[blocks[0]])}
     mesh = Mesh(
         points,
         cells,
         _named_facets(source, marks, dimension) | _tagged_by_nodes(source, cells),
-        {name: members for name, members in regions.items() if len(members)},
+        {name: cells for name, cells in regions.items() if len(cells) or _is_our_region(source, name, marks)},
         {name: np.ravel(values).astype(float) for name, values in source.point_data.items() if _is_field(name, values)},
         {name: on_cells(values).astype(float) for name, values in fields.items()},
-        notes=tuple(notes),
+        notes=(*opening, *notes),
     )
     mesh = clean(mesh)
     return replace(mesh, centre=centre_from_fields(mesh.points, mesh.point_data))
 
 
+def _is_our_region(source: Any, name: str, marks: dict[str, list[Array]]) -> bool:
+    """One that `write` saved is kept even if it was too small for a cell, since a case may name it."""
+    return REGION_PREFIX + name in source.cell_data or name not in marks
+
+
 def _is_field(name: str, values: Array) -> bool:
-    bookkeeping = name.startswith((BOUNDARY_PREFIX, REGION_PREFIX, "gmsh:", "skfem:", "medit:"))
+    bookkeeping = name.startswith((BOUNDARY_PREFIX, REGION_PREFIX, REGION_LIST_PREFIX, "gmsh:", "skfem:", "medit:"))
     return not bookkeeping and np.size(values) == len(values) and np.asarray(values).dtype.kind in "fiub"
 
 
@@ -121,7 +134,11 @@ def _marks(source: Any) -> dict[str, list[Array]]:
     for name, values in source.cell_data.items():
         if name.startswith((BOUNDARY_PREFIX, REGION_PREFIX, "skfem:s:")):
             marks[name.removeprefix("skfem:").split(":", 1)[1]] = [np.ravel(block) != 0 for block in values]
-        elif values[0].dtype.kind in "iu" and np.size(values[0]) == len(values[0]) and not name.startswith("skfem:"):
+        elif (
+            values[0].dtype.kind in "iu"
+            and np.size(values[0]) == len(values[0])
+            and not name.startswith(("skfem:", REGION_LIST_PREFIX))
+        ):
             tagged[name] = [np.ravel(block) for block in values]
     if "gmsh:physical" in tagged:
         tagged = {name: values for name, values in tagged.items() if name != "gmsh:geometrical"}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 from fem_epi.mesh import projection
 
@@ -21,7 +22,7 @@ def parse_crs(given: Any, key: str = "mesh.crs") -> Any:
     """A pyproj CRS of positions on the globe."""
     crs = None if isinstance(given, bool | float) else declared(given)
     if crs is None:
-        raise InputError(f'{str(given)[:80]!r} is not a known CRS of a map; give one such as "EPSG:4326"', key)
+        raise InputError(f'{described(given)} is not a known CRS of a map; give one such as "EPSG:4326"', key)
     return crs
 
 
@@ -134,7 +135,7 @@ class Placement:
             notes, unit = [], 1000.0
             cause, cure = f"the {what} spans too much of the globe", "mesh its distant parts apart"
         else:
-            crs = _crs(self.crs)
+            crs = crs_called(self.crs)
             axis = crs.axis_info[0]
             notes = [f"the {what} is in {crs.name}, so lengths and `size` are in its unit, the {axis.unit_name}"]
             unit, cause, cure = axis.unit_conversion_factor, f"{crs.name} distorts", "set reproject = true for true km"
@@ -160,7 +161,7 @@ class Placement:
 
 
 @lru_cache(maxsize=16)
-def _crs(text: str) -> Any:
+def crs_called(text: str) -> Any:
     return parse_crs(text)
 
 
@@ -175,9 +176,9 @@ def text_of(crs: Any) -> str:
 def _in_short_steps(line: Array, source: str) -> Array:
     import shapely
 
-    crs = _crs(source)
-    longest = 0.5 if crs.is_geographic else 5e4 / crs.axis_info[0].unit_conversion_factor
-    if np.ptp(line, axis=0).max() > 2000 * longest:
+    crs = crs_called(source)
+    longest = 0.5 if crs.is_geographic else 5e3 / crs.axis_info[0].unit_conversion_factor
+    if np.ptp(line, axis=0).max() > 20_000 * longest:
         raise InputError(f"the coordinates span more than the globe in {crs.name}; check that it is the right CRS")
     return shapely.get_coordinates(shapely.segmentize(shapely.LineString(line), longest))
 
@@ -186,5 +187,5 @@ def centre_of(points: Array, source: str) -> tuple[float, float]:
     """The longitude and latitude to project these points about."""
     degrees = transformed(points, source, DEGREES)
     if not np.isfinite(degrees).all() or not could_be_degrees(degrees):
-        raise InputError(f"some coordinates lie outside the range of {_crs(source).name}; check the CRS")
+        raise InputError(f"some coordinates lie outside the range of {crs_called(source).name}; check the CRS")
     return projection.centre_of(degrees)

@@ -45,11 +45,11 @@ def layer_of(document: Any, layer: str | None, lines: bool) -> Layer:
     document = _unwrapped(document, layer)
     members = document.get("features") if document["type"] == "FeatureCollection" else [document]
     members = members if isinstance(members, list | tuple) else []
-    records = [record(place, member, lines) for place, member in enumerate(members, start=1)]
+    records = [_record(place, member, lines) for place, member in enumerate(members, start=1)]
     return Layer(records, _declared_crs(document))
 
 
-def record(place: int, member: Any, lines: bool) -> Record:
+def _record(place: int, member: Any, lines: bool) -> Record:
     try:
         parts = list(_parts(member["geometry"] if member["type"] == "Feature" else member))
         return Record(

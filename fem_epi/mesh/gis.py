@@ -5,15 +5,16 @@ import json
 import warnings
 import zipfile
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
+
+import numpy as np
 
 from fem_epi.core.errors import InputError
 from fem_epi.mesh import geojson
 from fem_epi.mesh.crs import declared
 from fem_epi.mesh.formats import FORMATS
-from fem_epi.mesh.layer import Layer, chosen_layer
+from fem_epi.mesh.layer import Layer, Record, chosen_layer
 
 JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons")
 GDAL_FORMATS = {".shp": "Shapefile", ".gpkg": "GeoPackage", ".fgb": "FlatGeobuf file"}
@@ -151,11 +152,22 @@ def _from_gdal(source: str | bytes, kind: str, layer: str | None, lines: bool) -
     rows = zip(*(column.tolist() for column in columns), strict=True) if len(columns) else [()] * len(shapes)
     records = []
     for place, (shape, row) in enumerate(zip(shapes, rows, strict=True), start=1):
-        member = {"type": "Feature", "geometry": None if shape is None else shape.__geo_interface__}
         values = map(_as_meant, row) if kind == "Shapefile" else row
         properties = dict(zip(meta["fields"].tolist(), values, strict=True))
-        records.append(replace(geojson.record(place, member, lines), properties=properties))
+        records.append(_record(place, properties, shape))
     return Layer(records, declared(meta["crs"]))
+
+
+def _record(place: int, properties: dict[str, Any], shape: Any) -> Record:
+    import shapely
+
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        raise InputError(f"feature {place} has a coordinate that is not finite; mend or remove it")
+    # A collection may hold multi-part shapes.
+    parts = [part for part in shapely.get_parts(shapely.get_parts(shape)) if not part.is_empty]
+    polygons = [shapely.get_rings(part) for part in parts if part.geom_type == "Polygon"]
+    lines = [shapely.get_coordinates(part) for part in parts if part.geom_type == "LineString"]
+    return Record(place, properties, [list(map(shapely.get_coordinates, rings)) for rings in polygons], lines)
 
 
 def _as_meant(value: Any) -> Any:

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, suggest
 
 Where = Mapping[str, Any]
@@ -45,7 +46,7 @@ class Layer:
         if where is None:
             return self
         if not isinstance(where, Mapping):
-            raise InputError(f'must be a table such as {{ COUNTRY = "Peru" }}, not {where!r}', key)
+            raise InputError(f'must be a table such as {{ COUNTRY = "Peru" }}, not {described(where)}', key)
         records = self.records
         for given, wanted in where.items():
             name, kept = self.property_called(given, key), []
@@ -69,6 +70,8 @@ def spelt_as(name: object, known: Sequence[str]) -> str | None:
 def chosen_layer(names: Sequence[str], useful: Sequence[str], layer: object) -> str:
     """The layer that was asked for, or the only one of the `useful` kind."""
     if layer is not None:
+        if not isinstance(layer, str):
+            raise InputError(f"`layer` must be a name in quotes, not {described(layer)}")
         found = spelt_as(layer, names)
         if found is None:
             raise InputError(f"the file has no layer {layer!r}; {suggest(layer, names)}")

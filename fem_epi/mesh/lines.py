@@ -36,7 +36,7 @@ def read_lines(
             raise InputError(f"{path} is not in degrees and names no CRS; give its `crs`")
         lines = [placement.line_from(line, source) for line in lines]
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    lines = [line for line in lines if np.isfinite(line).all()]
+    lines = [line for line in lines if np.isfinite(line).all() and np.ptp(line, axis=0).any()]
     if not any((line.min(axis=0) <= high).all() and (line.max(axis=0) >= low).all() for line in lines):
         cure = "check its `crs`" if placement.known else "give the mesh a `crs`, or the lines in the mesh's coordinates"
         raise InputError(f"no line of {path} comes near the mesh; {cure}")

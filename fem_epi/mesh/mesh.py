@@ -14,6 +14,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.mesh.crs import Placement
 from fem_epi.mesh.features import Features
 from fem_epi.mesh.validation import checked_parts
+from fem_epi.mesh.viewing import as_pyvista
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +93,15 @@ class Mesh:
         labels = components(len(self.points), heads, tails)
         areas = np.bincount(labels[self.cells[:, 0]], self.cell_areas, labels.max() + 1)
         return np.argsort(np.argsort(-areas, kind="stable"))[labels]
+
+    def to_pyvista(self) -> Any:
+        """A `pyvista.UnstructuredGrid` with the mesh's data, and each cell's `region` as its number in `regions`.
+
+        Example:
+            >>> fe.mesh.rectangle(2, 1, size=0.5).to_pyvista().area
+            2.0
+        """
+        return as_pyvista(self)
 
 
 @dataclass(frozen=True)

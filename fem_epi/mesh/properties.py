@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 from fem_epi.mesh.layer import Layer, Record, as_number, as_text
 
@@ -19,7 +20,7 @@ def region_names(layer: Layer, name: str | Sequence[str] | None, notes: list[str
     else:
         given = [name] if isinstance(name, str) else name
         if not isinstance(given, list | tuple) or not given or not all(isinstance(each, str) for each in given):
-            raise InputError(f"must be the name of a property, or a list of them, not {name!r}", "mesh.name")
+            raise InputError(f"must be the name of a property, or a list of them, not {described(name)}", "mesh.name")
         keys = [layer.property_called(each, "mesh.name") for each in given]
         names = [", ".join(filter(None, (_label(each.properties.get(key)) for key in keys))) for each in layer.records]
         if blank := names.count(""):

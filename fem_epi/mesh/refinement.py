@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys, origin_of, with_origin
+from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys, origin_of, require_mesh, with_origin
 from fem_epi.mesh.repairing import weakly_acute
 from fem_epi.mesh.sizing import require_mesh_fits
 
@@ -15,7 +15,16 @@ LEAST_COARSENING = 1.3
 
 
 def refine(mesh: Mesh) -> Mesh:
-    """A weakly acute mesh of half the size, with the same tags and data. A disc gets nearer to its circle."""
+    """A weakly acute mesh of half the size, with the same tags and data. A disc gets nearer to its circle.
+
+    Args:
+        mesh: Any mesh. New nodes take point data by linear interpolation.
+
+    Example:
+        >>> fe.mesh.refine(fe.mesh.interval(1, size=0.25))
+        Mesh(1D, 9 nodes, 8 cells, area 1)
+    """
+    require_mesh(mesh)
     origin = origin_of(mesh)
     if origin and origin.finer:
         return origin.finer()

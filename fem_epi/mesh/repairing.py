@@ -1,14 +1,16 @@
 """Makes a triangle mesh weakly acute by flipping free edges and splitting fixed ones."""
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.mesh.assembly import RIGHT_ANGLE_SLACK, assemble
-from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys, signed_areas
+from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys, require_mesh, signed_areas
 from fem_epi.mesh.quality import describe_bad_edges
 
 Edge = tuple[int, int]
@@ -19,7 +21,16 @@ def repair(mesh: Mesh) -> Mesh:
 
     Edges on the outline, on a named line, between regions or between different values of cell data are only ever
     split, so cell data keeps its value at every point. New nodes take point data by linear interpolation.
+
+    Args:
+        mesh: Any mesh. One that is weakly acute already is returned as it is.
+
+    Example:
+        >>> obtuse = fe.mesh.Mesh([[0, 0], [4, 0], [2, 1]], [[0, 1, 2]])
+        >>> fe.mesh.repair(obtuse)
+        Mesh(2D, 4 nodes, 2 cells, area 2)
     """
+    require_mesh(mesh)
     bad = assemble(mesh).bad_edges
     if not len(bad):
         return mesh
@@ -41,14 +52,18 @@ def weakly_acute(mesh: Mesh) -> Mesh:
 
 
 def _fixed_edges(mesh: Mesh) -> set[Edge]:
-    marks = [np.isin(np.arange(len(mesh.cells)), cells) for cells in mesh.regions.values()]
+    # Cells get the same mark just where they are in the same regions.
+    marks, count = np.zeros(len(mesh.cells), np.int64), 1
+    for cells in mesh.regions.values():
+        kinds, kind = np.unique(marks[cells], return_inverse=True)
+        marks[cells], count = count + kind, count + len(kinds)
     facets = cell_facets(mesh.cells)
     keys = facet_keys(facets)
     order = np.argsort(keys)
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
     one, other = order[shared], order[shared + 1]
     differ = np.zeros(len(one), bool)
-    for values in (*marks, *mesh.cell_data.values()):
+    for values in (marks, *mesh.cell_data.values()):
         known = np.nan_to_num(values)
         differ |= known[one // 3] != known[other // 3]
     fixed = np.sort(np.vstack([mesh.outer_facets, facets[one[differ]], *mesh.boundaries.values()]), axis=1)
@@ -56,7 +71,10 @@ def _fixed_edges(mesh: Mesh) -> set[Edge]:
 
 
 class _Surgery:
-    """Anticlockwise triangles, held as a map from each directed edge to the corner on its left and its first cell."""
+    """Anticlockwise triangles, held as a map from each directed edge to the corner on its left and its first cell.
+
+    Cells enter the map only as the work reaches their nodes. `rank` keeps the order that the whole map would have had.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -65,17 +83,33 @@ class _Surgery:
         self.left: dict[Edge, tuple[int, int]] = {}
         self.flips = 0
         self.splits: dict[Edge, tuple[int, float]] = {}
-        anticlockwise = np.where(signed_areas(mesh.points, mesh.cells)[:, None] > 0, mesh.cells, mesh.cells[:, ::-1])
-        for parent, (a, b, c) in enumerate(anticlockwise.tolist()):
-            self._add(a, b, c, parent)
+        self.cells = np.where(signed_areas(mesh.points, mesh.cells)[:, None] > 0, mesh.cells, mesh.cells[:, ::-1])
+        self.rank: dict[Edge, int] = {}
+        self.ranks = itertools.count(self.cells.size)
+        self.waiting = np.ones(len(self.cells), bool)
+        self.unreached = [True] * len(self.points)
+        owners = np.repeat(np.arange(len(self.cells)), 3)
+        self.round_node = sparse.csr_array((np.ones(self.cells.size, bool), (self.cells.ravel(), owners)))
+
+    def _reach(self, node: int) -> None:
+        if node < len(self.unreached) and self.unreached[node]:
+            self.unreached[node] = False
+            parents = self.round_node.indices[self.round_node.indptr[node] : self.round_node.indptr[node + 1]]
+            parents = parents[self.waiting[parents]]
+            self.waiting[parents] = False
+            for parent, (a, b, c) in zip(parents.tolist(), self.cells[parents].tolist(), strict=True):
+                self._add(a, b, c, parent)
+                self.rank[a, b], self.rank[b, c], self.rank[c, a] = range(3 * parent, 3 * parent + 3)
 
     def run(self, suspects: list[Edge]) -> None:
         # Flips come first: they add no nodes, and may cure an edge that would otherwise be split.
         to_split: list[Edge] = []
-        most_splits = 20 * len(self.points) + 20_000
-        while (suspects or to_split) and len(self.splits) < most_splits:
+        split_limit = 20 * len(self.points) + 20_000
+        while (suspects or to_split) and len(self.splits) < split_limit:
             splitting = not suspects
             a, b = sorted(to_split.pop() if splitting else suspects.pop())
+            self._reach(a)
+            self._reach(b)
             if self._cotangent(a, b) + self._cotangent(b, a) >= -RIGHT_ANGLE_SLACK:
                 continue
             if splitting:
@@ -86,6 +120,7 @@ class _Surgery:
                 suspects += self._flip(a, b)
 
     def _add(self, a: int, b: int, c: int, parent: int) -> None:
+        self.rank.update({edge: next(self.ranks) for edge in ((a, b), (b, c), (c, a)) if edge not in self.left})
         self.left[a, b], self.left[b, c], self.left[c, a] = (c, parent), (a, parent), (b, parent)
 
     def _cotangent(self, a: int, b: int) -> float:
@@ -138,14 +173,22 @@ class _Surgery:
         return longer
 
     def result(self) -> Mesh:
-        rows = np.array([(a, b, c, parent) for (a, b), (c, parent) in self.left.items() if a < b and a < c])
+        worked = [(a, b, c, parent, self.rank[a, b]) for (a, b), (c, parent) in self.left.items() if a < b and a < c]
+        rest = np.flatnonzero(self.waiting)
+        first = self.cells[rest].argmin(axis=1)
+        turned = self.cells[rest[:, None], (first[:, None] + np.arange(3)) % 3]
+        rows = np.vstack([worked, np.column_stack([turned, rest, 3 * rest + first])])
+        rows = rows[np.argsort(rows[:, 4])]
         parents, mesh = rows[:, 3], self.mesh
+        children = sparse.csr_array(
+            (np.ones(len(rows), bool), (parents, np.arange(len(rows)))), (len(self.cells), len(rows))
+        )
         return replace(
             mesh,
             points=np.array(self.points),
-            cells=rows[:, :3],
+            cells=rows[:, :3].copy(),
             boundaries={name: self._halves(facets) for name, facets in mesh.boundaries.items()},
-            regions={name: np.flatnonzero(np.isin(parents, cells)) for name, cells in mesh.regions.items()},
+            regions={name: np.unique(children[cells].indices) for name, cells in mesh.regions.items()},
             point_data={name: self._interpolated(values) for name, values in mesh.point_data.items()},
             cell_data={name: values[parents] for name, values in mesh.cell_data.items()},
         )

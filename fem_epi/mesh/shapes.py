@@ -11,7 +11,16 @@ from fem_epi.mesh.sizing import positive_length, require_mesh_fits
 
 
 def interval(length: float, size: float) -> Mesh:
-    """From 0 to `length`, with the boundaries `left` and `right`."""
+    """From 0 to `length`, with the boundaries `left` and `right`.
+
+    Args:
+        length: In the model's unit of length.
+        size: About the length of a cell, in the same unit. There are at least two cells.
+
+    Example:
+        >>> fe.mesh.interval(10, size=0.5)
+        Mesh(1D, 21 nodes, 20 cells, area 10)
+    """
     steps = positive_length(length, "length") / positive_length(size, "size")
     require_mesh_fits(steps)
     nodes = np.arange(max(round(steps), 2) + 1)
@@ -21,7 +30,17 @@ def interval(length: float, size: float) -> Mesh:
 
 
 def rectangle(width: float, height: float, size: float) -> Mesh:
-    """From the origin, in right triangles, with the boundaries `left`, `right`, `bottom` and `top`."""
+    """From the origin, in right triangles, with the boundaries `left`, `right`, `bottom` and `top`.
+
+    Args:
+        width: Along x, in the model's unit of length.
+        height: Along y.
+        size: About the length of the triangles' two shorter sides.
+
+    Example:
+        >>> fe.mesh.rectangle(2, 1, size=0.25)
+        Mesh(2D, 45 nodes, 64 cells, area 2)
+    """
     across = positive_length(width, "width") / positive_length(size, "size")
     up = positive_length(height, "height") / size
     require_mesh_fits((across + 2) * (up + 2))
@@ -38,7 +57,16 @@ def rectangle(width: float, height: float, size: float) -> Mesh:
 
 
 def disc(radius: float, size: float) -> Mesh:
-    """About the origin, in rings of 6, 12, 18, ... nodes, with the boundary `rim`."""
+    """About the origin, in rings of 6, 12, 18, ... nodes, with the boundary `rim`.
+
+    Args:
+        radius: In the model's unit of length.
+        size: About the distance between rings.
+
+    Example:
+        >>> round(fe.mesh.disc(1, size=0.05).area, 2)
+        3.14
+    """
     from scipy.spatial import Delaunay
 
     steps = positive_length(radius, "radius") / positive_length(size, "size")

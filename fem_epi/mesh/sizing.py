@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 
@@ -19,8 +20,7 @@ LARGEST_BOX = 2e9
 
 def positive_length(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:  # type: ignore[operator]
-        shown = repr(value)[:40] if isinstance(value, str | float | bool | None) else f"this {type(value).__name__}"
-        raise InputError(f"must be a positive number, not {shown}", f"mesh.{name}")
+        raise InputError(f"must be a positive number, not {described(value)}", f"mesh.{name}")
     if not SHORTEST <= value <= LONGEST:  # type: ignore[operator]
         raise InputError(f"must lie between {SHORTEST:g} and {LONGEST:g}; use another unit of length", f"mesh.{name}")
     return float(value)
@@ -29,7 +29,7 @@ def positive_length(value: Any, name: str) -> float:
 def require_flags(**flags: object) -> None:
     for name, value in flags.items():
         if not isinstance(value, bool | np.bool_):
-            raise InputError(f"must be true or false, not {value!r}", f"mesh.{name}")
+            raise InputError(f"must be true or false, not {described(value)}", f"mesh.{name}")
 
 
 def require_mesh_fits(nodes: float) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.mesh.crs import crs_called
 
 
 def checked_parts(mesh: Any) -> dict[str, Any]:
@@ -28,6 +29,13 @@ def checked_parts(mesh: Any) -> dict[str, Any]:
         for name, values in parts[part].items():
             if values.shape != (count,):
                 raise InputError(f"has the shape {values.shape}; give {count} values", f"mesh.{part}.{name}")
+    if mesh.centre is not None:
+        centre = _numbers(mesh.centre, "centre")
+        if centre.shape != (2,) or not (np.abs(centre) <= [360, 90]).all():
+            raise InputError("must be a longitude and a latitude, in degrees", "mesh.centre")
+        parts["centre"] = tuple(centre.tolist())
+    if mesh.crs is not None and not (isinstance(mesh.crs, str) and crs_called(mesh.crs).is_projected):
+        raise InputError('must name a projected CRS, such as "EPSG:27700"', "mesh.crs")
     return parts
 
 
