@@ -11,11 +11,8 @@ from fem_epi.data.cells import SPACED, Row
 def likeliest_header(rows: list[Row], candidates: list[int], separator: str) -> int:
     """The first row of age bands, if numbers start there; else the first row that is as wide as most."""
     usual = median_high(rows[k].width for k in candidates)
-    first = next(
-        (k for k in candidates if len(bands := _bands(rows[k])) > 1 and all(bands[1:]) and rows[k].width >= usual - 1),
-        None,
-    )
-    if first is not None and _labels_a_matrix(rows[first], usual):
+    first = next((k for k in candidates if rows[k].width >= usual - 1 and sum(map(bool, _bands(rows[k]))) > 1), None)
+    if first is not None and all(_bands(rows[first])[1:]) and _labels_a_matrix(rows[first], usual):
         return first
     # Spaces part a title into many cells.
     return next(k for k in candidates if rows[k].width == usual or (rows[k].width > usual and separator != SPACED))

@@ -11,7 +11,8 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.data.bands import Bands, Uncovered
-from fem_epi.data.contact_tables import is_matrix, long_form, matrix, pair_columns
+from fem_epi.data.contact_pairs import long_form, pair_columns
+from fem_epi.data.contact_tables import is_matrix, matrix
 from fem_epi.data.life_tables import Reading, along_row, band_columns, down_column, rows_named
 from fem_epi.data.sheet import read_sheet
 from fem_epi.data.table_keys import TableKeys, parse_keys
