@@ -1,38 +1,34 @@
 """A task with all that it needs, checked; and solving it, in memory or into a folder."""
 
-import contextlib
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_epi.analysis.tasks import solve
-from fem_epi.cases.mesh_recipe import MeshRecipe
-from fem_epi.cases.recording import as_document, defaults_of, files_named, record_of, settings_of
-from fem_epi.cases.result import RESERVED, Result, load
+from fem_epi.cases.recording import record_of
+from fem_epi.cases.result import Result, load
+from fem_epi.cases.saving import solve_in_folder
 from fem_epi.cases.usage import names_used
-from fem_epi.core.checks import as_path
+from fem_epi.core.checks import as_path, described
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.core.observer import Observer
-from fem_epi.core.solution import DONE, Solution
+from fem_epi.core.solution import Solution
 from fem_epi.core.version import __version__
-from fem_epi.data.settings import flag
+from fem_epi.fem.operator import SingularMatrix
 from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
-from fem_epi.plots.rendering import start_trial
 from fem_epi.results import store
-from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
-from fem_epi.results.folder import Folder
 from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
-from fem_epi.results.record import REPORTED, Record, known_by_code_alone, require_same, saved_stamp
-from fem_epi.results.recorder import CHECKPOINT, Keeper, Recorder
-from fem_epi.results.vtk import Collection, Frame, SavedFrames
+from fem_epi.results.record import Record
+from fem_epi.results.recorder import Keeper
+from fem_epi.results.vtk import Frame
 from fem_epi.schemes.catalogue import scheme_for
 from fem_epi.schemes.interface import Scheme
 from fem_epi.solvers.options import Job, Numerics, Output, Wave
@@ -87,109 +83,39 @@ class Problem:
     ) -> Result:
         started, bar = time.perf_counter(), Progress(progress)
         for name, value in (("resume", resume), ("overwrite", overwrite)):
-            with blame(name):
-                flag(bool(value) if value in (None, 0, 1) else value, name, {})
+            if not isinstance(value, int | np.bool_ | None):
+                raise InputError(f"must be true or false, not {described(value)}", name)
         if out is None:
             if resume or overwrite:
                 raise InputError("resume and overwrite need a folder; give `out`")
             keeper = Keeper(bar, keep_frames)
-            result = self._result(self._solution(keeper, bar), started)
+            result = self.result(self.solution(keeper, bar), started)
             result.frames, result._checkpoint = keeper.frames or result.frames, lambda: keeper.checkpoint
             return result
-        reserved = [*RESERVED, "series.csv", *self._record.inputs]
-        inputs = [*files_named(as_document(self)), *([self.source] if self.source else [])]
-        with Folder(out, reserved, resume=resume, overwrite=overwrite, inputs=inputs) as folder:
-            saved = earlier_settings(folder.path) if resume else None
-            if saved is None:
-                return self._solve_into(folder, self._record, False, bar, started)
-            result = self._on_saved_mesh(saved)._resume(folder, saved, bar, started)
-        result.summary["warnings"] += known_by_code_alone(saved, self._record.settings)
-        return result
+        return solve_in_folder(self, out, resume, overwrite, bar, started)
 
-    def _on_saved_mesh(self, saved: Mapping[str, Any]) -> "Problem":
-        """The first release followed every border of an outline, so its runs go on with the mesh that it made."""
-        if (
-            "outline" not in self.recipe
-            or "all_borders" in self.recipe
-            or saved["mesh"] == self._record.settings["mesh"]
-        ):
-            return self
-        recipe = {**self.recipe, "all_borders": True}
-        with contextlib.suppress(InputError):
-            other = replace(self, space=MeshRecipe(**recipe).space(), recipe=recipe)
-            if other._record.settings["mesh"] == saved["mesh"]:
-                return other
-        return self
-
-    def _resume(self, folder: Folder, saved: Mapping[str, Any], bar: Progress, started: float) -> Result:
-        folder.stamp = saved_stamp(folder.path)
-        if finished := self._earlier_run(folder, saved):
-            finished._finish(folder, self.output.pictures, self.output.age_grid)
-            return finished
-        unstamped = store.is_unstamped(folder.path / CHECKPOINT)
-        try:
-            return self._solve_into(folder, replace(self._record, stamp=folder.stamp), True, bar, started)
-        except (LookupError, ValueError) as error:
-            # Only a stamp tells beforehand that a checkpoint is this run's, and the first release made none.
-            if isinstance(error, InputError) or not unstamped:
-                raise
-            raise store.from_another_run(folder.path / CHECKPOINT) from error
-
-    def _earlier_run(self, folder: Folder, saved: Mapping[str, Any]) -> Result | None:
-        """Refuses to go on from another problem. Returns the saved result if nothing is left to do."""
-        saved, now = {**defaults_of(self), **saved}, self._record.settings
-        # A function of time may differ after the saved run's end, as it does when its data have grown.
-        end = saved["numerics.end_time"]
-        require_same(saved, settings_of(self, end) if isinstance(end, float) else now, folder.path)
-        store.read_arrays(folder.path / CHECKPOINT, folder.stamp)
-        if self.task == "evolve":
-            require_earlier_frames(folder)
-        if not (folder.path / "summary.json").exists() or any(saved[key] != now[key] for key in REPORTED):
-            return None
-        earlier = load(folder.path)
-        return earlier if earlier.status == DONE and not missing_parts(folder, self.task) else None
-
-    def _solve_into(self, folder: Folder, record: Record, resume: bool, bar: Progress, started: float) -> Result:
-        mesh = self.mesh
-        if self.output.pictures and mesh and mesh.dimension == 2:
-            start_trial()
-        interval = self.output.checkpoint_seconds
-        recorder = Recorder(
-            folder,
-            record,
-            mesh,
-            lambda status: self._heading(status, started),
-            bar,
-            interval,
-            resume,
-            self._landmarks(),
-        )
-        with recorder.catching_signals():
-            result = self._result(self._solution(recorder, bar), started)
-            recorder.begin()
-            recorder.list_frames()
-            if result.mesh and result.frames:
-                store.write_arrays(folder, "mesh.npz", store.mesh_arrays(result.mesh, self._landmarks()))
-                Collection.on(result.mesh, folder).extend(result.frames)
-        result.folder = path = folder.path.absolute()
-        result.frames, result._checkpoint = SavedFrames(path), partial(store.read_arrays, path / CHECKPOINT)
-        result._record = lambda: record
-        result._finish(folder, self.output.pictures and not recorder.stopping, self.output.age_grid)
-        if result.status == DONE and self.task != "evolve":
-            folder.remove([CHECKPOINT])
-        return result
-
-    def _solution(self, observer: Observer, bar: Progress) -> Solution:
+    def solution(self, observer: Observer, bar: Progress) -> Solution:
         from threadpoolctl import threadpool_limits
 
         try:
             # Idle BLAS threads spin, and would slow down ours.
             with threadpool_limits(1, "blas"):
                 return solve(self.scheme(observer))
+        except SingularMatrix as error:
+            raise InputError(error.message, error.key or self._fastest_diffusion()) from None
+        except ArithmeticError as error:
+            solution = Solution()
+            solution.give_up(f"{str(error) or 'a solve did not settle'}; check the rates' units, or try a smaller dt")
+            return solution
         finally:
             bar.close()
 
-    def _heading(self, status: str, started: float) -> dict[str, Any]:
+    def _fastest_diffusion(self) -> str:
+        rates = [rate for rate in self.model.coefficients() if "diffusion" in rate.key]
+        sizes = {rate.key: np.inf if rate.constant is None else rate.constant for rate in rates}
+        return max(sizes, key=sizes.__getitem__, default="parameters")
+
+    def heading(self, status: str, started: float) -> dict[str, Any]:
         mesh = self.space.mesh if self.space else None
         return {
             "format": store.FORMAT,
@@ -209,7 +135,7 @@ class Problem:
             **({"units": self.output.units} if self.output.units else {}),
         }
 
-    def _landmarks(self) -> dict[str, Any]:
+    def landmarks(self) -> dict[str, Any]:
         return landmarks_of(self.space if self.mesh else None)
 
     def _unused(self) -> list[str]:
@@ -219,8 +145,8 @@ class Problem:
         }
         return [f"data.{name} is used by no rate, so it has no effect{hint}" for name, hint in hints.items()]
 
-    def _result(self, solution: Solution, started: float) -> Result:
-        summary = self._heading(solution.status, started) | solution.figures
+    def result(self, solution: Solution, started: float) -> Result:
+        summary = self.heading(solution.status, started) | solution.figures
         summary["warnings"] += solution.warnings
         mesh, frames = self.mesh, []
         if profile := solution.tables.get("profile"):
@@ -233,8 +159,8 @@ class Problem:
             mesh,
             frames,
             lambda: solution.state,
-            lambda: self._record,
-            _landmarks=self._landmarks,
+            lambda: self.record,
+            _landmarks=self.landmarks,
         )
 
     @cached_property
@@ -257,5 +183,5 @@ class Problem:
         return earlier.state
 
     @cached_property
-    def _record(self) -> Record:
+    def record(self) -> Record:
         return record_of(self)

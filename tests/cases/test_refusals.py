@@ -126,3 +126,18 @@ def test_broken_toml_and_flags():
         ["case.toml", "--out", "case.toml"],
     ):
         assert command("run", *words).code == 2
+
+
+def test_a_solver_that_breaks_down_says_so(monkeypatch):
+    def broken(scheme):
+        raise ArithmeticError("a linear map overflowed")
+
+    monkeypatch.setattr("fem_epi.cases.problem.solve", broken)
+    run = command("run", write_case(), "--out", "out")
+    assert run.code == 3 and "a linear map overflowed" in run.out and summary("out")["status"] == "not-converged"
+
+
+def test_a_singular_step_is_laid_to_the_fastest_diffusion():
+    model = fe.InfectionAge(**SIR | {"max_age": 1, "recovered_diffusion": 1e99})
+    with pytest.raises(fe.InputError, match="parameters.recovered_diffusion"):
+        fe.evolve(model, line(1, 0.25), 0.1, dt=0.5, end_time=1)
