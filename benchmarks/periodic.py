@@ -9,7 +9,6 @@ import fem_epi as fe
 from benchmarks.cases import coast, foxes, people, stepper
 from benchmarks.measure import best, require_same, timed
 from fem_epi.core.observer import Observer
-from fem_epi.schemes.age_sis.equilibrium import accelerate
 from fem_epi.schemes.age_sis.scheme import AgeSISScheme
 from fem_epi.schemes.interface import Equilibrium
 from fem_epi.solvers.options import Job, Numerics
@@ -21,9 +20,9 @@ def state_alone(model, space, tolerance):
     """The infected at phase 0 and the sweeps; with the hosts, but without `r0`, the bounds and the multiplier."""
     numerics = Numerics(dt=DT, tolerance=tolerance)
     cycle = AgeSISScheme(model, space, Job("periodic", numerics), Observer()).discretised()
-    states = [Equilibrium(np.empty(0), endemic=True) for _ in cycle.generations]
-    for generation, state in zip(cycle.generations, states, strict=True):
-        accelerate(generation, numerics, state, enclose=False)
+    states = [Equilibrium(np.empty(0), endemic=True) for _ in cycle.parts]
+    for part, state in zip(cycle.parts, states, strict=True):
+        part.accelerate(state, enclose=False)
     return cycle.gathered((state.state for state in states), len(cycle.grid.ages))[0], states[0].sweeps
 
 

@@ -128,13 +128,13 @@ def bandwidth(entries):
 def traffic(ours, number):
     """The passes in a step, and the bytes that it moves if each array is read or written once in each use."""
     (part,) = ours.parts
-    solver, (nodes, ages) = part.component.scheme.solver, part.infected.shape
+    solver, (nodes, ages) = part.component.steps.solver, part.infected.shape
     passes, relax = [], solver._relax
 
     def counted(factor, terms, x, *controls):
         iterations = relax(factor, terms, x, *controls)
         # A pass reads the factor's entries twice, and reads or writes eight vectors as wide as its kernel.
-        passes.extend([8 * (2 * len(factor.entries) + 8 * width_for(x.shape[1]) * nodes)] * iterations)
+        passes.extend([8 * (2 * len(factor.triangular.entries) + 8 * width_for(x.shape[1]) * nodes)] * iterations)
         return iterations
 
     with patch.object(solver, "_relax", counted):

@@ -8,16 +8,17 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
 from fem_epi.fem.operator import Factoriser, Operator
-from fem_epi.simd.compiler import WIDEST, columns, width_for, workspace
-from fem_epi.simd.relaxation import APART, CROWDED, LAGGED, OUTGROWN, extent, relax
-from fem_epi.simd.substitution import find_panels
+from fem_epi.simd.compiler import columns
+from fem_epi.simd.relaxation import APART, CROWDED, LAGGED, OUTGROWN
+from fem_epi.simd.shared_factor import diagonal_range, iterate, lane_groups
+from fem_epi.simd.substitution import Factor, panelled
 
 NOTHING = np.zeros((1, 1))
 # Shifts come from a ladder with log(1 + shift) = (rung / RUNGS)²: fine where small shifts converge fastest.
 RUNGS = 24
 FACTOR_BYTES = 300e6
-# The cost of one iteration at each width, and the iterations for each lane that would pay for a factor of its own.
-COSTS, DIRECT = {WIDEST: 1.5, 8: 1.0, 1: 0.8}, 150
+# The iterations for each column that would pay for a factor of its own.
+DIRECT = 150
 MOST_ITERATIONS, MOST_CYCLES = 20_000, 500
 
 
@@ -28,8 +29,7 @@ class NotSettled(ArithmeticError):
 @dataclass(frozen=True)
 class _Factor:
     shift: float
-    entries: Array
-    pivots: Array
+    triangular: Factor
 
 
 class ShiftedSolver:
@@ -39,12 +39,12 @@ class ShiftedSolver:
         self._mass, self._factoriser = operator.mass, Factoriser(operator)
         self._diagonal, self._couplings = dt * operator.stiffness.diagonal(), dt * self._factoriser.couplings
         self._factors: dict[int, _Factor] = {}
-        self._pattern: tuple[Array, ...] = ()
+        self._order = self._ordered_mass = np.empty(0)
 
     def solve(self, diagonal: Array, source: Array, x: Array, tolerance: float) -> None:
         """Each lane on its own. `x` holds a non-negative guess, and then the answer."""
-        most, least = self._extent(x, diagonal)
-        groups = [(lanes, self._factor(most[lanes].max())) for lanes in _grouped(most, least)]
+        highest, least = self._extent(x, diagonal)
+        groups = [(lanes, self._factor(highest[lanes].max())) for lanes in lane_groups(highest, least)]
 
         def run(group: tuple[slice, _Factor]) -> int:
             lanes, factor = group
@@ -73,8 +73,8 @@ class ShiftedSolver:
         terms = (diagonal, source, lag, crowds, LAGGED if crowding is None else CROWDED)
         iterations, least_shift = OUTGROWN, 0.0
         while iterations == OUTGROWN:
-            most, least = self._extent(x, diagonal, crowds, lag)
-            factor = self._factor(max(most.max(), least_shift))
+            highest, least = self._extent(x, diagonal, crowds, lag)
+            factor = self._factor(max(highest.max(), least_shift))
             # A shift far above most of the diagonal makes each iteration gain next to nothing.
             if factor.shift > DIRECT and factor.shift > DIRECT * (1 + diagonal.min()):
                 self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
@@ -106,52 +106,26 @@ class ShiftedSolver:
         return solver.solve(self._mass * source)
 
     def _extent(self, x: Array, diagonal: Array, crowding: Array = NOTHING, lag: Array = NOTHING) -> Array:
-        bounds = np.empty((2, x.shape[1]))
-        extent[width_for(x.shape[1])](diagonal, crowding, x, lag, bounds)
+        bounds = diagonal_range(diagonal, crowding, x, lag)
         if not bounds.max() < 1e290:
             raise NotSettled
         return bounds
 
     def _relax(
-        self, factor: _Factor, terms: tuple[object, ...], x: Array, tolerance: float, contraction: float, most: int
+        self, factor: _Factor, terms: tuple[object, ...], x: Array, tolerance: float, contraction: float, budget: int
     ) -> int:
-        width = width_for(x.shape[1])
-        work = workspace((4 if terms[-1] == APART else 6) * len(x) * width * math.ceil(x.shape[1] / width))
-        *structure, order, mass = self._pattern
-        arrays = (*structure, factor.entries, factor.pivots, order, mass)
-        return relax[width](*arrays, factor.shift, *terms, x, tolerance, contraction, most, work)
+        ordered = self._order, self._ordered_mass
+        return iterate(factor.triangular, *ordered, factor.shift, terms, x, tolerance, contraction, budget)
 
     def _factor(self, at_least: float) -> _Factor:
         rung = math.ceil(RUNGS * math.sqrt(math.log1p(at_least)) * (1 + 1e-12))
-        if sum(factor.entries.nbytes for factor in self._factors.values()) > FACTOR_BYTES:
+        if sum(factor.triangular.entries.nbytes for factor in self._factors.values()) > FACTOR_BYTES:
             near = [k for k, factor in self._factors.items() if k >= rung and 1 + factor.shift < 1.5 * (1 + at_least)]
             rung = min(near, default=rung)
         if rung not in self._factors:
             shift = math.expm1((rung / RUNGS) ** 2)
-            lower, pivots, order = self._factoriser.factor(
-                self._diagonal + self._mass * (1 + shift), self._couplings
-            ).factors()
-            if not self._pattern:
-                indices = find_panels(lower.indptr, lower.indices), lower.indptr, lower.indices, order
-                self._pattern = (*(part.astype(np.uint32) for part in indices), self._mass[order])
-            self._factors[rung] = _Factor(shift, -lower.data, 1 / pivots)
+            solver = self._factoriser.factor(self._diagonal + self._mass * (1 + shift), self._couplings)
+            triangular, order = panelled(solver, next((each.triangular for each in self._factors.values()), None))
+            self._order, self._ordered_mass = order.astype(np.uint32), self._mass[order]
+            self._factors[rung] = _Factor(shift, triangular)
         return self._factors[rung]
-
-
-def _grouped(most: Array, least: Array) -> list[slice]:
-    """Runs of lanes, each chosen to cost least for each lane: a wider run shares more, but converges more slowly."""
-    if len(most) == 1:
-        return [slice(0, 1)]
-    highs, lows = most.tolist(), least.tolist()
-
-    def cost(lanes: slice) -> float:
-        contraction = min(1 - (1 + min(lows[lanes])) / (1.02 + max(highs[lanes])), 0.9999)
-        count = lanes.stop - lanes.start
-        return COSTS[width_for(count)] * (2 + math.log(1e-10) / math.log(max(contraction, 0.01))) / count
-
-    groups, start = [], 0
-    while start < len(highs):
-        stops = dict.fromkeys(min(start + count, len(highs)) for count in (WIDEST, 12, 8, 6, 4, 2, 1))
-        groups.append(min((slice(start, stop) for stop in stops), key=cost))
-        start = groups[-1].stop
-    return groups

@@ -1,7 +1,17 @@
 """`age-sis`: hosts with age that catch an infection and recover."""
 
+from fem_epi.core.errors import InputError
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.settings import NumberSetting, OptionalNumberSetting, RateSetting, Setting, positive, rate, share
+from fem_epi.data.settings import (
+    NumberSetting,
+    OptionalNumberSetting,
+    OptionalRateSetting,
+    RateSetting,
+    Setting,
+    positive,
+    rate,
+    share,
+)
 from fem_epi.models.model import Model
 
 
@@ -12,9 +22,13 @@ class AgeSIS(Model):
         i_t + i_a = div(k grad i) − (μ + δ) i + (γ i + Λ)(v − i)     i(t, 0) = q s ∫ β i da
         Λ(t, a, x) = ∫ κ(t, a, b) i(t, b, x) db
 
-    The fertility scale s is solved for, so that the hosts are steady or periodic. A rate is a number, an expression
-    such as `"0.4 + 1/(8 - a)"`, a table, or a function whose arguments are named for its variables. Place is `x` and
-    `y`, or `lon` and `lat`. Any units serve if they agree: T for time and age, L for length and N for hosts.
+    The fertility scale s is solved for, so that the hosts are steady or periodic; it undoes any cull. With `births`,
+    `v(t, 0) = B` and `i(t, 0) = q B ∫ β i / ∫ β v` instead, and a cull thins the hosts. With a `density`, hosts move so
+    as to keep it, by `div(k ρ grad(v/ρ))`.
+
+    A rate is a number, an expression such as `"0.4 + 1/(8 - a)"`, a table, or a function whose arguments are named
+    for its variables. Place is `x` and `y`, or `lon` and `lat`. Any units serve if they agree: T for time and age, L
+    for length and N for hosts.
 
     Example:
         >>> foxes = fe.AgeSIS(max_age=6, diffusion=0.1, mortality=0.5, fertility="a > 1", transmission=0,
@@ -27,7 +41,13 @@ class AgeSIS(Model):
 
     max_age: NumberSetting = Setting(positive, "The age that no host passes.", "T")
     period: OptionalNumberSetting = Setting(positive, "Of the rates that follow a season.", "T", default=None)
-    population: NumberSetting = Setting(positive, "All hosts, in the mean over the period.", "N", default=1.0)
+    population: OptionalNumberSetting = Setting(
+        positive, "All hosts, in the mean over the period; with `density`, its integral if left out.", "N", default=1.0
+    )
+    density: OptionalRateSetting = Setting(rate("x"), "ρ, of place: where hosts live.", "N/L²", default=None)
+    births: OptionalRateSetting = Setting(
+        rate("tx"), "B, of t and place: the newborn, in place of the scaled fertility.", "N/(L² T)", default=None
+    )
     diffusion: RateSetting = Setting(rate("x"), "k, of place.", "L²/T")
     mortality: RateSetting = Setting(rate("tax"), "μ, of t, a and place. It may blow up at `max_age`.", "1/T")
     fertility: RateSetting = Setting(rate("tax"), "β, of t, a and place.", "1/T")
@@ -36,10 +56,18 @@ class AgeSIS(Model):
     recovery: RateSetting = Setting(rate("tax"), "δ, of t, a and place.", "1/T", default=0.0)
     contact: RateSetting = Setting(rate("tab"), "κ to age a from age b, of t, a and b.", "L²/(N T)", default=0.0)
 
+    def _complete(self) -> None:
+        if self.births and "population" in self.given:
+            raise InputError(
+                "cannot be set beside `births`, from which it follows; leave it out", "parameters.population"
+            )
+        if (self.density or self.births) and "population" not in self.given:
+            self._values["population"] = None
+
     @property
     def host_rates(self) -> list[Coefficient]:
         """The rates that set the hosts."""
-        return [self.mortality, self.fertility]
+        return [self.mortality, self.fertility, *([self.births] if self.births else [])]
 
     @property
     def rates(self) -> list[Coefficient]:

@@ -82,7 +82,7 @@ def rescale(
     younger: Block,
     stale: Block,
     hosts: Block,
-    most: float,
+    ceiling: float,
     infected: Target,
     saved: Target,
     first: int,
@@ -96,4 +96,4 @@ def rescale(
             new_inflow = shifted(take(like, younger, row, at), younger[row, at - 1]) + hedge
             old_inflow = shifted(take(like, stale, row, at), stale[row, at - 1]) + hedge
             put(saved, row, at, old)
-            put(infected, row, at, smaller(old / old_inflow * new_inflow, most * take(like, hosts, row, at)))
+            put(infected, row, at, smaller(old / old_inflow * new_inflow, ceiling * take(like, hosts, row, at)))

@@ -1,8 +1,8 @@
 """A vector of doubles for numba, so that one sparse solve serves many ages or phases in one register.
 
 Numba does not vectorise loops over a fixed handful of lanes, so the vector type is given to LLVM outright; LLVM
-splits it to suit any processor. The functions here can be called only inside a kernel. The length of the tuple `like`
-sets the width.
+splits it to suit any processor. The functions here can be called only inside a compiled loop. The length of the
+tuple `like` sets the width.
 """
 
 import operator
@@ -29,27 +29,27 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(DOUBLE, kind.width))
 
 
-def _constants(kind: Any, values: Any) -> Any:
+def constants(kind: Any, values: Any) -> Any:
     return ir.Constant(ir.VectorType(kind, len(values)), list(values))
 
 
-def _splat(builder: Any, value: Any, width: int) -> Any:
+def splat(builder: Any, value: Any, width: int) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
     empty = ir.Constant(ir.VectorType(value.type, width), None)
-    return builder.shuffle_vector(builder.insert_element(empty, value, WORD(0)), empty, _constants(WORD, [0] * width))
+    return builder.shuffle_vector(builder.insert_element(empty, value, WORD(0)), empty, constants(WORD, [0] * width))
 
 
-def _pointer(builder: Any, data: Any, offset: Any, width: int) -> Any:
+def pointer(builder: Any, data: Any, offset: Any, width: int) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(DOUBLE, width).as_pointer())
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _window(context: Any, builder: Any, kind: Any, width: int, array: Any, row: Any, start: Any) -> tuple[Any, ...]:
+def window(context: Any, builder: Any, kind: Any, width: int, array: Any, row: Any, start: Any) -> tuple[Any, ...]:
     """Where a row starts, which lanes from `start` exist, and whether the row holds one value for all lanes."""
     view = context.make_array(kind)(context, builder, array)
     (rows, columns), (stride, _) = (
@@ -57,15 +57,15 @@ def _window(context: Any, builder: Any, kind: Any, width: int, array: Any, row: 
         cgutils.unpack_tuple(builder, view.strides),
     )
     offset = builder.select(builder.icmp_signed("==", rows, INDEX(1)), INDEX(0), builder.mul(row, stride))
-    remaining = _splat(builder, builder.sub(columns, start), width)
-    mask = builder.icmp_signed("<", _constants(INDEX, range(width)), remaining)
+    remaining = splat(builder, builder.sub(columns, start), width)
+    mask = builder.icmp_signed("<", constants(INDEX, range(width)), remaining)
     return builder.gep(view.data, [builder.ashr(offset, INDEX(3))]), mask, builder.icmp_signed("==", columns, INDEX(1))
 
 
 @intrinsic
 def filled(typing: Any, like: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _splat(builder, arguments[1], len(like))
+        return splat(builder, arguments[1], len(like))
 
     return Lanes(len(like))(like, types.float64), build
 
@@ -76,7 +76,7 @@ def _loader(by_rows: bool) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             data = context.make_array(work)(context, builder, arguments[1]).data
             offset = builder.mul(arguments[2], INDEX(len(like) if by_rows else 1))
-            return builder.load(_pointer(builder, data, offset, len(like)), align=8)
+            return builder.load(pointer(builder, data, offset, len(like)), align=8)
 
         return Lanes(len(like))(like, work, types.int64), build
 
@@ -91,7 +91,7 @@ load, peek = _loader(by_rows=True), _loader(by_rows=False)
 def store(typing: Any, work: Any, row: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(work)(context, builder, arguments[0]).data
-        place = _pointer(builder, data, builder.mul(arguments[1], INDEX(value.width)), value.width)
+        place = pointer(builder, data, builder.mul(arguments[1], INDEX(value.width)), value.width)
         builder.store(arguments[2], place, align=8)
 
     return types.void(work, types.int64, value), build
@@ -103,16 +103,16 @@ def take(typing: Any, like: Any, array: Any, row: Any, start: Any) -> Any:
     width = len(like)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, mask, single = _window(context, builder, array, width, *arguments[1:])
-        zeros = _constants(DOUBLE, [0.0] * width)
+        first, mask, single = window(context, builder, array, width, *arguments[1:])
+        zeros = constants(DOUBLE, [0.0] * width)
         result = cgutils.alloca_once(builder, zeros.type)
         with builder.if_else(single) as (one, many):
             with one:
-                builder.store(_splat(builder, builder.load(first), width), result)
+                builder.store(splat(builder, builder.load(first), width), result)
             with many:
-                place = _pointer(builder, first, arguments[3], width)
+                place = pointer(builder, first, arguments[3], width)
                 name = f"llvm.masked.load.v{width}f64.p0"
-                builder.store(_call(builder, name, zeros.type, place, WORD(8), mask, zeros), result)
+                builder.store(call(builder, name, zeros.type, place, WORD(8), mask, zeros), result)
         return builder.load(result)
 
     return Lanes(width)(like, array, types.int64, types.int64), build
@@ -123,11 +123,11 @@ def prefetch(typing: Any, like: Any, array: Any, row: Any, start: Any) -> Any:
     """Says that `take` will soon be asked for this. The processor cannot foresee rows that come in no order."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        first, _, _ = _window(context, builder, array, len(like), *arguments[1:])
+        first, _, _ = window(context, builder, array, len(like), *arguments[1:])
         for lane in (*range(0, len(like) - 1, 8), len(like) - 1):
             place = builder.gep(first, [builder.add(arguments[3], INDEX(lane))])
             place = builder.bitcast(place, ir.IntType(8).as_pointer())
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, WORD(0), WORD(3), WORD(1))
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), place, WORD(0), WORD(3), WORD(1))
 
     return types.void(like, array, types.int64, types.int64), build
 
@@ -137,9 +137,9 @@ def put(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
     """Sets as much of `array[row, start:]` as there is."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        first, mask, _ = _window(context, builder, array, value.width, *arguments[:3])
-        place = _pointer(builder, first, arguments[2], value.width)
-        _call(builder, f"llvm.masked.store.v{value.width}f64.p0", ir.VoidType(), arguments[3], place, WORD(8), mask)
+        first, mask, _ = window(context, builder, array, value.width, *arguments[:3])
+        place = pointer(builder, first, arguments[2], value.width)
+        call(builder, f"llvm.masked.store.v{value.width}f64.p0", ir.VoidType(), arguments[3], place, WORD(8), mask)
 
     return types.void(array, types.int64, types.int64, value), build
 
@@ -149,8 +149,8 @@ def shifted(typing: Any, value: Any, first: Any) -> Any:
     """Each lane takes the one before it, and lane 0 takes `first`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = _constants(WORD, [value.width, *range(value.width - 1)])
-        return builder.shuffle_vector(arguments[0], _splat(builder, arguments[1], value.width), order)
+        order = constants(WORD, [value.width, *range(value.width - 1)])
+        return builder.shuffle_vector(arguments[0], splat(builder, arguments[1], value.width), order)
 
     return value(value, types.float64), build
 
@@ -158,7 +158,7 @@ def shifted(typing: Any, value: Any, first: Any) -> Any:
 @intrinsic
 def greatest(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, f"llvm.vector.reduce.fmax.v{value.width}f64", DOUBLE, arguments[0])
+        return call(builder, f"llvm.vector.reduce.fmax.v{value.width}f64", DOUBLE, arguments[0])
 
     return types.float64(value), build
 
@@ -166,7 +166,7 @@ def greatest(typing: Any, value: Any) -> Any:
 @intrinsic
 def square_root(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.v{value.width}f64", arguments[0].type, arguments[0])
+        return call(builder, f"llvm.sqrt.v{value.width}f64", arguments[0].type, arguments[0])
 
     return value(value), build
 
@@ -176,9 +176,9 @@ def power_of_two(typing: Any, value: Any) -> Any:
     """For whole numbers from −1022 to 1023, which are put straight into the exponent's bits."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        biased = builder.fadd(arguments[0], _constants(DOUBLE, [2.0**52 + 1023] * value.width))
+        biased = builder.fadd(arguments[0], constants(DOUBLE, [2.0**52 + 1023] * value.width))
         bits = builder.bitcast(biased, ir.VectorType(INDEX, value.width))
-        return builder.bitcast(builder.shl(bits, _constants(INDEX, [52] * value.width)), biased.type)
+        return builder.bitcast(builder.shl(bits, constants(INDEX, [52] * value.width)), biased.type)
 
     return value(value), build
 
@@ -191,7 +191,7 @@ def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
         kind = left if isinstance(left, Lanes) else right
 
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return instruction(builder, *(_splat(builder, argument, kind.width) for argument in arguments))
+            return instruction(builder, *(splat(builder, argument, kind.width) for argument in arguments))
 
         return kind(*(side if isinstance(side, Lanes) else types.float64 for side in (left, right))), build
 
@@ -209,7 +209,7 @@ quotient = _lanewise(
 # What is too small in size to be held at full speed and precision becomes 0. The sign plays no part.
 flushed = _lanewise(
     lambda builder, a, least: builder.select(
-        builder.fcmp_ordered("<", _call(builder, f"llvm.fabs.v{a.type.count}f64", a.type, a), least),
+        builder.fcmp_ordered("<", call(builder, f"llvm.fabs.v{a.type.count}f64", a.type, a), least),
         ir.Constant(a.type, None),
         a,
     )

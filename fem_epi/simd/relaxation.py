@@ -14,7 +14,7 @@ accurate relative to their own size.
 
 from fem_epi.simd.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values
 from fem_epi.simd.lanes import filled, flushed, greatest, larger, load, prefetch, put, shifted, smaller, store, take
-from fem_epi.simd.substitution import substitute
+from fem_epi.simd.substitution import Triangular, substitute
 
 APART, LAGGED, CROWDED = 0, 1, 2
 OUTGROWN = -1
@@ -37,26 +37,22 @@ def extent(like: Like, diagonal: Block, crowding: Block, x: Block, lag: Block, o
     # A few rows at a time, so that memory is read once however many lanes there are.
     for first in range(0, rows, 64):
         for start in range(0, out.shape[1], len(like)):
-            most, least = take(like, out, 0, start), take(like, out, 1, start)
+            highest, least = take(like, out, 0, start), take(like, out, 1, start)
             for row in range(first, min(first + 64, rows)):
                 own = take(like, diagonal, row, start)
                 least = smaller(least, own - take(like, lag, row, start))
                 if crowded:
                     before = shifted(take(like, x, row, start), x[row, start - 1])
                     own = own + ROOM * take(like, crowding, row, start) * before
-                most = larger(most, own)
-            put(out, 0, start, most)
+                highest = larger(highest, own)
+            put(out, 0, start, highest)
             put(out, 1, start, least)
 
 
 @CompiledLoop
 def relax(
     like: Like,
-    panels: Indices,
-    starts: Indices,
-    rows: Indices,
-    entries: Values,
-    pivots: Values,
+    factor: Triangular,
     order: Indices,
     mass: Values,
     shift: float,
@@ -68,7 +64,7 @@ def relax(
     x: Target,
     tolerance: float,
     contraction: float,
-    most: int,
+    max_iterations: int,
     work: Values,
 ) -> int:
     """Improves `x` in place. Returns the number of iterations, or 0 if it did not settle.
@@ -113,7 +109,7 @@ def relax(
     floor = scale * NEGLIGIBLE + SMALLEST
 
     done, last, milestone = 0, 0.0, 1e300
-    for iteration in range(1, most + 1):
+    for iteration in range(1, max_iterations + 1):
         changes = headroom = filled(like, 0.0)
         for block in range(blocks):
             base = block * nodes
@@ -122,7 +118,7 @@ def relax(
             behind = (
                 (block - 1) * nodes * width + width - 1 if block else (blocks - 1) * nodes * width + (lanes - 1) % width
             )
-            substitute(like, panels, starts, rows, entries, pivots, pending)
+            substitute(like, factor, pending)
             for node in range(nodes):
                 value = load(like, pending, node)
                 change = (value - load(like, here, node)) / (value + floor)

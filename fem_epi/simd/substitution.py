@@ -4,12 +4,38 @@ Most entries lie in runs of columns that share their rows. Taking such a panel a
 and not four times, and it is the reading that takes the time.
 """
 
+from typing import Annotated, Any, NamedTuple
+
 import numpy as np
+from numba import types
 from numba.extending import register_jitable
 
 from fem_epi.core.arrays import Array
-from fem_epi.simd.compiler import Indices, Like, Values
+from fem_epi.simd.compiler import Like, Values
 from fem_epi.simd.lanes import load, store
+
+
+class Factor(NamedTuple):
+    panels: Array
+    starts: Array
+    rows: Array
+    entries: Array
+    pivots: Array
+
+
+FACTOR_TYPE = types.NamedTuple([types.uint32[::1]] * 3 + [types.float64[::1]] * 2, Factor)
+Triangular = Annotated[Factor, FACTOR_TYPE]
+NO_FACTOR = Factor(*(np.zeros(0, kind) for kind in [np.uint32] * 3 + [float] * 2))
+
+
+def panelled(solver: Any, like: Factor | None = None) -> tuple[Factor, Array]:
+    """A QDLDL solver's factor, and the order of its nodes. It shares the pattern of one that it is `like`."""
+    lower, pivots, order = solver.factors()
+    if like:
+        return like._replace(entries=-lower.data, pivots=1 / pivots), order
+    pattern = find_panels(lower.indptr, lower.indices), lower.indptr, lower.indices
+    panels, starts, rows = (part.astype(np.uint32) for part in pattern)
+    return Factor(panels, starts, rows, -lower.data, 1 / pivots), order
 
 
 def find_panels(starts: Array, rows: Array) -> Array:
@@ -25,10 +51,9 @@ def find_panels(starts: Array, rows: Array) -> Array:
 
 
 @register_jitable
-def substitute(
-    like: Like, panels: Indices, starts: Indices, rows: Indices, entries: Values, pivots: Values, x: Values
-) -> None:
+def substitute(like: Like, factor: Factor, x: Values) -> None:
     """Solves in place."""
+    panels, starts, rows, entries, pivots = factor
     one, two, three = np.uint32(1), np.uint32(2), np.uint32(3)
     for panel in range(len(panels) - 1):
         j, size = panels[panel], panels[panel + 1] - panels[panel]

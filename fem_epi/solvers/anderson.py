@@ -1,4 +1,4 @@
-"""Anderson acceleration. SciPy's version cannot weight entries, restart or have its steps limited."""
+"""Anderson acceleration (Anderson, 1965). SciPy's version cannot weight entries, restart or have its steps limited."""
 
 import numpy as np
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
-from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, priorities, sweep_accuracy
+from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, pass_accuracy, priorities
 from fem_epi.solvers.iterates import Iterates
 
 DEPTH = 20
-MOST_ENCLOSING_SWEEPS = 60
+MAX_ENCLOSING_PASSES = 60
 
 
-class Sweep(Protocol):
+class Pass(Protocol):
     def __call__(self, u: Array, accuracy: float, discount: float, /) -> Array:
         """`discount` scales what is carried over each step."""
 
@@ -23,51 +23,53 @@ class Sweep(Protocol):
 class FixedPoint:
     """Anderson acceleration in the logarithm of `u`, steered by `GroundStateTransform`. `ceiling` is an upper solution.
 
-    When a method returns, the last sweep was made at the point that it found.
+    When a method returns, the last pass was made at the point that it found.
     """
 
     def __init__(
-        self, sweep: Sweep, start: Array, ceiling: Array, ground_state: GroundStateTransform, dt: float, ages: int
+        self, apply: Pass, start: Array, ceiling: Array, ground_state: GroundStateTransform, dt: float, ages: int
     ) -> None:
-        self._sweep, self._ceiling, self._spreading, self._dt, self._ages = sweep, ceiling, ground_state, dt, ages
+        self._apply, self._ceiling, self._ground_state, self._dt, self._ages = apply, ceiling, ground_state, dt, ages
         self._largest = float(ceiling.max()) or 1.0
         self._floor = FLOOR * self._largest
         self._time = self._capacity = self._probed = np.empty(0)
         self.u = self._admissible(start)
-        self.sweeps, self.error, self._residual = 0, math.inf, 1.0
+        self.passes, self.error, self._residual = 0, math.inf, 1.0
 
-    def solve(self, tolerance: float, most: int, iterates: Iterates) -> bool:
+    def solve(self, tolerance: float, max_passes: int, iterates: Iterates) -> bool:
         """Stops when no significant entry is thought to be further than the tolerance from its limit."""
         self.u = iterates.recall("iterate", self.u)
-        mixer, age, settled = Anderson(self.u.size, DEPTH), 0, False
+        mixer, since_probe, settled = Anderson(self.u.size, DEPTH), 0, False
         while True:
             u = self.u
             # Near the threshold a small residual stands for a much larger error.
             needed = (
                 tolerance * min(1.0, max(self._residual, 1e-15) / max(self.error, 1e-15))
-                if self.sweeps > 2
+                if self.passes > 2
                 else tolerance
             )
-            accuracy = sweep_accuracy(self._residual, needed)
+            accuracy = pass_accuracy(self._residual, needed)
             image = self._image(u, accuracy)
             significant = self._significant(u, image)
             self._residual = float(np.abs(np.log(image / u))[significant].max(initial=0))
-            age += 1
-            probing = self._residual > 0 and self.sweeps + 2 < most and (self._has_moved(u) or age > 2 * DEPTH)
+            since_probe += 1
+            probing = (
+                self._residual > 0 and self.passes + 2 < max_passes and (self._has_moved(u) or since_probe > 2 * DEPTH)
+            )
             if probing:
-                self._probe(u, image, accuracy, with_time=age > 2 * DEPTH)
+                self._probe(u, image, accuracy, with_time=since_probe > 2 * DEPTH)
                 mixer.forget()
-                age = 0
+                since_probe = 0
             step = self._step(u, image)
             self.error = max(float(np.abs(step[significant]).max(initial=0)), self._residual)
             settled = self.error <= tolerance and accuracy <= tolerance and not probing
-            iterates.note(self.sweeps, self.error, iterate=u)
-            if settled or self.sweeps >= most:
+            iterates.note(self.passes, self.error, iterate=u)
+            if settled or self.passes >= max_passes:
                 return settled
             self.u = self._mixed(mixer, u, step)
 
     def enclose(self, tolerance: float, keep: Callable[[str, float], bool]) -> bool:
-        """Calls `keep`, which may veto, with the accuracy of each sweep that proves an `upper` or `lower` solution.
+        """Calls `keep`, which may veto, with the accuracy of each pass that proves an `upper` or `lower` solution.
 
         A multiple of the fixed point has no margin where the map is linear, as in a tail. The fixed points of
         `exp(±η) G` have the margin η at every entry, and rough ones serve.
@@ -76,8 +78,8 @@ class FixedPoint:
             return False
         (level,) = collapse(self.u)
         damping = self._damping(self.u)
-        generations = 1 + (1 - damping) * self._spreading.solve(level, self._times(), damping, np.ones(len(level)))
-        margin = min(1e3 * tolerance, 0.01) / float(np.average(generations, weights=level * self._spreading.mass))
+        generations = 1 + (1 - damping) * self._ground_state.solve(level, self._times(), damping, np.ones(len(level)))
+        margin = min(1e3 * tolerance, 0.01) / float(np.average(generations, weights=level * self._ground_state.mass))
         margin = max(margin, 10 * self._residual, 1e-11)
         guess = self.u * np.exp(np.minimum(margin * generations, 1.0))[:, None]
         for side, sign in (("upper", 1), ("lower", -1)):
@@ -89,9 +91,9 @@ class FixedPoint:
 
     def _one_side(self, u: Array, margin: float) -> Array | None:
         mixer = Anderson(u.size, DEPTH)
-        for _ in range(MOST_ENCLOSING_SWEEPS):
+        for _ in range(MAX_ENCLOSING_PASSES):
             image = self._image(u, abs(margin) / 100)
-            # The check itself. It leaves room for ten times the sweep's own error.
+            # The check itself. It leaves room for ten times the pass's own error.
             proved = self._admissible(image * math.exp(margin / 10))
             holds = proved <= u if margin > 0 else proved >= u
             if holds[self._significant(u, image)].all():
@@ -107,21 +109,22 @@ class FixedPoint:
         return np.maximum(u, image) > SIGNIFICANT * self._largest
 
     def _image(self, u: Array, accuracy: float, discount: float = 1.0) -> Array:
-        self.sweeps += 1
-        return np.maximum(self._sweep(np.minimum(u, self._ceiling), accuracy, discount), 1e-3 * self._floor)
+        self.passes += 1
+        return np.maximum(self._apply(np.minimum(u, self._ceiling), accuracy, discount), 1e-3 * self._floor)
 
     def _mixed(self, mixer: Anderson, u: Array, step: Array) -> Array:
-        weights = priorities(u, self._largest)
+        logs = np.log(u)
+        weights = priorities(logs - math.log(self._largest))
         if np.vdot(weights, step**2) > 0.1 * weights.sum():
             mixer.forget()
-        plain = np.log(u) + step
+        plain = logs + step
         # Zero is a fixed point too, and a bold extrapolation could land in its pull.
-        return self._admissible(np.exp(plain + np.clip(mixer.next(np.log(u), step, weights) - plain, -1, 1)))
+        return self._admissible(np.exp(plain + np.clip(mixer.next(logs, step, weights) - plain, -1, 1)))
 
     def _step(self, u: Array, image: Array) -> Array:
         after, level = collapse(image, u)
         gain, damping = np.log(after / level), self._damping(u)
-        factor = self._spreading.correction(level, self._times(), damping, gain)
+        factor = self._ground_state.correction(level, self._times(), damping, gain)
         return np.log(self._admissible(image * (factor ** (1 - damping))[:, None]) / u)
 
     def _times(self) -> Array:
@@ -137,7 +140,7 @@ class FixedPoint:
 
     def _has_moved(self, u: Array) -> bool:
         if not len(self._probed):
-            return self.sweeps > 1
+            return self.passes > 1
         level = self._level(u)
         return bool(np.average(np.abs(np.log(level / self._probed)), weights=level) > 1.5)
 

@@ -1,10 +1,12 @@
-"""A cheap model of how one generation spreads, which removes the slow spatial modes from an iteration.
+"""The ground-state (Doob) transform: a cheap model of a generation's spread, which takes out an iteration's slow modes.
 
-On a domain much larger than one generation's reach, plain sweeps need as many generations as it takes to cross it. Near
-an iterate `u`, a sweep `G` acts on a relative change `v` about as `θ (1 + T Lᵤ)⁻¹`, with `T` the generation time, `θ`
+On a domain much larger than one generation's reach, plain passes need as many generations as it takes to cross it. Near
+an iterate `u`, a pass `G` acts on a relative change `v` about as `θ (1 + T Lᵤ)⁻¹`, with `T` the generation time, `θ`
 the elasticity of `G`, and `Lᵤ v = (L(uv) − v Lu) / u`. That costs one factorisation to invert. The model only steers:
-every answer is judged by the true sweep.
+every answer is judged by the true pass.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +30,7 @@ class GroundStateTransform:
         return graph.factor(degrees * (1 + 1e-13) + weights * (damping + 1e-14), couplings).solve(weights * source)
 
     def correction(self, level: Array, time: Array, damping: Array, gain: Array) -> Array:
-        """The factor on `u` that would cancel the logarithmic `gain` of a sweep, whose elasticity is `1 − damping`.
+        """The factor on `u` that would cancel the logarithmic `gain` of a pass, whose elasticity is `1 − damping`.
 
         A loss counts as damping and a gain as a source. That keeps the factor positive, finds an exponential tail in
         one step, and does not mistake what arrives from afar for growth on the spot.
@@ -38,8 +40,9 @@ class GroundStateTransform:
             return 1 + self.solve(level, time, damping + loss, gain)
         return np.clip(self.solve(level, time, damping + loss, damping + gain + loss), FLOOR, 1e4)
 
+    @cached_property
     def first_mode(self) -> tuple[Array, float]:
-        """The first eigenvector and eigenvalue of L. Unlike Lanczos, Noda's iteration gets tiny entries right."""
+        """L's first eigenvector and eigenvalue. Unlike Lanczos's, Noda's iteration (1971) gets tiny entries right."""
         level = ones = np.ones(len(self.mass))
         round_off = 1e-14 * self._stiffness.diagonal() / self.mass
         for _ in range(200):
@@ -60,11 +63,14 @@ def collapse(image: Array, *others: Array) -> list[Array]:
     return [np.maximum(level, 1e-3 * FLOOR * level.max() + 1e-300) for level in levels]
 
 
-def priorities(iterate: Array, largest: float) -> Array:
-    """How much each entry counts in a least-squares fit: a little less for each decade below the largest."""
-    return np.maximum(0, 1 - np.log(iterate / largest) / np.log(SIGNIFICANT * 1e-3)) ** 8
+def priorities(logs: Array) -> Array:
+    """How much each entry counts in a least-squares fit: a little less for each decade below the largest.
+
+    `logs` are the logarithms of the entries over the largest.
+    """
+    return np.square(np.square(np.square(np.maximum(0, 1 - logs / np.log(SIGNIFICANT * 1e-3)))))
 
 
-def sweep_accuracy(residual: float, tolerance: float) -> float:
-    """A sweep need be only as exact as the next residual will be small."""
+def pass_accuracy(residual: float, tolerance: float) -> float:
+    """A pass need be only as exact as the next residual will be small."""
     return min(max(3e-3 * residual, 3e-2 * tolerance), 1e-3)

@@ -1,4 +1,9 @@
-"""The parameter at which a positive linear map has spectral radius 1, and its positive eigenvector there."""
+"""The parameter at which a positive linear map has spectral radius 1, and its positive eigenvector there.
+
+This is the power method in the logarithm of the vector, with Newton's step for the parameter. The ground-state
+transform takes out the slow spatial modes, and Anderson acceleration the others. The answer is judged by the
+Collatz–Wielandt bounds.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,27 +13,41 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
-from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, priorities, sweep_accuracy
+from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, pass_accuracy, priorities
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.safeguards import Bracket, Patches
 
+# The iterates that Anderson acceleration combines.
 DEPTH = 25
 # A residual below this that rises again has met round-off.
 ROUND_OFF = 1e-11
+# An image beyond these has overflowed or underflowed somewhere on the way.
+SMALLEST_IMAGE, LARGEST_IMAGE = 1e-200, 1e200
+# The map is probed again when the parameter has moved by this share of its reach, when half of the vector's weight has
+# moved to other nodes, or when two full histories of iterates have not been enough.
+STALE_PARAMETER, STALE_SHARES, STALE_PASSES = 0.2, 1.0, 2 * DEPTH
+# A probe changes the parameter by this share of its reach, and discounts a whole life by this much: well above a pass's
+# own error, and still nearly linear.
+PROBE_PARAMETER, PROBE_DISCOUNT = 0.05, 0.1
+# A node counts as answering to the parameter with at least this share of the mean slope, so that no step divides by 0.
+LEAST_SLOPE = 0.05
+# The most that the logarithm of an entry may be moved by the parameter's change, and by Anderson's extrapolation.
+LARGEST_SHIFT, LARGEST_EXTRAPOLATION = 50.0, 1.0
 
 
-class LinearSweep(Protocol):
+class LinearPass(Protocol):
     def __call__(self, u: Array, parameter: float, accuracy: float, discount: float, /) -> Array:
         """Falls as the parameter rises. `discount` scales what is carried over each step.
 
-        Raises `ArithmeticError` where the parameter is so low that the sweep has no finite value.
+        Raises `ArithmeticError` where the parameter is so low that the pass has no finite value.
         """
 
 
 @dataclass(frozen=True)
 class Family:
-    """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a sweep."""
+    """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a pass."""
 
-    sweep: LinearSweep
+    apply: LinearPass
     ground_state: GroundStateTransform
     dt: float
     ages: int
@@ -46,7 +65,7 @@ class Root:
 
 
 def perron_root(
-    family: Family, start: Array, parameter: float, tolerance: float, most: int, iterates: Iterates
+    family: Family, start: Array, parameter: float, tolerance: float, max_passes: int, iterates: Iterates
 ) -> Root:
     """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways.
 
@@ -54,144 +73,120 @@ def perron_root(
     """
     u = _normal(iterates.recall("vector", start))
     parameter = float(iterates.recall("parameter", np.array(parameter)))
-    best = Root(parameter, u, math.inf, False)
-    mixer, search, patches = Anderson(u.size + 1, DEPTH), _Search(family.reach), _Patches()
-    residual, probed_at, probed_level, age = 1.0, math.inf, np.zeros(len(u)), 0
-    time = slope = np.ones(len(u))
-    for sweeps in range(1, most + 1):
-        accuracy = sweep_accuracy(residual, tolerance)
-        try:
-            with np.errstate(over="raise", invalid="raise"):
-                image = family.sweep(u, parameter, accuracy, 1.0)
-        except ArithmeticError:
-            image = np.full(u.shape, np.inf)
-        if not 1e-200 < image.max() < 1e200:
-            if search.is_exhausted(parameter):
-                return Root(-math.inf, u, 0.0, True) if search.finds_nothing else best
-            parameter = search.retreat(parameter, too_low=not image.max() <= 1)
-            mixer.forget()
+    best, residual, steering = Root(parameter, u, math.inf, False), 1.0, _Steering(family, u.size)
+    for passes in range(1, max_passes + 1):
+        accuracy = pass_accuracy(residual, tolerance)
+        image = _image(family, u, parameter, accuracy)
+        if not SMALLEST_IMAGE < (largest := image.max()) < LARGEST_IMAGE:
+            if steering.bracket.is_exhausted:
+                return Root(-math.inf, u, 0.0, True) if steering.bracket.finds_nothing else best
+            parameter = steering.retreat(parameter, too_low=not largest <= 1)
             continue
-        search.valid = parameter
-        gains = np.log(np.maximum(image, FLOOR * image.max()) / u)
-        significant = (u > SIGNIFICANT) | (image > SIGNIFICANT * image.max())
-        residual = float(np.abs(gains[significant]).max())
-        if residual < best.residual:
-            best = Root(parameter, image / image.max(), residual, residual <= tolerance and accuracy <= tolerance)
-        iterates.note(sweeps, residual, vector=u, parameter=np.array(parameter))
-        if residual <= tolerance and accuracy <= tolerance:
-            return Root(parameter, image / image.max(), residual, True)
-
-        if best.residual < ROUND_OFF and residual > best.residual:
-            return best
-
-        after, level = collapse(image, u)
-        shares = level / level.sum()
-        age += 1
-        if (
-            abs(parameter - probed_at) > 0.2 * family.reach
-            or np.abs(shares - probed_level).sum() > 1
-            or age > 2 * DEPTH
-        ):
-            time, slope = _probe(family, u, parameter, image, accuracy)
-            probed_at, probed_level, age = parameter, shares, 0
-            mixer.forget()
-        if slope @ shares <= 0:
-            return best
-        gain, counts = np.log(after / level), family.ground_state.mass * level * after / time
-        slopes = np.maximum(slope, 0.05 * (slope @ shares))
-        change = float((counts @ gain) / (counts @ slopes))
-        gain -= change * slopes
-        mode = family.ground_state.correction(level, time, np.full(len(u), patches.damping(residual)), gain)
-        change = search.limited(parameter, change)
-        target = _normal(image * (mode * np.exp(np.clip(-slopes * change, -50, 50)))[:, None])
-        weights = priorities(u, 1.0)
-        step = np.log(target / u)
-        step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
-        worth = weights.sum() * float(slope @ shares) ** 2
-        logs = np.log(u) + step
-        if patches.are_shifting(step * significant):
-            mixer.forget()
-        else:
-            mixed = mixer.next(np.append(np.log(u), parameter), np.append(step, change), np.append(weights, worth))
-            logs, change = logs + np.clip(mixed[:-1].reshape(u.shape) - logs, -1, 1), float(mixed[-1] - parameter)
-        u = _normal(np.exp(logs - logs.max()))
-        change = search.limited(parameter, change)
-        search.moved(change)
-        parameter += change
+        significant = (u > SIGNIFICANT) | (image > SIGNIFICANT * largest)
+        gains = (np.maximum(image, FLOOR * largest) / u)[significant]
+        residual = max(math.log(gains.max()), -math.log(gains.min()))
+        converged = residual <= tolerance and accuracy <= tolerance
+        if converged or residual < best.residual:
+            best = Root(parameter, image / largest, residual, converged)
+        iterates.note(passes, residual, vector=u, parameter=np.array(parameter))
+        if converged or best.residual < min(residual, ROUND_OFF):
+            break
+        if (following := steering.next(u, parameter, image, significant, residual, accuracy)) is None:
+            break
+        u, parameter = following
     return best
+
+
+def _image(family: Family, u: Array, parameter: float, accuracy: float) -> Array:
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            return family.apply(u, parameter, accuracy, 1.0)
+    except ArithmeticError:
+        return np.full(u.shape, np.inf)
 
 
 def _normal(u: Array) -> Array:
     return np.maximum(u / u.max(), FLOOR)
 
 
-def _probe(family: Family, u: Array, parameter: float, image: Array, accuracy: float) -> tuple[Array, Array]:
+@dataclass
+class _Probe:
     """At each node, the generation time and the fall in the map's logarithm for each unit of the parameter."""
-    perturbation, decay = 0.05 * min(family.reach, 1.0), 0.1 / family.ages
-    discounted = family.sweep(u, parameter, accuracy, math.exp(-decay))
-    weakened = family.sweep(u, parameter + perturbation, accuracy, 1.0)
-    level, later, weaker = collapse(image, discounted, weakened)
-    return family.dt * np.maximum(np.log(level / later) / decay, 1), np.log(level / weaker) / perturbation
+
+    time: Array
+    slope: Array
+    parameter: float
+    shares: Array
+    uses: int = 0
+
+    @classmethod
+    def of(cls, family: Family, u: Array, parameter: float, image: Array, accuracy: float, shares: Array) -> "_Probe":
+        perturbation, decay = PROBE_PARAMETER * min(family.reach, 1.0), PROBE_DISCOUNT / family.ages
+        discounted = family.apply(u, parameter, accuracy, math.exp(-decay))
+        weakened = family.apply(u, parameter + perturbation, accuracy, 1.0)
+        level, later, weaker = collapse(image, discounted, weakened)
+        time = family.dt * np.maximum(np.log(level / later) / decay, 1)
+        return cls(time, np.log(level / weaker) / perturbation, parameter, shares)
+
+    def serves(self, parameter: float, shares: Array, reach: float) -> bool:
+        self.uses += 1
+        near = abs(parameter - self.parameter) <= STALE_PARAMETER * reach
+        return near and self.uses <= STALE_PASSES and np.abs(shares - self.shares).sum() <= STALE_SHARES
 
 
-class _Patches:
-    """Distant patches that are almost equally good make the eigenvector very sensitive.
+class _Steering:
+    """From a pass to the next vector and parameter."""
 
-    While the residual falls, damping holds their shares still. When it stalls, what is left is the difference between
-    them, and bold steps let the weaker fade. Those go at a steady pace, which no mixture of iterates can cancel.
-    """
-
-    HELD, PATIENCE = 1e-4, 5
-
-    def __init__(self) -> None:
-        self._fading, self._stalled, self._least = True, 0, math.inf
-        self._last = np.zeros((1, 1))
-
-    def damping(self, residual: float) -> float:
-        self._stalled = self._stalled + 1 if residual > self._least / 2 else 0
-        self._least = self._least if self._stalled else residual
-        if self._stalled >= self.PATIENCE:
-            return 1e-3 * min(self._least, 1)
-        return max(1e-3 * min(residual, 1), 0 if self._fading else self.HELD)
-
-    def are_shifting(self, step: Array) -> bool:
-        """A long step that undoes the last is a swing, and mixing cures that."""
-        self._fading = bool((np.abs(step) > 1).any() and (step * (step / 2 + self._last)).sum() > 0)
-        self._last = step
-        shifting = self._fading or self._stalled >= self.PATIENCE
-        if shifting:
-            self._stalled, self._least = 0, math.inf
-        return shifting
-
-
-class _Search:
-    """Keeps the parameter between values at which the sweep overflowed and underflowed."""
-
-    def __init__(self, reach: float) -> None:
-        self.reach, self.low, self.high = reach, -math.inf, math.inf
-        self.valid: float | None = None
-        self._retreats, self._stretch = 0, 1.0
-
-    @property
-    def finds_nothing(self) -> bool:
-        return self.valid is None and self.high < math.inf
-
-    def is_exhausted(self, parameter: float) -> bool:
-        return self.high - self.low < 1e-3 * self.reach or self._retreats > (8 if self.finds_nothing else 60)
+    def __init__(self, family: Family, size: int) -> None:
+        self._family, self.bracket, self._patches = family, Bracket(family.reach), Patches()
+        self._mixer = Anderson(size + 1, DEPTH)
+        self._probe: _Probe | None = None
 
     def retreat(self, parameter: float, too_low: bool) -> float:
-        self._retreats, self._stretch = self._retreats + 1, 1.0
-        self.low, self.high = (parameter, self.high) if too_low else (self.low, parameter)
-        other = self.valid if self.valid is not None and self.low < self.valid < self.high else None
-        other = other if other is not None else self.high if too_low else self.low
-        if math.isinf(other):
-            return parameter + math.copysign(self.reach * 2 ** min(self._retreats - 1, 6), other)
-        return (parameter + other) / 2
+        self._mixer.forget()
+        return self.bracket.retreat(parameter, too_low)
 
-    def limited(self, parameter: float, change: float) -> float:
-        reach = self._stretch * self.reach
-        return min(max(change, -reach, 0.7 * (self.low - parameter)), 3 * reach, 0.7 * (self.high - parameter))
+    def next(
+        self, u: Array, parameter: float, image: Array, significant: Array, residual: float, accuracy: float
+    ) -> tuple[Array, float] | None:
+        self.bracket.valid = parameter
+        after, level = collapse(image, u)
+        shares = level / level.sum()
+        if self._probe is None or not self._probe.serves(parameter, shares, self._family.reach):
+            self._probe = _Probe.of(self._family, u, parameter, image, accuracy, shares)
+            self._mixer.forget()
+        if not (slope := float(self._probe.slope @ shares)) > 0:
+            return None
+        slopes = np.maximum(self._probe.slope, LEAST_SLOPE * slope)
+        factor, change = self._newton(level, after, self._probe.time, slopes, residual)
+        change = self.bracket.limited(parameter, change)
+        factor *= np.exp(np.clip(-slopes * change, -LARGEST_SHIFT, LARGEST_SHIFT))
+        u, change = self._mixed(u, _normal(image * factor[:, None]), parameter, change, significant, slope)
+        change = self.bracket.limited(parameter, change)
+        self.bracket.moved(change)
+        return u, parameter + change
 
-    def moved(self, change: float) -> None:
-        """A root that is still far off earns longer steps."""
-        self._stretch = 1.5 * self._stretch if change < -0.9 * self._stretch * self.reach else 1.0
+    def _newton(self, level: Array, after: Array, time: Array, slopes: Array, residual: float) -> tuple[Array, float]:
+        """The parameter takes the gain's mean by the left and right vectors, and a factor at each node the rest."""
+        ground_state, gain = self._family.ground_state, np.log(after / level)
+        counts = ground_state.mass * level * after / time
+        change = float((counts @ gain) / (counts @ slopes))
+        damping = np.full(len(level), self._patches.damping(residual))
+        return ground_state.correction(level, time, damping, gain - change * slopes), change
+
+    def _mixed(
+        self, u: Array, target: Array, parameter: float, change: float, significant: Array, slope: float
+    ) -> tuple[Array, float]:
+        logs = np.log(u)
+        weights, step = priorities(logs), np.log(target / u)
+        step -= np.average(step, weights=weights * u + 1e-300) * (target > FLOOR)
+        plain = logs + step
+        if self._patches.are_shifting(step * significant):
+            self._mixer.forget()
+        else:
+            # The parameter counts for as much as its effect on all entries.
+            worth = weights.sum() * slope**2
+            mixed = self._mixer.next(np.append(logs, parameter), np.append(step, change), np.append(weights, worth))
+            plain += np.clip(mixed[:-1].reshape(u.shape) - plain, -LARGEST_EXTRAPOLATION, LARGEST_EXTRAPOLATION)
+            change = float(mixed[-1] - parameter)
+        return _normal(np.exp(plain - plain.max())), change

@@ -54,7 +54,7 @@ def test_panels_of_every_size_on_a_larger_mesh():
     source, solver = np.random.default_rng(0).uniform(size=(len(operator), 16)), ShiftedSolver(operator, 0.1)
     x = np.zeros_like(source)
     solver.solve(np.zeros((1, 1)), source, x, 1e-13)
-    assert set(np.diff(solver._pattern[0])) == {1, 2, 4}
+    assert set(np.diff(solver._factor(0).triangular.panels)) == {1, 2, 4}
     np.testing.assert_allclose(x + 0.1 * laplacian @ x, source, atol=1e-12)
 
 

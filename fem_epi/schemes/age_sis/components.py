@@ -2,38 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Solution
 from fem_epi.data.sites import Sites
+from fem_epi.fem.movement import connected_parts, inhabited_pieces, movement
 from fem_epi.fem.operator import Operator
-from fem_epi.fem.space import Space
-from fem_epi.mesh.assembly import assemble
-from fem_epi.mesh.mesh import components
 from fem_epi.mesh.quality import locate
-from fem_epi.models.age_sis import AgeSIS
 from fem_epi.schemes.age_sis.grid import Grid
-from fem_epi.schemes.age_sis.hosts import HOST_TOLERANCE, Hosts, find_hosts, never_breed
-from fem_epi.schemes.age_sis.kim.stepping import MOST_PREVALENCE, Kim
+from fem_epi.schemes.age_sis.host_doubts import host_doubts, require_resolvable
+from fem_epi.schemes.age_sis.hosts import HOST_TOLERANCE, Hosts, find_hosts, never_breed, no_births
+from fem_epi.schemes.age_sis.plan import Plan
 from fem_epi.schemes.age_sis.rates import Rates
-from fem_epi.schemes.age_sis.second_order import SecondOrder
-from fem_epi.schemes.age_sis.steps import Scheme
+from fem_epi.schemes.age_sis.steps import Steps
 from fem_epi.solvers.ground_state import GroundStateTransform
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.options import Job
+
+StepsType = TypeVar("StepsType", bound=Steps)
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
-    """Free nodes that are connected. As a rule they are all those of a piece of the mesh."""
+class Component(Generic[StepsType]):
+    """Free nodes that exchange hosts. As a rule they are all those of a piece of the mesh."""
 
     piece: int
     nodes: Array
     operator: Operator
     rates: Rates
-    scheme: Scheme
+    steps: StepsType
     ground_state: GroundStateTransform
     hosts: Hosts
     iterates: Iterates
@@ -43,94 +42,106 @@ class Component:
         return self.rates.grid
 
     @property
-    def most_prevalence(self) -> float:
-        """What the scheme guarantees."""
-        return 1.0 if self.grid.second_order or self.hosts.profile.shape[2] == 1 else MOST_PREVALENCE
+    def inherited(self) -> Array | float:
+        """The infected newborn for each unit of `∫ β i`."""
+        return self.rates.model.vertical_transmission * self.hosts.scale
 
     @property
-    def has_empty_cohorts(self) -> bool:
-        """Births all but stop for a season, which matters to Kim's scheme alone."""
-        newborn = self.hosts.profile[0].sum(axis=0)
-        return not self.grid.second_order and bool(newborn.min() < 0.01 * newborn.max())
+    def by_node(self) -> Array:
+        """The hosts that each node stands for, in the mean over the phases."""
+        return self.operator.mass * self.hosts.summed(self.grid.weights).mean(axis=1)
 
 
-def find_components(
-    model: AgeSIS, space: Space, grid: Grid, iterates: Iterates, solution: Solution, job: Job
-) -> list[Component]:
-    """Largest piece first. Adds `fertility_scale` and `pieces` to the solution."""
-    whole = Operator(space.mass, space.stiffness(model.diffusion))
-    parts = [(nodes, Rates(model, grid, Sites(space.mesh, nodes))) for nodes in _connected_free_nodes(space)]
-    for _, rates in parts:
-        # Evaluating them refuses bad values, before any work is done.
-        _ = rates.births, rates.cycle if job.task != "evolve" else (rates.mortality, rates.at_step(1))
-    found: dict[int, list[Component]] = {}
-    tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.companion)
-    for number, (nodes, rates) in enumerate(parts):
-        operator = whole.on(nodes)
-        scheme = SecondOrder(operator, grid.dt, model.max_age) if grid.second_order else Kim(operator, grid.dt)
-        ground_state, piece = GroundStateTransform(operator), int(space.mesh.pieces[nodes[0]])
-        hosts = find_hosts(operator, scheme, rates, ground_state, iterates.part(number), tolerance)
-        rivals = found.setdefault(piece, [])
-        if hosts is not None:
-            rivals.append(Component(piece, nodes, operator, rates, scheme, ground_state, hosts, iterates.part(number)))
-    areas = np.bincount(space.mesh.pieces, space.mass)
-    _report_losses(space, found, len(areas), solution)
-    found = {piece: _fittest(rivals) for piece, rivals in sorted(found.items()) if rivals}
-    density = model.population / areas[list(found)].sum()
-    components = [
-        replace(
-            each, hosts=each.hosts.totalling(density * areas[piece] / len(equals), each.operator.mass, grid.weights)
+Pieces = dict[int, list[Component[Any]]]
+
+
+def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[Component[Any]]:
+    """Largest piece first. Adds `population`, `fertility_scale` and `pieces` to the solution."""
+    model, space = plan.model, plan.space
+    labels = inhabited_pieces(space, plan.density)
+    found = _with_hosts(plan, labels, iterates)
+    if model.births is None:
+        found = _shared_out(plan, labels, found, solution)
+    elif not any(found.values()):
+        raise no_births()
+    if empty := sorted(set(labels[labels >= 0]) - set(found)):
+        solution.warnings.append(
+            f"dropped {len(empty)} pieces with no free node, at {_places(plan, labels, empty)}; "
+            "a smaller size keeps them"
         )
-        for piece, equals in found.items()
-        for each in equals
-    ]
+    components = [each for equals in found.values() for each in equals]
     if not all(each.hosts.converged for each in components):
         solution.give_up("the hosts did not converge, so the infected may exceed them")
-    if any(each.has_empty_cohorts for each in components):
-        solution.warnings.append(
-            "births stop for a season, and Kim's scheme loses the infection that it hands on to an empty cohort; "
-            'check the result with a smaller dt, or use scheme = "second-order"'
-        )
-    solution.figures["population"] = model.population
-    solution.figures["fertility_scale"] = components[0].hosts.scale
-    solution.figures["pieces"] = [
+    if not plan.job.companion:
+        solution.warnings += host_doubts(plan, components) + plan.method.doubts(components)
+    areas, nodes = np.bincount(labels + 1, space.mass)[1:], np.bincount(labels + 1)[1:]
+    pieces = [
         {
             "area": float(areas[piece]),
-            "nodes": int((space.mesh.pieces == piece).sum()),
-            "population": float(density * areas[piece]),
-            "fertility_scale": equals[0].hosts.scale,
+            "nodes": int(nodes[piece]),
+            "population": float(sum(each.by_node.sum() for each in equals)),
+            "fertility_scale": None if model.births else equals[0].hosts.scale,
         }
         for piece, equals in found.items()
+        if equals
     ]
+    population = model.population or sum(piece["population"] or 0 for piece in pieces)
+    solution.figures |= {"population": population, "fertility_scale": pieces[0]["fertility_scale"], "pieces": pieces}
     return components
 
 
-def _connected_free_nodes(space: Space) -> list[Array]:
-    edges = assemble(space.mesh).edges
-    labels = components(space.nodes, *edges[~space.fixed[edges].any(axis=1)].T)
-    free = np.flatnonzero(~space.fixed)
-    free = free[np.argsort(labels[free], kind="stable")]
-    parts = np.split(free, np.flatnonzero(np.diff(labels[free])) + 1)
-    return sorted(parts, key=lambda nodes: space.mesh.pieces[nodes[0]])
+def _with_hosts(plan: Plan, labels: Array, iterates: Iterates) -> Pieces:
+    """For each piece with a free node, its components in which hosts can last."""
+    model, space, job, density = plan.model, plan.space, plan.job, plan.density / plan.density.max()
+    whole, parts = movement(space, model.diffusion, density if model.density else None), []
+    for nodes in connected_parts(space, 1.0, density):
+        rates = Rates(
+            model, plan.grid, Sites(space.mesh, nodes), density[nodes, None] if model.density else np.ones((1, 1))
+        )
+        # Evaluating them refuses bad values, before any work is done.
+        _ = rates.fertility, rates.births, (rates.mortality, rates.at_step(1)) if job.task == "evolve" else rates.cycle
+        parts.append((nodes, rates))
+    tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.companion)
+    found: Pieces = {}
+    for number, (nodes, rates) in enumerate(parts):
+        operator, piece, own = whole.on(nodes), int(labels[nodes[0]]), iterates.part(number)
+        require_resolvable(operator, model.max_age)
+        steps, ground_state = plan.method.steps(operator, rates), GroundStateTransform(operator)
+        hosts = find_hosts(steps, rates, ground_state, own, tolerance)
+        rivals = found.setdefault(piece, [])
+        if hosts is not None:
+            rivals.append(Component(piece, nodes, operator, rates, steps, ground_state, hosts, own))
+    return found
 
 
-def _fittest(rivals: list[Component]) -> list[Component]:
-    """At a piece's one fertility scale, hosts that need a larger one die out."""
-    least = min(each.hosts.scale for each in rivals)
-    return [each for each in rivals if math.isclose(each.hosts.scale, least, rel_tol=1e-9)]
-
-
-def _report_losses(space: Space, found: dict[int, list[Component]], pieces: int, solution: Solution) -> None:
-    def places(chosen: list[int]) -> str:
-        return locate(space.mesh.points[np.unique(space.mesh.pieces, return_index=True)[1][chosen]])
-
+def _shared_out(plan: Plan, labels: Array, found: Pieces, solution: Solution) -> Pieces:
+    """Each piece gets its integral of the density, or that share of the population."""
     if not any(found.values()):
         raise never_breed("")
     if barren := [piece for piece, rivals in found.items() if not rivals]:
-        raise never_breed(f" on the piece at {places(barren)}")
-    if empty := [piece for piece in range(pieces) if piece not in found]:
-        solution.warnings.append(
-            f"dropped {len(empty)} pieces with no free node, at {places(empty)}; a smaller size keeps them"
-        )
-    if cut_off := sum(len(each.nodes) for rivals in found.values() for each in rivals if each not in _fittest(rivals)):
+        raise never_breed(f" on the piece at {_places(plan, labels, barren)}")
+    fittest = {piece: _fittest(rivals) for piece, rivals in found.items()}
+    if cut_off := sum(
+        len(each.nodes) for piece, rivals in found.items() for each in rivals if each not in fittest[piece]
+    ):
         solution.warnings.append(f"the Dirichlet boundary cuts off {cut_off} free nodes, where the hosts die out")
+    totals = np.bincount(labels + 1, plan.space.mass * plan.density)[1:]
+    if plan.model.population:
+        totals *= plan.model.population / totals[list(found)].sum()
+    return {
+        piece: [
+            replace(each, hosts=each.hosts.times(totals[piece] / len(equals) / each.by_node.sum())) for each in equals
+        ]
+        for piece, equals in fittest.items()
+    }
+
+
+def _fittest(rivals: list[Component[Any]]) -> list[Component[Any]]:
+    """At a piece's one fertility scale, hosts that need a larger one die out."""
+    least = min(float(each.hosts.scale) for each in rivals)
+    return [each for each in rivals if math.isclose(each.hosts.scale, least, rel_tol=1e-9)]
+
+
+def _places(plan: Plan, labels: Array, pieces: list[int]) -> str:
+    known, firsts = np.unique(labels, return_index=True)
+    return locate(plan.space.mesh.points[firsts[np.isin(known, pieces)]])

@@ -9,8 +9,9 @@ from fem_epi.schemes.age_sis.grid import Grid
 
 def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
     """κ times the weight of the infector's age. It has one row if κ does not depend on `a`."""
-    sides = [contact(t=time, a=a[:, None], b=b[None, :]) for a in grid.sides for b in grid.sides]
-    return sum(sides[1:], sides[0]) / len(sides) * grid.weights
+    samples = grid.in_sums(contact)
+    values = contact(t=time, a=samples.ages[:, None], b=samples.ages[None, :])
+    return samples.means(samples.means(values, -1), -2) * grid.weights
 
 
 class Contact:
@@ -29,9 +30,13 @@ class Contact:
         rows = np.zeros(len(sizes), int)
         rows[sizes > 0] = [distinct.setdefault(shape.round(13).tobytes(), len(distinct)) for shape in shapes]
         self._matrices = shapes[np.unique(rows[sizes > 0], return_index=True)[1]].transpose(1, 0, 2).copy()
-        self._rows, self._sizes = (np.broadcast_to(part, len(grid.ages)) for part in (rows, sizes))
+        self.rows, self.sizes = (np.resize(part, len(grid.ages)) for part in (rows.astype(np.uint32), sizes))
         self.count = len(distinct)
         self.infectious = self._matrices.any(axis=(0, 1))
+        # The grid mixes the ages within a step, so contact between near ages is judged by κ itself.
+        middles = grid.dt * (np.arange(grid.steps) + 0.5)
+        near = contact(t=times[:, None], a=middles - grid.dt / 64, b=middles + grid.dt / 64)
+        self.reaches_younger = bool(np.triu(matrices.any(axis=1), 1).any() or near.any())
 
     def forces(self, infected: Array) -> Array:
         """From (ages, nodes, phases), perhaps the first ages only, to (distinct forces, nodes, phases)."""
@@ -43,4 +48,8 @@ class Contact:
         return np.stack(each, axis=2)
 
     def at_age(self, forces: Array, age: int) -> Array:
-        return self._sizes[age] * forces[self._rows[age]] if self._sizes[age] else np.zeros((1, 1))
+        return self.sizes[age] * forces[self.rows[age]] if self.sizes[age] else np.zeros((1, 1))
+
+    def within(self, age: int) -> Array:
+        """The force on an age for each of its own infected, as (1, phases)."""
+        return self.at_age(self._matrices[:, None, :, age].transpose(2, 1, 0), age)

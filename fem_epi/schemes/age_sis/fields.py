@@ -5,13 +5,18 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
+from fem_epi.data.sites import Sites
+from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.grid import Grid
+from fem_epi.schemes.age_sis.plan import Plan
 
 MOST_BANDS = 200
 
 
 class AgeSums:
-    def __init__(self, grid: Grid, bands: int | list[float]) -> None:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, grid, bands = plan, plan.grid, plan.job.output.age_bands
+        self._sites = Sites(plan.space.mesh, plan.inhabited)
         oldest = grid.dt * grid.steps
         if (bands if isinstance(bands, int) else len(bands)) > MOST_BANDS:
             raise InputError(f"asks for more than {MOST_BANDS} bands; use age_grid = true instead", "output.age_bands")
@@ -24,16 +29,40 @@ class AgeSums:
         self._weights = np.vstack([grid.weights, np.where(overlaps > 1e-9 * grid.dt, overlaps, 0)])
         self._suffixes = ["", *(f"_age_{low:g}_to_{high:g}" for low, high in zip(edges, edges[1:], strict=False))]
 
-    def fields(self, hosts: Array, infected: Array) -> dict[str, Array]:
+    def fields(self, time: float, hosts: Array, infected: Array) -> dict[str, Array]:
         """From arrays of (ages, nodes)."""
         fields: dict[str, Array] = {}
         for suffix, v, i in zip(self._suffixes, self._weights @ hosts, self._weights @ infected, strict=True):
             fields |= {f"hosts{suffix}": v, f"infected{suffix}": i, f"prevalence{suffix}": ratio(i, v)}
-        return fields
+        incidences = self._weights @ self._incidence(time, hosts, infected)
+        return fields | {f"incidence{suffix}": each for suffix, each in zip(self._suffixes, incidences, strict=True)}
+
+    def _incidence(self, time: float, hosts: Array, infected: Array) -> Array:
+        """`(γ i + Λ)(v − i)`, which leaves out those who are born infected."""
+        model, grid, inhabited = self._plan.model, self._plan.grid, self._plan.inhabited
+        samples = grid.in_sums(model.transmission)
+        # No step takes γ at age 0 or time 0 itself, so it need have no value there.
+        ages = np.maximum(samples.ages, grid.dt / 4)[:, None, None]
+        gamma = samples.means(model.transmission(self._sites, t=time + 1e-9 * grid.dt, a=ages), -3)
+        gamma = gamma.reshape(-1, gamma.shape[-2])
+        if gamma.shape[1] > 1:
+            gamma, known = np.zeros((len(gamma), hosts.shape[1])), gamma
+            gamma[:, inhabited] = known
+        force = gamma * infected
+        if model.contact.constant != 0:
+            force += contact_matrix(model.contact, grid, time + 1e-9 * grid.dt) @ infected
+        # Kim's scheme may have more infected than hosts, and says so. Then none are left to infect.
+        force *= np.maximum(hosts - infected, 0)
+        return force
 
 
-def keep_state(solution: Solution, grid: Grid, mass: Array, times: Array, hosts: Array, infected: Array) -> None:
-    """`hosts` and `infected` are (times, ages, nodes). Adds the table by age, in the mean over the times."""
+def keep_state(
+    solution: Solution, grid: Grid, mass: Array, times: Array, hosts: Array, infected: Array
+) -> tuple[Array, Array]:
+    """`hosts` and `infected` are (times, ages, nodes). Returns their totals at each time.
+
+    Adds the table by age, in the mean over the times.
+    """
     solution.state |= {
         "times": times,
         "ages": grid.ages,
@@ -42,5 +71,7 @@ def keep_state(solution: Solution, grid: Grid, mass: Array, times: Array, hosts:
         "hosts": hosts,
         "infected": infected,
     }
-    v, i = (hosts @ mass).mean(axis=0), (infected @ mass).mean(axis=0)
+    all_hosts, all_infected = hosts @ mass, infected @ mass
+    v, i = all_hosts.mean(axis=0), all_infected.mean(axis=0)
     solution.tables["ages"] = {"age": grid.ages, "hosts": v, "infected": i, "prevalence": ratio(i, v)}
+    return all_hosts @ grid.weights, all_infected @ grid.weights

@@ -1,106 +1,98 @@
-"""One sweep up the ages: from the newborn and Λ at all phases to those of the next generation."""
+"""One pass up the ages: from the newborn and Λ at all phases to those of the next generation."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Generic, Protocol
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
-from fem_epi.schemes.age_sis.components import Component
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.age_sis.components import Component, StepsType
 from fem_epi.schemes.age_sis.contact import Contact
-from fem_epi.schemes.age_sis.steps import AgeStep, Ends, Tangent
-from fem_epi.simd.compiler import Block, CompiledLoop, Like, Target, width_for
-from fem_epi.simd.lanes import put, take
+from fem_epi.schemes.interface import Equilibrium
+from fem_epi.simd.sums import age_sum
 
 
-class Generation:
+class LinearPass(Protocol):
+    def __call__(self, u: Array, accuracy: float, discount: float, strength: float) -> Array:
+        """The next `u`. `strength` scales γ, κ and q, and is 1 unless the state is that without infection."""
+
+
+class Generation(ABC, Generic[StepsType]):
     """An unknown `u` is (nodes, columns): the newborn at each phase, then each distinct force at each phase.
 
-    `infected` is (ages, nodes, phases), and holds the last sweep.
+    `infected` is (ages, nodes, phases), perhaps of the first ages only, and holds the last pass. A `discount` scales
+    what is carried over each step.
     """
 
-    def __init__(self, component: Component, contact: Contact) -> None:
+    def __init__(self, component: Component[StepsType], contact: Contact) -> None:
         self.component, self.contact, grid = component, contact, component.grid
         self.shape = (len(grid.ages), len(component.nodes), grid.phases)
-        self.inherited = component.rates.model.vertical_transmission * component.hosts.scale
-        counts = contact.infectious | (component.rates.births.any(axis=(1, 2)) & (self.inherited > 0))
+        handing_on = (component.rates.fertility.max(axis=(1, 2)) > 0) & bool(np.any(component.inherited))
         # Older ages have no say in the next generation.
-        self.active_ages = int(np.flatnonzero(counts).max(initial=-1)) + 1
+        self.active_ages = int(np.flatnonzero(contact.infectious | handing_on).max(initial=0)) + 1
+        # Hosts only grow older, so a chain of cases must now and then pass to someone younger.
+        self.renews = bool(handing_on[1:].any()) or contact.reaches_younger
+
+    @abstractmethod
+    def climb(self, u: Array, infected: Array, accuracy: float, discount: float) -> None:
+        """Fills `infected`."""
+
+    @abstractmethod
+    def linearised(self, about: Array | None, infected: Array) -> LinearPass:
+        """About those infected, or about none. Its passes fill `infected`."""
+
+    def iterate(self, infected: Array, accuracy: float) -> None:
+        """One step of the monotone iteration, in place."""
+        self.climb(self.offspring(infected), infected, accuracy, 1.0)
+
+    @property
+    def prevalence_ceiling(self) -> float:
+        """What the scheme guarantees."""
+        return 1.0
+
+    def keeps_order(self, infected: Array) -> bool:
+        """Up to these infected."""
+        return True
+
+    def extremes(self, state: Equilibrium | None) -> Array:
+        """Figures whose largest over all components decide the `doubts`."""
+        return np.empty(0)
+
+    def doubts(self, extremes: Array) -> list[str]:
+        return []
 
     def hosts(self) -> Array:
         """A new array of all the hosts."""
         hosts = self.component.hosts
         return np.multiply(hosts.shape, hosts.profile, out=np.empty(self.shape))
 
-    def greatest_prevalence(self, infected: Array) -> float:
-        return max(float(ratio(each, self.component.hosts.at_age(age)).max()) for age, each in enumerate(infected))
+    @cached_property
+    def everyone(self) -> Array:
+        """The next generation's unknown if all hosts were infected."""
+        return self.offspring(self.hosts())
 
-    def keeps_order(self, infected: Array) -> bool:
-        """Up to these infected. Contact would cure those who are more than their hosts."""
-        unsafe = self.contact.count and self.component.most_prevalence > 1
-        return not unsafe or self.greatest_prevalence(infected) <= 1 + 1e-9
-
-    def sweep(
-        self,
-        u: Array,
-        infected: Array,
-        accuracy: float,
-        discount: float = 1.0,
-        *,
-        about: Array | None = None,
-        strength: float | None = None,
-    ) -> Array:
-        """Fills `infected`, which may hold the first ages only, and returns the next `u`.
-
-        Given a `strength`, the sweep is linearised: about the infected `about`, or about none.
-        """
-        newborn, forces = self.split(u)
-        scheme, tolerance = self.component.scheme, accuracy / self.shape[0]
-        known = None if about is None else self.forces_of(about)
-        scheme.begin(infected[0])
-        infected[0] = newborn
-        for age in range(1, len(infected)):
-            tangent = None if strength is None else self.tangent(age, strength, about, known)
-            scheme.age_step(self.age_step(age, forces, tolerance, discount), infected[age - 1], infected[age], tangent)
-        return self.offspring(infected, strength or 1.0)
-
-    def iterate(self, infected: Array, accuracy: float) -> None:
-        """One step of the monotone iteration, in place."""
-        infected[0], forces = self.split(self.offspring(infected))
-        for age in range(1, len(infected)):
-            self.component.scheme.iterate(
-                self.age_step(age, forces, accuracy / len(infected)), infected[age - 1], infected[age]
-            )
-
-    def age_step(self, age: int, forces: Array, tolerance: float, discount: float = 1.0) -> AgeStep:
-        hosts = Ends(self.component.hosts.at_age(age - 1), self.component.hosts.at_age(age))
-        return AgeStep(self.component.rates.cycle[age], hosts, self._force(forces, age), tolerance, discount)
-
-    def tangent(self, age: int, strength: float, about: Array | None, forces: Array | None) -> Tangent:
-        if about is None or forces is None:
-            return Tangent(strength=strength)
-        return Tangent(Ends(about[age - 1], about[age]), self._force(forces, age), strength)
+    @cached_property
+    def contagions(self) -> Array:
+        """The largest `γ v` in the step to each age from 1."""
+        rates, hosts = self.component.rates, self.component.hosts
+        return np.array([np.max(rates.to_age(age).transmission * hosts.at_age(age)) for age in range(1, self.shape[0])])
 
     def offspring(self, infected: Array, strength: float = 1.0) -> Array:
         """The birth sum holds its own left side, and is solved for it."""
-        births, inherited = self.component.rates.births, strength * self.inherited
-        born, add = np.zeros(self.shape[1:]), _add_product[width_for(self.shape[2])]
-        for age in range(1, min(len(infected), self.active_ages)):
-            add(births[age], infected[age], born)
-        if inherited * births[0].max() >= 1:
+        fertility, inherited = self.component.rates.fertility, strength * self.component.inherited
+        own, parents = inherited * fertility[0], slice(1, min(len(infected), self.active_ages))
+        if own.max() >= 1:
             raise OverflowError("the newborn replace themselves at once")
-        return np.hstack([inherited * born / (1 - inherited * births[0]), *self.forces_of(infected)])
+        born = age_sum(fertility[parents], infected[parents]) if np.any(inherited) else np.zeros(self.shape[1:])
+        born *= inherited / (1 - own)
+        return np.hstack([born, *self.forces_of(infected)]) if self.contact.count else born
 
     def forces_of(self, infected: Array) -> Array:
-        return self.contact.forces(infected) if self.contact.count else np.empty((0, *self.shape[1:]))
+        if not self.contact.count:
+            return np.empty((0, *self.shape[1:]))
+        return self.contact.forces(infected) * self.component.rates.density
 
     def split(self, u: Array) -> tuple[Array, Array]:
         parts = u.reshape(len(u), -1, self.shape[2]).transpose(1, 0, 2)
         return parts[0], parts[1:]
-
-    def _force(self, forces: Array, age: int) -> Ends:
-        return Ends(self.contact.at_age(forces, age - 1), self.contact.at_age(forces, age))
-
-
-@CompiledLoop
-def _add_product(like: Like, weights: Block, values: Block, total: Target) -> None:
-    for row in range(len(total)):
-        for at in range(0, total.shape[1], len(like)):
-            put(total, row, at, take(like, total, row, at) + take(like, weights, row, at) * take(like, values, row, at))

@@ -1,59 +1,77 @@
-"""The ages and phases of a scheme."""
+"""The ages and phases of a scheme, and where it takes the rates."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.coefficient import Coefficient
 
 
 @dataclass(frozen=True)
-class Grid:
-    """`steps` of `dt` span the ages, and `phases` of them the period.
+class Samples:
+    """The `ages` at which a rate is taken. Each entry is the mean of a run of them, which starts at its `firsts`."""
 
-    Kim's scheme has the rectangle rule on the ages below `max_age`, and takes rates at the end of a step. The
-    second-order scheme has the trapezoid rule, and takes rates in the middle of each half step.
-    """
+    ages: Array
+    shares: Array
+    firsts: Array
+
+    @classmethod
+    def at(cls, ages: Array) -> "Samples":
+        return cls(ages, np.ones(len(ages)), np.arange(len(ages)))
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    def __getitem__(self, entries: slice) -> "Samples":
+        bounds = np.append(self.firsts, len(self.ages))[entries.start : entries.stop + 1]
+        chosen = slice(bounds[0], bounds[-1])
+        return Samples(self.ages[chosen], self.shares[chosen], bounds[:-1] - bounds[0])
+
+    def means(self, values: Array, axis: int) -> Array:
+        """The `axis` is counted from the end. One of length 1, or that is missing, stays so."""
+        if values.ndim < -axis or values.shape[axis] == 1 or len(self.ages) == len(self):
+            return values
+        return np.add.reduceat(values * self.shares.reshape(-1, *[1] * (-1 - axis)), self.firsts, axis)
+
+
+@dataclass(frozen=True)
+class Grid(ABC):
+    """`steps` of `dt` span the ages, and `phases` of them the period. `breaks` gives the ages at which a rate jumps."""
 
     dt: float
     steps: int
     phases: int
-    second_order: bool
+    breaks: Callable[[Coefficient], Array]
 
-    @cached_property
-    def ages(self) -> Array:
-        return self.dt * np.arange(self.steps + self.second_order)
+    # How long before the end of a step the rates of each of its parts are taken, in steps.
+    lags: ClassVar[tuple[float, ...]]
+    # How many steps old the infected are that make up Λ.
+    contact_lag: ClassVar[int]
 
-    @cached_property
+    @property
+    @abstractmethod
+    def ages(self) -> Array: ...
+
+    @property
+    @abstractmethod
     def cells(self) -> tuple[Array, Array]:
         """The lower and upper ends of the ages that each entry stands for."""
-        lower = self.ages - self.second_order * self.dt / 2
-        return np.maximum(lower, 0), np.minimum(lower + self.dt, self.steps * self.dt)
-
-    @cached_property
-    def weights(self) -> Array:
-        weights = np.full(len(self.ages), self.dt)
-        weights[[0, -1]] /= 1 + self.second_order
-        return weights
 
     @property
-    def lags(self) -> tuple[float, ...]:
-        """How long before the end of a step its rates are taken, in steps."""
-        return (0.75, 0.25) if self.second_order else (0.0,)
+    @abstractmethod
+    def weights(self) -> Array: ...
 
-    @cached_property
-    def sides(self) -> list[Array]:
-        """The ages whose mean serves an integrand. Both sides of a node keep order 2 where a band ends on it."""
-        if not self.second_order:
-            return [self.ages]
-        quarter = self.dt / 4
-        return [np.clip(self.ages + side, quarter, self.steps * self.dt - quarter) for side in (-quarter, quarter)]
+    @abstractmethod
+    def in_sums(self, rate: Coefficient) -> Samples:
+        """For a rate in an integral over the ages: an entry for each age."""
 
-    @property
-    def contact_lag(self) -> int:
-        """How many steps old the infected are that make up Λ."""
-        return 0 if self.second_order else 1
+    @abstractmethod
+    def in_steps(self, rate: Coefficient) -> list[Samples]:
+        """For each part of a step: an entry for the step to each age from 1."""
 
     def phase_times(self, lag: float = 0.0) -> Array:
         return self.dt * ((np.arange(self.phases) - lag) % self.phases)

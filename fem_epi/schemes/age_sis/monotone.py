@@ -1,6 +1,7 @@
 """The paper's iteration, from above and from below."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,11 @@ SLACK = 1e-11
 class Monotone:
     """`upper` falls from the hosts and `lower` rises from a multiple of the growing mode.
 
-    `ordered` says that they did so at every entry in the last sweep, which proves them upper and lower solutions.
-    `history` has their gap, then their totals by phase, for each sweep.
+    `ordered` says that they did so at every entry in the last pass, which proves them upper and lower solutions.
+    `history` has their gap, then their totals by phase, for each pass.
     """
 
-    def __init__(self, generation: Generation, growing: Mode) -> None:
+    def __init__(self, generation: Generation[Any], growing: Mode) -> None:
         self._generation, self._iterates = generation, generation.component.iterates.stage("monotone")
         self._least = SIGNIFICANT * float(generation.hosts().max())
         self.upper = self._iterates.recall("upper", self._upper_start())
@@ -29,8 +30,8 @@ class Monotone:
         self.ordered = bool(self._iterates.recall("ordered", np.array(False)))
         self.history = list(self._iterates.recall("history", np.array([self._row()])))
 
-    def run(self, tolerance: float, most: int) -> bool:
-        while self.history[-1][0] > tolerance and len(self.history) <= most:
+    def run(self, tolerance: float, max_passes: int) -> bool:
+        while self.history[-1][0] > tolerance and len(self.history) <= max_passes:
             upper, lower = self._next(self.upper), self._next(self.lower)
             self.ordered = self._below(upper, self.upper) and self._below(self.lower, lower)
             self.upper, self.lower = upper, lower
@@ -62,9 +63,9 @@ class Monotone:
 
     def _upper_start(self) -> Array:
         """The hosts, or if they are seasonal and no upper solution, the least multiple tried that is one."""
-        hosts, most = self._generation.hosts(), self._generation.component.most_prevalence
-        multiples = (factor * hosts for factor in (1, 1.03, 1.1, 1.3) if factor < most)
-        return next((upper for upper in multiples if self._below(self._next(upper), upper)), most * hosts)
+        hosts, ceiling = self._generation.hosts(), self._generation.prevalence_ceiling
+        multiples = (factor * hosts for factor in (1, 1.03, 1.1, 1.3) if factor < ceiling)
+        return next((upper for upper in multiples if self._below(self._next(upper), upper)), ceiling * hosts)
 
     def _lower_start(self, growing: Mode) -> Array:
         """The mode solves the linear scheme with a margin at each age from 1. The newborn get half of that margin."""

@@ -4,9 +4,7 @@ import numpy as np
 
 from fem_epi.data.jumps import find_jumps
 from fem_epi.data.sites import Sites
-from fem_epi.fem.space import Space
 from fem_epi.models.age_sis import AgeSIS
-from fem_epi.schemes.age_sis.sampling import some_sites
 from fem_epi.schemes.interface import StepRule
 from fem_epi.solvers.options import Job
 
@@ -17,8 +15,8 @@ MOST_FIRST_AGES = 400
 SAMPLED_AGES, SAMPLED_PHASES = 64, 8
 
 
-def step_rule(model: AgeSIS, space: Space, job: Job) -> StepRule:
-    sites, period = some_sites(space), model.period
+def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
+    period = model.period
     end = job.numerics.end_time if job.task == "evolve" else None
     ages = model.max_age * (np.arange(10) + 0.5) / 10
     jumps = find_jumps(model.rates, "a", model.max_age, sites)

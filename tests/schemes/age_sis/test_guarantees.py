@@ -13,7 +13,6 @@ from scipy.sparse.linalg import spsolve
 
 import fem_epi as fe
 from fem_epi.core.observer import Observer
-from fem_epi.schemes.age_sis.growth import growth_rate
 from fem_epi.schemes.age_sis.monotone import Monotone
 from fem_epi.schemes.age_sis.scheme import AgeSISScheme
 from fem_epi.solvers.options import Job, Numerics
@@ -135,8 +134,8 @@ def test_infection_among_the_fertile_reaches_everyone(setup):
 @given(endemic_setups)
 def test_upper_iterates_fall_and_lower_ones_rise(setup):
     cycle = AgeSISScheme(setup.model, setup.space, Job("periodic", Numerics(**setup.options)), Observer()).discretised()
-    generation = cycle.generations[0]
-    growing = growth_rate(generation, None, generation.hosts(), 1e-10, 500)
+    generation = cycle.parts[0].generation
+    growing = cycle.parts[0].linearisation(None, None)(1e-10)
     assume(growing.value > 1e-3)
     iteration = Monotone(generation, growing)
     assert iteration.lower.any()

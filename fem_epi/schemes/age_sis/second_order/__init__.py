@@ -1,0 +1,1 @@
+"""Strang splitting along the characteristics: half a step of reaction, a step of diffusion, half a step of reaction."""

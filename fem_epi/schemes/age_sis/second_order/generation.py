@@ -1,0 +1,44 @@
+"""The pass up the ages by Strang splitting."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.age_sis.generation import Generation, LinearPass
+from fem_epi.schemes.age_sis.second_order.stepping import StrangSteps
+from fem_epi.simd.cohorts import ABSENT, AT_ZERO, BY_SLOPES, FLOW, KEEPING_SLOPES, Force, Life, Slopes, climb
+
+
+class StrangGeneration(Generation[StrangSteps]):
+    """No step iterates, so a pass is exact to round-off whatever accuracy is asked of it."""
+
+    def climb(self, u: Array, infected: Array, accuracy: float, discount: float) -> None:
+        self._climb(FLOW, u, infected, Slopes(), discount)
+
+    def linearised(self, about: Array | None, infected: Array) -> LinearPass:
+        slopes = Slopes()
+        if about is not None:
+            # They are the same in every pass, so they are worked out once.
+            shape = (max(2 * (len(infected) - 1), 1), *infected.shape[1:])
+            slopes = Slopes(np.empty(shape), np.empty(shape) if self.contact.count else ABSENT)
+            self._climb(KEEPING_SLOPES, np.hstack([about[0], *self.forces_of(about)]), infected, slopes)
+
+        def linear_pass(u: Array, accuracy: float, discount: float, strength: float) -> Array:
+            self._climb(AT_ZERO if about is None else BY_SLOPES, u, infected, slopes, discount, strength)
+            return self.offspring(infected, strength)
+
+        return linear_pass
+
+    def _climb(
+        self, how: int, u: Array, infected: Array, slopes: Slopes, discount: float = 1.0, strength: float = 1.0
+    ) -> None:
+        infected[0], forces = self.split(np.ascontiguousarray(u))
+        force = Force(forces, self.contact.rows, self.contact.sizes) if self.contact.count else Force()
+        heat, dt = self.component.steps.heat.step, self.component.grid.dt
+        climb(how, heat, dt, self._life, force, slopes, infected, discount, strength)
+
+    @cached_property
+    def _life(self) -> Life:
+        (mortality, recovery, transmission), hosts = self.component.rates.cycle, self.component.hosts
+        return Life(np.exp(-self.component.grid.dt / 4 * mortality), recovery, transmission, hosts.shape, hosts.profile)

@@ -1,0 +1,50 @@
+"""The trapezoid rule on the ages up to `max_age`, with each rate by its mean over each half step."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.averages import pieces_between
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.schemes.age_sis.grid import Grid, Samples
+
+
+class TrapezoidGrid(Grid):
+    """A mean is the midpoint rule between the rate's jumps, so a band that is narrower than a step still counts."""
+
+    lags = (0.75, 0.25)
+    contact_lag = 0
+
+    @cached_property
+    def ages(self) -> Array:
+        return self.dt * np.arange(self.steps + 1)
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        return np.maximum(self.ages - self.dt / 2, 0), np.minimum(self.ages + self.dt / 2, self.ages[-1])
+
+    @cached_property
+    def weights(self) -> Array:
+        weights = np.full(self.steps + 1, self.dt)
+        weights[[0, -1]] /= 2
+        return weights
+
+    def in_sums(self, rate: Coefficient) -> Samples:
+        """Taking both sides of an age keeps order 2 where a band ends on it."""
+        ages, shares, halves = self._pieces(rate)
+        entries = (halves + 1) // 2
+        return _runs(ages, shares * self.dt / 2 / self.weights[entries], entries)
+
+    def in_steps(self, rate: Coefficient) -> list[Samples]:
+        pieces = self._pieces(rate)
+        return [_runs(*(each[pieces[2] % 2 == half] for each in pieces)) for half in (0, 1)]
+
+    def _pieces(self, rate: Coefficient) -> tuple[Array, Array, Array]:
+        """The middle of each piece, its share of its half step, and the number of that."""
+        middles, shares, firsts = pieces_between(self.dt / 2 * np.arange(2 * self.steps + 1), self.breaks(rate))
+        return middles, shares, np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(middles)))
+
+
+def _runs(ages: Array, shares: Array, entries: Array) -> Samples:
+    return Samples(ages, shares, np.flatnonzero(np.diff(entries, prepend=-1)))
