@@ -1,4 +1,4 @@
-"""`evolve` for a reaction-diffusion system: its initial state, and the marks by which its front is followed."""
+"""`evolve` for a reaction-diffusion system: the marks by which its front is followed."""
 
 import math
 from collections.abc import Callable
@@ -6,19 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.memory import require_memory
 from fem_epi.core.solution import Solution
-from fem_epi.data.coefficient import Coefficient
 from fem_epi.fem.space import Space
 from fem_epi.fronts.dispersion import NO_GROWTH
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.fronts.tracking import FrontMarks, FrontTracker
-from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
+from fem_epi.models.reaction_diffusion import SystemModel
 from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
 from fem_epi.schemes.reaction_diffusion.seasonal_kinetics import SeasonalKinetics
+from fem_epi.schemes.reaction_diffusion.start import initial_state
 from fem_epi.schemes.reaction_diffusion.stepping import SplitStepper
 from fem_epi.solvers.options import Job
 
@@ -26,25 +24,20 @@ from fem_epi.solvers.options import Job
 RARE_JUMP = 1e-8
 
 
-class _Stepper(SplitStepper):
-    def advance(self, time: float = 0.0) -> None:
-        super().advance()
-
-
 def front_stepper(
     model: SystemModel,
     habitat: SystemHabitat | UnevenHabitat,
     space: Space,
     job: Job,
-    solution: Solution | None = None,
+    solution: Solution,
 ) -> FrontTracker:
     system, dt = model.system(), job.numerics.required("dt", "give the time step")
     require_memory(space.nodes * (3000 + 200.0 * len(system.species)), "this run", "use a larger size", "mesh.size")
-    start = _initial(model, system, space, job)
+    start = initial_state(model, space, job, solution)
     even = habitat if isinstance(habitat, SystemHabitat) else None
     kinetics = even.kinetics if even else typical_kinetics(system, space, job.numerics.end_time)
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
-    species = _Stepper(system, space, start, dt, dispersion.horizon(dt))
+    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), job.numerics)
     infected = [system.species.index(name) for name in system.infected]
     step, season = _step_behind(kinetics, even)
     monitors = model.monitors(space) if even else {}
@@ -53,7 +46,8 @@ def front_stepper(
         level=(step or start[infected[0]].max() or math.inf) / 2,
         decay_rate=dispersion.decay_rate if even else None,
         reach=1 / (dispersion.decay_rate or math.inf),
-        monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()},
+        monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()}
+        | species.monitors(),
         period=system.period if is_seasonal(system) else None,
         season=season,
         infected=() if job.numerics.extinction is not None else system.infected,
@@ -79,18 +73,3 @@ def _step_behind(
         return heights[0], lambda time: float(np.interp((time + 1e-8 * period) % period, phases, heights)) / heights[0]
     # A pulse leaves nothing behind, and a travelling one is lower than a well-mixed outbreak's peak.
     return kinetics.outbreak[1][lead].max() / 2 if kinetics.dispersion.growth_rate > 0 else 0.0, None
-
-
-def _initial(model: SystemModel, system: ReactionDiffusion, space: Space, job: Job) -> Array:
-    shape = (len(system.species), space.nodes)
-    if job.carried is not None:
-        if job.carried["densities"].shape != shape:
-            raise InputError("that result has other species; start from one of this model", "initial")
-        return np.array(job.carried["densities"])
-    refuse_unknown(job.initial, system.species, "initial")
-    if not set(job.initial) & set(system.infected):
-        raise InputError("is missing; give the infection at the start", f"initial.{system.infected[0]}")
-    start = np.broadcast_to(system.state_ahead(space.sites), shape).copy()
-    for name, given in job.initial.items():
-        start[system.species.index(name)] = Coefficient(given, f"initial.{name}", "x", model.data)(space.sites)[:, 0]
-    return start

@@ -31,9 +31,8 @@ class SplitStepper:
         start: Array,
         dt: float,
         horizon: float,
-        numerics: Numerics | None = None,
+        numerics: Numerics,
     ) -> None:
-        numerics = numerics or Numerics(end_time=dt)
         self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
         self._piece = piece = Landscape(system, space).whole()
         self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
@@ -83,7 +82,7 @@ class SplitStepper:
         counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
         return OnNodes([total(counted[k] for k in self._infected)], fields, self._piece.sites)
 
-    def advance(self, time: float = 0.0) -> None:
+    def advance(self, time: float) -> None:
         splitting, time = self._splitting, time if self._is_timed else 0.0
         splitting.state[:] = before = self.state["densities"]
         for number, operation in enumerate(self._calendar.step(time, time + self._dt)):
