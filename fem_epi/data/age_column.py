@@ -45,10 +45,11 @@ def find_age_column(sheet: Sheet, target: int, ages: str | None, notes: set[str]
     lowers = {k: _lowers(sheet, k) for k in range(sheet.header.width) if k != target}
     lowers = {k: each for k, each in lowers.items() if each}
     ranged = [k for k in lowers if min(lowers[k]) < EARLIEST_YEAR and any(map(is_range, sheet.cells(k)[:SAMPLE_ROWS]))]
+    ranged = [k for k in ranged if len(set(lowers[k])) > 1 or len(lowers[k]) == 1]
     headings = {k: words(sheet.header.cell(k) or (sheet.titles[-1].cell(k) if sheet.titles else "")) for k in lowers}
     headed = [k for k in lowers if AGE_WORD.search(headings[k])]
     likely = [k for k in headed if k in ranged or not OTHER_WORD.search(headings[k])]
-    ordered = [k for k in likely if k in ranged or _ascends(lowers[k]) or _ascends(lowers[k][::-1])]
+    ordered = [k for k in likely if k in ranged or _in_order(lowers[k])]
     # Life tables call the age x, and R calls the row numbers X.
     called_x = [
         k for k in lowers if headings[k] in ("x", "x years") and not (lowers[k][0] == 1 and _is_index(sheet, k))
@@ -69,19 +70,23 @@ def _by_contents(sheet: Sheet, lowers: dict[int, list[float]], notes: set[str]) 
     possible = [k for k in lowers if min(lowers[k]) < EARLIEST_YEAR]
     if not possible:
         raise InputError(f"no column under row {sheet.header.number} holds ages; label the rows as in 0-4, 5-9, 10+")
-    rising = [k for k in possible if _ascends(lowers[k])]
-    # Ages start at 0 or are whole, which few columns of rates do.
-    age_like = [k for k in rising if lowers[k][0] == 0 or all(map(float.is_integer, lowers[k]))]
+    ordered = [k for k in possible if _in_order(lowers[k])]
+    # Ages start at 0, or are whole and rise; survivors are whole too, but fall.
+    whole = [k for k in ordered if all(map(float.is_integer, lowers[k]))]
+    age_like = [k for k in ordered if min(lowers[k]) == 0 or (k in whole and lowers[k][0] < lowers[k][-1])]
+    if not any(min(lowers[k]) == 0 for k in ordered) and possible[0] in whole and possible[0] not in age_like:
+        # The first column falls, so the oldest may come first.
+        age_like = [possible[0], *age_like]
     others = [
         k for k in age_like if not _is_index(sheet, k) and not UPPER_HEADING.fullmatch(words(sheet.header.cell(k)))
     ]
     varying = [k for k in possible if len(set(lowers[k])) > 1]
     chosen = (others or age_like or varying or possible)[0]
-    rivals = [k for k in age_like if k != chosen and lowers[k][0] == 0 and lowers[k] != lowers[chosen]]
-    if rivals and _is_index(sheet, rivals[0]) and lowers[chosen][0] > 0:
+    rivals = [k for k in age_like if k != chosen and min(lowers[k]) == 0 and lowers[k] != lowers[chosen]]
+    if rivals and _is_index(sheet, rivals[0]) and min(lowers[chosen]) > 0:
         names = " or ".join(f'ages = "{_name(sheet, k)}"' for k in (chosen, rivals[0]))
         raise InputError(f"row {sheet.header.number}: two columns may hold the ages; say which, with {names}")
-    if rivals or _is_index(sheet, chosen) or chosen != min(lowers):
+    if rivals or _is_index(sheet, chosen) or chosen != min(lowers) or lowers[chosen][0] > lowers[chosen][-1]:
         notes.add(f'the ages were taken from the column "{_name(sheet, chosen)}"; name it or another with ages = "..."')
     return chosen
 
@@ -94,8 +99,8 @@ def _lowers(sheet: Sheet, column: int) -> list[float]:
     return [band.lower for row in sheet.rows[:SAMPLE_ROWS] if (band := parse_band(row.cell(column)))]
 
 
-def _ascends(values: list[float]) -> bool:
-    return all(low < high for low, high in pairwise(values))
+def _in_order(values: list[float]) -> bool:
+    return any(all(low < high for low, high in pairwise(each)) for each in (values, values[::-1]))
 
 
 def _is_index(sheet: Sheet, column: int) -> bool:

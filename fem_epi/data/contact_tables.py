@@ -26,7 +26,8 @@ def matrix(sheet: Sheet, bands: GivenBands | None, outside: float | None, notes:
     if not banded and not numbered and bands is None:
         raise InputError(f'no row of age bands heads the columns; {ASK_BANDS}, or name a column = "..." to read')
     choices = banded or numbered or [[str(k) for k in range(len(body))]]
-    top, side = choices[0], choices[-1]
+    if not banded or set(top) != set(side):
+        top, side = choices[0], choices[-1]
     if unknown := [label for label in top if UNKNOWN.fullmatch(label)]:
         notes.add(f"the row and the column {unknown[0]}, of unknown age, were left out")
     columns, rows = ([k for k, label in enumerate(labels) if parse_band(label)] for labels in (top, side))
@@ -53,8 +54,8 @@ def _parts(sheet: Sheet) -> tuple[list[str], list[str], list[Row]]:
     """The labels on top and at the side, if there are any, and the square of numbers. Totals are left out."""
     header, *rows = _labels_first(sheet)
     rows = [row for row in rows if any(map(is_numeral, row.cells[1:])) and not TOTAL.match(row.cells[0])]
-    while len(rows) > 1 and rows[-1].width != rows[0].width and rows[-1].cell(0)[:1].isalpha():
-        rows.pop()  # A footnote with a number in it.
+    while len(rows) > 1 and _is_footnote(rows[-1], rows[0]):
+        rows.pop()
     totals = int(bool(TOTAL.match(header.cell(header.width - 1))))
     width = max((k + 1 for row in rows for k, cell in enumerate(row.cells) if is_numeral(cell)), default=0)
     width = max(width, header.width) - totals
@@ -80,6 +81,13 @@ def _parts(sheet: Sheet) -> tuple[list[str], list[str], list[Row]]:
         f"{len(rows) + len(readings) - 1} rows of {width} cells are not a square table; "
         + (cure or 'make it square, or name a column = "..." to read')
     )
+
+
+def _is_footnote(row: Row, first: Row) -> bool:
+    """It holds a number, but starts with a word and is unlike the first row."""
+    label = row.cell(0)
+    is_word = label[:1].isalpha() and not parse_band(label) and not UNKNOWN.fullmatch(label)
+    return is_word and (row.filled != first.filled or bool(parse_band(first.cell(0))))
 
 
 def _labels_first(sheet: Sheet) -> list[Row]:

@@ -147,6 +147,7 @@ LAYOUTS = {
         lines("Altersgruppe;Rate", "{age};{mx}", labels=("unter 1 Jahr", "1 bis unter 5 Jahre", "5 Jahre und älter")),
         {"column": "Rate"},
     ),
+    "oldest first": ("t,lx,mx\n5,50,.2\n1,90,.1\n0,100,.3", {"column": "mx"}),
     "on its side": ("Age,0,1-4,5+\nlx,9,8,7\nmx,.3,.1,.2", {"column": "mx"}),
 }
 
@@ -234,6 +235,10 @@ def test_mistyped_keys_are_refused(key, value):
 def test_absurd_numbers_are_refused(text):
     with pytest.raises(fe.InputError):
         read(text, "mx")
+
+
+def test_rows_of_a_matrix_may_come_in_another_order_than_its_columns():
+    assert contents(read(",0,1\n1,1,3\n0,5,2")) == ([0, 1], [[5, 2], [1, 3]])
 
 
 def test_an_age_a_round_off_short_of_a_band_belongs_to_it():
