@@ -89,7 +89,7 @@ def test_age_sis(values, key, words):
         (lambda: fe.ReactionDiffusion(diffusion={"s": 1}, reactions={"s": "s*v"}, infected=["s"]), "unknown name 'v'"),
         (
             lambda: fe.threshold(
-                fe.ReactionDiffusion(diffusion={"s": 1, "i": 1}, reactions={"s": "1 - s", "i": "i"}, infected=["i"])
+                fe.ReactionDiffusion(diffusion={"s": 1, "i": 1}, reactions={"s": "1 - s", "i": "1 + i"}, infected=["i"])
             ),
             "not a steady",
         ),
