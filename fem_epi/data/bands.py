@@ -105,7 +105,8 @@ class Bands:
         """The band of each age: -1 below the first, and the number of bands past the last."""
         # An age of 3 * 0.1 or 0.7 - 0.4 belongs to the band that starts at 0.3.
         raised = np.asarray(ages) + 1e-9 * (1 + np.abs(ages))
-        return np.searchsorted(self.edges, raised, side="right") - 1
+        # But no age is raised out of the last band, where a guard such as `a < 50` still counts on the table.
+        return np.searchsorted(self.lowers, raised, side="right") - 1 + (np.asarray(ages) >= self.end)
 
     def uncovered(self, index: Array) -> str:
         """What to say if some of the ages with this index lie in no band."""

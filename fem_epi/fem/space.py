@@ -172,11 +172,16 @@ def _outflow_rate(condition: Any) -> float:
     return rates[condition]
 
 
+def _tag(name: Any) -> str:
+    """A boundary may be named by its number."""
+    return str(name) if isinstance(name, np.generic) else shown(name)
+
+
 def _outflow_rates(mesh: Mesh, boundary: Any) -> tuple[Array, Array]:
     """Facets, each once, and the Robin rate on them. Where named boundaries overlap, the shorter one counts."""
     if not isinstance(boundary, Mapping) or set(boundary) == {"robin"}:
         boundary = {"default": boundary}
-    conditions = {str(name): condition for name, condition in boundary.items()}
+    conditions = {name if isinstance(name, str) else _tag(name): condition for name, condition in boundary.items()}
     default = conditions.pop("default", "no-flux")
     for name in conditions:
         if name not in mesh.boundaries:

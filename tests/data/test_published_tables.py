@@ -263,13 +263,25 @@ def births(given):
     ],
 )
 def test_a_table_may_lack_the_ages_at_which_it_is_not_used(given):
-    assert births(given)(a=np.array([[0, 14.9, 15, 30, 49.9, 50, 80]])).tolist() == [[0, 0, 0.04, 0.1, 0.02, 0, 0]]
+    assert births(given)(a=np.array([[0, 14.9, 15, 30, 50 - 1e-12, 50, 80]])).tolist() == [[0, 0, 0.04, 0.1, 0.02, 0, 0]]
 
 
 @pytest.mark.parametrize("given", ["f", "f if a >= 15 else 0", "f > 0.05", "0.01 < f < 0.09", "min(f, 0.001)"])
 def test_a_table_may_not_lack_ages_that_count(given):
     with pytest.raises(fe.InputError, match="fertility: .*ages from 50 on are not covered.*outside = 0"):
         births(given)(a=np.array([[10, 30, 60]]))
+
+
+@pytest.mark.parametrize("scheme", ["kim", "second-order"])
+def test_a_guarded_table_and_one_with_outside_give_the_same_run(scheme):
+    def scale(fertility, **keys):
+        data = {"f": {"table": FILES / "births_15_49.csv", "column": "rate", **keys}}
+        rates = {"diffusion": 1, "mortality": 0, "transmission": 0, "contact": 0.1, "vertical_transmission": 0}
+        model = fe.AgeSIS(max_age=60, fertility=fertility, data=data, **rates)
+        return fe.threshold(model, fe.Space(fe.mesh.interval(1, 0.5)), dt=1, scheme=scheme).summary["fertility_scale"]
+
+    offspring = 10 * 0.04 + 10 * 0.1 + 15 * 0.02
+    assert [scale("f if 15 <= a < 50 else 0"), scale("f", outside=0)] == pytest.approx([1 / offspring] * 2, rel=1e-6)
 
 
 def test_a_missing_value_is_refused_only_where_it_is_needed():
