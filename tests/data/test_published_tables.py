@@ -263,7 +263,9 @@ def births(given):
     ],
 )
 def test_a_table_may_lack_the_ages_at_which_it_is_not_used(given):
-    assert births(given)(a=np.array([[0, 14.9, 15, 30, 50 - 1e-12, 50, 80]])).tolist() == [[0, 0, 0.04, 0.1, 0.02, 0, 0]]
+    assert births(given)(a=np.array([[0, 14.9, 15, 30, 50 - 1e-12, 50, 80]])).tolist() == [
+        [0, 0, 0.04, 0.1, 0.02, 0, 0]
+    ]
 
 
 @pytest.mark.parametrize("given", ["f", "f if a >= 15 else 0", "f > 0.05", "0.01 < f < 0.09", "min(f, 0.001)"])
