@@ -97,7 +97,7 @@ def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, byt
     raster, mesh = map_from(entry, key.removesuffix(".raster")), document.get("mesh")
     if not isinstance(raster, Raster) or not mesh or not isinstance(mesh, Mapping | Space):
         return path.name, None
-    identity = (path.absolute(), version_of(path), raster.band, raster.crs, _domain(mesh))
+    identity = (raster.path, raster.version, raster.band, raster.crs, _domain(mesh))
     return f"{path.stem}.tif", _remembered(identity, lambda: _window(raster, *_extent(mesh)))
 
 

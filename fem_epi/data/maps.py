@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
 from fem_epi.data import raster
 from fem_epi.data.expression import constant
@@ -102,6 +103,7 @@ class MeshField(Map):
 @dataclass(frozen=True, eq=False)
 class Raster(Map):
     path: Path
+    version: tuple[int, int]
     band: int | None = None
     crs: str | None = None
     counts: bool = False
@@ -115,7 +117,7 @@ class Raster(Map):
     def on(self, sites: Sites) -> Array:
         # A model is made afresh for each value that a study tries, and the raster need not be read each time.
         read = _rasters.setdefault(sites.mesh, {})
-        key = (self.path.absolute(), version_of(self.path), self.band, self.crs, self.counts, self.missing)
+        key = (self.path, self.version, self.band, self.crs, self.counts, self.missing)
         if key not in read:
             read[key] = raster.on_nodes(self.path, sites.mesh, self.band, self.crs, self.counts, self.missing)
         values, notes = read[key]
@@ -147,17 +149,19 @@ def map_from(given: Mapping[str, Any], key: str) -> Map:
         return RegionValues({str(name): constant(value) for name, value in given["regions"].items()})
     counts, band, crs = given.get("counts", False), given.get("band"), given.get("crs")
     if not isinstance(counts, bool):
-        raise InputError(f"must be true or false, not {counts!r}", f"{key}.counts")
+        raise InputError(f"must be true or false, not {described(counts)}", f"{key}.counts")
     with blame(f"{key}.missing"):
         missing = None if given.get("missing") is None else constant(given["missing"])
         if missing is not None and not (math.isfinite(missing) and (missing >= 0 or not counts)):
             raise InputError(f"must be finite{' and not negative' * counts}, not {missing:g}")
     if "field" in given:
-        return MeshField(str(given["field"]), counts, missing)
+        if not isinstance(given["field"], str):
+            raise InputError(f"must be a name in quotes, not {described(given['field'])}", f"{key}.field")
+        return MeshField(given["field"], counts, missing)
     if not isinstance(given["raster"], str | PathLike):
-        raise InputError(f"must be a path in quotes, not {given['raster']!r}", f"{key}.raster")
+        raise InputError(f"must be a path in quotes, not {described(given['raster'])}", f"{key}.raster")
     if band is not None and (isinstance(band, bool) or not isinstance(band, Integral) or not 1 <= int(band) < 1e6):
         raise InputError("must be the number of a band, from 1", f"{key}.band")
-    require_file(Path(given["raster"]))
+    path = Path(given["raster"]).absolute()
     crs = None if crs is None else text_of(parse_crs(crs, f"{key}.crs"))
-    return Raster(Path(given["raster"]), None if band is None else int(band), crs, counts, missing)
+    return Raster(path, version_of(path), None if band is None else int(band), crs, counts, missing)

@@ -40,7 +40,8 @@ def plain_grid(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "grid.asc")
         copy.write_text("".join(f"{name} {value}\n" for name, value in header.items()) + " ".join(words) + "\n")
-        for beside, name in ((path.with_suffix(".prj"), "grid.prj"), (path.with_suffix(".PRJ"), "grid.prj")):
+        sidecars = {path.with_suffix(each): "grid.prj" for each in (".prj", ".PRJ")}
+        for beside, name in (sidecars | {path.with_name(f"{path.name}.aux.xml"): "grid.asc.aux.xml"}).items():
             if beside.is_file():
                 shutil.copyfile(beside, Path(folder, name))
         yield copy

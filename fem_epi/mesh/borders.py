@@ -6,8 +6,9 @@ import numpy as np
 import shapely
 
 from fem_epi.core.arrays import Array
+from fem_epi.mesh.coast import without_short_edges
 from fem_epi.mesh.mesh import Mesh, cell_facets
-from fem_epi.mesh.simplify import Coverage, without_short_edges
+from fem_epi.mesh.simplify import Coverage
 from fem_epi.mesh.triangulate import Frame, linework, triangulate
 
 # All lengths are shares of the size. A mesh that follows every border is kept if no edge is shorter than this.

@@ -116,7 +116,7 @@ class Placement:
         """A line that is straight between its points in the CRS `source`, in the mesh's coordinates."""
         if self.centre is None and self.crs in (None, source):
             return line
-        if source == DEGREES:
+        if crs_called(source).is_geographic:
             line = densified(line)
         elif np.ptp(line, axis=0).any():
             line = _in_short_steps(line, source)
@@ -174,10 +174,11 @@ def text_of(crs: Any) -> str:
 
 
 def _in_short_steps(line: Array, source: str) -> Array:
+    """Of at most 5 km, along which a line that is straight in one projection is all but straight in another."""
     import shapely
 
     crs = crs_called(source)
-    longest = 0.5 if crs.is_geographic else 5e3 / crs.axis_info[0].unit_conversion_factor
+    longest = 5e3 / crs.axis_info[0].unit_conversion_factor
     if np.ptp(line, axis=0).max() > 20_000 * longest:
         raise InputError(f"the coordinates span more than the globe in {crs.name}; check that it is the right CRS")
     return shapely.get_coordinates(shapely.segmentize(shapely.LineString(line), longest))

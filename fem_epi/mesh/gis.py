@@ -71,6 +71,10 @@ def read_layer(source: str | Path | Mapping[str, Any], layer: str | None, lines:
         _require_json_fits(size)
         return _from_json(geojson.load(path, notes), layer, lines)
     if suffix == ".shp":
+        with path.open("rb") as file:
+            # GDAL takes the features that are cut off for empty ones. The header has the length, in pairs of bytes.
+            if size < 2 * int.from_bytes(file.read(28)[24:], "big"):
+                raise InputError(f"{path.name} is not a whole Shapefile, or is cut off; copy it again")
         _check_shapefile(path.name, {part.suffix.lower() for part in shapefile_parts(path)}, notes)
     return _from_gdal(str(path.absolute()), GDAL_FORMATS[suffix], layer, lines)
 
@@ -145,10 +149,6 @@ def _from_gdal(source: str | bytes, kind: str, layer: str | None, lines: bool) -
         raise
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise InputError(f"this is not a whole {kind} ({str(error)[:160]}); save or copy it again") from None
-    if kind == "Shapefile" and len(shapes) > 1 and shapes[-1] is None:
-        raise InputError(
-            "the last feature has no shape, so the .shp may be cut off; copy it again, or drop that feature"
-        )
     rows = zip(*(column.tolist() for column in columns), strict=True) if len(columns) else [()] * len(shapes)
     records = []
     for place, (shape, row) in enumerate(zip(shapes, rows, strict=True), start=1):
