@@ -115,6 +115,8 @@ def read_outline(
     with blame("mesh.outline"):
         found, is_bare_shape = _layer(outline, layer, notes)
         found = found.chosen(where)
+        if others := sum(not record.polygons for record in found.records):
+            notes.append(f"passed over {others} features that are points, lines or without a shape, with their numbers")
         found = replace(found, records=[record for record in found.records if record.polygons])
         if not found.records:
             raise InputError("the outline holds no polygon; points and lines have no area, so convert them to polygons")
