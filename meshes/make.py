@@ -28,14 +28,14 @@ def island():
 
 
 def census():
-    """Forty districts, crowded round a port, and the port itself, which is smaller than a triangle at most sizes."""
+    """Forty districts, crowded round a port, and the port itself."""
     land, random = shapely.geometry.shape(island()["geometry"]), np.random.default_rng(7)
-    port = shapely.Point(-29.0, 44.85)
+    port = shapely.Point(-29.2, 44.85)
     seats = shapely.points(random.normal([port.x - 0.7, port.y], [0.9, 0.55], (400, 2)))
     seats = seats[shapely.contains(land, seats)][:40]
     tiles = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seats), extend_to=land, ordered=True))
-    town = port.buffer(0.012, 3)
-    rows = [("Port", 60000, town)]
+    town = port.buffer(0.1, 4)
+    rows = [("Port", 90000, town)]
     for number, (seat, tile) in enumerate(zip(seats, tiles, strict=True), start=1):
         shape = tile & land - town
         people = 1.5e6 * shape.area * np.exp(-2.5 * seat.distance(port)) * random.lognormal(0, 0.5)

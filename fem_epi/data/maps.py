@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
@@ -78,6 +79,14 @@ class MeshField(Map):
                 "features of an outline and for rasters, so save a density in the file instead"
             )
         return sites.field(name + PER_AREA * self.counts, self.missing)
+
+    def census_weights(self, mesh: Mesh) -> sparse.csr_array | None:
+        """Weights for totals by region that give back these counts, if they are counts by feature."""
+        features = overlay.features_of(mesh) if self.counts else None
+        name = features and spelt_as(self.name, list(features.numbers))
+        if not features or not name or not set(features.names) <= set(mesh.regions):
+            return None
+        return overlay.census_weights(mesh, self._of_features(features, name))
 
     def _of_features(self, features: Features, name: str) -> Array:
         if name in features.words:

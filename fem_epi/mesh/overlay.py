@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.features import Features
 from fem_epi.mesh.mesh import Mesh
@@ -57,9 +57,7 @@ def unfollowed_features(mesh: Mesh) -> Features | None:
 def region_weights(mesh: Mesh) -> sparse.csr_array:
     """A row for each region: times values at the nodes, it gives their integral there, even if it has no cell."""
     if features := unfollowed_features(mesh):
-        numbers = {name: number for number, name in enumerate(mesh.regions)}
-        owners = [numbers[name] for name in features.names]
-        members = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+        members = _members(mesh, features)
         areas = members @ overlay(mesh).cell_shares.T
         # A feature that the mesh misses has the node that its counts went to.
         missed = np.where(overlay(mesh).cell_shares.sum(axis=0) > 0, 0, features.areas)
@@ -75,6 +73,25 @@ def region_weights(mesh: Mesh) -> sparse.csr_array:
         (np.repeat(mesh.cell_areas / corners, corners), where), (len(mesh.cells), len(mesh.points))
     )
     return sparse.csr_array(areas @ masses + stray)
+
+
+def census_weights(mesh: Mesh, counts: Array) -> sparse.csr_array:
+    """As `region_weights`, but a node is shared among regions as its hosts are, given a count for each feature.
+
+    By area, a small town would lose most of its people to the country round it.
+    """
+    assert mesh._features is not None
+    people = _members(mesh, mesh._features) @ sparse.diags_array(counts) @ overlay(mesh).node_shares.T
+    on_nodes = people.sum(axis=0)
+    by_people = people @ sparse.diags_array(ratio(assemble(mesh).mass, on_nodes))
+    return sparse.csr_array(by_people + region_weights(mesh) @ sparse.diags_array(1.0 * (on_nodes == 0)))
+
+
+def _members(mesh: Mesh, features: Features) -> sparse.csr_array:
+    """A row for each region, with a 1 for each of its features."""
+    numbers = {name: number for number, name in enumerate(mesh.regions)}
+    owners = [numbers[name] for name in features.names]
+    return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (len(numbers), len(owners)))
 
 
 _overlays: WeakKeyDictionary[Mesh, Overlay] = WeakKeyDictionary()
