@@ -78,7 +78,9 @@ class Rates:
         if (rate.key, part) in self._constant_in_time:
             return self._constant_in_time[rate.key, part]
         samples = self._in_steps(rate)[part]
-        values = np.ascontiguousarray(samples.means(rate(self._sites, t=steps * self.grid.dt, a=samples.ages[None]), -1))
+        values = np.ascontiguousarray(
+            samples.means(rate(self._sites, t=steps * self.grid.dt, a=samples.ages[None]), -1)
+        )
         if not rate.depends_on("t"):
             self._constant_in_time[rate.key, part] = values
         return values

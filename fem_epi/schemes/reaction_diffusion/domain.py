@@ -10,7 +10,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
-from fem_epi.schemes.interface import Discretisation, Equilibrium, Gradient, Mode, Variation
+from fem_epi.schemes.interface import Discretisation, Equilibrium, Gradient, Mode, NoDerivative, Variation
 from fem_epi.schemes.reaction_diffusion.course import Course, frame_steps
 from fem_epi.schemes.reaction_diffusion.disease_free import NoState
 from fem_epi.schemes.reaction_diffusion.part import PieceProblem
@@ -72,8 +72,10 @@ class Domain(Discretisation):
             for step, time, fields in course.frames():
                 self._observer.frame(step, time, fields | {"leading_mode": self._leading(shape[0])})
 
-    def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
-        return None
+    def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient | NoDerivative]:
+        from fem_epi.schemes.reaction_diffusion.gradients import gradients
+
+        return gradients(self.parts[part], self._setting, mode, variations)
 
     def _shape(self, part: PieceProblem, mode: Mode, counts: Array | None) -> Array:
         """The mode after those counts of operations, without its growth. Its greatest value is 1 on each piece."""

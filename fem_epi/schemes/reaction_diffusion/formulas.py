@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -60,6 +61,16 @@ class Reactions:
             local = apply("where", apply("less", symbol(name), extinction), 0.0, symbol(name))
             counted[symbol(name)] = local if k in self.species else symbol((name, "above"))
         return substitute(self.incidence, counted)
+
+
+_translated: "WeakKeyDictionary[ReactionDiffusion, Reactions]" = WeakKeyDictionary()
+
+
+def reactions_of(system: ReactionDiffusion) -> Reactions:
+    """Translating takes longer than a small solve, so it is done once for each system."""
+    if system not in _translated:
+        _translated[system] = Reactions(system)
+    return _translated[system]
 
 
 def follows_time(formulas: Sequence[Formula]) -> bool:

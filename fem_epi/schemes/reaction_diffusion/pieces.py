@@ -17,7 +17,7 @@ from fem_epi.fem.operator import Factoriser, Operator
 from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import components
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
-from fem_epi.schemes.reaction_diffusion.formulas import Reactions
+from fem_epi.schemes.reaction_diffusion.formulas import reactions_of
 
 # It moves each column of a (nodes, lanes) block, in place.
 Move = Callable[[Array], None]
@@ -28,7 +28,7 @@ class Landscape:
     """What all pieces share. A species that does not diffuse has no operator, and no boundary condition."""
 
     def __init__(self, system: ReactionDiffusion, space: Space) -> None:
-        self.system, self.space, self.reactions = system, space, Reactions(system)
+        self.system, self.space, self.reactions = system, space, reactions_of(system)
         self.density = density_at_nodes(space, system.density)
         given = None if system.density is None else self.density
         self.operators = [None if each.constant == 0 else movement(space, each, given) for each in system.diffusions]

@@ -23,6 +23,8 @@ RISE, FALL = 10.0, 0.03
 GONE, SUSPECT, BOUNDLESS = 1e-9, 1e6, 1e25
 # With steps this long the hosts have recovered from an outbreak.
 RECOVERED = 1e6
+# A density that is fed by its neighbours may seem to grow this much faster than any mode does.
+BEYOND_GROWTH = 10.0
 ROUND_OFF = 1e-14
 SAMPLED_NODES = 200
 
@@ -77,7 +79,9 @@ def steady_state(
         if (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u)).all() and (np.abs(missing) <= 1e-12 * u.max()).all():
             return Found(state, "converged", count - 1)
         scale = np.maximum(sizes_of(u), GONE * peak)
-        shift = pace / step + _own_growth(jacobian, u, change, infected)
+        shift = pace / step + _own_growth(
+            jacobian, local_matrices(slopes, species, piece.reactions.sources), u, change, infected
+        )
         try:
             delta = jacobian.inverse(shift, scale, restorer, RESTORING * pace)(change + RESTORING * pace * missing)
         except ArithmeticError:
@@ -106,15 +110,19 @@ def steady_state(
     return Found(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
 
 
-def _own_growth(jacobian: Jacobian, u: Array, change: Array, infected: Array) -> Array:
-    """The rate at which each density multiplies itself, where it does.
+def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infected: Array) -> Array:
+    """The rate at which each density multiplies itself, among the infected or among the others, where it does.
 
     Added to the diagonal, it makes the step Newton's for the growth per head, which 0 does not solve. Without it a
-    long step would take a species that is rare and growing to 0.
+    long step would take a species that is rare and growing to 0. It is bounded by the `local` slopes' growth, so that
+    an empty place can still be filled from outside.
     """
-    group = infected[:, None]
-    own = np.where(group, jacobian(u * group), jacobian(u * ~group))
-    return ratio(np.maximum(np.minimum(change, 2 * own), 0), u + 1e-100 * u.max())
+    rates = np.zeros_like(u)
+    for group in (each for each in (infected, ~infected) if each.any()):
+        fastest = max(0.0, float(np.linalg.eigvals(local[:, group][:, :, group]).real.max()))
+        gain = np.clip(np.minimum(change, 2 * jacobian(u * group[:, None])), 0, BEYOND_GROWTH * fastest * u)
+        rates[group] = ratio(gain, u)[group]
+    return rates
 
 
 def _moved(u: Array, delta: Array, infected: Array) -> Array:

@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.formula import Formula
 from fem_epi.data.sites import Sites
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
-from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, Reactions, follows_time
+from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
 from fem_epi.schemes.reaction_diffusion.schedule import Calendar, samples_of
 from fem_epi.schemes.reaction_diffusion.totals import Totals
@@ -107,7 +107,7 @@ def local_matrices(slopes: Mapping[tuple[int, int], Array], species: Sequence[in
 
 def pace_of(system: ReactionDiffusion, sites: Sites, times: Array) -> float:
     """About the fastest rate of the reactions, at `ahead`. It is 0 if they have none."""
-    reactions = Reactions(system)
+    reactions = reactions_of(system)
     chosen = np.random.default_rng(0).choice(len(sites), min(len(sites), SAMPLED_SITES), replace=False)
     sites = Sites(sites.mesh, sites.corners[chosen])
     formulas = reactions.slopes(reactions.change, reactions.species)

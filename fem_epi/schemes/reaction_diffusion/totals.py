@@ -78,8 +78,11 @@ class Restorer:
         """The part of a disturbance that changes the totals."""
         return self(self._totals @ values.ravel())
 
-    def transposed(self, values: Array) -> Array:
-        return self._solve(self._directions @ values.ravel())
+    def adjoint(self, weights: Array) -> "Restorer":
+        """Its `excess` is the adjoint of this one's, in the inner product with those weights on the nodes."""
+        flat = np.broadcast_to(weights, self._shape).ravel()
+        totals, directions = self._directions * flat, self._totals * ratio(np.ones(1), flat)
+        return Restorer(sparse.csr_array(totals), sparse.csr_array(directions), self._shape)
 
     def pins(self) -> sparse.csr_array:
         """A sparse stand-in for `excess`: each total, as if all of it were at the node that has most."""

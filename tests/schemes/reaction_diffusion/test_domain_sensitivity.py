@@ -1,0 +1,135 @@
+"""The adjoint's derivatives, against central differences and identities."""
+
+import numpy as np
+import pytest
+
+import fem_epi as fe
+
+QUICK = {"estimate_error": False, "tolerance": 1e-10}
+SPACE = fe.Space(fe.mesh.interval(2, 0.1), {"right": {"robin": 0.1}})
+CLOSED = fe.Space(fe.mesh.interval(2, 0.1))
+DATA = {"beta": 3.0, "cull": 0.3, "roam": 0.2, "stay": 0.1, "slope": 0.4, "width": 0.4, "share": 0.3, "here": 0.0}
+
+
+def foxes(season="1", **others):
+    return fe.Compartments(
+        data=DATA,
+        compartments=list("SEIR"),
+        infected=["E", "I"],
+        density="1 + slope*x",
+        diffusion={"default": "stay", "I": "roam*(1 + x)"},
+        births=f"(0.5 + {season})*hosts/(1 + hosts)",
+        mortality=0.3,
+        sums={"near": {"of": "I", "kernel": {"shape": "gaussian", "width": "width"}}},
+        flows={
+            "S -> E": f"beta*({season})*(I + near)",
+            "E -> I": 4,
+            "I -> R": 1,
+            "R -> S": 0.5,
+            "S -> R": "share*x",
+            "S -> death": "(cull + here*(x < 0.75))*(1 + cos(x))/2",
+        },
+        **others,
+    )
+
+
+def seasonal_foxes():
+    pulses = [
+        {"flow": "S -> R", "share": "share", "phase": 0.31},
+        {"flow": "I -> death", "share": "share*x/2", "phase": 0.6},
+    ]
+    return foxes("1 + 0.8*sin(2*pi*t)", period=1, pulses=pulses)
+
+
+def closed(season="1", **others):
+    flows = {"S -> I": f"beta*(1 + x)*({season})*I", "I -> S": 1, "S -> V": f"share*x*({season})", "V -> S": 1}
+    data = {name: DATA[name] for name in ("beta", "share", "slope", "stay")}
+    return fe.Compartments(
+        data=data,
+        compartments=list("SIV"),
+        infected=["I"],
+        density="1 + slope*x",
+        diffusion="stay",
+        flows=flows,
+        **others,
+    )
+
+
+def draining():
+    return fe.ReactionDiffusion(
+        data={"start": 2.0, "roam": 0.3},
+        diffusion={"S": 1, "I": "roam"},
+        reactions={"S": "-S*I", "I": lambda S, I: S**2 * I - I},  # noqa: E741
+        incidence={"I": "S^2*I"},
+        ahead={"S": "start + x"},
+        infected="I",
+    )
+
+
+def r0(model, space, dt, **changes):
+    summary = fe.threshold(model.replace(data=model.given_data | changes), space, dt=dt, **QUICK).summary
+    return summary.get("domain_r0", summary["r0"])
+
+
+@pytest.mark.parametrize(
+    ("model", "space", "dt", "within"),
+    [
+        (foxes(), SPACE, None, 1e-5),
+        (closed(), CLOSED, None, 1e-5),
+        (draining(), SPACE, None, 1e-4),
+        (seasonal_foxes().replace(sums={"near": {"of": "I"}}), SPACE, 1 / 50, 2e-3),
+        (closed("1 + 0.8*sin(2*pi*t)", period=1), CLOSED, 1 / 50, 2e-3),
+    ],
+)
+def test_central_differences_agree(model, space, dt, within):
+    result = fe.sensitivity(model, space, dt=dt, **QUICK)
+    for name, value in model.given_data.items():
+        if name != "here":
+            slope = (
+                r0(model, space, dt, **{name: value * 1.0001}) - r0(model, space, dt, **{name: value * 0.9999})
+            ) / 2e-4
+            assert result.derivatives[name] * value == pytest.approx(slope, rel=within, abs=1e-7), name
+        assert result.fields[f"sensitivity_{name}"] @ space.mass == pytest.approx(result.derivatives[name])
+    assert "beta" not in model.given_data or result.elasticities["beta"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("model", "dt"), [(foxes(), None), (seasonal_foxes(), 1 / 20)])
+def test_a_change_in_one_region_acts_as_the_map_says(model, dt):
+    result = fe.sensitivity(model, SPACE, dt=dt, **QUICK)
+    predicted = result.fields["sensitivity_cull"] @ (SPACE.mass * (SPACE.mesh.points[:, 0] < 0.75))
+    assert predicted < 0 and result.derivatives["here"] == pytest.approx(predicted)
+    assert (r0(model, SPACE, dt, here=1e-4) - result.r0) / 1e-4 == pytest.approx(predicted, rel=5e-3 if dt else 3e-4)
+
+
+def test_a_change_in_one_season_acts_as_the_table_says():
+    model = closed("1 + 0.8*sin(2*pi*t)", period=1)
+    table = fe.sensitivity(model, CLOSED, dt=1 / 40, **QUICK).tables["sensitivity_phases"]
+    predicted = (table["sensitivity_share"] * table["width"])[table["phase"] < 0.25].sum()
+    flows = model.given["flows"] | {"S -> V": "(share + 1e-4*(t % 1 < 0.25))*x*(1 + 0.8*sin(2*pi*t))"}
+    change = r0(model.replace(flows=flows), CLOSED, 1 / 40) - r0(model, CLOSED, 1 / 40)
+    assert change / 1e-4 == pytest.approx(predicted, rel=3e-3)
+
+
+@pytest.mark.parametrize("season", ["1", "(1 + sin(2*pi*t))"])
+def test_two_equal_patches_far_apart_have_no_derivative(season):
+    def run(second):
+        new = f"beta*{season}*(exp(-(x - 4)^2) + {second}*exp(-(x - 26)^2))*u"
+        model = fe.ReactionDiffusion(
+            data={"beta": 3},
+            period=1,
+            diffusion={"u": 0.2},
+            reactions={"u": f"{new} - u"},
+            incidence={"u": new},
+            infected="u",
+        )
+        return fe.sensitivity(model, fe.Space(fe.mesh.interval(30, 0.25)), dt=0.1, **QUICK)
+
+    assert run(1).derivatives == {"beta": None} and run(0.98).elasticities["beta"] == pytest.approx(1)
+    assert any("two patches" in each for each in run(1).warnings)
+
+
+def test_a_cull_of_none_in_a_closed_population_has_no_derivative():
+    model = closed()
+    model = model.replace(data=model.given_data | {"cull": 0}, flows=model.given["flows"] | {"S -> death": "cull"})
+    result = fe.sensitivity(model, CLOSED, **QUICK)
+    assert result.derivatives["cull"] is None and np.isfinite(result.derivatives["share"])
