@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from fem_epi.cases.views import Views
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError
@@ -12,20 +13,16 @@ from fem_epi.core.solution import DONE
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results import store
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
-from fem_epi.results.contents import Contents
 from fem_epi.results.folder import Folder
 from fem_epi.results.inventory import INVENTORY, Inventory
 from fem_epi.results.record import Record, require_known_format, saved_stamp
 from fem_epi.results.recorder import CHECKPOINT
 from fem_epi.results.vtk import Collection, SavedFrames
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 RESERVED = ("summary.json", "settings.json", INVENTORY, "case.toml", "fields.pvd", "mesh.npz", "state.npz", CHECKPOINT)
 
 
-class Result(Contents):
+class Result(Views):
     """What a task found. Each entry of `summary` is an attribute too, as in `result.r0`. It can be pickled.
 
     Attributes:
@@ -48,17 +45,6 @@ class Result(Contents):
         mesh = self.mesh and store.mesh_arrays(self.mesh)
         parts = [_in_hand(each) for each in (lambda: self.state, self._record, self._checkpoint, self._landmarks)]
         return _rebuilt, (self.summary, self.tables, mesh, self.frames, parts, self.folder)
-
-    def plot(self, picture: str | None = None, *, field: str | None = None) -> "Figure":
-        """A matplotlib figure.
-
-        Args:
-            picture: Its name, such as `"map"` or `"totals"`; by default the main one.
-            field: What a map shows.
-        """
-        from fem_epi.plots.pictures import show
-
-        return show(self, picture, field)
 
     def save(
         self, folder: str | Path, *, overwrite: bool = False, pictures: bool = True, age_grid: bool = False

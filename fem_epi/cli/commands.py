@@ -1,6 +1,7 @@
 """What each command does. Each returns its exit code."""
 
 import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ def _case(arguments: Namespace, suffix: str = "") -> Case:
 def run(arguments: Namespace) -> int:
     result = _case(arguments).problem().solve(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
     print(f"{result!r}\nSaved in {arguments.out}" + ("; open fields.pvd in ParaView" if result.frames else ""))
+    print(_pictures_in(arguments.out) or f"For pictures: fem-epi render {shlex.quote(str(arguments.out))}")
     return 0 if result.status == DONE else NOT_CONVERGED
 
 
@@ -52,7 +54,7 @@ def converge(arguments: Namespace) -> int:
     from fem_epi.studies.convergence import study_convergence
 
     study = study_convergence(_case(arguments, "-converge"), arguments.levels, arguments.out, arguments.overwrite, None)
-    print(f"{study!r}\nSaved in {arguments.out}")
+    print(study, _saved(arguments.out, Path(arguments.out, "converge.png")), sep="\n")
     return 0 if study.status == DONE else NOT_CONVERGED
 
 
@@ -66,7 +68,7 @@ def sweep(arguments: Namespace) -> int:
         raise InputError("--vary names a key twice; list all its values in one")
     case, workers = _case(arguments, "-sweep"), Workers(arguments.workers, arguments.scheduler)
     study = run_sweep(case, vary, workers, arguments.out, arguments.resume, arguments.overwrite, None)
-    print(f"{study!r}\nSaved in {Path(arguments.out, 'sweep.csv')}")
+    print(study, _saved(Path(arguments.out, "sweep.csv"), Path(arguments.out, "sweep.png")), sep="\n")
     return 0
 
 
@@ -97,20 +99,30 @@ def _values(key: str, text: str) -> list[Any]:
 
 
 def render(arguments: Namespace) -> int:
+    from fem_epi.plots.choices import Choices
     from fem_epi.plots.pictures import draw_all
 
+    choices = Choices(arguments.field, arguments.time, arguments.vmin, arguments.vmax, arguments.cmap, arguments.log)
     result = load(arguments.folder)
     with Folder(arguments.folder, resume=True) as folder:
         if arguments.age_grid:
             if result.mesh is None or not result.frames or not has_age_grid(result.state):
                 raise InputError(f"{arguments.folder} holds no finished state with ages, so it has no age grid")
             write_age_grid(folder, result.mesh, result.state, result.frames[-1])
-        remarks = draw_all(result, folder, arguments.field, arguments.format)
+        remarks = draw_all(result, folder, choices, arguments.format, arguments.picture)
         if (inventory := Inventory.read(folder.path)).files:
             folder.write_inventory(inventory.tables)
-    drawn = sorted(path.name for path in (folder.path / "pictures").glob("[!.]*"))
-    print("\n".join([f"In {folder.path / 'pictures'}: {', '.join(drawn) or 'nothing to draw'}", *notes(remarks)]))
+    print("\n".join([_pictures_in(folder.path) or "There is nothing to draw", *notes(remarks)]))
     return 0
+
+
+def _pictures_in(folder: str | Path) -> str:
+    names = ", ".join(sorted(path.name for path in Path(folder, "pictures").glob("[!.]*")))
+    return names and f"In {Path(folder, 'pictures')}: {names}"
+
+
+def _saved(path: str | Path, picture: Path) -> str:
+    return f"Saved in {path}" + f", and drawn in {picture}" * picture.exists()
 
 
 def example(arguments: Namespace) -> int:

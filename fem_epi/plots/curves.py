@@ -1,115 +1,141 @@
-"""The pictures that are drawn with matplotlib alone."""
+"""Pictures of totals: over time, by age, and over the passes of a solver."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from fem_epi.core.arrays import ratio
-from fem_epi.plots.maps import COLOURS, colour_limits, label, shown_values
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError, suggest
+from fem_epi.plots.choices import Choices
+from fem_epi.plots.labels import label
+from fem_epi.plots.maps import heat_map
+from fem_epi.plots.sheet import Sheet, legend, line_style
 from fem_epi.results.contents import Contents
+from fem_epi.results.frames import is_cycle, period_of
+from fem_epi.results.units import Units
 
-MOST_ROWS = 400
-
-
-def totals(figure: Figure, result: Contents, name: str) -> None:
-    series = result.series
-    apart = [each for each in ("prevalence", "lyapunov") if each in series and np.isfinite(series[each]).any()]
-    panels = figure.subplots(1 + len(apart), sharex=True, squeeze=False)[:, 0]
-    style = "o-" if len(series["time"]) < 30 else "-"
-    for column in series:
-        if column not in ("time", "front_position", "prevalence", "lyapunov"):
-            panels[0].plot(series["time"], series[column], style, label=label(column), markersize=3)
-    panels[0].set(ylabel="total", ylim=(0, None))
-    panels[0].legend(ncols=1 + len(series) // 8)
-    for axes, column in zip(panels[1:], apart, strict=True):
-        axes.plot(series["time"], series[column], "k" + style, markersize=3)
-        axes.set_ylabel("Lyapunov functional" if column == "lyapunov" else column)
-    panels[-1].set_xlabel("time")
+# Columns that are no numbers of hosts, and so get a panel each, with its label.
+APART = {"incidence": "incidence", "prevalence": "prevalence", "lyapunov": "Lyapunov functional"}
+# A curve that stays below this share of the highest would not be seen beside it.
+DWARFED = 0.05
+# With fewer points than this, each is marked.
+FEW = 30
 
 
-def by_age(figure: Figure, result: Contents, name: str) -> None:
-    state = result.state
-    hosts, infected = state["hosts"] @ state["mass"], state["infected"] @ state["mass"]
-    prevalence = np.where(hosts > 0, ratio(infected, hosts), np.nan)
-    if len(prevalence) == 1:
-        axes = figure.add_subplot(xlabel="age", ylabel="prevalence")
-        axes.plot(state["ages"], prevalence[0])
-        axes.set_ylim(0, None)
+def chosen_column(field: Any, columns: Iterable[str]) -> str:
+    if not isinstance(field, str):
+        raise InputError("only a map takes an array; give a name", "field")
+    if field not in columns:
+        raise InputError(f"this picture has no field {field!r}; {suggest(field, columns)}")
+    return field
+
+
+def by_size(columns: Mapping[str, Array]) -> list[list[str]]:
+    """The names for one panel, or for two if some curves would be dwarfed."""
+    heights = {name: np.fmax.reduce(values, initial=0) for name, values in columns.items()}
+    small = [name for name, height in heights.items() if 0 < height < DWARFED * max(heights.values())]
+    return [names for names in ([name for name in columns if name not in small], small) if names]
+
+
+def draw_curves(
+    panels: list[Axes], x: Array, columns: Mapping[str, Array], groups: list[tuple[str, list[str]]], choices: Choices
+) -> None:
+    """Each group is a panel's label and its columns. A column has one colour, whichever panels are drawn."""
+    for number, (axes, (words, names)) in enumerate(zip(panels, groups, strict=False)):
+        for name in names:
+            style = {"color": "black"} if name in APART else line_style(list(columns).index(name))
+            # Matplotlib picks the colour in axes that hold curves already, such as those of another result.
+            style = {} if len(names) == 1 and axes.lines else style
+            axes.plot(x, columns[name], marker="o" * (len(x) < FEW), markersize=3, label=label(name), **style)
+        axes.set(ylabel=words, xlim=(x[0], x[-1]))
+        (Choices(log=choices.log) if number else choices).set_vertical(axes)
+        if not words.startswith((label(names[0]), *APART.values())) or len(names) > 1:
+            legend(axes)
+
+
+def totals(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    series, units = result.series, Units.of(result)
+    time = series["time"]
+    columns = {name: each for name, each in series.items() if name not in ("time", "front_position")}
+    columns = {name: each for name, each in columns.items() if np.isfinite(each).any()}
+    if is_cycle(result):
+        time = np.append(time, period_of(time))
+        columns = {name: np.append(each, each[0]) for name, each in columns.items()}
+    counts = {name: each for name, each in columns.items() if name not in APART}
+    unit = units.hosts if all(map(units.of_total, counts)) else ""
+    if choices.field is not None:
+        name = chosen_column(choices.field, columns)
+        groups = [(label(APART.get(name, name), units.of_total(name)), [name])]
+    else:
+        together = [list(counts)] if sheet.given or choices.log else by_size(counts)
+        groups = [(label("total", unit), names) for names in together]
+        groups += [(label(APART[name], units.of_total(name)), [name]) for name in APART if name in columns]
+    panels = sheet.stack(len(groups))
+    draw_curves(panels, time, columns, groups, choices)
+    panels[-1].set_xlabel(label("time in the period" if is_cycle(result) else "time", units.time))
+
+
+def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    """Prevalence by age, and by phase too over a cycle. Another column of the table is drawn as a curve."""
+    table, state, units = result.tables["ages"], result.state, Units.of(result)
+    name = "prevalence" if choices.field is None else chosen_column(choices.field, _age_columns(table))
+    axes = sheet.axes(xlabel=label("age", units.time))
+    if name == "prevalence" and is_cycle(result) and {"hosts", "infected", "mass", "times"} <= set(state):
+        hosts, infected = state["hosts"] @ state["mass"], state["infected"] @ state["mass"]
+        prevalence = np.where(hosts > 0, ratio(infected, hosts), np.nan)
+        times, ages = np.append(state["times"], period_of(state["times"])), state.get("age_edges", table["age"])
+        axes.set_ylabel(label("time in the period", units.time))
+        heat_map(sheet, axes, ages, times, np.vstack([prevalence, prevalence[:1]]), name, units, choices)
         return
-    axes = figure.add_subplot(xlabel="age", ylabel="time in the period")
-    image = axes.pcolormesh(state["ages"], state["times"], prevalence, cmap=COLOURS, clim=colour_limits(prevalence))
-    figure.colorbar(image, label="prevalence")
+    if choices.cmap is not None:
+        raise InputError("has no effect on a curve; leave it out", "cmap")
+    values = np.where(table["hosts"] > 0, table[name], np.nan) if name == "prevalence" else table[name]
+    axes.plot(table["age"], values)
+    unit = units.of_total(name) and units.time and f"{units.of_total(name)} per unit of age"
+    axes.set(ylabel=label(name, unit), xlim=(0, table["age"][-1]), title=_when(result))
+    choices.set_vertical(axes)
 
 
-def history(figure: Figure, result: Contents, name: str) -> None:
-    table = result.tables["history"]
-    above, below = figure.subplots(2, sharex=True)
+def _age_columns(table: Mapping[str, Array]) -> list[str]:
+    return [name for name in table if name not in ("age", "width")]
+
+
+def _when(result: Contents) -> str:
+    return "at the end of the run" if result.task == "evolve" else "mean over the period" * is_cycle(result)
+
+
+def compartments_in(result: Contents) -> list[str]:
+    """Those that the table by age has."""
+    table = result.tables.get("ages", {})
+    return [name for name in _age_columns(table) if name not in ("hosts", "infected", *APART) and "hosts" in table]
+
+
+def shares_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    table = result.tables["ages"]
+    hosts = np.where(table["hosts"] > 0, table["hosts"], np.nan)
+    shares = {name: table[name] / hosts for name in compartments_in(result)}
+    together = [list(shares)] if sheet.given or choices.log else by_size(shares)
+    together = together if choices.field is None else [[chosen_column(choices.field, shares)]]
+    panels = sheet.stack(len(together))
+    draw_curves(
+        panels, table["age"], shares, [("share of the hosts of that age", names) for names in together], choices
+    )
+    panels[-1].set(xlabel=label("age", Units.of(result).time), xlim=(0, None))
+    panels[0].set_title(_when(result), loc="right", fontsize="medium")
+
+
+def history(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    table, panels = result.tables["history"], sheet.stack(2)
     for side in ("upper", "lower"):
-        above.plot(table["sweep"], table[side], label=f"{side} iterates")
-    above.set_ylabel("prevalence")
-    above.legend()
-    below.semilogy(table["sweep"], table["gap"], "k")
-    below.set(xlabel="sweep", ylabel="gap")
-
-
-def space_time(figure: Figure, result: Contents, name: str) -> None:
-    assert result.mesh is not None
-    order = np.argsort(result.mesh.points[:, 0])
-    frames = result.frames[:: 1 + len(result.frames) // MOST_ROWS]
-    values = np.array([shown_values(frame.fields, name, result.mesh)[order] for frame in frames])
-    axes = figure.add_subplot(xlabel="x", ylabel="time")
-    grid = result.mesh.points[order, 0], [frame.time for frame in frames]
-    image = axes.pcolormesh(*grid, values, cmap=COLOURS, clim=colour_limits(values), shading="gouraud", rasterized=True)
-    figure.colorbar(image, label=label(name))
-
-
-def front(figure: Figure, result: Contents, name: str) -> None:
-    time, position = result.series["time"], result.series["front_position"]
-    axes = figure.add_subplot(xlabel="time", ylabel="front position")
-    axes.plot(time, position, label="simulated")
-    known = np.flatnonzero(np.isfinite(position))
-    if speed := result.summary.get("minimal_speed"):
-        start, end = result.summary.get("speed_window") or time[known[[0, -1]]]
-        middle, heading = (start + end) / 2, 1 if position[known[-1]] >= position[known[0]] else -1
-        known = known[time[known] <= 1.5 * end]
-        theory = np.interp(middle, time[known], position[known]) + heading * speed * (time[known] - middle)
-        axes.plot(time[known], theory, "k--", linewidth=1, label=f"slope of the minimal speed, {speed:.4g}")
-    axes.legend()
-
-
-def dispersion(figure: Figure, result: Contents, name: str) -> None:
-    table, speed = result.tables["dispersion"], result.summary["minimal_speed"]
-    axes = figure.add_subplot(xlabel="decay rate λ", ylabel="speed of the tail exp(−λx)", ylim=(0, 3 * speed))
-    axes.plot(table["decay_rate"], table["speed"])
-    axes.plot(result.decay_rate, speed, "ko", label=f"minimal speed {speed:.5g} at λ = {result.decay_rate:.4g}")
-    axes.legend()
-
-
-def _busy(result: Contents) -> tuple[float, float]:
-    """The stretch of a profile where anything can be seen to change."""
-    z, *columns = result.tables["profile"].values()
-    moving = [
-        (np.abs(each - each[0]) > 2e-3 * np.ptp(each)) & (np.abs(each - each[-1]) > 2e-3 * np.ptp(each))
-        for each in columns
-    ]
-    seen = z[np.any(moving, axis=0)]
-    return seen.min() - 0.1 * np.ptp(seen), seen.max() + 0.1 * np.ptp(seen)
-
-
-def profile(figure: Figure, result: Contents, name: str) -> None:
-    table, several = result.tables["profile"], len(result.summary.get("groups", ())) > 1
-    axes = figure.add_subplot(
-        xlabel="z = x − ct", ylabel="density", title=f"speed {result.speed:.5g}", xlim=_busy(result)
-    )
-    for column, values in table.items():
-        if column != "z" and not column.startswith("incidence") and (not several or "_" in column):
-            axes.plot(table["z"], values, label=label(column))
-    axes.legend()
-
-
-def profile_by_age(figure: Figure, result: Contents, name: str) -> None:
-    axes = figure.add_subplot(xlabel="z = x − ct", ylabel="age of infection", xlim=_busy(result))
-    values = result.state["infected_by_age"].sum(axis=0)
-    image = axes.pcolormesh(
-        result.tables["profile"]["z"], result.state["ages"], values, cmap=COLOURS, shading="gouraud"
-    )
-    figure.colorbar(image, label="infected")
+        panels[0].plot(table["sweep"], table[side], label=f"{side} iterates")
+    panels[0].set_ylabel("prevalence")
+    choices.set_vertical(panels[0])
+    legend(panels[0])
+    for axes in panels[1:]:
+        axes.semilogy(table["sweep"], np.where(table["gap"] > 0, table["gap"], np.nan), "k")
+        axes.set_ylabel("gap between them")
+    panels[-1].set(xlabel="pass of the solver", xlim=(0, None))
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,184 +1,213 @@
-"""Maps on labelled axes. pyvista paints the mesh where there is OpenGL, and matplotlib where there is none."""
+"""Pictures of fields: maps in 2D, and curves over x in 1D."""
 
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.mesh import Mesh
+from fem_epi.plots.canvas import NO_VALUE, Canvas, bounds_of, mark_on_line, sides_of, with_borders
+from fem_epi.plots.choices import COLOURS, ROUND_OFF, Choices
+from fem_epi.plots.fields import Shown, chosen_field, field_name, scale_of, shown_values
+from fem_epi.plots.labels import field_label, label, time_label
 from fem_epi.plots.rendering import Scene, can_render
+from fem_epi.plots.sheet import SCREEN_DPI, Sheet, legend
 from fem_epi.results.contents import Contents
+from fem_epi.results.frames import frame_times, mesh_of
+from fem_epi.results.landmarks import Landmarks
+from fem_epi.results.units import SENSITIVITY, Units
 
-COLOURS, TIME_COLOURS = "viridis", "plasma"
-MOST_ANIMATED = 80
-
-
-def label(name: str) -> str:
-    """Users' names are text, not mathematics."""
-    return name.replace("_", " ").replace("$", r"\$")
-
-
-def colour_limits(values: Array) -> tuple[float, float]:
-    """A field that is even but for round-off is shown as even."""
-    known = values[np.isfinite(values)]
-    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 1.0)
-    return (low, high) if high - low > 1e-5 * abs(high) else (0.0, 2 * high or 1.0)
+# The longer side in inches of a map on its own and of one among several.
+ALONE, AMONG_OTHERS = 5.2, 3.2
+# The times at which a front is shown before the end, as shares of the time that it travelled.
+COURSE = (0.15, 0.45, 0.75)
+MOST_ROWS = 400
 
 
-class Map:
-    """Sizes the figure to the mesh. Use it in a `with` block."""
-
-    def __init__(self, figure: Figure, mesh: Mesh, pixels: int = 1400) -> None:
-        low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-        low, high = low - 0.02 * (high - low).max(), high + 0.02 * (high - low).max()
-        self._figure, self._mesh, self._bounds = figure, mesh, (low[0], high[0], low[1], high[1])
-        width, height = 5.2 * (high - low) / (high - low).max()
-        self._wide = width > 2 * height
-        figure.set_size_inches(
-            max(width, 2) + (1 if self._wide else 1.9), max(height, 0.5) + (1.7 if self._wide else 0.9)
-        )
-        unit = " (km)" if mesh.centre else ""
-        self.axes = figure.add_subplot(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
-        self.axes.add_collection(
-            LineCollection(mesh.points[mesh.outer_facets], colors="black", linewidths=0.5, zorder=3)
-        )
-        self._scene = Scene(mesh, self._bounds, pixels) if can_render() else None
-        self._painted: Any = None
-
-    def __enter__(self) -> "Map":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._scene:
-            self._scene.close()
-
-    def key(self, name: str, colours: str, limits: tuple[float, float]) -> None:
-        self._colours, self._limits = colours, limits
-        scale = ScalarMappable(Normalize(*limits), colours)
-        self._figure.colorbar(scale, ax=self.axes, label=label(name), location="bottom" if self._wide else "right")
-
-    def paint(self, values: Array, contours: Array | None = None) -> None:
-        """Grey where there is no value."""
-        if self._painted is not None:
-            self._painted.remove()
-        if self._scene:
-            self._show(self._scene.field(values, self._colours, self._limits, contours))
-            return
-        grid, (low, high) = (*self._mesh.points.T, self._mesh.cells), self._limits
-        colours = colormaps[self._colours].with_extremes(**{"over": "lightgray"} if np.isnan(values).any() else {})
-        values = np.nan_to_num(values, nan=2 * high - low)
-        self._painted = self.axes.tripcolor(
-            *grid, values, shading="gouraud", cmap=colours, vmin=low, vmax=high, rasterized=True
-        )
-        if contours is not None:
-            self.axes.tricontour(*grid, values, contours, colors="white", linewidths=0.6)
-        self.axes.axis(self._bounds)
-
-    def wireframe(self, marked: Array) -> None:
-        if self._scene:
-            self._show(self._scene.edges(marked))
-            return
-        self.axes.triplot(*self._mesh.points.T, self._mesh.cells, color="gray", linewidth=0.3)
-        self.axes.add_collection(LineCollection(self._mesh.points[marked], colors="red", linewidths=1.2, zorder=4))
-        self.axes.axis(self._bounds)
-
-    def _show(self, image: Array) -> None:
-        self._painted = self.axes.imshow(image, extent=self._bounds)
-        self.axes.axis(self._bounds)
+def front_moved(result: Contents) -> bool:
+    return bool(np.isfinite(result.series.get("front_position", [])).sum() > 1)
 
 
-def shown_values(fields: dict[str, Array], name: str, mesh: Mesh) -> Array:
-    """Prevalence has no value where there are no hosts, as on a Dirichlet boundary, so it takes its neighbours'."""
-    values, hosts = fields[name], fields.get("hosts")
-    if not name.startswith("prevalence") or hosts is None or hosts.all():
-        return values
-    known = 1.0 * (hosts > 0)
-    for _ in range(2):
-        around = [
-            np.bincount(mesh.cells.ravel(), np.repeat(each[mesh.cells].sum(axis=1), mesh.dimension + 1))
-            for each in (values, known)
-        ]
-        values, known = np.where(known, values, ratio(*around)), 1.0 * (around[1] > 0)
-    return values
+def is_wide(mesh: Mesh) -> bool:
+    width, height = sides_of(mesh, 1)
+    return width > 2 * height
 
 
-def field_map(figure: Figure, result: Contents, name: str) -> None:
-    assert result.mesh is not None
-    cyclic = result.task != "evolve"
-    frames = result.frames if cyclic else result.frames[-1:]
-    values = np.mean([shown_values(frame.fields, name, result.mesh) for frame in frames], axis=0)
-    title = f"t = {frames[0].time:.4g}" if not cyclic else "mean over the period" if len(frames) > 1 else ""
-    if result.mesh.dimension == 1:
-        order = np.argsort(result.mesh.points[:, 0])
-        figure.add_subplot(xlabel="x", ylabel=label(name), title=title).plot(
-            result.mesh.points[order, 0], values[order]
-        )
+@contextmanager
+def canvases(
+    sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str, count: int = 1, bars: int = 1, dpi: int = SCREEN_DPI
+) -> Iterator[list[Canvas]]:
+    """Sizes the figure for that many maps, and for `bars` colour bars: none, one for all, or one for each."""
+    wide, longer = is_wide(mesh), ALONE if count == 1 or is_wide(mesh) else AMONG_OTHERS
+    width, height = sides_of(mesh, longer)
+    columns = 1 if wide else count if count < 4 or (count == 4 and height > 1.5 * width) else 2 if count == 4 else 3
+    rows = -(-count // columns)
+    across, up = max(width, 1.3) + 0.25 + 0.6 / columns, max(height, 0.4) + 0.4 + 0.5 / rows
+    across += 0 if wide else 1.1 * (1 if bars > 1 else bars / columns)
+    up += 0.8 * (1 if bars > 1 else bars / rows) if wide else 0
+    if not sheet.given:
+        sheet.figure.set_layout_engine("compressed")
+    panels, landmarks = sheet.grid(count, columns, (across, up)), with_borders(mesh, landmarks)
+    rendered = sheet.rendered and can_render()
+    with closing(Scene(mesh, bounds_of(mesh), round(dpi * longer))) if rendered else nullcontext() as scene:
+        drawn = [Canvas(axes, mesh, landmarks, unit, scene) for axes in panels]
+        for number, axes in enumerate(panels):
+            if number % columns:
+                axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
+            if number + columns < len(panels):
+                axes.set_xlabel("")
+                axes.tick_params(labelbottom=False)
+        yield drawn
+
+
+def add_key(sheet: Sheet, axes: Axes, missing: str = "") -> None:
+    """Names the barriers, and what grey means, under a figure that is ours."""
+    handles = axes.get_legend_handles_labels()[0] + [Patch(color=NO_VALUE, label=missing)] * bool(missing)
+    if handles and not sheet.given:
+        sheet.figure.set_figheight(sheet.figure.get_figheight() + 0.35)
+        sheet.figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+
+
+def _grey(name: str, values: Array) -> str:
+    meaning = "not reached" if name == "arrival_time" else "no hosts" if name.startswith("prevalence") else "no value"
+    return "" if np.isfinite(values).all() else meaning
+
+
+def _title(shown: Shown) -> str:
+    """The one colour of an even field is hard to read from a bar."""
+    values = shown.values
+    is_even = np.ptp(values) <= ROUND_OFF * np.abs(values).max()
+    return ": ".join(filter(None, [shown.title, f"{values[0] + 0.0:.3g} everywhere" if is_even else ""]))
+
+
+def paint_maps(
+    sheet: Sheet, result: Contents, panels: Sequence[Shown], choices: Choices, one_scale: bool = True
+) -> list[Canvas]:
+    mesh, units, everything = mesh_of(result), Units.of(result), np.array([each.values for each in panels])
+    bars = 0 if choices.colorbar is False else 1 if one_scale else len(panels)
+    shared = scale_of(panels[0].name, everything, choices) if one_scale else None
+    scales = [shared or scale_of(each.name, each.values, choices) for each in panels]
+    with canvases(sheet, mesh, result._landmarks(), units.length, len(panels), bars) as drawn:
+        for canvas, each, scale in zip(drawn, panels, scales, strict=False):
+            shown = canvas.paint(each.values, scale)
+            canvas.axes.set_title(each.title if sheet.given or len(drawn) > 1 else _title(each))
+            if not one_scale or canvas is drawn[-1]:
+                beside = [other.axes for other in drawn] if one_scale and len(drawn) > 1 else canvas.axes
+                where = {"location": "bottom", "aspect": 35} if is_wide(mesh) else {}
+                sheet.colour_bar(shown, beside, field_label(each.name, units), scale, choices, **where)
+    add_key(sheet, drawn[0].axes, _grey(panels[0].name, everything))
+    return drawn
+
+
+def plot_along(axes: Axes, result: Contents, curves: Sequence[Shown], choices: Choices) -> None:
+    """In 1D. Several curves are of one field at several times."""
+    mesh, units, name = mesh_of(result), Units.of(result), curves[0].name
+    if len(curves) == 1 and choices.cmap is not None:
+        raise InputError("has no effect on one curve, which is what a map in 1D is; leave it out", "cmap")
+    order, colours = np.argsort(mesh.points[:, 0]), colormaps.get_cmap(choices.cmap or COLOURS)
+    for share, each in zip(np.linspace(0, 0.85, len(curves)), curves, strict=True):
+        style: dict[str, Any] = {"color": colours(share), "label": each.title} if len(curves) > 1 else {}
+        axes.plot(mesh.points[order, 0], each.values[order], **style)
+    axes.set(xlabel=label("x", units.length), ylabel=field_label(name, units, 30), xlim=mesh.points[order[[0, -1]], 0])
+    choices.set_vertical(axes)
+    if name.startswith(SENSITIVITY) and not choices.log:
+        axes.axhline(0, color="gray", linewidth=0.5)
+    mark_on_line(axes, mesh, result._landmarks())
+    if len(curves) == 1:
+        axes.set_title(curves[0].title, loc="right" if axes.get_legend_handles_labels()[0] else "center")
+    legend(axes)
+
+
+def field_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    """Unless a field or a time is chosen, a front is shown on its way too."""
+    mesh, last = mesh_of(result), chosen_field(result, choices)
+    on_its_way = choices.field is None and choices.time is None and front_moved(result)
+    panels = [*(_course(result, last.name) if on_its_way else ()), last]
+    if mesh.dimension == 1:
+        plot_along(sheet.axes(), result, panels, choices)
         return
-    with Map(figure, result.mesh) as canvas:
-        canvas.key(name, COLOURS, colour_limits(values))
-        canvas.paint(values)
-        canvas.axes.set_title(title)
+    panels = [last] if sheet.given else panels
+    canvas = paint_maps(sheet, result, panels, choices)[0]
+    if last.name == "arrival_time":
+        canvas.contours(last.values, _round_times(last.values, 8))
+    elif on_its_way and len(panels) == 1 and "arrival_time" in result.fields:
+        canvas.contours(result.fields["arrival_time"], _round_times(result.fields["arrival_time"], 5), "t = {:g}")
 
 
-def arrival_map(figure: Figure, result: Contents, name: str) -> None:
-    assert result.mesh is not None
+def _round_times(arrival: Array, count: int) -> Array:
+    latest = np.fmax.reduce(arrival, initial=0)
+    levels = MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(0, latest)
+    return levels[levels < 0.98 * latest]
+
+
+def _course(result: Contents, name: str) -> list[Shown]:
+    times, units = frame_times(result), Units.of(result)
+    travelled = np.fmax.reduce(result.fields.get("arrival_time", times), initial=0) or times[-1]
+    numbers = sorted({int(np.abs(times - share * travelled).argmin()) for share in COURSE} - {len(times) - 1})
+    frames = [result.frames[number] for number in numbers]
+    return [
+        Shown(name, shown_values(each.fields, name, mesh_of(result)), time_label(each.time, units)) for each in frames
+    ]
+
+
+def arrival_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
     times = result.fields["arrival_time"]
-    limits = (0.0, colour_limits(times)[1])
-    levels = MaxNLocator(10).tick_values(*limits)
-    with Map(figure, result.mesh) as canvas:
-        canvas.key("arrival_time", TIME_COLOURS, limits)
-        canvas.paint(times, levels[(levels > 0) & (levels < 0.98 * limits[1])])
-        canvas.axes.set_title("grey: not reached" if np.isnan(times).any() else "")
+    paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0].contours(times, _round_times(times, 8))
+
+
+def space_time(sheet: Sheet, result: Contents, choices: Choices) -> None:
+    mesh, units, name = mesh_of(result), Units.of(result), field_name(result, choices.field)
+    order, count = np.argsort(mesh.points[:, 0]), len(result.frames)
+    frames = [result.frames[k] for k in np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(int))]
+    values = np.array([shown_values(frame.fields, name, mesh)[order] for frame in frames])
+    time = "time" if result.task == "evolve" else "time in the period"
+    axes = sheet.axes(xlabel=label("x", units.length), ylabel=label(time, units.time))
+    heat_map(sheet, axes, mesh.points[order, 0], [each.time for each in frames], values, name, units, choices)
+    mark_on_line(axes, mesh, result._landmarks(), "white")
+
+
+def heat_map(
+    sheet: Sheet, axes: Axes, x: Any, y: Any, values: Array, name: str, units: Units, choices: Choices
+) -> None:
+    """A cell for each value, about its point; or between edges, where those are given."""
+    scale = scale_of(name, values, choices)
+    edges = [
+        np.asarray(each) if len(each) > size else np.r_[each[0], np.convolve(each, [0.5, 0.5], "valid"), each[-1]]
+        for each, size in zip((x, y), values.shape[::-1], strict=True)
+    ]
+    # What has no logarithm is below the scale, and not missing.
+    values = np.maximum(values, scale.norm.vmin / 2) if choices.log else values
+    colours = scale.colours.with_extremes(bad=NO_VALUE)
+    shown = axes.pcolormesh(*edges, values, norm=scale.norm, cmap=colours, rasterized=values.size > 20_000)
+    shown.set(edgecolor="none" if shown.get_rasterized() else "face", linewidth=0.1)
+    sheet.colour_bar(shown, axes, field_label(name, units), scale, choices)
+
+
+def draw_mesh(sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str) -> None:
+    if mesh.dimension == 1:
+        sheet.axes(xlabel=label("x", unit), yticks=[]).plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "k|")
+        return
+    bad = assemble(mesh).bad_edges
+    with canvases(sheet, mesh, landmarks, unit, bars=0) as (canvas,):
+        canvas.wireframe(bad)
+    canvas.axes.set_title(f"{len(mesh.points)} nodes" + f", {len(bad)} bad edges in red" * bool(len(bad)))
+    add_key(sheet, canvas.axes)
 
 
 def mesh_map(figure: Figure, mesh: Mesh) -> None:
-    bad = assemble(mesh).bad_edges
-    if mesh.dimension == 1:
-        figure.add_subplot(xlabel="x", yticks=[]).plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "k|")
-        return
-    with Map(figure, mesh) as canvas:
-        canvas.wireframe(bad)
-        canvas.axes.set_title(
-            f"{len(mesh.points)} nodes, " + (f"{len(bad)} bad edges in red" if len(bad) else "no bad edges")
-        )
+    draw_mesh(Sheet(figure, rendered=True), mesh, {}, "km" if mesh.centre else "")
 
 
-def result_mesh(figure: Figure, result: Contents, name: str) -> None:
+def result_mesh(sheet: Sheet, result: Contents, choices: Choices) -> None:
     assert result.mesh is not None
-    mesh_map(figure, result.mesh)
-
-
-def animate(path: Path, result: Contents, name: str) -> None:
-    """A GIF, on one colour scale."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
-    assert result.mesh is not None
-    chosen = np.unique(np.linspace(0, len(result.frames) - 1, MOST_ANIMATED).round().astype(int))
-    frames = [
-        (frame.time, shown_values(frame.fields, name, result.mesh)) for frame in (result.frames[k] for k in chosen)
-    ]
-    figure, images = Figure(layout="constrained", dpi=100), []
-    paper = FigureCanvasAgg(figure)
-    with Map(figure, result.mesh, pixels=640) as canvas:
-        canvas.key(name, COLOURS, colour_limits(np.array([values for _, values in frames])))
-        for time, values in frames:
-            canvas.paint(values)
-            canvas.axes.set_title(f"t = {time:.3g}" if time < 100 else f"t = {time:.0f}")
-            paper.draw()
-            figure.set_layout_engine("none")
-            images.append(Image.fromarray(np.array(paper.buffer_rgba())).convert("RGB"))
-    # One palette for all frames, so that the colours do not flicker: the colour map, and greys for the lettering.
-    palette, greys = Image.new("P", (1, 1)), np.repeat(np.linspace(0, 1, 32), 3)
-    colours = np.append(colormaps[COLOURS](np.linspace(0, 1, 224))[:, :3], greys)
-    palette.putpalette(np.round(255 * colours).astype(np.uint8).tobytes())
-    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
-    first.save(path, save_all=True, append_images=rest, loop=0, duration=int(np.clip(4000 / len(images), 80, 300)))
+    draw_mesh(sheet, result.mesh, result._landmarks(), Units.of(result).length)

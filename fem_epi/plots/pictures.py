@@ -1,104 +1,149 @@
-"""Which pictures a result has, and drawing them to the screen or to its folder."""
+"""Which pictures a result has, by what it holds; and drawing them to the screen or to its folder."""
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
+from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError, suggest
-from fem_epi.plots import curves, maps
+from fem_epi.plots import curves, fronts, maps, sensitivity
+from fem_epi.plots.choices import Choices
+from fem_epi.plots.fields import field_name
 from fem_epi.plots.rendering import can_render
+from fem_epi.plots.sheet import Sheet, attempt, into
+from fem_epi.plots.sheet import on_screen as on_screen
+from fem_epi.plots.sheet import to_file as to_file
 from fem_epi.results.contents import Contents
 from fem_epi.results.folder import Folder
+from fem_epi.results.frames import mesh_of, nearest_frame
 
-Painter = Callable[[Figure, Contents, str], None]
 FALLBACK = (
     "pyvista cannot render here, so matplotlib drew the maps; on Debian, libegl1 and libgl1-mesa-dri give it OpenGL"
 )
+ANIMATION = "animation"
+LIMITS = ("vmin", "vmax")
+CURVE = (*LIMITS, "log")
+COLOURED = (*CURVE, "cmap", "colorbar")
 
 
-def available(result: Contents) -> dict[str, Painter]:
+class Picture(NamedTuple):
+    """`takes` names the choices that it has a use for."""
+
+    paint: Callable[[Sheet, Contents, Choices], None]
+    takes: tuple[str, ...] = ()
+
+
+def available(result: Contents) -> dict[str, Picture]:
     """The main one first."""
     mesh, tables, frames = result.mesh, result.tables, len(result.frames)
-    flat, wave = mesh is not None and mesh.dimension == 2, "profile" in tables
-    moved = np.isfinite(result.series.get("front_position", [])).sum() > 1
-    choices: dict[str, tuple[object, Painter]] = {
-        "profile": (wave, curves.profile),
-        "map": (frames and not wave, maps.field_map),
-        "arrival": (flat and frames and moved, maps.arrival_map),
-        "space-time": (not flat and frames > 2, curves.space_time),
-        "totals": (len(result.series.get("time", ())) > 1, curves.totals),
-        "ages": ("ages" in tables and result.task != "threshold", curves.by_age),
-        "infection-ages": (wave and result.model == "infection-age", curves.profile_by_age),
-        "history": ("history" in tables, curves.history),
-        "front": (moved, curves.front),
-        "dispersion": ("dispersion" in tables, curves.dispersion),
-        "mesh": (flat, maps.result_mesh),
+    flat, wave, moved = mesh is not None and mesh.dimension == 2, "profile" in tables, maps.front_moved(result)
+    ages = "prevalence" in tables.get("ages", ()) and result.task not in ("threshold", "sensitivity")
+    pictures: dict[str, tuple[object, Picture]] = {
+        "elasticities": (result.summary.get("elasticities"), Picture(sensitivity.elasticities)),
+        "profile": (wave, Picture(fronts.profile, ("field", *CURVE))),
+        "map": (frames and not wave, Picture(maps.field_map, ("field", "time", *COLOURED))),
+        "sensitivity": (sensitivity.sensitivity_fields(result), Picture(sensitivity.by_place, ("field", *COLOURED))),
+        "sensitivity-ages": ("sensitivity_ages" in tables, Picture(sensitivity.by_age, ("field", *LIMITS))),
+        "sensitivity-phases": ("sensitivity_phases" in tables, Picture(sensitivity.by_phase, ("field", *LIMITS))),
+        "arrival": (flat and moved and "arrival_time" in result.fields, Picture(maps.arrival_map, COLOURED)),
+        "space-time": (not flat and frames > 2, Picture(maps.space_time, ("field", *COLOURED))),
+        "totals": (len(result.series.get("time", ())) > 1, Picture(curves.totals, ("field", *CURVE))),
+        "ages": (ages, Picture(curves.by_age, ("field", *COLOURED))),
+        "shares": (ages and curves.compartments_in(result), Picture(curves.shares_by_age, ("field", *CURVE))),
+        "infection-ages": (wave and "infected_by_age" in result.state, Picture(fronts.profile_by_age, COLOURED)),
+        "history": ("history" in tables, Picture(curves.history, CURVE)),
+        "front": (moved, Picture(fronts.front, LIMITS)),
+        "dispersion": ("dispersion" in tables, Picture(fronts.dispersion, LIMITS)),
+        "mesh": (flat, Picture(maps.result_mesh)),
     }
-    return {name: painter for name, (wanted, painter) in choices.items() if wanted}
+    return {name: picture for name, (wanted, picture) in pictures.items() if wanted}
 
 
-def _field(result: Contents, field: str | None) -> str:
-    names = list(result.fields)
-    if field is not None and field not in names:
-        raise InputError(f"the result has no field {field!r}; {suggest(field, names)}")
-    favourites = [field, "leading_mode", "prevalence", result.summary.get("tracked"), "infected"]
-    return next((name for name in favourites if name in names), None) or ""
-
-
-def on_screen(draw: Callable[[Figure], None]) -> Figure:
-    """Through pyplot, so that `plt.show()` finds it. A notebook shows the figure that is returned, and only once."""
-    from matplotlib import pyplot
-
-    figure = pyplot.figure(layout="constrained")
-    draw(figure)
-    if "inline" in pyplot.get_backend():
-        pyplot.close(figure)
-    return figure
-
-
-def to_file(folder: Folder, name: str, draw: Callable[[Figure], None]) -> list[str]:
-    """A picture that fails costs only a note."""
-
-    def write() -> None:
-        figure = Figure(layout="constrained")
-        draw(figure)
-        with folder.writing(name) as path:
-            figure.savefig(path, dpi=200)
-
-    return _attempt(name, write)
-
-
-def _attempt(name: str, write: Callable[[], None]) -> list[str]:
-    try:
-        write()
-    except Exception as error:
-        return [f"{name} could not be drawn ({type(error).__name__}: {error})"]
-    return []
-
-
-def show(result: Contents, picture: str | None, field: str | None) -> Figure:
-    painters = available(result)
-    if (picture or next(iter(painters), "")) not in painters:
-        raise InputError(f"the result has no picture {picture or 'to draw'}; {suggest(picture, painters)}")
-    painter, name = painters[picture or next(iter(painters))], _field(result, field)
-    return on_screen(lambda figure: painter(figure, result, name))
-
-
-def draw_all(result: Contents, folder: Folder, field: str | None = None, suffix: str = "png") -> list[str]:
-    """Writes `pictures/`, and returns notes on what went otherwise than planned."""
-    name, painters = _field(result, field), available(result)
-    notes = [FALLBACK] if "mesh" in painters and not can_render() else []
-    for title, painter in painters.items():
-        notes += to_file(
-            folder, f"pictures/{title}.{suffix}", partial(lambda draw, figure: draw(figure, result, name), painter)
+def _chosen(pictures: dict[str, Picture], name: str | None, choices: Choices) -> Picture:
+    """Without a name, the first that has a use for the choices."""
+    made = choices.made()
+    if name is None:
+        name = next(
+            (name for name, each in pictures.items() if set(made) <= set(each.takes)), next(iter(pictures), None)
         )
+    if not isinstance(name, str) or name not in pictures:
+        raise InputError(f"the result has no picture {'to draw' if name is None else name}; {suggest(name, pictures)}")
+    for key in [key for key in made if key not in pictures[name].takes]:
+        takes = ", ".join(pictures[name].takes) or "no choices"
+        raise InputError(f"has no effect on the picture {name}, which takes {takes}; leave it out", key)
+    return pictures[name]
 
-    def animation() -> None:
-        with folder.writing("pictures/animation.gif") as path:
-            maps.animate(path, result, name)
 
-    if "mesh" in painters and len(result.frames) > 2:
-        notes += _attempt("pictures/animation.gif", animation)
+def show(result: Contents, name: str | None, choices: Choices, ax: Any) -> Figure:
+    picture = _chosen(available(result), name, choices)
+    return into(ax, lambda sheet: picture.paint(sheet, result, choices))
+
+
+def draw_all(
+    result: Contents, folder: Folder, choices: Choices | None = None, suffix: str = "png", only: str | None = None
+) -> list[str]:
+    """Writes `pictures/`, and returns notes on what went otherwise than planned.
+
+    The choices are for the `only` picture, or without one for those that show a field on the mesh.
+    """
+    choices, pictures = choices or Choices(), available(result)
+    if "mesh" in pictures and len(result.frames) > 2:
+        pictures[ANIMATION] = Picture(maps.field_map, ("field", *COLOURED))
+    if only is not None:
+        wanted = {only: choices}
+        _chosen(pictures, only, choices)
+    else:
+        wanted = _shared_out(result, pictures, choices)
+    has_maps = "mesh" in pictures and any(name in ("map", "arrival", "sensitivity", "mesh") for name in wanted)
+    is_rendered = ANIMATION in wanted or (has_maps and suffix == "png")
+    notes = [FALLBACK] if is_rendered and not can_render() else []
+    if choices.time is not None:
+        frame, remarks = nearest_frame(result, choices.time)
+        notes += remarks
+        wanted = {name: own if own.time is None else replace(own, time=frame.time) for name, own in wanted.items()}
+    for name, own in wanted.items():
+        stem = f"pictures/{name}{_variant(result, own)}"
+        if name == ANIMATION:
+            notes += attempt(f"{stem}.gif", partial(_write_animation, folder, f"{stem}.gif", result, own))
+        else:
+            notes += to_file(folder, f"{stem}.{suffix}", partial(_paint, pictures[name], result, own, suffix == "png"))
     return notes
+
+
+def _shared_out(result: Contents, pictures: dict[str, Picture], choices: Choices) -> dict[str, Choices]:
+    wanted = dict.fromkeys(pictures, Choices())
+    if choices.made():
+        mesh_of(result)
+        field_name(result, choices.field)
+        main = "map" if "map" in pictures else "profile"
+        _chosen(pictures, main, choices)
+        # In 1D the colours are those of the picture over space and time.
+        is_curve = "space-time" in pictures and choices.time is None
+        wanted[main] = replace(choices, cmap=None) if is_curve else choices
+        if choices.time is None:
+            wanted |= {name: choices for name in ("space-time", ANIMATION) if name in pictures}
+    return wanted
+
+
+def _variant(result: Contents, choices: Choices) -> str:
+    """So that a picture of another field or time has a file of its own."""
+    field = ""
+    if choices.field is not None:
+        plain = re.sub(r"[^\w.-]", "_", choices.field)[:80]
+        field = f"-{plain}" if plain == choices.field else f"-{plain}-{digest(list(choices.field.encode()))[:6]}"
+    return field if choices.time is None else f"{field}-t{choices.time:g}"
+
+
+def _paint(picture: Picture, result: Contents, choices: Choices, rendered: bool, figure: Figure) -> None:
+    picture.paint(Sheet(figure, rendered=rendered), result, choices)
+
+
+def _write_animation(folder: Folder, name: str, result: Contents, choices: Choices) -> None:
+    from fem_epi.plots.animation import animate
+
+    with folder.writing(name) as path:
+        animate(path, result, choices)

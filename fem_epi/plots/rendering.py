@@ -69,16 +69,17 @@ class Scene:
             off_screen=True, window_size=[max(2, round(pixels * side)) for side in self._sides]
         )
         self._plotter.set_background("white")
+        self._colours: Any = None
 
-    def field(self, values: Array, colours: Any, limits: tuple[float, float], contours: Array | None = None) -> Array:
+    def field(self, shares: Array, colours: Any) -> Array:
+        """`shares` run from 0 to 1 over the colour map. An actor is slow to make, so it is kept."""
+        if colours is self._colours:
+            self._surface.point_data["shares"][:] = shares
+            return self._image()
         self._plotter.clear_actors()
-        self._surface.point_data["values"] = np.nan_to_num(values, nan=2 * limits[1] - limits[0])
-        options = {"cmap": colours, "clim": limits, "lighting": False, "show_scalar_bar": False, "render": False}
-        self._plotter.add_mesh(
-            self._surface, scalars="values", above_color="lightgray" if np.isnan(values).any() else None, **options
-        )
-        if contours is not None and (lines := self._surface.contour(contours, scalars="values")).n_points:
-            self._plotter.add_mesh(lines.translate((0, 0, 0.01)), color="white", line_width=2, lighting=False)
+        self._surface.point_data["shares"], self._colours = np.array(shares), colours
+        options = {"lighting": False, "show_scalar_bar": False, "render": False}
+        self._plotter.add_mesh(self._surface, scalars="shares", cmap=colours, clim=(0, 1), **options)
         return self._image()
 
     def edges(self, marked: Array) -> Array:

@@ -19,7 +19,7 @@ def html_table(
     notes = "".join(f"<li><b>note:</b> {escape(text)}</li>" for text in warnings)
     return (
         '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p>{'<br>'.join([f'<b>{title}</b>', *details])}</p>"
+        f"<p>{'<br/>'.join([f'<b>{title}</b>', *details])}</p>"
         f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
         f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
     )

@@ -5,15 +5,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.results.notebook import html_table
 from fem_epi.results.report import notes
 from fem_epi.results.report import shown as as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "domain_r0", "r0")
 PRINTED = ("r0", "domain_r0", "prevalence", "minimal_speed", "measured_speed", "speed")
@@ -54,17 +58,30 @@ class Sweep:
         return np.array(values, float).reshape([len(each) for each in self.axes.values()])
 
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{number} {status}" for status, number in Counter(row["status"] for row in self.rows).items()
-        )
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+        return "\n".join([self._heading(), *lines, *(f"  {each}" for each in self._rest()), *notes(self._notes())])
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._cells()
+        return html_table([self._heading(), *self._rest()], rows, header, self._notes())
+
+    def _heading(self) -> str:
+        counts = Counter(row["status"] for row in self.rows)
+        return f"sweep over {', '.join(self.axes)}: " + ", ".join(f"{count} {each}" for each, count in counts.items())
+
+    def _rest(self) -> list[str]:
+        return [f"and {len(self.rows) - PRINTED_ROWS} more"] * (len(self.rows) > PRINTED_ROWS)
+
+    def _notes(self) -> list[str]:
         reasons = list(dict.fromkeys(row["reason"] for row in self.rows if row["reason"]))
         doubtful = [row for row in self.rows if row["warnings"] and not row["reason"]]
         doubts = [f"{len(doubtful)} points have warnings, such as: {row['warnings']}" for row in doubtful[:1]]
-        heading = f"sweep over {', '.join(self.axes)}: {counts}"
-        return "\n".join([heading, *self._lines(), *notes([*reasons[:5], *doubts, *self.warnings])])
+        return [*reasons[:5], *doubts, *self.warnings]
 
-    def _lines(self) -> list[str]:
-        """The main figures of the first points, in columns."""
+    def _cells(self) -> list[list[str]]:
+        """The names of the main columns, and then their values at the first points."""
         columns, rows = self.columns, self.rows[:PRINTED_ROWS]
         figures = [name for name in PRINTED if name in columns and name not in self.axes]
         figures += [name for name in columns if name.startswith("shares_")]
@@ -74,62 +91,40 @@ class Sweep:
         def cell(row: Mapping[str, Any], name: str) -> str:
             return "" if name not in row else f"{row[name]:.1e}" if name in errors else as_text(row[name])[-40:]
 
-        cells = [names, *([cell(row, name) for name in names] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-        return lines + [f"  and {len(self.rows) - len(rows)} more"] * (len(self.rows) > len(rows))
+        return [names, *([cell(row, name) for name in names] for row in rows)]
 
     def shown(self) -> str | None:
-        """The figure that the plot shows unless it is told."""
+        """The column that the plot shows unless it is told."""
         return next((name for name in HEADLINES if name in self.columns and np.isfinite(self[name]).any()), None)
 
-    def plot(self, name: str | None = None) -> Any:
-        """One figure of the summary over one or two keys, with where `r0 = 1`, as a matplotlib figure."""
-        from fem_epi.plots.pictures import on_screen
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """One column over one or two keys, with where `r0 = 1` and where there is no disease.
+
+        Args:
+            name: The column; by default the prevalence, or else a speed, or else the reproduction number.
+            ax: The matplotlib axes to draw into; by default those of a new figure, which is returned.
+        """
+        from fem_epi.plots.sheet import into
 
         if len(self.axes) not in (1, 2) or not (name or self.shown()):
             raise InputError("a plot needs one or two keys, and some point that was solved")
-        return on_screen(lambda figure: self.draw(figure, name))
+        return into(ax, lambda sheet: self.draw(sheet.figure, name, ax))
 
-    def draw(self, figure: Any, name: str | None = None) -> None:
-        from fem_epi.plots.maps import COLOURS, label
+    def draw(self, figure: "Figure", name: str | None = None, ax: "Axes | None" = None) -> None:
+        from fem_epi.plots.sheet import Sheet
+        from fem_epi.plots.studies import Swept, draw_sweep
 
         name = name or self.shown() or ""
+        values, columns = self[name], self.columns
+
+        def column(title: str) -> Array:
+            return self[title] if title in columns else np.full(values.shape, np.nan)
+
         # On a bounded habitat it is `domain_r0` that decides.
-        threshold = "domain_r0" if "domain_r0" in self.columns and name != "r0" else "r0"
-        values, r0 = self[name], self[threshold] if threshold in self.columns else np.full(self[name].shape, np.nan)
-        axes, places = figure.add_subplot(), []
-        for number, (axis, (key, given)) in enumerate(zip((axes.xaxis, axes.yaxis), self.axes.items(), strict=False)):
-            numeric = all(isinstance(value, Real) and np.isfinite(float(value)) for value in given)
-            place = np.array(given, float) if numeric else np.arange(len(given))
-            values, r0 = (np.take(each, np.argsort(place), axis=number) for each in (values, r0))
-            places.append(np.sort(place))
-            axis.set_label_text(label(key.removeprefix("parameters.").removeprefix("data.")))
-            if not numeric:
-                axis.set_ticks(
-                    place,
-                    [label(Path(each).name if key.endswith(("file", "outline")) else str(each)) for each in given],
-                )
-        crosses = (r0 < 1).any() and (r0 > 1).any()
-        if len(places) == 1:
-            axes.plot(places[0], values, "o-")
-            axes.set_ylabel(label(name))
-            for k in np.flatnonzero((r0[:-1] - 1) * (r0[1:] - 1) < 0):
-                share = (1 - r0[k]) / (r0[k + 1] - r0[k])
-                axes.axvline(
-                    places[0][k] + share * (places[0][k + 1] - places[0][k]),
-                    color="black",
-                    linestyle="--",
-                    label=f"{threshold} = 1",
-                )
-            if axes.get_legend_handles_labels()[0]:
-                axes.legend()
-            return
-        figure.colorbar(axes.pcolormesh(*places, values.T, cmap=COLOURS, shading="nearest"), label=label(name))
-        if crosses and min(values.shape) > 1:
-            contour = axes.contour(*places, r0.T, [1], colors="red")
-            for text in axes.clabel(contour, fmt={1: f"{threshold} = 1"}):
-                text.set_bbox({"facecolor": "white", "edgecolor": "none", "pad": 1})
+        threshold = "domain_r0" if "domain_r0" in columns and name != "r0" else "r0"
+        free = column("endemic") == 0 if "endemic" in columns else column(threshold) <= 1
+        errors = column(f"step_error_{name}") + np.nan_to_num(column(f"mesh_error_{name}"))
+        draw_sweep(Sheet(figure, ax), Swept(name, self.axes, values, errors, threshold, column(threshold), free))
 
 
 def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:

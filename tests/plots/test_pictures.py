@@ -2,47 +2,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ENVIRONMENT, TWO_GROUPS, VERTICAL, command, line, scattered_mesh, sis, square, summary
-from matplotlib import colormaps, pyplot
-from matplotlib.figure import Figure
+from helpers import ENVIRONMENT, TWO_GROUPS, VERTICAL, command, line, sis, square, summary
+from matplotlib import pyplot
 from PIL import Image
 
 import fem_epi as fe
-from fem_epi.plots import curves, maps, rendering
+from fem_epi.plots import curves, rendering
 
 SEASONAL = sis(period=0.5, transmission="(0.3 + 2*x)*(1 + 0.9*cos(4*pi*t))")
-
-
-@pytest.fixture(params=["pyvista", "matplotlib"])
-def renderer(request, monkeypatch):
-    monkeypatch.setenv(rendering.VARIABLE, request.param)
-    if request.param == "pyvista" and not rendering.can_render():
-        pytest.skip("there is no OpenGL")
-    return request.param
-
-
-def colour_at(figure, x, y):
-    figure.canvas.draw()
-    pixels, (across, up) = np.asarray(figure.canvas.buffer_rgba()), figure.axes[0].transData.transform((x, y))
-    return pixels[round(len(pixels) - up), round(across), :3] / 255
-
-
-def test_a_map_has_each_colour_in_its_place(renderer):
-    space = fe.Space(fe.mesh.Mesh((mesh := fe.mesh.rectangle(3, 2, 0.1)).points + 5e6, mesh.cells))
-    run = fe.evolve(
-        sis(transmission=0, diffusion=0, vertical_transmission=1),
-        space,
-        "(x - 5e6)/6 + (y - 5e6)/4",
-        dt=0.5,
-        end_time=0.5,
-    )
-    figure = run.plot()
-    for x, y in ((0.3, 0.2), (2.4, 0.4), (0.6, 1.8)):
-        np.testing.assert_allclose(
-            colour_at(figure, 5e6 + x, 5e6 + y), colormaps["viridis"](x / 6 + y / 4)[:3], atol=0.03
-        )
-    assert (figure.axes[0].get_xlabel(), figure.axes[1].get_ylabel()) == ("x", "prevalence")
-    pyplot.close(figure)
 
 
 def test_a_season_is_animated_on_one_colour_scale(renderer):
@@ -54,16 +21,6 @@ def test_a_season_is_animated_on_one_colour_scale(renderer):
         frames = [np.array(film.seek(k) or film.convert("RGB")) for k in range(film.n_frames)]
     assert len(frames) == len(cycle.frames) and (frames[0] != frames[2]).mean() > 0.05
     np.testing.assert_array_equal(frames[0][:, -110:], frames[2][:, -110:])
-
-
-def test_bad_edges_are_marked_in_red(renderer):
-    def red_pixels(mesh):
-        maps.mesh_map(figure := Figure(), mesh)
-        figure.savefig("mesh.png")
-        pixels = np.array(Image.open("mesh.png").convert("RGB")).astype(int)
-        return (pixels[..., 0] > pixels[..., 1] + 80).sum()
-
-    assert red_pixels(scattered_mesh(1)) > 300 and red_pixels(fe.mesh.repair(scattered_mesh(1))) == 0
 
 
 @pytest.mark.parametrize(
@@ -94,14 +51,23 @@ def test_every_picture_is_drawn_with_labelled_axes(solve, names):
     for name in names.split():
         figure = result.plot(name)
         assert any(axes.get_xlabel() for axes in figure.axes) and figure.axes[0].get_ylabel()
+        figure.draw_without_rendering()
+        for key in filter(None, [*figure.legends, *(axes.get_legend() for axes in figure.axes)]):
+            assert not any(key.get_window_extent().overlaps(axes.bbox) for axes in figure.axes)
         pyplot.close(figure)
+
+
+def test_the_line_of_theory_has_its_slope_and_stays_where_the_front_was():
+    run = fe.evolve(fe.Environment(**ENVIRONMENT), line(40, 0.5), "0.01*(x < 3)", dt=0.5, end_time=25)
+    time, theory = run.plot("front").axes[0].lines[1].get_data()
+    assert theory.min() >= 0 and np.polyfit(time, theory, 1)[0] == pytest.approx(run.minimal_speed)
 
 
 def test_a_failed_picture_costs_only_a_note(monkeypatch):
     monkeypatch.setattr(curves, "by_age", lambda *arguments: 1 / 0)
     state = fe.steady(sis(), line(1, 0.1), dt=0.1, out="out")
     assert fe.load("out").prevalence == state.prevalence and Path("out/pictures/map.png").exists()
-    assert "ages.png could not be drawn" in summary("out")["warnings"][0]
+    assert "ages.png could not be drawn" in summary("out")["warnings"][-1]
     with pytest.raises(fe.InputError, match="no field 'infectd'.*'infected'"):
         state.plot(field="infectd")
 

@@ -1,0 +1,92 @@
+"""A result's fields at a time, and at a place."""
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.checks import described
+from fem_epi.core.errors import InputError, ResultWarning
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.probing import point_weights
+from fem_epi.results.contents import Contents
+from fem_epi.results.vtk import Frame, SavedFrames
+
+# As a share of the time between frames, round-off and a time typed as 0.333.
+SAME_TIME = 0.01
+
+
+def mesh_of(result: Contents) -> Mesh:
+    if result.mesh is None or not result.frames:
+        cure = "give the task a space" if result.mesh is None else "resume the run"
+        raise InputError(f"this result has no fields; {cure}")
+    return result.mesh
+
+
+def frame_times(result: Contents) -> Array:
+    frames = result.frames
+    times = (
+        [at for _, (at, _) in frames._entries] if isinstance(frames, SavedFrames) else [each.time for each in frames]
+    )
+    return np.array(times, float)
+
+
+def is_cycle(result: Contents) -> bool:
+    return result.task != "evolve" and len(result.frames) > 1
+
+
+def period_of(times: Array) -> float:
+    """Of evenly spaced phases that start at 0."""
+    return float(times[-1] + times[1])
+
+
+def frame_at(result: Contents, time: Any) -> Frame:
+    frame, remarks = nearest_frame(result, time)
+    for text in remarks:
+        warnings.warn(text, ResultWarning, stacklevel=2)
+    return frame
+
+
+def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
+    """With a remark if it is of another time. A cycle repeats, and a steady state holds at all times."""
+    if isinstance(time, bool) or not isinstance(time, Real) or not math.isfinite(time):
+        raise InputError(f"must be one finite number, not {described(time)}", "time")
+    times, time = frame_times(result), float(time)
+    gaps, slack = np.abs(times - time), SAME_TIME * np.diff(times).min(initial=times[-1] or 1)
+    if is_cycle(result):
+        gaps = np.minimum(gaps % period_of(times), -gaps % period_of(times))
+    elif result.task != "evolve":
+        return result.frames[0], []
+    elif not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(f"is {time:g}, but the fields were saved from {times[0]:g} to {times[-1]:g}", "time")
+    frame = result.frames[int(gaps.argmin())]
+    remark = f"no fields were saved at t = {time:g}, so these are the nearest, of t = {frame.time:g}"
+    return frame, [remark] * bool(gaps.min() > slack)
+
+
+def with_hosts(fields: dict[str, Array], name: str) -> Array | None:
+    """Where a prevalence has a value, or None if the field has one everywhere. The files hold 0 at the other nodes."""
+    hosts = fields.get("hosts" + name.removeprefix("prevalence"), fields.get("hosts"))
+    return hosts > 0 if name.startswith("prevalence") and hosts is not None and not hosts.all() else None
+
+
+def free_name(name: str, taken: Any) -> str:
+    """A user's field gives way to a column or a coordinate of ours."""
+    return free_name(f"field_{name}", taken) if name in taken else name
+
+
+def values_at(result: Contents, **place: Any) -> dict[str, Array]:
+    weights = point_weights(mesh_of(result), **place)
+    shape = np.broadcast_shapes(*(np.shape(each) for each in place.values() if each is not None))
+    rows: dict[str, list[Array]] = {}
+    for frame in result.frames:
+        for name, field in frame.fields.items():
+            values = weights @ field
+            if (known := with_hosts(frame.fields, name)) is not None:
+                share = weights @ (1.0 * known)
+                values = np.where(share > 0, ratio(values, share), np.nan)
+            rows.setdefault(name, []).append(values.reshape(shape))
+    return {"time": frame_times(result)} | {free_name(name, ["time"]): np.array(each) for name, each in rows.items()}

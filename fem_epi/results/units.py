@@ -1,0 +1,53 @@
+"""The names of a result's units, from `[output] units`. A unit that is not known is the empty string."""
+
+from dataclasses import dataclass
+
+from fem_epi.results.contents import Contents
+
+SENSITIVITY = "sensitivity_"
+# Ratios; and the agents in the environment, which are not counted as hosts are.
+WITHOUT_UNIT = ("prevalence", "leading_mode", "lyapunov", "agents")
+
+
+def singular(unit: str) -> str:
+    """As in "km/year". A short unit, such as ms, is no plural."""
+    return unit.removesuffix("s") if len(unit) > 3 else unit
+
+
+@dataclass(frozen=True)
+class Units:
+    time: str = ""
+    length: str = ""
+    hosts: str = ""
+    dimension: int = 1
+
+    @classmethod
+    def of(cls, result: Contents) -> "Units":
+        """A mesh that was projected from degrees is in km."""
+        mesh = result.mesh
+        known = {"length": "km"} if mesh and mesh.centre else {}
+        return cls(**known | (result.summary.get("units") or {}), dimension=mesh.dimension if mesh else 1)
+
+    @property
+    def area(self) -> str:
+        return self.length and singular(self.length) + "²" * (self.dimension == 2)
+
+    @property
+    def speed(self) -> str:
+        return self.length and self.time and f"{self.length}/{singular(self.time)}"
+
+    def of_total(self, name: str) -> str:
+        if name.startswith((*WITHOUT_UNIT, SENSITIVITY)):
+            return ""
+        return (
+            self.hosts and self.time and f"{self.hosts}/{singular(self.time)}"
+            if name.startswith("incidence")
+            else self.hosts
+        )
+
+    def of_field(self, name: str) -> str:
+        if name == "arrival_time":
+            return self.time
+        if name.startswith(SENSITIVITY):
+            return self.area and f"per {self.area}"
+        return self.of_total(name) and self.area and f"{self.of_total(name)} per {self.area}"
