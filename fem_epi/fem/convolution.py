@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.fem.dispersal import Dispersal
 from fem_epi.mesh.mesh import Mesh
@@ -21,6 +22,8 @@ from fem_epi.simd.correlation import correlate
 SAMPLES = 3
 # The most grid cells that a kernel may reach over, on a line and in the plane.
 MAX_REACH = {1: 600, 2: 80}
+# The cells of a grid are no wider than the domain, so a kernel that dwarfs it covers very many.
+MAX_STENCIL = 2e6
 
 
 class Convolution:
@@ -30,6 +33,9 @@ class Convolution:
         dimension, corner, extent = mesh.dimension, mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
         reach = kernel.reach(dimension, 1e-14 if dimension == 1 else 1e-9)
         counts = np.maximum(np.round(extent / max(mesh.size, reach / MAX_REACH[dimension])), 1).astype(int)
+        if not math.prod(2 * reach / (extent / counts)) <= MAX_STENCIL:
+            cure = "give the kernel's width and the mesh in the same unit"
+            raise InputError(f"is {extent.min():.3g} across, but the kernel reaches {reach:.3g}; {cure}", "mesh")
         require_memory(100.0 * math.prod(counts.tolist()), "the grid for the kernel", "use a larger size", "mesh.size")
         spacing = extent / counts
         # A rim of one cell, so that every node lies between cell centres.

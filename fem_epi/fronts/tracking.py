@@ -51,6 +51,7 @@ class FrontMarks:
 
     Arrivals that rest on next to nothing are looked for in the sum of the densities that `infected` names; it is left
     empty where `extinction` rules them out. `jump` is how far the infection can pass without crossing the ground.
+    `monitors` add columns to the series, and `fields` adds to the frame at a time.
     """
 
     seed: Array
@@ -62,6 +63,7 @@ class FrontMarks:
     season: Callable[[float], float] | None = None
     infected: Sequence[str] = ()
     jump: float = 0.0
+    fields: Callable[[float], dict[str, Array]] | None = None
 
 
 class FrontTracker:
@@ -108,7 +110,8 @@ class FrontTracker:
         return totals | {name: monitor() for name, monitor in self._marks.monitors.items()}
 
     def fields(self, step: int) -> dict[str, Array]:
-        return {**self._densities, "arrival_time": self.arrival}
+        derived = self._marks.fields(step * self._dt) if self._marks.fields else {}
+        return {**derived, **self._densities, "arrival_time": self.arrival}
 
     def snapshot(self) -> Snapshot:
         own = {"arrival": self.arrival, "peak": self._peak, "smallest": np.array(self.smallest)}

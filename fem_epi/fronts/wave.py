@@ -12,6 +12,8 @@ from fem_epi.core.arrays import Array
 # Of order 5 and 6, on the offsets −3 to 3. The first leans upwind, so a species that does not diffuse needs no more.
 FIRST = np.array([0, 3, -30, -20, 60, -15, 2]) / 60
 SECOND = np.array([2, -27, 270, -490, 270, -27, 2]) / 180
+# A cubic spline all but forgets the points that are this many away.
+SPLINE_REACH = 20
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,14 @@ class Line:
 def crossing(z: Array, values: Array, level: float) -> float:
     """The rightmost place where the values pass the level."""
     from scipy.interpolate import CubicSpline
+    from scipy.optimize import brentq
 
-    roots = CubicSpline(z, values).solve(level, extrapolate=False)
-    return float(roots.max()) if len(roots) else math.nan
+    passes = np.flatnonzero(np.diff(values > level))
+    if not len(passes):
+        return math.nan
+    near = slice(max(passes[-1] - SPLINE_REACH, 0), passes[-1] + SPLINE_REACH + 2)
+    spline = CubicSpline(z[near], values[near] - level)
+    return float(brentq(spline, z[passes[-1]], z[passes[-1] + 1], xtol=1e-12 * (z[1] - z[0])))
 
 
 def peak(values: Array) -> float:
@@ -95,8 +102,9 @@ def peak(values: Array) -> float:
     from scipy.interpolate import CubicSpline
 
     top = int(values.argmax())
+    near = np.arange(max(top - SPLINE_REACH, 0), min(top + SPLINE_REACH + 1, len(values)))
     around = np.linspace(max(top - 1, 0), min(top + 1, len(values) - 1), 201)
-    return float(CubicSpline(np.arange(len(values)), values)(around).max())
+    return float(CubicSpline(near, values[near])(around).max())
 
 
 def approach_rate(diffusion: float, speed: float, slope: float, decay_rate: float) -> float:

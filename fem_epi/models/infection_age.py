@@ -8,8 +8,19 @@ import numpy as np
 from fem_epi.core.errors import InputError, blame
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.named import Data
-from fem_epi.data.settings import NumberSetting, Parser, Rate, Setting, not_negative, positive_or_infinite, rate
+from fem_epi.data.settings import (
+    NumberSetting,
+    OptionalNumberSetting,
+    Parser,
+    Rate,
+    Setting,
+    not_negative,
+    positive,
+    positive_or_infinite,
+    rate,
+)
 from fem_epi.models.model import Model
+from fem_epi.models.reaction_diffusion import timed_rate
 
 ByGroup = Setting[Rate | Sequence[Rate | Sequence[Rate]], Any]
 
@@ -58,6 +69,15 @@ class InfectionAge(Model):
 
     The diffusions, `recovery` μ_R and `mortality` μ_M are one value or one for each group. K_gh is `transmission[g][h]`
     from the age `latency[g][h]` on: the row catches it and the column gives it. `max_age` may be infinite.
+
+    Example:
+        With a latency of 0.4, a share exp(−0.4) of the infected live to be infectious.
+
+        >>> model = fe.InfectionAge(
+        ...     max_age="inf", susceptible_diffusion=1, infected_diffusion=1, transmission=3, latency=0.4, recovery=1
+        ... )
+        >>> round(fe.threshold(model).r0, 3)
+        2.011
     """
 
     name = "infection-age"
@@ -69,10 +89,15 @@ class InfectionAge(Model):
     susceptible_diffusion: ByGroup = Setting(nested(rate("x"), 1), "d_S, of place.", "L²/T")
     infected_diffusion: ByGroup = Setting(nested(rate("x"), 1), "d_I, of place.", "L²/T")
     recovered_diffusion: ByGroup = Setting(nested(rate("x"), 1), "d_R, of place.", "L²/T", default=0.0)
-    transmission: ByGroup = Setting(nested(rate("ax"), 2), "K, of the age of infection `a` and place.", "L²/(N T)")
+    transmission: ByGroup = Setting(
+        nested(timed_rate("ax"), 2), "K, of the age of infection `a`, time `t` and place.", "L²/(N T)"
+    )
     latency: ByGroup = Setting(nested(not_negative, 2), "The age of infection from which K counts.", "T", default=0.0)
-    recovery: ByGroup = Setting(nested(rate("ax"), 1), "μ_R, of `a` and place.", "1/T", default=0.0)
-    mortality: ByGroup = Setting(nested(rate("ax"), 1), "μ_M, of `a` and place.", "1/T", default=0.0)
+    recovery: ByGroup = Setting(nested(timed_rate("ax"), 1), "μ_R, of `a`, `t` and place.", "1/T", default=0.0)
+    mortality: ByGroup = Setting(nested(timed_rate("ax"), 1), "μ_M, of `a`, `t` and place.", "1/T", default=0.0)
+    period: OptionalNumberSetting = Setting(
+        positive, "The time after which rates that depend on `t` repeat.", "T", default=None
+    )
 
     def _complete(self) -> None:
         lists = [value for value in (self.groups, self.transmission, *self._values.values()) if isinstance(value, list)]
@@ -85,7 +110,7 @@ class InfectionAge(Model):
         }
         self.recoveries: list[Coefficient] = self._each("recovery")
         self.mortalities: list[Coefficient] = self._each("mortality")
-        self.kernels: list[list[Coefficient]] = self._square("transmission")
+        self.transmissions: list[list[Coefficient]] = self._square("transmission")
         self.latencies = np.array(self._square("latency"))
 
     @property
@@ -95,7 +120,16 @@ class InfectionAge(Model):
     @property
     def rates(self) -> list[Coefficient]:
         """All that may depend on the age of infection."""
-        return [*(each for row in self.kernels for each in row), *self.recoveries, *self.mortalities]
+        return [*(each for row in self.transmissions for each in row), *self.recoveries, *self.mortalities]
+
+    @property
+    def timed(self) -> list[Coefficient]:
+        """The rates that depend on time."""
+        return list(dict.fromkeys(each for each in self.rates if each.depends_on("t")))
+
+    @property
+    def is_seasonal(self) -> bool:
+        return bool(self.period and self.timed)
 
     @property
     def varies_in_space(self) -> list[str]:

@@ -61,3 +61,8 @@ def test_several_columns_and_the_transpose(shape, width):
 def test_what_is_no_kernel_is_refused(kernel):
     with pytest.raises(fe.InputError, match="parameters.kernel"):
         fe.Environment(**ENVIRONMENT, kernel=kernel)
+
+
+def test_a_kernel_that_dwarfs_the_domain_is_refused():
+    with pytest.raises(fe.InputError, match="same unit"):
+        Convolution(Dispersal({"shape": "gaussian", "width": 1}, "kernel", {}), fe.mesh.interval(1e-7, 5e-8))

@@ -147,3 +147,16 @@ def test_slower_waves_are_refused_with_the_minimal_speed():
         fe.profile(fe.InfectionAge(**SIR), speed=1.99)
     with pytest.raises(fe.InputError, match="no wave"):
         fe.profile(fe.InfectionAge(**SIR | {"transmission": 0.9}))
+
+
+@pytest.mark.parametrize(
+    ("changes", "speed", "words"),
+    [
+        ({}, 1e50, "wave.speed: is more than"),
+        ({"transmission": 1e6}, None, "parameters.transmission: gives r0"),
+        ({"infected_diffusion": 1e-12}, None, "no grid"),
+    ],
+)
+def test_a_wave_that_no_grid_holds_is_refused(changes, speed, words):
+    with pytest.raises(fe.InputError, match=words):
+        fe.profile(fe.InfectionAge(**TWO_GROUPS | changes), speed=speed)

@@ -1,108 +1,176 @@
-"""The course of an infection: survival and infectivity by its age, and how far they need be followed."""
+"""The course of an infection on a grid of ages: who survives each half step, and how infectious each cohort is.
+
+A cohort's infectivity is the transmission's mean under a hat function, so a latency may fall anywhere. A rate that
+follows time enters by its mean over each half step, so a campaign too may start and stop anywhere.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
-from fem_epi.core.quadrature import Panels, merged, resolving_edges
+from fem_epi.core.quadrature import Panels, merged
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
-from fem_epi.models.infection_age import InfectionAge
+from fem_epi.schemes.infection_age.rates import Rates
+from fem_epi.schemes.infection_age.span import Span
+from fem_epi.solvers.options import divides
+
+# Rates that vary in space are evaluated on no more entries than this at once.
+CHUNK = 4_000_000
+# Far more than any accuracy needs, and each step costs in proportion.
+MAX_AGES = 50_000
+# The courses of a period's half steps are kept while they take no more bytes than this.
+KEPT_BYTES = 200e6
+
+
+def count_ages(span: Span, dt: float, key: str) -> int:
+    """The steps that reach the span's end. `key` is the setting that made it long."""
+    if not span.end / dt <= MAX_AGES:
+        # Whichever of the two is further from an ordinary size is the likelier slip.
+        raise InputError(
+            f"infections are followed to an age of {span.end:g} in steps of {dt:g}, and {MAX_AGES:,} steps are the "
+            f"most; use a larger dt, or a shorter {key.rpartition('.')[2]}",
+            key if span.end * dt > 1 else "numerics.dt",
+        )
+    return math.ceil(span.end / dt - 1e-6)
+
+
+class Ages:
+    """Cohorts at `0, dt, …, steps dt`. If `pooled`, the last holds all that are older too."""
+
+    def __init__(self, span: Span, steps: int, dt: float, pooled: bool) -> None:
+        self.steps, self.dt, self.pooled, self.span = steps, dt, pooled, span
+        self.halves = dt / 2 * np.arange(2 * (steps + pooled) + 1)
+        self.panels = Panels(merged(self.halves, span.edges[span.edges < self.halves[-1] * (1 - 1e-9)]), order=4)
+        self.at_halves = np.searchsorted(self.panels.edges, self.halves * (1 - 1e-11))
+        below, part = np.divmod(self.panels.nodes / dt, 1)
+        rows, columns = np.tile(np.arange(len(part)), 2), np.concatenate([below, below + 1]).astype(int)
+        hats = np.concatenate([1 - part, part]) * np.tile(self.panels.weights, 2)
+        matrix = sparse.csr_array((hats, (rows, columns)), shape=(len(part), steps + 2))
+        self.hats, self.past_hats = matrix[:, :-1], matrix[:, [-1]].toarray()[:, 0]
+        # Half of the last cohort is past a finite `max_age`.
+        self.counted = np.append(np.ones(steps), 1.0 if pooled else 0.5)
 
 
 @dataclass(frozen=True)
-class Span:
-    """Ages are followed to `end`. Beyond it the rates are `constant`, or the infectivity is `cut`, or life is over.
+class HalfStep:
+    """By group, as (nodes or 1, cohorts): who `survive`, `recover` and `die`, and `infectivity[catcher][giver]`."""
 
-    `edges` resolve the rates up to there.
-    """
-
-    end: float
-    edges: Array
-    constant: bool = False
-    cut: bool = False
+    survive: list[Array]
+    recover: list[Array]
+    die: list[Array]
+    infectivity: list[list[Array]]
 
 
-def values_of(rate: Coefficient, sites: Sites | None, ages: Array) -> Array:
-    """(sites or 1, ages)"""
-    values = rate(sites, a=ages[None, :])
-    return np.broadcast_to(values, (len(values), len(ages)))
+class Course:
+    """`moments` are the rates at the times that stand for the run, and `jumps` the times at which one jumps."""
+
+    def __init__(self, ages: Ages, moments: Sequence[Rates], jumps: Sequence[float]) -> None:
+        self.ages, self._moments, self._jumps, self._rates = ages, moments, np.array(jumps), moments[0]
+        self.model = model = self._rates.model
+        repeats = model.is_seasonal and model.period and divides(ages.dt, model.period)
+        self._cycle = round(2 * (model.period or 0) / ages.dt) if repeats else 0 if model.timed else 2
+        self._kept: dict[int, HalfStep] = {}
+        self._fixed: dict[tuple[object, ...], Array] = {}
+        self._bytes = 0
+
+    def half_step(self, number: int) -> HalfStep:
+        """Counted from time 0."""
+        number = number % self._cycle if self._cycle else number
+        if number in self._kept:
+            return self._kept[number]
+        start, length, groups = number * self.ages.dt / 2, self.ages.dt / 2, range(self.model.count)
+        jumps = self._jumps
+        if self.model.period:
+            jumps = start + (np.append(jumps, 0) - start) % self.model.period
+        rates = self._rates.over(start, start + length, jumps.tolist())
+        shares = [self._removal(rates, group)[..., number % 2 :: 2] for group in groups]
+        survive, recover, die = ([np.ascontiguousarray(each[fate]) for each in shares] for fate in range(3))
+        infectivity = [[self._infectivity(rates, catcher, giver) for giver in groups] for catcher in groups]
+        half = HalfStep(survive, recover, die, infectivity)
+        self._bytes += sum(each.nbytes for part in (survive, recover, die, *infectivity) for each in part)
+        if self._cycle == 2 or (self._cycle and self._bytes < KEPT_BYTES):
+            self._kept[number] = half
+        return half
+
+    def _removal(self, rates: Rates, group: int) -> Array:
+        """The shares that survive, recover and die in each half of each cohort's step, as (3, nodes or 1, halves)."""
+        ages, inputs = self.ages, (self.model.recoveries[group], self.model.mortalities[group])
+
+        def shares(here: Rates) -> Array:
+            if _any(inputs, "a") or self.model.max_age < ages.halves[-1] * (1 - 1e-9):
+                losses, cured = (
+                    np.diff(ages.panels.running_integral(rate(group, ages.panels.nodes))[1][:, ages.at_halves])
+                    for rate in (here.removal, here.recovery)
+                )
+            else:
+                losses, cured = (rate(group, ages.halves[:1]) * ages.dt / 2 for rate in (here.removal, here.recovery))
+            removed, recovering = -np.expm1(-losses), ratio(cured, losses)
+            fates = np.stack([np.exp(-losses), removed * recovering, removed * np.abs(1 - recovering)])
+            return np.broadcast_to(fates, (*fates.shape[:2], len(ages.halves) - 1))
+
+        return self._tabled(("removal", group), shares, rates, inputs, _any(inputs, "t"))
+
+    def _infectivity(self, rates: Rates, catcher: int, giver: int) -> Array:
+        model, nodes = self.model, self.ages.panels.nodes
+        rate, removals = model.transmissions[catcher][giver], (model.recoveries[giver], model.mortalities[giver])
+        key = ("infectivity", catcher, giver)
+        if rate.depends_on("a") or not rate.depends_on("t"):
+
+            def weights(here: Rates) -> Array:
+                return self._under_hats(here.transmission(catcher, giver, nodes), here.sites, giver)
+
+            return self._tabled(key, weights, rates, (rate, *removals), rate.depends_on("t"))
+        infectious = ((nodes >= model.latencies[catcher, giver]) & (nodes <= model.max_age))[None]
+        shape = self._tabled(key, lambda here: self._under_hats(infectious, here.sites, giver), rates, removals, False)
+        return rates.of(rate, nodes[:1]) * shape
+
+    def _under_hats(self, values: Array, sites: Sites | None, group: int) -> Array:
+        """A cohort holds its survival to its own age already. That is divided out cohort by cohort, against underflow.
+
+        Survival only shapes the density between two cohorts, so where it changes in time the highest serves.
+        """
+        ages, hats = self.ages, self.ages.hats.tocoo()
+        is_timed = _any((self.model.recoveries[group], self.model.mortalities[group]), "t")
+        moments = self._moments if is_timed else self._moments[:1]
+        removal = reduce(np.minimum, (replace(each, sites=sites).removal(group, ages.panels.nodes) for each in moments))
+        lost, lost_by = ages.panels.running_integral(removal)
+        relative = hats.data * np.exp(np.minimum(lost_by[:, ages.at_halves[2 * hats.col]] - lost[:, hats.row], 300))
+        sums = sparse.csr_array((np.ones(hats.nnz), (np.arange(hats.nnz), hats.col)), shape=(hats.nnz, ages.steps + 1))
+        infectivity = np.ascontiguousarray((values[:, hats.row] * relative) @ sums / ages.dt)
+        # The newest cohort is on average half full while it is being infected.
+        infectivity[:, 0] *= 2
+        infectivity[:, -1] *= not ages.span.cut
+        return infectivity
+
+    def _tabled(
+        self,
+        key: tuple[object, ...],
+        function: Callable[[Rates], Array],
+        rates: Rates,
+        inputs: Sequence[Coefficient],
+        changes: bool,
+    ) -> Array:
+        """The function on all the sites, a chunk at a time. It is kept unless it `changes` in time."""
+        if key in self._fixed:
+            return self._fixed[key]
+        sites = rates.sites
+        chunks = math.ceil(len(sites) * len(self.ages.panels.nodes) / CHUNK) if sites and _any(inputs, "x") else 1
+        if sites and chunks > 1:
+            parts = (Sites(sites.mesh, corners) for corners in np.array_split(sites.corners, min(chunks, len(sites))))
+            values = np.concatenate([function(replace(rates, sites=part)) for part in parts], axis=-2)
+        else:
+            values = function(rates)
+        if not changes:
+            self._fixed[key] = values
+        return values
 
 
-def removal(model: InfectionAge, group: int, sites: Sites | None, ages: Array) -> Array:
-    return values_of(model.recoveries[group], sites, ages) + values_of(model.mortalities[group], sites, ages)
-
-
-def kernel(model: InfectionAge, catcher: int, giver: int, sites: Sites | None, ages: Array) -> Array:
-    """The rate is not evaluated before the latency, where it need make no sense."""
-    late = ages >= model.latencies[catcher, giver]
-    values = values_of(model.kernels[catcher][giver], sites, ages[late])
-    whole = np.zeros((len(values), len(ages)))
-    whole[:, late] = values
-    return whole
-
-
-def find_span(model: InfectionAge, site: Sites | None, tolerance: float) -> Span:
-    if model.max_age < math.inf:
-        return Span(model.max_age, _edges(model, site, model.max_age))
-    latest = float(model.latencies.max())
-    if not any(rate.depends_on("a") for rate in model.rates):
-        return Span(latest, _edges(model, site, latest), constant=True)
-    # Go out in doublings, so that a rate which overflows at great ages is never asked for them.
-    end = max(2 * latest, 1e-3)
-    while end < 1e8:
-        edges = _edges(model, site, end)
-        panels = Panels(edges)
-        left, lives = _still_to_come(model, site, panels)
-        if settled := _settles(model, site, panels, latest):
-            return Span(settled, _edges(model, site, settled), constant=True)
-        if left[np.searchsorted(edges, end / 2)] < tolerance and (left[0] > 0 or lives < tolerance):
-            cut = max(float(edges[np.argmax(left < tolerance)]), latest, end / 64)
-            return Span(cut, _edges(model, site, cut), cut=True)
-        end *= 2
-    raise InputError(
-        "is infinite, but the infectivity never dies away; give a finite one, or some recovery", "parameters.max_age"
-    )
-
-
-def _rates(model: InfectionAge, site: Sites | None, ages: Array) -> Array:
-    groups = range(model.count)
-    kernels = [kernel(model, g, h, site, ages) for g in groups for h in groups]
-    return np.vstack([*kernels, *(values_of(rate, site, ages) for rate in (*model.recoveries, *model.mortalities))])
-
-
-def _edges(model: InfectionAge, site: Sites | None, end: float) -> Array:
-    """Graded after each latency, where a fast-growing epidemic puts all its weight."""
-    if end == 0:
-        return np.zeros(1)
-    starts = np.unique([0, *model.latencies[model.latencies < end]])
-    graded = (starts[:, None] + (end - starts[:, None]) * np.append(0, 2.0 ** -np.arange(5, 16))).ravel()
-    return resolving_edges(lambda ages: _rates(model, site, ages), merged(np.linspace(0, end, 49), graded))
-
-
-def _still_to_come(model: InfectionAge, site: Sites | None, panels: Panels) -> tuple[Array, float]:
-    """The share of the infectivity beyond each edge, and the most that survive to the last."""
-    density, lives = np.zeros(len(panels.nodes)), 0.0
-    for h in range(model.count):
-        lost, lost_by = panels.running_integral(removal(model, h, site, panels.nodes)[0])
-        density += np.exp(-lost) * sum(kernel(model, g, h, site, panels.nodes)[0] for g in range(model.count))
-        lives = max(lives, math.exp(-lost_by[-1]))
-    by_panel = (density * panels.weights).reshape(len(panels.edges) - 1, -1).sum(axis=1)
-    left = np.append(np.cumsum(by_panel[::-1])[::-1], 0)
-    return left / (left[0] or 1), lives
-
-
-def _settles(model: InfectionAge, site: Sites | None, panels: Panels, latest: float) -> float | None:
-    """The age from which no rate changes, if that is within the first half of the panels."""
-    end, values = panels.edges[-1], _rates(model, site, panels.nodes)
-    changing = np.flatnonzero((values != values[:, -1:]).any(axis=0))
-    age = panels.edges[np.searchsorted(panels.edges, panels.nodes[changing[-1]])] if len(changing) else 0.0
-    if age > end / 2:
-        return None
-    far = end * np.geomspace(1, 1e10, 4000)[None, :]
-    if any((rate.unchecked(site, a=far) != rate.unchecked(site, a=far[:, :1])).any() for rate in model.rates):
-        return None
-    return max(float(age), latest, 1e-9)
+def _any(rates: Sequence[Coefficient], variable: str) -> bool:
+    return any(rate.depends_on(variable) for rate in rates)

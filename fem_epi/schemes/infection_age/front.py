@@ -6,7 +6,6 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.core.memory import require_memory
 from fem_epi.core.quadrature import Panels
 from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
@@ -15,27 +14,19 @@ from fem_epi.fem.space import Space
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.fronts.tracking import FrontMarks, FrontTracker
 from fem_epi.models.infection_age import InfectionAge
-from fem_epi.schemes.infection_age.cohorts import Ages, Cohorts
-from fem_epi.schemes.infection_age.course import find_span, values_of
-from fem_epi.schemes.infection_age.habitat import RenewalHabitat, initial_values
-from fem_epi.schemes.infection_age.renewal import Renewal
-from fem_epi.schemes.places import sample_nodes, typical
+from fem_epi.schemes.infection_age.cohorts import Cohorts
+from fem_epi.schemes.infection_age.course import CHUNK, Ages, count_ages
+from fem_epi.schemes.infection_age.habitat import habitat_of, initial_values
+from fem_epi.schemes.infection_age.survey import Survey
 from fem_epi.solvers.options import Job
 
 
 class Outbreak:
     """The initial state, and the habitat that lies ahead of it."""
 
-    def __init__(self, model: InfectionAge, space: Space, job: Job) -> None:
-        dt, pooled = job.numerics.required("dt", "give the time step"), model.max_age == math.inf
-        sites = [Sites(space.mesh, node) for node in sample_nodes(space)] if model.varies_in_space else [None]
-        span = max((find_span(model, site, job.numerics.tolerance) for site in sites), key=lambda each: each.end)
-        steps = math.ceil(span.end / dt - 1e-6) + 1 if pooled else job.numerics.steps_in(model.max_age, "max_age")
-        copies = 5 + (model.count + 4) * any(each.depends_on("x") for each in model.rates)
-        what = f"{space.nodes} nodes and {steps:.6g} ages of infection"
-        require_memory(
-            8.0 * copies * model.count * (space.nodes + 100) * steps, what, "use a larger dt or size", "numerics.dt"
-        )
+    def __init__(self, survey: Survey, space: Space, job: Job) -> None:
+        model, span, dt, pooled = survey.model, survey.span, job.numerics.dt, survey.model.max_age == math.inf
+        steps = count_ages(span, dt, survey.span_key) + 1 if pooled else job.numerics.steps_in(model.max_age, "max_age")
         ages = Ages(span, steps, dt, pooled)
         state = _start(model, space, ages, job)
         seed = state["cohorts"].sum(axis=(0, 2))
@@ -43,27 +34,33 @@ class Outbreak:
         ahead = np.median(hosts, axis=1) if job.carried is None else job.carried["ahead"]
         # A dent in the susceptible where the outbreak starts does not change the state ahead.
         uneven = job.carried is None and (np.abs(hosts - ahead[:, None]) > 1e-6 * ahead[:, None])[:, seed == 0].any()
-        varying = model.varies_in_space + ["initial.susceptible"] * bool(uneven)
-        self.habitat: RenewalHabitat | UnevenHabitat
-        if varying:
-            places = [Renewal(model, site, hosts.mean(axis=1)) for site in sites]
-            self._renewal = typical(places, [each.r0 - 1 for each in places])
-            figures = {"proven_speed": None, "groups": model.names, "age_cut": span.end if span.cut else None}
-            self.habitat = UnevenHabitat(varying[0], figures)
-        else:
-            self._renewal = Renewal(model, None, ahead)
-            self.habitat = RenewalHabitat(self._renewal, job.numerics.tolerance)
-        self._space, self._ages, self._state, self._seed, self._ahead = space, ages, state, seed, ahead
+        cut = {"age_cut": span.end if span.cut else None}
+        self.habitat = habitat_of(model, lambda: survey, ahead, ["initial.susceptible"] * bool(uneven), cut)
+        self._typical = (
+            survey.typical(hosts.mean(axis=1)) if isinstance(self.habitat, UnevenHabitat) else self.habitat.renewal
+        )
+        self._course, self._extinction = survey.course(ages, space.sites), job.numerics.extinction
+        self._space, self._state, self._seed, self._ahead = space, state, seed, ahead
 
     def stepper(self, solution: Solution) -> FrontTracker:
-        renewal, ages = self._renewal, self._ages
-        cohorts = Cohorts(renewal.model, self._space, ages, self._state, renewal.dispersion.horizon(ages.dt))
-        # Susceptibles that diffuse fast can halve the attack of a well-mixed outbreak, but not take it below 1 − 1/r0.
-        attack = renewal.attack().sum() / renewal.susceptible.sum() if renewal.r0 > 1 else math.inf
-        level = min(attack / 2, 0.8 * (1 - 1 / renewal.r0)) if renewal.r0 > 1 else math.inf
-        reach = 1 / (renewal.dispersion.decay_rate or math.inf)
+        renewal, ages, model = self._typical, self._course.ages, self._course.model
+        theory = renewal if isinstance(self.habitat, UnevenHabitat) else self.habitat.theory
+        cohorts = Cohorts(self._course, self._space, self._state, theory.dispersion.horizon(ages.dt), self._extinction)
+        level = math.inf
+        if theory.r0 > 1:
+            # Susceptibles that diffuse fast can halve a well-mixed attack, but not take it below 1 − 1/r0.
+            attack = renewal.attack().sum() / renewal.susceptible.sum() if renewal.r0 > 1 else math.inf
+            level = min(attack / 2, 0.8 * (1 - 1 / theory.r0))
         solution.state |= {"ages": ages.dt * np.arange(ages.steps + 1), "ahead": self._ahead}
-        marks = FrontMarks(self._seed, level, solution.figures["decay_rate"], reach)
+        marks = FrontMarks(
+            seed=self._seed,
+            level=level,
+            decay_rate=solution.figures["decay_rate"],
+            reach=1 / (theory.dispersion.decay_rate or math.inf),
+            period=model.period if model.is_seasonal else None,
+            infected=["infected"] if self._extinction is None else [],
+            fields=cohorts.derived_fields,
+        )
         return FrontTracker(cohorts, marks, self._space, ages.dt)
 
 
@@ -83,13 +80,14 @@ def _start(model: InfectionAge, space: Space, ages: Ages, job: Job) -> dict[str,
     for group, density in enumerate(infected):
         for name in ("susceptible", "recovered"):
             state[name][group] = initial_values(model, job, name)[group](space.sites)[:, 0]
-        for nodes in np.array_split(np.arange(space.nodes), 1 + space.nodes * len(ages.panels.nodes) // 4_000_000):
+        for nodes in np.array_split(np.arange(space.nodes), 1 + space.nodes * len(ages.panels.nodes) // CHUNK):
             state["cohorts"][group, nodes] = _in_cohorts(density, Sites(space.mesh, nodes), ages)
     return state
 
 
 def _in_cohorts(density: Coefficient, sites: Sites, ages: Ages) -> Array:
-    values = values_of(density, sites, ages.panels.nodes)
+    values = density(sites, a=ages.panels.nodes[None, :])
+    values = np.broadcast_to(values, (len(values), len(ages.panels.nodes)))
     cohorts = values @ ages.hats / ages.counted
     if ages.pooled:
         older = Panels(ages.halves[-1] + ages.dt * np.append(0, np.geomspace(1, 1e7, 80)), order=6)

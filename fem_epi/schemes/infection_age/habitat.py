@@ -1,18 +1,21 @@
 """`infection-age` on an unbounded habitat."""
 
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import refuse_unknown
+from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.settings import rate
+from fem_epi.fronts.habitat import NO_SEASONAL_WAVE, NOT_REPEATING, UnevenHabitat
 from fem_epi.fronts.wave import crossing, peak
 from fem_epi.models.infection_age import InfectionAge, by_group, nested
-from fem_epi.schemes.infection_age.course import find_span
 from fem_epi.schemes.infection_age.renewal import Renewal
+from fem_epi.schemes.infection_age.seasonal_renewal import SeasonalRenewal
+from fem_epi.schemes.infection_age.survey import Survey
 from fem_epi.schemes.infection_age.wave import AgeWave
 from fem_epi.solvers.options import Job
 
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
     from fem_epi.fronts.wave_solver import Profile
 
 INITIAL = {"susceptible": ("x", 1.0), "infected": ("ax", 0.0), "recovered": ("x", 0.0)}
+# Seasonal figures that are still this far off get a warning.
+UNRESOLVED = 1e-4
 
 
 def initial_values(model: InfectionAge, job: Job, name: str) -> list[Coefficient]:
@@ -29,14 +34,34 @@ def initial_values(model: InfectionAge, job: Job, name: str) -> list[Coefficient
     return by_group(parsed, model.count, f"initial.{name}")
 
 
+def habitat_of(
+    model: InfectionAge, survey: Callable[[], Survey], ahead: Array, uneven: list[str], figures: Mapping[str, object]
+) -> "RenewalHabitat | UnevenHabitat":
+    """`uneven` names what varies in space besides the rates. `figures` are reported if there is no theory."""
+    figures = {"proven_speed": None, "groups": model.names, "age_cut": None, **figures}
+    if model.timed and not model.period:
+        return UnevenHabitat(model.timed[0].key, figures, NOT_REPEATING)
+    if varying := model.varies_in_space + uneven:
+        return UnevenHabitat(varying[0], figures)
+    return RenewalHabitat(survey(), ahead)
+
+
 class RenewalHabitat:
-    def __init__(self, renewal: Renewal, tolerance: float) -> None:
-        self.renewal, self._tolerance = renewal, tolerance
-        self.r0, self.dispersion = renewal.r0, renewal.dispersion
+    """`renewal` has the seasons averaged over, if `theory` has any."""
+
+    def __init__(self, survey: Survey, ahead: Array) -> None:
+        self._survey = survey
+        self.theory = SeasonalRenewal(survey, ahead) if survey.model.is_seasonal else survey.typical(ahead)
+        self.renewal = self.theory.mean if isinstance(self.theory, SeasonalRenewal) else self.theory
+        self.r0, self.dispersion = self.theory.r0, self.theory.dispersion
 
     def describe(self, solution: Solution, speed: float | None) -> None:
-        renewal, model, dispersion = self.renewal, self.renewal.model, self.dispersion
-        span, proven = find_span(model, None, self._tolerance), renewal.proven_speed()
+        renewal, model, dispersion, span = self.renewal, self.renewal.model, self.dispersion, self._survey.span
+        proven = None if model.is_seasonal else renewal.proven_speed()
+        if isinstance(self.theory, SeasonalRenewal) and self.theory.error > UNRESOLVED:
+            solution.warnings.append(
+                f"with these seasons r0 and the speeds are right only to about {self.theory.error:.1g}"
+            )
         solution.figures |= {"groups": model.names, "proven_speed": proven, "age_cut": span.end if span.cut else None}
         if proven is None or dispersion.minimal_speed is None:
             return
@@ -53,6 +78,8 @@ class RenewalHabitat:
             )
 
     def wave(self, speed: float, decay_rate: float) -> "RenewalWave":
+        if timed := self.renewal.model.timed:
+            raise InputError(NO_SEASONAL_WAVE, timed[0].key)
         return RenewalWave(self.renewal, speed, decay_rate)
 
 

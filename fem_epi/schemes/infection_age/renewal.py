@@ -8,10 +8,9 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.quadrature import Panels, merged
-from fem_epi.data.sites import Sites
 from fem_epi.fronts.dispersion import Dispersion, disperse
-from fem_epi.models.infection_age import InfectionAge
-from fem_epi.schemes.infection_age.course import find_span, kernel, removal, values_of
+from fem_epi.schemes.infection_age.rates import Rates
+from fem_epi.schemes.infection_age.span import find_span
 
 # A tail can weight old ages up, so the theory follows them much further than a simulation need.
 DEPTH = 1e-30
@@ -21,21 +20,21 @@ class Integrals:
     """`∫ f(a) ℓ_h(a) exp(z a) da` for the survival ℓ of one group, and several f: its row of K, 1, and its recovery."""
 
     def __init__(self, renewal: "Renewal", group: int, panels: Panels) -> None:
-        model, site, span = renewal.model, renewal.site, renewal.span
+        model, rates, span = renewal.model, renewal.rates, renewal.span
 
         def integrands(ages: Array) -> Array:
-            kernels = [kernel(model, g, group, site, ages) for g in range(model.count)]
-            return np.vstack([*kernels, np.ones(len(ages)), values_of(model.recoveries[group], site, ages)])
+            transmissions = [rates.transmission(g, group, ages) for g in range(model.count)]
+            return np.vstack([*transmissions, np.ones(len(ages)), rates.recovery(group, ages)])
 
         self.ages, self._end = panels.nodes, span.end
         lost, self.lost_by = np.zeros(0), np.zeros(1)
         if len(self.ages):
-            lost, self.lost_by = panels.running_integral(removal(model, group, site, self.ages)[0])
+            lost, self.lost_by = panels.running_integral(rates.removal(group, self.ages)[0])
         self._lost, self._weights = lost, integrands(self.ages) * panels.weights
         self.late_removal, self._late = math.inf, np.zeros(model.count + 2)
-        if model.max_age == math.inf:
+        if span.constant or span.cut:
             after = np.array([span.end * (1 + 1e-6) + 1e-12])
-            self.late_removal, self._late = removal(model, group, site, after).item(), integrands(after)[:, 0]
+            self.late_removal, self._late = rates.removal(group, after).item(), integrands(after)[:, 0]
             self._late[: model.count] *= span.constant
 
     def __call__(self, exponents: Array) -> Array:
@@ -53,13 +52,14 @@ class Integrals:
 
 
 class Renewal:
-    """`susceptible` is the density of each group ahead of the front. `site` is None when nothing varies in space."""
+    """`susceptible` is the density of each group ahead of the front. The rates are those of one place."""
 
-    def __init__(self, model: InfectionAge, site: Sites | None, susceptible: Array) -> None:
-        self.model, self.site, self.susceptible = model, site, susceptible
-        self.span = find_span(model, site, DEPTH)
+    def __init__(self, rates: Rates, susceptible: Array) -> None:
+        self.rates, self.model, self.susceptible = rates, rates.model, susceptible
+        self.span = find_span(rates, DEPTH)
         self.diffusions = {
-            kind: np.array([each(site).item() for each in rates]) for kind, rates in model.diffusions.items()
+            kind: np.array([each(rates.sites).item() for each in by_group])
+            for kind, by_group in self.model.diffusions.items()
         }
         self.integrals = self.integrals_on(self.span.edges)
 
@@ -69,7 +69,10 @@ class Renewal:
 
     def matrix(self, speed_term: float, decay_rate: float) -> Array:
         """The paper's L, for `speed_term = c λ`."""
-        exponents = self.diffusions["infected"] * decay_rate**2 - speed_term
+        return self._weighted(self.diffusions["infected"] * decay_rate**2 - speed_term)
+
+    def _weighted(self, exponents: Array) -> Array:
+        """The next generation, if each group's infected multiply at these rates."""
         columns = [
             each(np.array([z]))[: self.model.count, 0] for each, z in zip(self.integrals, exponents, strict=True)
         ]
@@ -77,23 +80,36 @@ class Renewal:
 
     @cached_property
     def r0(self) -> float:
-        radius = spectral_radius(self.matrix(0, 0))
-        return radius if radius < 1e40 else math.inf
+        return self.r0_with(np.zeros(self.model.count))
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return disperse(self._growth)
+        return disperse(lambda decay_rate: self.growth_with(-self.diffusions["infected"] * decay_rate**2))
 
-    def _growth(self, decay_rate: float) -> float:
-        """The `c λ` at which L has radius 1. Each group's own lies between these bounds, moved by its diffusion."""
+    @cached_property
+    def pace(self) -> float:
+        """The rate of growth, plus the inverse of the mean time between generations."""
+        growth = max(self.growth_with(np.zeros(self.model.count)), 0.0)
+        late = min(each.late_removal for each in self.integrals)
+        rough = growth + 1 / (self.span.end + 1 / (late + growth or 1))
+        here, later = (self.r0_with(np.full(self.model.count, growth + share * rough)) for share in (0, 1e-3))
+        return growth + (1e-3 * rough / math.log(here / later) if 0 < later < here < math.inf else rough)
+
+    def r0_with(self, losses: Array) -> float:
+        """If each group's infected are removed at these further rates."""
+        radius = spectral_radius(self._weighted(-losses))
+        return radius if radius < 1e40 else math.inf
+
+    def growth_with(self, losses: Array) -> float:
+        """Likewise: the root of the Euler–Lotka equation. In a tail the losses are `−d λ²`, and the root is `c λ`."""
         from scipy.optimize import brentq
 
-        def excess(speed_term: float) -> float:
-            return math.log(spectral_radius(self.matrix(speed_term, decay_rate)) + 1e-300)
+        def excess(growth: float) -> float:
+            return math.log(spectral_radius(self._weighted(-losses - growth)) + 1e-300)
 
         if self.r0 == 0:
             return -math.inf
-        middle, stride = float(self.diffusions["infected"].max()) * decay_rate**2, 1e-3 / (self.span.end or 1)
+        middle, stride = -float(losses.min()), 1e-3 / (self.span.end or 1)
         sign = math.copysign(1, excess(middle))
         while excess(middle + sign * stride) * sign > 0:
             middle, stride = middle + sign * stride, 8 * stride
@@ -112,8 +128,8 @@ class Renewal:
         def excess(speed: float) -> float:
             return spectral_radius(self.matrix(speed**2 / (2 * fastest), speed / (2 * fastest))) - 1
 
-        most = 2 * math.sqrt(fastest * self.dispersion.growth_rate) * (1 + 1e-9)
-        return least if excess(least) <= 1e-12 else brentq(excess, least, most, xtol=1e-13 * least)
+        highest = 2 * math.sqrt(fastest * self.dispersion.growth_rate) * (1 + 1e-9)
+        return least if excess(least) <= 1e-12 else brentq(excess, least, highest, xtol=1e-13 * least)
 
     def reach(self) -> tuple[bool, Array]:
         """Whether the matrix is irreducible, and which groups the wave reaches, those that lead it first."""

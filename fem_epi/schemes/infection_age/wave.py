@@ -11,6 +11,8 @@ from fem_epi.fronts.wave import Integral, Line, WaveProblem, approach_rate
 from fem_epi.schemes.infection_age.renewal import Renewal, reached_groups
 
 AGES_SHOWN = 41
+# A wave spares about exp(−r0) of the susceptible, which underflows past this.
+FIERCEST = 700
 
 
 class AgeWave:
@@ -28,6 +30,12 @@ class AgeWave:
             raise InputError(
                 "is 0 at great ages, so the infected never leave and the wave is no pulse; use evolve",
                 "parameters.recovery",
+            )
+        if renewal.r0 > FIERCEST:
+            raise InputError(
+                f"gives r0 = {renewal.r0:.3g}, and past {FIERCEST} the susceptible fall too steeply for a profile; "
+                "check its unit, or use threshold for the speed alone",
+                "parameters.transmission",
             )
         self._lifetime = renewal.span.end + 37 / late
 

@@ -51,6 +51,7 @@ def front_stepper(
         period=system.period if is_seasonal(system) else None,
         season=season,
         infected=() if job.numerics.extinction is not None else system.infected,
+        fields=species.derived_fields,
         jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
     )
     return FrontTracker(species, marks, space, dt)
