@@ -52,9 +52,10 @@ class Program:
     def __call__(self, values: Mapping[Any, Any], sites: Sites | None = None, **at: Any) -> Array:
         """The outputs along a new first axis. The sites run along the last axis of `values`; t is a number."""
         known = {each: known_value(each, sites, **at) for each in self.known if each not in values}
-        given = [_given(each, {**known, **values}) for each in self.inputs]
-        out = np.empty((len(self.outputs), *np.broadcast_shapes((1,), *map(np.shape, given))))
-        Bound(self, {**known, **values}, list(out))()
+        values = {**known, **values}
+        shape = np.broadcast_shapes((1,), *{np.shape(values[_key(each)]) for each in self.inputs})
+        out = np.empty((len(self.outputs), *shape))
+        Bound(self, values, list(out))()
         return out
 
     def check(self) -> None:
@@ -100,24 +101,40 @@ class Program:
 class Bound:
     """A program tied to its arrays, so that a call costs little. `values` are by a symbol's name or a known formula.
 
-    All arrays broadcast against each other, on at most three axes and then the nodes. An output may be an input too.
+    The inputs broadcast against the targets or `shape`: at most three axes, then the nodes. A target may be an input.
     """
 
-    def __init__(self, program: Program, values: Mapping[Any, Any], targets: Sequence[Array]) -> None:
-        arrays = [np.asarray(_given(each, values), float) for each in program.inputs]
-        arrays = [each if _has_adjacent_nodes(each) else np.ascontiguousarray(each) for each in arrays]
-        self._arrays = [each[(None,) * (4 - each.ndim)] for each in (*arrays, *targets)]
-        self._shape = np.broadcast_shapes(*{each.shape for each in self._arrays})
+    def __init__(
+        self, program: Program, values: Mapping[Any, Any], targets: Sequence[Array], shape: tuple[int, ...] = ()
+    ) -> None:
+        self._program, self._loop = program, run_on_cells[WIDTH]
+        self._rows = {_key(each): row for row, each in enumerate(program.inputs)}
+        self._arrays = dict(enumerate(targets, len(self._rows)))
+        self._shape = np.broadcast_shapes((1, 1, 1, 1), shape, *{each.shape for each in targets})
         assert len(targets) == len(program.outputs)
         assert all(each.shape[-1] == self._shape[3] and each.dtype == float for each in targets)
         assert all(map(_has_adjacent_nodes, targets))
-        operands = [
-            [each.ctypes.data, *(each.strides[k] * (each.shape[k] > 1) for k in range(3)), each.shape[3] > 1]
-            for each in self._arrays
-        ]
-        self._program, self._loop = program, run_on_cells[WIDTH]
-        self._arguments = (*program.arguments, np.array(operands, np.int64), len(program.inputs))
+        self._operands = np.zeros((len(self._rows) + len(targets), 5), np.int64)
+        for row, target in enumerate(targets, len(self._rows)):
+            self._point(row, target)
+        self.update({key: values[key] for key in self._rows})
+        self._arguments = (*program.arguments, self._operands, len(self._rows))
         self._every: Array | None = None
+
+    def update(self, values: Mapping[Any, Any]) -> "Bound":
+        """Ties it to other inputs. Those that it does not read are passed over."""
+        for key, value in values.items():
+            if (row := self._rows.get(key)) is not None and value is not self._arrays.get(row):
+                array = np.asarray(value, float)
+                self._point(row, array if _has_adjacent_nodes(array) else np.ascontiguousarray(array))
+        return self
+
+    def _point(self, row: int, array: Array) -> None:
+        # The loop follows bare addresses, so the arrays are kept alive and their shapes checked here.
+        shape, strides = (1, 1, 1, 1, *array.shape)[-4:], (0, 0, 0, 0, *array.strides)[-4:]
+        assert all(size in (1, whole) for size, whole in zip(shape, self._shape, strict=True))
+        self._arrays[row] = array
+        self._operands[row] = array.ctypes.data, *(strides[k] * (shape[k] > 1) for k in range(3)), shape[3] > 1
 
     def __call__(self, cells: Array | None = None, batch: int = 0) -> None:
         """On rows of three indices within the arrays, or on all. In runs of `batch`, each after the one before."""
@@ -125,7 +142,7 @@ class Bound:
             if self._every is None:
                 self._every = np.ascontiguousarray(np.indices(self._shape[:3], np.int64).reshape(3, -1).T)
             cells = self._every
-        if len(cells):
+        if len(cells) and self._program.outputs:
             arguments, size = (*self._arguments, cells, batch or len(cells)), self._program.work_size
             entries = len(cells) * len(self._arrays)
             over_rows(lambda *nodes: self._loop(*arguments, workspace(size), *nodes), self._shape[3], entries)
@@ -146,8 +163,8 @@ def _is_input(formula: Formula) -> bool:
     return formula.operation == "symbol" or (not formula.symbols and formula.value is None)
 
 
-def _given(formula: Formula, values: Mapping[Any, Any]) -> Any:
-    return values[formula.detail if formula.operation == "symbol" else formula]
+def _key(formula: Formula) -> Any:
+    return formula.detail if formula.operation == "symbol" else formula
 
 
 def _has_adjacent_nodes(array: Array) -> bool:

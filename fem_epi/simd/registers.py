@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from fem_epi.core.arrays import Array
-from fem_epi.simd.compiler import SMALLEST, Block, CompiledLoop, Like, Target, Values
+from fem_epi.simd.compiler import SMALLEST, CompiledLoop, Like, Values
 from fem_epi.simd.exponential import exponentials
 from fem_epi.simd.lanes import filled, flushed, larger, load, quotient, smaller, square_root, store
 
@@ -123,38 +123,6 @@ def _on_numbers(operation: int, u: float, v: float, w: float) -> float:
     if operation == LOG:
         return math.log(u)
     return math.log1p(u) if operation == LOG1P else math.tanh(u)
-
-
-@register_jitable
-def run_on_nodes(
-    like: Like,
-    code: Whole,
-    numbers: Values,
-    callback: int,
-    pitch: int,
-    fields: Block,
-    uneven: Block,
-    even: Values,
-    out: Target,
-    work: Values,
-) -> None:
-    """For other compiled loops. The inputs are the rows of `fields` and of `uneven`, and then the numbers `even`."""
-    rows, inputs = len(fields) + len(uneven), len(fields) + len(uneven) + len(even)
-    for first in range(0, out.shape[1], pitch):
-        count = min(pitch, out.shape[1] - first)
-        for row in range(inputs):
-            register = work[row * pitch : row * pitch + count]
-            if row >= rows:
-                register[:] = even[row - rows]
-                continue
-            source = fields[row, first:] if row < len(fields) else uneven[row - len(fields), first:]
-            for k in range(count):
-                register[k] = source[k]
-        execute(like, code, numbers, callback, pitch, work, count)
-        for row in range(len(out)):
-            register, target = work[(inputs + row) * pitch :], out[row, first:]
-            for k in range(count):
-                target[k] = register[k]
 
 
 @CompiledLoop

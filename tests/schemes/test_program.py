@@ -10,9 +10,7 @@ import fem_epi as fe
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.derivative import derivative
 from fem_epi.data.formula import apply, symbol
-from fem_epi.schemes.program import Bound, Program, known_value
-from fem_epi.simd.compiler import Block, CompiledLoop, Like, Target, Values
-from fem_epi.simd.registers import WIDTH, Whole, run_on_nodes
+from fem_epi.schemes.program import Bound, Program
 
 SITES = fe.Space(fe.mesh.interval(1, size=1 / 300)).sites
 STATE = dict(zip("SI", np.random.default_rng(1).uniform(0.1, 2, (2, len(SITES))), strict=True))
@@ -82,17 +80,6 @@ def test_the_phi_functions_are_right_on_both_sides_of_their_series():
 def test_batches_of_cells_follow_each_other():
     running, terms = np.zeros((3, 1, 1, 5)), np.arange(4.0)[:, None]
     cells = np.array([[lane, 0, k] for k in range(4) for lane in range(3)])
-    Bound(Program([2 * symbol("sum") + symbol("term")]), {"sum": running, "term": terms}, [running])(cells, 3)
-    assert (running == 1 * 4 + 2 * 2 + 3).all()
-
-
-@CompiledLoop
-def _outer(like: Like, code: Whole, numbers: Values, u: Block, uneven: Block, even: Values, out: Target) -> None:
-    run_on_nodes(like, code, numbers, 0, 128, u, uneven, even, out, np.zeros(4096))
-
-
-def test_another_compiled_loop_can_run_a_program():
-    program, out = Program.of("SI", {}, [rate("cos(t)*I + exp(x)*S")]), np.empty((1, len(SITES)))
-    uneven, even = (known_value(each, SITES, t=0.3) for each in program.known)
-    _outer[WIDTH](*program.arguments[:2], np.array(list(STATE.values())), uneven[None], even, out)
-    assert out[0] == pytest.approx(by_numpy("cos(t)*I + exp(x)*S", STATE))
+    program, copies = Program([2 * symbol("sum") + symbol("term"), symbol("term")]), np.zeros((1, 1, 4, 5))
+    Bound(program, {"sum": running, "term": terms}, [running, copies])(cells, 3)
+    assert (running == 1 * 4 + 2 * 2 + 3).all() and (copies[0, 0] == terms).all()

@@ -1,14 +1,17 @@
 """What `compartments` offers the tasks."""
 
+from functools import cached_property
 from typing import Any
 
-from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
 from fem_epi.fem.space import Space
 from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.screening import screen
-from fem_epi.schemes.interface import Scheme
+from fem_epi.schemes.compartments.planning import Plan
+from fem_epi.schemes.interface import Discretisation, Scheme, StepRule
 from fem_epi.schemes.reaction_diffusion.scheme import ReactionDiffusionScheme
+from fem_epi.solvers.marching import Stepper
 from fem_epi.solvers.options import Job
 
 
@@ -17,10 +20,35 @@ class CompartmentsScheme(Scheme):
 
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile")
+    options = ("age_step", "cycles", "stability", "extinction")
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
+        if model.max_age:
+            Plan(model, space, job).check()
         if not job.companion:
             screen(model, space.sites if space else None, job.numerics.end_time if job.task == "evolve" else None)
-        if model.max_age:
-            raise InputError("has no scheme yet", "parameters.max_age")
-        return ReactionDiffusionScheme(model, space, job, observer)
+        return super().__new__(cls) if model.max_age else ReactionDiffusionScheme(model, space, job, observer)
+
+    @property
+    def estimates_error(self) -> bool:
+        return self.job.task != "sensitivity"
+
+    def step_rules(self) -> list[StepRule]:
+        return self._plan.step_rules()
+
+    def memory(self) -> float:
+        return self._plan.memory()
+
+    def discretised(self) -> Discretisation:
+        from fem_epi.schemes.compartments.cycle import Cycle
+
+        return Cycle(self._plan, self.observer)
+
+    def stepper(self, solution: Solution) -> Stepper:
+        from fem_epi.schemes.compartments.evolution import Epidemic
+
+        return Epidemic(self._plan, self.observer, solution)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan(self.model, self.space, self.job)

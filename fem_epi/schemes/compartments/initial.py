@@ -1,0 +1,96 @@
+"""Where `evolve` starts: the state without disease with some hosts moved, or an earlier result."""
+
+import math
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.jumps import find_jumps
+from fem_epi.data.translation import as_formula
+from fem_epi.schemes.compartments.cells import Means, When
+from fem_epi.schemes.compartments.cohorts import Cohorts
+from fem_epi.schemes.compartments.equations import healthy_births, healthy_flows
+from fem_epi.schemes.compartments.grid import CohortGrid
+from fem_epi.schemes.compartments.healthy import Healthy, NoHealthyState
+from fem_epi.schemes.compartments.place import Place, has_even_shares
+from fem_epi.schemes.compartments.planning import Plan
+from fem_epi.schemes.compartments.starts import carried_contents
+from fem_epi.solvers.iterates import Iterates
+
+# The state without disease is held for a whole cycle. Beyond so many cells it takes longer steps than the run, which
+# costs it little, since the fast flows are those of the disease.
+MOST_CELLS = 1e7
+
+
+class Start:
+    """`contents` are the initial ones and `healthy` those without disease, as (compartments, slots, nodes)."""
+
+    def __init__(self, plan: Plan, cohorts: Cohorts, observer: Observer, solution: Solution) -> None:
+        assert isinstance(cohorts.grid, CohortGrid)
+        model, job, self._cohorts, self._grid = plan.model, plan.job, cohorts, cohorts.grid
+        shares = None if job.carried is not None else self._shares(plan)
+        place, factors = cohorts.place, np.ones(1)
+        if has_even_shares(model, place, healthy_flows(model), healthy_births(model)):
+            place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
+        healthy = Healthy(Cohorts(model, place, self._affordable(plan, len(place)), plan.jumps))
+        self.replacement, self.healthy = (
+            healthy.replacement * factors,
+            np.zeros((len(model.compartments), *cohorts.shape[1:])),
+        )
+        try:
+            healthy.solve(job.numerics.tolerance, Iterates(_ProgressOnly(observer)).stage("hosts"))
+            rows = [model.compartments.index(name) for name in healthy.generation.life.names]
+            self.healthy[rows] = healthy.generation.opening(healthy.found.totals) * factors
+            if not healthy.found.converged:
+                solution.give_up("the state without disease, from which the run starts, did not converge")
+        except NoHealthyState as reason:
+            self.healthy[0] = (
+                healthy.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
+            )
+            if shares is not None:
+                solution.warnings.append(f"births {reason.message.split(';')[0]}, so the run starts from their density")
+        if shares is None:
+            self.contents = carried_contents(job.carried or {}, model, self._grid.instants)
+        else:
+            self.contents = self.healthy * np.maximum(1 - shares.sum(axis=0), 0) + shares * self.healthy.sum(axis=0)
+
+    def _shares(self, plan: Plan) -> Array:
+        """(compartments, slots, nodes)"""
+        model, given, sites = plan.model, plan.job.initial, self._cohorts.place.sites
+        refuse_unknown(given, model.compartments, "initial")
+        if not given and not any(map(model.infects, model.instants)):
+            raise InputError(
+                "is missing; give the share that is infected at the start", f"initial.{model.main_initial}"
+            )
+        shares, cells = np.zeros((len(model.compartments), *self._cohorts.shape[1:])), self._grid.instants
+        for name, value in given.items():
+            share = Coefficient(value, f"initial.{name}", "ax", model.data, (0, 1))
+            share(sites, a=cells.middle[:1])
+            means = Means(cells.at([0]), sites, find_jumps([share], "a", plan.max_age, sites))
+            shares[model.compartments.index(name)] = means(as_formula(share, {}), When(0), [0])[0]
+        if (most := shares.sum(axis=0).max()) > 1 + 1e-9:
+            raise InputError(
+                f"has shares that add up to {most:.4g}; they are shares of the hosts, so 1 at most", "initial"
+            )
+        return shares
+
+    def _affordable(self, plan: Plan, nodes: int) -> CohortGrid:
+        grid = self._grid
+        unit = grid.stride // math.gcd(grid.stride, round((plan.model.period or 0) / grid.dt) if plan.seasonal else 0)
+        stride = max(1, int(MOST_CELLS / (grid.lanes * grid.size * nodes * unit))) * unit
+        return (
+            grid
+            if stride >= grid.stride
+            else CohortGrid(plan.max_age, len(grid.edges) - 1, stride, stride * grid.lanes, grid.cuts)
+        )
+
+
+class _ProgressOnly(Observer):
+    """The hosts are found afresh on resuming, so that they come out the same."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.progress = observer.progress  # type: ignore[method-assign]

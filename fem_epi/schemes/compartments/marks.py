@@ -1,0 +1,94 @@
+"""The level at which a front among hosts with age is followed, and its decay rate where theory gives one."""
+
+import math
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError
+from fem_epi.core.observer import Observer
+from fem_epi.data.sites import Sites
+from fem_epi.fronts.tracking import FrontMarks
+from fem_epi.schemes.compartments.cohorts import Cohorts
+from fem_epi.schemes.compartments.healthy import Healthy
+from fem_epi.schemes.compartments.initial import Start
+from fem_epi.schemes.compartments.invasion import Invasion
+from fem_epi.schemes.compartments.place import Place
+from fem_epi.schemes.compartments.planning import Plan
+from fem_epi.schemes.compartments.stepping import CohortStepper
+from fem_epi.solvers.iterates import Iterates
+
+# An infection is local if somewhere its share of the hosts is below this much of its greatest.
+ABSENT = 1e-6
+# The share infected at the start of a trial outbreak, and the most steps that it is given.
+TRACE, TRIAL_STEPS = 1e-5, 3000
+# The trial has levelled off when it grows at less than this share of its fastest.
+LEVELLED = 0.02
+# The most cells in a cycle for which the decay rate is worked out, since that takes a thousand passes.
+MOST_CELLS = 20_000
+
+
+def is_local(seed: Array, hosts: Array) -> bool:
+    shares = ratio(seed, hosts)[hosts > 0]
+    return bool(shares.size and shares.min() < ABSENT * shares.max())
+
+
+def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> FrontMarks:
+    """The level is half of what an outbreak in a typical place levels off at, or a quarter of its peak."""
+    model, hosts = plan.model, start.healthy.sum(axis=(0, 1))
+    imports = [each for each in model.instants if model.infects(each)]
+    if imports and not seed.any():
+        first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
+        seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
+    level, decay_rate = seed.max() / 2, None
+    if is_local(seed, start.contents.sum(axis=(0, 1))):
+        try:
+            level = _outbreak_level(cohorts, start, hosts) or level
+            decay_rate = _decay_rate(plan, cohorts)
+        except (ArithmeticError, InputError):
+            pass  # The run itself says what is wrong, if it meets it.
+    kernels = [each.kernel for each in model.integrals.values() if each.kernel]
+    return FrontMarks(
+        seed,
+        level or math.inf,
+        decay_rate,
+        1 / (decay_rate or math.inf),
+        period=model.period if plan.seasonal else None,
+        infected=() if plan.job.numerics.extinction else model.infected,
+        jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
+    )
+
+
+def _outbreak_level(cohorts: Cohorts, start: Start, hosts: Array) -> float:
+    """At the node of the median host; 0 if a trace does not grow there."""
+    model, place, order = cohorts.model, cohorts.place, np.argsort(hosts)
+    assert place.space is not None
+    node = order[np.searchsorted(np.cumsum((hosts * place.mass)[order]), hosts @ place.mass / 2)]
+    here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
+    stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
+    rows, state = [model.compartments.index(name) for name in model.infected], start.healthy[:, :, [node]].copy()
+    state[rows] = TRACE * state.sum(axis=0)
+    infected, fastest, levelled = [state[rows].sum()], 0.0, TRIAL_STEPS
+    for step in range(TRIAL_STEPS):
+        state = stepper.advanced(state, step)
+        infected.append(state[rows].sum())
+        if not infected[-1] > 1e-3 * infected[0] or step > 2 * levelled:
+            break
+        fastest = max(fastest, growth := math.log(infected[-1] / infected[-2]))
+        if growth < LEVELLED * fastest and infected[-1] > 100 * infected[0]:
+            levelled = min(levelled, step)
+    return 0.0 if max(infected) < 10 * infected[0] else max(infected[-1] / 2, max(infected) / 4)
+
+
+def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:
+    model, grid = plan.model, cohorts.grid
+    if any(each.depends_on("x") for each in model.coefficients()) or (plan.seasonal and not model.period):
+        return None
+    if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
+        return None
+    iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
+    healthy = Healthy(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
+    healthy.solve(1e-8, iterates)
+    invasion = Invasion(healthy, iterates)
+    mode = invasion.reproduction_number(None, 1e-8)
+    return invasion.dispersion(mode).decay_rate if mode.value > 1 else None

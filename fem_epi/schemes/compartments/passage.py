@@ -1,0 +1,90 @@
+"""What happens to all cohorts between the flows of two steps: movement, coming of age, and pulses."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.schemes.compartments.cells import When
+from fem_epi.schemes.compartments.cohorts import Cohorts
+from fem_epi.schemes.compartments.grid import CohortGrid
+from fem_epi.schemes.compartments.movement import STILL
+from fem_epi.schemes.compartments.pulses import Occasion, apply_pulse
+
+
+class Passage:
+    """On states of (compartments, slots, nodes), in place. If it `repeats`, times are read in the first period."""
+
+    def __init__(self, cohorts: Cohorts, repeats: bool) -> None:
+        assert isinstance(cohorts.grid, CohortGrid)
+        self._cohorts, self._grid, self._repeats = cohorts, cohorts.grid, repeats
+        self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
+        self._jumps = np.array(cohorts.jumps.times)
+        self._groups, self._crossings = cache(self._find_groups), cache(self._find_crossings)
+
+    def during(self, step: int) -> When:
+        start = self._time(step)
+        first, last = np.searchsorted(self._jumps, [start, start + self._grid.dt])
+        return When([start, start + self._grid.dt], self._jumps[first:last].tolist())
+
+    def instant(self, step: int) -> When:
+        return When(self._time(step))
+
+    def occasions(self, step: int) -> list[Occasion]:
+        """The pulses by phase or time within that step, in order."""
+        found, dt, period = [], self._grid.dt, self._cohorts.model.period or 0.0
+        for pulse in self._cohorts.pulses:
+            times = [pulse.at] if pulse.moment == "time" and not self._repeats else []
+            if pulse.moment == "phase":
+                times = [pulse.at + period * round(((step + 0.5) * dt - pulse.at) / period)]
+            found += [Occasion.of(pulse, dt, time, pulse.at if self._repeats else time) for time in times]
+        return sorted((each for each in found if each.step == step), key=lambda each: each.late)
+
+    def pulse(self, state: Array, occasions: Sequence[Occasion]) -> None:
+        for each in occasions:
+            apply_pulse(state, self._names, each.pulse, self._cohorts.share_on(each))
+
+    def open(self, state: Array, step: int) -> None:
+        self._cross(state, step, self._crossings(step % self._grid.stride, False))
+
+    def close(self, state: Array, step: int) -> None:
+        """Up to the instant that opens that step."""
+        self._cross(state, step, self._crossings(step % self._grid.stride, True))
+
+    def move(self, state: Array, step: int, half: int) -> None:
+        for kind, chosen in self._groups(step % self._grid.stride, half):
+            self._cohorts.movement(state.reshape(-1, state.shape[-1]), kind, 1, chosen=chosen)
+
+    def _time(self, step: int) -> float:
+        return self._grid.dt * (step % round(self._period / self._grid.dt) if self._period else step)
+
+    def _cross(self, state: Array, step: int, crossings: list[tuple[int, Array, Array, Array | None]]) -> None:
+        for segment, slots, shares, beyond in crossings:
+            moving = shares * state[:, slots]
+            state[:, slots] *= 1 - shares
+            for pulse in self._cohorts.age_pulses[segment]:
+                apply_pulse(moving, self._names, pulse, self._cohorts.share_by_age(pulse, self.instant(step)))
+            if beyond is not None:
+                state[:, beyond] += moving
+
+    def _find_crossings(self, phase: int, closing: bool) -> list[tuple[int, Array, Array, Array | None]]:
+        """For each cut: the slots that hosts leave, their shares, and the slots that they enter."""
+        grid, found = self._grid, []
+        shares, slots = (
+            each[phase :: grid.stride] for each in (grid.closings if closing else grid.openings, grid.slots)
+        )
+        for segment in np.flatnonzero(shares.any(axis=0)).tolist():
+            cohorts = shares[:, segment].nonzero()[0]
+            beyond = slots[cohorts, segment + 1] if segment < len(grid.cuts) else None
+            found.append((segment, slots[cohorts, segment], shares[cohorts, segment, None], beyond))
+        return found
+
+    def _find_groups(self, phase: int, half: int) -> list[tuple[int, Array]]:
+        """The rows that move alike."""
+        grid, (steps, segments) = self._grid, self._grid.pieces
+        steps, segments = steps[steps % grid.stride == phase], segments[steps % grid.stride == phase]
+        ages = grid.half_step_ages(2 * steps + half)
+        kinds = np.array([self._cohorts.diffusions.kinds[name][ages] for name in self._names])
+        rows = grid.size * np.arange(len(self._names))[:, None] + grid.slots[steps, segments]
+        return [(kind, rows[kinds == kind]) for kind in np.unique(kinds).tolist() if kind != STILL]

@@ -1,0 +1,186 @@
+"""Which grid a job needs, the steps that it may have, and what it will cost."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.errors import InputError
+from fem_epi.core.memory import require_memory
+from fem_epi.data.jumps import find_jumps
+from fem_epi.data.sites import Sites
+from fem_epi.fem.space import Space
+from fem_epi.models.compartments import Compartments
+from fem_epi.schemes.compartments.cohorts import Jumps
+from fem_epi.schemes.compartments.equations import births, flows
+from fem_epi.schemes.compartments.grid import GAP, CohortGrid, Grid, SteadyGrid
+from fem_epi.schemes.compartments.implicit import KEPT_BYTES
+from fem_epi.schemes.compartments.place import Place, has_even_shares, uneven_rates
+from fem_epi.schemes.interface import StepRule
+from fem_epi.solvers.options import Job, divides, spelled_step
+
+# The fewest steps in a life and in a period, from which a search for the steps starts.
+IN_A_LIFE, IN_A_PERIOD = 20, 8
+# A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`.
+LONG_LIFE = 300
+# The most periods that a cycle may need in order to hold a whole number of age steps.
+LONGEST_CYCLE = 24
+
+
+class Plan:
+    """A job is solved `in_time`, on cohorts, if it is a run or has a season; otherwise on a steady grid."""
+
+    def __init__(self, model: Compartments, space: Space | None, job: Job) -> None:
+        assert model.max_age
+        self.model, self.space, self.job, self.max_age = model, space, job, model.max_age
+        once = {each.share for each in model.instants if each.moment == "time"}
+        self.timed = [each for each in model.rates if each.depends_on("t") and each not in once]
+        self.seasonal = [each.key for each in self.timed]
+        self.seasonal += [each.share.key.removesuffix(".share") for each in model.instants if each.moment == "phase"]
+        self.in_time = job.task == "evolve" or bool(self.seasonal)
+        self.wants_stability = job.numerics.stability and job.task in ("steady", "periodic")
+
+    def check(self) -> None:
+        model, task = self.model, self.job.task
+        if task == "profile":
+            raise InputError(
+                'has no wave profile for hosts with age; leave it out, or use task = "evolve"', "parameters.max_age"
+            )
+        if task == "steady" and self.seasonal:
+            raise InputError('follows time, so there is no steady state; use task = "periodic"', self.seasonal[0])
+        if task != "evolve" and self.seasonal and not model.period:
+            raise InputError(
+                f"is missing, though {self.seasonal[0]} follows time; give it, or evolve", "parameters.period"
+            )
+        if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
+            raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
+
+    def notes(self) -> list[str]:
+        model, numerics, notes = self.model, self.job.numerics, []
+        if self.job.task != "evolve" and any(each.moment == "time" for each in model.instants):
+            notes.append(f"a pulse with a time happens only in evolve, so {self.job.task} leaves it out")
+        if numerics.dt and numerics.age_step and not (self.in_time or self.wants_stability):
+            notes.append("nothing follows time, so only age_step is used, and dt is not")
+        if numerics.cycles > 1 and not self.in_time:
+            notes.append("nothing follows time, so the state is steady and cycles has no effect")
+        return notes
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        model, period = self.model, self.model.period
+        times = find_jumps(self.timed, "t", period, self._sites) if period else []
+        if self.job.task == "evolve" and (end := self.job.numerics.end_time):
+            repeats = range(min(math.ceil(end / period), 10_000) if period else 0)
+            times = [
+                *(k * (period or 0) + each for k in repeats for each in times),
+                *find_jumps(self.timed, "t", end, self._sites),
+            ]
+        return Jumps(
+            find_jumps(model.rates, "a", self.max_age, self._sites), sorted({float(f"{each:.10g}") for each in times})
+        )
+
+    @cached_property
+    def cuts(self) -> list[float]:
+        """A mean across a jump would not do for a rate that is a product with the state."""
+        model = self.model
+        ages = {each.at for each in model.instants if each.moment == "age" and each.at}
+        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
+        jumps = find_jumps(rates, "a", self.max_age, self._sites)
+        return sorted(ages | {jump for jump in jumps if not any(math.isclose(jump, age) for age in ages)})
+
+    @cached_property
+    def place(self) -> Place:
+        if self.space is None:
+            density = self.model.density.constant if self.model.density else 1.0
+            return Place.well_mixed(self.model.density_scale(None) * (density or 0.0))
+        return Place.on(self.model, self.space)
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether one well-mixed place can stand for the mesh. Maps of sensitivity need the mesh itself."""
+        model = self.model
+        if self.space is None or self.job.task in ("evolve", "sensitivity") or uneven_rates(model):
+            return False
+        return has_even_shares(model, self.place, flows(model), births(model))
+
+    def step_rules(self) -> list[StepRule]:
+        model, numerics, period = self.model, self.job.numerics, self.model.period
+        ages, life = [*self.cuts, *self.jumps.ages], self.max_age / IN_A_LIFE
+        if not (self.in_time or self.wants_stability):
+            # Its intervals end at the jumps whatever the step.
+            return [StepRule("dt" if numerics.dt and not numerics.age_step else "age_step", [self.max_age], life, ages)]
+        spans = [self.max_age, *([period] if period and self.seasonal else [])]
+        moments = [each.at for each in model.instants if each.moment != "age" and each.at]
+        times = [*moments, *self.jumps.times[:64]]
+        shortest = min(life, 1 / self._fastest, (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf)
+        if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
+            by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
+            return [StepRule("dt", spans, shortest, times), StepRule("age_step", by_age, min(life, *spans), ages)]
+        return [StepRule("dt", spans, shortest, [*times, *ages])]
+
+    def grid(self, in_time: bool | None = None) -> Grid:
+        require_memory(
+            self.memory(), "this run", "use a longer age_step or dt, or a larger size", f"numerics.{self._age_key}"
+        )
+        if not (self.in_time if in_time is None else in_time):
+            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages)
+        return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
+
+    def memory(self) -> float:
+        model, nodes = self.model, len(self.place)
+        slots, arrays = self._cohorts + GAP * len(self.cuts) + 2, len(model.compartments)
+        state, solved = 8.0 * slots * nodes, 1 if self.is_even else nodes
+        if not (self.in_time or self.wants_stability):
+            has_fill = self.space is not None and self.space.mesh.dimension == 2 and solved > 1
+            kept = min(
+                KEPT_BYTES, slots * len(model.infected) * 8.0 * solved * (4 * math.log(solved) if has_fill else 2)
+            )
+            return state * (2 * arrays + 6) + 8.0 * slots * solved * (2 * arrays + 4) + kept + 500.0 * slots
+        stride, phases = self._stride_and_phases
+        schedule = 1000.0 * slots * stride
+        if self.job.task == "evolve":
+            return state * (6 * arrays + 8) + schedule
+        cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if self.job.task == "sensitivity" else 1)
+        return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
+
+    @property
+    def _sites(self) -> Sites | None:
+        return self.space.sites if self.space else None
+
+    @property
+    def _age_key(self) -> str:
+        return "age_step" if self.job.numerics.age_step else "dt"
+
+    @cached_property
+    def _cohorts(self) -> int:
+        numerics = self.job.numerics
+        if not numerics.age_step:
+            return numerics.steps_in(self.max_age, "max_age", self.model.period if self.seasonal else None)
+        if not divides(numerics.age_step, self.max_age):
+            nearest = spelled_step(self.max_age, max(1, round(self.max_age / numerics.age_step)))
+            raise InputError(
+                f"does not divide max_age = {self.max_age:g}; the nearest that does is {nearest}", "numerics.age_step"
+            )
+        return round(self.max_age / numerics.age_step)
+
+    @cached_property
+    def _stride_and_phases(self) -> tuple[int, int]:
+        numerics, period = self.job.numerics, self.model.period
+        stride = numerics.steps_in(numerics.age_step, "age_step") if numerics.age_step else 1
+        if not (period and self.seasonal):
+            return stride, stride
+        steps = numerics.steps_in(period, "period", numerics.age_step or self.max_age)
+        phases = math.lcm(stride, steps * (numerics.cycles if self.job.task == "periodic" else 1))
+        if phases > LONGEST_CYCLE * max(stride, steps * numerics.cycles):
+            raise InputError(f"must divide the period of {period:g}, or be a multiple of it", "numerics.age_step")
+        return stride, phases
+
+    @property
+    def _fastest(self) -> float:
+        """The greatest rate of a flow that does not depend on the state, in the median over time, age and place."""
+        at = {
+            "t": np.linspace(0.01, 0.99, 9)[None] * (self.model.period or 0),
+            "a": np.linspace(0.01, 0.99, 9)[None] * self.max_age,
+        }
+        rates = [flow.rate for flow in self.model.transitions if not flow.rate.variables & set(self.model.symbols)]
+        return max([1e-300, *(float(np.median(each(self._sites, **at))) for each in rates)])

@@ -1,0 +1,172 @@
+"""Steps all cohorts through time: half a step of movement, the flows, and half a step of movement.
+
+The flows are taken twice. With the sums as the step opens they give the mean over the step, and with the sums of that
+mean they give its end.
+"""
+
+from collections.abc import Mapping
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.formula import substitute, symbol
+from fem_epi.schemes.compartments.cells import Cells, Means, When
+from fem_epi.schemes.compartments.census import Census
+from fem_epi.schemes.compartments.cohorts import Cohorts
+from fem_epi.schemes.compartments.equations import REPLACEMENT, births, flows, new_infections
+from fem_epi.schemes.compartments.flow_step import (
+    BIRTH_SPAN,
+    SIZE,
+    SPAN,
+    FlowStep,
+    NegativeRate,
+    at_densities,
+    running_minima,
+    watched,
+)
+from fem_epi.schemes.compartments.grid import CohortGrid
+from fem_epi.schemes.compartments.passage import Passage
+from fem_epi.schemes.compartments.pulses import alternatives
+from fem_epi.schemes.compartments.sums import AgeSum
+from fem_epi.schemes.program import Bound, Program
+
+
+class CohortStepper:
+    """The state is the contents of the pieces at an instant, as (compartments, slots, nodes).
+
+    If it `repeats`, rates are those of the first period and there are no single pulses. `totals` are the sums' in the
+    last step.
+    """
+
+    def __init__(self, cohorts: Cohorts, replacement: Array, repeats: bool, extinction: float | None = None) -> None:
+        assert isinstance(cohorts.grid, CohortGrid)
+        model, self.cohorts, self._grid, self._extinction = cohorts.model, cohorts, cohorts.grid, extinction
+        self._names, self._replacement, self._passage = model.compartments, replacement, Passage(cohorts, repeats)
+        self._equations, self._repeats = flows(model, bool(extinction)), repeats
+        self._births = Program(list(births(model, extinction=bool(extinction)).values()))
+        self._read = self._equations.symbols.union(*(each.symbols for each in self._births.outputs))
+        self._sum_names = [name for name in model.integrals if {name, ("infectious", name)} & self._read]
+        self._is_timed = any(each.depends_on("t") for each in model.rates)
+        self._open = cohorts.openness(self._names)
+        self._work, self._means = np.zeros((2, len(self._names), *cohorts.shape[1:]))
+        self._least = {key: np.zeros(len(cohorts.place)) for key in self._equations.checked}
+        self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
+        self._bound: dict[Program, Bound] = {}
+        self._fixed_sum = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
+        self.totals: dict[str, Array] = {}
+
+    def advanced(self, state: Array, step: int, totals: Mapping[str, Array] | None = None) -> Array:
+        """From the instant that opens that step to the next. With `totals` for the sums, those are not worked out."""
+        passage, work, occasions = self._passage, self._work, self._passage.occasions(step)
+        following = np.zeros_like(state)
+        for weight, mark in alternatives(occasions):
+            work[:] = state
+            passage.open(work, step)
+            passage.pulse(work, [each for each in occasions if each.late <= mark])
+            passage.move(work, step, 0)
+            self._flow(step, totals)
+            passage.move(work, step, 1)
+            passage.pulse(work, [each for each in occasions if each.late > mark])
+            aged = int((step + 1) % self._grid.stride == 0)
+            following[:, aged:] += (
+                work[:, : work.shape[1] - aged] if weight == 1 else weight * work[:, : work.shape[1] - aged]
+            )
+        passage.close(following, step + 1)
+        return following
+
+    def census(self, state: Array, step: int) -> Census:
+        """At the instant that opens that step."""
+        phase, when = [step % self._grid.stride], self._passage.instant(step) if self._is_timed else When(0)
+        cells, values, at_birth = self._grid.instants.at(phase), *self._sums(state, self._grid.instants, step, when)[1:]
+        values |= self._contents("start", state) | {SIZE: cells.width[..., None]}
+        slots, incidence = cells.width[0].nonzero()[0], np.empty(state.shape[1:])
+        values |= self._instants.for_program(self._incidence, when, phase)
+        Bound(self._incidence, values, [incidence])(_as_cells(slots))
+        incidence, model = incidence[slots], self.cohorts.model
+        if set(model.newborn or ()) & set(model.infected):
+            born = self.cohorts.newborn(self._births, at_birth, when) * self._open
+            incidence[0] += sum(born[self._names.index(name), 0, 0] for name in model.infected)
+        return Census(
+            model, np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0]), state[:, slots], incidence
+        )
+
+    def _flow(self, step: int, given: Mapping[str, Array] | None) -> None:
+        cohorts, phase = self.cohorts, [step % self._grid.stride]
+        when, width = self._passage.during(step) if self._is_timed else When(0), self._grid.cells.width[phase[0]]
+        cells, about = _as_cells(width.nonzero()[0]), self._work
+        predicts = self._equations.reads_own_state or (self._sum_names and given is None)
+        for program, targets in zip(
+            self._stages[not predicts :], (self._means, self._work)[not predicts :], strict=True
+        ):
+            self.totals, values, at_birth = self._sums(about, self._grid.cells, step, when, given)
+            born = cohorts.newborn(self._births, at_birth, when) * self._open
+            values |= {("born", name): each for name, each in zip(self._names, born, strict=True)}
+            values |= cohorts.means.for_program(program, when, phase) | self._contents("about", about)
+            values[SIZE] = width[:, None]
+            if program not in self._bound:
+                values |= {SPAN: self._grid.dt, BIRTH_SPAN: self._grid.dt * np.eye(len(width), 1)}
+                values |= self._contents("start", self._work) | {
+                    ("least", key): each for key, each in self._least.items()
+                }
+                self._bound[program] = Bound(program, values, [*targets, *self._least.values()])
+            self._bound[program].update(values)(cells, 1 if self._least else 0)
+            about = self._means
+            about[:, width == 0] = 0
+        for key, least in self._least.items():
+            if not least.min() >= 0:
+                least[:] = 0
+                raise NegativeRate(key)
+
+    def _sums(
+        self, state: Array, cells: Cells, step: int, when: When, given: Mapping[str, Array] | None = None
+    ) -> tuple[dict[str, Array], dict[Any, Any], dict[Any, Any]]:
+        """Their totals, and the values for formulas on the cells and at birth."""
+        contents = dict(zip(self._names, state[:, None], strict=True))
+        counted: dict[str, Array] = {}
+        if self._extinction:
+            counted = {
+                name: 1.0 * (contents[name].sum(axis=1) >= self._extinction) for name in self.cohorts.model.infected
+            }
+        totals: dict[Any, Array] = {}
+        on_cells: dict[Any, Any] = {("infectious", name): each for name, each in counted.items()}
+        at_birth: dict[Any, Any] = {REPLACEMENT: self._replacement}
+        for name in self._sum_names:
+            operator = self._operator(name, cells, step, when)
+            for key in {name, ("infectious", name)} & self._read:
+                totals[key] = given[name] if given else operator.gathered(contents, counted if key != name else None)
+                on_cells[key], at_birth[key] = operator.scattered(totals[key]), operator.at_birth(totals[key])
+        return totals, on_cells, at_birth
+
+    def _operator(self, name: str, cells: Cells, step: int, when: When) -> AgeSum:
+        phase = [step % self._grid.stride]
+        if self._repeats and cells is self._grid.cells:
+            return self.cohorts.sums[name].at([step % self._grid.phases])
+        if self.cohorts.model.integrals[name].weight.depends_on("t"):
+            return self.cohorts.age_sum(name, cells.at(phase), when)
+        return self._fixed_sum(name, cells).at(phase)
+
+    def _contents(self, part: str, state: Array) -> dict[Any, Any]:
+        return {(part, name): each for name, each in zip(self._names, state, strict=True)}
+
+    @cached_property
+    def _stages(self) -> list[Program]:
+        """For the means, and for the ends."""
+        equations = at_densities(self._equations, {name: symbol(("about", name)) for name in self._names})
+        step = FlowStep(equations, {name: symbol(BIRTH_SPAN) * symbol(("born", name)) for name in self._names})
+        checks = running_minima(watched(equations, []))
+        return [Program([*(each[name] for name in self._names), *checks]) for each in (step.means, step.ends)]
+
+    @cached_property
+    def _incidence(self) -> Program:
+        densities = {symbol(name): symbol(("start", name)) / symbol(SIZE) for name in self._names}
+        return Program(
+            substitute([symbol(SIZE) * new_infections(self.cohorts.model, bool(self._extinction))], densities)
+        )
+
+
+def _as_cells(slots: Array) -> Array:
+    cells = np.zeros((len(slots), 3), np.int64)
+    cells[:, 2] = slots
+    return cells
