@@ -1,5 +1,6 @@
 """Runs any task with the steps that its accuracy needs, and says how far its figures can be trusted."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from fem_epi.analysis.companions import Companions, Failed, Steps, Task
@@ -8,7 +9,7 @@ from fem_epi.analysis.figures import Values, as_summary
 from fem_epi.analysis.mesh_error import mesh_errors
 from fem_epi.analysis.observers import Aside, KeepingSteps
 from fem_epi.analysis.step_choice import choose_steps, refined, shortfall
-from fem_epi.analysis.step_error import step_errors
+from fem_epi.analysis.step_error import solve_coarser, step_errors
 from fem_epi.analysis.step_sizes import rules_for, step_near
 from fem_epi.core.memory import memory_limit
 from fem_epi.core.solution import DONE, Solution
@@ -44,6 +45,7 @@ class _Run:
     def solve(self) -> Solution:
         """A chosen step is checked against the run itself, which is made again if the step proves too long."""
         if not self.is_chosen:
+            self._start_from_coarse_runs()
             return self._solved()
         accuracy, kept = self._scheme.job.numerics.accuracy, self._observer.chosen_earlier()
         self.steps = (
@@ -72,11 +74,19 @@ class _Run:
             )
         return solution
 
+    def _start_from_coarse_runs(self) -> None:
+        """The estimate needs them anyway, and their state saves the run itself much of its work."""
+        scheme, job = self._scheme, self._scheme.job
+        is_wanted = job.numerics.estimate_error and scheme.estimates_error and job.task != "evolve"
+        if is_wanted and scheme.order == 2 and self._rules and scheme.memory() < memory_limit() and job.guess is None:
+            with suppress(Failed):
+                solve_coarser(self._companions, self._rules, self.steps)
+
     def _solved(self) -> Solution:
         scheme, job = self._scheme, self._scheme.job
+        job = replace(job, guess=self._companions.guess or job.guess)
         if self.is_chosen:
-            numerics = job.numerics.replace(**self.steps, scheme=scheme.name)
-            job = replace(job, numerics=numerics, guess=self._companions.guess or job.guess)
+            job = replace(job, numerics=job.numerics.replace(**self.steps, scheme=scheme.name))
             self._observer.start(self.steps)
         solution = self._task(type(scheme)(scheme.model, scheme.space, job, self._observer))
         self._step_errors = None

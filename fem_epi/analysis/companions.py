@@ -35,7 +35,7 @@ class Companions:
         job, numerics = self._scheme.job, self._scheme.job.numerics
         tolerance = min(TOLERANCE, max(numerics.accuracy / 100, 1e-13))
         numerics = numerics.replace(**steps, scheme="second-order", method=None, tolerance=tolerance)
-        job = replace(job, numerics=numerics, guess=None if space else self.guess, companion=True)
+        job = replace(job, numerics=numerics, guess=None if space else self.guess or job.guess, companion=True)
         if space and job.task != "evolve":
             job = replace(job, carried=None)
         return type(self._scheme)(self._scheme.model, space or self._scheme.space, job, self._observer)

@@ -1,5 +1,6 @@
 """The task `sensitivity`: how the reproduction number answers to each constant, and where, for whom and when."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from fem_epi.analysis.habitat import habitat_figures
@@ -17,55 +18,56 @@ RATE_CHANGE, ROOT_CHANGE, ROOT_TOLERANCE = 1e-6, 1e-3, 1e-9
 TIED, KINK = 1e-6, 0.03
 TWO_PATCHES = "two patches share the leading eigenvalue, and a change may favour either; study each on its own"
 
+Outcome = Gradient | float | NoDerivative
+
 
 def sensitivity(scheme: Scheme) -> Solution:
     model = scheme.model
     constants = {name: datum for name, datum in model.data.items() if isinstance(datum, float)}
     if not constants:
-        raise InputError(
-            'has no constant to vary; name some, as in beta = 2, and write the rates in them: "beta*I"', "data"
-        )
+        raise InputError('has no constant to vary; name some, as in beta = 2, and write "beta*I" in a rate', "data")
     solution, problem = habitat_figures(scheme.habitat()), scheme.discretised()
     modes = leading_modes(problem, scheme.job.numerics.tolerance) if problem else []
     key = problem.threshold_key if problem else "r0"
     value = (problem.solution if problem else solution).figures[key]
     if value is None:
-        raise InputError(
-            f"has no {key} to differentiate; give the new infections as `incidence`, and a mesh if rates vary in space",
-            "parameters",
-        )
-    reasons = {name: reason for name in constants if (reason := why_no_derivative(model, name))}
-    gradients: dict[str, Gradient] = {}
+        cure = "give the new infections as `incidence`, and a mesh if rates vary in space"
+        raise InputError(f"has no {key} to differentiate; {cure}", "parameters")
+    found: dict[str, Outcome] = {
+        name: NoDerivative(why) for name in constants if (why := why_no_derivative(model, name))
+    }
     if problem:
-        try:
-            gradients = _by_adjoint(problem, modes, model, [name for name in constants if name not in reasons])
-        except NoDerivative as kink:
-            reasons = dict.fromkeys(constants, str(kink)) | reasons
+        found |= _by_adjoint(problem, modes, model, [name for name in constants if name not in found])
+    gradients = {name: each for name, each in found.items() if isinstance(each, Gradient)}
+    if problem:
         problem.describe_modes(modes, {f"sensitivity_{name}": each.by_place for name, each in gradients.items()})
         solution = solution.joined(problem.solution)
-    derivatives = {name: each.total for name, each in gradients.items()}
-    for name in [name for name in constants if name not in reasons and name not in gradients]:
-        try:
-            derivatives[name] = _by_differences(scheme, name, value)
-        except NoDerivative as kink:
-            reasons[name] = str(kink)
-    for name in [name for name in derivatives if may_be_compared(model, name)]:
-        if derivatives[name] == 0:
-            reasons[name] = "it seems to sit in a comparison in a function; write a smooth step, as with tanh"
-        else:
-            solution.warnings.append(
-                f"a function of {name} makes a comparison; the derivative leaves out any edge that {name} moves"
-            )
-    for reason in dict.fromkeys(reasons.values()):
-        names = ", ".join(name for name in reasons if reasons[name] == reason)
-        solution.warnings.append(f"{key} has no derivative by {names}: {reason}")
-    slopes = {name: None if name in reasons else float(derivatives[name]) for name in constants}
+    _add_tables(solution, gradients)
+    found = {name: found[name] if name in found else _by_differences(scheme, name, value) for name in constants}
+    slopes = _slopes(found, model, key, solution)
     solution.figures["derivatives"] = slopes
     solution.figures["elasticities"] = {
         name: None if slope is None or not value else slope * constants[name] / value for name, slope in slopes.items()
     }
-    _add_tables(solution, gradients)
     return solution
+
+
+def _slopes(found: dict[str, Outcome], model: Model, key: str, solution: Solution) -> dict[str, float | None]:
+    """None where there is no derivative, with a warning that says why."""
+    slopes: dict[str, float | None] = dict.fromkeys(found)
+    lacking: dict[str, list[str]] = {}
+    for name, outcome in found.items():
+        slope = outcome.total if isinstance(outcome, Gradient) else outcome
+        if slope == 0 and may_be_compared(model, name):
+            slope = NoDerivative("it seems to sit in a comparison in a function; write a smooth step, as with tanh")
+        if isinstance(slope, NoDerivative):
+            lacking.setdefault(str(slope), []).append(name)
+            continue
+        slopes[name] = float(slope)
+        if may_be_compared(model, name):
+            solution.warnings.append(f"a function of {name} compares values; an edge that {name} moves is not counted")
+    solution.warnings += [f"{key} has no derivative by {', '.join(names)}: {why}" for why, names in lacking.items()]
+    return slopes
 
 
 def _with(model: Model, name: str, change: float) -> Model:
@@ -76,15 +78,18 @@ def _size(model: Model, name: str) -> float:
     return abs(model.data[name]) or 1.0  # type: ignore[arg-type]
 
 
-def _by_adjoint(problem: Discretisation, modes: list[Mode], model: Model, names: list[str]) -> dict[str, Gradient]:
+def _by_adjoint(problem: Discretisation, modes: list[Mode], model: Model, names: list[str]) -> dict[str, Outcome]:
     """For those of the names that the scheme can serve."""
     order = sorted(range(len(modes)), key=lambda part: -modes[part].value)
     if len(order) > 1 and modes[order[1]].value > (1 - TIED) * modes[order[0]].value:
-        raise NoDerivative(TWO_PATCHES)
+        return dict.fromkeys(names, NoDerivative(TWO_PATCHES))
     if problem.solution.status != DONE:
-        raise NoDerivative("it did not converge")
+        return dict.fromkeys(names, NoDerivative("it did not converge"))
     variations = [_variation(model, name) for name in names if not sets_a_time(model, name)]
-    gradients = problem.gradients(order[0], modes[order[0]], variations) if variations else None
+    try:
+        gradients = problem.gradients(order[0], modes[order[0]], variations) if variations else None
+    except NoDerivative as kink:
+        return dict.fromkeys(names, kink)
     return {each.name: gradient for each, gradient in zip(variations, gradients or (), strict=False)}
 
 
@@ -95,23 +100,30 @@ def _variation(model: Model, name: str) -> Variation:
     return Variation(name, _with(model, name, -down), _with(model, name, up), down + up)
 
 
-def _by_differences(scheme: Scheme, name: str, value: float) -> float:
+def _by_differences(scheme: Scheme, name: str, value: float) -> Outcome:
     """Central ones, or one-sided ones of order 2 at the end of the constant's range."""
     size = _size(scheme.model, name)
-    change, sides = ROOT_CHANGE * size, {}
-    for side in (-1, 1):
-        try:
-            sides[side] = (_threshold(scheme, name, side * change) - value) / (side * change)
-        except InputError as refusal:
-            reason = f"it cannot be changed a little ({refusal})"
-    if not sides:
-        raise NoDerivative(reason)
-    if len(sides) == 1:
-        ((side, slope),) = sides.items()
-        return 2 * slope - (_threshold(scheme, name, 2 * side * change) - value) / (2 * side * change)
-    if abs(sides[1] - sides[-1]) > KINK * max(abs(sides[1]), abs(sides[-1]), value / size / 10):
-        raise NoDerivative("its slopes to the left and right differ, as where two patches share the leading eigenvalue")
-    return (sides[1] + sides[-1]) / 2
+    change, slopes = ROOT_CHANGE * size, {}
+
+    def slope(steps: int) -> float:
+        return (_threshold(scheme, name, steps * change) - value) / (steps * change)
+
+    try:
+        for side in (-1, 1):
+            with suppress(InputError):
+                slopes[side] = slope(side)
+        if len(slopes) < 2:
+            side = next(iter(slopes), 1)
+            return 2 * (slopes[side] if slopes else slope(side)) - slope(2 * side)
+    except InputError as refusal:
+        return NoDerivative(f"it cannot be changed a little ({refusal})")
+    except NoDerivative as failure:
+        return failure
+    if abs(slopes[1] - slopes[-1]) > KINK * max(abs(slopes[1]), abs(slopes[-1]), value / size / 10):
+        return NoDerivative(
+            "its slopes to the left and right differ, as where two patches share the leading eigenvalue"
+        )
+    return (slopes[1] + slopes[-1]) / 2
 
 
 def _threshold(scheme: Scheme, name: str, change: float) -> float:

@@ -25,6 +25,11 @@ def step_errors(companions: Companions, rules: Sequence[StepRule], steps: Steps,
     return {name: sum(each[name] for each in errors) for name in values if all(name in each for each in errors)}
 
 
+def solve_coarser(companions: Companions, rules: Sequence[StepRule], steps: Steps) -> None:
+    """The runs with longer steps that `step_errors` will ask for, the coarsest first."""
+    _Series(companions, rules, 0, steps).solve_coarser()
+
+
 def nearby_runs(runs: dict[float, Values], step: float) -> dict[float, Values]:
     """That step's, and up to two coarser ones that are neither too near it to tell anything nor too far."""
     chosen = [step]
@@ -53,13 +58,18 @@ class _Series:
         found = self._extrapolated(finest)
         for _ in range(MOST_REFINEMENTS):
             finer = self._neighbour(min(found), 1 / 2)
-            if finer is None or not self._is_worth(finer, extrapolate(found), values, order):
+            if finer is None or not self._is_worth(finer, found, values, order):
                 break
             try:
                 found |= {finer: self._run(finer)}
             except Failed:
                 break
         return _distances(values, extrapolate(found))
+
+    def solve_coarser(self) -> None:
+        coarser = None if self._aligned_step() else self._neighbour(self._step, 2)
+        for step in filter(None, (coarser and self._neighbour(coarser, 2), coarser)):
+            self._run(step)
 
     def _aligned_step(self) -> float | None:
         """A step near this one that falls on more jumps, if that is cheap."""
@@ -87,25 +97,20 @@ class _Series:
             runs[finer] = self._run(finer)
         return runs
 
-    def _is_worth(self, finer: float, limit: Extrapolation, values: Values, order: int) -> bool:
+    def _is_worth(self, finer: float, runs: dict[float, Values], values: Values, order: int) -> bool:
+        """Whether a headline figure's error is unsure enough for a run with that step."""
+        limit = extrapolate(runs)
         distances = _distances(values, limit)
-        unsure = [
-            name
+        unsure = any(
+            abs(limit.errors[name]) > max(SURE * abs(distances[name]), NEGLIGIBLE * scale_of(name, limit.values))
             for name in HEADLINES & set(distances)
-            if abs(limit.errors[name]) > max(SURE * abs(distances[name]), NEGLIGIBLE * scale_of(name, limit.values))
-        ]
-        if order < 2:
-            return bool(unsure) and (finer > self._step / 2.1 or self._is_cheap(finer))
-        is_first = limit.values is values or limit.values == values
-        return (
-            bool(unsure)
-            and (not is_first or bool(limit.irregular & HEADLINES) or self._has_few())
-            and self._is_cheap(finer)
         )
-
-    def _has_few(self) -> bool:
-        """Two runs cannot show whether they are in the asymptotic range."""
-        return len(nearby_runs(self._known(on_jumps(self._rule, self._step)), self._step)) < 3
+        if order < 2:
+            return unsure and (finer > self._step / 2.1 or self._is_cheap(finer))
+        if min(runs) == self._step:
+            # Two runs cannot show whether they are in the asymptotic range.
+            unsure = unsure and (len(runs) < 3 or bool(limit.irregular & HEADLINES))
+        return unsure and self._is_cheap(finer)
 
     def _known(self, jumps: list[float]) -> dict[float, Values]:
         runs = self._companions.along(self._rule.key, self._steps)

@@ -26,6 +26,7 @@ TASKS: dict[str, Callable[[Scheme], Solution]] = {
 
 # Keys of `[numerics]` that only some schemes read.
 SPECIAL_OPTIONS = ("method", "age_step", "cycles", "stability", "extinction")
+PAST_BARRIERS = "barriers hold back diffusion only, and the dispersal kernel reaches across them"
 
 
 def solve(scheme: Scheme) -> Solution:
@@ -36,16 +37,17 @@ def solve(scheme: Scheme) -> Solution:
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += _unused_options(scheme, solution) + _narrow_features(scheme)
+    solution.warnings += _unused_options(scheme, solution) + _doubts_in_space(scheme)
     return solution
 
 
-def _narrow_features(scheme: Scheme) -> list[str]:
+def _doubts_in_space(scheme: Scheme) -> list[str]:
     model, job = scheme.model, scheme.job
     if scheme.space is None or job.task == "profile":
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
-    return narrow_features(
+    notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []
+    return notes + narrow_features(
         scheme.space, model.coefficients(), **{name: end for name, end in ends.items() if end and end < math.inf}
     )
 

@@ -128,7 +128,7 @@ def join_bands(bands: list[Band], places: list[str], fill: bool = False) -> Band
     bands, places = [bands[k] for k in order], [places[k] for k in order]
     if bands[-1].lower == math.inf:
         raise InputError(f"{places[-1]}: the age is too large; check it")
-    ends = _ends(bands)
+    ends = upper_ends(bands)
     lowers, gaps = np.array([band.lower for band in bands]), []
     for k, (band, end) in enumerate(zip(bands, ends, strict=True)):
         if end is not None and end <= band.lower:
@@ -153,7 +153,8 @@ def join_bands(bands: list[Band], places: list[str], fill: bool = False) -> Band
     return Bands(lowers, end, order, (places[0], places[-1]), doubtful)
 
 
-def _ends(bands: list[Band]) -> list[float | None]:
+def upper_ends(bands: list[Band]) -> list[float | None]:
+    """Of bands in order. `0-4, 5-9` include their last year, and `0-5, 5-10` do not."""
     joins = [(this.upper, this.unit, after.lower) for this, after in zip(bands, bands[1:], strict=False) if this.unit]
     touching = sum(math.isclose(upper or 0, lower) for upper, _, lower in joins)
     stepping = sum(math.isclose((upper or 0) + unit, lower) for upper, unit, lower in joins)

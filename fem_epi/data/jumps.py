@@ -41,7 +41,7 @@ def find_jumps(
         chosen = np.random.default_rng(0).choice(len(sites), SAMPLED_SITES, replace=False)
         sites = Sites(sites.mesh, sites.corners[chosen])
     found = [
-        jump
+        _snapped(jump, band_edges(rate))
         for rate in rates
         for name in (variable, "b")[: 1 + (variable == "a")]
         if rate.depends_on(name)
@@ -49,6 +49,11 @@ def find_jumps(
     ]
     # Ten digits give a round number back exactly.
     return sorted({jump for jump in (float(f"{each:.10g}") for each in found) if 1e-9 * end < jump < (1 - 1e-9) * end})
+
+
+def _snapped(jump: float, edges: Array) -> float:
+    """A table allows for round-off at its edges, and so seems to jump a hair early."""
+    return next((float(edge) for edge in edges if abs(edge - jump) < 1e-8 * (1 + abs(edge))), jump)
 
 
 def _samples(rate: Coefficient, end: float) -> Array:

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_data
 from fem_epi.data.settings import Setting, Settings
 from fem_epi.data.tables import AgeTable
+from fem_epi.fem.dispersal import Dispersal
+
+Kind = TypeVar("Kind")
 
 
 class Model(Settings):
@@ -47,7 +50,11 @@ class Model(Settings):
 
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""
-        return list(dict.fromkeys(_coefficients_in(vars(self))))
+        return list(dict.fromkeys(_instances_in(vars(self), Coefficient)))
+
+    def dispersal_kernels(self) -> list[Dispersal]:
+        """Every dispersal kernel of the model."""
+        return list(_instances_in(vars(self), Dispersal))
 
     def notes(self) -> list[str]:
         """Doubts about the data, as far as they have been used."""
@@ -58,14 +65,14 @@ class Model(Settings):
         return notes | {note for each in self.data.values() if isinstance(each, Map) for note in each.notes()}
 
 
-def _coefficients_in(value: Any) -> Iterator[Coefficient]:
-    if isinstance(value, Coefficient):
+def _instances_in(value: Any, kind: type[Kind]) -> Iterator[Kind]:
+    if isinstance(value, kind):
         yield value
     elif is_dataclass(value) and not isinstance(value, AgeTable | Map):
-        yield from _coefficients_in(vars(value))
+        yield from _instances_in(vars(value), kind)
     elif isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _coefficients_in(each)
+            yield from _instances_in(each, kind)
 
 
 def _rebuilt(kind: type[Model], given: dict[str, Any]) -> Model:

@@ -17,7 +17,7 @@ ROUGH_DIGITS, LEAST_ERROR = 4, 1e-6
 COARSE = 0.05
 MEANINGS = {
     "prevalence_bounds": "the solver's bounds on the discrete state; not the model's error",
-    "fertility_scale": "multiplies fertility so that the hosts keep their number, and so undoes any cull",
+    "fertility_scale": "keeps the hosts' number, and so undoes a cull; give `births` for one",
     "domain_r0": "on this mesh, with its boundary",
     "minimal_speed": "of a front, by linear theory",
     "proven_speed": "above which the paper proves waves",

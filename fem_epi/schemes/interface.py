@@ -111,10 +111,12 @@ class Discretisation:
         """Hands the observer the fields at each phase, and adds the figures, tables and state to the solution."""
         raise NotImplementedError
 
-    def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
+    def gradients(
+        self, part: int, mode: Mode, variations: Sequence[Variation]
+    ) -> Sequence[Gradient | NoDerivative] | None:
         """Of that part's reproduction number, by the adjoint. None leaves the task to take differences.
 
-        Raises `NoDerivative` if the leading eigenvalue is all but double.
+        An entry says why that constant has none. `NoDerivative` is raised if the leading eigenvalue is all but double.
         """
         return None
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from closed_forms import SMOOTH, exact_scale, exact_steady_prevalence
-from helpers import command, line, sis, summary, write_case
+from helpers import ENVIRONMENT, command, line, sis, summary, write_case
 
 import fem_epi as fe
 from benchmarks import errors
@@ -153,3 +153,9 @@ def test_an_option_without_effect_is_named():
 def test_a_feature_that_every_mesh_would_miss_is_named():
     belt = sis(recovery="50*(0.31 < x < 0.33)")
     assert mentions(fe.threshold(belt, line(1, 0.1), dt=0.1, estimate_error=False), "parameters.recovery")
+
+
+def test_a_kernel_that_reaches_across_a_barrier_is_named():
+    model = fe.Environment(**ENVIRONMENT, kernel={"shape": "gaussian", "width": 1})
+    space = fe.Space(fe.mesh.interval(4, 0.5), barriers=[{"line": 2.2, "permeability": 1}])
+    assert mentions(fe.evolve(model, space, 0.1, dt=0.5, end_time=0.5), "reaches across")

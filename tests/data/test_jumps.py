@@ -34,6 +34,7 @@ def test_jumps(given, variable, expected):
 
 def test_a_narrow_band_counts_by_its_width():
     Path("life.csv").write_text("age,mx\n0,3\n0.1,1\n7+,2\n")
+    assert find_jumps([rate("mx", mx=fe.read_table("life.csv", "mx"))], "a", 10, None) == [0.1, 7]
     means = age_means(
         rate("mx*(1 + t)", mx=fe.read_table("life.csv", "mx")), np.array([0, 5, 10]), None, t=np.arange(2)
     )

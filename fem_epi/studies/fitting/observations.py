@@ -8,7 +8,7 @@ from typing import Any
 
 from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError, blame, suggest
-from fem_epi.data.bands import _ends, parse_band
+from fem_epi.data.bands import parse_band, upper_ends
 from fem_epi.data.cells import Row
 from fem_epi.data.numerals import parse_numbers
 from fem_epi.data.sheet import Sheet, plain, read_sheet
@@ -108,7 +108,7 @@ def _age_bands(labels: Mapping[int, str]) -> dict[str, tuple[float, float] | Non
             bands[label] = band
     ordered = sorted(bands, key=lambda label: bands[label].lower)
     ranges = [label for label in ordered if bands[label].unit]
-    ends = dict(zip(ranges, _ends([bands[label] for label in ranges]), strict=True)) if ranges else {}
+    ends = dict(zip(ranges, upper_ends([bands[label] for label in ranges]), strict=True)) if ranges else {}
     spans = {label: (band.lower, ends.get(label) or band.upper or band.lower + 1) for label, band in bands.items()}
     return {label: spans.get(label) for label in labels.values()}
 
