@@ -19,10 +19,10 @@ Layers = tuple[Array, Array, Iterable[Frame]]
 
 
 def has_age_grid(state: Mapping[str, Array]) -> bool:
-    return bool(_age_fields(state)) or "cohorts" in state
+    return bool(age_fields(state)) or "cohorts" in state
 
 
-def _age_fields(state: Mapping[str, Array]) -> list[str]:
+def age_fields(state: Mapping[str, Array]) -> list[str]:
     if "age_fields" in state:
         return state["age_fields"].tolist()
     return ["hosts", "infected"] if {"hosts", "infected", "ages", "times"} <= set(state) else []
@@ -30,7 +30,7 @@ def _age_fields(state: Mapping[str, Array]) -> list[str]:
 
 def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], last: Frame) -> None:
     """`last` is the result's last frame."""
-    ages, joined, frames = _of_densities(state) if _age_fields(state) else _of_cohorts(state, last)
+    ages, joined, frames = _of_densities(state) if age_fields(state) else _of_cohorts(state, last)
     points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, len(mesh.points))])
     kind, layer = _layer_of_cells(mesh)
     cells = (layer + len(mesh.points) * joined[:, None, None]).reshape(-1, 4)
@@ -56,7 +56,7 @@ def _of_densities(state: Mapping[str, Array]) -> Layers:
     ages = np.repeat(state["age_edges"], 2)[1:-1] if banded else state["ages"]
 
     def frame(step: int, time: Any) -> Frame:
-        fields = {name: np.repeat(state[name][step], 1 + banded, axis=0).ravel() for name in _age_fields(state)}
+        fields = {name: np.repeat(state[name][step], 1 + banded, axis=0).ravel() for name in age_fields(state)}
         if {"hosts", "infected"} <= set(fields):
             fields.setdefault("prevalence", ratio(fields["infected"], fields["hosts"]))
         return Frame(step, float(time), fields)

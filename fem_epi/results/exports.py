@@ -7,7 +7,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.viewing import as_pyvista
-from fem_epi.results.age_grid import _age_fields
+from fem_epi.results.age_grid import age_fields
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import frame_at, frame_times, free_name, mesh_of
 from fem_epi.results.units import Units
@@ -74,7 +74,7 @@ def _by_age(result: Contents, times: Array, units: Units, coordinates: dict[str,
     """The full state. Adds the coordinates that it needs."""
     state = result.state if result.status != "interrupted" else {}
     found: dict[str, Variable] = {}
-    for name in _age_fields(state):
+    for name in age_fields(state):
         values = state[name]
         # A run in time keeps its ages at the end alone.
         if result.task == "evolve":

@@ -28,9 +28,7 @@ def mesh_of(result: Contents) -> Mesh:
 
 def frame_times(result: Contents) -> Array:
     frames = result.frames
-    times = (
-        [at for _, (at, _) in frames._entries] if isinstance(frames, SavedFrames) else [each.time for each in frames]
-    )
+    times = frames.times if isinstance(frames, SavedFrames) else [each.time for each in frames]
     return np.array(times, float)
 
 

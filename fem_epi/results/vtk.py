@@ -49,6 +49,10 @@ class SavedFrames(Sequence[Frame]):
     def __init__(self, folder: Path) -> None:
         self._folder, self._entries = folder, sorted(listed(folder).items())
 
+    @property
+    def times(self) -> list[float]:
+        return [at for _, (at, _) in self._entries]
+
     def __len__(self) -> int:
         return len(self._entries)
 
