@@ -36,11 +36,12 @@ ABSENT = np.zeros((1, 1, 1))
 
 
 class Life(NamedTuple):
-    """`decay` is over a quarter of a step. The hosts are `shape * profile[age]`."""
+    """`decay` is over a quarter of a step, and `crowding` scales γ by the phase of birth. The hosts are `shape * profile[age]`."""
 
     decay: Array = ABSENT
     recovery: Array = ABSENT
     transmission: Array = ABSENT
+    crowding: Array = ABSENT[0]
     shape: Array = ABSENT[0]
     profile: Array = ABSENT
 
@@ -94,6 +95,7 @@ def _climb(
     decays: Stack,
     recoveries: Stack,
     transmissions: Stack,
+    crowding: Block,
     shape: Block,
     profile: Stack,
     forces: Stack,
@@ -140,6 +142,8 @@ def _climb(
                 decay = take_round(like, decay_at, node, phase, count)
                 recovery = take_round(like, recovery_at, node, phase, count)
                 transmission = take_round(like, transmission_at, node, phase, count)
+                if crowding.size > 1:
+                    transmission = transmission * take_round(like, crowding, node, first, count)
                 hosts = shape[min(node, len(shape) - 1), 0] * take_round(like, hosts_at, node, end_phase, count)
                 hosts = at_middle(hosts, decay, second)
                 if how == AT_ZERO:

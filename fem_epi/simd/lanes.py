@@ -49,6 +49,10 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
+def column_count(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return cgutils.unpack_tuple(builder, context.make_array(kind)(context, builder, array).shape)[1]
+
+
 def window(context: Any, builder: Any, kind: Any, width: int, array: Any, row: Any, start: Any) -> tuple[Any, ...]:
     """Where a row starts, which lanes from `start` exist, and whether the row holds one value for all lanes."""
     view = context.make_array(kind)(context, builder, array)
@@ -137,9 +141,23 @@ def put(typing: Any, array: Any, row: Any, start: Any, value: Any) -> Any:
     """Sets as much of `array[row, start:]` as there is."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        first, mask, _ = window(context, builder, array, value.width, *arguments[:3])
-        place = pointer(builder, first, arguments[2], value.width)
-        call(builder, f"llvm.masked.store.v{value.width}f64.p0", ir.VoidType(), arguments[3], place, WORD(8), mask)
+        first, _, _ = window(context, builder, array, value.width, *arguments[:3])
+        remaining, size = (
+            builder.sub(column_count(context, builder, array, arguments[0]), arguments[2]),
+            min(value.width, 4),
+        )
+        # Without AVX-512 a masked store is slow, so only the register that holds the row's end gets one.
+        for lane in range(0, value.width, size):
+            part = builder.shuffle_vector(arguments[3], arguments[3], constants(WORD, range(lane, lane + size)))
+            place = pointer(builder, first, builder.add(arguments[2], INDEX(lane)), size)
+            with builder.if_else(builder.icmp_signed(">=", remaining, INDEX(lane + size))) as (whole, cut):
+                with whole:
+                    builder.store(part, place, align=8)
+                with cut, builder.if_then(builder.icmp_signed(">", remaining, INDEX(lane))):
+                    mask = builder.icmp_signed(
+                        "<", constants(INDEX, range(lane, lane + size)), splat(builder, remaining, size)
+                    )
+                    call(builder, f"llvm.masked.store.v{size}f64.p0", ir.VoidType(), part, place, WORD(8), mask)
 
     return types.void(array, types.int64, types.int64, value), build
 

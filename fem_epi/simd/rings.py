@@ -2,19 +2,18 @@
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fem_epi.simd.lanes import DOUBLE, INDEX, WORD, Lanes, call, constants, pointer, splat, window
+from fem_epi.simd.lanes import DOUBLE, INDEX, WORD, Lanes, call, column_count, constants, pointer, splat, window
 
 
 def _arcs(context: Any, builder: Any, kind: Any, width: int, arguments: Any) -> tuple[Any, Any, list[tuple[Any, Any]]]:
     """The row's first entry, whether it is alone, and the place and mask of the lanes before and past its end."""
     array, row, start, count = arguments[:4]
     first, inside, single = window(context, builder, kind, width, array, row, start)
-    columns = cgutils.unpack_tuple(builder, context.make_array(kind)(context, builder, array).shape)[1]
+    columns = column_count(context, builder, kind, array)
     used = builder.icmp_signed("<", constants(INDEX, range(width)), splat(builder, count, width))
     before = pointer(builder, first, start, width), builder.and_(used, inside)
     past = pointer(builder, first, builder.sub(start, columns), width), builder.and_(used, builder.not_(inside))
@@ -44,10 +43,18 @@ def take_round(typing: Any, like: Any, array: Any, row: Any, start: Any, count: 
 
 @intrinsic
 def put_round(typing: Any, array: Any, row: Any, start: Any, count: Any, value: Any) -> Any:
-    """Sets what `take_round` reads."""
+    """Sets what `take_round` reads, an entry at a time: without AVX-512, a masked store is slower still."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for place, mask in _arcs(context, builder, array, value.width, arguments)[2]:
-            call(builder, f"llvm.masked.store.v{value.width}f64.p0", ir.VoidType(), arguments[4], place, WORD(8), mask)
+        start, count, vector = arguments[2:]
+        first = window(context, builder, array, value.width, *arguments[:3])[0]
+        columns = column_count(context, builder, array, arguments[0])
+        # Lanes that are not in use go to the first lane's place, which is written last.
+        for lane in reversed(range(value.width)):
+            place = builder.add(
+                start, builder.select(builder.icmp_signed("<", INDEX(lane), count), INDEX(lane), INDEX(0))
+            )
+            place = builder.select(builder.icmp_signed("<", place, columns), place, builder.sub(place, columns))
+            builder.store(builder.extract_element(vector, WORD(lane)), builder.gep(first, [place]))
 
     return types.void(array, types.int64, types.int64, types.int64, value), build

@@ -10,8 +10,9 @@ from fem_epi.schemes.age_sis.grid import Grid
 def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
     """κ times the weight of the infector's age. It has one row if κ does not depend on `a`."""
     samples = grid.in_sums(contact)
-    values = contact(t=time, a=samples.ages[:, None], b=samples.ages[None, :])
-    return samples.means(samples.means(values, -1), -2) * grid.weights
+    times = [abs(time - lag * grid.dt) for lag in grid.instants] if contact.depends_on("t") else [time]
+    values = [contact(t=each, a=samples.ages[:, None], b=samples.ages[None, :]) for each in times]
+    return samples.means(samples.means(sum(values[1:], values[0]), -1), -2) * (grid.weights / len(times))
 
 
 class Contact:
@@ -20,6 +21,8 @@ class Contact:
     def __init__(self, contact: Coefficient, grid: Grid) -> None:
         self._grid = grid
         times = grid.phase_times() if contact.depends_on("t") else np.zeros(1)
+        # Just before phase 0 is the end of the period.
+        times[0] = grid.phases * grid.dt * (len(grid.instants) > 1)
         if contact.constant == 0:
             matrices = np.zeros((1, 1, len(grid.ages)))
         else:

@@ -51,6 +51,8 @@ class Grid(ABC):
     lags: ClassVar[tuple[float, ...]]
     # How many steps old the infected are that make up Λ.
     contact_lag: ClassVar[int]
+    # The lags over which a rate at an instant is averaged, where the scheme takes one.
+    instants: ClassVar[tuple[float, ...]]
 
     @property
     @abstractmethod

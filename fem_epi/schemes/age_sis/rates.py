@@ -1,5 +1,6 @@
 """The model's rates on a grid and a set of nodes. An axis along which a rate does not vary has length 1."""
 
+from collections.abc import Callable
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -37,15 +38,20 @@ class Rates:
     @cached_property
     def fertility(self) -> Array:
         """Times the weight of each age."""
-        rate = self.model.fertility
-        return self._over_cycle(rate, self.grid.in_sums(rate), 0.0) * self.grid.weights[:, None, None]
+        return self._at_instants(self.model.fertility, self.fertility_at)
 
     @cached_property
     def births(self) -> Array | None:
         """The given newborn, as (nodes, phases)."""
-        if self.model.births is None:
-            return None
-        return self.model.births(self._sites, t=self.grid.phase_times(-JUST_AFTER)[None, :]) / self.density
+        return self._at_instants(self.model.births, self.births_at) if self.model.births else None
+
+    def fertility_at(self, lag: float) -> Array:
+        rate = self.model.fertility
+        return self._over_cycle(rate, self.grid.in_sums(rate), lag) * self.grid.weights[:, None, None]
+
+    def births_at(self, lag: float) -> Array:
+        assert self.model.births is not None
+        return self.model.births(self._sites, t=self.grid.phase_times(lag - JUST_AFTER)[None, :]) / self.density
 
     @cached_property
     def mortality(self) -> Array:
@@ -70,6 +76,10 @@ class Rates:
             )
             for part, lag in enumerate(self.grid.lags)
         ]
+
+    def _at_instants(self, rate: Coefficient, at_lag: Callable[[float], Array]) -> Array:
+        values = [at_lag(lag) for lag in (self.grid.instants if rate.depends_on("t") else [0.0])]
+        return sum(values[1:], values[0]) / len(values)
 
     def _crowded(self, transmission: Array) -> Array:
         return transmission * self.density if self.model.density and transmission.any() else transmission

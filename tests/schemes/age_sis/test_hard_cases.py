@@ -120,3 +120,33 @@ def test_the_monotone_history_closes_on_the_state():
     assert (np.diff(history["upper"]) < 0).all() and (np.diff(history["lower"]) > 0).all()
     assert history["gap"][-1] <= 1e-8 < history["gap"][-2]
     assert history["lower"][-1] <= state.prevalence <= history["upper"][-1]
+
+
+@SCHEMES
+@pytest.mark.parametrize("contact", ["0.6*(a > b)", "0.6*(a >= b)", "0.6*(a > 12)*(b < 6)", 0])
+def test_infection_that_never_reaches_younger_hosts_ends_and_says_so(scheme, contact):
+    model = sis(
+        max_age=24, mortality=0.01, fertility="a", transmission="a < 12", contact=contact, vertical_transmission=0
+    )
+    state = fe.steady(model, line(1, 0.25), dt=2, scheme=scheme)
+    assert (state.status, state.endemic) == ("done", False) and any(
+        "no chain of cases" in text for text in state.warnings
+    )
+    assert (state.r0 == 0) == (scheme == "second-order")
+
+
+@pytest.mark.parametrize("share", [1e-3, 2e-4, 1e-7, 1e-12])
+def test_rare_inheritance_leaves_r0_just_above_what_an_age_class_has_alone(share):
+    model = sis(period=1, transmission="10*(1 + 0.9*sin(3*x))", recovery=0.1, diffusion=0.3)
+    alone, rare = (fe.periodic(model.replace(vertical_transmission=q), line(1, 0.25), dt=1 / 8) for q in (0, share))
+    assert rare.status == "done" and alone.r0 * (1 - 1e-7) <= rare.r0 < 1.5 * alone.r0
+
+
+@SCHEMES
+def test_movement_is_right_as_fast_as_it_is_allowed(scheme):
+    def r0(diffusion):
+        return fe.threshold(sis(diffusion=diffusion, transmission="1 + x"), square(), dt=0.1, scheme=scheme).r0
+
+    assert r0(1e9) == pytest.approx(r0(1e5), rel=2e-5)
+    with pytest.raises(fe.InputError, match="parameters.diffusion"):
+        r0(1e20)

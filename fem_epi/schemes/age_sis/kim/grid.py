@@ -10,7 +10,7 @@ from fem_epi.schemes.age_sis.grid import Grid, Samples
 
 
 class RectangleGrid(Grid):
-    lags = (0.0,)
+    lags = instants = (0.0,)
     contact_lag = 1
 
     @cached_property

@@ -9,6 +9,7 @@ from fem_epi.core.arrays import Array, row_sums
 from fem_epi.fem.shifted import NOTHING
 from fem_epi.schemes.age_sis.course import Course
 from fem_epi.schemes.age_sis.rates import Local
+from fem_epi.schemes.age_sis.second_order.crowding import skew
 from fem_epi.schemes.age_sis.second_order.stepping import StrangSteps
 from fem_epi.schemes.age_sis.steps import Ends
 from fem_epi.simd.compiler import columns
@@ -24,10 +25,12 @@ class StrangCourse(Course[StrangSteps]):
     """
 
     def begin(self) -> None:
+        skews = skew(self.component)
+        self._crowding, self._shares = 1 + skews**2, (1 + skews[:, :1] * [1, -1]) / 2
         self.memory["sides"] = np.column_stack([row_sums(self.inheritance[0], self.infected), self.infected[:, 0]])
 
     def advanced(self, step: int) -> Array:
-        rates, ages, cohort = self.component.rates.at_step(step), self.infected.shape[1], slice(step - 1, step)
+        rates, ages, cohort = self._rates(step), self.infected.shape[1], slice(step - 1, step)
         before = self.force(step - 1, self.infected, slice(-1))
         hosts = Ends(self.hosts(step - 1)[:, :-1], self.hosts(step)[:, 1:])
         first, second = self._halves(rates, hosts)
@@ -44,7 +47,7 @@ class StrangCourse(Course[StrangSteps]):
             later[:, 1:] = second(middle, force)
             if jumps:
                 ends = late(sides, columns(force, cohort))
-                later[:, step] = ends.mean(axis=1) if step < ages - 1 else ends[:, 0]
+                later[:, step] = (self._shares * ends).sum(axis=1) if step < ages - 1 else ends[:, 0]
             self.add_newborn(step, later)
             used, force = force, self.force(step, later, slice(1, None))
             if (np.abs(force - used) <= self.tolerance * force).all():
@@ -52,6 +55,13 @@ class StrangCourse(Course[StrangSteps]):
                     self.memory["sides"] = ends
                 return later
         raise ArithmeticError("the force of infection between ages did not settle")
+
+    def _rates(self, step: int) -> list[Local]:
+        rates = self.component.rates.at_step(step)
+        if self._crowding.size == 1:
+            return rates
+        born = (step - np.arange(1, self.infected.shape[1])) % self._crowding.shape[1]
+        return [part._replace(transmission=part.transmission * self._crowding[:, born]) for part in rates]
 
     def _halves(self, rates: list[Local], hosts: Ends) -> list[Callable[[Array, Array], Array]]:
         """Each takes the infected and Λ."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.schemes.age_sis.generation import Generation, LinearPass
+from fem_epi.schemes.age_sis.second_order.crowding import skew
 from fem_epi.schemes.age_sis.second_order.stepping import StrangSteps
 from fem_epi.simd.cohorts import ABSENT, AT_ZERO, BY_SLOPES, FLOW, KEEPING_SLOPES, Force, Life, Slopes, climb
 
@@ -41,4 +42,5 @@ class StrangGeneration(Generation[StrangSteps]):
     @cached_property
     def _life(self) -> Life:
         (mortality, recovery, transmission), hosts = self.component.rates.cycle, self.component.hosts
-        return Life(np.exp(-self.component.grid.dt / 4 * mortality), recovery, transmission, hosts.shape, hosts.profile)
+        decay = np.exp(-self.component.grid.dt / 4 * mortality)
+        return Life(decay, recovery, transmission, 1 + skew(self.component) ** 2, hosts.shape, hosts.profile)

@@ -15,6 +15,8 @@ class TrapezoidGrid(Grid):
 
     lags = (0.75, 0.25)
     contact_lag = 0
+    # Just before and just after. Either alone would shift a breeding season by half a step.
+    instants = (1e-7, -1e-7)
 
     @cached_property
     def ages(self) -> Array:
