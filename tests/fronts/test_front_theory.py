@@ -119,7 +119,7 @@ def test_environment(kernel, space, moment):
         return brentq(lambda c: (1 + rate * c) * (1 + rate * c - rate**2) - 2 * moment(rate), 0, 99, xtol=1e-14)
 
     least = minimize_scalar(speed, bounds=(0.1, 1.2), method="bounded", options={"xatol": 1e-10})
-    found = fe.threshold(fe.Environment(**ENVIRONMENT, kernel=kernel), space)
+    found = fe.threshold(fe.Environment(**ENVIRONMENT, kernel=kernel), space, estimate_error=False)
     assert (found.r0, found.minimal_speed, *found.equilibrium) == pytest.approx((2, least.fun, 1, 1), rel=1e-8)
     assert found.decay_rate == pytest.approx(least.x, rel=1e-6) and found.warnings == []
 
