@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer, Relay
 from fem_epi.core.solution import Table
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.maps import MeshField
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import region_weights
 
@@ -15,12 +18,22 @@ RATIOS = ("prevalence", "leading_mode", "arrival_time")
 LIVING = ("susceptible", "infected", "recovered")
 
 
+def host_weights(mesh: Mesh, density: Coefficient | None) -> sparse.csr_array:
+    """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
+    town smaller than a cell keeps its count. Otherwise it is shared by area.
+    """
+    fields = [each for each in density.data.values() if isinstance(each, MeshField) and each.counts] if density else []
+    census = fields[0].census_weights(mesh) if len(fields) == 1 else None
+    return region_weights(mesh) if census is None else census
+
+
 class RegionTotals(Relay):
     """Adds up the frames that pass: the last of a run `in_time`, and else their mean over the phases."""
 
-    def __init__(self, observer: Observer, mesh: Mesh, in_time: bool) -> None:
+    def __init__(self, observer: Observer, mesh: Mesh, in_time: bool, density: Coefficient | None) -> None:
         super().__init__(observer)
-        self._names, self._weights, self._in_time = list(mesh.regions), region_weights(mesh), in_time
+        self._names, self._areas, self._in_time = list(mesh.regions), region_weights(mesh).sum(axis=1), in_time
+        self._weights = host_weights(mesh, density)
         self._frames: dict[int, Table] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
@@ -36,7 +49,7 @@ class RegionTotals(Relay):
         if not frames:
             return {}
         means = {name: np.mean([each[name] for each in frames], axis=0) for name in frames[0]}
-        own = {"region": np.array(self._names), "area": self._weights.sum(axis=1)}
+        own = {"region": np.array(self._names), "area": self._areas}
         return {"regions": own | {f"total_{name}" if name in own else name: each for name, each in means.items()}}
 
     def _columns(self, fields: dict[str, Array]) -> Table:

@@ -33,7 +33,9 @@ def solve(scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
     if space and space.mesh.regions and job.task != "profile":
-        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve")
+        regions = RegionTotals(
+            scheme.observer, space.mesh, job.task == "evolve", getattr(scheme.model, "density", None)
+        )
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}

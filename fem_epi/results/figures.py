@@ -56,6 +56,8 @@ class Figures:
     groups: list[str]
     tracked: str
     equilibrium: list[float] | None
+    equilibrium_stable: bool | None
+    front_kind: str | None
     age_cut: float | None
     minimal_speed: float | None
     proven_speed: float | None

@@ -25,17 +25,18 @@ MEANINGS = {
     "measured_speed": "the simulated speed, with a pulled front's lag made good",
     "speed_window": "the times over which the speeds were measured",
     "speed": "of this wave",
+    "front_kind": "as the simulated front shows it",
     "sweeps": "passes of the solver",
 }
 # As powers of the units of time and length.
 UNITS = {
     "{time}": ("end_time", "speed_window", "mean_age_at_infection", "age_cut"),
-    "per {time}": ("growth_rate", "domain_growth_rate", "attraction_rate"),
-    "{length}/{time}": ("minimal_speed", "proven_speed", "raw_speed", "measured_speed", "speed"),
-    "per {length}": ("decay_rate", "wave_decay_rate"),
+    "per {one_time}": ("growth_rate", "domain_growth_rate", "attraction_rate"),
+    "{length}/{one_time}": ("minimal_speed", "proven_speed", "raw_speed", "measured_speed", "speed"),
+    "per {one_length}": ("decay_rate", "wave_decay_rate"),
     "{length}": ("front_width",),
     "{hosts}": ("population", "totals"),
-    "{hosts} per {time}": ("incidence",),
+    "{hosts} per {one_time}": ("incidence",),
 }
 
 
@@ -117,9 +118,16 @@ def _digits(key: str, summary: Mapping[str, Any]) -> int:
     return 7 if is_theory or not summary.get("nodes") or summary["task"] == "profile" else ROUGH_DIGITS
 
 
+def singular(unit: str) -> str:
+    """For `per year` from `years`. A short one, such as `ms`, is a symbol."""
+    return unit.removesuffix("s") if len(unit) > 3 else unit
+
+
 def _unit(key: str, units: Mapping[str, str]) -> str:
     try:
-        return next((pattern for pattern, keys in UNITS.items() if key in keys), "").format(**units)
+        return next((pattern for pattern, keys in UNITS.items() if key in keys), "").format(
+            **units, **{f"one_{name}": singular(unit) for name, unit in units.items()}
+        )
     except KeyError:
         return ""
 

@@ -39,3 +39,21 @@ def test_a_front_gives_its_last_totals_and_its_first_arrival():
     table = run.tables["regions"]
     assert table["infected"].sum() == pytest.approx(run.series["infected"][-1])
     assert table["arrival_time"][1] == 0 < table["arrival_time"][0]
+
+
+def test_hosts_that_follow_a_census_keep_each_district_s_count():
+    def district(name, left, right, people):
+        ring = [[left, 0], [right, 0], [right, 10], [left, 10], [left, 0]]
+        return {
+            "type": "Feature",
+            "properties": {"name": name, "people": people},
+            "geometry": {"type": "Polygon", "coordinates": [ring]},
+        }
+
+    features = [district("west", 0, 9.9, 100), district("town", 9.9, 10, 5000), district("east", 10, 20, 300)]
+    mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 4, projected=True)
+    model = sis(density="people", data={"people": {"field": "people", "counts": True}})
+    table = fe.threshold(model, mesh, dt=0.25, estimate_error=False).tables["regions"]
+    assert dict(zip(table["region"], table["hosts"], strict=True)) == pytest.approx(
+        {"west": 100, "town": 5000, "east": 300}
+    )

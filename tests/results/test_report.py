@@ -31,7 +31,7 @@ def test_the_report_names_the_scheme_and_keeps_the_bounds_apart():
         with_error(state.prevalence, state.step_error["prevalence"] + state.mesh_error["prevalence"])
         in lines["prevalence"]
     )
-    assert "foxes" in lines["population"] and "per years" not in lines["r0"]
+    assert "foxes" in lines["population"] and lines["attraction_rate"].endswith("per year")
 
 
 def test_theory_keeps_its_digits():

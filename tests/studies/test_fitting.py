@@ -44,15 +44,19 @@ def test_known_rates_are_recovered(start):
 
 
 def test_the_intervals_cover_the_truth_as_often_as_they_claim():
-    """Without diffusion the state is `u = 1 − (gamma + x)/beta`."""
-    rates = {"diffusion": {"u": 0}, "reactions": {"u": "beta*u*(1 - u) - (gamma + x)*u"}, "infected": "u"}
-    sis_here = fe.ReactionDiffusion(**rates, data={"beta": 3, "gamma": 1})
-    places, rng, covered = np.array([0, 0.5, 1]), np.random.default_rng(1), []
-    for _ in range(60):
-        seen = {"quantity": "u", "x": places, "value": rng.normal(1 - (1 + places) / 3, 0.02), "sd": 0.02}
-        found = fe.fit(
-            fe.steady, sis_here, line(1, 0.5), observations=seen, free=["beta", "gamma"], estimate_error=False
-        )
+    """Without diffusion each place follows the logistic curve."""
+    rates = {"diffusion": {"u": 0}, "reactions": {"u": "beta*u*(1 - u) - gamma*u"}, "infected": "u"}
+    logistic, space = fe.ReactionDiffusion(**rates, data={"beta": 3, "gamma": 1}), line(1, 0.5)
+    times, rng, covered = np.array([0.5, 1, 1.5, 2]), np.random.default_rng(1), []
+    run = {"initial": 0.1, "dt": 0.5, "end_time": 2, "estimate_error": False}
+    for _ in range(40):
+        seen = {
+            "quantity": "u",
+            "time": times,
+            "value": rng.normal(2 / (3 + 17 * np.exp(-2 * times)), 0.01),
+            "sd": 0.01,
+        }
+        found = fe.fit(fe.evolve, logistic, space, observations=seen, free=["beta", "gamma"], **run)
         covered += [
             found.intervals[name][0] < truth < found.intervals[name][1] for name, truth in (("beta", 3), ("gamma", 1))
         ]

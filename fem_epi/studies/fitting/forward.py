@@ -47,7 +47,7 @@ class Forward:
                 raise each.refusal(f"the time {when:g} is outside the run, from 0 to {end:g}; change it, or end_time")
         self._observations = observations
         self._guess: Mapping[str, Any] | None = None
-        self._space, self._weights = problem.space, place_weights(observations, problem.space)
+        self._space, self._weights = problem.space, place_weights(observations, problem.space, problem.model)
         changes: dict[str, Any] = {"numerics.estimate_error": False, "output.age_bands": age_edges(observations)}
         if not any(key.startswith("mesh.") for key in keys):
             changes["space"] = problem.space
@@ -90,7 +90,7 @@ class Forward:
 
         space, numerics = problem.space, problem.numerics
         assert space is not None
-        weights = self._weights if space is self._space else place_weights(self._observations, space)
+        weights = self._weights if space is self._space else place_weights(self._observations, space, problem.model)
         in_time = problem.task == "evolve"
         period = None if in_time else (getattr(problem.model, "period", None) or 1.0) * numerics.cycles
         if in_time:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.regions import LIVING
+from fem_epi.analysis.regions import LIVING, host_weights
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.core.observer import Observer
 from fem_epi.data.sheet import plain
 from fem_epi.fem.space import Space
-from fem_epi.mesh.overlay import region_weights
 from fem_epi.mesh.probing import point_weights
+from fem_epi.models.model import Model
 from fem_epi.studies.fitting.observations import Observation
 
 BAND = re.compile(r"(.+)_age_([\d.e+-]+)_to_([\d.e+-]+)")
@@ -26,10 +26,11 @@ def age_edges(observations: Sequence[Observation]) -> list[float]:
     return sorted({edge for each in observations for edge in each.ages or () if edge < math.inf})
 
 
-def place_weights(observations: Sequence[Observation], space: Space) -> sparse.csr_array:
+def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:
     """(observations, nodes): a field's value at the point, or its total over the region or the whole mesh."""
     mesh, rows = space.mesh, {}
-    regions = region_weights(mesh) if any(each.region for each in observations) and mesh.regions else None
+    is_by_region = any(each.region for each in observations) and mesh.regions
+    regions = host_weights(mesh, getattr(model, "density", None)) if is_by_region else None
     numbers = {plain(name): k for k, name in enumerate(mesh.regions)} | {name: k for k, name in enumerate(mesh.regions)}
     for each in observations:
         if (key := (each.region, *each.place.items())) in rows:

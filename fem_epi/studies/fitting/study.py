@@ -161,7 +161,11 @@ class _Study:
         found, point = self._so_far(search, DONE if converged else NOT_CONVERGED), search.best
         trial = search.trial(point)
         assert trial is not None
-        found.warnings += [*self._notes, *self._problem.model.notes(), *trial.warnings]
+        found.warnings += [
+            *self._notes,
+            *self._problem.model.notes(),
+            *(text for text in trial.warnings if "even habitat" not in text),
+        ]
         if not converged:
             found.warnings.append("the search had not settled; go on with --resume, or raise max_iterations")
         if search.failures:
