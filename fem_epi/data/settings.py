@@ -110,6 +110,9 @@ class Settings:
 
     def _read(self, given: Mapping[str, Any], data: Data) -> None:
         refuse_unknown(given, self.declared, self.section)
+        for name, datum in data.items():
+            if isinstance(datum, float) and LARGEST < abs(datum) < math.inf:
+                raise InputError(f"is {datum:g}, past the limit of {LARGEST:g}; check it and its unit", f"data.{name}")
         self.given = {name: value for name, value in given.items() if value is not None}
         for name, setting in self.declared.items():
             key, value = f"{self.section}.{name}", self.given.get(name, setting.default)

@@ -42,6 +42,7 @@ PERIODIC = ["task=periodic", "parameters.period=0.5"]
         (["mesh.boundary.north=dirichlet"], "mesh.boundary", "left, right"),
         (["mesh.boundary.robin=-1"], "mesh.boundary", "not negative"),
         (["mesh.file=missing.msh"], "mesh.file", "check the path"),
+        (["data.beta=1e308"], "data.beta", "past the limit"),
         (["data.x=1"], "data.x", "rename"),
         (["output.age_bands=[2, 1]"], "output.age_bands", "rising"),
         (["task=periodic"], "parameters.period", "missing"),
