@@ -29,6 +29,8 @@ def copy(name: str, folder: Path) -> list[Path]:
     with_paths(tomllib.loads(text), lambda key, path: needed.append(path))
     for path in needed:
         text = text.replace(f'"{path}"', f'"{Path(path).name}"')
+    # Observations to fit, which no key of the case names.
+    needed += [path.name for path in _examples().glob(f"{name}.csv")]
     files = {folder / f"{name}.toml": text.encode()} | {
         folder / Path(path).name: (_examples() / path).read_bytes() for path in needed
     }
