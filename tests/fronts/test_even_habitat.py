@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import line
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 
@@ -112,3 +113,28 @@ def test_seasonal_hosts_and_a_latent_stage_against_the_monodromy_matrix():
     found, least = fe.threshold(model), minimize_scalar(lambda rate: exponent(rate) / rate, bounds=(0.3, 4))
     r0 = brentq(lambda divisor: exponent(0, divisor), 1, 5)
     assert (found.r0, found.growth_rate, found.minimal_speed) == pytest.approx((r0, exponent(0), least.fun), rel=1e-6)
+
+
+def test_a_long_chain_of_stages_has_the_equilibrium_of_one():
+    stages = [f"i{k}" for k in range(12)]
+    caught = f"2*s*({' + '.join(stages)})"
+    onward = {later: f"12*({earlier} - {later})" for earlier, later in zip(stages, stages[1:], strict=False)}
+    model = fe.ReactionDiffusion(
+        diffusion=dict.fromkeys(["s", *stages], 1),
+        reactions={"s": f"12*i11 - {caught}", "i0": f"{caught} - 12*i0", **onward},
+        infected=stages,
+        ahead={"s": 1},
+    )
+    assert fe.threshold(model).equilibrium == pytest.approx([0.5, *[0.5 / 12] * 12], rel=1e-6)
+
+
+def test_a_seasonal_front_is_followed_at_half_the_cycle_behind():
+    """The logistic equation is linear in 1/u, which gives the cycle."""
+    rate = "1 + 3*sin(pi*t)"
+    model = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": f"u*({rate} - u)"}, infected=["u"], period=2)
+    run = fe.evolve(model, line(90, 0.2), "x < 2", dt=0.1, end_time=34.5, every=0.5)
+    assert run.measured_speed == pytest.approx(2, rel=0.01) and np.diff(run.speed_window) == pytest.approx(16)
+    for frame in list(run.frames)[-4:]:
+        inverse = solve_ivp(lambda t, v: 1 - (1 + 3 * np.sin(np.pi * t)) * v, (0, frame.time), [1], rtol=1e-8).y[0, -1]
+        at_front = np.interp(run.series["front_position"][frame.step], run.mesh.points[:, 0], frame.fields["u"])
+        assert at_front == pytest.approx(0.5 / inverse, rel=1e-3)

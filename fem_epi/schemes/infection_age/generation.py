@@ -62,7 +62,7 @@ class NextGeneration:
             rates, age = late[0], np.array([late[1]])
             self._removal = [rates.removal(h, age)[:, 0] for h in groups]
             self._transmission = [[rates.transmission(g, h, age)[:, 0] for h in groups] for g in groups]
-        self._factored: tuple[float, list[Callable[[Array], Array]]] = (math.nan, [])
+        self._factored: dict[int, tuple[float, Callable[[Array], Array]]] = {}
 
     def start(self, shape: Array) -> Array:
         """From a value at each node."""
@@ -102,9 +102,10 @@ class NextGeneration:
                 self._up_the_ages(giver, incidence, growth, force, infected[giver]) if self._course else incidence
             )
             if self._removal and any(row[giver].any() for row in self._transmission):
-                # A negative rate could make the matrix singular, so it acts on the last state's pool instead.
-                lagged = max(-growth, 0) / self._pace * state[giver, :, 1]
-                pools[giver] = self._resolvents(max(growth, 0))[giver](entering + lagged)
+                # What of a negative rate could make the matrix singular acts on the last state's pool instead.
+                shift = max(growth, -float(self._removal[giver].min()))
+                lagged = (shift - growth) / self._pace * state[giver, :, 1]
+                pools[giver] = self._resolvent(giver, shift)(entering + lagged)
                 for catcher, row in enumerate(self._transmission):
                     force[catcher] += row[giver] * pools[giver]
         caught = self._susceptible * force
@@ -127,11 +128,8 @@ class NextGeneration:
                 cohort *= second.survive[giver][:, age, None] * discount
         return cohort[:, 0] / ages.dt
 
-    def _resolvents(self, shift: float) -> list[Callable[[Array], Array]]:
-        if self._factored[0] != shift:
-            pairs = zip(self._operators, self._removal, strict=True)
-            self._factored = (
-                shift,
-                [resolvent(*each, removal + shift + REGULAR * self._pace) for each, removal in pairs],
-            )
-        return self._factored[1]
+    def _resolvent(self, group: int, shift: float) -> Callable[[Array], Array]:
+        if group not in self._factored or self._factored[group][0] != shift:
+            rates = self._removal[group] + shift + REGULAR * self._pace
+            self._factored[group] = shift, resolvent(*self._operators[group], rates)
+        return self._factored[group][1]

@@ -14,7 +14,7 @@ NOW = np.zeros(1)
 # An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
 TRACE, TAKE_OFF = 1e-14, 60
 # A spiral is followed for this many steps. Its centre is then solved for.
-MAX_STEPS = 3000
+MAX_STEPS = 1500
 # Below this share of their peak, the infected are gone or in a trough.
 TROUGH = 1e-6
 
@@ -63,7 +63,7 @@ class Kinetics:
             return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= 1e-8 * growth * state.max()))
 
         span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * TRACE * scale)
-        return trajectory(lambda _, u: self.mixed.change(u[:, None])[:, 0], start, span, tolerances, MAX_STEPS, is_over)
+        return trajectory(lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
 
     @cached_property
     def behind(self) -> Array | None:
@@ -95,7 +95,7 @@ class Kinetics:
         return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
 
     def _drift(self, state: Array) -> float:
-        return float(np.abs(self.mixed.change(state[:, None])).max())
+        return float(np.abs(self.mixed.change_of(state)).max())
 
     def _spared(self, last: Array) -> Array | None:
         """What is left if the outbreak has burnt out; None if the hosts come back, and it with them."""

@@ -1,6 +1,7 @@
 """The reactions of a system at one place, where all is well mixed, and their slopes without disease."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ ROUNDED = 1e-6
 UNBOUNDED = 1e15
 # The doses at which a slope is tried, as shares of the densities ahead.
 DOSES = 10.0 ** -np.arange(2, 15)
+# With fewer species, loading the compiler takes longer than it saves.
+COMPILED_FROM = 6
 
 
 class Unsettled(Exception):
@@ -58,6 +61,20 @@ class WellMixed:
     def change(self, states: Array, time: Array | float = 0.0) -> Array:
         """Of (species, columns)."""
         return self.react(states[self.sources], time)
+
+    def change_of(self, state: Array) -> Array:
+        """Of one state under steady rates. It is compiled if there are many species, for an integrator's many calls."""
+        if self.count < COMPILED_FROM or self.system.timed:
+            return self.change(state[:, None])[:, 0]
+        return self._compiled(state[self.sources, None])[:, 0].copy()
+
+    @cached_property
+    def _compiled(self) -> Callable[[Array], Array]:
+        from fem_epi.mesh.shapes import interval
+        from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, reactions_of
+
+        anywhere = self.site or Sites(interval(1, 1), np.zeros(1, int))
+        return OnNodes(reactions_of(self.system).change, self.names, anywhere)
 
     def without_disease(self, uninfected: Array) -> Array:
         """All the species, from the uninfected ones."""

@@ -114,3 +114,9 @@ def test_a_life_that_nobody_completes_is_an_infinite_one():
 def test_too_many_ages_are_refused(changes, dt, key):
     with pytest.raises(fe.InputError, match=key):
         fe.evolve(model(**changes), line(1, 0.5), "exp(-a)", dt=dt, end_time=1)
+
+
+def test_far_below_the_threshold_the_infected_decay_as_if_alone():
+    space = fe.Space(fe.mesh.rectangle(200, 200, 10), "dirichlet")
+    found = fe.threshold(model(transmission="1e-7*(x > 100)", latency=0.4), space, dt=0.2, **QUICK)
+    assert found.status == "done" and found.domain_growth_rate == pytest.approx(-1 - 2 * (np.pi / 200) ** 2, abs=2e-6)
