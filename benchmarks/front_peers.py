@@ -4,12 +4,12 @@ Each peer gives the seconds that it stepped, the seconds that it took to set up 
 infected there.
 """
 
+import time
+
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
-
-from benchmarks.measure import best, timed
 
 RATES = {
     "susceptible_diffusion": 1,
@@ -25,6 +25,20 @@ RATES = {
 CAPACITY = 1.5
 # By dimension: the side of the domain, and an end at which the front is still well inside it.
 EXTENT = {1: (100, 45), 2: (32, 12)}
+# Seconds of CPU time after which a call is not repeated. No compilation here takes that long.
+LONG = 30
+
+
+def clocked(function):
+    """The least CPU time of a few calls, what the first took beyond that, and the value. A long call is made once."""
+    times = []
+    while len(times) < 2 or (len(times) < 7 and sum(times[1:]) < 0.5):
+        started = time.process_time()
+        value = function()
+        times.append(time.process_time() - started)
+        if times[0] > LONG:
+            break
+    return min(times), times[0] - min(times), value
 
 
 def seed(radius):
@@ -95,10 +109,13 @@ def py_pde(dimension, size, solver):
         step(state, 0, end)
         return state[1].data.ravel()
 
-    made, step = timed(pde.solvers.SolverBase.from_name(solver, Front(), backend="numba").make_stepper, start, dt)
-    first, infected = timed(run)
-    seconds, _ = best(run, repeats=1 if first > 20 else 2)
-    return seconds, made + first - seconds, points, infected
+    started = time.process_time()
+    step = pde.solvers.SolverBase.from_name(solver, Front(), backend="numba").make_stepper(start, dt)
+    # Adams–Bashforth remembers its last state, so only the first run's answer is right. The later ones are as fast.
+    infected = run()
+    first = time.process_time() - started
+    seconds = clocked(run)[0]
+    return seconds, first - seconds, points, infected
 
 
 def fipy(size, dt):
@@ -107,7 +124,7 @@ def fipy(size, dt):
 
     length, end = EXTENT[2]
     count = round(length / size)
-    made, mesh = timed(fp.Grid2D, dx=length / count, dy=length / count, nx=count, ny=count)
+    mesh = fp.Grid2D(dx=length / count, dy=length / count, nx=count, ny=count)
     points = mesh.cellCenters.value.T
     species = [fp.CellVariable(mesh, value=value) for value in (CAPACITY, seed(np.linalg.norm(points, axis=1)))]
     equations = [fp.TransientTerm() == fp.DiffusionTerm(d) for d in (1, 0.5)]
@@ -131,4 +148,6 @@ def fipy(size, dt):
                 each.value = 2 * each.value - before
             react(end / steps / 2)
 
-    return timed(run)[0], made, points, species[1].value
+    started = time.process_time()
+    run()
+    return time.process_time() - started, 0.0, points, species[1].value

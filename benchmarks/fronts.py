@@ -1,7 +1,8 @@
 """A `vertical-si` front against py-pde and FiPy, at equal error.
 
-The error is the largest in the infected at the end, against the largest value. Each solver is run over a ladder of
-sizes with each of its settings, and its time at an error is the least that any setting interpolates to.
+The error is the largest in the infected at the end, against the largest value, and both sides are held to one reference
+solution. Each solver is run over a ladder of sizes with each of its settings, and its time at an error is the least
+that any setting interpolates to. Times are CPU times, with compilation apart.
 """
 
 from functools import partial
@@ -10,11 +11,12 @@ import numpy as np
 
 import fem_epi as fe
 from benchmarks import front_peers
-from benchmarks.front_peers import EXTENT, RATES, exact, seed
-from benchmarks.measure import best
+from benchmarks.front_peers import EXTENT, RATES, clocked, exact, seed
 
-# By dimension.
-ERRORS = {1: (1e-2, 1e-3), 2: (1e-2,)}
+ERRORS = (1e-2, 1e-3)
+COARSEST_SIZE = 0.32
+# A setting that is this many times slower than the best at one error will not win at a smaller one.
+HOPELESS = 2.5
 
 
 def ours(dimension, size, dt):
@@ -23,51 +25,65 @@ def ours(dimension, size, dt):
     mesh = fe.mesh.interval(length, size) if dimension == 1 else fe.mesh.rectangle(length, length, size)
     start = (lambda x: seed(x)) if dimension == 1 else lambda x, y: seed(np.hypot(x, y))
     options = {"dt": end / round(end / dt), "end_time": end, "every": end, "progress": False}
-    seconds, run = best(fe.evolve, fe.VerticalSI(**RATES), fe.Space(mesh), start, **options)
-    return seconds, 0.0, mesh.points, run.fields["infected"]
+    seconds, setup, run = clocked(partial(fe.evolve, fe.VerticalSI(**RATES), fe.Space(mesh), start, **options))
+    return seconds, setup, mesh.points, run.fields["infected"]
 
 
-def ladder(solve, answer, wanted, patience):
-    """Seconds at each wanted error, and the longest setting up. A setting that has lost already goes no further."""
-    size, runs = 0.25, []
-    while not runs or (runs[-1][0] > min(wanted) and runs[-1][1] < patience):
+def ladder(solve, answer, rivals):
+    """Seconds at each error, and the longest setting up. Each size aims at the next error, by the order 2."""
+    size, runs, times = COARSEST_SIZE, [], []
+
+    def run(size):
         seconds, setup, points, infected = solve(size)
         true = answer(np.linalg.norm(points, axis=1))
         runs.append((np.abs(infected - true).max() / true.max(), seconds, setup))
-        size /= 2
-    errors, seconds, setups = np.array(runs[::-1]).T
-    if errors[-1] < max(wanted):
-        raise AssertionError("the coarsest size is too fine to interpolate from")
-    return np.exp(np.interp(np.log(wanted), np.log(errors), np.log(seconds), left=np.inf)), setups.max()
+        return runs[-1][0]
+
+    error = run(size)
+    for wanted, rival in zip(ERRORS, rivals, strict=False):
+        while not 0.8 * wanted < error < 1.25 * wanted:
+            if len(runs) > 12:
+                raise AssertionError("the error does not fall with the size")
+            size *= max(np.sqrt(wanted / error), 0.3)
+            error = run(size)
+        (before, earlier, _), (error, seconds, _) = runs[max(len(runs) - 2, 0)], runs[-1]
+        power = np.log(seconds / earlier) / np.log(before / error) if before != error else 1.0
+        times.append(seconds * (error / wanted) ** np.clip(power, 0, 2))
+        if times[-1] > HOPELESS * rival:
+            break
+    return [*times, np.inf][: len(rivals)], max(setup for *_, setup in runs)
 
 
-def fastest(settings, answer, wanted):
-    """For each error: the seconds, the setting and its setting up."""
-    found = [(np.inf, "", 0.0)] * len(wanted)
+def fastest(settings, answer, count):
+    """For so many of the errors: the seconds, the setting and its setting up."""
+    found = [(np.inf, "", 0.0)] * count
     for name, solve in settings.items():
-        times, setup = ladder(solve, answer, wanted, max(found)[0] / 2)
+        times, setup = ladder(solve, answer, [seconds for seconds, *_ in found])
         found = [min(earlier, (seconds, name, setup)) for earlier, seconds in zip(found, times, strict=True)]
     return found
 
 
-def by_step(solve):
-    return {f"dt = {share} h": partial(lambda share, size: solve(size, share * size), share) for share in (2, 1)}
+def by_step(solve, shares):
+    return {f"dt = {share} h": partial(lambda share, size: solve(size, share * size), share) for share in shares}
+
+
+def compared(dimension, peer, settings, own, answer):
+    return [
+        (
+            f"a {dimension}D front to an error of {error:g}, against {peer}",
+            f"{theirs[0] / seconds:.1f} times",
+            f"{seconds:.3g} s ({how}), after {setup:.1f} s to compile or load; "
+            f"{theirs[0]:.3g} s ({theirs[1]}), after {theirs[2]:.1f} s",
+        )
+        for error, (seconds, how, setup), theirs in zip(ERRORS, own, fastest(settings, answer, len(own)), strict=False)
+    ]
 
 
 def rows(outline):
     table = []
     for dimension in (1, 2):
-        answer, wanted, solvers = exact(dimension), ERRORS[dimension], ("runge-kutta", "adams-bashforth", "euler")
-        peers = {"py-pde": {name: partial(front_peers.py_pde, dimension, solver=name) for name in solvers}}
-        peers |= {"FiPy": by_step(front_peers.fipy)} if dimension == 2 else {}
-        own = fastest(by_step(partial(ours, dimension)), answer, wanted)
-        for peer, settings in peers.items():
-            for error, (seconds, how, _), theirs in zip(wanted, own, fastest(settings, answer, wanted), strict=True):
-                table.append(
-                    (
-                        f"a {dimension}D front to an error of {error:g}, against {peer}",
-                        f"{theirs[0] / seconds:.1f} times",
-                        f"{seconds:.3g} s ({how}); {theirs[0]:.3g} s ({theirs[1]}), after {theirs[2]:.1f} s to set up",
-                    )
-                )
-    return table
+        answer, solvers = exact(dimension), ("adams-bashforth", "runge-kutta", "euler")
+        own = fastest(by_step(partial(ours, dimension), (2, 3, 1)), answer, len(ERRORS))
+        settings = {name: partial(front_peers.py_pde, dimension, solver=name) for name in solvers}
+        table += compared(dimension, "py-pde", settings, own, answer)
+    return table + compared(2, "FiPy", by_step(front_peers.fipy, (2, 1)), own[:1], answer)
