@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
@@ -19,7 +20,9 @@ RUNGS = 24
 FACTOR_BYTES = 300e6
 # The iterations for each column that would pay for a factor of its own.
 DIRECT = 150
-MOST_ITERATIONS, MOST_CYCLES = 20_000, 500
+MAX_ITERATIONS, MAX_CYCLES = 20_000, 500
+# The nodes times columns up to which a slow linear cycle is factored whole.
+LARGEST_DIRECT_CYCLE = 50_000
 
 
 class NotSettled(ArithmeticError):
@@ -80,16 +83,45 @@ class ShiftedSolver:
                 self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
                 return
             contraction = min((factor.shift - least.min()) / (1 + factor.shift), 0.7)
-            iterations = self._relax(factor, terms, x, tolerance, contraction, MOST_ITERATIONS)
+            affordable = crowding is None and x.size <= LARGEST_DIRECT_CYCLE
+            budget = DIRECT * (2 + x.size // 1000) if affordable else MAX_ITERATIONS
+            iterations = self._relax(factor, terms, x, tolerance, contraction, budget)
+            if affordable and not iterations:
+                self._linear_cycle(diagonal, source, lag, x)
+                return
             least_shift = 1.5 * factor.shift + 0.01
         if not iterations or not x.max() < 1e290:
             raise NotSettled
+
+    def _linear_cycle(self, diagonal: Array, source: Array, lag: Array, x: Array) -> None:
+        """All columns as one system, for a cycle that all but sustains itself. If it does, a pivot is not positive."""
+        from scipy.sparse.linalg import splu
+
+        (nodes, count), mass, graph = x.shape, self._mass[:, None], self._factoriser
+        edges = sparse.coo_array((self._couplings, (graph.heads, graph.tails)), (nodes, nodes))
+        own = np.broadcast_to(self._diagonal[:, None] + mass * (1 + diagonal), x.shape)
+        places = np.arange(x.size).reshape(x.shape)
+        fed = np.broadcast_to(mass * lag, x.shape).ravel(), (places.ravel(), np.roll(places, 1, axis=1).ravel())
+        matrix = (
+            sparse.diags_array(own.ravel())
+            - sparse.kron(edges + edges.T, sparse.eye_array(count))
+            - sparse.coo_array(fed)
+        )
+        try:
+            factor = splu(
+                sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+        except RuntimeError:
+            raise NotSettled from None
+        if not factor.U.diagonal().min() > 0:
+            raise NotSettled
+        x[:] = factor.solve(np.broadcast_to(mass * source, x.shape).ravel()).reshape(x.shape)
 
     def _cycle_directly(
         self, diagonal: Array, source: Array, lag: Array, crowding: Array, x: Array, tolerance: float
     ) -> None:
         diagonal, source, lag, crowding, _ = np.broadcast_arrays(diagonal, source, lag, crowding, x)
-        for _ in range(MOST_CYCLES):
+        for _ in range(MAX_CYCLES):
             before = x.copy()
             for n in range(x.shape[1]):
                 x[:, n] = self._direct(

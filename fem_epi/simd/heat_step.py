@@ -18,7 +18,7 @@ from fem_epi.simd.lanes import filled, flushed, load, peek, put, store, take
 from fem_epi.simd.substitution import FACTOR_TYPE, NO_FACTOR, Factor, substitute
 
 # A matrix with no more diagonals than this is that of an interval or a grid.
-MOST_BANDS = 9
+MAX_BANDS = 9
 
 
 class HeatStep(NamedTuple):
@@ -113,7 +113,7 @@ def _as_bands(step: HeatStep) -> tuple[int, Array, Array] | None:
     """For an interval or a grid: the padding, where each diagonal starts in a padded vector, and the diagonals."""
     rows = np.repeat(np.arange(len(step.places)), np.diff(step.starts))
     offsets, band = np.unique(step.neighbours - rows, return_inverse=True)
-    if not 0 < len(offsets) <= MOST_BANDS:
+    if not 0 < len(offsets) <= MAX_BANDS:
         return None
     reach, vectors = WIDEST * -(-int(np.abs(offsets).max()) // WIDEST), -(-len(step.places) // WIDEST)
     bands = np.zeros((vectors, len(offsets), WIDEST))

@@ -29,6 +29,9 @@ STALE_PARAMETER, STALE_SHARES, STALE_PASSES = 0.2, 1.0, 2 * DEPTH
 # A probe changes the parameter by this share of its reach, and discounts a whole life by this much: well above a pass's
 # own error, and still nearly linear.
 PROBE_PARAMETER, PROBE_DISCOUNT = 0.05, 0.1
+# A residual above this that has not halved in so many passes is swinging, as when the parameter acts on some columns at
+# once and on others only a pass later.
+SWINGING, PATIENCE = 1e-2, 25
 # A node counts as answering to the parameter with at least this share of the mean slope, so that no step divides by 0.
 LEAST_SLOPE = 0.05
 # The most that the logarithm of an entry may be moved by the parameter's change, and by Anderson's extrapolation.
@@ -65,15 +68,22 @@ class Root:
 
 
 def perron_root(
-    family: Family, start: Array, parameter: float, tolerance: float, max_passes: int, iterates: Iterates
+    family: Family,
+    start: Array,
+    parameter: float,
+    tolerance: float,
+    max_passes: int,
+    iterates: Iterates,
+    hasty: bool = False,
 ) -> Root:
     """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways.
 
-    Gives up if the map is seen to rise with the parameter.
+    Gives up if the map is seen to rise with the parameter, or if it is `hasty` and the iterates swing.
     """
     u = _normal(iterates.recall("vector", start))
     parameter = float(iterates.recall("parameter", np.array(parameter)))
     best, residual, steering = Root(parameter, u, math.inf, False), 1.0, _Steering(family, u.size)
+    milestone, reached_at = math.inf, 0
     for passes in range(1, max_passes + 1):
         accuracy = pass_accuracy(residual, tolerance)
         image = _image(family, u, parameter, accuracy)
@@ -82,19 +92,29 @@ def perron_root(
                 return Root(-math.inf, u, 0.0, True) if steering.bracket.finds_nothing else best
             parameter = steering.retreat(parameter, too_low=not largest <= 1)
             continue
-        significant = (u > SIGNIFICANT) | (image > SIGNIFICANT * largest)
-        gains = (np.maximum(image, FLOOR * largest) / u)[significant]
-        residual = max(math.log(gains.max()), -math.log(gains.min()))
+        significant, residual = compared(u, image)
         converged = residual <= tolerance and accuracy <= tolerance
         if converged or residual < best.residual:
             best = Root(parameter, image / largest, residual, converged)
         iterates.note(passes, residual, vector=u, parameter=np.array(parameter))
         if converged or best.residual < min(residual, ROUND_OFF):
             break
+        if residual < milestone / 2:
+            milestone, reached_at = residual, passes
+        if hasty and best.residual > SWINGING and passes - reached_at > PATIENCE:
+            break
         if (following := steering.next(u, parameter, image, significant, residual, accuracy)) is None:
             break
         u, parameter = following
     return best
+
+
+def compared(u: Array, image: Array) -> tuple[Array, float]:
+    """The entries that count, and the most that the logarithm of one has moved. The largest of `u` is 1."""
+    largest = image.max()
+    significant = (u > SIGNIFICANT) | (image > SIGNIFICANT * largest)
+    gains = (np.maximum(image, FLOOR * largest) / u)[significant]
+    return significant, max(math.log(gains.max()), -math.log(gains.min()))
 
 
 def _image(family: Family, u: Array, parameter: float, accuracy: float) -> Array:

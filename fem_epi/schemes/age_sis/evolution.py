@@ -14,6 +14,7 @@ from fem_epi.schemes.age_sis.components import find_components
 from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.fields import AgeSums, keep_state
 from fem_epi.schemes.age_sis.plan import Plan
+from fem_epi.schemes.progress_only import ProgressOnly
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import step_count
 
@@ -27,7 +28,7 @@ class Epidemic:
         prevalence = _initial_prevalence(plan)
         # Refuses a run whose totals would not fit, before any work.
         step_count(job)
-        components = find_components(plan, Iterates(_ProgressOnly(observer)), solution)
+        components = find_components(plan, Iterates(ProgressOnly(observer)), solution)
         matrix = lru_cache(2)(lambda step: contact_matrix(model.contact, grid, step * grid.dt).T)
         contact = None if model.contact.constant == 0 else lambda step: matrix(step * model.contact.depends_on("t"))
         # Errors add up over the steps, so each is solved well within the tolerance.
@@ -67,13 +68,6 @@ class Epidemic:
         keep_state(solution, self.grid, self._space.mass, np.array([step * self.grid.dt]), hosts[None], infected[None])
         solution.figures["prevalence"] = float(solution.tables["series"]["prevalence"][-1])
         solution.warnings += self.parts[0].doubts(np.max([part.memory["extremes"] for part in self.parts], axis=0))
-
-
-class _ProgressOnly(Observer):
-    """The hosts are found afresh on resuming, so that they come out the same."""
-
-    def __init__(self, observer: Observer) -> None:
-        self.progress = observer.progress  # type: ignore[method-assign]
 
 
 def _initial_prevalence(plan: Plan) -> Array:

@@ -3,31 +3,23 @@
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
 from fem_epi.data.sites import Sites
+from fem_epi.schemes.age_bands import output_bands
 from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.grid import Grid
 from fem_epi.schemes.age_sis.plan import Plan
-
-MOST_BANDS = 200
 
 
 class AgeSums:
     def __init__(self, plan: Plan) -> None:
         self._plan, grid, bands = plan, plan.grid, plan.job.output.age_bands
         self._sites = Sites(plan.space.mesh, plan.inhabited)
-        oldest = grid.dt * grid.steps
-        if (bands if isinstance(bands, int) else len(bands)) > MOST_BANDS:
-            raise InputError(f"asks for more than {MOST_BANDS} bands; use age_grid = true instead", "output.age_bands")
-        if isinstance(bands, int):
-            edges = np.linspace(0, oldest, bands + 1)
-        else:
-            edges = np.array([0, *(edge for edge in bands if 0 < edge < oldest * (1 - 1e-9)), oldest])
+        edges, suffixes = output_bands(bands, grid.dt * grid.steps)
         lower, upper = grid.cells
         overlaps = np.minimum(upper, edges[1:, None]) - np.maximum(lower, edges[:-1, None])
         self._weights = np.vstack([grid.weights, np.where(overlaps > 1e-9 * grid.dt, overlaps, 0)])
-        self._suffixes = ["", *(f"_age_{low:g}_to_{high:g}" for low, high in zip(edges, edges[1:], strict=False))]
+        self._suffixes = ["", *suffixes]
 
     def fields(self, time: float, hosts: Array, infected: Array) -> dict[str, Array]:
         """From arrays of (ages, nodes)."""

@@ -10,12 +10,14 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.schemes.age_sis.generation import Generation
 from fem_epi.schemes.interface import Mode
+from fem_epi.solvers.bracketing import Radius, bracketed_root
 from fem_epi.solvers.perron import Family, perron_root
 
 # A change in the logarithm of a rate that is safe to make at once.
 DOUBLING = 0.7
 # The same for the growth over a whole life.
 LIFETIME_REACH = 3.0
+R0 = "r0"
 NO_CHAIN = (
     "no chain of cases goes on: the newborn inherit no infection and contact never passes it to younger hosts, so it "
     "ends with the cohorts that have it"
@@ -54,7 +56,7 @@ class Growth:
         self.generation = generation
 
     def reproduction_number(self, start: Start, tolerance: float, max_passes: int) -> Mode:
-        balance = Balance("r0", None, lambda log: (math.exp(-log), 1.0), DOUBLING, DOUBLING, tolerance, max_passes)
+        balance = Balance(R0, None, lambda log: (math.exp(-log), 1.0), DOUBLING, DOUBLING, tolerance, max_passes)
         mode = self.divisor(balance, start.u, math.log(start.value or self._rough_r0()))
         if self.generation.renews:
             return mode
@@ -79,16 +81,29 @@ class Growth:
         infected = np.zeros((generation.active_ages, *generation.shape[1:]))
         if not generation.renews or not start.any():
             return Mode(-math.inf, infected, True)
-        linear_pass = generation.linearised(balance.about, infected)
+        family, stage = self.family(balance, infected), component.iterates.stage(balance.title)
+        root = perron_root(family, start, guess, balance.tolerance, balance.max_passes, stage, hasty=True)
+        if not root.converged:
+            radius = Radius(family, root.vector, balance.tolerance, balance.max_passes // 4, stage)
+            surer = bracketed_root(radius, root.parameter, balance.reach, self.pole(balance), balance.tolerance)
+            root = surer if surer.converged else root
+        return Mode(root.parameter, infected, root.converged)
+
+    def family(self, balance: Balance, infected: Array) -> Family:
+        """Its passes fill `infected`."""
+        component, linear_pass = self.generation.component, self.generation.linearised(balance.about, infected)
 
         def scaled_pass(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
             strength, own = balance.scaling(parameter)
             return linear_pass(u, accuracy, discount * own, strength)
 
-        family = Family(scaled_pass, component.ground_state, component.grid.dt, len(infected), balance.reach)
-        stage = component.iterates.stage(balance.title)
-        root = perron_root(family, start, guess, balance.tolerance, balance.max_passes, stage)
-        return Mode(root.parameter, infected, root.converged)
+        return Family(scaled_pass, component.ground_state, component.grid.dt, len(infected), balance.reach)
+
+    def pole(self, balance: Balance) -> float:
+        """The parameter below which a pass has no value: here, the newborn would replace themselves at once."""
+        component = self.generation.component
+        own = float(np.max(component.inherited * component.rates.fertility[0]))
+        return math.log(own) if own and balance.title == R0 else -math.inf
 
     def _rough_r0(self) -> float:
         """Large enough, as a rule, for a first pass to stay finite."""

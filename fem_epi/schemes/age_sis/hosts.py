@@ -12,7 +12,8 @@ from fem_epi.schemes.age_sis.steps import Steps
 from fem_epi.simd.sums import age_sum
 from fem_epi.solvers.ground_state import GroundStateTransform
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.perron import Family, perron_root
+from fem_epi.solvers.perron import Root
+from fem_epi.solvers.radius import log_radius
 
 # Tighter than any state needs, since `I ≤ V` holds only as well as the hosts solve their equation.
 HOST_TOLERANCE = 2e-12
@@ -101,12 +102,14 @@ def _general(
 ) -> Hosts | None:
     profile = np.zeros((len(rates.grid.ages), *start.shape))
 
-    def one_pass(newborn: Array, growth: float, accuracy: float, discount: float) -> Array:
+    def one_pass(newborn: Array, accuracy: float, discount: float) -> Array:
         steps.survive(newborn, profile, accuracy, discount)
-        return age_sum(rates.fertility, profile) * math.exp(-growth)
+        return age_sum(rates.fertility, profile)
 
-    family = Family(one_pass, ground_state, rates.grid.dt, len(profile), reach=30.0)
-    root = perron_root(family, start, 0.0, tolerance, MAX_PASSES, iterates.stage("hosts"))
+    guess = Root(0.0, start, math.inf, False)
+    root = log_radius(
+        one_pass, ground_state, rates.grid.dt, len(profile), guess, tolerance, MAX_PASSES, iterates.stage("hosts")
+    )
     if math.isinf(root.parameter):
         return None
     steps.survive(root.vector, profile, tolerance / 10, 1.0)

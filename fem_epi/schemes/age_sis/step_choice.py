@@ -11,7 +11,7 @@ from fem_epi.solvers.options import Job
 # The fewest steps that show the shape of a life and of a season.
 STEPS_IN_A_LIFE, STEPS_IN_A_SEASON = 8, 6
 # However fast the rates, the search starts with no more ages than this. The reaction is exact, so they may suffice.
-MOST_FIRST_AGES = 400
+MAX_FIRST_AGES = 400
 SAMPLED_AGES, SAMPLED_PHASES = 64, 8
 
 
@@ -22,7 +22,7 @@ def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
     jumps = find_jumps(model.rates, "a", model.max_age, sites)
     if span := end or period:
         jumps += find_jumps(model.rates, "t", span, sites, a=ages, b=ages)
-    limits = [model.max_age / STEPS_IN_A_LIFE, max(_time_scale(model, sites), model.max_age / MOST_FIRST_AGES)]
+    limits = [model.max_age / STEPS_IN_A_LIFE, max(_time_scale(model, sites), model.max_age / MAX_FIRST_AGES)]
     if period and any(rate.depends_on("t") for rate in model.rates):
         limits.append(period / STEPS_IN_A_SEASON)
     if end:

@@ -2,21 +2,21 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.fem.shifted import NotSettled
 from fem_epi.schemes.age_sis.growth import Balance, Growth
 from fem_epi.schemes.age_sis.kim.doubts import has_empty_cohorts
 from fem_epi.schemes.age_sis.kim.generation import KimGeneration
 from fem_epi.schemes.age_sis.kim.self_infection import with_self_infection
 from fem_epi.schemes.interface import Mode
-from fem_epi.solvers.perron import Family, Root, perron_root
+from fem_epi.solvers.bracketing import OVERFLOW, Radius, Unsettled
 
 UNBALANCED = "no divisor of the infection rates brings Kim's scheme to balance, so r0 is its growth per generation"
-# The logarithms of r0 that are searched, and of the largest growth that a number can hold.
-LOWEST, HIGHEST, OVERFLOW = -7.0, 50.0, 700.0
+# The logarithms of r0 that are searched.
+LOWEST, HIGHEST = -7.0, 50.0
 # A change of sign with more growth than this left over is a pole, and no root.
 BALANCED = 1e-5
 
@@ -26,6 +26,12 @@ class KimGrowth(Growth):
 
     def leading(self, balance: Balance, start: Array, guess: float) -> Mode:
         return with_self_infection(self.generation, balance, super().leading(balance, start, guess))
+
+    def pole(self, balance: Balance) -> float:
+        """Where an age class first keeps itself infected. A root may lie as near to it as the tolerance."""
+        exactly = replace(balance, tolerance=max(balance.tolerance / 100, 1e-13))
+        within_an_age = with_self_infection(self.generation, exactly, Mode(-math.inf, np.empty(0), True))
+        return max(super().pole(balance), within_an_age.value)
 
     def divisor(self, balance: Balance, start: Array, guess: float) -> Mode:
         mode = super().divisor(balance, start, guess)
@@ -39,41 +45,28 @@ class KimGrowth(Growth):
         """
         from scipy.optimize import brentq
 
-        generation, component = self.generation, self.generation.component
-        infected, roots = np.zeros((generation.active_ages, *generation.shape[1:])), [Root(0.0, start, 0.0, True)]
-        linear_pass = generation.linearised(None, infected)
-
-        def growth(logarithm: float) -> float:
-            def scaled_pass(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
-                return linear_pass(u, accuracy, discount, math.exp(-logarithm)) * math.exp(-parameter)
-
-            last = roots[-1].vector
-            try:
-                first = math.log(scaled_pass(last, 0.0, 1e-3, 1.0).max() / last.max() + 1e-300)
-            except ArithmeticError:
-                if logarithm < 0:
-                    raise NotSettled from None
-                return OVERFLOW
-            family = Family(scaled_pass, component.ground_state, component.grid.dt, len(infected), 30.0)
-            stage = component.iterates.stage(f"growth at r0 = {math.exp(logarithm):.12g}")
-            roots.append(perron_root(family, last, first, balance.tolerance, balance.max_passes // 4, stage))
-            if logarithm and not roots[-1].converged:
-                raise NotSettled
-            return max(roots[-1].parameter, -OVERFLOW)
-
-        at_one = growth(0.0)
-        settled, mode = roots[-1].converged, infected.copy()
+        generation = self.generation
+        infected = np.zeros((generation.active_ages, *generation.shape[1:]))
+        stage = generation.component.iterates.stage("growth in a generation")
+        growth = Radius(self.family(balance, infected), start, balance.tolerance, balance.max_passes // 4, stage)
+        try:
+            at_one = growth(0.0)
+        except Unsettled:
+            return replace(found, converged=False)
+        settled, mode = growth.last.converged, infected.copy()
         if found.converged and (found.value > 1) == (at_one > 0):
-            return Mode(found.value, found.vector, settled)
+            return found
         near, stride = 0.0, math.copysign(0.5, at_one)
-        with suppress(NotSettled):
-            while settled and LOWEST < near < HIGHEST:
-                if growth(near + stride) * at_one <= 0:
+        with suppress(Unsettled):
+            while LOWEST < near < HIGHEST:
+                if (there := growth(near + stride)) == OVERFLOW and at_one < 0:
+                    break
+                if there * at_one <= 0:
                     root = brentq(growth, near, near + stride, xtol=balance.tolerance)
-                    if abs(roots[-1].parameter) < BALANCED:
+                    if abs(growth(root)) < BALANCED:
                         return Mode(math.exp(root), infected, True)
                     break
                 near, stride = near + stride, 1.5 * stride
-        if settled and at_one < 0:
+        if at_one < 0 and settled:
             return Mode(math.exp(at_one), mode, True, UNBALANCED)
         return Mode(found.value, found.vector, False)
