@@ -143,7 +143,12 @@ def front(dice):
     width, dt = math.sqrt(spread / (gain * loss)), dice.decades(0.05, 1) / ((1 + gain) * loss)
     if kind is fe.InfectionAge:
         dt = 5 / loss / math.ceil(5 / loss / dt)
-    options = {"initial": f"0.1*(x < {3 * width})", "dt": dt, "end_time": 40 * dt, "estimate_error": False}
+    options = {
+        "initial": f"0.1*(x < {3 * width})" + f"*(a < {1 / loss})" * (kind is fe.InfectionAge),
+        "dt": dt,
+        "end_time": 40 * dt,
+        "estimate_error": False,
+    }
     return Problem(task, kind, parameters, ("interval", 60 * width, dice.pick(0.5, 2) * width), "no-flux", options)
 
 

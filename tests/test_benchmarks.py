@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import cases, periodic, step
+from benchmarks import cases, periodic, random_problems, step
 
 
 @pytest.mark.parametrize("peer", [step.superlu, step.qdldl])
@@ -20,3 +20,8 @@ def test_marching_reaches_the_state_that_is_timed():
     space, latitude = cases.coast(None, 150)
     state, sweeps = periodic.state_alone(cases.foxes(latitude), space, 1e-11)
     assert periodic.marched(cases.foxes(latitude), space, state)[1] > 2 * sweeps
+
+
+@pytest.mark.parametrize("seeds", [range(12), [17, 57, 212]], ids=["the first", "some that need the fallbacks"])
+def test_a_sample_of_the_random_problems(seeds):
+    assert {random_problems.outcome(seed) for seed in seeds} == {random_problems.SOLVED}

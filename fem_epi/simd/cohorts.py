@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.threads import in_parallel
+from fem_epi.core.threads import in_parallel, thread_count
 from fem_epi.simd.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Values, workspace
 from fem_epi.simd.exponential import exponentials
 from fem_epi.simd.heat_step import HeatStep, Step, diffuse
@@ -36,7 +36,10 @@ ABSENT = np.zeros((1, 1, 1))
 
 
 class Life(NamedTuple):
-    """`decay` is over a quarter of a step, and `crowding` scales γ by the phase of birth. The hosts are `shape * profile[age]`."""
+    """`decay` is over a quarter of a step, and `crowding` scales γ by the phase of birth.
+
+    The hosts are `shape * profile[age]`.
+    """
 
     decay: Array = ABSENT
     recovery: Array = ABSENT
@@ -74,7 +77,9 @@ def climb(
 ) -> None:
     """Fills `infected` from its newborn. `strength` scales γ and κ in the slopes without infection."""
     _, nodes, phases = infected.shape
-    width, groups = (1, 1) if phases == 1 else (COHORTS, -(-phases // COHORTS))
+    # Narrower groups keep a second thread busy where there are few phases.
+    width = 1 if phases == 1 else COHORTS // 2 if phases <= COHORTS // 2 * min(thread_count(), 2) else COHORTS
+    groups = -(-phases // width)
     arguments = (how, heat, dt / 2, strength, discount, *life, *force, *slopes, infected)
 
     def run(group: int) -> None:

@@ -8,11 +8,23 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
-from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, pass_accuracy, priorities
+from fem_epi.solvers.ground_state import (
+    FLOOR,
+    SIGNIFICANT,
+    GroundStateTransform,
+    Response,
+    collapse,
+    pass_accuracy,
+    priorities,
+)
 from fem_epi.solvers.iterates import Iterates
 
 DEPTH = 20
 MAX_ENCLOSING_PASSES = 60
+# A probe cannot tell a damping from 0 or 1 more finely than this.
+LEAST_DAMPING = 1e-6
+# A start is near if it seems to be within this share of the fixed point.
+NEAR = 0.2
 
 
 class Pass(Protocol):
@@ -36,8 +48,11 @@ class FixedPoint:
         self.u = self._admissible(start)
         self.passes, self.error, self._residual = 0, math.inf, 1.0
 
-    def solve(self, tolerance: float, max_passes: int, iterates: Iterates) -> bool:
-        """Stops when no significant entry is thought to be further than the tolerance from its limit."""
+    def solve(self, tolerance: float, max_passes: int, iterates: Iterates, borrowed: Response | None = None) -> bool:
+        """Stops when no significant entry is thought to be further than the tolerance from its limit.
+
+        The response of a nearby map is `borrowed` if its state proves near enough to have much the same one.
+        """
         self.u = iterates.recall("iterate", self.u)
         mixer, since_probe, settled = Anderson(self.u.size, DEPTH), 0, False
         while True:
@@ -53,6 +68,8 @@ class FixedPoint:
             significant = self._significant(u, image)
             self._residual = float(np.abs(np.log(image / u))[significant].max(initial=0))
             since_probe += 1
+            if borrowed and self.passes == 1:
+                self._borrow(borrowed, u, image)
             probing = (
                 self._residual > 0 and self.passes + 2 < max_passes and (self._has_moved(u) or since_probe > 2 * DEPTH)
             )
@@ -67,6 +84,10 @@ class FixedPoint:
             if settled or self.passes >= max_passes:
                 return settled
             self.u = self._mixed(mixer, u, step)
+
+    @property
+    def response(self) -> Response | None:
+        return Response(self._time, self._damping(self.u)) if len(self._time) else None
 
     def enclose(self, tolerance: float, keep: Callable[[str, float], bool]) -> bool:
         """Calls `keep`, which may veto, with the accuracy of each pass that proves an `upper` or `lower` solution.
@@ -144,10 +165,17 @@ class FixedPoint:
         level = self._level(u)
         return bool(np.average(np.abs(np.log(level / self._probed)), weights=level) > 1.5)
 
+    def _borrow(self, response: Response, u: Array, image: Array) -> None:
+        after, level = collapse(image, u)
+        damping = np.clip(response.slope, LEAST_DAMPING, 1 - LEAST_DAMPING)
+        if np.abs(np.log(after / level)) @ level < NEAR * (damping @ level):
+            self._time, self._probed = response.time, self._level(u)
+            self._capacity = self._probed * (1 - damping) / damping
+
     def _probe(self, u: Array, image: Array, accuracy: float, with_time: bool) -> None:
         perturbation, decay = 0.2, 0.2 / self._ages
         level, less = collapse(image, self._image(u * math.exp(-perturbation), accuracy))
-        damping = np.clip(1 - np.log(level / less) / perturbation, 1e-6, 1 - 1e-6)
+        damping = np.clip(1 - np.log(level / less) / perturbation, LEAST_DAMPING, 1 - LEAST_DAMPING)
         self._probed = self._level(u)
         self._capacity = self._probed * math.exp(-perturbation / 2) * (1 - damping) / damping
         if with_time or not len(self._time):

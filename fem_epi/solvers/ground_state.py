@@ -7,6 +7,7 @@ every answer is judged by the true pass.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from fem_epi.fem.operator import Factoriser, Operator
 
 # Relative to the largest entry: iterates stay above FLOOR, and only entries above SIGNIFICANT must settle.
 FLOOR, SIGNIFICANT = 1e-45, 1e-30
+
+
+class Response(NamedTuple):
+    """What probing a pass tells of each node: the generation time, and how much its logarithm falls by a change.
+
+    That is a unit of the parameter of a linear pass, or for a nonlinear one, one less the elasticity.
+    """
+
+    time: Array
+    slope: Array
 
 
 class GroundStateTransform:

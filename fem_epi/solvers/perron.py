@@ -6,14 +6,22 @@ Collatz–Wielandt bounds.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
-from fem_epi.solvers.ground_state import FLOOR, SIGNIFICANT, GroundStateTransform, collapse, pass_accuracy, priorities
+from fem_epi.solvers.ground_state import (
+    FLOOR,
+    SIGNIFICANT,
+    GroundStateTransform,
+    Response,
+    collapse,
+    pass_accuracy,
+    priorities,
+)
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.safeguards import Bracket, Patches
 
@@ -48,13 +56,17 @@ class LinearPass(Protocol):
 
 @dataclass(frozen=True)
 class Family:
-    """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a pass."""
+    """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a pass.
+
+    The `response` of a nearby family saves probing this one, for as long as it steers well.
+    """
 
     apply: LinearPass
     ground_state: GroundStateTransform
     dt: float
     ages: int
     reach: float
+    response: Response | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,7 @@ class Root:
     vector: Array
     residual: float
     converged: bool
+    response: Response | None = None
 
 
 def perron_root(
@@ -106,7 +119,7 @@ def perron_root(
         if (following := steering.next(u, parameter, image, significant, residual, accuracy)) is None:
             break
         u, parameter = following
-    return best
+    return replace(best, response=steering.response)
 
 
 def compared(u: Array, image: Array) -> tuple[Array, float]:
@@ -161,6 +174,11 @@ class _Steering:
         self._family, self.bracket, self._patches = family, Bracket(family.reach), Patches()
         self._mixer = Anderson(size + 1, DEPTH)
         self._probe: _Probe | None = None
+        self._borrowed, self._residual = family.response, math.inf
+
+    @property
+    def response(self) -> Response | None:
+        return Response(self._probe.time, self._probe.slope) if self._probe else self._borrowed
 
     def retreat(self, parameter: float, too_low: bool) -> float:
         self._mixer.forget()
@@ -172,7 +190,11 @@ class _Steering:
         self.bracket.valid = parameter
         after, level = collapse(image, u)
         shares = level / level.sum()
-        if self._probe is None or not self._probe.serves(parameter, shares, self._family.reach):
+        if self._borrowed and self._probe is None:
+            self._probe = _Probe(*self._borrowed, parameter, shares)
+        misled, self._residual = self._borrowed is not None and residual > self._residual / 2, residual
+        if self._probe is None or misled or not self._probe.serves(parameter, shares, self._family.reach):
+            self._borrowed = None
             self._probe = _Probe.of(self._family, u, parameter, image, accuracy, shares)
             self._mixer.forget()
         if not (slope := float(self._probe.slope @ shares)) > 0:

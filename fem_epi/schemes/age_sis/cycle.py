@@ -11,7 +11,7 @@ from fem_epi.schemes.age_sis.components import find_components
 from fem_epi.schemes.age_sis.contact import Contact
 from fem_epi.schemes.age_sis.equilibrium import Infection
 from fem_epi.schemes.age_sis.fields import AgeSums, keep_state
-from fem_epi.schemes.age_sis.guess import OUTLINES, Guess
+from fem_epi.schemes.age_sis.guess import OUTLINES, POINTS, Guess, nearest_nodes
 from fem_epi.schemes.age_sis.plan import Plan
 from fem_epi.schemes.interface import Discretisation, Equilibrium, Mode
 from fem_epi.solvers.iterates import Iterates
@@ -30,10 +30,9 @@ class Cycle(Discretisation):
         self._iterates = Iterates(observer, observer.recall())
         self.components = find_components(plan, self._iterates, self.solution)
         growths = [plan.method.growth(component, contact) for component in self.components]
-        self.parts = [
-            Infection(growth, job, Guess(growth.generation, self.space.nodes, job.guess, job.carried))
-            for growth in growths
-        ]
+        earlier = job.guess or job.carried
+        nearest = nearest_nodes(earlier, self.space.mesh.points)
+        self.parts = [Infection(growth, job, Guess(growth.generation, earlier, nearest)) for growth in growths]
 
     def gathered(self, parts: Iterable[Array], *ages: int, times_density: bool = True) -> Array:
         """From ([ages,] nodes, phases) for each component to (phases, [ages,] nodes)."""
@@ -81,7 +80,9 @@ class Cycle(Discretisation):
             largest[each.piece] = max(largest.get(each.piece, 0.0), mode.value)
         for figures, r0 in zip(self.solution.figures["pieces"], largest.values(), strict=True):
             figures["r0"] = r0
-        self.solution.state[OUTLINES] = self.gathered((part.outlines for part in self.parts), 2, 3, times_density=False)
+        outlines = [part.outlines for part in self.parts]
+        gathered = self.gathered(outlines, *outlines[0].shape[:2], times_density=False)
+        self.solution.state |= {OUTLINES: gathered, POINTS: self.space.mesh.points}
         if not self._job.companion:
             extremes = [part.generation.extremes(state) for part, state in zip(self.parts, states, strict=True)]
             self.solution.warnings += self.parts[0].generation.doubts(np.max(extremes, axis=0))

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.schemes.age_sis.growth import Growth, Start
-from fem_epi.schemes.age_sis.guess import DISTURBANCE, NEXT_GENERATION, Guess, outline
+from fem_epi.schemes.age_sis.growth import Found, Growth, Start
+from fem_epi.schemes.age_sis.guess import DISTURBANCE, ENTRIES, NEXT_GENERATION, SOLVES, STATE, Guess, outline
 from fem_epi.schemes.age_sis.monotone import SLACK, Monotone
 from fem_epi.schemes.interface import Eigenproblem, Equilibrium, Mode
 from fem_epi.solvers.fixed_point import FixedPoint
@@ -18,12 +18,12 @@ MAX_PASSES, MAX_MONOTONE_PASSES = 500, 20_000
 class Infection:
     """The infected of one component. A mode or a state is (ages, nodes, phases); a mode may lack its oldest ages.
 
-    `outlines` gathers what a nearby job needs of the modes that were found.
+    `outlines` gathers what a nearby job needs of each solve.
     """
 
     def __init__(self, growth: Growth, job: Job, guess: Guess) -> None:
         self.growth, self.generation, self._job, self._guess = growth, growth.generation, job, guess
-        self.outlines = np.zeros((2, 3, *self.generation.shape[1:]))
+        self.outlines = np.zeros((len(SOLVES), len(ENTRIES), *self.generation.shape[1:]))
 
     def next_generation(self) -> Eigenproblem:
         # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
@@ -69,7 +69,10 @@ class Infection:
         iteration = FixedPoint(one_pass, start, ceiling, component.ground_state, component.grid.dt, len(infected))
         try:
             if not iteration.solve(
-                numerics.tolerance, numerics.max_sweeps or MAX_PASSES, component.iterates.stage("state")
+                numerics.tolerance,
+                numerics.max_sweeps or MAX_PASSES,
+                component.iterates.stage("state"),
+                self._guess.response(STATE),
             ):
                 state.failures.append(
                     f"the state did not converge in {iteration.passes} passes: its error is about "
@@ -83,6 +86,7 @@ class Infection:
             state.bounds = {}
             state.failures.append("the solve within one age class stalled; use a smaller dt")
         state.sweeps, state.residual = iteration.passes, iteration.error
+        self.outlines[STATE] = outline(generation, iteration.response)
 
     def _by_monotone_iteration(self, mode: Mode, state: Equilibrium) -> None:
         generation, numerics = self.generation, self._job.numerics
@@ -103,7 +107,7 @@ class Infection:
     def _summed(self, infected: Array) -> Array:
         return np.tensordot(self.generation.component.grid.weights, infected, 1)
 
-    def _noted(self, which: int, mode: Mode) -> Mode:
+    def _noted(self, solve: int, mode: Found) -> Mode:
         if mode.converged and math.isfinite(mode.value):
-            self.outlines[which] = outline(self.generation, mode)
+            self.outlines[solve] = outline(self.generation, mode.response, mode)
         return mode

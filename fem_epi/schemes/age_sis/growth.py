@@ -11,6 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.schemes.age_sis.generation import Generation
 from fem_epi.schemes.interface import Mode
 from fem_epi.solvers.bracketing import Radius, bracketed_root
+from fem_epi.solvers.ground_state import Response
 from fem_epi.solvers.perron import Family, perron_root
 
 # A change in the logarithm of a rate that is safe to make at once.
@@ -30,6 +31,14 @@ class Start:
 
     u: Array
     value: float | None = None
+    response: Response | None = None
+
+
+@dataclass(frozen=True)
+class Found(Mode):
+    """A mode, with what was learnt of the pass in finding it."""
+
+    response: Response | None = None
 
 
 @dataclass(frozen=True)
@@ -55,39 +64,42 @@ class Growth:
     def __init__(self, generation: Generation[Any]) -> None:
         self.generation = generation
 
-    def reproduction_number(self, start: Start, tolerance: float, max_passes: int) -> Mode:
+    def reproduction_number(self, start: Start, tolerance: float, max_passes: int) -> Found:
         balance = Balance(R0, None, lambda log: (math.exp(-log), 1.0), DOUBLING, DOUBLING, tolerance, max_passes)
-        mode = self.divisor(balance, start.u, math.log(start.value or self._rough_r0()))
+        mode = self.divisor(balance, replace(start, value=math.log(start.value or self._rough_r0())))
         if self.generation.renews:
             return mode
         artefact = ". The r0 above 0 comes from the scheme's step, and not from the model" * (mode.value > 0)
         return replace(mode, remark=NO_CHAIN + artefact)
 
-    def growth_rate(self, about: Array | None, start: Start, tolerance: float, max_passes: int) -> Mode:
+    def growth_rate(self, about: Array | None, start: Start, tolerance: float, max_passes: int) -> Found:
         """For each unit of time, about those infected or about none."""
         dt, steps = self.generation.component.grid.dt, self.generation.component.grid.steps
         title, reaches = "growth" if about is None else "attraction", (LIFETIME_REACH / (dt * steps), DOUBLING / dt)
         balance = Balance(title, about, lambda rate: (1.0, math.exp(-rate * dt)), *reaches, tolerance, max_passes)
-        return self.leading(balance, start.u, start.value or 0.0)
+        return self.leading(balance, start)
 
-    def divisor(self, balance: Balance, start: Array, guess: float) -> Mode:
+    def divisor(self, balance: Balance, start: Start) -> Found:
         """Of the infection rates, from a guess at its logarithm."""
-        mode = self.leading(balance, start, guess)
+        mode = self.leading(balance, start)
         return replace(mode, value=math.exp(mode.value))
 
-    def leading(self, balance: Balance, start: Array, guess: float) -> Mode:
+    def leading(self, balance: Balance, start: Start) -> Found:
         """Its value is the parameter, or minus infinity if every disturbance ends."""
         generation, component = self.generation, self.generation.component
         infected = np.zeros((generation.active_ages, *generation.shape[1:]))
-        if not generation.renews or not start.any():
-            return Mode(-math.inf, infected, True)
+        if not generation.renews or not start.u.any():
+            return Found(-math.inf, infected, True)
         family, stage = self.family(balance, infected), component.iterates.stage(balance.title)
-        root = perron_root(family, start, guess, balance.tolerance, balance.max_passes, stage, hasty=True)
+        family = replace(family, response=start.response)
+        root = perron_root(
+            family, start.u, start.value or 0.0, balance.tolerance, balance.max_passes, stage, hasty=True
+        )
         if not root.converged:
             radius = Radius(family, root.vector, balance.tolerance, balance.max_passes // 4, stage)
             surer = bracketed_root(radius, root.parameter, balance.reach, self.pole(balance), balance.tolerance)
             root = surer if surer.converged else root
-        return Mode(root.parameter, infected, root.converged)
+        return Found(root.parameter, infected, root.converged, response=root.response)
 
     def family(self, balance: Balance, infected: Array) -> Family:
         """Its passes fill `infected`."""

@@ -67,12 +67,14 @@ class Seasons:
         return np.unique(np.linspace(0, last, min(max(VALUES // width, FEWEST_TIMES), SAMPLED_STEPS)).round())
 
     def _telling_times(self, rate: Coefficient) -> Iterator[Array]:
-        """Over the whole run: in its steps, and then between any two jumps, however close."""
+        """Over the whole run: in its steps, and then, but for a companion, between any two jumps."""
         model, numerics = self._model, self._job.numerics
         end = max(model.max_age, (PERIODS_CHECKED + 1) * (model.period or model.max_age))
         if self._job.task == "evolve":
             end = max(numerics.end_time, 2 * (model.period or 0))
         yield numerics.dt * (self._steps(rate, end) + OFF_GRID)
+        if self._job.companion:
+            return
         jumps = np.array([0, *find_jumps([rate], "t", end, self._sites, a=self._ages[::4], b=self._ages[::4]), end])
         yield some(jumps[:-1] + OFF_GRID * np.diff(jumps), SAMPLED_JUMPS)
 

@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.schemes.age_sis.growth import Balance, Growth
+from fem_epi.schemes.age_sis.growth import Balance, Found, Growth, Start
 from fem_epi.schemes.age_sis.kim.doubts import has_empty_cohorts
 from fem_epi.schemes.age_sis.kim.generation import KimGeneration
 from fem_epi.schemes.age_sis.kim.self_infection import with_self_infection
-from fem_epi.schemes.interface import Mode
 from fem_epi.solvers.bracketing import OVERFLOW, Radius, Unsettled
 
 UNBALANCED = "no divisor of the infection rates brings Kim's scheme to balance, so r0 is its growth per generation"
@@ -24,21 +23,21 @@ BALANCED = 1e-5
 class KimGrowth(Growth):
     generation: KimGeneration
 
-    def leading(self, balance: Balance, start: Array, guess: float) -> Mode:
-        return with_self_infection(self.generation, balance, super().leading(balance, start, guess))
+    def leading(self, balance: Balance, start: Start) -> Found:
+        return with_self_infection(self.generation, balance, super().leading(balance, start))
 
     def pole(self, balance: Balance) -> float:
         """Where an age class first keeps itself infected. A root may lie as near to it as the tolerance."""
         exactly = replace(balance, tolerance=max(balance.tolerance / 100, 1e-13))
-        within_an_age = with_self_infection(self.generation, exactly, Mode(-math.inf, np.empty(0), True))
+        within_an_age = with_self_infection(self.generation, exactly, Found(-math.inf, np.empty(0), True))
         return max(super().pole(balance), within_an_age.value)
 
-    def divisor(self, balance: Balance, start: Array, guess: float) -> Mode:
-        mode = super().divisor(balance, start, guess)
+    def divisor(self, balance: Balance, start: Start) -> Found:
+        mode = super().divisor(balance, start)
         doubtful = not mode.converged or has_empty_cohorts(self.generation.component.hosts)
-        return self._from_one(balance, start, mode) if doubtful and self.generation.renews and start.any() else mode
+        return self._from_one(balance, start.u, mode) if doubtful and self.generation.renews and start.u.any() else mode
 
-    def _from_one(self, balance: Balance, start: Array, found: Mode) -> Mode:
+    def _from_one(self, balance: Balance, start: Array, found: Found) -> Found:
         """Infection that is handed on to an empty cohort is lost, so more γ can mean less growth.
 
         Then there may be several roots or none. The one to report is on the side of 1 that the growth calls for.
@@ -64,9 +63,9 @@ class KimGrowth(Growth):
                 if there * at_one <= 0:
                     root = brentq(growth, near, near + stride, xtol=balance.tolerance)
                     if abs(growth(root)) < BALANCED:
-                        return Mode(math.exp(root), infected, True)
+                        return Found(math.exp(root), infected, True)
                     break
                 near, stride = near + stride, 1.5 * stride
         if at_one < 0 and settled:
-            return Mode(math.exp(at_one), mode, True, UNBALANCED)
-        return Mode(found.value, found.vector, False)
+            return Found(math.exp(at_one), mode, True, UNBALANCED)
+        return Found(found.value, found.vector, False)

@@ -6,16 +6,15 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.fem.shifted import NOTHING
-from fem_epi.schemes.age_sis.growth import Balance
+from fem_epi.schemes.age_sis.growth import Balance, Found
 from fem_epi.schemes.age_sis.kim.generation import KimGeneration, Tangent
-from fem_epi.schemes.interface import Mode
 from fem_epi.solvers.perron import Family, Root, perron_root
 
 # An age class whose growth in a period cannot pass this, at the best root so far, cannot move that root.
 NO_GROWTH = 1e-7
 
 
-def with_self_infection(generation: KimGeneration, balance: Balance, mode: Mode) -> Mode:
+def with_self_infection(generation: KimGeneration, balance: Balance, mode: Found) -> Found:
     """That mode, or the one of a single age if it leads."""
     component, (ages, nodes, phases) = generation.component, generation.shape
     nobody, forces = np.zeros((nodes, phases)), None if balance.about is None else generation.forces_of(balance.about)
@@ -65,5 +64,5 @@ def with_self_infection(generation: KimGeneration, balance: Balance, mode: Mode)
         if root.parameter > mode.value:
             infected = np.zeros((age + 1, nodes, phases))
             infected[age] = cycle
-            mode = Mode(root.parameter, infected, root.converged)
+            mode = Found(root.parameter, infected, root.converged)
     return mode
