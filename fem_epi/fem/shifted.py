@@ -74,16 +74,19 @@ class ShiftedSolver:
         """
         crowds = NOTHING if crowding is None else crowding
         terms = (diagonal, source, lag, crowds, LAGGED if crowding is None else CROWDED)
+        affordable = crowding is None and x.size <= LARGEST_DIRECT_CYCLE
         iterations, least_shift = OUTGROWN, 0.0
         while iterations == OUTGROWN:
             highest, least = self._extent(x, diagonal, crowds, lag)
             factor = self._factor(max(highest.max(), least_shift))
             # A shift far above most of the diagonal makes each iteration gain next to nothing.
             if factor.shift > DIRECT and factor.shift > DIRECT * (1 + diagonal.min()):
-                self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
+                if affordable:
+                    self._linear_cycle(diagonal, source, lag, x)
+                else:
+                    self._cycle_directly(diagonal, source, lag, crowds, x, tolerance)
                 return
             contraction = min((factor.shift - least.min()) / (1 + factor.shift), 0.7)
-            affordable = crowding is None and x.size <= LARGEST_DIRECT_CYCLE
             budget = DIRECT * (2 + x.size // 1000) if affordable else MAX_ITERATIONS
             iterations = self._relax(factor, terms, x, tolerance, contraction, budget)
             if affordable and not iterations:

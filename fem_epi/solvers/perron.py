@@ -114,7 +114,7 @@ def perron_root(
             break
         if residual < milestone / 2:
             milestone, reached_at = residual, passes
-        if hasty and best.residual > SWINGING and passes - reached_at > PATIENCE:
+        if hasty and residual > SWINGING and passes - reached_at > PATIENCE:
             break
         if (following := steering.next(u, parameter, image, significant, residual, accuracy)) is None:
             break

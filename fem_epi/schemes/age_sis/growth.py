@@ -95,8 +95,8 @@ class Growth:
         root = perron_root(
             family, start.u, start.value or 0.0, balance.tolerance, balance.max_passes, stage, hasty=True
         )
-        if not root.converged:
-            radius = Radius(family, root.vector, balance.tolerance, balance.max_passes // 4, stage)
+        if not root.converged and self.has_one_root(balance):
+            radius = Radius(family, root.vector, balance.tolerance, balance.max_passes // 8, stage)
             surer = bracketed_root(radius, root.parameter, balance.reach, self.pole(balance), balance.tolerance)
             root = surer if surer.converged else root
         return Found(root.parameter, infected, root.converged, response=root.response)
@@ -110,6 +110,10 @@ class Growth:
             return linear_pass(u, accuracy, discount * own, strength)
 
         return Family(scaled_pass, component.ground_state, component.grid.dt, len(infected), balance.reach)
+
+    def has_one_root(self, balance: Balance) -> bool:
+        """Whether growth is sure to fall as the parameter rises."""
+        return True
 
     def pole(self, balance: Balance) -> float:
         """The parameter below which a pass has no value: here, the newborn would replace themselves at once."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.schemes.age_sis.growth import Balance, Found, Growth, Start
+from fem_epi.schemes.age_sis.growth import R0, Balance, Found, Growth, Start
 from fem_epi.schemes.age_sis.kim.doubts import has_empty_cohorts
 from fem_epi.schemes.age_sis.kim.generation import KimGeneration
 from fem_epi.schemes.age_sis.kim.self_infection import with_self_infection
@@ -25,6 +25,9 @@ class KimGrowth(Growth):
 
     def leading(self, balance: Balance, start: Start) -> Found:
         return with_self_infection(self.generation, balance, super().leading(balance, start))
+
+    def has_one_root(self, balance: Balance) -> bool:
+        return balance.title != R0 or not has_empty_cohorts(self.generation.component.hosts)
 
     def pole(self, balance: Balance) -> float:
         """Where an age class first keeps itself infected. A root may lie as near to it as the tolerance."""
@@ -47,7 +50,7 @@ class KimGrowth(Growth):
         generation = self.generation
         infected = np.zeros((generation.active_ages, *generation.shape[1:]))
         stage = generation.component.iterates.stage("growth in a generation")
-        growth = Radius(self.family(balance, infected), start, balance.tolerance, balance.max_passes // 4, stage)
+        growth = Radius(self.family(balance, infected), start, balance.tolerance, balance.max_passes // 8, stage)
         try:
             at_one = growth(0.0)
         except Unsettled:
