@@ -15,6 +15,8 @@ from benchmarks.front_peers import EXTENT, RATES, clocked, exact, seed
 
 ERRORS = (1e-2, 1e-3)
 COARSEST_SIZE = 0.32
+# Our step over the size. Near 6 the errors of step and mesh happen to cancel, which no user could count on.
+SHARES = (4, 3, 2)
 # A setting that is this many times slower than the best at one error will not win at a smaller one.
 HOPELESS = 2.5
 
@@ -83,7 +85,7 @@ def rows(outline):
     table = []
     for dimension in (1, 2):
         answer, solvers = exact(dimension), ("adams-bashforth", "runge-kutta", "euler")
-        own = fastest(by_step(partial(ours, dimension), (2, 3, 1)), answer, len(ERRORS))
+        own = fastest(by_step(partial(ours, dimension), SHARES), answer, len(ERRORS))
         settings = {name: partial(front_peers.py_pde, dimension, solver=name) for name in solvers}
         table += compared(dimension, "py-pde", settings, own, answer)
     return table + compared(2, "FiPy", by_step(front_peers.fipy, (2, 1)), own[:1], answer)

@@ -47,7 +47,7 @@ class Trail:
         from scipy.spatial import KDTree
 
         space, when = self._space, np.nan_to_num(arrival, nan=np.inf)
-        edges = space.edges[space.conductances() > 0]
+        edges = space.edges[space.conductances() > 0] if space.barriers else space.edges
         first = np.isfinite(when) & (self.since > 0)
         for here, there in (edges.T, edges.T[::-1]):
             first[here[when[there] < when[here]]] = False
