@@ -1,5 +1,7 @@
 """Infection through agents in the environment."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fem_epi.core.errors import InputError
@@ -40,7 +42,8 @@ class Environment(SystemModel):
         Dispersal, "K: `{shape, width}`, or a function of the distance `r`.", default=None
     )
 
-    def system(self) -> ReactionDiffusion:
+    @cached_property
+    def _system(self) -> ReactionDiffusion:
         # The small doses are there so that a g which turns negative at once is refused too.
         if not self.infection.depends_on("x") and self.infection(u=np.array([0, 1e-9, 1e-6]), t=0.0)[0, 0]:
             raise InputError("must be 0 at u = 0; write it in u, as in 2*u/(1 + u)", "parameters.infection")

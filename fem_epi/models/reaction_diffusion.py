@@ -5,6 +5,7 @@ import keyword
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -65,6 +66,10 @@ class SystemModel(Model):
     )
 
     def system(self) -> "ReactionDiffusion":
+        return self._system
+
+    @cached_property
+    def _system(self) -> "ReactionDiffusion":
         raise NotImplementedError
 
     def on(self, space: "Space | None") -> "SystemModel":

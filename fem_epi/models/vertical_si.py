@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -61,7 +62,8 @@ class VerticalSI(SystemModel):
         timed_rate("x", highest=1), "1 − θ, the infected share of an infected host's young."
     )
 
-    def system(self) -> ReactionDiffusion:
+    @cached_property
+    def _system(self) -> ReactionDiffusion:
         b, _, m, k, *_ = self._constants
         if k == 0:
             raise InputError("must be positive, or the hosts have no capacity", "parameters.crowding")

@@ -87,7 +87,8 @@ def leading_eigenpair(
             if count == len(basis):
                 count = _restart(basis, images, small, vectors[:, order[:KEPT]])
             following = None
-            if precondition:
+            # Every other pass is plain, which takes out the fast modes that would mislead the preconditioner.
+            if precondition and passes % 2 == 0:
                 following = _orthogonal(
                     precondition(residual.reshape(shape), vector.reshape(shape)).ravel(), basis[:count]
                 )

@@ -103,7 +103,7 @@ class Course:
                 seasons = self._setting.seasons
                 smooth = seasons is not None and not (seasons.calendar.pulses or seasons.calendar.jumps)
                 values = at_steps(prevalence) if smooth else prevalence[:, self._settled()].ravel()
-                solution.figures |= {"prevalence_min": -_peak(-values, smooth), "prevalence_max": _peak(values, smooth)}
+                solution.figures |= {"prevalence_min": -peak(-values, smooth), "prevalence_max": peak(values, smooth)}
             columns |= {"hosts": hosts, "prevalence": prevalence}
         times = np.arange(self._periods * self._count) * self._period / self._count
         series = {"time": times, **{name: at_steps(column) for name, column in columns.items()}}
@@ -129,7 +129,7 @@ class Course:
         return np.unique(np.concatenate([self._bounds, pulses, pulses + 1]))
 
 
-def _peak(values: Array, smooth: bool) -> float:
+def peak(values: Array, smooth: bool) -> float:
     """A smooth one lies between the steps, on the parabola through the three highest."""
     top = int(values.argmax())
     before, at, after = values[top - 1], values[top], values[(top + 1) % len(values)]

@@ -14,6 +14,7 @@ from fem_epi.schemes.reaction_diffusion.disease_free import DiseaseFree
 from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
 from fem_epi.schemes.reaction_diffusion.invasion import Invasion, combined
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
+from fem_epi.schemes.reaction_diffusion.slow_modes import SlowModes
 from fem_epi.schemes.reaction_diffusion.splitting import Equations, Splitting
 from fem_epi.solvers.krylov import Root, log_radius, unit_radius
 from fem_epi.solvers.shift_invert import Watch
@@ -146,6 +147,7 @@ class SeasonalInvasion:
     def __init__(self, mean: Invasion, without: DiseaseFree, seasons: Seasons) -> None:
         self._mean, self._without, self._seasons = mean, without, seasons
         self._rate = max(mean.fastest_loss, mean.pace)
+        self._slow_modes = SlowModes(mean.piece, mean.species, seasons.period)
 
     @cached_property
     def forward(self) -> LinearPeriod:
@@ -161,12 +163,15 @@ class SeasonalInvasion:
         if start is None or not guess or guess == math.inf:
             rough = self._mean.divisor(None, ROUGH)
             start, guess = rough.vector, rough.value if 0 < rough.value < math.inf else 1.0
-        slope = self._seasons.period * (self._mean.fastest_loss or self._mean.pace) / 2
+        start = self._mean.start(start)
+        # The new infections for each of the infected, over a period, are about how fast the radius falls.
+        weighted = start / self._mean.norm(start) ** 2
+        slope = self._seasons.period * (weighted * self._mean.gains()(start)).sum() / (weighted * start).sum() / guess
 
         def radius(divisor: float, start: Array, allowed: Callable[[float], float]) -> Root:
             return self.radius(divisor, start, allowed, watch)
 
-        return unit_radius(radius, self._mean.start(start), guess, tolerance, slope)
+        return unit_radius(radius, start, guess, tolerance, slope or 1.0)
 
     def growth(self, start: Array | None, tolerance: float, watch: Watch = None) -> Root:
         start = self._mean.growth(None, ROUGH).vector if start is None else start
@@ -191,7 +196,13 @@ class SeasonalInvasion:
             return image / norm * math.exp(min(log - scale[0], 600))
 
         seen = watch and (lambda passes, residual, z: watch(passes, residual, (z * norm).real))
-        found = log_radius(apply, start / norm, lambda value: allowed(value + scale[0]), watch=seen)
+        found = log_radius(
+            apply,
+            start / norm,
+            lambda value: allowed(value + scale[0]),
+            watch=seen,
+            precondition=self._slow_modes.corrected,
+        )
         mode = found.vector * norm
         return Root(found.value + scale[0], mode / np.abs(mode).max(), found.converged, found.passes)
 

@@ -1,8 +1,7 @@
 """A system on some nodes of a mesh that exchange nothing with the others: its movement and its nonlocal terms."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,10 +17,12 @@ from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import components
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.schemes.reaction_diffusion.formulas import reactions_of
+from fem_epi.simd.compiler import workspace
+from fem_epi.simd.rational_step import GAMMA, rational_step
+from fem_epi.simd.substitution import panelled
 
 # It moves each column of a (nodes, lanes) block, in place.
 Move = Callable[[Array], None]
-GAMMA = 1 - math.sqrt(0.5)
 
 
 class Landscape:
@@ -126,13 +127,9 @@ class Piece:
 
 
 def _rational_step(operator: Operator, span: float) -> Move:
-    """Alexander's L-stable method of order 2 (SIAM J. Numer. Anal., 1977): two solves, however fine the mesh."""
+    """Two solves, however fine the mesh."""
     factoriser, mass, step = Factoriser(operator), operator.mass, GAMMA * span
-    solve = factoriser.factor(mass + step * operator.stiffness.diagonal(), step * factoriser.couplings).solve
-
-    def move(block: Array) -> None:
-        for column in block.T:
-            first = solve(mass * column)
-            column[:] = solve(mass * (first + (first - column) * (1 / GAMMA - 2)))
-
-    return move
+    solver = factoriser.factor(mass + step * operator.stiffness.diagonal(), step * factoriser.couplings)
+    factor, order = panelled(solver)
+    step_with = partial(rational_step[1], factor, order.astype(np.uint32), mass[order])
+    return lambda block: step_with(block, workspace(len(mass)))

@@ -25,7 +25,7 @@ FEWEST_STEPS_IN_TIME = 16
 
 class ReactionDiffusionScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
-    tasks_without_mesh = ("threshold", "profile")
+    tasks_without_mesh = ("threshold", "profile", "sensitivity")
     options = ("extinction", "cycles")
     model: SystemModel
 
@@ -57,6 +57,8 @@ class ReactionDiffusionScheme(Scheme):
             return []
         if self.job.task == "evolve":
             end = self.job.numerics.required("end_time", "say how long to run")
+            if self.job.numerics.dt:
+                return [StepRule("dt", [end], self.job.numerics.dt)]
             events = Calendar(self._system, self.space.sites, end, with_dates=True).events
             longest = min(end / FEWEST_STEPS_IN_TIME, 1 / self._timing.pace)
             return [
@@ -84,8 +86,11 @@ class ReactionDiffusionScheme(Scheme):
 
     def habitat(self) -> SystemHabitat | UnevenHabitat | None:
         """Hosts on a mesh have one `r0`, that of the mesh. Only a front needs their habitat there."""
-        on_mesh = self.space is not None and self.job.task not in ("evolve", "profile")
-        return None if on_mesh and (self._system.has_hosts or self.job.companion) else self._habitat
+        if self.space is None or self.job.task == "profile":
+            return self._habitat
+        if self.job.task == "evolve":
+            return None if self._system.has_hosts and isinstance(self._habitat, UnevenHabitat) else self._habitat
+        return None if self._system.has_hosts or self.job.companion else self._habitat
 
     def discretised(self) -> Discretisation | None:
         from fem_epi.schemes.reaction_diffusion.domain import Domain
@@ -100,6 +105,8 @@ class ReactionDiffusionScheme(Scheme):
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.reaction_diffusion.front import front_stepper
+        from fem_epi.schemes.reaction_diffusion.outbreak import Outbreak
 
         assert self.space is not None
-        return front_stepper(self._model, self._habitat, self.space, self.job, solution)
+        stepper = front_stepper(self._model, self._habitat, self.space, self.job, solution)
+        return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

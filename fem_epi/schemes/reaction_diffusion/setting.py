@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
 
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.schemes.reaction_diffusion.cycle import Seasons
-from fem_epi.schemes.reaction_diffusion.schedule import Calendar, check_rates, seasonal_keys
+from fem_epi.schemes.reaction_diffusion.schedule import Calendar, check_rates, samples_of, seasonal_keys
 from fem_epi.schemes.reaction_diffusion.subsystem import pace_of
 from fem_epi.solvers.options import Job
 
@@ -25,11 +24,17 @@ class Timing:
     def __init__(self, system: ReactionDiffusion, space: Space) -> None:
         timed = system.period and seasonal_keys(system)
         self.calendar = Calendar(system, space.sites, system.period) if system.period and timed else None
-        times = self.calendar.samples()[0] if self.calendar else np.zeros(1)
-        check_rates(system, space.sites, times)
-        self.pace = pace_of(system, space.sites, times) or 1 / (system.period or 1.0)
-        # Enough for the coarsest step to be stable, if that takes few.
-        self.substeps = min(math.ceil(self.pace * (system.period or 0) / (2 * FEWEST_STEPS)), MAX_SUBSTEPS) or 1
+        self._system, self._sites, self.times = system, space.sites, samples_of(self.calendar)[0]
+        check_rates(system, space.sites, self.times)
+
+    @cached_property
+    def pace(self) -> float:
+        return pace_of(self._system, self._sites, self.times) or 1 / (self._system.period or 1.0)
+
+    @property
+    def substeps(self) -> int:
+        """Enough for the coarsest step to be stable, if that takes few."""
+        return min(math.ceil(self.pace * (self._system.period or 0) / (2 * FEWEST_STEPS)), MAX_SUBSTEPS) or 1
 
     @property
     def coarsest(self) -> float:

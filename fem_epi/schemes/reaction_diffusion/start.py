@@ -12,8 +12,8 @@ from fem_epi.data.coefficient import Coefficient
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.reaction_diffusion.disease_free import DiseaseFree, NoState
-from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
-from fem_epi.schemes.reaction_diffusion.pieces import Landscape, Piece
+from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, reactions_of
+from fem_epi.schemes.reaction_diffusion.pieces import Landscape
 from fem_epi.schemes.reaction_diffusion.setting import Timing
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Job
@@ -53,10 +53,11 @@ def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution
 
 
 def _without_disease(system: ReactionDiffusion, space: Space, job: Job, solution: Solution) -> Array:
-    landscape, timing = Landscape(system, space), Timing(system, space)
-    state = np.broadcast_to(system.state_ahead(space.sites), landscape.free.shape).copy()
-    if not system.has_hosts and _is_at_rest(landscape.whole(), state, timing):
+    timing = Timing(system, space)
+    state = np.broadcast_to(system.state_ahead(space.sites), (len(system.species), space.nodes)).copy()
+    if not system.has_hosts and _is_at_rest(system, space, state, timing):
         return state
+    landscape = Landscape(system, space)
     seasons = timing.seasons(math.ceil(timing.calendar.end / job.numerics.dt - 1e-6)) if timing.calendar else None
     state *= landscape.free
     for piece in landscape.pieces():
@@ -76,9 +77,9 @@ def _without_disease(system: ReactionDiffusion, space: Space, job: Job, solution
     return state
 
 
-def _is_at_rest(piece: Piece, ahead: Array, timing: Timing) -> bool:
-    reactions = OnNodes(piece.reactions.change, piece.reactions.fields, piece.sites)
-    times = timing.calendar.samples()[0] if timing.calendar else np.zeros(1)
-    # A nonlocal term is taken as it would be far from any boundary.
-    fields, limit = ahead[piece.reactions.sources], AT_REST * timing.pace * (ahead.max() or 1.0)
-    return all(np.abs(reactions(fields, clock)).max() <= limit for clock in reactions.clocks(times))
+def _is_at_rest(system: ReactionDiffusion, space: Space, ahead: Array, timing: Timing) -> bool:
+    """A nonlocal term is taken as it would be far from any boundary."""
+    reactions = reactions_of(system)
+    change = OnNodes(reactions.change, reactions.fields, space.sites)
+    drift = max(np.abs(change(ahead[reactions.sources], clock)).max() for clock in change.clocks(timing.times))
+    return not drift or bool(drift <= AT_REST * timing.pace * (ahead.max() or 1.0))

@@ -202,6 +202,14 @@ def test_evolve_has_order_two_in_time(loss):
     assert fine < 2e-5 and math.log(coarse / fine, 4) == pytest.approx(2, abs=0.3)
 
 
+def test_an_outbreak_has_the_final_size_and_the_peak_of_kermack_and_mckendrick():
+    model = fe.Compartments(compartments=list("SIR"), infected=["I"], diffusion=1, flows={"S -> I": "2*I", "I -> R": 1})
+    run = fe.evolve(model, EVEN, {"I": 0.01}, dt=0.05, end_time=40)
+    assert run.shares["S"] == pytest.approx(0.99 * math.exp(-2 * run.shares["R"]), rel=1e-5)
+    assert run.cases == pytest.approx(0.99 - run.shares["S"], rel=1e-4)
+    assert run.prevalence_max == pytest.approx(0.5 - math.log(1.98) / 2, rel=1e-5)
+
+
 def test_a_campaign_shorter_than_a_step_is_followed():
     run = fe.evolve(single("-500*(1.203 < t < 1.207)*u"), EVEN, {"u": 1}, dt=0.5, end_time=2)
     assert run.fields["u"] == pytest.approx(math.exp(-2), rel=5e-3) and run.smallest_value > 0

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from helpers import ROOT
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import jn_zeros
 
 import fem_epi as fe
+from benchmarks import domain
 
 QUICK = {"estimate_error": False}
 
@@ -71,6 +73,24 @@ def test_example_3_of_yang_and_zhang(c, published):
         },
     )
     assert fe.threshold(model, line(1, 1 / 80), dt=1 / 8, **QUICK).domain_r0 == pytest.approx(published, rel=2e-4)
+
+
+def test_seasons_on_a_domain_that_takes_many_periods_to_cross():
+    model = logistic("2*(1 + 0.9*sin(2*pi*t))", period=1)
+    result = fe.threshold(model, line(200, 1, "dirichlet"), dt=1 / 50, **QUICK)
+    closed = fe.threshold(model, line(1, 1), dt=1 / 50, **QUICK).domain_growth_rate
+    assert closed - result.domain_growth_rate == pytest.approx(4 * math.sin(math.pi / 400) ** 2, abs=2e-8)
+
+
+def test_the_benchmark_and_its_peer_agree():
+    space = domain.square(150, 5)
+    ours = domain.ours(space)
+    assert domain.scipy_peer(space)[0] == pytest.approx((ours.domain_r0, ours.domain_growth_rate), rel=1e-3)
+
+
+def test_the_reserve_of_the_example_is_large_enough():
+    result = fe.run(ROOT / "examples" / "seasonal_reserve.toml", {"mesh.size": 2})
+    assert 1 < result.domain_r0 < 0.9 * result.r0
 
 
 def test_seasonal_hosts_against_the_method_of_lines():
