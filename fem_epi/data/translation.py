@@ -41,10 +41,12 @@ class _Translator:
     def __init__(self, whole: Coefficient, names: Mapping[str, Formula]) -> None:
         self._whole, self._names = whole, names
         self._allowed = [name for name in whole.variables if name not in names]
+        self._reads: dict[ast.AST, bool] = {}
 
     def __call__(self, tree: ast.expr) -> Formula:
-        called = {each.func for each in ast.walk(tree) if isinstance(each, ast.Call)}
-        if not any(isinstance(each, ast.Name) and each.id in self._names for each in set(ast.walk(tree)) - called):
+        if isinstance(tree, ast.Constant) and abs(tree.value) < 1e308:  # type: ignore[arg-type]
+            return number(tree.value)  # type: ignore[arg-type]
+        if not self._reads_names(tree):
             try:
                 part = Coefficient(ast.unparse(tree), self._whole.key, self._allowed, self._whole.data, ANY_VALUE)
             except InputError:
@@ -53,6 +55,14 @@ class _Translator:
             if len(part.variables) < 2 or isinstance(tree, ast.Name):
                 return _known(part)
         return self._taken_apart(tree)
+
+    def _reads_names(self, tree: ast.AST) -> bool:
+        if tree not in self._reads:
+            parts = tree.args if isinstance(tree, ast.Call) else ast.iter_child_nodes(tree)
+            self._reads[tree] = (
+                tree.id in self._names if isinstance(tree, ast.Name) else any(map(self._reads_names, parts))
+            )
+        return self._reads[tree]
 
     def _taken_apart(self, tree: ast.expr) -> Formula:
         match tree:
@@ -63,8 +73,8 @@ class _Translator:
                 return -apply("expm1", self(power))
             case ast.Call(ast.Name("log"), [ast.BinOp(ast.Constant(1), ast.Add(), small)], []):
                 return apply("log1p", self(small))
-            case ast.BinOp(left, ast.Div(), right) if (below := self(right)).symbols:
-                return self(left) / below
+            case ast.BinOp(left, ast.Div(), right):
+                return apply("ratio" if (below := self(right)).symbols else "divide", self(left), below)
             case ast.BinOp(left, operator, right) if type(operator) in ARITHMETIC:
                 return apply(ARITHMETIC[type(operator)], self(left), self(right))
             case ast.BinOp(left, operator, right) if type(operator) in OPERATORS:

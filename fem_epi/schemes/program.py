@@ -17,6 +17,8 @@ from fem_epi.simd.registers import OPERATIONS, WIDTH, run_on_cells
 
 # Entries in a block: few enough for the registers to stay in the nearest cache, or enough to pay for calling Python.
 BLOCK, BLOCK_WITH_CALLS = 128, 4096
+# An input of up to so many entries is quicker to copy than to tie anew.
+COPIED = 8192
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
@@ -117,19 +119,30 @@ class Bound:
         self._operands = np.zeros((len(self._rows) + len(targets), 5), np.int64)
         for row, target in enumerate(targets, len(self._rows)):
             self._point(row, target)
-        self.update({key: values[key] for key in self._rows})
+        for key, row in self._rows.items():
+            self._point(row, np.asarray(values[key], float))
+        self._copies: dict[int, Array] = {}
         self._arguments = (*program.arguments, self._operands, len(self._rows))
         self._every: Array | None = None
 
     def update(self, values: Mapping[Any, Any]) -> "Bound":
-        """Ties it to other inputs. Those that it does not read are passed over."""
+        """Gives it other inputs, as they are now. Those that it does not read are passed over."""
         for key, value in values.items():
-            if (row := self._rows.get(key)) is not None and value is not self._arrays.get(row):
-                array = np.asarray(value, float)
-                self._point(row, array if _has_adjacent_nodes(array) else np.ascontiguousarray(array))
+            if (row := self._rows.get(key)) is None or value is self._arrays[row]:
+                continue
+            array = np.asarray(value, float)
+            if array.size > COPIED:
+                self._copies.pop(row, None)
+                self._point(row, array)
+            elif row in self._copies and self._copies[row].shape == array.shape:
+                self._copies[row][...] = array
+            else:
+                self._copies[row] = array.copy()
+                self._point(row, self._copies[row])
         return self
 
     def _point(self, row: int, array: Array) -> None:
+        array = array if _has_adjacent_nodes(array) else np.ascontiguousarray(array)
         # The loop follows bare addresses, so the arrays are kept alive and their shapes checked here.
         shape, strides = (1, 1, 1, 1, *array.shape)[-4:], (0, 0, 0, 0, *array.strides)[-4:]
         assert all(size in (1, whole) for size, whole in zip(shape, self._shape, strict=True))

@@ -117,4 +117,7 @@ def test_a_long_chain_is_written_out():
         sums={"sick": {"of": stages}},
         flows=flows | {"S -> I0": "2*sick/hosts"},
     )
-    assert fe.threshold(model).r0 == pytest.approx(2)
+    system = model.on(None)
+    program = Program.of(system.species, system.named_terms, system.parts["reactions"])
+    found, new = program({"S": 360.0} | dict.fromkeys(stages, 1.0))[:, 0], 2 * 120 / 480 * 360
+    assert found == pytest.approx([120 - new, new - 120, *[0] * 119], abs=1e-9)

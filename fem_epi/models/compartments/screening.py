@@ -1,5 +1,6 @@
 """Tries the rates of a declaration on made-up states, so that a slip is refused before any work."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,11 +31,7 @@ def screen(model: "Compartments", sites: Sites | None, end_time: float | None = 
         if model.infects(pulse) and pulse.moment != "time":
             cure = "a pulse may bring the infection in only once, with a time"
             raise InputError(f"infects hosts where there is no disease; {cure}", pulse.share.key.removesuffix(".share"))
-    if sites is not None and len(sites) > SITES:
-        sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])
-    evenly = (np.arange(MOMENTS)[None] + 0.5) / MOMENTS
-    scattered = (GOLDEN * np.arange(MOMENTS)[None] + 0.01) % 1
-    at = {"t": (end_time or model.period or 0.0) * scattered, "a": (model.max_age or 0.0) * evenly}
+    sites, at = _samples(model, sites, end_time)
     infections = [each.rate for each in model.transitions if model.infects(each)]
     infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
     for rate in [
@@ -47,21 +44,38 @@ def screen(model: "Compartments", sites: Sites | None, end_time: float | None = 
                 _screen_rate(model, rate, sites, at, rate in infections)
 
 
+def repeats(model: "Compartments", rate: Coefficient, sites: Sites | None) -> bool:
+    """Whether it is the same a period later."""
+    sites, at = _samples(model, sites, None)
+    at["b"] = at["a"][:, ::-1]
+    first, second = (_values(model, rate, sites, at | {"t": at["t"] + later}, 1.0, 0.5) for later in (0, model.period))
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.abs(first).max(), equal_nan=True))
+
+
+def _samples(model: "Compartments", sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
+    if sites is not None and len(sites) > SITES:
+        sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])
+    evenly, scattered = (np.arange(MOMENTS)[None] + 0.5) / MOMENTS, GOLDEN * np.arange(1, MOMENTS + 1)[None] % 1
+    return sites, {"t": (end or model.period or 0.0) * scattered, "a": (model.max_age or 0.0) * evenly}
+
+
+def _values(
+    model: "Compartments", rate: Coefficient, sites: Sites | None, at: dict[str, Array], scale: float, share: float
+) -> Array:
+    state = _made_up(model, scale, share)
+
+    def leaf(part: Formula) -> Any:
+        return np.full((1, 1), state[part.detail]) if part.symbols else part.detail.unchecked(sites, **at)
+
+    return np.atleast_2d(evaluate(model.formula(rate), leaf))
+
+
 def _screen_rate(
     model: "Compartments", rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool
 ) -> None:
-    formula = model.formula(rate)
     if not rate.variables & set(model.symbols):
         rate(sites, **at)
-
-    def values(scale: float, share: float) -> Array:
-        state = _made_up(model, scale, share)
-
-        def leaf(part: Formula) -> Any:
-            return np.full((1, 1), state[part.detail]) if part.symbols else part.detail.unchecked(sites, **at)
-
-        return np.atleast_2d(evaluate(formula, leaf))
-
+    values = partial(_values, model, rate, sites, at)
     tried = np.array([values(scale, share) for scale in SCALES for share in INFECTED_SHARES])
     if not np.isfinite(tried).any(axis=0).all():
         raise InputError("is not finite; check it for a division by 0, or a root or logarithm of a negative number")

@@ -12,7 +12,6 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.formula import Formula, symbol, total
-from fem_epi.schemes.compartments.census import age_edges
 from fem_epi.schemes.compartments.coupled_life import life_of
 from fem_epi.schemes.compartments.equations import INFECTIVITY, WIDTH, Linearisation, healthy_names
 from fem_epi.schemes.compartments.generation import Totals
@@ -154,7 +153,7 @@ def _total(mass: Array, by_cell: Array) -> float:
 
 def _gradient(healthy: Healthy, by_cell: Array) -> Gradient:
     cohorts, grid = healthy.cohorts, healthy.cohorts.grid
-    edges, totals = age_edges(grid), by_cell @ cohorts.place.mass
+    edges, totals = grid.plain_edges, by_cell @ cohorts.place.mass
     by_age = np.einsum(
         "ps,psb->b", totals.reshape(grid.lanes, grid.stride, -1).sum(axis=0), grid.cells.shares_in(edges)
     )

@@ -73,11 +73,10 @@ class When:
     def __init__(self, edges: Any, jumps: Sequence[float] | None = None, period: float | None = None) -> None:
         """Without `jumps`, the edges are the instants."""
         edges = np.atleast_1d(np.asarray(edges, float))
-        self._points, self._shares, self._firsts = edges, np.ones(len(edges)), np.arange(len(edges))
-        self.times = edges
-        if jumps is not None:
+        self.times = edges if jumps is None else (edges[:-1] + edges[1:]) / 2
+        self._points, self._shares, self._firsts = self.times, np.ones(len(self.times)), np.arange(len(self.times))
+        if jumps:
             self._points, self._shares, self._firsts = pieces_between(edges, jumps)
-            self.times = (edges[:-1] + edges[1:]) / 2
         if period:
             self._points, self.times = self._points % period, self.times % period
 

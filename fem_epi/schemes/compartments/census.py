@@ -11,7 +11,6 @@ from fem_epi.core.solution import Solution
 from fem_epi.models.compartments import Compartments
 from fem_epi.schemes.age_bands import output_bands
 from fem_epi.schemes.compartments.cells import SAME_AGE, with_jumps
-from fem_epi.schemes.compartments.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -61,11 +60,6 @@ def overlaps(old: Array, new: Array) -> sparse.csr_array:
     inside = targets < len(new) - 1
     shares = (np.diff(cuts) / np.diff(old)[sources])[inside]
     return sparse.csr_array((shares, (targets[inside], sources[inside])), shape=(len(new) - 1, len(old) - 1))
-
-
-def age_edges(grid: Grid) -> Array:
-    """Of the intervals by which a result gives its state."""
-    return with_jumps(grid.edges, grid.cuts, 1e-6 * grid.edges[1])
 
 
 def keep_state(

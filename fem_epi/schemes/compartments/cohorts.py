@@ -49,6 +49,7 @@ class Cohorts:
             ]
             self.when, self.starts = When(edges, repeats, model.period), When(edges[:-1], None, model.period)
         self._shares: dict[Any, Any] = {}
+        self._at_birth: dict[tuple[Program, int], tuple[Bound, Array]] = {}
 
     def like(
         self, model: Compartments | None = None, place: Place | None = None, with_pulses: bool = True
@@ -67,9 +68,14 @@ class Cohorts:
 
     def at_birth(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """(outputs, times, 1, nodes), by default over the cycle."""
-        out = np.empty((len(program.outputs), len(when.times) if when else self.shape[0], 1, self.shape[2]))
-        Bound(program, {**self.birth_means.for_program(program, when or self.when, None), **values}, list(out))()
-        return out
+        times = len(when.times) if when else self.shape[0]
+        values = {**self.birth_means.for_program(program, when or self.when, None), **values}
+        if (program, times) not in self._at_birth:
+            out = np.empty((len(program.outputs), times, 1, self.shape[2]))
+            self._at_birth[program, times] = Bound(program, values, list(out)), out
+        bound, out = self._at_birth[program, times]
+        bound.update(values)()
+        return out.copy()
 
     def newborn(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """As `at_birth`, for births themselves."""

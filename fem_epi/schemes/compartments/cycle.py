@@ -84,6 +84,10 @@ class Cycle(Discretisation):
     def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
         self._keep_starts(modes[0])
         self.solution.state |= stored("state", states[0].state, self._cohorts.periods)
+        if states[0].endemic and modes[0].value <= 1:
+            self.solution.warnings.append(
+                "r0 is not above 1, yet a heavy infection lasts: there are two lasting states"
+            )
         self._report.state(self._endemic, states[0])
 
     @cached_property

@@ -93,7 +93,8 @@ def flows(model: Compartments, extinction: bool = False) -> Equations:
 def healthy_flows(model: Compartments) -> Equations:
     whole, names = flows(model).with_values(no_disease(model)), healthy_names(model)
     gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
-    checked = {key: rate for key, rate in whole.checked.items() if rate.symbols}
+    keys = [flow.rate.key for flow in model.transitions if flow.source in names]
+    checked = {key: rate for key, rate in whole.checked.items() if key in keys and rate.symbols}
     return Equations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
 
 

@@ -10,7 +10,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.fronts.tracking import FrontTracker
-from fem_epi.schemes.compartments.census import age_edges, keep_state
+from fem_epi.schemes.compartments.census import keep_state
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.initial import Start
 from fem_epi.schemes.compartments.marks import front_marks, is_local
@@ -87,15 +87,17 @@ class Epidemic:
         self._tracker.restore(snapshot)
 
     def describe(self, solution: Solution, step: int) -> None:
-        last = {name: float(column[-1]) for name, column in solution.tables["series"].items()}
-        solution.figures |= {
-            "prevalence": last["prevalence"],
-            "population": last["hosts"],
-            "shares": {name: last[name] / (last["hosts"] or 1) for name in self._plan.model.compartments},
-            "smallest_value": float(self._tracker.smallest),
-        }
+        solution.figures["smallest_value"] = float(self._tracker.smallest)
         if self._has_front:
-            self._tracker.describe(solution, step)
+            front = Solution(tables=solution.tables)
+            self._tracker.describe(front, step)
+            # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
+            if front.figures["raw_speed"] is None and any(
+                each.depends_on("x") for each in self._plan.model.coefficients()
+            ):
+                front = Solution(warnings=[each for each in front.warnings if "speed" not in each])
+            solution.figures |= front.figures
+            solution.warnings += front.warnings
         solution.state = {"arrival_time": self._tracker.arrival}
-        edges = age_edges(self._cohorts.grid)
+        edges = self._cohorts.grid.plain_edges
         keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self._population.census.between(edges)])

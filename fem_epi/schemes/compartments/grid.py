@@ -20,19 +20,21 @@ GAP = 3
 DIGITS = 7
 # The ages that stand for an instant, as a share of a step.
 SLIVER = 1e-6
+MOST_HALVINGS = 8
 
 
 class Grid:
     """`passed` is (steps of life, cuts + 2): the share of a cohort that is born, past each cut, and past `max_age`.
 
-    `slots` is (steps of life, segments), for the pieces between the cuts. A year of steps is `phases` long, and `lanes`
-    cohorts are born in it, `stride` steps apart. A steady grid has no `dt`.
+    `slots` is (steps of life, segments), for the pieces between the cuts. A cycle is `phases` steps long, and `lanes`
+    cohorts are born in it, `stride` steps apart. A steady grid has no `dt`. Results are given between `plain_edges`.
     """
 
     dt: float | None = None
     phases = lanes = stride = 1
     cuts: list[float]
     edges: Array
+    plain_edges: Array
     passed: Array
     slots: Array
     cells: Cells
@@ -66,9 +68,13 @@ class Grid:
 
 
 class SteadyGrid(Grid):
-    def __init__(self, max_age: float, steps: int, cuts: Sequence[float], jumps: Sequence[float]) -> None:
-        apart = 10.0**-DIGITS * max_age / steps
-        self.cuts, self.edges = list(cuts), with_jumps(np.linspace(0, max_age, steps + 1), [*cuts, *jumps], apart)
+    """Birth or a pulse may fill a compartment that empties within a `stay`, so the intervals after each start short."""
+
+    def __init__(self, max_age: float, steps: int, cuts: Sequence[float], jumps: Sequence[float], stay: float) -> None:
+        step, apart = max_age / steps, 10.0**-DIGITS * max_age / steps
+        self.cuts, self.plain_edges = list(cuts), with_jumps(np.linspace(0, max_age, steps + 1), cuts, apart)
+        graded = [age + step / 2**k for k in range(1, MOST_HALVINGS) if step / 2**k > stay for age in (0, *cuts)]
+        self.edges = with_jumps(with_jumps(self.plain_edges, jumps, apart), graded, stay / 2)
         self.cells = Cells.between(self.edges)
         self.passed = 1.0 * (self.edges[:-1, None] >= np.array([0, *cuts, np.inf]) - 2 * apart)
         self.slots = np.broadcast_to(np.arange(len(self.passed))[:, None], (len(self.passed), len(cuts) + 1))
@@ -82,6 +88,7 @@ class CohortGrid(Grid):
     def __init__(self, max_age: float, cohorts: int, stride: int, phases: int, cuts: Sequence[float]) -> None:
         self.dt, self.stride, self.phases, self.lanes = max_age / (cohorts * stride), stride, phases, phases // stride
         self.cuts, self.edges = list(cuts), np.linspace(0, max_age, cohorts + 1)
+        self.plain_edges = with_jumps(self.edges, cuts, 10.0**-DIGITS * self.dt)
         self._bounds = np.round(np.array([0, *cuts, max_age]) / self.dt, DIGITS)
         steps = np.arange((cohorts + 2) * stride)
         self._passed_at = self._passed_by(steps)

@@ -19,6 +19,7 @@ from fem_epi.schemes.compartments.healthy import Healthy, NoHealthyState
 from fem_epi.schemes.compartments.place import Place, has_even_shares
 from fem_epi.schemes.compartments.planning import Plan
 from fem_epi.schemes.compartments.starts import carried_contents
+from fem_epi.schemes.progress_only import ProgressOnly
 from fem_epi.solvers.iterates import Iterates
 
 # The state without disease is held for a whole cycle. Beyond so many cells it takes longer steps than the run, which
@@ -42,7 +43,7 @@ class Start:
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
         )
         try:
-            healthy.solve(job.numerics.tolerance, Iterates(_ProgressOnly(observer)).stage("hosts"))
+            healthy.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
             rows = [model.compartments.index(name) for name in healthy.generation.life.names]
             self.healthy[rows] = healthy.generation.opening(healthy.found.totals) * factors
             if not healthy.found.converged:
@@ -87,10 +88,3 @@ class Start:
             if stride >= grid.stride
             else CohortGrid(plan.max_age, len(grid.edges) - 1, stride, stride * grid.lanes, grid.cuts)
         )
-
-
-class _ProgressOnly(Observer):
-    """The hosts are found afresh on resuming, so that they come out the same."""
-
-    def __init__(self, observer: Observer) -> None:
-        self.progress = observer.progress  # type: ignore[method-assign]

@@ -33,6 +33,9 @@ class Life:
     slots, nodes); in an adjoint they are what one more host there is worth.
     """
 
+    # Whether hosts move between the flows of one step and the next.
+    _is_split = False
+
     def __init__(self, cohorts: Cohorts, equations: Equations) -> None:
         self.cohorts, self.equations, self.grid, self.names = cohorts, equations, cohorts.grid, list(equations.names)
         self.state = np.zeros((len(self.grid.cuts) + 1, len(self.names), self.grid.lanes, len(cohorts.place)))
@@ -100,7 +103,10 @@ class Life:
     def _plan(self, mark: float, keeps_opening: bool) -> list[Callable[[], Any]]:
         """Steps with nothing between them are run as one."""
         plan, first = self._between(0, mark, keeps_opening), 0
-        for step in range(1, self._last + 2):
+        steps, stride = np.arange(1, self._last + 2), self.grid.stride
+        eventful = np.append(self.grid.transfers[steps[:-1]].any(axis=1), True) | self._is_split
+        beside_pulses = [(each.step + after) % stride for each in self.cohorts.occasions for after in (0, 1)]
+        for step in steps[eventful | np.isin(steps % stride, [0] * keeps_opening + beside_pulses)].tolist():
             if (between := self._between(step, mark, keeps_opening)) or step > self._last:
                 plan += [self._flows(first, step), *between]
                 first = step

@@ -40,10 +40,11 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
     if imports and not seed.any():
         first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
         seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
-    level, decay_rate = seed.max() / 2, None
+    level, decay_rate, reach = seed.max() / 2, None, 0.0
     if is_local(seed, start.contents.sum(axis=(0, 1))):
         try:
-            level = _outbreak_level(cohorts, start, hosts) or level
+            found, growth = _outbreak(cohorts, start, hosts)
+            level, reach = found or level, _diffusion_length(cohorts, growth)
             decay_rate = _decay_rate(plan, cohorts)
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
@@ -52,15 +53,22 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
         seed,
         level or math.inf,
         decay_rate,
-        1 / (decay_rate or math.inf),
+        1 / decay_rate if decay_rate else reach,
         period=model.period if plan.seasonal else None,
         infected=() if plan.job.numerics.extinction else model.infected,
         jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
     )
 
 
-def _outbreak_level(cohorts: Cohorts, start: Start, hosts: Array) -> float:
-    """At the node of the median host; 0 if a trace does not grow there."""
+def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
+    """How far the infected move while they grow by that much in each step."""
+    model, ages = cohorts.model, cohorts.grid.edges[-1] * np.linspace(0.05, 0.95, 7)[None]
+    k = max(np.median(model.diffusions[name](cohorts.place.sites, a=ages)) for name in model.infected)
+    return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
+
+
+def _outbreak(cohorts: Cohorts, start: Start, hosts: Array) -> tuple[float, float]:
+    """The level, and the greatest growth in a step, at the node of the median host. Zeros if a trace does not grow."""
     model, place, order = cohorts.model, cohorts.place, np.argsort(hosts)
     assert place.space is not None
     node = order[np.searchsorted(np.cumsum((hosts * place.mass)[order]), hosts @ place.mass / 2)]
@@ -77,7 +85,7 @@ def _outbreak_level(cohorts: Cohorts, start: Start, hosts: Array) -> float:
         fastest = max(fastest, growth := math.log(infected[-1] / infected[-2]))
         if growth < LEVELLED * fastest and infected[-1] > 100 * infected[0]:
             levelled = min(levelled, step)
-    return 0.0 if max(infected) < 10 * infected[0] else max(infected[-1] / 2, max(infected) / 4)
+    return (0.0, 0.0) if max(infected) < 10 * infected[0] else (max(infected[-1] / 2, max(infected) / 4), fastest)
 
 
 def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:

@@ -1,22 +1,28 @@
 """Movement for half a step or a whole one, of hosts whose diffusion may depend on their compartment and age."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
+from fem_epi.core.threads import in_parallel
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
-from fem_epi.fem.diffusion import Diffusion
+from fem_epi.fem.diffusion import ACCURACY
+from fem_epi.fem.heat import Heat
+from fem_epi.fem.movement import movement
 from fem_epi.models.compartments import Compartments
 from fem_epi.schemes.compartments.cells import Cells, Means, When
 from fem_epi.schemes.compartments.place import Place
+from fem_epi.simd.compiler import width_for, workspace
+from fem_epi.simd.heat_step import HeatStep
+from fem_epi.simd.rows import diffuse_rows
 
 # On a mesh this small a step is quickest as one dense matrix, while the matrices of all ages fit in so many bytes.
 DENSE_NODES, DENSE_BYTES = 250, 200e6
-# The rows that are turned into the lanes of a diffusion step at one time.
-ROWS = 64
+WIDTHS = (4, 8)
 STILL = -1
 
 
@@ -59,44 +65,48 @@ class Movement:
     """The steps are made when first needed. `horizon` is the time in which the state changes."""
 
     def __init__(self, diffusions: Diffusions, place: Place, dt: float, horizon: float) -> None:
+        assert place.space is not None
         self._coefficients, self._place, self._dt, self._horizon = diffusions.coefficients, place, dt, horizon
+        self._space, self._fixed = place.space, np.flatnonzero(place.space.fixed)
+        self._nodes = np.flatnonzero(~place.space.fixed & (place.density > 0)).astype(np.uint32)
         self._is_dense = len(place) <= DENSE_NODES and 16 * len(place) ** 2 * len(self._coefficients) <= DENSE_BYTES
-        self._steps: dict[tuple[int, int], Any] = {}
+        # A step is on u/ρ. Its adjoint, for sums over the nodes with their masses, is the same step on λ itself.
+        density = place.density[self._nodes]
+        self._scales = {False: (1 / density, density), True: (np.ones(len(density)),) * 2}
+        self._heat, self._matrix = cache(self._make_heat), cache(self._make_matrix)
 
     def __call__(
         self, rows: Array, kind: int, halves: int, backwards: bool = False, chosen: Array | None = None
     ) -> None:
-        """On (rows, nodes) or the `chosen` rows, in place. The adjoint is the step of `ρ λ`."""
-        if kind == STILL:
-            return
-        step, density = self._step(kind, halves), self._place.density
-        if backwards:
-            rows *= density
+        """On (rows, nodes) or the `chosen` rows, in place."""
         if self._is_dense:
             part = slice(None) if chosen is None else chosen
-            rows[part] = rows[part] @ step
+            rows[part] = rows[part] @ self._matrix(kind, halves, backwards)
         else:
-            for first in range(0, len(rows if chosen is None else chosen), ROWS):
-                part = slice(first, first + ROWS) if chosen is None else chosen[first : first + ROWS]
-                lanes = np.ascontiguousarray(rows[part].T)
-                step(lanes)
-                rows[part] = lanes.T
-        if backwards:
-            rows[:] = ratio(rows, density)
+            self._diffuse(rows, kind, halves, backwards, np.arange(len(rows)) if chosen is None else chosen)
 
-    def _step(self, kind: int, halves: int) -> Any:
-        if (kind, halves) not in self._steps:
-            if self._is_dense and halves == 2:
-                self._steps[kind, 2] = self._step(kind, 1) @ self._step(kind, 1)
-                return self._steps[kind, 2]
-            (coefficient, at), place = self._coefficients[kind], self._place
-            assert place.space is not None
-            density = place.density if np.ptp(place.density) else None
-            self._steps[kind, halves] = Diffusion(
-                place.space, coefficient, halves * self._dt / 2, self._horizon, density, **at
-            )
-            if self._is_dense:
-                matrix = np.eye(len(place))
-                self._steps[kind, 1](matrix)
-                self._steps[kind, 1] = np.ascontiguousarray(matrix.T)
-        return self._steps[kind, halves]
+    def _diffuse(self, rows: Array, kind: int, halves: int, backwards: bool, chosen: Array) -> None:
+        if len(self._nodes):
+            arguments = (self._heat(kind, halves), self._nodes, *self._scales[backwards], rows)
+
+            def on_block(block: Array) -> None:
+                width = width_for(len(block), WIDTHS)
+                diffuse_rows[width](*arguments, block.astype(np.uint32), workspace(3 * width * len(self._nodes)))
+
+            blocks = [chosen[first : first + WIDTHS[-1]] for first in range(0, len(chosen), WIDTHS[-1])]
+            in_parallel(on_block, blocks, len(chosen) * len(self._nodes))
+        if len(self._fixed):
+            rows[np.ix_(chosen, self._fixed)] = 0
+
+    def _make_heat(self, kind: int, halves: int) -> HeatStep:
+        coefficient, at = self._coefficients[kind]
+        operator = movement(self._space, coefficient, self._place.density, **at)
+        operator = operator if len(self._nodes) == len(operator) else operator.on(self._nodes)
+        return Heat(operator, halves * self._dt / 2, self._horizon, ACCURACY).step
+
+    def _make_matrix(self, kind: int, halves: int, backwards: bool) -> Array:
+        if halves == 2:
+            return self._matrix(kind, 1, backwards) @ self._matrix(kind, 1, backwards)
+        matrix = np.eye(len(self._place))
+        self._diffuse(matrix, kind, 1, backwards, np.arange(len(matrix)))
+        return matrix

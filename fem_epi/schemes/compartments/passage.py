@@ -21,15 +21,18 @@ class Passage:
         self._cohorts, self._grid, self._repeats = cohorts, cohorts.grid, repeats
         self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
         self._jumps = np.array(cohorts.jumps.times)
+        self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._groups, self._crossings = cache(self._find_groups), cache(self._find_crossings)
 
     def during(self, step: int) -> When:
+        if self._always:
+            return self._always
         start = self._time(step)
         first, last = np.searchsorted(self._jumps, [start, start + self._grid.dt])
         return When([start, start + self._grid.dt], self._jumps[first:last].tolist())
 
     def instant(self, step: int) -> When:
-        return When(self._time(step))
+        return self._always or When(self._time(step))
 
     def occasions(self, step: int) -> list[Occasion]:
         """The pulses by phase or time within that step, in order."""

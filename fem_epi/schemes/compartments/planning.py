@@ -11,6 +11,7 @@ from fem_epi.data.jumps import find_jumps
 from fem_epi.data.sites import Sites
 from fem_epi.fem.space import Space
 from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.screening import repeats
 from fem_epi.schemes.compartments.cohorts import Jumps
 from fem_epi.schemes.compartments.equations import births, flows
 from fem_epi.schemes.compartments.grid import GAP, CohortGrid, Grid, SteadyGrid
@@ -63,6 +64,9 @@ class Plan:
             notes.append("nothing follows time, so only age_step is used, and dt is not")
         if numerics.cycles > 1 and not self.in_time:
             notes.append("nothing follows time, so the state is steady and cycles has no effect")
+        for rate in self.timed if model.period and self.job.task != "evolve" else ():
+            if not repeats(model, rate, self._sites):
+                notes.append(f"{rate.key} does not repeat after the period; its first period is taken for all")
         return notes
 
     @cached_property
@@ -70,9 +74,9 @@ class Plan:
         model, period = self.model, self.model.period
         times = find_jumps(self.timed, "t", period, self._sites) if period else []
         if self.job.task == "evolve" and (end := self.job.numerics.end_time):
-            repeats = range(min(math.ceil(end / period), 10_000) if period else 0)
+            periods = range(min(math.ceil(end / period), 10_000) if period else 0)
             times = [
-                *(k * (period or 0) + each for k in repeats for each in times),
+                *(k * (period or 0) + each for k in periods for each in times),
                 *find_jumps(self.timed, "t", end, self._sites),
             ]
         return Jumps(
@@ -123,7 +127,7 @@ class Plan:
             self.memory(), "this run", "use a longer age_step or dt, or a larger size", f"numerics.{self._age_key}"
         )
         if not (self.in_time if in_time is None else in_time):
-            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages)
+            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages, 1 / self._fastest)
         return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
 
     def memory(self) -> float:

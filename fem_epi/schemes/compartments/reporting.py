@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.data.formula import substitute, symbol
-from fem_epi.schemes.compartments.census import Census, age_edges, keep_state, with_prevalence
+from fem_epi.schemes.compartments.census import Census, keep_state, with_prevalence
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.endemic import Endemic
 from fem_epi.schemes.compartments.equations import WIDTH, new_infections
@@ -123,7 +123,7 @@ class Report:
         job, grid, mass = self._plan.job, self._cohorts.grid, self._plan.place.mass
         if job.companion:
             return
-        edges, times, saved = age_edges(grid), (grid.dt or 0.0) * np.arange(grid.phases), self._saved_phases()
+        edges, times, saved = grid.plain_edges, (grid.dt or 0.0) * np.arange(grid.phases), self._saved_phases()
         rows, frames = [], []
         self._observer.retain(lambda step: False)
         for phase, census in enumerate(self._censuses(endemic, totals)):

@@ -46,8 +46,9 @@ class CompartmentsScheme(Scheme):
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.compartments.evolution import Epidemic
+        from fem_epi.schemes.reaction_diffusion.outbreak import Outbreak
 
-        return Epidemic(self._plan, self.observer, solution)
+        return Outbreak(Epidemic(self._plan, self.observer, solution), self.model.compartments)
 
     @cached_property
     def _plan(self) -> Plan:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class SplitLife(Life):
         self._cells = np.stack(indices, axis=-1).reshape(-1, 3).astype(np.int64)
         self._firsts = np.searchsorted(steps, np.arange(steps[-1] + 2))
         self._kinds = np.array([cohorts.diffusions.kinds[name] for name in self.names])
-        self._is_still = bool((self._kinds == STILL).all())
+        self._is_split = bool((self._kinds != STILL).any())
 
     def _compiled(self, rows: int) -> Program:
         equations, in_time = self.equations, bool(self.grid.dt)
@@ -85,7 +86,7 @@ class SplitLife(Life):
         return partial(self._bound, np.ascontiguousarray(cells[::-1]) if self.equations.backwards else cells, lanes)
 
     def _moves(self, step: int, halves: tuple[int, ...]) -> list[Callable[[], Any]]:
-        if self._is_still:
+        if not self._is_split:
             return []
         ages = self.grid.half_step_ages(np.array(halves))
         turns = [self._kinds[:, age] for age in ages]
@@ -95,7 +96,7 @@ class SplitLife(Life):
             # Neighbours in the list of compartments that move alike are one block.
             ends = [0, *(np.flatnonzero(np.diff(kinds)) + 1), len(kinds)]
             for segment in self.grid.pieces[1][self._firsts[step] : self._firsts[step + 1]]:
-                for low, high in zip(ends, ends[1:], strict=False):
+                for low, high in (pair for pair in pairwise(ends) if kinds[pair[0]] != STILL):
                     rows = self.state[segment, low:high].reshape(-1, self.state.shape[-1])
                     moves.append(partial(self.cohorts.movement, rows, int(kinds[low]), count, self.equations.backwards))
         return moves

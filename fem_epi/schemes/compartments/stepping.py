@@ -48,7 +48,6 @@ class CohortStepper:
         self._births = Program(list(births(model, extinction=bool(extinction)).values()))
         self._read = self._equations.symbols.union(*(each.symbols for each in self._births.outputs))
         self._sum_names = [name for name in model.integrals if {name, ("infectious", name)} & self._read]
-        self._is_timed = any(each.depends_on("t") for each in model.rates)
         self._open = cohorts.openness(self._names)
         self._work, self._means = np.zeros((2, len(self._names), *cohorts.shape[1:]))
         self._least = {key: np.zeros(len(cohorts.place)) for key in self._equations.checked}
@@ -78,12 +77,14 @@ class CohortStepper:
 
     def census(self, state: Array, step: int) -> Census:
         """At the instant that opens that step."""
-        phase, when = [step % self._grid.stride], self._passage.instant(step) if self._is_timed else When(0)
+        phase, when = [step % self._grid.stride], self._passage.instant(step)
         cells, values, at_birth = self._grid.instants.at(phase), *self._sums(state, self._grid.instants, step, when)[1:]
         values |= self._contents("start", state) | {SIZE: cells.width[..., None]}
-        slots, incidence = cells.width[0].nonzero()[0], np.empty(state.shape[1:])
+        slots, incidence = cells.width[0].nonzero()[0], self._means[0]
         values |= self._instants.for_program(self._incidence, when, phase)
-        Bound(self._incidence, values, [incidence])(_as_cells(slots))
+        if self._incidence not in self._bound:
+            self._bound[self._incidence] = Bound(self._incidence, values, [incidence])
+        self._bound[self._incidence].update(values)(_as_cells(slots))
         incidence, model = incidence[slots], self.cohorts.model
         if set(model.newborn or ()) & set(model.infected):
             born = self.cohorts.newborn(self._births, at_birth, when) * self._open
@@ -94,7 +95,7 @@ class CohortStepper:
 
     def _flow(self, step: int, given: Mapping[str, Array] | None) -> None:
         cohorts, phase = self.cohorts, [step % self._grid.stride]
-        when, width = self._passage.during(step) if self._is_timed else When(0), self._grid.cells.width[phase[0]]
+        when, width = self._passage.during(step), self._grid.cells.width[phase[0]]
         cells, about = _as_cells(width.nonzero()[0]), self._work
         predicts = self._equations.reads_own_state or (self._sum_names and given is None)
         for program, targets in zip(
