@@ -51,7 +51,8 @@ class FrontMarks:
 
     Arrivals that rest on next to nothing are looked for in the sum of the densities that `infected` names; it is left
     empty where `extinction` rules them out. `jump` is how far the infection can pass without crossing the ground.
-    `monitors` add columns to the series, and `fields` adds to the frame at a time.
+    `monitors` add columns to the series, and `fields` adds to the frame at a time. Unless the run
+    `expects_front`, a speed that cannot be measured is null without a word.
     """
 
     seed: Array
@@ -63,6 +64,7 @@ class FrontMarks:
     season: Callable[[float], float] | None = None
     infected: Sequence[str] = ()
     jump: float = 0.0
+    expects_front: bool = True
     fields: Callable[[float], dict[str, Array]] | None = None
 
 
@@ -158,6 +160,8 @@ class FrontTracker:
                 solution.warnings += REMARKS.get(edge.kind, [])
                 if np.ptp(advance) < SETTLED * edge.length:
                     solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
+        if not (window or marks.expects_front):
+            return
         if near < math.inf:
             obstacle = "a boundary or barrier" if self._space.barriers else "a boundary"
             outcome = "later times are left out of the speeds" if window else "no speed is measured"

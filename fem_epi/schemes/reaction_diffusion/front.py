@@ -52,6 +52,7 @@ def front_stepper(
         season=season,
         infected=() if job.numerics.extinction is not None else system.infected,
         fields=species.derived_fields,
+        expects_front=bool(even) or not system.has_hosts,
         jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
     )
     return FrontTracker(species, marks, space, dt)
