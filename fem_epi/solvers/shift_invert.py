@@ -18,6 +18,8 @@ ROUND, MAX_ROUNDS = 25, 20
 NEAREST, CAUTION = 0.01, 4.0
 # Two eigenvalues this near, as a share of their distance from the shift, are the same.
 SAME = 1e-3
+# Estimates up to this many times as far from the shift as the nearest are trusted.
+TRUSTED = 1.5
 Watch = Callable[[int, float, Array], None] | None
 
 
@@ -66,7 +68,7 @@ def rightmost(
     for shift in shifts:
         vector, earlier = start.astype(type(shift)), None
         for _ in range(MAX_ROUNDS):
-            pair, residual = _round(inverse(shift), vector, shift, -1, tolerance, np.abs, watch)
+            pair, residual = _round(inverse(shift), vector, shift, -1, tolerance, _by_real_part, watch)
             passes, value, distance = passes + pair.passes, shift - 1 / pair.value, 1 / abs(pair.value)
             level = abs((value - shift).imag) < distance / 2 or (earlier and abs(value - earlier) < SAME * distance)
             if level and (pair.converged or value.real + CAUTION * residual * distance < best.value):
@@ -81,6 +83,12 @@ def rightmost(
         else:
             converged = False
     return Root(best.value, best.vector, converged, passes)
+
+
+def _by_real_part(values: Array) -> Array:
+    """Ranks the eigenvalues of an inverse by the real parts that they stand for, among those near enough to trust."""
+    sizes = np.abs(values)
+    return np.where(sizes > sizes.max() / TRUSTED, -values.real / (sizes**2 + 1e-300), -np.inf)
 
 
 def _round(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
@@ -31,7 +32,21 @@ class Invasion:
         reactions = self.piece.reactions
         self.formulas = [reactions.invasion_slopes(part) for part in (reactions.change, reactions.incidence)]
         self.free, self._without, self._calendar = self.piece.free[self.species], without, calendar
-        self.even = self.free * self.piece.density
+
+    @cached_property
+    def even(self) -> Array:
+        """A start that knows nothing."""
+        return self.free * self.piece.density * self._units
+
+    @cached_property
+    def _local(self) -> Array:
+        return local_matrices(self._samples[0], self.species, self.piece.reactions.sources)
+
+    @cached_property
+    def _units(self) -> Array:
+        """A column of sizes at which the species feed each other alike: agents may be counted in billions."""
+        sizes = matrix_balance(np.abs(self._local).max(axis=0), permute=False, separate=True)[1][0]
+        return sizes[:, None] / sizes.max()
 
     @cached_property
     def _samples(self) -> tuple[Slopes, Slopes, float]:
@@ -91,9 +106,8 @@ class Invasion:
 
     def growth(self, start: Array | None, tolerance: float, watch: Watch = None) -> Root:
         jacobian = self.jacobian(1.0)
-        local = local_matrices(self._samples[0], self.species, self.piece.reactions.sources)
         # No mode outgrows the greatest slopes, taken together. A kernel between densities may, by a little.
-        above = float(np.linalg.eigvals(local.max(axis=0)).real.max())
+        above = float(np.linalg.eigvals(self._local.max(axis=0)).real.max())
         for margin in self.pace * 0.01 * 10.0 ** np.arange(8):
             shift = -above - margin
             found = self._root(
@@ -116,7 +130,7 @@ class Invasion:
     def start(self, given: Array | None) -> Array:
         if given is None or not given.any():
             return self.even
-        return np.abs(given) * self.free + EVEN_SHARE * sizes_of(given) * self.even / self.even.max()
+        return np.abs(given) * self.free + EVEN_SHARE * sizes_of(given) * self.even / sizes_of(self.even)
 
     def _root(
         self,
@@ -132,7 +146,7 @@ class Invasion:
         def inverse(at: float) -> LinearMap | None:
             jacobian, diagonal = operator(at)
             try:
-                solve = jacobian.inverse(diagonal, np.ones((1, 1)))
+                solve = jacobian.inverse(diagonal, self._units)
                 stay = solve(self.even)[self.free] / self.even[self.free]
             except ArithmeticError:
                 return None

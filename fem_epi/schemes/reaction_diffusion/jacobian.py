@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
 from fem_epi.schemes.reaction_diffusion.subsystem import Slopes
 from fem_epi.schemes.reaction_diffusion.totals import Restorer
@@ -32,7 +32,7 @@ class Jacobian:
             row, column = species.index(k), species.index(sources[field])
             slope = np.where(self._free[row], slope, 0.0)
             if field in piece.convolutions:
-                self._links.append((row, column, field, slope))
+                self._links += [(row, column, field, slope)] if slope.any() else []
             else:
                 entries.append(np.where(self._free[column], slope, 0.0))
                 rows.append(row * len(nodes) + nodes)
@@ -60,6 +60,7 @@ class Jacobian:
         sizes = np.broadcast_to(scale, self._free.shape).ravel()
         matrix = sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix
         pinned = matrix + rate * restorer.pins() if restorer else matrix
+        pinned, sizes = self._with_stand_ins(pinned, sizes) if self._links else (pinned, sizes)
         balanced = sparse.csc_array(sparse.diags_array(1 / sizes) @ pinned @ sparse.diags_array(sizes))
         try:
             factors = splu(balanced, "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
@@ -67,7 +68,8 @@ class Jacobian:
             raise ArithmeticError("a linear system is singular") from None
 
         def scaled(right: Array) -> Array:
-            return factors.solve(right.ravel() / sizes).reshape(right.shape)
+            padded = np.concatenate([right.ravel(), np.zeros(len(sizes) - right.size)])
+            return factors.solve(padded / sizes)[: right.size].reshape(right.shape)
 
         def preconditioned(z: Array) -> Array:
             values = z * scale
@@ -84,6 +86,27 @@ class Jacobian:
             return z * scale
 
         return solve
+
+    def _with_stand_ins(self, matrix: sparse.csr_array, sizes: Array) -> tuple[sparse.csr_array, Array]:
+        """With an unknown for each nonlocal term. Without them GMRES would take longer the larger the domain."""
+        piece, count = self._piece, len(self._free)
+        sources = {field: column for _, column, field, _ in self._links}
+        gains, feeds = np.zeros((2, len(sources), *self._free.shape))
+        for row, column, field, slope in self._links:
+            gains[list(sources).index(field), row] += slope
+            feeds[list(sources).index(field), column] = self._free[column]
+        if self._adjoint:
+            gains, feeds = feeds * piece.density, ratio(gains, piece.density)
+
+        def blocks(values: Array) -> sparse.csr_array:
+            return sparse.block_array([[sparse.diags_array(-each) for each in rows] for rows in values], format="csr")
+
+        own = sparse.block_diag([piece.stand_ins[field] for field in sources])
+        whole = sparse.block_array([[matrix, blocks(gains).T], [blocks(feeds), own]], format="csr")
+        whole.eliminate_zeros()
+        by_species = sizes.reshape(count, -1)
+        fed = (np.abs(feeds) * by_species).sum(axis=1).max(axis=1, keepdims=True) + 1e-300
+        return whole, np.concatenate([sizes, np.broadcast_to(fed, feeds[:, 0].shape).ravel()])
 
     def _spread(self, values: Array) -> Array:
         if np.iscomplexobj(values):

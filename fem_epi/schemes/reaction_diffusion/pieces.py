@@ -87,6 +87,21 @@ class Piece:
         """The adjoint of that nonlocal term."""
         return ratio(self.convolutions[field].transposed(self.weights * values), self.weights)
 
+    @cached_property
+    def stand_ins(self) -> dict[int, sparse.csr_array]:
+        """For each nonlocal term, a sparse matrix whose inverse is like it on smooth densities.
+
+        That is `1 − (variance/2) Δ`, with its diagonal set so that both lose the same beyond the boundary.
+        """
+        space, matrices = self.landscape.space, {}
+        for (field, convolution), (_, kernel) in zip(
+            self.convolutions.items(), self.system.spreads.values(), strict=True
+        ):
+            spread = sparse.diags_array(kernel.variance(space.mesh.dimension) / 2 / space.mass) @ space.stiffness()
+            kept = convolution(np.ones(space.nodes)) + 1e-12
+            matrices[field] = sparse.csr_array(spread + sparse.diags_array((1 - spread @ kept) / kept))
+        return matrices
+
     def pulse_share(self, number: int, time: float) -> Array:
         return self.system.pulses[number].share(self.sites, t=time)[:, 0]
 

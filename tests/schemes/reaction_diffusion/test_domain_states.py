@@ -67,6 +67,33 @@ def test_a_hopf_point_behind_slower_real_modes(capacity, stable):
     assert result.stable is stable and result.attraction_rate == pytest.approx((3 / capacity - 1) / 4, rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2, 11])
+def test_stability_on_an_uneven_habitat_against_all_eigenvalues(seed):
+    random, space = np.random.default_rng(seed), line(10, 0.2)
+    (d_s, d_i), (top, slope, pace) = 10 ** random.uniform(-3, 0.5, 2), random.uniform([2, 0, 0], [5, 0.09, 0.5])
+    x = space.mesh.points[:, 0]
+    model = fe.ReactionDiffusion(
+        data={"top": top, "slope": slope, "pace": pace},
+        diffusion={"S": d_s, "I": d_i},
+        terms={"new": "2*S*I/(1 + S)"},
+        reactions={"S": "S*(1 - S/(top*(1 - slope*x))) - new", "I": "(1 + pace*x)*(new - I)"},
+        infected="I",
+        ahead={"S": 1},
+    )
+    result = fe.steady(model, space, **QUICK)
+    s, i, speed = result.fields["S"], result.fields["I"], 1 + pace * x
+    by_s, by_i, capacity = 2 * i / (1 + s) ** 2, 2 * s / (1 + s), top * (1 - slope * x)
+    moves = [-space.stiffness(d).toarray() / space.mass[:, None] for d in (d_s, d_i)]
+    assert moves[0] @ s + s * (1 - s / capacity) - by_i * i == pytest.approx(0, abs=1e-7) and result.endemic
+    jacobian = np.block(
+        [
+            [moves[0] + np.diag(1 - 2 * s / capacity - by_s), np.diag(-by_i)],
+            [np.diag(speed * by_s), moves[1] + np.diag(speed * (by_i - 1))],
+        ]
+    )
+    assert -result.attraction_rate == pytest.approx(np.linalg.eigvals(jacobian).real.max(), rel=1e-4)
+
+
 def test_closed_hosts_keep_their_total_on_each_piece():
     space = line(2, 0.1, barriers=[{"line": 1.05, "permeability": 0}])
     result = fe.steady(sis("where(x < 1.05, 4, 0.5)", density="1 + x"), space, **QUICK)

@@ -143,6 +143,8 @@ def test_a_kernel_against_its_dense_integral():
     )
     exact = 1.5 * np.abs(np.linalg.eigvals(agents)).max()
     assert fe.threshold(model, space, **QUICK).domain_r0 == pytest.approx(exact, rel=3e-4)
+    in_billions = model.replace(shedding="1e9*(1 + x)", infection="3*u/(1e9 + u)")
+    assert fe.threshold(in_billions, space, **QUICK).domain_r0 == pytest.approx(exact, rel=3e-4)
     seasonal = model.replace(period=1, recovery="2 + 1e-9*sin(2*pi*t)")
     assert fe.threshold(seasonal, space, dt=1 / 50, **QUICK).domain_r0 == pytest.approx(exact, rel=5e-4)
 
