@@ -16,8 +16,8 @@ ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"
 BELT = 50
 
 
-def crosses(space, width, extinction, years):
-    """Whether rabies breaks out anywhere east of a belt that starts at x = BELT."""
+def outbreak(space, width, extinction, years):
+    """Rabies starts west of a belt whose near edge is at x = BELT."""
     # The edges are ramps one cell wide, so that the answer does not move in jumps from node to node.
     inside = f"min(max(({width}/2 - abs(x - {BELT} - {width}/2))/{space.mesh.size} + 0.5, 0), 1)"
     culled = rabies.replace(
@@ -28,8 +28,13 @@ def crosses(space, width, extinction, years):
         },
         ahead={"susceptible": "room"},
     )
-    outbreak = {"rabid": f"0.01*(hypot(x - {BELT - 25}, y) < 8)"}
-    run = fe.evolve(culled, space, outbreak, dt=0.02, end_time=years, extinction=extinction, every=years)
+    start = {"rabid": f"0.01*(hypot(x - {BELT - 25}, y) < 8)"}
+    return fe.evolve(culled, space, start, dt=0.02, end_time=years, extinction=extinction, every=years)
+
+
+def crosses(space, width, extinction, years):
+    """Whether rabies breaks out anywhere east of the belt."""
+    run = outbreak(space, width, extinction, years)
     return bool(np.isfinite(run.fields["arrival_time"][space.mesh.points[:, 0] > BELT + width]).any())
 
 
