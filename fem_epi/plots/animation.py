@@ -11,7 +11,7 @@ from PIL import Image
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import field_name, scale_of, shown_values
 from fem_epi.plots.labels import field_label, time_label
-from fem_epi.plots.maps import add_key, canvases, is_wide
+from fem_epi.plots.panels import add_key, canvases, is_wide
 from fem_epi.plots.sheet import Sheet
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of

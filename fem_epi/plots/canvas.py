@@ -90,6 +90,7 @@ class Canvas:
                     *_joined(segments),
                     zorder=3 + (kind != "borders"),
                     label=NAMES.get(kind, ""),
+                    gid=kind,
                     **_style(kind, weight),
                 )
         axes.set(xlabel=label("x", unit), ylabel=label("y", unit), aspect="equal")
@@ -133,6 +134,9 @@ class Canvas:
                 )
 
     def wireframe(self, marked: Array) -> None:
+        for line in self.lines:
+            if line.get_gid() == "borders":
+                line.set(color="C0", linewidth=0.8, path_effects=[])
         if self._scene:
             self._show(self._scene.edges(marked))
             return

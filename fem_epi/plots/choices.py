@@ -18,6 +18,8 @@ COLOURS, TIME_COLOURS, SIGNED_COLOURS = "viridis", "plasma", "RdBu_r"
 ROUND_OFF = 1e-5
 # A logarithmic scale goes no further below its top unless it is told, since a front's tail has no end.
 LOG_DEPTH = 1e-6
+# A scale that would start below this share of its top starts at 0.
+NEAR_ZERO = 0.1
 
 
 class Scale(NamedTuple):
@@ -76,7 +78,7 @@ class Choices:
                 reach = -self.vmin
             low, high = self._limits(-reach, reach)
         elif greatest - least > ROUND_OFF * size:
-            low, high = self._limits(0.0 if from_zero else least, greatest)
+            low, high = self._limits(0.0 if from_zero or least < NEAR_ZERO * greatest else least, greatest)
         else:
             low, high = self._limits(0.0, 2 * greatest or 1.0)
         # Limits that are chosen about 0 ask for that scale too, so that all panels which share them match.

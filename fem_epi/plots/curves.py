@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.labels import label
-from fem_epi.plots.maps import heat_map
+from fem_epi.plots.panels import heat_map
 from fem_epi.plots.sheet import Sheet, legend, line_style
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import is_cycle, period_of
@@ -56,15 +56,21 @@ def draw_curves(
             legend(axes)
 
 
+def _is_twin(name: str, columns: Mapping[str, Array]) -> bool:
+    """The sum of a lone infected compartment would only hide that one's curve."""
+    others = (each for other, each in columns.items() if other not in (name, *APART))
+    return name == "infected" and "hosts" in columns and any(np.array_equal(columns[name], each) for each in others)
+
+
 def totals(sheet: Sheet, result: Contents, choices: Choices) -> None:
     series, units = result.series, Units.of(result)
     time = series["time"]
     columns = {name: each for name, each in series.items() if name not in ("time", "front_position")}
     columns = {name: each for name, each in columns.items() if np.isfinite(each).any()}
     if is_cycle(result):
-        time = np.append(time, period_of(time))
+        time = np.append(time, period_of(result))
         columns = {name: np.append(each, each[0]) for name, each in columns.items()}
-    counts = {name: each for name, each in columns.items() if name not in APART}
+    counts = {name: each for name, each in columns.items() if name not in APART and not _is_twin(name, columns)}
     unit = units.hosts if all(map(units.of_total, counts)) else ""
     if choices.field is not None:
         name = chosen_column(choices.field, columns)
@@ -86,7 +92,7 @@ def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
     if name == "prevalence" and is_cycle(result) and {"hosts", "infected", "mass", "times"} <= set(state):
         hosts, infected = state["hosts"] @ state["mass"], state["infected"] @ state["mass"]
         prevalence = np.where(hosts > 0, ratio(infected, hosts), np.nan)
-        times, ages = np.append(state["times"], period_of(state["times"])), state.get("age_edges", table["age"])
+        times, ages = np.append(state["times"], period_of(result)), state.get("age_edges", table["age"])
         axes.set_ylabel(label("time in the period", units.time))
         heat_map(sheet, axes, ages, times, np.vstack([prevalence, prevalence[:1]]), name, units, choices)
         return
@@ -100,7 +106,7 @@ def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
 
 
 def _age_columns(table: Mapping[str, Array]) -> list[str]:
-    return [name for name in table if name not in ("age", "width")]
+    return [name for name in table if name != "age"]
 
 
 def _when(result: Contents) -> str:

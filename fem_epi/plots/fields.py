@@ -12,7 +12,7 @@ from fem_epi.plots.choices import TIME_COLOURS, Choices, Scale
 from fem_epi.plots.labels import time_label
 from fem_epi.results.contents import Contents
 from fem_epi.results.exports import result_field
-from fem_epi.results.frames import frame_at, is_cycle, mesh_of, with_hosts
+from fem_epi.results.frames import frame_at, frame_times, is_cycle, mesh_of, period_of, with_hosts
 from fem_epi.results.units import SENSITIVITY, Units
 
 
@@ -53,10 +53,14 @@ def chosen_field(result: Contents, choices: Choices) -> Shown:
         return Shown("", _at_nodes(choices.field, mesh), "")
     name = field_name(result, choices.field)
     if choices.time is None and is_cycle(result):
-        total = sum(shown_values(frame.fields, name, mesh) for frame in result.frames)
+        gaps = np.diff(frame_times(result), append=period_of(result))
+        weights = (gaps + np.roll(gaps, 1)) / (2 * gaps.sum())
+        parts = (
+            weight * shown_values(each.fields, name, mesh) for weight, each in zip(weights, result.frames, strict=True)
+        )
         # A sensitivity is already that of the whole period.
         title = "" if name.startswith(SENSITIVITY) else "mean over the period"
-        return Shown(name, np.asarray(total) / len(result.frames), title)
+        return Shown(name, np.asarray(sum(parts)), title)
     frame = result.frames[-1] if choices.time is None else frame_at(result, choices.time)
     title = time_label(frame.time, Units.of(result)) if result.task == "evolve" or is_cycle(result) else ""
     return Shown(name, shown_values(frame.fields, name, mesh), title)

@@ -5,7 +5,7 @@ import numpy as np
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.curves import by_size, chosen_column, draw_curves
 from fem_epi.plots.labels import as_text, label
-from fem_epi.plots.maps import heat_map
+from fem_epi.plots.panels import heat_map
 from fem_epi.plots.sheet import Sheet, legend
 from fem_epi.results.contents import Contents
 from fem_epi.results.units import Units, singular

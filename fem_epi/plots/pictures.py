@@ -41,7 +41,7 @@ def available(result: Contents) -> dict[str, Picture]:
     """The main one first."""
     mesh, tables, frames = result.mesh, result.tables, len(result.frames)
     flat, wave, moved = mesh is not None and mesh.dimension == 2, "profile" in tables, maps.front_moved(result)
-    ages = "prevalence" in tables.get("ages", ()) and result.task not in ("threshold", "sensitivity")
+    ages = len(tables.get("ages", {}).get("prevalence", ())) > 1
     pictures: dict[str, tuple[object, Picture]] = {
         "elasticities": (result.summary.get("elasticities"), Picture(sensitivity.elasticities)),
         "profile": (wave, Picture(fronts.profile, ("field", *CURVE))),
@@ -52,7 +52,10 @@ def available(result: Contents) -> dict[str, Picture]:
         "arrival": (flat and moved and "arrival_time" in result.fields, Picture(maps.arrival_map, COLOURED)),
         "space-time": (not flat and frames > 2, Picture(maps.space_time, ("field", *COLOURED))),
         "totals": (len(result.series.get("time", ())) > 1, Picture(curves.totals, ("field", *CURVE))),
-        "ages": (ages, Picture(curves.by_age, ("field", *COLOURED))),
+        "ages": (
+            ages and result.task not in ("threshold", "sensitivity"),
+            Picture(curves.by_age, ("field", *COLOURED)),
+        ),
         "shares": (ages and curves.compartments_in(result), Picture(curves.shares_by_age, ("field", *CURVE))),
         "infection-ages": (wave and "infected_by_age" in result.state, Picture(fronts.profile_by_age, COLOURED)),
         "history": ("history" in tables, Picture(curves.history, CURVE)),

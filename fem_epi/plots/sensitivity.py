@@ -8,7 +8,7 @@ from fem_epi.plots.choices import Choices
 from fem_epi.plots.curves import chosen_column
 from fem_epi.plots.fields import chosen_field
 from fem_epi.plots.labels import as_text, field_label, label
-from fem_epi.plots.maps import paint_maps, plot_along
+from fem_epi.plots.panels import paint_maps, plot_along
 from fem_epi.plots.sheet import Sheet
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of
@@ -74,7 +74,8 @@ def by_place(sheet: Sheet, result: Contents, choices: Choices) -> None:
     names = _shown(sheet, result, choices, sensitivity_fields(result))
     panels = [chosen_field(result, replace(choices, field=name)) for name in names]
     if mesh_of(result).dimension == 2:
-        paint_maps(sheet, result, panels, choices, one_scale=False)
+        titled = [each._replace(title=field_label(each.name, Units(), 25)) for each in panels]
+        paint_maps(sheet, result, titled if len(panels) > 1 else panels, choices, one_scale=False)
         return
     size = PANEL if len(names) > 1 else (6.4, 4.8)
     for axes, each in zip(sheet.grid(len(names), _columns(len(names)), size), panels, strict=True):

@@ -107,11 +107,14 @@ def draw_sweep(sheet: Sheet, swept: Swept) -> None:
 
 
 def _over_one_key(axes: Axes, x: Array, values: Array, errors: Array, r0: Array, free: Array, swept: Swept) -> None:
-    (line,) = axes.plot(x, values, "o-" if x.dtype.kind == "f" else "o")
+    # A line from a point without disease to one with it would show disease below the threshold.
+    joined = "-" if x.dtype.kind == "f" else "none"
+    (line,) = axes.plot(x, np.where(free, np.nan, values), marker="o", linestyle=joined)
     if np.isfinite(errors).any():
         axes.errorbar(x, values, errors, fmt="none", color=line.get_color(), linewidth=1)
     if free.any():
-        axes.plot(x[free], np.zeros(free.sum()), "o", color=line.get_color(), markerfacecolor="white", label=FREE)
+        hollow = {"marker": "o", "linestyle": joined, "color": line.get_color(), "markerfacecolor": "white"}
+        axes.plot(x, np.where(free, 0, np.nan), label=FREE, **hollow)
     axes.set_ylabel(label(swept.name))
     for number, k in enumerate(np.flatnonzero((r0[:-1] < 1) & (r0[1:] >= 1) | (r0[:-1] >= 1) & (r0[1:] < 1))):
         crossing = x[k] + (1 - r0[k]) / (r0[k + 1] - r0[k]) * (x[k + 1] - x[k])

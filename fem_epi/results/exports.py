@@ -30,7 +30,7 @@ def result_field(result: Contents) -> str:
     """The one that tells most, which is shown unless another is asked for."""
     names, summary = list(result.fields), result.summary
     mode = "leading_mode" if result.task in ("threshold", "sensitivity") else None
-    favourites = [mode, "prevalence", summary.get("tracked"), "infected", *summary.get("infected", ())]
+    favourites = [mode, "prevalence", summary.get("tracked"), "infected"]
     return next((name for name in favourites if name in names), names[0] if names else "")
 
 

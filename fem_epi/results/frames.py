@@ -36,8 +36,9 @@ def is_cycle(result: Contents) -> bool:
     return result.task != "evolve" and len(result.frames) > 1
 
 
-def period_of(times: Array) -> float:
-    """Of evenly spaced phases that start at 0."""
+def period_of(result: Contents) -> float:
+    """The phases are evenly spaced from 0. The series has them all, and the frames may not."""
+    times = result.series["time"] if result.series else frame_times(result)
     return float(times[-1] + times[1])
 
 
@@ -55,7 +56,7 @@ def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
     times, time = frame_times(result), float(time)
     gaps, slack = np.abs(times - time), SAME_TIME * np.diff(times).min(initial=times[-1] or 1)
     if is_cycle(result):
-        gaps = np.minimum(gaps % period_of(times), -gaps % period_of(times))
+        gaps = np.minimum(gaps % period_of(result), -gaps % period_of(result))
     elif result.task != "evolve":
         return result.frames[0], []
     elif not times[0] - slack <= time <= times[-1] + slack:

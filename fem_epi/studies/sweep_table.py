@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "domain_r0", "r0")
 PRINTED = ("r0", "domain_r0", "prevalence", "minimal_speed", "measured_speed", "speed")
-PRINTED_ROWS = 40
+PRINTED_ROWS, MOST_DIGITS = 40, 7
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +89,9 @@ class Sweep:
         names = [*self.axes, *figures, *errors, *["status"] * any(row["status"] != "done" for row in rows)]
 
         def cell(row: Mapping[str, Any], name: str) -> str:
-            return "" if name not in row else f"{row[name]:.1e}" if name in errors else as_text(row[name])[-40:]
+            if name not in row or name in errors:
+                return f"{row[name]:.1e}" if name in row else ""
+            return as_text(row[name], _digits(row, name))[-40:]
 
         return [names, *([cell(row, name) for name in names] for row in rows)]
 
@@ -125,6 +127,14 @@ class Sweep:
         free = column("endemic") == 0 if "endemic" in columns else column(threshold) <= 1
         errors = column(f"step_error_{name}") + np.nan_to_num(column(f"mesh_error_{name}"))
         draw_sweep(Sheet(figure, ax), Swept(name, self.axes, values, errors, threshold, column(threshold), free))
+
+
+def _digits(row: Mapping[str, Any], name: str) -> int:
+    """Down to the first that its error reaches, if that is known."""
+    error = sum(row.get(f"{kind}_error_{name}", 0) for kind in ("step", "mesh"))
+    if not (error and row[name]):
+        return MOST_DIGITS
+    return int(np.clip(np.floor(np.log10(abs(row[name]))) - np.floor(np.log10(error)) + 1, 2, MOST_DIGITS))
 
 
 def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
