@@ -17,14 +17,14 @@ model = fe.AgeSIS(
 )
 
 
-def main(size=0.025, dt=0.02):
+def main(size=0.02, **options):
     shapes = {
         "disc": fe.mesh.disc(radius=1 / math.sqrt(math.pi), size=size),
         "square": fe.mesh.rectangle(1, 1, size),
         "strip": fe.mesh.rectangle(2.5, 0.4, size),
     }
     states = {
-        name: fe.steady(model, fe.Space(mesh, "dirichlet"), dt=dt, scheme="second-order")
+        name: fe.steady(model, fe.Space(mesh, "dirichlet"), **options)
         for name, mesh in shapes.items()
     }
     print("shape   fertility scale      r0   prevalence")

@@ -1,32 +1,26 @@
-"""The README's picture: two results' own maps, side by side."""
+"""The README's picture: the maps of two results, side by side."""
 
-import io
 from pathlib import Path
 
-from PIL import Image
+from matplotlib.figure import Figure
 
 import fem_epi as fe
 
 HERE = Path(__file__).parent
 
 
-def panel(figure, title):
-    figure.axes[0].set_title(title)
-    figure.savefig(file := io.BytesIO(), dpi=100)
-    return Image.open(file)
-
-
-def main(out="results/island.png", size=1.5):
-    cycle = fe.run(HERE / "quickstart.toml", {"size": 2 * size})
+def main(out="results/island.png", size=1.5, accuracy=0.01):
+    cycle = fe.run(HERE / "quickstart.toml", {"size": 2 * size, "accuracy": accuracy, "estimate_error": False})
     front = fe.run(HERE / "front_round_a_lake.toml", {"size": size})
-    left = panel(cycle.plot(), "an endemic state")
-    right = panel(front.plot("arrival"), "a front (grey: not yet reached)")
-    picture = Image.new("RGB", (left.width + right.width, left.height), "white")
-    picture.paste(left)
-    picture.paste(right, (left.width, 0))
+    figure = Figure(figsize=(11, 3.7), layout="compressed")
+    left, right = figure.subplots(1, 2)
+    cycle.plot("map", ax=left)
+    front.plot("arrival", ax=right)
+    left.set_title("an endemic state, in the mean over the year")
+    right.set_title("a front (grey: not yet reached)")
     Path(out).parent.mkdir(parents=True, exist_ok=True)
-    picture.save(out, optimize=True)
-    return picture
+    figure.savefig(out, dpi=120)
+    return figure
 
 
 if __name__ == "__main__":

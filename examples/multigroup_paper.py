@@ -1,6 +1,7 @@
 """Table 2 and Figures 2 and 3 of Ducrot, Magal and Ruan: two groups on [0, 100].
 
 The paper gives neither its initial data nor the diffusion of the susceptible. Neither moves the speed.
+The warnings show a gap in its theory: where the groups diffuse unequally, it may prove no wave at the minimal speed.
 """
 
 from pathlib import Path

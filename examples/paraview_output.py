@@ -9,7 +9,7 @@ import fem_epi as fe
 ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"
 
 
-def main(out="results/paraview_output", size=5):
+def main(out="results/paraview_output", size=5, accuracy=0.01, **options):
     space = fe.Space(fe.mesh.from_outline(ISLAND, size), boundary={"coast": "no-flux", "holes": {"robin": 0.5}})
     foxes = fe.AgeSIS(
         max_age=6,
@@ -21,7 +21,8 @@ def main(out="results/paraview_output", size=5):
         transmission=lambda t, x: 3 * (1 + 0.8 * np.cos(2 * np.pi * (t - x / 200))),
         vertical_transmission=0.5,
     )
-    cycle = fe.periodic(foxes, space, dt=1 / 12, age_bands=[0, 1, 3], age_grid=True, out=out, overwrite=True)
+    output = {"age_bands": [0, 1, 3], "age_grid": True, "units": {"time": "years", "length": "km", "hosts": "foxes"}}
+    cycle = fe.periodic(foxes, space, accuracy=accuracy, out=out, overwrite=True, **output, **options)
     print(cycle)
     return cycle
 

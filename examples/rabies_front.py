@@ -1,4 +1,4 @@
-"""A model of one's own: rabies in foxes, where only the rabid wander. Units are km and years.
+"""A model of one's own: rabies in foxes, where only the rabid wander.
 
 It is in the manner of Murray, Stanley and Brown (Proc. R. Soc. B 229, 1986). The rates are for illustration.
 """
@@ -24,9 +24,11 @@ rabies = fe.ReactionDiffusion(
 
 
 def main(out="results/rabies_front", size=0.25, years=6):
-    print(fe.threshold(rabies))
+    units = {"time": "years", "length": "km", "hosts": "foxes"}
+    print(fe.threshold(rabies, units=units))
     space = fe.Space(fe.mesh.interval(length=80 * years, size=size))
-    run = fe.evolve(rabies, space, {"rabid": "0.01*(x < 2)"}, dt=size / 100, end_time=years, out=out, overwrite=True)
+    start = {"rabid": "0.01*(x < 2)"}
+    run = fe.evolve(rabies, space, start, dt=size / 100, end_time=years, units=units, out=out, overwrite=True)
     print(run)
     return run
 

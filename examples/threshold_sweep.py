@@ -9,7 +9,9 @@ import fem_epi as fe
 
 def main(out="results/threshold_sweep", count=7, size=10):
     vary = {"recovery": np.linspace(0, 1.5, count), "vertical_transmission": np.linspace(0.1, 0.9, count)}
-    table = fe.sweep(Path(__file__).with_name("quickstart.toml"), vary=vary, size=size, out=out, overwrite=True)
+    # A survey needs two digits, and no estimate of each point's error.
+    coarse = {"size": size, "accuracy": 0.02, "estimate_error": False}
+    table = fe.sweep(Path(__file__).with_name("quickstart.toml"), vary=vary, out=out, overwrite=True, **coarse)
     print(table)
     return table
 

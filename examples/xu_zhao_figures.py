@@ -45,13 +45,13 @@ def main(out="results/xu_zhao_figures", half=150, size=0.2):
         axes.plot(times, right, times, left, color="C0")
         axes.hlines([-bump.minimal_speed, bump.minimal_speed], 0, times[-1], "black", "dashed", label="minimal speed")
         axes.set(xlabel="t", ylabel=f"x/t where {name} = 0.25")
-        axes.legend(loc="center right")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     space_time(ramp, Path(out, "figure_3.png"))
     for axes, name in panels(Path(out, "figure_4.png")):
         for frame in ramp.frames[:: max(1, len(ramp.frames) // 5)]:
             axes.plot(x, frame.fields[name], label=f"t = {frame.time:g}")
         axes.set(xlabel="x", ylabel=name)
-        axes.legend()
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     print(f"minimal speed {bump.minimal_speed:.6f}; measured {bump.measured_speed:.4f} and {ramp.measured_speed:.4f}")
     return bump, ramp
 

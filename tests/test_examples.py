@@ -11,32 +11,33 @@ from helpers import ROOT, command
 import fem_epi as fe
 from fem_epi.cli import gallery
 
+QUICK = {"scheme": "second-order", "estimate_error": False}
 CASES = {
-    "quickstart": ({"size": 15}, lambda run: run.prevalence, 0.1545),
-    "contact_tables": ({"dt": 1}, lambda run: run.prevalence, 0.37367),
+    "quickstart": ({"size": 15, "accuracy": 0.02, "estimate_error": False}, lambda run: run.prevalence, 0.288),
+    "contact_tables": (QUICK | {"dt": 1}, lambda run: run.prevalence, 0.37367),
     "crisscross_wave": ({}, lambda run: run.susceptible_behind, [0.17084, 0.88264]),
     "environment_front": ({"size": 0.5, "dt": 0.25}, lambda run: run.measured_speed, 1.22995),
-    "front_round_a_lake": ({"size": 4, "dt": 0.5}, lambda run: run.series["infected"][-1], 7516),
+    "front_round_a_lake": ({"size": 4, "dt": 0.5}, lambda run: run.series["infected"][-1], 14390),
     "infection_age_front": ({"size": 0.4, "dt": 0.1}, lambda run: run.measured_speed, 1.59985),
-    "kim_monotone_iteration": ({"dt": 0.1}, lambda run: run.prevalence, 0.41113),
+    "kim_monotone_iteration": ({"dt": 0.1, "estimate_error": False}, lambda run: run.prevalence, 0.41113),
 }
 SCRIPTS = {
     "compare_domain_shapes": (
-        {"size": 0.1, "dt": 0.1},
+        QUICK | {"size": 0.1, "dt": 0.1},
         lambda states: [each.fertility_scale for each in states.values()],
         [1.37785, 1.39574, 1.87985],
     ),
     "convergence_study": ({"levels": 3}, lambda study: study.figures["prevalence"]["extrapolated"], 0.61523),
-    "critical_values": ({"rings": 4, "dt": 0.1}, tuple, (0.6331, 2.1087)),
-    "front_page_picture": ({"size": 6}, lambda picture: picture.size, (1420, 477)),
+    "critical_values": ({"rings": 4, "dt": 0.1, "scheme": "second-order"}, tuple, (0.51534, 1.18078)),
+    "front_page_picture": ({"size": 8, "accuracy": 0.05}, lambda figure: len(figure.axes), 4),
     "multigroup_paper": (
         {"size": 0.25, "dt": 0.1},
         lambda runs: [each.measured_speed for each in runs.values()],
         [1.81375, 2.28277, 2.54889, 3.11663],
     ),
-    "paraview_output": ({"size": 20}, lambda cycle: cycle.prevalence, 0.5221),
+    "paraview_output": ({"size": 20, "accuracy": 0.02, "pictures": False}, lambda cycle: cycle.prevalence, 0.5952),
     "rabies_front": ({"size": 1, "years": 3}, lambda run: run.measured_speed, 50.018),
-    "threshold_sweep": ({"count": 2, "size": 20}, lambda table: table["r0"], [[1.1222, 2.5157], [0.5578, 0.9637]]),
+    "threshold_sweep": ({"count": 2, "size": 20}, lambda table: table["r0"], [[1.2887, 2.7235], [0.6926, 1.1148]]),
     "xu_zhao_figures": (
         {"half": 60, "size": 0.5},
         lambda runs: [each.measured_speed for each in runs],

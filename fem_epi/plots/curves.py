@@ -20,7 +20,7 @@ from fem_epi.results.units import Units
 # Columns that are no numbers of hosts, and so get a panel each, with its label.
 APART = {"incidence": "incidence", "prevalence": "prevalence", "lyapunov": "Lyapunov functional"}
 # A curve that stays below this share of the highest would not be seen beside it.
-DWARFED = 0.05
+DWARFED = 0.1
 # With fewer points than this, each is marked.
 FEW = 30
 
@@ -49,7 +49,14 @@ def draw_curves(
             style = {"color": "black"} if name in APART else line_style(list(columns).index(name))
             # Matplotlib picks the colour in axes that hold curves already, such as those of another result.
             style = {} if len(names) == 1 and axes.lines else style
-            axes.plot(x, columns[name], marker="o" * (len(x) < FEW), markersize=3, label=label(name), **style)
+            axes.plot(
+                x,
+                columns[name],
+                marker="o" * bool(len(x) < FEW and np.diff(x).all()),
+                markersize=3,
+                label=label(name),
+                **style,
+            )
         axes.set(ylabel=words, xlim=(x[0], x[-1]))
         (Choices(log=choices.log) if number else choices).set_vertical(axes)
         if not words.startswith((label(names[0]), *APART.values())) or len(names) > 1:
@@ -99,10 +106,19 @@ def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
     if choices.cmap is not None:
         raise InputError("has no effect on a curve; leave it out", "cmap")
     values = np.where(table["hosts"] > 0, table[name], np.nan) if name == "prevalence" else table[name]
-    axes.plot(table["age"], values)
+    ages, steps = _in_bands(result, {name: values})
+    axes.plot(ages, steps[name])
     unit = units.of_total(name) and units.time and f"{units.of_total(name)} per unit of age"
-    axes.set(ylabel=label(name, unit), xlim=(0, table["age"][-1]), title=_when(result))
+    axes.set(ylabel=label(name, unit), xlim=(0, ages[-1]), title=_when(result))
     choices.set_vertical(axes)
+
+
+def _in_bands(result: Contents, columns: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    """Means over bands of age are drawn as steps, so that a pulse shows at its own age."""
+    edges = result.state.get("age_edges")
+    if edges is None:
+        return result.tables["ages"]["age"], columns
+    return np.repeat(edges, 2)[1:-1], {name: np.repeat(values, 2) for name, values in columns.items()}
 
 
 def _age_columns(table: Mapping[str, Array]) -> list[str]:
@@ -110,6 +126,8 @@ def _age_columns(table: Mapping[str, Array]) -> list[str]:
 
 
 def _when(result: Contents) -> str:
+    if result.task in ("threshold", "sensitivity"):
+        return "without the disease"
     return "at the end of the run" if result.task == "evolve" else "mean over the period" * is_cycle(result)
 
 
@@ -122,13 +140,11 @@ def compartments_in(result: Contents) -> list[str]:
 def shares_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
     table = result.tables["ages"]
     hosts = np.where(table["hosts"] > 0, table["hosts"], np.nan)
-    shares = {name: table[name] / hosts for name in compartments_in(result)}
+    ages, shares = _in_bands(result, {name: table[name] / hosts for name in compartments_in(result)})
     together = [list(shares)] if sheet.given or choices.log else by_size(shares)
     together = together if choices.field is None else [[chosen_column(choices.field, shares)]]
     panels = sheet.stack(len(together))
-    draw_curves(
-        panels, table["age"], shares, [("share of the hosts of that age", names) for names in together], choices
-    )
+    draw_curves(panels, ages, shares, [("share of the hosts", names) for names in together], choices)
     panels[-1].set(xlabel=label("age", Units.of(result).time), xlim=(0, None))
     panels[0].set_title(_when(result), loc="right", fontsize="medium")
 

@@ -42,6 +42,7 @@ def available(result: Contents) -> dict[str, Picture]:
     mesh, tables, frames = result.mesh, result.tables, len(result.frames)
     flat, wave, moved = mesh is not None and mesh.dimension == 2, "profile" in tables, maps.front_moved(result)
     ages = len(tables.get("ages", {}).get("prevalence", ())) > 1
+    is_linear = result.task in ("threshold", "sensitivity")
     pictures: dict[str, tuple[object, Picture]] = {
         "elasticities": (result.summary.get("elasticities"), Picture(sensitivity.elasticities)),
         "profile": (wave, Picture(fronts.profile, ("field", *CURVE))),
@@ -53,7 +54,7 @@ def available(result: Contents) -> dict[str, Picture]:
         "space-time": (not flat and frames > 2, Picture(maps.space_time, ("field", *COLOURED))),
         "totals": (len(result.series.get("time", ())) > 1, Picture(curves.totals, ("field", *CURVE))),
         "ages": (
-            ages and result.task not in ("threshold", "sensitivity"),
+            ages and not is_linear,
             Picture(curves.by_age, ("field", *COLOURED)),
         ),
         "shares": (ages and curves.compartments_in(result), Picture(curves.shares_by_age, ("field", *CURVE))),

@@ -47,6 +47,8 @@ def _remark(result: Contents, name: str) -> str:
     elasticity, derivative = result.elasticities[name], result.derivatives[name]
     if derivative is None:
         return "no derivative"
+    if elasticity is None:
+        return f"none, since {_threshold(result)} is 0"
     words = f"{elasticity or 0:.3g}" if elasticity or not derivative else f"0, but the derivative is {derivative:.3g}"
     return words.replace("-", "−")
 

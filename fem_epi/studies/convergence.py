@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack, overload
 
@@ -24,7 +24,7 @@ from fem_epi.mesh.sizing import BYTES_PER_NODE
 from fem_epi.models.model import Model
 from fem_epi.results import store
 from fem_epi.results.folder import Folder
-from fem_epi.results.report import notes, shown
+from fem_epi.studies.convergence_table import Convergence
 from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case
 
@@ -33,57 +33,6 @@ FIGURES += ["incidence", "mean_age_at_infection", "raw_speed", "measured_speed"]
 MOST_LEVELS = 12
 # An observed order further than this from the scheme's is not yet asymptotic.
 ORDER_SLACK = 0.3
-
-
-@dataclass(frozen=True, repr=False)
-class Convergence:
-    """`runs` has a row for each run. `figures[name]` has the `extrapolated` value and the `error` of the case as given.
-
-    Its entries `dt` and `mesh` have each series' `values`, observed `order`, `extrapolated` value, the `error` of its
-    finest run, and whether it is `asymptotic`.
-    """
-
-    runs: list[dict[str, Any]]
-    figures: dict[str, dict[str, Any]]
-    status: str
-    warnings: list[str]
-
-    def __repr__(self) -> str:
-        lines = [f"{'':18}{'as given':>14}{'extrapolated':>14}{'error':>10}{'order in dt':>13}{'in the mesh':>13}"]
-        for name, each in self.figures.items():
-            orders = (
-                "no effect" if part["error"] == 0 else shown(part["order"] and round(part["order"], 2))
-                for part in (each["dt"], each["mesh"])
-            )
-            values = f"{each['dt']['values'][0]:>14.7g}{shown(each['extrapolated']):>14}{each['error']:>10.1e}"
-            lines.append(f"{name:<18}{values}{''.join(f'{order:>13}' for order in orders)}")
-        return "\n".join(lines + notes(self.warnings))
-
-    def plot(self) -> Any:
-        """Errors against `dt` and against the mesh size, as a matplotlib figure."""
-        from fem_epi.plots.pictures import on_screen
-
-        return on_screen(self._draw)
-
-    def _draw(self, figure: Any) -> None:
-        figure.set_size_inches(9, 4)
-        for axes, (series, column) in zip(figure.subplots(1, 2), (("dt", "dt"), ("mesh", "size")), strict=True):
-            steps = [run[column] for run in self.runs if run["series"] in (series, "both")]
-            for name, each in self.figures.items():
-                part = each[series]
-                if part["error"]:
-                    errors = np.abs(np.array(part["values"]) / (part["extrapolated"] or part["values"][-1] or 1) - 1)
-                    title = name.replace("_", " ") + (
-                        f", order {part['order']:.2f}" if part["order"] is not None else ""
-                    )
-                    axes.loglog(steps, np.where(errors > 0, errors, np.nan), "o-", label=title)
-            axes.set(xlabel="dt" if series == "dt" else "mesh size", ylabel="estimated relative error")
-            axes.set_xticks(steps, [f"{step:.3g}" for step in steps])
-            axes.set_xticks([], minor=True)
-            if axes.lines:
-                axes.legend()
-            else:
-                axes.set_title("no effect on any figure")
 
 
 @overload
@@ -172,9 +121,9 @@ def study_convergence(
             store.write_rows(folder, "converge.csv", runs[0], ([run.get(name) for name in runs[0]] for run in runs))
             store.write_json(folder, "converge.json", {"format": store.FORMAT, **vars(study)})
             if base.output.pictures:
-                from fem_epi.plots.pictures import to_file
+                from fem_epi.plots.sheet import to_file
 
-                study.warnings.extend(to_file(folder, "converge.png", study._draw))
+                study.warnings.extend(to_file(folder, "converge.png", study.draw))
     return study
 
 

@@ -75,3 +75,34 @@ def test_a_failed_picture_costs_only_a_note(monkeypatch):
 def test_a_renderer_that_crashes_is_found_out_in_another_process(monkeypatch):
     monkeypatch.setattr(rendering, "TRIAL", "import os; os.abort()")
     assert not rendering._trial_succeeds()
+
+
+def test_a_sensitivity_is_drawn_about_zero_by_place_and_by_age():
+    model = fe.Compartments(
+        compartments=["S", "I", "R"],
+        infected=["I"],
+        max_age=4,
+        diffusion=0.1,
+        data={"beta": 3, "cover": 0.5},
+        sums={"sick": {"of": "I"}},
+        flows={"S -> I": "beta*(1 + x)*sick", "I -> R": 1},
+        pulses=[{"flow": "S -> R", "share": "cover", "age": 1}],
+    )
+    found = fe.sensitivity(model, square(0.5), age_step=0.5, estimate_error=False)
+    bars = found.plot().axes[0]
+    widths = {name.get_text(): bar.get_width() for name, bar in zip(bars.get_yticklabels(), bars.patches, strict=True)}
+    assert widths == pytest.approx(found.elasticities)
+    low, high = found.plot("sensitivity", "cover").axes[0].collections[0].get_clim()
+    assert low == -high == found.fields["sensitivity_cover"].min()
+    areas = [each.get_data() for each in found.plot("sensitivity-ages", "cover").axes[0].patches]
+    assert sum(each.values @ np.diff(each.edges) for each in areas) == pytest.approx(found.derivatives["cover"])
+    ages, immune = found.plot("shares", "R").axes[0].lines[0].get_data()
+    assert np.interp([0.99, 1.01], ages, immune) == pytest.approx([0, 0.5])
+
+
+def test_a_cycle_is_closed_and_its_map_is_the_mean():
+    cycle = fe.periodic(SEASONAL, line(1, 0.25), dt=0.1, estimate_error=False)
+    time, prevalence = cycle.plot("totals", "prevalence").axes[0].lines[0].get_data()
+    assert time[-1] == pytest.approx(0.5) and prevalence[-1] == prevalence[0] != prevalence[1]
+    mean = np.mean([frame.fields["infected"] for frame in cycle.frames], axis=0)
+    np.testing.assert_allclose(cycle.plot("map", "infected").axes[0].lines[0].get_ydata(), mean)

@@ -16,7 +16,7 @@ def test_no_disease_differs_from_little_and_from_a_failure(colours_at):
     axes = table.plot().axes[0]
     free, little, failed = colours_at(axes, (0.7, 0.7), (0.7, 2.3), (2.3, 2.3))
     np.testing.assert_allclose([free, little, failed], [[0.88] * 3, colormaps["viridis"](0)[:3], [1] * 3], atol=0.02)
-    assert [text.get_text() for text in axes.get_legend().texts][:2] == ["no disease", "no value"]
+    assert {text.get_text() for text in axes.get_legend().texts} >= {"no disease", "no value"}
     assert {"<a>", "0.5"} <= set(ElementTree.fromstring(table._repr_html_()).itertext())
 
 
@@ -33,3 +33,8 @@ def test_a_quantity_keeps_its_colour_beside_reference_slopes():
     assert in_time[0].get_color() != in_time[1].get_color() == in_space[0].get_color()
     slopes = [np.polyfit(*np.log(line.get_data()), 1)[0] for line in in_time]
     assert slopes == pytest.approx([1, 2, 1, 2])
+
+
+def test_a_sweep_prints_no_digit_that_its_error_hides():
+    outcome = {"status": "done", "r0": 1.234567, "prevalence": 0.3025788, "step_error": {"prevalence": 2.6e-3}}
+    assert repr(Sweep.of({"k": [1]}, {0: outcome})).split()[-3:] == ["1.234567", "0.303", "2.6e-03"]

@@ -1,0 +1,75 @@
+"""Makes the gallery's pictures again: `python docs/gallery_pictures.py [NAME ...]`. All of them take some minutes."""
+
+import io
+import sys
+import tempfile
+from contextlib import chdir
+from importlib import import_module
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+from PIL import Image
+
+import fem_epi as fe
+
+DOCS = Path(__file__).resolve().parent
+EXAMPLES = DOCS.parent / "examples"
+INCHES, DPI, COLOURS = (3.6, 2.5), 110, 64
+
+
+def shapes(states, figure):
+    panels = figure.subplot_mosaic([["disc", "square"], ["strip", "strip"]], height_ratios=[5, 2])
+    for name, axes in panels.items():
+        states[name].plot("map", ax=axes, vmin=0, vmax=0.7)
+        axes.set_axis_off()
+    figure.colorbar(axes.collections[0], ax=list(panels.values()), label="prevalence")
+
+
+def orders(study, figure):
+    study.draw(figure)
+    figure.legends.clear()
+    figure.axes[1].set_ylabel("")
+    figure.set_size_inches(INCHES)
+
+
+def picture(name=None, part=lambda found: found, **choices):
+    return lambda found, figure: part(found).plot(name, ax=figure.add_subplot(), **choices)
+
+
+# For each example, how to draw what its case, or its `main`, returns.
+PICTURES = {
+    "quickstart": picture("map"),
+    "kim_monotone_iteration": picture("history"),
+    "contact_tables": picture("ages"),
+    "island_census": picture("map"),
+    "infection_age_front": picture("space-time"),
+    "crisscross_wave": picture("infection-ages"),
+    "front_round_a_lake": picture("arrival"),
+    "environment_front": picture("map"),
+    "compare_domain_shapes": shapes,
+    "paraview_output": picture("ages"),
+    "threshold_sweep": picture(),
+    "convergence_study": orders,
+    "rabies_front": picture("space-time", field="susceptible"),
+    "multigroup_paper": picture("map", lambda runs: runs[0.5]),
+    "xu_zhao_figures": picture("space-time", lambda runs: runs[0]),
+}
+
+
+def draw(name, found, folder=DOCS / "gallery"):
+    with matplotlib.rc_context({"font.size": 8}):
+        figure = Figure(figsize=INCHES, layout="compressed")
+        PICTURES[name](found, figure)
+        figure.savefig(file := io.BytesIO(), dpi=DPI)
+    folder.mkdir(exist_ok=True)
+    small = Image.open(file).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(folder / f"{name}.png", optimize=True)
+
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(EXAMPLES))
+    for name in sys.argv[1:] or PICTURES:
+        case = EXAMPLES / f"{name}.toml"
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            draw(name, fe.run(case) if case.exists() else import_module(name).main())
