@@ -15,7 +15,7 @@ import fem_epi as fe
 
 DOCS = Path(__file__).resolve().parent
 EXAMPLES = DOCS.parent / "examples"
-INCHES, DPI, COLOURS = (3.6, 2.5), 110, 64
+INCHES, DPI, COLOURS = (3.6, 2.5), 110, 256
 
 
 def shapes(states, figure):
@@ -29,7 +29,8 @@ def shapes(states, figure):
 def orders(study, figure):
     study.draw(figure)
     figure.legends.clear()
-    figure.axes[1].set_ylabel("")
+    figure.axes[1].remove()
+    figure.axes[0].set_subplotspec(figure.add_gridspec()[0])
     figure.set_size_inches(INCHES)
 
 
@@ -43,6 +44,7 @@ PICTURES = {
     "kim_monotone_iteration": picture("history"),
     "contact_tables": picture("ages"),
     "island_census": picture("map"),
+    "seasonal_reserve": picture("map"),
     "infection_age_front": picture("space-time"),
     "crisscross_wave": picture("infection-ages"),
     "front_round_a_lake": picture("arrival"),

@@ -23,10 +23,7 @@ def main(size=0.02, **options):
         "square": fe.mesh.rectangle(1, 1, size),
         "strip": fe.mesh.rectangle(2.5, 0.4, size),
     }
-    states = {
-        name: fe.steady(model, fe.Space(mesh, "dirichlet"), **options)
-        for name, mesh in shapes.items()
-    }
+    states = {name: fe.steady(model, fe.Space(mesh, "dirichlet"), **options) for name, mesh in shapes.items()}
     print("shape   fertility scale      r0   prevalence")
     for name, state in states.items():
         print(f"{name:<8}{state.fertility_scale:>15.4f}{state.r0:>8.4f}{state.prevalence:>13.4f}")

@@ -38,7 +38,7 @@ def field_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
     panels = [last] if sheet.given else panels
     canvas = paint_maps(sheet, result, panels, choices)[0]
     if last.name == "arrival_time":
-        canvas.contours(last.values, _round_times(last.values, 8))
+        canvas.contours(last.values, _round_times(last.values, 10))
     elif on_its_way and len(panels) == 1 and "arrival_time" in result.fields:
         canvas.contours(result.fields["arrival_time"], _round_times(result.fields["arrival_time"], 5), "t = {:g}")
 
@@ -61,7 +61,7 @@ def _course(result: Contents, name: str) -> list[Shown]:
 
 def arrival_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
     times = result.fields["arrival_time"]
-    paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0].contours(times, _round_times(times, 8))
+    paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0].contours(times, _round_times(times, 10))
 
 
 def space_time(sheet: Sheet, result: Contents, choices: Choices) -> None:

@@ -76,9 +76,9 @@ def legend(axes: Axes, handles: list[Any] | None = None) -> None:
         options = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": math.ceil(len(handles) / 20)}
         axes.legend(handles=handles, frameon=False, fontsize="small", **options)
     elif handles:
-        # A letter is about half as wide as it is high, and the sample of the line takes about six.
-        letters = axes.bbox.width / axes.figure.dpi * 72 / (0.5 * rcParams["font.size"])
-        columns = max(1, int(letters // (6 + max(len(each.get_label()) for each in handles))))
+        # A letter is about half as wide as it is high, and the sample of the line takes about seven.
+        letters = axes.bbox.width / axes.figure.dpi * 72 / (0.55 * rcParams["font.size"])
+        columns = max(1, int(letters // (7 + max(len(each.get_label()) for each in handles))))
         # Matplotlib fills the columns first, but a legend is read by rows.
         handles = [each for column in range(columns) for each in handles[column::columns]]
         options = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns, "borderpad": 0, "columnspacing": 1}

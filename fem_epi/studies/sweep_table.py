@@ -12,7 +12,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.results.notebook import html_table
-from fem_epi.results.report import notes
+from fem_epi.results.report import ROUGH_DIGITS, notes
 from fem_epi.results.report import shown as as_text
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Sweep:
         def cell(row: Mapping[str, Any], name: str) -> str:
             if name not in row or name in errors:
                 return f"{row[name]:.1e}" if name in row else ""
-            return as_text(row[name], _digits(row, name))[-40:]
+            return as_text(row[name], _digits(row, name) if name in figures else MOST_DIGITS)[-40:]
 
         return [names, *([cell(row, name) for name in names] for row in rows)]
 
@@ -133,7 +133,7 @@ def _digits(row: Mapping[str, Any], name: str) -> int:
     """Down to the first that its error reaches, if that is known."""
     error = sum(row.get(f"{kind}_error_{name}", 0) for kind in ("step", "mesh"))
     if not (error and row[name]):
-        return MOST_DIGITS
+        return ROUGH_DIGITS if row.get("nodes") else MOST_DIGITS
     return int(np.clip(np.floor(np.log10(abs(row[name]))) - np.floor(np.log10(error)) + 1, 2, MOST_DIGITS))
 
 
