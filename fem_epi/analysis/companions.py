@@ -24,28 +24,40 @@ class Failed(ArithmeticError):
 
 
 class Companions:
-    """Each is solved once, by the second-order scheme. `guess` is the state of the finest so far."""
+    """Each is solved once, by the second-order scheme, and starts from the state of the finest so far.
 
-    def __init__(self, task: Task, scheme: Scheme, observer: Observer) -> None:
-        self._task, self._scheme, self._observer = task, scheme, observer
+    They are on the job's own space, or on a coarser one that stands in for it.
+    """
+
+    def __init__(self, task: Task, scheme: Scheme, observer: Observer, stand_in: Space | None = None) -> None:
+        self._task, self._scheme, self._observer, self._space = task, scheme, observer, stand_in or scheme.space
         self._solved: list[tuple[Steps, Values]] = []
-        self.guess: Mapping[str, Any] | None = None
+        self._state: Mapping[str, Any] | None = None
 
-    def scheme(self, steps: Steps, space: Space | None = None) -> Scheme:
-        job, numerics = self._scheme.job, self._scheme.job.numerics
-        tolerance = min(TOLERANCE, max(numerics.accuracy / 100, 1e-13))
-        numerics = numerics.replace(**steps, scheme="second-order", method=None, tolerance=tolerance)
-        job = replace(job, numerics=numerics, guess=None if space else self.guess or job.guess, companion=True)
-        if space and job.task != "evolve":
-            job = replace(job, carried=None)
-        return type(self._scheme)(self._scheme.model, space or self._scheme.space, job, self._observer)
+    def guess_on(self, space: Space | None) -> Mapping[str, Any] | None:
+        scheme = self._scheme
+        if self._state is not None and (space is self._space or scheme.takes_guess_from_any_mesh):
+            return self._state
+        return scheme.job.guess if space is scheme.space else None
+
+    def memory(self, steps: Steps) -> float:
+        """That the job itself would need with those steps."""
+        return self._job_on(self._scheme.space, steps).memory()
+
+    def _job_on(self, space: Space | None, steps: Steps, rough: bool = False) -> Scheme:
+        scheme, job = self._scheme, self._scheme.job
+        tolerance = min(TOLERANCE, max(job.numerics.accuracy / 100, 1e-13))
+        numerics = job.numerics.replace(**steps, scheme="second-order", method=None, tolerance=tolerance)
+        carried = job.carried if space is scheme.space else None
+        job = replace(job, numerics=numerics, carried=carried, guess=self.guess_on(space), companion=True)
+        return type(scheme)(scheme.model, space, replace(job, on_coarser_mesh=rough), self._observer)
 
     def figures(self, steps: Steps, space: Space | None = None) -> Values:
-        """Raises `Failed`, from the refusal if there was one."""
-        if space is None and (known := next((values for each, values in self._solved if each == steps), None)):
-            return known
+        """On the companions' space, or on a coarser one. Raises `Failed`, from the refusal if there was one."""
+        if space is None and (known := [values for each, values in self._solved if each == steps]):
+            return known[0]
         try:
-            scheme = self.scheme(steps, space)
+            scheme = self._job_on(space or self._space, steps, rough=space is not None)
             if scheme.memory() > memory_limit():
                 raise Failed("it would not fit in memory")
             solution = self._task(scheme)
@@ -64,7 +76,7 @@ class Companions:
         if self._scheme.job.task != "evolve" and all(
             sum(steps.values()) <= sum(each.values()) for each, _ in self._solved
         ):
-            self.guess = solution.state
+            self._state = solution.state
         self._solved = [(dict(steps), values), *(pair for pair in self._solved if pair[0] != steps)]
         return values
 

@@ -1,12 +1,37 @@
 """Warnings where an error is large, or leaves a conclusion open."""
 
 import math
+from collections.abc import Callable, Mapping
 
-from fem_epi.analysis.figures import SERIES, THRESHOLDS, Name, Values, relative
+from fem_epi.analysis.companions import Failed
+from fem_epi.analysis.figures import SERIES, THRESHOLDS, Name, Values, as_summary, relative
+from fem_epi.core.solution import Solution
 
 LARGE = 0.01
 # A cure aims well below that.
 CURED = 0.003
+
+
+def add_errors(
+    solution: Solution,
+    values: Values,
+    estimates: Mapping[str, Values | Failed | None],
+    cure: Callable[[str, float], str],
+) -> None:
+    """`estimates` are by their source, step or mesh. Adds them to the figures, with the warnings that they call for."""
+    known = {}
+    for source, errors in estimates.items():
+        if isinstance(errors, Failed):
+            solution.warnings.append(f"{source}_error could not be estimated, so it is null: {errors}")
+        elif errors is not None:
+            known[source] = {name: error for name, error in errors.items() if name in values}
+            solution.figures[f"{source}_error"] = as_summary(known[source])
+            if large := large_errors(source, known[source], values):
+                solution.warnings.append(f"{large[0]}; {cure(source, large[1])}")
+    for doubt in open_conclusions(list(known.values()), values):
+        solution.warnings.append(
+            "; ".join([doubt, *(cure(source, 2) for source in known if any(known[source].values()))])
+        )
 
 
 def large_errors(source: str, errors: Values, values: Values) -> tuple[str, float] | None:

@@ -21,7 +21,9 @@ DIAGNOSTICS |= {"raw_speed", "measured_speed"}
 SERIES = "series"
 # A disturbance that shrinks faster than this is as good as gone, whatever its digits.
 SMALL_MULTIPLIER = 0.05
-# What is below this share of its peers, or of its own peak, is judged against that share.
+# A total that has faded below this share of its peak is judged against that share.
+FADED = 0.1
+# Likewise the trough of a cycle against its mean, and an entry of a table against the largest.
 SMALL_SHARE, NEGLIGIBLE_SHARE = 1e-3, 1e-9
 
 
@@ -52,8 +54,10 @@ def _peak(column: Any) -> float:
 def scale_of(name: Name, values: Mapping[Name, float]) -> float:
     """The size that an error in this figure is relative to: its own, unless that is small by chance."""
     size, key = abs(values[name]), name[0]
-    if key == SERIES:
-        return max(size, SMALL_SHARE * abs(values.get((*name[:2], "peak"), 0.0)))
+    if (peak := values.get((SERIES, name[1] if key == SERIES else key, "peak"))) is not None:
+        return max(size, FADED * abs(peak))
+    if len(name) > 1 and any(other[0] == SERIES for other in values):
+        return math.inf  # The series of that entry stands for it.
     if key == "floquet_multiplier":
         return max(size, SMALL_MULTIPLIER)
     if key == "prevalence_min":

@@ -1,8 +1,5 @@
 """How far a solution is from its limit as the mesh is refined."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-
 from fem_epi.analysis.companions import Companions, Failed, Steps
 from fem_epi.analysis.extrapolation import extrapolate
 from fem_epi.analysis.figures import Values
@@ -12,25 +9,31 @@ from fem_epi.fem.space import Space
 from fem_epi.mesh.refinement import coarsen
 
 
-def mesh_errors(companions: Companions, space: Space, steps: Steps, keys: Sequence[str]) -> Values | None:
-    """None unless we made the mesh, and so can make coarser ones. They are solved with a longer step, which is
-    cheaper and has much the same error in space.
+def mesh_errors(companions: Companions, space: Space, steps: Steps, finer: dict[float, Values]) -> Values | None:
+    """None unless we made the mesh, and so can make coarser ones.
+
+    `space` is the companions' own, and `finer` has the run's figures by its mesh size if it was on a finer one.
+    Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
     """
-    for key in keys[:1]:
+    for key in () if finer else list(steps)[:1]:
         known = companions.along(key, steps)
         longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
         steps = {**steps, key: min(longer, default=max(known, default=steps[key]))}
-    coarser = _coarser(space)
-    if coarser is None:
+    coarser = coarser_space(space)
+    if coarser is None and not finer:
         return None
-    runs = {space.mesh.size: companions.figures(steps), coarser.mesh.size: companions.figures(steps, coarser)}
-    with suppress(Failed):
-        if coarsest := _coarser(coarser):
-            runs[coarsest.mesh.size] = companions.figures(steps, coarsest)
+    runs = finer | {space.mesh.size: companions.figures(steps)}
+    try:
+        while coarser:
+            runs[coarser.mesh.size] = companions.figures(steps, coarser)
+            coarser = coarser_space(coarser) if len(runs) < 3 else None
+    except Failed:
+        if len(runs) < 2:
+            raise
     return extrapolate(runs).errors
 
 
-def _coarser(space: Space) -> Space | None:
+def coarser_space(space: Space) -> Space | None:
     try:
         mesh = coarsen(space.mesh)
         return None if mesh is None else space.on(mesh)

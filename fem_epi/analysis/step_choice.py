@@ -40,7 +40,7 @@ def choose_steps(companions: Companions, rules: Sequence[StepRule], given: Steps
             steps[rule.key] = search.step_up_to(rule.coarsest)
     for rule in free:
         steps[rule.key] = _Search(companions, rules, rules.index(rule), steps, accuracy / len(free)).run()
-    return steps
+    return {rule.key: steps[rule.key] for rule in rules}
 
 
 def refined(rules: Sequence[StepRule], steps: Steps, excess: float) -> Steps:
@@ -110,11 +110,11 @@ class _Search:
 
     def _require_room(self, wanted: float, known: float, error: float) -> None:
         """`error` is that of the step `known`."""
-        needed, limit = self._companions.scheme(self._with(wanted)).memory(), memory_limit()
+        needed, limit = self._companions.memory(self._with(wanted)), memory_limit()
         if needed <= limit:
             return
         fits = wanted
-        while fits < known and self._companions.scheme(self._with(self.step_up_to(fits))).memory() > limit:
+        while fits < known and self._companions.memory(self._with(self.step_up_to(fits))) > limit:
             fits *= 1.1
         fits = min(self.step_up_to(fits), known)
         reached = error * (fits / known) ** 2 / MARGIN

@@ -117,7 +117,7 @@ class _Series:
         return {step: values for step, values in runs.items() if on_jumps(self._rule, step) == jumps}
 
     def _is_cheap(self, step: float) -> bool:
-        return self._companions.scheme({**self._steps, self._rule.key: step}).memory() < CHEAP_BYTES
+        return self._companions.memory({**self._steps, self._rule.key: step}) < CHEAP_BYTES
 
     def _neighbour(self, step: float, ratio: float) -> float | None:
         return neighbour(self._rule, step, ratio, self._parts)

@@ -47,6 +47,7 @@ class Figures:
     shares: dict[str, float]
     totals: dict[str, float]
     incidence: float
+    cases: float
     mean_age_at_infection: float | None
     stable: bool | None
     floquet_multiplier: float | None

@@ -8,9 +8,20 @@ from typing import Any, NamedTuple
 
 # In the heading or beside their figures, or of little interest at a glance.
 UNLISTED = {"format", "version", "model", "task", "status", "seconds", "warnings", "nodes", "units", "tracked"}
-UNLISTED |= {"residual", "scheme", "dt", "age_step", "step_error", "mesh_error"}
+UNLISTED |= {
+    "residual",
+    "sweeps",
+    "steps",
+    "species",
+    "smallest_value",
+    "scheme",
+    "dt",
+    "age_step",
+    "step_error",
+    "mesh_error",
+}
 # No step or mesh enters these, nor `r0` and `growth_rate` where there is a `minimal_speed` beside them.
-EXACT = {"area", "minimal_speed", "proven_speed", "decay_rate", "equilibrium", "end_time", "prevalence_bounds"}
+EXACT = {"minimal_speed", "proven_speed", "decay_rate", "equilibrium", "end_time", "prevalence_bounds"}
 # The digits of a figure whose error is not known, and the least error that an estimate can see.
 ROUGH_DIGITS, LEAST_ERROR = 4, 1e-6
 # An error above this share of its figure gets two digits, since one would blur the figure further.
@@ -26,7 +37,6 @@ MEANINGS = {
     "speed_window": "the times over which the speeds were measured",
     "speed": "of this wave",
     "front_kind": "as the simulated front shows it",
-    "sweeps": "passes of the solver",
 }
 # As powers of the units of time and length.
 UNITS = {
@@ -35,7 +45,7 @@ UNITS = {
     "{length}/{one_time}": ("minimal_speed", "proven_speed", "raw_speed", "measured_speed", "speed"),
     "per {one_length}": ("decay_rate", "wave_decay_rate"),
     "{length}": ("front_width",),
-    "{hosts}": ("population", "totals"),
+    "{hosts}": ("population", "totals", "cases"),
     "{hosts} per {one_time}": ("incidence",),
 }
 
@@ -51,7 +61,11 @@ def shown(value: Any, digits: int = 7) -> str:
         return "[" + ", ".join(shown(each, digits) for each in value) + "]"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "none" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return "none" if value is None else str(value)
+    # Adding 0 turns −0 into 0.
+    text = f"{value + 0.0:.{digits}g}"
+    return f"{float(text):.0f}" if "e+0" in text else text
 
 
 def with_error(value: float, error: float) -> str:
@@ -64,7 +78,7 @@ def with_error(value: float, error: float) -> str:
     digit = math.ceil(error / 10.0**place - 1e-6)
     digit, place = (digit // 10, place + 1) if digit == 10**digits else (digit, place)
     size = math.floor(math.log10(max(abs(value), digit * 10.0**place)))
-    power = size if size < -4 or size > 6 else 0
+    power = size if size < -4 or size > 8 else 0
     pair = (round(value / 10.0**place) * 10.0 ** (place - power), digit * 10.0 ** (place - power))
     text = " ± ".join(f"{each:.{max(0, power - place)}f}" for each in pair)
     return f"({text})e{power}" if power else text
@@ -95,7 +109,11 @@ def _step(step: float) -> str:
 
 def rows(summary: Mapping[str, Any]) -> Iterator[Row]:
     for key, figure in summary.items():
-        if key in UNLISTED or (figure is None and key in ("area", "age_cut")):
+        if (
+            key in UNLISTED
+            or (figure is None and not _is_missed(key, summary))
+            or (key == "pieces" and len(figure) == 1)
+        ):
             continue
         errors = [(summary.get(source) or {}).get(key) for source in ("step_error", "mesh_error")]
         entries = (
@@ -111,6 +129,11 @@ def rows(summary: Mapping[str, Any]) -> Iterator[Row]:
             if key == "r0" and "domain_r0" in summary and value is not None:
                 remark = "of an unbounded, even habitat"
             yield Row(key if entry is None else f"{key} {entry}", f"{text} {unit}".strip(), remark)
+
+
+def _is_missed(key: str, summary: Mapping[str, Any]) -> bool:
+    """Most null figures do not apply. That a habitat has no speed is news, where it has a growth rate."""
+    return key == "prevalence_bounds" or (key == "minimal_speed" and summary.get("growth_rate") is not None)
 
 
 def _digits(key: str, summary: Mapping[str, Any]) -> int:

@@ -138,13 +138,14 @@ class StepRule:
 class Scheme:
     """A model, with the space and the job that it is to be solved for. Making one does no work.
 
-    `tasks` are those that it serves, of which `tasks_without_mesh` need no space. `estimated_tasks` report their
-    errors. `options` are the keys of `[numerics]` that it reads beyond those that all schemes read.
+    `tasks` are those that it serves, of which `tasks_without_mesh` need no space.
+    `options` are the keys of `[numerics]` that it reads beyond those that all schemes read.
     """
 
     tasks: ClassVar[tuple[str, ...]]
     tasks_without_mesh: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[tuple[str, ...]] = ()
+    takes_guess_from_any_mesh: ClassVar[bool] = False
 
     def __init__(self, model: Any, space: "Space | None", job: Job, observer: Observer) -> None:
         self.model, self.space, self.job, self.observer = model, space, job, observer

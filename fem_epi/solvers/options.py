@@ -167,6 +167,7 @@ class Job:
     `initial` holds the initial values by name; `carried` is instead the state of the user's earlier result, on the same
     mesh. `guess` is the state that a nearby job found, perhaps with other steps: a start for an iteration, where it
     fits. A `companion` is solved only to be compared with, so it needs its figures, and no bounds or fields.
+    If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     """
 
     task: str
@@ -177,3 +178,4 @@ class Job:
     carried: Mapping[str, Any] | None = None
     guess: Mapping[str, Any] | None = None
     companion: bool = False
+    on_coarser_mesh: bool = False

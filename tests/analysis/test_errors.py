@@ -10,7 +10,7 @@ from helpers import ENVIRONMENT, command, line, sis, summary, write_case
 
 import fem_epi as fe
 from benchmarks import errors
-from fem_epi.analysis import companions, step_choice
+from fem_epi.analysis import accuracy, companions, step_choice
 from fem_epi.analysis.doubts import open_conclusions
 from fem_epi.analysis.extrapolation import extrapolate
 from fem_epi.analysis.step_sizes import neighbour, step_near
@@ -49,12 +49,12 @@ def test_random_problems(seed):
     assert max(misses) <= 1 and all(0.5 <= ratio <= 2 for each in ratios.values() for ratio in each), ratios
 
 
-@pytest.mark.parametrize("accuracy", [1e-2, 1e-3, 1e-5])
-def test_a_chosen_step_meets_the_accuracy_and_is_not_far_shorter_than_it_need_be(accuracy):
-    state = fe.steady(sis(**SMOOTH), line(1, 0.5), accuracy=accuracy)
-    assert state.scheme == "second-order" and abs(state.prevalence / exact_steady_prevalence() - 1) < accuracy
+@pytest.mark.parametrize("aim", [1e-2, 1e-3, 1e-5])
+def test_a_chosen_step_meets_the_accuracy_and_is_not_far_shorter_than_it_need_be(aim):
+    state = fe.steady(sis(**SMOOTH), line(1, 0.5), accuracy=aim)
+    assert state.scheme == "second-order" and abs(state.prevalence / exact_steady_prevalence() - 1) < aim
     worst = max(state.step_error[key] / state.summary[key] for key in ("r0", "prevalence", "floquet_multiplier"))
-    assert worst > accuracy / 10 or accuracy == 1e-2
+    assert worst > aim / 10 or aim == 1e-2
 
 
 def test_a_chosen_step_divides_the_spans_and_falls_on_the_jumps():
@@ -159,3 +159,15 @@ def test_a_kernel_that_reaches_across_a_barrier_is_named():
     model = fe.Environment(**ENVIRONMENT, kernel={"shape": "gaussian", "width": 1})
     space = fe.Space(fe.mesh.interval(4, 0.5), barriers=[{"line": 2.2, "permeability": 1}])
     assert mentions(fe.evolve(model, space, 0.1, dt=0.5, end_time=0.5), "reaches across")
+
+
+@pytest.mark.parametrize("steps", [{}, {"dt": 0.1, "scheme": "second-order"}])
+def test_a_coarser_mesh_that_stands_in_for_a_large_one_gives_the_same_errors(steps, monkeypatch):
+    model, space = sis(transmission="4*exp(-x)"), line(1, 1 / 32)
+    own = fe.steady(model, space, **steps)
+    monkeypatch.setattr(accuracy, "MANY_NODES", 0)
+    monkeypatch.setattr(accuracy, "MANY_NODES_TO_SEARCH", 0)
+    other = fe.steady(model, space, **steps)
+    assert other.dt == own.dt and other.prevalence == pytest.approx(own.prevalence, rel=1e-6)
+    for source in ("step_error", "mesh_error"):
+        assert other.summary[source]["r0"] == pytest.approx(own.summary[source]["r0"], rel=0.2)
