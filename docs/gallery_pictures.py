@@ -38,7 +38,16 @@ def picture(name=None, part=lambda found: found, **choices):
     return lambda found, figure: part(found).plot(name, ax=figure.add_subplot(), **choices)
 
 
-# For each example, how to draw what its case, or its `main`, returns.
+def solved(name):
+    """What the case or the script's `main` returns; or one of its runs, where that is only a number."""
+    if name == "cull_belt":
+        belt = import_module(name)
+        return belt.outbreak(fe.Space(fe.mesh.from_outline(belt.ISLAND, 1.5)), 24, 1e-5, 3)
+    case = EXAMPLES / f"{name}.toml"
+    return fe.run(case) if case.exists() else import_module(name).main()
+
+
+# How each is drawn.
 PICTURES = {
     "quickstart": picture("map"),
     "kim_monotone_iteration": picture("history"),
@@ -53,6 +62,7 @@ PICTURES = {
     "paraview_output": picture("ages"),
     "threshold_sweep": picture(),
     "convergence_study": orders,
+    "cull_belt": picture("arrival"),
     "rabies_front": picture("space-time", field="susceptible"),
     "multigroup_paper": picture("map", lambda runs: runs[0.5]),
     "xu_zhao_figures": picture("space-time", lambda runs: runs[0]),
@@ -72,6 +82,5 @@ def draw(name, found, folder=DOCS / "gallery"):
 if __name__ == "__main__":
     sys.path.insert(0, str(EXAMPLES))
     for name in sys.argv[1:] or PICTURES:
-        case = EXAMPLES / f"{name}.toml"
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-            draw(name, fe.run(case) if case.exists() else import_module(name).main())
+            draw(name, solved(name))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.results.frames import one_number
 
 COLOURS, TIME_COLOURS, SIGNED_COLOURS = "viridis", "plasma", "RdBu_r"
 # A field that varies by less than this share is even, and one that is negative by less has no sign.
@@ -46,10 +46,9 @@ class Choices:
         for key in ("log", "colorbar"):
             if not isinstance(getattr(self, key), bool | np.bool_ | None):
                 raise InputError(f"must be True or False, not {described(getattr(self, key))}", key)
-        for key, limit in (("vmin", self.vmin), ("vmax", self.vmax)):
-            if limit is not None and not (isinstance(limit, Real) and math.isfinite(limit)):
-                raise InputError(f"must be a finite number, not {described(limit)}", key)
-            if limit is not None and self.log and limit <= 0:
+        for key in [key for key in ("vmin", "vmax") if getattr(self, key) is not None]:
+            object.__setattr__(self, key, limit := one_number(getattr(self, key), key))
+            if self.log and limit <= 0:
                 raise InputError(f"is {limit:g}, but a logarithmic scale has only positive values", key)
         if self.vmin is not None and self.vmax is not None and self.vmin >= self.vmax:
             raise InputError(f"must be less than vmax, which is {self.vmax:g}", "vmin")

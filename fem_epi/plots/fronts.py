@@ -8,7 +8,8 @@ from fem_epi.plots.labels import as_text, label
 from fem_epi.plots.panels import heat_map
 from fem_epi.plots.sheet import Sheet, legend
 from fem_epi.results.contents import Contents
-from fem_epi.results.units import Units, singular
+from fem_epi.results.report import singular
+from fem_epi.results.units import Units
 
 # A profile is at rest where it is within this share of its range from an end's value.
 AT_REST = 2e-3

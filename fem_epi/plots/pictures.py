@@ -110,11 +110,12 @@ def draw_all(
         notes += remarks
         wanted = {name: own if own.time is None else replace(own, time=frame.time) for name, own in wanted.items()}
     for name, own in wanted.items():
-        stem = f"pictures/{name}{_variant(result, own)}"
+        stem, chosen = f"pictures/{name}{_variant(own)}", bool(own.made())
         if name == ANIMATION:
-            notes += attempt(f"{stem}.gif", partial(_write_animation, folder, f"{stem}.gif", result, own))
+            notes += attempt(f"{stem}.gif", partial(_write_animation, folder, f"{stem}.gif", result, own), chosen)
         else:
-            notes += to_file(folder, f"{stem}.{suffix}", partial(_paint, pictures[name], result, own, suffix == "png"))
+            draw = partial(_paint, pictures[name], result, own, suffix == "png")
+            notes += to_file(folder, f"{stem}.{suffix}", draw, chosen)
     return notes
 
 
@@ -133,7 +134,7 @@ def _shared_out(result: Contents, pictures: dict[str, Picture], choices: Choices
     return wanted
 
 
-def _variant(result: Contents, choices: Choices) -> str:
+def _variant(choices: Choices) -> str:
     """So that a picture of another field or time has a file of its own."""
     field = ""
     if choices.field is not None:

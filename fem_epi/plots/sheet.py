@@ -114,8 +114,7 @@ def into(ax: Any, draw: Callable[[Sheet], None]) -> Figure:
     return figure
 
 
-def to_file(folder: Folder, name: str, draw: Callable[[Figure], None]) -> list[str]:
-    """A picture that fails costs only a note."""
+def to_file(folder: Folder, name: str, draw: Callable[[Figure], None], chosen: bool = False) -> list[str]:
 
     def write() -> None:
         figure = Figure(layout="constrained")
@@ -123,12 +122,15 @@ def to_file(folder: Folder, name: str, draw: Callable[[Figure], None]) -> list[s
         with folder.writing(name) as path:
             figure.savefig(path, dpi=SCREEN_DPI if name.endswith(".png") else PRINT_DPI)
 
-    return attempt(name, write)
+    return attempt(name, write, chosen)
 
 
-def attempt(name: str, write: Callable[[], None]) -> list[str]:
+def attempt(name: str, write: Callable[[], None], chosen: bool = False) -> list[str]:
+    """A picture that fails costs only a note. But if the user has `chosen` how to draw it, bad input is refused."""
     try:
         write()
     except Exception as error:
+        if chosen and isinstance(error, InputError):
+            raise
         return [f"{name} could not be drawn ({type(error).__name__}: {error})"]
     return []

@@ -42,6 +42,14 @@ def period_of(result: Contents) -> float:
     return float(times[-1] + times[1])
 
 
+def one_number(given: Any, key: str) -> float:
+    """An array of no dimensions is one too, such as the maximum of an xarray."""
+    value = given.item() if getattr(given, "shape", None) == () else given
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"must be one finite number, not {described(given)}", key)
+    return float(value)
+
+
 def frame_at(result: Contents, time: Any) -> Frame:
     frame, remarks = nearest_frame(result, time)
     for text in remarks:
@@ -51,9 +59,7 @@ def frame_at(result: Contents, time: Any) -> Frame:
 
 def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
     """With a remark if it is of another time. A cycle repeats, and a steady state holds at all times."""
-    if isinstance(time, bool) or not isinstance(time, Real) or not math.isfinite(time):
-        raise InputError(f"must be one finite number, not {described(time)}", "time")
-    times, time = frame_times(result), float(time)
+    times, time = frame_times(result), one_number(time, "time")
     gaps, slack = np.abs(times - time), SAME_TIME * np.diff(times).min(initial=times[-1] or 1)
     if is_cycle(result):
         gaps = np.minimum(gaps % period_of(result), -gaps % period_of(result))

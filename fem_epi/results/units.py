@@ -3,15 +3,11 @@
 from dataclasses import dataclass
 
 from fem_epi.results.contents import Contents
+from fem_epi.results.report import singular
 
 SENSITIVITY = "sensitivity_"
 # Ratios; and the agents in the environment, which are not counted as hosts are.
 WITHOUT_UNIT = ("prevalence", "leading_mode", "lyapunov", "agents")
-
-
-def singular(unit: str) -> str:
-    """As in "km/year". A short unit, such as ms, is no plural."""
-    return unit.removesuffix("s") if len(unit) > 3 else unit
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def test_the_map_follows_its_colour_bar(colours_at):
 
 def test_a_logarithmic_scale_puts_zero_at_its_foot(colours_at):
     run = fading("10**(-x)*(y < 1.5)", fe.mesh.rectangle(3, 2, 0.25))
-    axes = run.plot(time=0, log=True, vmin=1e-4).axes[0]
+    axes = run.plot(time=0, log=True, vmin=np.array(1e-4)).axes[0]
     np.testing.assert_allclose(colours_at(axes, (1, 0.5), (1, 1.9)), colours("viridis", [0.75, 0]), atol=0.03)
     assert axes.collections[0].colorbar.extend == "min"
 
@@ -140,7 +140,8 @@ def test_another_field_or_time_gets_a_file_of_its_own():
     done = command("render", "out", "--picture", "map", "--field", "u", "--time", "0.3", "--log", "--cmap", "magma")
     assert "map-u-t0.25.png" in done.out and "nearest" in done.out and "could not" not in done.out
     assert Path("out/pictures/map.png").read_bytes() == before
-    assert [command("render", "out", *words).code for words in (["--time", "7"], ["--field", "v"])] == [2, 2]
+    refused = (["--time", "7"], ["--field", "v"], ["--picture", "map", "--field", "arrival_time", "--log"])
+    assert [command("render", "out", *words).code for words in refused] == [2, 2, 2]
 
 
 def test_bad_edges_are_marked_in_red(renderer):
