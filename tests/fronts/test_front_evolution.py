@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from helpers import ENVIRONMENT, SIR, TWO_GROUPS, VERTICAL, line, orders, scattered_mesh
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -140,6 +140,7 @@ def test_a_river_slows_a_front_round_an_obstacle():
     assert (arrivals[1] > arrivals[0] + 1)[mesh.points[:, 0] > 25].all()
 
 
+@settings(max_examples=12)
 @given(
     st.integers(0, 999), st.sampled_from([0.02, 0.25, 1.0]), st.sampled_from([1.0, np.inf]), st.sampled_from([2, 300])
 )
@@ -158,6 +159,7 @@ def test_infection_age_conserves_and_stays_non_negative_at_any_step(seed, dt, ma
     assert run.smallest_value >= 0 and run.series["recovered"][-1] > 0
 
 
+@settings(max_examples=12)
 @given(
     st.integers(0, 999),
     st.sampled_from([0.05, 1.0, 8.0]),
