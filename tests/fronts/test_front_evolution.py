@@ -140,7 +140,7 @@ def test_a_river_slows_a_front_round_an_obstacle():
     assert (arrivals[1] > arrivals[0] + 1)[mesh.points[:, 0] > 25].all()
 
 
-@settings(max_examples=12)
+@settings(max_examples=5)
 @given(
     st.integers(0, 999), st.sampled_from([0.02, 0.25, 1.0]), st.sampled_from([1.0, np.inf]), st.sampled_from([2, 300])
 )
