@@ -68,12 +68,12 @@ def shown(value: Any, digits: int = 7) -> str:
     return f"{float(text):.0f}" if "e+0" in text else text
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float, digits: int | None = None) -> str:
     """The error rounded up, and the value to the same place."""
     error = max(error, LEAST_ERROR * abs(value))
     if not error:
         return "0"
-    digits = 2 if error > COARSE * abs(value) else 1
+    digits = digits or (2 if error > COARSE * abs(value) else 1)
     place = math.floor(math.log10(error)) + 1 - digits
     digit = math.ceil(error / 10.0**place - 1e-6)
     digit, place = (digit // 10, place + 1) if digit == 10**digits else (digit, place)
