@@ -33,8 +33,8 @@ nav:
   - index.md
   - tutorial.md
   - gallery.md
-  - Guides: [figures.md]
-  - Models: [endemic.md, fronts.md, own-model.md]
+  - Guides: [guide-measles.md, guide-rabies.md, guide-control.md, figures.md]
+  - Models: [compartments.md, endemic.md, fronts.md, domains.md, own-model.md]
   - Answers: [errors.md, sensitivity.md, fitting.md, studies.md, results.md]
   - Inputs: [cases.md, inputs.md, tables.md, landscapes.md, limits.md]
   - Python: [python.md, reference.md]

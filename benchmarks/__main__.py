@@ -14,6 +14,7 @@ from fem_epi.core.threads import core_count
 NAMES = [
     path.stem for path in sorted(Path(__file__).parent.glob("[!_]*.py")) if "\ndef rows(" in path.read_text("utf-8")
 ]
+LONG = ("million", "random_problems")
 
 
 def machine():
@@ -26,13 +27,15 @@ def machine():
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(NAMES)} (default: all)")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"some of {', '.join(NAMES)} (default: all but the long ones)"
+    )
     parser.add_argument("--outline", type=Path, help="a coastline in degrees (default: the shipped island, enlarged)")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
     print(f"{machine()}\n\n| work | measured | detail |\n|---|---|---|", flush=True)
-    for name in arguments.names or NAMES:
+    for name in arguments.names or [name for name in NAMES if name not in LONG]:
         rows, _ = apart(import_module(f"benchmarks.{name}").rows, arguments.outline)
         print("\n".join(f"| {' | '.join(row)} |" for row in rows), flush=True)
 

@@ -20,6 +20,8 @@ OTHER_VALUES = np.geomspace(0.047, 61.3, 10)
 # A change below this share of the rate's size is no jump worth a step.
 SMALLEST_JUMP = 1e-6
 AGES = ("a", "b")
+MAY_JUMP = re.compile(r"[<>=%&|~]|//|\b(?:if|and|or|not)\b")
+CONTINUOUS = {"exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "sinh", "hypot", "min", "max"}
 NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -44,11 +46,19 @@ def find_jumps(
         _snapped(jump, band_edges(rate))
         for rate in rates
         for name in (variable, "b")[: 1 + (variable == "a")]
-        if rate.depends_on(name)
+        if rate.depends_on(name) and not _is_plainly_continuous(rate)
         for jump in _jumps(_along(rate, name, end, sites, others), _samples(rate, end))
     ]
     # Ten digits give a round number back exactly.
     return sorted({jump for jump in (float(f"{each:.10g}") for each in found) if 1e-9 * end < jump < (1 - 1e-9) * end})
+
+
+def _is_plainly_continuous(rate: Coefficient) -> bool:
+    """An expression of arithmetic and smooth functions alone need not be searched."""
+    text = rate.given
+    if not isinstance(text, str) or len(band_edges(rate)) or MAY_JUMP.search(text):
+        return False
+    return set(re.findall(r"(\w+)\s*\(", text)) <= CONTINUOUS
 
 
 def _snapped(jump: float, edges: Array) -> float:
