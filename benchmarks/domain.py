@@ -119,7 +119,7 @@ def rows(outline):
     table.append(("the same, with its step chosen and its errors", f"{whole:.2g} s", f"dt = {result.dt:.3g}"))
     once, maps = (processor_time(ours, space, task)[0] for task in (fe.threshold, fe.sensitivity))
     table.append(("its maps of sensitivity for ten constants", f"{maps / once:.1f} thresholds", f"{maps:.2g} s"))
-    peaks = [apart(alone, nodes) for nodes in (10_000, 40_000, 160_000)]
+    peaks = [apart(alone, nodes) for nodes in (10_000, 40_000, 90_000)]
     detail = "; ".join(f"{seconds:.2g} s and {peak:.2f} GB" for seconds, peak in peaks)
-    table.append(("the same threshold on 10,000, 40,000 and 160,000 nodes", f"{peaks[-1][1]:.2f} GB", detail))
+    table.append(("the same threshold on 10,000, 40,000 and 90,000 nodes", f"{peaks[-1][1]:.2f} GB", detail))
     return table

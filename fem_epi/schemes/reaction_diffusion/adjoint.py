@@ -13,10 +13,10 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.derivative import derivative
 from fem_epi.data.formula import Formula, symbol, total
 from fem_epi.schemes.interface import Mode, NoDerivative
-from fem_epi.schemes.reaction_diffusion.floquet import LinearPeriod, small
 from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, Reactions
 from fem_epi.schemes.reaction_diffusion.invasion import combined
 from fem_epi.schemes.reaction_diffusion.jacobian import Jacobian, sizes_of
+from fem_epi.schemes.reaction_diffusion.linear_period import LinearPeriod, small
 from fem_epi.schemes.reaction_diffusion.part import PieceProblem
 from fem_epi.schemes.reaction_diffusion.schedule import Operation
 from fem_epi.schemes.reaction_diffusion.setting import Setting

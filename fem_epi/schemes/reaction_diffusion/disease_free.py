@@ -42,13 +42,13 @@ class DiseaseFree:
         self.piece, self._seasons, reactions = piece, seasons, piece.reactions
         change, calendar = reactions.without_disease(reactions.change), seasons.calendar if seasons else None
         self.state, self.steps, self.search = np.broadcast_to(piece.ahead, piece.free.shape).copy(), 0, None
-        system = Subsystem(piece, reactions.hosts, change, calendar)
+        system = Subsystem(piece, reactions.hosts, change, calendar, pace)
         draining = system.totals.draining if reactions.hosts else []
         self.held = sorted({k for members in draining if self.state[members].any() for k in members})
         if drain:
             self.state[self.held], self.held = 0.0, []
         if self.held:
-            system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar)
+            system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar, pace)
         if system.species:
             self.search = Search(system, seasons, self.state, pace, min(tolerance, LOOSEST))
             starts = [(self.state, MEASURED), (self.state, CAUTIOUS)]

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError
+from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.fem.space import Space
@@ -22,17 +24,22 @@ from fem_epi.solvers.iterates import Iterates
 class Domain(Discretisation):
     parts: Sequence[PieceProblem]
 
-    def __init__(self, system: ReactionDiffusion, space: Space, setting: Setting, observer: Observer) -> None:
+    def __init__(
+        self, system: ReactionDiffusion, space: Space, setting: Setting, observer: Observer, memory: float
+    ) -> None:
         self._system, self._space, self._setting, self._observer = system, space, setting, observer
         self._iterates, self.solution = Iterates(observer, observer.recall()), Solution()
         self.period = (system.period or 1.0) * setting.periods
         if not system.has_hosts:
             self.threshold_key, self.growth_key = "domain_r0", "domain_growth_rate"
         try:
+            require_memory(memory, "this run", "use a larger size or a larger dt", "mesh.size")
             pieces = Landscape(system, space).pieces()
             self.parts = [PieceProblem(piece, setting, self._iterates.part(k)) for k, piece in enumerate(pieces)]
-        except NoState as missing:
-            if system.has_hosts or setting.job.task != "threshold":
+        except InputError as missing:
+            # The figures of an unbounded habitat are still worth having.
+            is_beyond_us = isinstance(missing, NoState) or missing.key == "mesh.size"
+            if system.has_hosts or setting.job.task != "threshold" or not is_beyond_us:
                 raise
             self.parts = []
             self.solution.warnings.append(f"domain_r0 and domain_growth_rate are null: {missing}")

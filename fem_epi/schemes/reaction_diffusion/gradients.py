@@ -158,7 +158,9 @@ class _Change:
             system, state = search.system, self._adjoint.part.without.state
             hosts, totals = state[system.species], system.totals
             rates = [
-                Subsystem(piece, system.species, each.without_disease(each.change), system.calendar).reactions
+                Subsystem(
+                    piece, system.species, each.without_disease(each.change), system.calendar, system.pace
+                ).reactions
                 for each in self.reactions
             ]
             low, high = (each.mean(piece.fields(state), each.clocks(system.times), system.weights) for each in rates)

@@ -71,8 +71,9 @@ class PieceProblem:
             return Equilibrium(found.state, True, [failure], found.steps, min(found.error, 1e300))
         if invades:
             self.notes.append(
-                "the infection can invade, but no endemic state was found: it dies out again, as where the "
-                'susceptible are not renewed; this is the state without disease, and task = "evolve" shows the outbreak'
+                "the infection can invade, but no endemic state was found: it dies out again, with the hosts or "
+                "as where the susceptible are not renewed; this is the state without disease, and "
+                'task = "evolve" shows the outbreak'
             )
         elif found.outcome == "unbounded":
             self.notes.append("a heavy infection grows without bound; this is the state without disease")
@@ -83,7 +84,7 @@ class PieceProblem:
         """For a state of all species."""
         setting, reactions, numerics = self._setting, self.piece.reactions, self._numerics
         calendar = setting.seasons.calendar if setting.seasons else None
-        system = Subsystem(self.piece, reactions.species, reactions.change, calendar)
+        system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
         search = Search(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
         return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
 

@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from fem_epi.core.memory import require_memory
 from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
@@ -60,7 +59,7 @@ class ReactionDiffusionScheme(Scheme):
             if self.job.numerics.dt:
                 return [StepRule("dt", [end], self.job.numerics.dt)]
             events = Calendar(self._system, self.space.sites, end, with_dates=True).events
-            longest = min(end / FEWEST_STEPS_IN_TIME, 1 / self._timing.pace)
+            longest = min(end / FEWEST_STEPS_IN_TIME, 2 / self._timing.pace)
             return [
                 StepRule("dt", [end], min(longest, self._timing.coarsest if self._timing.calendar else end), events)
             ]
@@ -98,10 +97,9 @@ class ReactionDiffusionScheme(Scheme):
 
         if self.space is None:
             return None
-        require_memory(self.memory(), "this run", "use a larger size or a larger dt", "mesh.size")
         timing = self._timing
         seasons = timing.seasons(self.job.numerics.steps_in(timing.calendar.end, "period")) if timing.calendar else None
-        return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer)
+        return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer, self.memory())
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.reaction_diffusion.front import front_stepper

@@ -1,6 +1,7 @@
 """The search for a lasting state of a subsystem: which starts are tried, and in which order."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,6 +29,8 @@ MARCHES, AVERAGED = (4, 16, 40, 120, 240), 12
 ROUGH = 1e-3
 # States that differ by less than this share are the same.
 SAME = 1e-5
+# Added to every species, so that none is absent from a trial.
+LITTLE = 0.01
 
 Start = tuple[Array, Approach]
 
@@ -55,6 +58,7 @@ class Search:
         A search that is not `patient` expects to find nothing, and marches less.
         """
         tried: list[Found] = []
+        self._adopt_seasonal_totals(starts[-1][0])
         tries = (
             self._cycles(nearby, starts, iterates, patient)
             if self.period_map
@@ -85,6 +89,17 @@ class Search:
             return self.period_map.growth(state, self.periods, tolerance, iterates)
         return steady_growth(self.system, state, tolerance, iterates)
 
+    def _adopt_seasonal_totals(self, state: Array) -> None:
+        """A total may change within a period, and yet come back. The mean rates say which may, and a pass tells."""
+        system = self.system
+        if not self.period_map or (totals := system.mean_totals()).matrix.shape[0] <= system.totals.matrix.shape[0]:
+            return
+        values = state[system.species] + LITTLE * state.max() * system.free
+        with suppress(ArithmeticError):
+            drift = totals.of(self.period_map(values) - values)
+            if (np.abs(drift) <= SAME * (abs(totals.matrix) @ values.ravel())).all():
+                system.totals = totals
+
     @cached_property
     def _totals(self) -> Array:
         return self.system.totals.of(self.reference[self.system.species])
@@ -104,12 +119,12 @@ class Search:
             return period_map.solve(start, self._totals, self.periods, self.tolerance, iterates, self.max_steps)
 
         yield from map(solved, nearby)
-        means = (
-            found.state
-            for found in self._steady([], starts, iterates.stage("mean rates"))
-            if found.outcome == "converged"
-        )
-        state = next(means, None)
+        state, outcomes = None, set()
+        for found in self._steady([], starts, iterates.stage("mean rates")):
+            outcomes.add(found.outcome)
+            if found.outcome == "converged":
+                state = found.state
+                break
         if state is not None and self.periods == 1:
             yield solved(system.with_values(state, self._after(state[system.species])))
         state = starts[0][0] if state is None else state
@@ -138,6 +153,8 @@ class Search:
                     system.with_values(state, np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * system.free)
                 )
             yield solved(system.with_values(state, values))
+        if outcomes == {"unbounded"} and values.max() > 2 * first.max():
+            yield Found(system.with_values(state, values), "unbounded")
 
     def _after(self, values: Array) -> Array:
         """One period brings the fast species into step with the season."""

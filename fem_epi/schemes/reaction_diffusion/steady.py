@@ -79,13 +79,15 @@ def steady_state(
         if (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u)).all() and (np.abs(missing) <= 1e-12 * u.max()).all():
             return Found(state, "converged", count - 1)
         scale = np.maximum(sizes_of(u), GONE * peak)
-        shift = pace / step + _own_growth(
-            jacobian, local_matrices(slopes, species, piece.reactions.sources), u, change, infected
-        )
+        local = local_matrices(slopes, species, piece.reactions.sources)
+        shift = pace / step + _own_growth(jacobian, local, u, change, infected)
         try:
             delta = jacobian.inverse(shift, scale, restorer, RESTORING * pace)(change + RESTORING * pace * missing)
         except ArithmeticError:
             break
+        if not infected.any() and approach is not NEWTON and _runs_backwards(local, delta, change, scale, pace / step):
+            step /= RISE
+            continue
         before, size = size, float(np.abs(delta / scale).max())
         if not np.isfinite(size):
             break
@@ -123,6 +125,12 @@ def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infec
         gain = np.clip(np.minimum(change, 2 * jacobian(u * group[:, None])), 0, BEYOND_GROWTH * fastest * u)
         rates[group] = ratio(gain, u)[group]
     return rates
+
+
+def _runs_backwards(local: Array, delta: Array, change: Array, scale: Array, inverse_step: float) -> bool:
+    """Whether a step is drawn to a state that repels, such as an Allee threshold, against the flow."""
+    against = (delta * change / scale**2).sum() < 0 and np.abs(delta / scale).max() > 1e-6
+    return bool(against and np.linalg.eigvals(local).real.max() > inverse_step)
 
 
 def _moved(u: Array, delta: Array, infected: Array) -> Array:

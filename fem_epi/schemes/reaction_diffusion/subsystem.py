@@ -1,7 +1,7 @@
 """Some species of a system on one piece, with the others held as they are."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
 from fem_epi.schemes.reaction_diffusion.schedule import Calendar, samples_of
-from fem_epi.schemes.reaction_diffusion.totals import Totals
+from fem_epi.schemes.reaction_diffusion.totals import Rates, Totals
 
 # By the species whose formula it is, and the field that it is taken by.
 Slopes = dict[tuple[int, int], Array]
-SAMPLED_SITES = 40
+SAMPLED_SITES, TRIED_STATES = 40, 150
 # Where a pulse stands in for a rate, it takes no more than this share.
 FULL_PULSE = 0.999
 
@@ -25,14 +25,14 @@ class Subsystem:
     """`change` has a formula for every species. States hold every species too, and only those in `species` change.
 
     Its rates are the means over the `calendar`, with each pulse as the rate that takes the same share in that time.
-    Without a calendar they are those at time 0.
+    Without a calendar they are those at time 0. `pace` is about the fastest rate.
     """
 
     def __init__(
-        self, piece: Piece, species: Sequence[int], change: Sequence[Formula], calendar: Calendar | None
+        self, piece: Piece, species: Sequence[int], change: Sequence[Formula], calendar: Calendar | None, pace: float
     ) -> None:
         self.piece, self.species, self.change, self.calendar = piece, list(species), change, calendar
-        self.free = piece.free[self.species]
+        self.free, self.pace = piece.free[self.species], pace
         pulses = calendar.pulses if calendar else []
         self.pulses = [(time, number) for time, number in pulses if piece.pulse_ends(number)[0] in species]
         self._own = [change[k] for k in species]
@@ -53,8 +53,21 @@ class Subsystem:
 
     @cached_property
     def totals(self) -> Totals:
+        times = np.resize(self.times, max(len(self.times), self._trials))
+        return self._totals([partial(self.reactions, clock=clock) for clock in self.reactions.clocks(times)])
+
+    def mean_totals(self) -> Totals:
+        """Those that the mean rates keep, as where seasonal births make up for the deaths."""
+        mean = partial(self.reactions.mean, clocks=self.reactions.clocks(self.times), weights=self.weights)
+        return self._totals([mean] * self._trials)
+
+    @property
+    def _trials(self) -> int:
+        return max(2, TRIED_STATES // len(self.piece.nodes))
+
+    def _totals(self, trials: Sequence[Rates]) -> Totals:
         ends = [self.piece.pulse_ends(n) for time, n in self.pulses if self.piece.pulse_share(n, time).any()]
-        return Totals(self.piece, self.species, self.reactions, self.times, ends)
+        return Totals(self.piece, self.species, trials, ends, self.pace)
 
     def rates(self, state: Array) -> tuple[Array, Slopes]:
         """How fast its species change, movement included, and the slopes of their reactions."""

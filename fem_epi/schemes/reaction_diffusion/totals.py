@@ -4,20 +4,25 @@ Each makes a family of states, and a multiplier of 1. So a state is sought at gi
 against disturbances which keep them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
 from fem_epi.schemes.reaction_diffusion.pieces import Piece, joined
 
 # A sum of reactions that is smaller than their terms by this much, wherever it is tried, is 0.
 CANCELS = 1e-12
-# The random states that are tried at the least, and the powers of ten that they range over, either way.
-TRIALS, DECADES = 400, 3
+# So is a reaction this small beside the fastest rate: its gains and losses have cancelled.
+ROUND_OFF = 1e-14
+# The powers of ten below the largest density that random states range over.
+DECADES = 3
+
+# From the fields to the reactions, at one time or in the mean.
+Rates = Callable[[Array], Array]
+Pulses = Sequence[tuple[int, int | None]]
 
 
 class Totals:
@@ -27,16 +32,11 @@ class Totals:
     """
 
     def __init__(
-        self,
-        piece: Piece,
-        species: Sequence[int],
-        reactions: OnNodes,
-        times: Array,
-        pulses: Sequence[tuple[int, int | None]],
+        self, piece: Piece, species: Sequence[int], trials: Sequence[Rates], pulses: Pulses, pace: float
     ) -> None:
         nodes, self._free, self._mass = len(piece.nodes), piece.free[list(species)], piece.mass
         blocks, self.draining = [sparse.csr_array((0, self._free.size))], []
-        for weights in _kept_sums(piece, species, reactions, times, pulses):
+        for weights in _kept_sums(piece, species, trials, pulses, pace):
             members = [species[row] for row in np.flatnonzero(weights).tolist()]
             labels = joined([piece.generators[k] for k in members], nodes)
             leaks = sum(_leaks(piece, k) for k in members)
@@ -103,16 +103,15 @@ def _leaks(piece: Piece, species: int) -> Array:
     return 1.0 * (piece.mass @ generator < 1e-11 * piece.mass * generator.diagonal())
 
 
-def _kept_sums(
-    piece: Piece, species: Sequence[int], reactions: OnNodes, times: Array, pulses: Sequence[tuple[int, int | None]]
-) -> Array:
-    """Rows of weights whose sum of the reactions is 0 at random states, at every node and time. Each is sparse."""
+def _kept_sums(piece: Piece, species: Sequence[int], trials: Sequence[Rates], pulses: Pulses, pace: float) -> Array:
+    """Rows of weights whose sum of the reactions is 0 at random states, at every node, in each trial."""
     random, nodes, count = np.random.default_rng(0), len(piece.nodes), len(species)
     shape, scale = (len(piece.reactions.fields), nodes), piece.ahead.max() or 1.0
-    clocks = reactions.clocks(np.resize(times, max(len(times), 2, TRIALS // nodes)))
     free, triangle, sizes = piece.free.any(axis=0), np.zeros((count, count)), None
-    for clock in clocks:
-        values = reactions(scale * 10 ** random.uniform(-DECADES, DECADES / 3, shape), clock)[:, free]
+    for rates in trials:
+        fields = scale * 10 ** random.uniform(-DECADES, DECADES / 3, shape)
+        values = rates(fields)
+        values = np.where(np.abs(values) < ROUND_OFF * pace * fields.max(axis=0), 0.0, values)[:, free]
         values = values[:, np.isfinite(values).all(axis=0)]
         if sizes is None:
             # Species may differ in their units.

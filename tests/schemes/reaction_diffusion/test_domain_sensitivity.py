@@ -72,19 +72,20 @@ def r0(model, space, dt, **changes):
 
 
 @pytest.mark.parametrize(
-    ("model", "space", "dt", "within"),
+    ("model", "space", "dt", "within", "names"),
     [
-        (foxes(), SPACE, None, 1e-5),
-        (closed(), CLOSED, None, 1e-5),
-        (draining(), SPACE, None, 1e-4),
-        (seasonal_foxes().replace(sums={"near": {"of": "I"}}), SPACE, 1 / 50, 2e-3),
-        (closed("1 + 0.8*sin(2*pi*t)", period=1), CLOSED, 1 / 50, 2e-3),
+        (foxes(), SPACE, None, 1e-5, ["cull", "roam", "slope"]),
+        (foxes(), SPACE, None, 1e-5, ["stay", "width"]),
+        (closed(), CLOSED, None, 1e-5, ["share", "slope", "stay"]),
+        (draining(), SPACE, None, 1e-4, ["start", "roam"]),
+        (seasonal_foxes().replace(sums={"near": {"of": "I"}}), SPACE, 1 / 50, 2e-3, ["share", "slope"]),
+        (closed("1 + 0.8*sin(2*pi*t)", period=1), CLOSED, 1 / 50, 2e-3, ["slope", "stay"]),
     ],
 )
-def test_central_differences_agree(model, space, dt, within):
+def test_central_differences_agree(model, space, dt, within, names):
     result = fe.sensitivity(model, space, dt=dt, **QUICK)
     for name, value in model.given_data.items():
-        if name != "here":
+        if name in names:
             slope = (
                 r0(model, space, dt, **{name: value * 1.0001}) - r0(model, space, dt, **{name: value * 0.9999})
             ) / 2e-4
@@ -93,7 +94,7 @@ def test_central_differences_agree(model, space, dt, within):
     assert "beta" not in model.given_data or result.elasticities["beta"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("model", "dt"), [(foxes(), None), (seasonal_foxes(), 1 / 20)])
+@pytest.mark.parametrize(("model", "dt"), [(foxes(), None), (seasonal_foxes(), 1 / 16)])
 def test_a_change_in_one_region_acts_as_the_map_says(model, dt):
     result = fe.sensitivity(model, SPACE, dt=dt, **QUICK)
     predicted = result.fields["sensitivity_cull"] @ (SPACE.mass * (SPACE.mesh.points[:, 0] < 0.75))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import fem_epi as fe
 
@@ -145,6 +146,8 @@ def test_a_seasonal_state_below_the_threshold_and_none():
 def test_the_yearly_cycle_of_measles_gives_way_to_one_of_two_years(cycles, peak, multiplier):
     result = fe.periodic(measles(0.1), EVEN, dt=1 / 100, cycles=cycles, **QUICK)
     assert (result.prevalence_max, result.floquet_multiplier) == pytest.approx((peak, multiplier), rel=1e-4)
+    assert result.prevalence_max == pytest.approx(peak, rel=1e-5)
+    assert result.incidence == pytest.approx((365 / 8 + 0.02) * result.totals["E"], rel=1e-5)
     assert result.stable == (cycles == 2) and not said(result, "sooner")
 
     def change(t, u):
@@ -153,6 +156,24 @@ def test_the_yearly_cycle_of_measles_gives_way_to_one_of_two_years(cycles, peak,
 
     start = result.state["densities"][:, 0]
     assert solve_ivp(change, (0, cycles), start, **EXACTLY).y[:, -1] == pytest.approx(start, rel=1e-4)
+
+
+def test_seasonal_births_that_make_up_for_the_deaths_keep_the_hosts():
+    model = sis(3, period=1, mortality=0.5, births="0.5*(1 + sin(2*pi*t))*hosts")
+    result = fe.periodic(model, EVEN, dt=0.05, **QUICK)
+    assert result.series["hosts"] == pytest.approx(
+        np.exp((1 - np.cos(2 * np.pi * result.series["time"])) / (4 * np.pi)), rel=1e-4
+    )
+    assert result.r0 == pytest.approx(2, rel=1e-4) and result.endemic and result.stable
+    with pytest.raises(fe.InputError, match="grow without bound"):
+        fe.threshold(model.replace(mortality=0.45), EVEN, dt=0.1, **QUICK)
+
+
+@pytest.mark.parametrize(("start", "settled"), [(0.29, 0), (0.31, 1), (3, 1)])
+def test_hosts_settle_on_their_own_side_of_an_allee_threshold(start, settled):
+    reactions = {"S": "S*(S - 0.3)*(1 - S) - S*I", "I": "(2 + 0*x)*S*I - I"}
+    model = fe.ReactionDiffusion(diffusion={"S": 1, "I": 1}, reactions=reactions, infected="I", ahead={"S": start})
+    assert fe.threshold(model, EVEN, **QUICK).domain_growth_rate == pytest.approx(2 * settled - 1)
 
 
 def test_an_orbit_that_repeats_sooner_says_so():
@@ -178,14 +199,14 @@ def test_pulse_vaccination_off_the_steps():
     ] == pytest.approx(susceptible, rel=2e-5)
 
 
-@pytest.mark.parametrize("size", [0.1, 0.01])
+@pytest.mark.parametrize("size", [0.1, 0.015])
 def test_a_periodic_state_is_where_evolve_ends(size):
     pulses = [{"flow": "I -> S", "share": "x/3", "phase": 0.31}]
     model = sis(
         "(2 + x)*(1 + (t % 1 < 0.43))", period=1, density="2 - x/2", diffusion={"S": 0.2, "I": 0.05}, pulses=pulses
     )
     state = fe.periodic(model, line(2, size), dt=0.1, **QUICK)
-    run = fe.evolve(model, line(2, size), {"I": 0.1}, dt=0.1, end_time=40)
+    run = fe.evolve(model, line(2, size), {"I": 0.1}, dt=0.1, end_time=24)
     assert run.fields["I"] == pytest.approx(state.fields["I"], rel=2e-4) and state.stable
     assert run.series["hosts"] == pytest.approx(3, rel=1e-9) and state.population == pytest.approx(3)
 
@@ -235,6 +256,13 @@ def test_an_outbreak_has_the_final_size_and_the_peak_of_kermack_and_mckendrick()
     assert run.shares["S"] == pytest.approx(0.99 * math.exp(-2 * run.shares["R"]), rel=1e-5)
     assert run.cases == pytest.approx(0.99 - run.shares["S"], rel=1e-4)
     assert run.prevalence_max == pytest.approx(0.5 - math.log(1.98) / 2, rel=1e-5)
+
+
+def test_a_pulse_cuts_the_step_that_it_falls_in():
+    model, space = sis(0, gamma=0, pulses=[{"flow": "I -> S", "share": "0.9*x", "time": 0.13}]), line(1, 0.25)
+    moves, x = -space.stiffness().toarray() / space.mass[:, None], space.mesh.points[:, 0]
+    run = fe.evolve(model, space, {"I": "x"}, dt=0.2, end_time=0.2)
+    assert run.fields["I"] == pytest.approx(expm(0.07 * moves) @ ((1 - 0.9 * x) * (expm(0.13 * moves) @ x)))
 
 
 def test_a_campaign_shorter_than_a_step_is_followed():

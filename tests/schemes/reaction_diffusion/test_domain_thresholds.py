@@ -82,6 +82,12 @@ def test_seasons_on_a_domain_that_takes_many_periods_to_cross():
     assert closed - result.domain_growth_rate == pytest.approx(4 * math.sin(math.pi / 400) ** 2, abs=2e-8)
 
 
+def test_the_leading_mode_follows_the_season():
+    result = fe.threshold(logistic("2*(1 + sin(2*pi*t))", period=1), line(1, 0.5), dt=1 / 24, **QUICK)
+    times, heights = np.array([(frame.time, frame.fields["leading_mode"][0]) for frame in result.frames]).T
+    assert heights == pytest.approx(np.exp(-(1 + np.cos(2 * np.pi * times)) / (2 * np.pi)), rel=1e-4)
+
+
 def test_the_benchmark_and_its_peer_agree():
     space = domain.square(150, 5)
     ours = domain.ours(space)
