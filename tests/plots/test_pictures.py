@@ -13,7 +13,7 @@ SEASONAL = sis(period=0.5, transmission="(0.3 + 2*x)*(1 + 0.9*cos(4*pi*t))")
 
 
 def test_a_season_is_animated_on_one_colour_scale(renderer):
-    cycle = fe.periodic(SEASONAL, square(), dt=0.1, method="monotone", out="out")
+    cycle = fe.periodic(SEASONAL, square(), dt=0.1, method="monotone", out="out", estimate_error=False)
     names = {"map.png", "totals.png", "ages.png", "history.png", "mesh.png", "animation.gif"}
     assert {path.name for path in Path("out/pictures").iterdir()} == names
     assert any("matplotlib drew the maps" in text for text in summary("out")["warnings"]) == (renderer == "matplotlib")
@@ -37,8 +37,8 @@ def test_a_season_is_animated_on_one_colour_scale(renderer):
             "map space-time totals front dispersion",
         ),
         (lambda: fe.profile(fe.InfectionAge(**TWO_GROUPS)), "profile infection-ages dispersion"),
-        (lambda: fe.threshold(sis(), line(1, 0.1), dt=0.1), "map"),
-        (lambda: fe.steady(sis(transmission=0), square(), dt=0.1), "map ages mesh"),
+        (lambda: fe.threshold(sis(), line(1, 0.1), dt=0.1, estimate_error=False), "map"),
+        (lambda: fe.steady(sis(transmission=0), square(), dt=0.1, estimate_error=False), "map ages mesh"),
     ],
     ids=["2D front", "1D front", "wave", "threshold", "no infection"],
 )
@@ -65,7 +65,7 @@ def test_the_line_of_theory_has_its_slope_and_stays_where_the_front_was():
 
 def test_a_failed_picture_costs_only_a_note(monkeypatch):
     monkeypatch.setattr(curves, "by_age", lambda *arguments: 1 / 0)
-    state = fe.steady(sis(), line(1, 0.1), dt=0.1, out="out")
+    state = fe.steady(sis(), line(1, 0.1), dt=0.1, out="out", estimate_error=False)
     assert fe.load("out").prevalence == state.prevalence and Path("out/pictures/map.png").exists()
     assert "ages.png could not be drawn" in summary("out")["warnings"][-1]
     with pytest.raises(fe.InputError, match="no field 'infectd'.*'infected'"):
