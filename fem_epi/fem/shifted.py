@@ -100,19 +100,19 @@ class ShiftedSolver:
         """All columns as one system, for a cycle that all but sustains itself. If it does, a pivot is not positive."""
         from scipy.sparse.linalg import splu
 
-        (nodes, count), mass, graph = x.shape, self._mass[:, None], self._factoriser
-        edges = sparse.coo_array((self._couplings, (graph.heads, graph.tails)), (nodes, nodes))
-        own = np.broadcast_to(self._diagonal[:, None] + mass * (1 + diagonal), x.shape)
-        places = np.arange(x.size).reshape(x.shape)
-        fed = np.broadcast_to(mass * lag, x.shape).ravel(), (places.ravel(), np.roll(places, 1, axis=1).ravel())
-        matrix = (
-            sparse.diags_array(own.ravel())
-            - sparse.kron(edges + edges.T, sparse.eye_array(count))
-            - sparse.coo_array(fed)
-        )
+        mass, places = self._mass[:, None], np.arange(x.size).reshape(x.shape)
+        heads, tails = places[self._factoriser.heads], places[self._factoriser.tails]
+        blocks = [
+            (self._diagonal[:, None] + mass * (1 + diagonal), places, places),
+            (-mass * lag, places, np.roll(places, 1, axis=1)),
+            (-self._couplings[:, None], heads, tails),
+            (-self._couplings[:, None], tails, heads),
+        ]
+        values, rows, across = np.hstack([np.reshape(np.broadcast_arrays(*each), (3, -1)) for each in blocks])
+        matrix = sparse.csc_array((values, (rows.astype(np.int32), across.astype(np.int32))))
         try:
             factor = splu(
-                sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
             )
         except RuntimeError:
             raise NotSettled from None

@@ -1,0 +1,68 @@
+"""Runs `fem-epi run` on a coastline in a process of its own, for this checkout or for the first release."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tarfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import shapely
+import tomli_w
+from shapely.affinity import scale, translate
+
+import fem_epi as fe
+from benchmarks.cases import AREA, ISLAND
+from fem_epi.core.threads import VARIABLE
+
+ROOT, RELEASE = Path(__file__).parents[1], "6f9fc1d"
+
+
+@dataclass
+class Run:
+    seconds: float
+    processor_seconds: float
+    gigabytes: float
+    summary: dict
+    folder: Path
+
+
+def release(folder):
+    """Unpacks it there."""
+    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE, "fem_epi"], cwd=ROOT, check=True)
+    with tarfile.open(folder / "release.tar") as archive:
+        archive.extractall(folder / "release", filter="data")
+    return folder / "release"
+
+
+def write_case(folder, outline, size, model, task, **sections):
+    """With no outline, the island stands in for Great Britain, at its area and latitude."""
+    if outline is None:
+        features = json.loads(ISLAND.read_text())["features"]
+        island = shapely.union_all([shapely.geometry.shape(each["geometry"]) for each in features])
+        factor, middle = math.sqrt(AREA / fe.mesh.from_outline(ISLAND, 10).area), island.centroid
+        wider = math.cos(math.radians(middle.y)) / math.cos(math.radians(54))
+        outline = folder / "coast.geojson"
+        outline.write_text(shapely.to_geojson(translate(scale(island, factor * wider, factor, origin=middle), 0, 54 - middle.y)))
+    mesh = {"outline": str(Path(outline).absolute()), "size": size}
+    case = {"model": model.name, "task": task, "mesh": mesh, "parameters": model.given, **sections}
+    (path := folder / f"{task}_{size:g}.toml").write_text(tomli_w.dumps(case))
+    return path
+
+
+def run(case, package=ROOT, threads=None):
+    """From the start of Python to the last file."""
+    folder, environment = case.with_suffix(""), os.environ | {"PYTHONPATH": str(package), VARIABLE: str(threads or "")}
+    words = [sys.executable, "-P", "-m", "fem_epi", "run", case, "--out", folder, "--overwrite"]
+    started = time.perf_counter()
+    with subprocess.Popen(words, env=environment, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    summary = {} if status else json.loads((folder / "summary.json").read_text())
+    if not summary.get("prevalence_bounds") or summary["floquet_multiplier"] is None:
+        raise AssertionError(f"{case.name} gave no complete answer")
+    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return Run(seconds, usage.ru_utime + usage.ru_stime, gigabytes, summary, folder)
