@@ -118,6 +118,9 @@ def _climb(
     places, size, forced = heat.places, nodes * len(like), len(force_sizes) > 0
     x, spare, other = work[:size], work[size : 2 * size], work[2 * size :]
     source, newborn = x, infected[0]
+    # What is the same at all nodes is worked out at the first.
+    uneven_hosts, crowded = decays.shape[1] > 1 or profile.shape[1] > 1, crowding.size > 1
+    decay = living = recovery = filled(like, 0.0)
     for node in range(nodes):
         store(x, places[node], take_round(like, newborn, node, first, count))
     for half in range(2 * (ages - 1)):
@@ -144,13 +147,15 @@ def _climb(
                 if forced:
                     value = value + force * take_round(like, force_slope_at, node, phase, count)
             else:
-                decay = take_round(like, decay_at, node, phase, count)
-                recovery = take_round(like, recovery_at, node, phase, count)
+                if node == 0 or uneven_hosts:
+                    decay = take_round(like, decay_at, node, phase, count)
+                    living = at_middle(take_round(like, hosts_at, node, end_phase, count), decay, second)
+                if node == 0 or len(recovery_at) > 1:
+                    recovery = take_round(like, recovery_at, node, phase, count)
                 transmission = take_round(like, transmission_at, node, phase, count)
-                if crowding.size > 1:
+                if crowded:
                     transmission = transmission * take_round(like, crowding, node, first, count)
-                hosts = shape[min(node, len(shape) - 1), 0] * take_round(like, hosts_at, node, end_phase, count)
-                hosts = at_middle(hosts, decay, second)
+                hosts = shape[min(node, len(shape) - 1), 0] * living
                 if how == AT_ZERO:
                     # i ← decay² eᵍ i + span decay v Λ (eᵍ − 1) / g
                     growth = (strength * transmission * hosts - recovery) * span + SPECK
