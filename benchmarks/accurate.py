@@ -1,4 +1,4 @@
-"""The whole seasonal command by the second-order scheme: against the first release, on one core, and on a finer mesh."""
+"""The whole seasonal command by the second-order scheme: against the first release, on one core, on a finer mesh."""
 
 import os
 import tempfile
@@ -39,7 +39,7 @@ def times(slow, quick):
 
 
 def pass_rates(space, model):
-    """The seconds of a nonlinear pass, and its useful operations and bytes if each array is touched once in each use."""
+    """The seconds of a nonlinear pass, and its useful operations, and its bytes if each use touches an array once."""
     job = Job("periodic", Numerics(**NUMERICS))
     generation = AgeSISScheme(model, space, job, Observer()).discretised().parts[0].generation
     infected, heat = generation.hosts(), generation.component.steps.heat.step
@@ -70,7 +70,8 @@ def rows(outline):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         case, small, large = (
-            command.write_case(folder, outline, size, foxes("lat"), "periodic", numerics=NUMERICS) for size in (8, 8.4, 2.525)
+            command.write_case(folder, outline, size, foxes("lat"), "periodic", numerics=NUMERICS)
+            for size in (8, 8.4, 2.525)
         )
         os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
         release, cold = command.release(folder), command.run(case)
@@ -85,7 +86,11 @@ def rows(outline):
     return [
         (f"the seasonal command on {ours.summary['nodes']:,} nodes, against the release", *times(theirs, ours)),
         (f"the same on {core_count()} cores against one", *times(alone, ours)),
-        (f"the same at {many.summary['nodes']:,} nodes against {few.summary['nodes']:,}", ratio, f"{detail}; {many.gigabytes:.2f} GB"),
+        (
+            f"the same at {many.summary['nodes']:,} nodes against {few.summary['nodes']:,}",
+            ratio,
+            f"{detail}; {many.gigabytes:.2f} GB",
+        ),
         ("compiling its loops, once for each install", f"{cold.seconds - ours.seconds:.0f} s", ""),
         limit_row(outline),
     ]

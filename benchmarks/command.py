@@ -46,7 +46,9 @@ def write_case(folder, outline, size, model, task, **sections):
         factor, middle = math.sqrt(AREA / fe.mesh.from_outline(ISLAND, 10).area), island.centroid
         wider = math.cos(math.radians(middle.y)) / math.cos(math.radians(54))
         outline = folder / "coast.geojson"
-        outline.write_text(shapely.to_geojson(translate(scale(island, factor * wider, factor, origin=middle), 0, 54 - middle.y)))
+        outline.write_text(
+            shapely.to_geojson(translate(scale(island, factor * wider, factor, origin=middle), 0, 54 - middle.y))
+        )
     mesh = {"outline": str(Path(outline).absolute()), "size": size}
     case = {"model": model.name, "task": task, "mesh": mesh, "parameters": model.given, **sections}
     (path := folder / f"{task}_{size:g}.toml").write_text(tomli_w.dumps(case))

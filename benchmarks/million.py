@@ -31,5 +31,7 @@ def measure(outline, size):
 
 def rows(outline):
     run, written = measure(outline, SIZE)
-    detail = f"{run.gigabytes:.1f} GB of memory; {written / 1e6:.0f} MB of VTK; prevalence {run.summary['prevalence']:.4f}"
+    detail = (
+        f"{run.gigabytes:.1f} GB of memory; {written / 1e6:.0f} MB of VTK; prevalence {run.summary['prevalence']:.4f}"
+    )
     return [(f"a steady state on {run.summary['nodes']:,} nodes × 50 ages, whole", f"{run.seconds:.0f} s", detail)]

@@ -12,7 +12,7 @@ from fem_epi.simd.substitution import panelled
 
 # One implicit substep takes about as long as this many terms of the series.
 SUBSTEP_COST = 12
-# A series of no more terms than this is always used, since it is exact.
+# A series of no more terms than this is used unless the `cheapest` way is asked for, since it is exact.
 AFFORDABLE = 150
 
 
@@ -24,12 +24,14 @@ class Heat:
     most `horizon / dt` of them, so even backward Euler's error is of order `dt²`. Then `exact` is false.
     """
 
-    def __init__(self, operator: Operator, dt: float, horizon: float, accuracy: float = 1e-15) -> None:
+    def __init__(
+        self, operator: Operator, dt: float, horizon: float, accuracy: float = 1e-15, *, cheapest: bool = False
+    ) -> None:
         stiffness = dt * operator.stiffness.diagonal() / operator.mass
         largest = float(stiffness.max())
         typical = float(np.quantile(stiffness, 0.95, weights=operator.mass, method="inverted_cdf"))
         substeps = max(1, math.ceil(min(typical / 2, horizon / dt)))
-        self.exact = largest <= max(AFFORDABLE, SUBSTEP_COST * substeps)
+        self.exact = largest <= max(0 if cheapest else AFFORDABLE, SUBSTEP_COST * substeps)
         if self.exact:
             matrix = _explicit(operator.mass, operator.stiffness, dt / (largest or 1))
             self.step = as_series(matrix, _poisson(largest, accuracy))

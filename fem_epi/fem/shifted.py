@@ -111,9 +111,7 @@ class ShiftedSolver:
         values, rows, across = np.hstack([np.reshape(np.broadcast_arrays(*each), (3, -1)) for each in blocks])
         matrix = sparse.csc_array((values, (rows.astype(np.int32), across.astype(np.int32))))
         try:
-            factor = splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
+            factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:
             raise NotSettled from None
         if not factor.U.diagonal().min() > 0:

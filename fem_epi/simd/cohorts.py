@@ -20,12 +20,13 @@ from fem_epi.core.threads import in_parallel, thread_count
 from fem_epi.simd.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Values, workspace
 from fem_epi.simd.exponential import exponentials
 from fem_epi.simd.heat_step import HeatStep, Step, diffuse
-from fem_epi.simd.lanes import filled, flushed, larger, load, quotient, store
+from fem_epi.simd.lanes import filled, flushed, larger, load, put, quotient, store, take
 from fem_epi.simd.rings import put_round, take_round
 from fem_epi.simd.sis_reaction import SPECK, at_middle, logistic, riccati
 
-# How a half step reacts: by its flow; the same, keeping its slopes; by kept slopes; by the slopes without infection.
-FLOW, KEEPING_SLOPES, BY_SLOPES, AT_ZERO = range(4)
+# How a half step reacts: by its flow; the same, keeping its slopes; by kept slopes; by the slopes without infection;
+# by slopes that are given as a rate is.
+FLOW, KEEPING_SLOPES, BY_SLOPES, AT_ZERO, SURVIVAL = range(5)
 COHORTS = 8
 # The slope by Λ is a difference over this share of it.
 PERTURBATION = 1e-7
@@ -64,29 +65,40 @@ class Slopes(NamedTuple):
     by_force: Array = ABSENT
 
 
+def _groups(phases: int) -> tuple[int, list[range]]:
+    """The lanes, and the phases of birth in each group. Narrower groups keep a second thread busy with few phases."""
+    width = 1 if phases == 1 else COHORTS // 2 if phases <= COHORTS // 2 * min(thread_count(), 2) else COHORTS
+    count = -(-phases // width)
+    return width, [range(phases * k // count, phases * (k + 1) // count) for k in range(count)]
+
+
+def room_for_slopes(infected: Array, forced: bool) -> list[Slopes]:
+    """Each group keeps its own, by cohort, so that it reads no other's from memory."""
+    ages, nodes, phases = infected.shape
+    shapes = [(max(2 * (ages - 1), 1), nodes, len(group)) for group in _groups(phases)[1]]
+    return [Slopes(np.empty(shape), np.empty(shape) if forced else ABSENT) for shape in shapes]
+
+
 def climb(
     how: int,
     heat: HeatStep,
     dt: float,
     life: Life,
     force: Force,
-    slopes: Slopes,
+    slopes: list[Slopes],
     infected: Array,
     discount: float = 1.0,
     strength: float = 1.0,
 ) -> None:
     """Fills `infected` from its newborn. `strength` scales γ and κ in the slopes without infection."""
     _, nodes, phases = infected.shape
-    # Narrower groups keep a second thread busy where there are few phases.
-    width = 1 if phases == 1 else COHORTS // 2 if phases <= COHORTS // 2 * min(thread_count(), 2) else COHORTS
-    groups = -(-phases // width)
-    arguments = (how, heat, dt / 2, strength, discount, *life, *force, *slopes, infected)
+    width, groups = _groups(phases)
 
-    def run(group: int) -> None:
-        first, last = phases * group // groups, phases * (group + 1) // groups
-        _climb[width](*arguments, first, last - first, workspace(3 * nodes * width))
+    def run(k: int) -> None:
+        arguments = (how, heat, dt / 2, strength, discount, *life, *force, *slopes[k % len(slopes)], infected)
+        _climb[width](*arguments, groups[k].start, len(groups[k]), workspace(3 * nodes * width))
 
-    in_parallel(run, range(groups), infected.size)
+    in_parallel(run, range(len(groups)), infected.size)
 
 
 @CompiledLoop
@@ -142,10 +154,12 @@ def _climb(
             value, force = load(like, source, places[node]) * carried, filled(like, 0.0)
             if forced:
                 force = force_size * take_round(like, force_at, node, end_phase, count)
-            if how == BY_SLOPES:
+            if how == SURVIVAL:
                 value = value * take_round(like, slope_at, node, phase, count)
+            elif how == BY_SLOPES:
+                value = value * take(like, slope_at, node, 0)
                 if forced:
-                    value = value + force * take_round(like, force_slope_at, node, phase, count)
+                    value = value + force * take(like, force_slope_at, node, 0)
             else:
                 if node == 0 or uneven_hosts:
                     decay = take_round(like, decay_at, node, phase, count)
@@ -170,12 +184,12 @@ def _climb(
                     if how == KEEPING_SLOPES:
                         more = PERTURBATION * (force + 1 / span)
                         rise = riccati(span, contagion, recovery, force + more, share)[0] - later
-                        put_round(slope_at, node, phase, count, slope * decay * decay)
-                        put_round(force_slope_at, node, phase, count, larger(rise, 0.0 - rise) / more * hosts * decay)
+                        put(slope_at, node, 0, slope * decay * decay)
+                        put(force_slope_at, node, 0, larger(rise, 0.0 - rise) / more * hosts * decay)
                 else:
                     value, slope = logistic(span, decay, hosts, transmission, recovery, value)
                     if how == KEEPING_SLOPES:
-                        put_round(slope_at, node, phase, count, slope)
+                        put(slope_at, node, 0, slope)
             value = flushed(value, SMALLEST)
             store(x, places[node], value)
             if second:

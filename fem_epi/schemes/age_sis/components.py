@@ -106,7 +106,7 @@ def _with_hosts(plan: Plan, labels: Array, iterates: Iterates) -> Pieces:
     for number, (nodes, rates) in enumerate(parts):
         operator, piece, own = whole.on(nodes), int(labels[nodes[0]]), iterates.part(number)
         require_resolvable(operator, model.max_age)
-        steps, ground_state = plan.method.steps(operator, rates), GroundStateTransform(operator)
+        steps, ground_state = plan.method.steps(operator, rates, job), GroundStateTransform(operator)
         hosts = find_hosts(steps, rates, ground_state, own, tolerance)
         rivals = found.setdefault(piece, [])
         if hosts is not None:

@@ -8,6 +8,7 @@ from fem_epi.fem.operator import Operator
 from fem_epi.schemes.age_sis.grid import Grid
 from fem_epi.schemes.age_sis.rates import Rates
 from fem_epi.schemes.age_sis.steps import Steps
+from fem_epi.solvers.options import Job
 
 if TYPE_CHECKING:
     from fem_epi.schemes.age_sis.components import Component
@@ -24,7 +25,7 @@ class Method:
     """
 
     grid: type[Grid]
-    steps: Callable[[Operator, Rates], Steps]
+    steps: Callable[[Operator, Rates, Job], Steps]
     growth: Callable[["Component[Any]", "Contact"], "Growth"]
     course: Callable[..., "Course[Any]"]
     cycles: float

@@ -8,6 +8,7 @@ from fem_epi.fem.shifted import ShiftedSolver
 from fem_epi.schemes.age_sis.rates import Local, Rates
 from fem_epi.schemes.age_sis.steps import behind
 from fem_epi.simd.kim_terms import step_terms
+from fem_epi.solvers.options import Job
 
 # A guess is scaled with the change in the younger, but by no more than this.
 LARGEST_RESCALING = 1e6
@@ -16,7 +17,7 @@ LARGEST_RESCALING = 1e6
 class KimSteps:
     keeps_modes = True
 
-    def __init__(self, operator: Operator, rates: Rates) -> None:
+    def __init__(self, operator: Operator, rates: Rates, job: Job) -> None:
         self._rates, self._dt = rates, rates.grid.dt
         self.solver = ShiftedSolver(operator, self._dt)
         self.blocks: dict[str, Array] = {}

@@ -8,21 +8,30 @@ from fem_epi.core.arrays import Array
 from fem_epi.schemes.age_sis.generation import Generation, LinearPass
 from fem_epi.schemes.age_sis.second_order.crowding import skew
 from fem_epi.schemes.age_sis.second_order.stepping import StrangSteps
-from fem_epi.simd.cohorts import ABSENT, AT_ZERO, BY_SLOPES, FLOW, KEEPING_SLOPES, Force, Life, Slopes, climb
+from fem_epi.simd.cohorts import (
+    AT_ZERO,
+    BY_SLOPES,
+    FLOW,
+    KEEPING_SLOPES,
+    Force,
+    Life,
+    Slopes,
+    climb,
+    room_for_slopes,
+)
 
 
 class StrangGeneration(Generation[StrangSteps]):
     """No step iterates, so a pass is exact to round-off whatever accuracy is asked of it."""
 
     def climb(self, u: Array, infected: Array, accuracy: float, discount: float) -> None:
-        self._climb(FLOW, u, infected, Slopes(), discount)
+        self._climb(FLOW, u, infected, [Slopes()], discount)
 
     def linearised(self, about: Array | None, infected: Array) -> LinearPass:
-        slopes = Slopes()
+        slopes = [Slopes()]
         if about is not None:
             # They are the same in every pass, so they are worked out once.
-            shape = (max(2 * (len(infected) - 1), 1), *infected.shape[1:])
-            slopes = Slopes(np.empty(shape), np.empty(shape) if self.contact.count else ABSENT)
+            slopes = room_for_slopes(infected, bool(self.contact.count))
             self._climb(KEEPING_SLOPES, np.hstack([about[0], *self.forces_of(about)]), infected, slopes)
 
         def linear_pass(u: Array, accuracy: float, discount: float, strength: float) -> Array:
@@ -32,7 +41,7 @@ class StrangGeneration(Generation[StrangSteps]):
         return linear_pass
 
     def _climb(
-        self, how: int, u: Array, infected: Array, slopes: Slopes, discount: float = 1.0, strength: float = 1.0
+        self, how: int, u: Array, infected: Array, slopes: list[Slopes], discount: float = 1.0, strength: float = 1.0
     ) -> None:
         infected[0], forces = self.split(np.ascontiguousarray(u))
         force = Force(forces, self.contact.rows, self.contact.sizes) if self.contact.count else Force()

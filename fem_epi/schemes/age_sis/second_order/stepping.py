@@ -8,13 +8,14 @@ from fem_epi.core.arrays import Array
 from fem_epi.fem.heat import Heat
 from fem_epi.fem.operator import Operator
 from fem_epi.schemes.age_sis.rates import Rates
-from fem_epi.simd.cohorts import BY_SLOPES, Force, Life, Slopes, climb
+from fem_epi.simd.cohorts import SURVIVAL, Force, Life, Slopes, climb
+from fem_epi.solvers.options import Job
 
 
 class StrangSteps:
-    def __init__(self, operator: Operator, rates: Rates) -> None:
+    def __init__(self, operator: Operator, rates: Rates, job: Job) -> None:
         self._rates, self._dt = rates, rates.grid.dt
-        self.heat = Heat(operator, self._dt, rates.model.max_age)
+        self.heat = Heat(operator, self._dt, rates.model.max_age, cheapest=job.on_coarser_mesh)
         self.keeps_modes = self.heat.exact
 
     def survival(self, eigenvalue: float) -> Array:
@@ -23,7 +24,7 @@ class StrangSteps:
 
     def survive(self, newborn: Array, hosts: Array, accuracy: float, discount: float) -> None:
         hosts[0] = newborn
-        climb(BY_SLOPES, self.heat.step, self._dt, Life(), Force(), self._survivors, hosts, discount)
+        climb(SURVIVAL, self.heat.step, self._dt, Life(), Force(), [self._survivors], hosts, discount)
 
     @cached_property
     def _survivors(self) -> Slopes:
