@@ -88,14 +88,21 @@ class Cycle(Discretisation):
             self.solution.warnings.append(
                 "r0 is not above 1, yet a heavy infection lasts: there are two lasting states"
             )
-        self._report.state(self._endemic, states[0])
+        if states[0].failures and not states[0].endemic:
+            # The state without disease would pass for an answer.
+            self.solution.figures |= dict.fromkeys(("endemic", "prevalence", "population", "shares", "incidence"))
+        else:
+            self._report.state(self._endemic, states[0])
 
     @cached_property
     def _endemic(self) -> Endemic:
         return Endemic(self._healthy, self._job.numerics, self._iterates)
 
     def _guess(self, stage: str, shape: tuple[int, ...]) -> Array | None:
-        found = (recalled(each, stage, shape, self._cohorts.periods) for each in (self._job.guess, self._job.carried))
+        points = self._plan.space.mesh.points if self._plan.space else None
+        found = (
+            recalled(each, stage, shape, self._cohorts.periods, points) for each in (self._job.guess, self._job.carried)
+        )
         return next((each for each in found if each is not None), None)
 
     def _keep_starts(self, mode: Mode) -> None:
@@ -103,6 +110,7 @@ class Cycle(Discretisation):
         self.solution.state |= stored("hosts", self._healthy.found.totals, periods) | stored(
             "mode", mode.vector, periods
         )
+        self.solution.state |= {"start_points": self._plan.space.mesh.points} if self._plan.space else {}
         if self.solution.status != DONE:
             self._iterates.close()
 

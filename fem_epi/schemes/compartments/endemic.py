@@ -1,7 +1,7 @@
 """The steady or periodic state with the disease."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.schemes.compartments.equations import births, flows
 from fem_epi.schemes.compartments.generation import Generation
 from fem_epi.schemes.compartments.healthy import Healthy
-from fem_epi.schemes.compartments.search import Found, balanced, settle
+from fem_epi.schemes.compartments.search import Found, balanced, risen, settle
 from fem_epi.schemes.compartments.stepping import CohortStepper
 from fem_epi.schemes.interface import Equilibrium
 from fem_epi.solvers.iterates import Iterates
@@ -17,6 +17,10 @@ from fem_epi.solvers.options import Numerics
 
 # The share that a heavily infected start has infected, and the factor by which that must shrink to have vanished.
 HEAVY, VANISHED = 0.9, 1e-7
+# The part of that from which the disease rises where r0 is above 1.
+TRACE = 1e-4
+# A place with less than this share of the mean infection has none, and a trace there is watched for so many passes.
+EMPTY, TRIAL_PASSES = 1e-4, 12
 # The state without a season is only a start for the one with.
 ROUGH = 1e-3
 # The cycles that are marched through to come near the orbit that attracts.
@@ -41,6 +45,8 @@ class Endemic:
                 if (start := make_start()) is None:
                     continue
                 found = self._settled(self.generation, start, self._numerics.tolerance, stage)
+                if found.converged and (start := self._reseeded(found.totals)) is not None:
+                    found = self._settled(self.generation, start, self._numerics.tolerance, stage)
             except ArithmeticError as error:
                 reason = f" ({error})"
                 continue
@@ -60,7 +66,7 @@ class Endemic:
             )
         elif r0 > 1:
             state.failures.append(
-                f"r0 is above 1, yet no endemic state was found{reason}; try a shorter step, or evolve"
+                f"r0 is above 1, yet no endemic state was found{reason}; it may wipe out its hosts, so try evolve"
             )
         return state
 
@@ -85,28 +91,50 @@ class Endemic:
             yield partial(self._from_contents, carried)
         if not self._infected.any() and r0 <= 1:
             return
-        without_season = partial(self._without_season, r0)
-        if self.stepper is None or (r0 <= 1 and self._balanced is None):
-            yield without_season
-            return
-        # A longer orbit branches off one of a single period, which Newton's method would find again.
-        starts: list[Callable[[], Array | None]] = [without_season, lambda: self._marched_from(without_season())]
-        yield from starts[:: -1 if self._numerics.cycles > 1 else 1]
+        # From above, every place that can keep the disease has it. But so heavy a start may kill the hosts.
+        firsts: list[Callable[[], Array | None]] = [self._fallen, partial(self._risen, r0)]
+        for first in firsts if r0 > 1 else [lambda: self._balanced]:
+            rough = cache(partial(self._without_season, first))
+            starts: list[Callable[[], Array | None]] = [rough]
+            if self.stepper is not None:
+                # A longer orbit branches off one of a single period, which Newton's method would find again.
+                starts.insert(int(self._numerics.cycles == 1), partial(self._marched_from, rough))
+            yield from starts
 
     def _from_contents(self, contents: Mapping[str, Array]) -> Array:
         if self.stepper is None:
             return self.totals.gathered(contents)
         return self.marched(np.array([contents[name][0] for name in self.cohorts.model.compartments]), 1)[1]
 
-    def _marched_from(self, totals: Array | None) -> Array | None:
-        return None if totals is None else self.marched(self.generation.opening(totals), MARCHED_CYCLES)[1]
+    def _marched_from(self, rough: Callable[[], Array | None]) -> Array | None:
+        return None if (totals := rough()) is None else self.marched(self.generation.opening(totals), MARCHED_CYCLES)[1]
 
-    def _without_season(self, r0: float) -> Array | None:
+    def _fallen(self) -> Array:
+        return self._mean(self._mean(self._heavy))
+
+    def _risen(self, r0: float) -> Array:
+        trace = np.where(self._infected, TRACE * self._heavy, self.totals.gathered(self.healthy.contents))
+        totals = risen(self._mean, trace, self._infected, r0)
+        return np.where(self._infected, np.maximum(totals, self.totals.even(totals)), totals)
+
+    def _without_season(self, first: Callable[[], Array | None]) -> Array | None:
         """Totals that are the same at all phases."""
-        start = self._balanced if r0 <= 1 else self._mean(self._mean(self._heavy))
-        if start is None or self.stepper is None:
-            return start
-        return self._settled(self._mean, start, ROUGH, self._iterates.stage("start")).totals
+        start = first()
+        if start is not None and self.stepper is not None:
+            start = self._settled(self._mean, start, ROUGH, self._iterates.stage("start")).totals
+        return None if start is None or self._has_vanished(start) else start
+
+    def _reseeded(self, totals: Array) -> Array | None:
+        """If a trace grows in places that this state leaves without disease, the state with those infected too."""
+        even = self.totals.even(totals)
+        empty = (totals < EMPTY * even) & (self._infected > 0) & (self._heavy > 0)
+        trial, size = np.where(empty, 10 * EMPTY * even, totals), 10 * EMPTY
+        for _ in range(TRIAL_PASSES if empty.any() else 0):
+            trial = np.where(empty, self.generation(trial), totals)
+            before, size = size, (trial[empty] / even[empty]).max()
+            if size < 2 * EMPTY:
+                return None
+        return np.where(empty, np.maximum(even, self._fallen()), totals) if empty.any() and size > before else None
 
     def _mean(self, totals: Array) -> Array:
         return np.repeat(self.generation(totals).mean(axis=0, keepdims=True), len(totals), axis=0)
@@ -132,4 +160,4 @@ class Endemic:
         )
 
     def _settled(self, renew: Callable[[Array], Array], start: Array, tolerance: float, stage: Iterates) -> Found:
-        return settle(renew, start, self.totals.floor, tolerance, stage, self._numerics.max_sweeps, self._has_vanished)
+        return settle(renew, start, self.totals.even, tolerance, stage, self._numerics.max_sweeps, self._has_vanished)

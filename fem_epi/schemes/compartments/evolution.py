@@ -92,7 +92,8 @@ class Epidemic:
             front = Solution(tables=solution.tables)
             self._tracker.describe(front, step)
             # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
-            if front.figures["raw_speed"] is None and any(
+            # A companion on a map has no level of its own, so its speed would say nothing.
+            if (front.figures["raw_speed"] is None or self._plan.job.companion) and any(
                 each.depends_on("x") for each in self._plan.model.coefficients()
             ):
                 front = Solution(warnings=[each for each in front.warnings if "speed" not in each])

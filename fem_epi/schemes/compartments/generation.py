@@ -14,15 +14,13 @@ from fem_epi.schemes.compartments.life import Entry
 from fem_epi.schemes.compartments.sums import Contents
 from fem_epi.schemes.program import Program
 
-# Errors in a sum are judged against its own size, down to this share of its largest value at that phase.
-FLOOR = 1e-6
-
 
 class Totals:
     """The totals of some sums, side by side in one array of (phases, ranks, nodes)."""
 
     def __init__(self, cohorts: Cohorts, names: Iterable[str]) -> None:
         self.sums = {name: cohorts.sums[name] for name in names}
+        self._density = cohorts.place.density
         ends = np.cumsum([0, *(each.rank for each in self.sums.values())])
         self.ranks = {name: slice(low, high) for name, low, high in zip(self.sums, ends, ends[1:], strict=False)}
         self.shape = (cohorts.shape[0], int(ends[-1]), cohorts.shape[2])
@@ -42,9 +40,14 @@ class Totals:
     def at_birth(self, totals: Array) -> dict[str, Array]:
         return {name: each.at_birth(totals[:, self.ranks[name]]) for name, each in self.sums.items()}
 
-    def floor(self, totals: Array) -> Array:
-        largest = {name: totals[:, ranks].max(axis=(1, 2), keepdims=True) for name, ranks in self.ranks.items()}
-        return FLOOR * self.packed(largest) + 1e-200
+    def even(self, totals: Array) -> Array:
+        """Each sum at each phase, shared out evenly among the hosts: so a village is judged as a city is."""
+        parts = {}
+        for name, ranks in self.ranks.items():
+            declared, part = self.sums[name].declared, totals[:, ranks]
+            scale = np.ones(1) if declared.by_contact or declared.kernel else self._density / self._density.mean()
+            parts[name] = scale * part.mean(axis=(1, 2), keepdims=True)
+        return self.packed(parts)
 
 
 class Generation:

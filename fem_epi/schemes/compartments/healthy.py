@@ -75,9 +75,9 @@ class Healthy:
         generation, totals = self.generation, self.generation.totals
         try:
             if guess is not None:
-                self.found = settle(generation, guess, totals.floor, tolerance, iterates)
+                self.found = settle(generation, guess, totals.even, tolerance, iterates)
             if totals.sums and (guess is None or not self.found.converged):
-                self.found = settle(generation, self._balanced(), totals.floor, tolerance, iterates)
+                self.found = settle(generation, self._balanced(), totals.even, tolerance, iterates)
             has_hosts = any(each.any() for each in self.contents.values())
         except ArithmeticError as error:
             raise InputError(f"have no state without disease: {error}", "parameters") from error

@@ -34,16 +34,20 @@ def is_local(seed: Array, hosts: Array) -> bool:
 
 
 def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> FrontMarks:
-    """The level is half of what an outbreak in a typical place levels off at, or a quarter of its peak."""
+    """The level is half of what an outbreak levels off at, or a quarter of its peak.
+
+    That outbreak is in the seed's place, so that measures which are taken elsewhere do not move the level.
+    """
     model, hosts = plan.model, start.healthy.sum(axis=(0, 1))
     imports = [each for each in model.instants if model.infects(each)]
     if imports and not seed.any():
         first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
         seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
     level, decay_rate, reach = seed.max() / 2, None, 0.0
-    if is_local(seed, start.contents.sum(axis=(0, 1))):
+    is_wanted = not plan.job.companion or not any(each.depends_on("x") for each in model.coefficients())
+    if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
         try:
-            found, growth = _outbreak(cohorts, start, hosts)
+            found, growth = _outbreak(cohorts, start, _middle(seed * cohorts.place.mass, cohorts.place.sites))
             level, reach = found or level, _diffusion_length(cohorts, growth)
             decay_rate = _decay_rate(plan, cohorts)
         except (ArithmeticError, InputError):
@@ -60,6 +64,14 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
     )
 
 
+def _middle(weights: Array, sites: Sites | None) -> int:
+    """The seeded node that is nearest to their centre."""
+    assert sites is not None
+    seeded = np.flatnonzero(weights >= weights.max() / 10)
+    offsets = sites.points[seeded] - np.average(sites.points[seeded], axis=0, weights=weights[seeded])
+    return int(seeded[np.linalg.norm(offsets, axis=1).argmin()])
+
+
 def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
     """How far the infected move while they grow by that much in each step."""
     model, ages = cohorts.model, cohorts.grid.edges[-1] * np.linspace(0.05, 0.95, 7)[None]
@@ -67,11 +79,10 @@ def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
     return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
 
 
-def _outbreak(cohorts: Cohorts, start: Start, hosts: Array) -> tuple[float, float]:
-    """The level, and the greatest growth in a step, at the node of the median host. Zeros if a trace does not grow."""
-    model, place, order = cohorts.model, cohorts.place, np.argsort(hosts)
+def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
+    """The level, and the greatest growth in a step, at that node. Zeros if a trace does not grow."""
+    model, place = cohorts.model, cohorts.place
     assert place.space is not None
-    node = order[np.searchsorted(np.cumsum((hosts * place.mass)[order]), hosts @ place.mass / 2)]
     here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
     stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
     rows, state = [model.compartments.index(name) for name in model.infected], start.healthy[:, :, [node]].copy()

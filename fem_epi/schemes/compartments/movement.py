@@ -11,14 +11,14 @@ from fem_epi.core.threads import in_parallel
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
 from fem_epi.fem.diffusion import ACCURACY
-from fem_epi.fem.heat import Heat
+from fem_epi.fem.heat import AFFORDABLE, Heat, _poisson
 from fem_epi.fem.movement import movement
 from fem_epi.models.compartments import Compartments
 from fem_epi.schemes.compartments.cells import Cells, Means, When
 from fem_epi.schemes.compartments.place import Place
 from fem_epi.simd.compiler import width_for, workspace
 from fem_epi.simd.heat_step import HeatStep
-from fem_epi.simd.rows import diffuse_rows
+from fem_epi.simd.rows import diffuse_rows, diffuse_rows_unequally
 
 # On a mesh this small a step is quickest as one dense matrix, while the matrices of all ages fit in so many bytes.
 DENSE_NODES, DENSE_BYTES = 250, 200e6
@@ -74,29 +74,61 @@ class Movement:
         density = place.density[self._nodes]
         self._scales = {False: (1 / density, density), True: (np.ones(len(density)),) * 2}
         self._heat, self._matrix = cache(self._make_heat), cache(self._make_matrix)
+        self._series = cache(self._make_series)
 
     def __call__(
-        self, rows: Array, kind: int, halves: int, backwards: bool = False, chosen: Array | None = None
+        self, rows: Array, kind: int | Array, halves: int, backwards: bool = False, chosen: Array | None = None
     ) -> None:
         """On (rows, nodes) or the `chosen` rows, in place."""
         if self._is_dense:
             part = slice(None) if chosen is None else chosen
-            rows[part] = rows[part] @ self._matrix(kind, halves, backwards)
+            rows[part] = rows[part] @ self._matrix(int(kind), halves, backwards)
         else:
             self._diffuse(rows, kind, halves, backwards, np.arange(len(rows)) if chosen is None else chosen)
 
-    def _diffuse(self, rows: Array, kind: int, halves: int, backwards: bool, chosen: Array) -> None:
+    def groups(self, kinds: Array, rows: Array) -> list[tuple[int | Array, Array]]:
+        """Those rows, in the sets that one call can move: each with its kind, or with the kinds of its rows."""
+        moving = kinds != STILL
+        if not self._is_dense and (series := self._series(1)) and len(np.unique(kinds[moving])) > 1:
+            order = np.argsort(series[1][kinds[moving], 0], kind="stable")
+            return [(kinds[moving][order], rows[moving][order])]
+        return [(kind, rows[kinds == kind]) for kind in np.unique(kinds[moving]).tolist()]
+
+    def _diffuse(self, rows: Array, kind: int | Array, halves: int, backwards: bool, chosen: Array) -> None:
         if len(self._nodes):
-            arguments = (self._heat(kind, halves), self._nodes, *self._scales[backwards], rows)
+            series, chosen = self._series(halves), chosen.astype(np.uint32)
+            step = series[0] if series else self._heat(int(kind), halves)
+            weights = series[1][np.broadcast_to(kind, len(chosen))] if series else None
+            arguments = (step, self._nodes, *self._scales[backwards], rows)
 
-            def on_block(block: Array) -> None:
-                width = width_for(len(block), WIDTHS)
-                diffuse_rows[width](*arguments, block.astype(np.uint32), workspace(3 * width * len(self._nodes)))
+            def on_block(block: slice) -> None:
+                width = width_for(len(chosen[block]), WIDTHS)
+                work = workspace(width * (3 * len(self._nodes) + 1))
+                if weights is None:
+                    diffuse_rows[width](*arguments, chosen[block], work)
+                else:
+                    diffuse_rows_unequally[width](*arguments, chosen[block], weights[block], work)
 
-            blocks = [chosen[first : first + WIDTHS[-1]] for first in range(0, len(chosen), WIDTHS[-1])]
+            blocks = [slice(first, first + WIDTHS[-1]) for first in range(0, len(chosen), WIDTHS[-1])]
             in_parallel(on_block, blocks, len(chosen) * len(self._nodes))
         if len(self._fixed):
             rows[np.ix_(chosen, self._fixed)] = 0
+
+    def _make_series(self, halves: int) -> tuple[HeatStep, Array] | None:
+        """Where the kinds differ by a factor alone: one matrix for all, and each kind's weights."""
+        factors, space = [coefficient.constant for coefficient, _ in self._coefficients], self._space
+        if len(factors) < 2 or None in factors or space.barriers or space.outflow.any() or not len(self._nodes):
+            return None
+        operator, span = movement(space, 1.0, self._place.density).on(self._nodes), halves * self._dt / 2
+        means = span * np.array(factors) * (operator.stiffness.diagonal() / operator.mass).max()
+        if not 0 < means.max() < AFFORDABLE - 1:
+            return None
+        each = [_poisson(mean, ACCURACY) for mean in means]
+        weights = np.zeros((len(each), max(map(len, each))))
+        for row, terms in zip(weights, each, strict=True):
+            row[: len(terms)] = terms
+        # The matrix of a series is the same for any span.
+        return Heat(operator, span * np.max(factors), self._horizon, ACCURACY).step, weights  # type: ignore[arg-type]
 
     def _make_heat(self, kind: int, halves: int) -> HeatStep:
         coefficient, at = self._coefficients[kind]

@@ -83,11 +83,11 @@ class Passage:
             found.append((segment, slots[cohorts, segment], shares[cohorts, segment, None], beyond))
         return found
 
-    def _find_groups(self, phase: int, half: int) -> list[tuple[int, Array]]:
+    def _find_groups(self, phase: int, half: int) -> list[tuple[int | Array, Array]]:
         """The rows that move alike."""
         grid, (steps, segments) = self._grid, self._grid.pieces
         steps, segments = steps[steps % grid.stride == phase], segments[steps % grid.stride == phase]
         ages = grid.half_step_ages(2 * steps + half)
         kinds = np.array([self._cohorts.diffusions.kinds[name][ages] for name in self._names])
         rows = grid.size * np.arange(len(self._names))[:, None] + grid.slots[steps, segments]
-        return [(kind, rows[kinds == kind]) for kind in np.unique(kinds).tolist() if kind != STILL]
+        return self._cohorts.movement.groups(kinds, rows) if (kinds != STILL).any() else []

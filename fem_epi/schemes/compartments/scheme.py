@@ -21,6 +21,7 @@ class CompartmentsScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile")
     options = ("age_step", "cycles", "stability", "extinction")
+    takes_guess_from_any_mesh = True
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
         if model.max_age:

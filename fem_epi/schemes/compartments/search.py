@@ -12,9 +12,15 @@ from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.newton import DEEPEST_FALL, LONGEST_STEP, newton_krylov
 
 Map = Callable[[Array], Array]
-MAX_PASSES, DEPTH = 500, 40
+MAX_PASSES, DEPTH = 500, 25
+# The even part's weight in the unknowns. From 1 to 10 it makes little difference.
+FLOOR, TINY = 3.0, 1e-200
+# The rise from a trace tries at most so many sizes, each for so many passes and at most so many times the last.
+MOST_SIZES, PASSES_AT_A_SIZE, STEEPEST_RISE = 12, 3, 30.0
 # Anderson's method has stalled after so many passes that beat no earlier one, or so many that failed.
 STALL, MOST_FAILURES = 25, 6
+# It forgets its past when the residual is this many times the least so far.
+WORSE = 2.0
 # The search for a size takes so many steps of at least this much in the logarithm, so as not to pass over a narrow
 # range that sustains itself, and then ever longer ones.
 SHORT_STEPS, SHORT_STEP, MOST_STEPS = 12, 0.3, 150
@@ -60,20 +66,47 @@ def balanced(renew: Map, start: Array, scaled: Array, reach: float) -> Array | f
     return totals
 
 
+def risen(renew: Map, trace: Array, scaled: Array, r0: float) -> Array:
+    """Raises the entries that are `scaled` from a trace, until a generation about sustains them, and the rest follow.
+
+    The inverse of the gain is nearly linear in their size, so this is the secant method on that, within a bracket.
+    """
+    totals, size = trace, np.sum(trace * scaled)
+    below, above, last = 0.0, math.inf, (0.0, 1 / r0)
+    for _ in range(MOST_SIZES):
+        for _ in range(PASSES_AT_A_SIZE):
+            image = renew(totals)
+            loss = size / (np.sum(image * scaled) + TINY)
+            totals = np.where(scaled, image * loss, image)
+        if abs(loss - 1) < 0.1 * (1 - 1 / r0):
+            break
+        below, above = (size, above) if loss < 1 else (below, size)
+        slope = (loss - last[1]) / (size - last[0])
+        wanted = min(size + (1 - loss) / slope if slope > 0 else math.inf, STEEPEST_RISE * size)
+        if not below < wanted < above:
+            wanted = math.sqrt(below * above) if below else above / STEEPEST_RISE
+        totals, size, last = np.where(scaled, totals * wanted / size, totals), wanted, (size, loss)
+    return totals
+
+
 def settle(
     renew: Map,
     start: Array,
-    floor: Map,
+    even: Map,
     tolerance: float,
     iterates: Iterates,
     most: int | None = None,
     has_vanished: Callable[[Array], bool] = lambda totals: False,
 ) -> Found:
-    """By Anderson's method on the logarithms, which 0 does not draw; and where that stalls, by Newton's."""
+    """By Anderson's method, and where that stalls by Newton's. `even` is the linear map to a state's even part.
+
+    The unknowns are `log(u + FLOOR even(u))`. So 0, a fixed point of every epidemic, is infinitely far away, while a
+    place where the disease fades or dies out is solved for as it is; plain logarithms take many more passes there.
+    """
     if not start.size:
         return Found(start, True, 0.0)
     most = most or MAX_PASSES
-    found, passes = _by_anderson(renew, start, floor, tolerance, iterates, most, has_vanished)
+    found, passes = _by_anderson(renew, start, even, tolerance, iterates, most, has_vanished)
     if found.converged or passes >= most or has_vanished(found.totals):
         return found
 
@@ -81,20 +114,27 @@ def settle(
         iterates.note(passes + step, error, totals=totals)
         return has_vanished(totals)
 
-    result = newton_krylov(renew, found.totals, floor, tolerance, max_steps=min(most - passes, 40), watch=watch)
-    return Found(result.state, result.converged, result.error)
+    def floor(totals: Array) -> Array:
+        return FLOOR * even(totals) + TINY
+
+    # The least residual may belong to a state that has all but vanished, so the start gets its turn too.
+    for totals in (found.totals, start):
+        result = newton_krylov(renew, totals, floor, tolerance, max_steps=min(most - passes, 40), watch=watch)
+        if result.converged:
+            return Found(result.state, True, result.error)
+    return found
 
 
 def _by_anderson(
     renew: Map,
     totals: Array,
-    floor: Map,
+    even: Map,
     tolerance: float,
     iterates: Iterates,
     most: int,
     has_vanished: Callable[[Array], bool],
 ) -> tuple[Found, int]:
-    mixer, low, failures = Anderson(totals.size, DEPTH), floor(totals), 0
+    mixer, failures = Anderson(totals.size, DEPTH), 0
     best, least, best_at = Found(totals, False, math.inf), math.inf, 0
     for passes in range(1, most + 1):
         try:
@@ -107,11 +147,8 @@ def _by_anderson(
             totals = (totals + best.totals) / 2
             mixer.forget()
             continue
-        if np.abs(np.log(floor(totals + image) / low)).max() > 3:
-            low = floor(totals + image)
-            mixer.forget()
-        point = np.log(totals + low)
-        step = np.log((image + low) / (totals + low))
+        raised = totals + FLOOR * even(totals) + TINY
+        point, step = np.log(raised), np.log((image + FLOOR * even(image) + TINY) / raised)
         change = mixer.next(point, step, np.ones(1)) - point
         error = float(max(np.abs(step).max(), np.abs(change).max()))
         if error <= tolerance or has_vanished(image):
@@ -121,6 +158,9 @@ def _by_anderson(
         iterates.note(passes, error, totals=best.totals)
         if passes - best_at > STALL:
             break
+        if size > WORSE * least:
+            mixer.forget()
         change *= min(1.0, max(LONGEST_STEP, np.abs(step).max()) / np.abs(change).max())
-        totals = np.maximum(totals + (totals + low) * np.expm1(change), DEEPEST_FALL * np.minimum(totals, image))
+        rise = raised * np.expm1(change)
+        totals = np.maximum(totals + rise - FLOOR / (1 + FLOOR) * even(rise), DEEPEST_FALL * np.minimum(totals, image))
     return best, passes

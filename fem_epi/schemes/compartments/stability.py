@@ -14,8 +14,9 @@ from fem_epi.solvers.newton import derivative
 
 # The round-off in the differences allows no smaller residual than this.
 FINEST = 1e-5
-# Short cycles are taken several at a time, so that about so many passes span a life.
-PASSES_IN_A_LIFE = 16
+# Short cycles are taken several at a time, which parts the eigenvalues: about so many passes span a life, unless they
+# would have fewer steps than a short pass.
+PASSES_IN_A_LIFE, SHORT_PASS = 16, 100
 MAX_PASSES = 300
 
 
@@ -24,7 +25,7 @@ def slowest_decay(cohorts: Cohorts, replacement: Array, opening: Array, toleranc
     grid, stage, stepper = cohorts.grid, iterates.stage("multiplier"), CohortStepper(cohorts, replacement, repeats=True)
     assert grid.dt
     life = len(grid.edges) * grid.stride
-    steps = grid.phases * max(1, life // (PASSES_IN_A_LIFE * grid.phases))
+    steps = grid.phases * max(1, max(life // PASSES_IN_A_LIFE, min(life // 2, SHORT_PASS)) // grid.phases)
 
     def later(state: Array) -> Array:
         for step in range(steps):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
@@ -17,12 +18,16 @@ def stored(stage: str, totals: Array, periods: int) -> dict[str, Array]:
     return {f"start_{stage}": totals.ravel(), f"start_{stage}_shape": np.array([*totals.shape, max(periods, 1)])}
 
 
-def recalled(state: Mapping[str, Any] | None, stage: str, shape: tuple[int, ...], periods: int) -> Array | None:
-    """The totals of that stage, at other phases perhaps; None if they are of other sums or nodes."""
+def recalled(
+    state: Mapping[str, Any] | None, stage: str, shape: tuple[int, ...], periods: int, points: Array | None = None
+) -> Array | None:
+    """The totals of that stage, at other phases or on a mesh of other `points` too; None if they do not fit."""
     if not state or f"start_{stage}" not in state:
         return None
     *old, old_periods = state[f"start_{stage}_shape"]
     totals, periods = np.reshape(state[f"start_{stage}"], old), max(periods, 1)
+    if points is not None and old[2] == len(state.get("start_points", ())) and old[2] != len(points) == shape[2]:
+        totals, old[2] = totals[..., KDTree(state["start_points"]).query(points)[1]], len(points)
     # An orbit of one period is no start for a longer one, since it is a solution already.
     if tuple(old[1:]) != shape[1:] or (old_periods != periods and stage == "state") or not totals.any():
         return None

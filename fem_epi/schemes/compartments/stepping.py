@@ -98,13 +98,14 @@ class CohortStepper:
         when, width = self._passage.during(step), self._grid.cells.width[phase[0]]
         cells, about = _as_cells(width.nonzero()[0]), self._work
         predicts = self._equations.reads_own_state or (self._sum_names and given is None)
+        known = cohorts.means.for_program(self._stages[1], when, phase)
         for program, targets in zip(
             self._stages[not predicts :], (self._means, self._work)[not predicts :], strict=True
         ):
             self.totals, values, at_birth = self._sums(about, self._grid.cells, step, when, given)
             born = cohorts.newborn(self._births, at_birth, when) * self._open
             values |= {("born", name): each for name, each in zip(self._names, born, strict=True)}
-            values |= cohorts.means.for_program(program, when, phase) | self._contents("about", about)
+            values |= known | self._contents("about", about)
             values[SIZE] = width[:, None]
             if program not in self._bound:
                 values |= {SPAN: self._grid.dt, BIRTH_SPAN: self._grid.dt * np.eye(len(width), 1)}

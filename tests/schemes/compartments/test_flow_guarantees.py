@@ -58,6 +58,23 @@ def test_in_a_steady_state(seed):
     assert result.population == pytest.approx(space.mass @ (x * (abs(x - 0.5) > 0.1)), rel=1e-8)
 
 
+def test_ages_that_share_one_matrix_move_as_they_would_apart():
+    """A diffusion that names the place has a matrix for each age."""
+    space, start = line(3, 0.01, "dirichlet"), {"I": "0.2*x/3"}
+    shared, apart = (
+        solved(
+            fe.evolve,
+            sir(max_age=1, density="1 + x", diffusion=f"0.002*(1 + 4*a){more}"),
+            space,
+            start,
+            dt=0.125,
+            end_time=0.5,
+        )
+        for more in ("", "*(1 + 1e-12*x)")
+    )
+    assert shared.state["I"] == pytest.approx(apart.state["I"], rel=1e-8)
+
+
 def test_on_a_mesh_too_large_for_dense_steps():
     model, space = random_model(3), square(0.06)
     result = solved(fe.evolve, model, space, {"A": "0.5*(x < 0.3)"}, dt=0.125, age_step=0.25, end_time=0.5)

@@ -41,7 +41,7 @@ def test_age_sis_by_its_flows_gives_the_figures_of_its_own_scheme():
     def limit(model):
         runs = [
             solved(fe.periodic, model, line(1, 0.25), dt=dt, scheme="second-order", tolerance=1e-7)
-            for dt in (1 / 8, 1 / 16)
+            for dt in (1 / 6, 1 / 12)
         ]
         coarse, fine = (np.array([each.r0, each.prevalence, each.population]) for each in runs)
         return fine + (fine - coarse) / 3

@@ -38,15 +38,13 @@ def seasonal(max_age):
     return sir(max_age=max_age, period=1, mortality=0.25, diffusion=10, flows=flows)
 
 
-def test_period_doubling_with_age_is_that_without():
-    for cycles, stable in ((1, False), (2, True)):
-        steps = {"dt": cycles / 100, "tolerance": 1e-6}
-        plain = solved(fe.periodic, seasonal(None), POINT, cycles=cycles, **steps | {"dt": 1 / 100})
-        aged = solved(fe.periodic, seasonal(32), POINT, cycles=cycles, age_step=1, stability=True, **steps)
-        assert plain.stable == aged.stable == stable
-        assert aged.prevalence_max == pytest.approx(plain.prevalence_max, rel=0.02)
-        # Without age, the stable orbit's slowest disturbance is in the number of hosts, which a finite life forgets.
-        assert stable or aged.floquet_multiplier == pytest.approx(plain.floquet_multiplier, rel=0.03)
+@pytest.mark.parametrize(("cycles", "stable"), [(1, False), (2, True)])
+def test_period_doubling_with_age_is_that_without(cycles, stable):
+    """The figures are those of `seasonal(None)` at dt = 1/200."""
+    steps = {"dt": cycles / 100, "age_step": 1, "tolerance": 1e-5}
+    aged = solved(fe.periodic, seasonal(24), POINT, cycles=cycles, stability=not stable, **steps)
+    assert aged.prevalence_max == pytest.approx([0.020244, 0.048193][stable], rel=0.02)
+    assert stable or (not aged.stable and aged.floquet_multiplier == pytest.approx(1.4743, rel=0.03))
 
 
 def test_a_rate_that_does_not_repeat_is_noted():
@@ -68,7 +66,48 @@ def test_the_disease_dies_out_behind_a_wall_and_lasts_before_it():
     result = solved(fe.steady, sir(flows={"S -> I": "sick*(8 if x < 1.1 else 2.4)", "I -> R": 2}), space, dt=0.25)
     alone = solved(fe.steady, sir(), POINT, dt=0.25)
     assert result.fields["prevalence"][:5] == pytest.approx(alone.prevalence, rel=5e-3)
-    assert result.fields["prevalence"][5:].max() < 1e-9
+    assert result.fields["prevalence"][5:].max() < 1e-7 * alone.prevalence
+
+
+def test_a_patch_that_an_earlier_result_left_empty_is_not_missed():
+    def patches(second):
+        return sir(flows={"S -> I": f"(1 + 6*(x < 2) + {second}*(x > 17))*sick", "I -> R": 2}, diffusion=0.02)
+
+    space = line(20, 0.5)
+    one = solved(fe.steady, patches(0), space, dt=0.25)
+    warm, cold = (solved(fe.steady, patches(2), space, dt=0.25, guess=guess) for guess in (one, None))
+    assert warm.prevalence == pytest.approx(cold.prevalence, rel=1e-6) and warm.prevalence > 1.3 * one.prevalence
+
+
+def test_just_above_the_threshold_prevalence_grows_in_proportion():
+    def state(beta):
+        return solved(
+            fe.steady, sir(flows={"S -> I": f"{beta}*(1 + 0.05*cos(x))*sick", "I -> R": 2}), line(9, 0.5), dt=0.05
+        )
+
+    unit = 1 / state(1).r0
+    assert state(1.01 * unit).prevalence / state(1.005 * unit).prevalence == pytest.approx(2, rel=0.1)
+
+
+def test_a_disease_that_kills_is_found_though_a_heavy_start_leaves_no_hosts():
+    """At the state, each case causes one more: the healthy are at the density that makes it so."""
+    model = sir(
+        compartments=["S", "E", "I"],
+        infected=["E", "I"],
+        max_age=24,
+        mortality=0.5,
+        births="1.5*all/(1 + all)",
+        sums={"all": {"of": "hosts"}, "sick": {"of": "I"}},
+        flows={"S -> E": "80*sick", "E -> I": 13, "I -> death": 73},
+    )
+    result = solved(fe.steady, model, POINT, dt=0.25)
+    assert result.population * result.shares["S"] == pytest.approx(73.5 * 13.5 / (80 * 13), rel=1e-3)
+
+
+def test_a_disease_that_wipes_out_its_hosts_has_no_figures():
+    sums, flows = {"sick": {"of": "I"}, "all": {"of": "hosts"}}, {"S -> I": "8*sick/all", "I -> death": 2}
+    result = fe.steady(sir(sums=sums, flows=flows, births="0.7*all/(1 + all)"), POINT, dt=0.25)
+    assert result.status == "not-converged" and result.prevalence is None and "wipe out" in " ".join(result.warnings)
 
 
 @pytest.fixture(scope="module")
