@@ -49,6 +49,12 @@ def solved(name):
 
 # How each is drawn.
 PICTURES = {
+    "fox_rabies": picture("arrival"),
+    "measles": picture("totals", field="incidence"),
+    "waning_immunity": picture("shares"),
+    "livestock_kernel": picture("arrival"),
+    "baiting": picture("sensitivity", field="baiting"),
+    "serosurvey": picture("shares"),
     "quickstart": picture("map"),
     "kim_monotone_iteration": picture("history"),
     "contact_tables": picture("ages"),

@@ -33,11 +33,16 @@ def chosen_column(field: Any, columns: Iterable[str]) -> str:
     return field
 
 
-def by_size(columns: Mapping[str, Array]) -> list[list[str]]:
-    """The names for one panel, or for two if some curves would be dwarfed."""
+def by_size(columns: Mapping[str, Array], panels: int) -> list[list[str]]:
+    """The names for each of at most so many panels. Curves that would be dwarfed go to the next."""
     heights = {name: np.fmax.reduce(values, initial=0) for name, values in columns.items()}
     small = [name for name, height in heights.items() if 0 < height < DWARFED * max(heights.values())]
-    return [names for names in ([name for name in columns if name not in small], small) if names]
+    if panels == 1 or not small:
+        return [list(columns)]
+    return [
+        [name for name in columns if name not in small],
+        *by_size({name: columns[name] for name in small}, panels - 1),
+    ]
 
 
 def draw_curves(
@@ -83,7 +88,7 @@ def totals(sheet: Sheet, result: Contents, choices: Choices) -> None:
         name = chosen_column(choices.field, columns)
         groups = [(label(APART.get(name, name), units.of_total(name)), [name])]
     else:
-        together = [list(counts)] if sheet.given or choices.log else by_size(counts)
+        together = by_size(counts, 1 if sheet.given or choices.log else 3)
         groups = [(label("total", unit), names) for names in together]
         groups += [(label(APART[name], units.of_total(name)), [name]) for name in APART if name in columns]
     panels = sheet.stack(len(groups))
@@ -141,7 +146,7 @@ def shares_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
     table = result.tables["ages"]
     hosts = np.where(table["hosts"] > 0, table["hosts"], np.nan)
     ages, shares = _in_bands(result, {name: table[name] / hosts for name in compartments_in(result)})
-    together = [list(shares)] if sheet.given or choices.log else by_size(shares)
+    together = by_size(shares, 1 if sheet.given or choices.log else 3)
     together = together if choices.field is None else [[chosen_column(choices.field, shares)]]
     panels = sheet.stack(len(together))
     draw_curves(panels, ages, shares, [("share of the hosts", names) for names in together], choices)

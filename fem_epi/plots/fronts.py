@@ -80,7 +80,7 @@ def profile(sheet: Sheet, result: Contents, choices: Choices) -> None:
             for name, values in columns.items()
             if not name.startswith("incidence") and (not several or "_" in name)
         }
-        groups = [("density", names) for names in ([list(columns)] if sheet.given or choices.log else by_size(columns))]
+        groups = [("density", names) for names in by_size(columns, 1 if sheet.given or choices.log else 2)]
     panels = sheet.stack(len(groups))
     draw_curves(panels, table["z"], columns, groups, choices)
     panels[-1].set(xlabel=_moving_frame(result, units), xlim=_busy(result))

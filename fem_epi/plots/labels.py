@@ -29,4 +29,5 @@ def field_label(name: str, units: Units, width: int = 40) -> str:
 
 
 def time_label(time: float, units: Units) -> str:
-    return as_text(f"t = {float(f'{time:.4g}') if time < 1000 else round(time, 1):g} {units.time}".strip())
+    short = float(f"{time:.3g}") if time < 1 else round(time, 2 if time < 100 else 1)
+    return as_text(f"t = {short:.10g} {units.time}".strip())

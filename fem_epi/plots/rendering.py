@@ -77,6 +77,8 @@ class Scene:
             self._surface.point_data["shares"][:] = shares
             return self._image()
         self._plotter.clear_actors()
+        # It is dear without a graphics card, and the coast is drawn over the only edge.
+        self._plotter.disable_anti_aliasing()
         self._surface.point_data["shares"], self._colours = np.array(shares), colours
         options = {"lighting": False, "show_scalar_bar": False, "render": False}
         self._plotter.add_mesh(self._surface, scalars="shares", cmap=colours, clim=(0, 1), **options)
