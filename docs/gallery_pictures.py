@@ -16,6 +16,7 @@ import fem_epi as fe
 DOCS = Path(__file__).resolve().parent
 EXAMPLES = DOCS.parent / "examples"
 INCHES, DPI, COLOURS = (3.6, 2.5), 110, 256
+IN_THE_README = "fox_rabies"
 
 
 def shapes(states, figure):
@@ -75,14 +76,19 @@ PICTURES = {
 }
 
 
-def draw(name, found, folder=DOCS / "gallery"):
+def save_small(figure, path, dpi):
+    figure.savefig(file := io.BytesIO(), dpi=dpi)
+    small = Image.open(file).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(path, optimize=True)
+
+
+def draw(name, found):
     with matplotlib.rc_context({"font.size": 8}):
         figure = Figure(figsize=INCHES, layout="compressed")
         PICTURES[name](found, figure)
-        figure.savefig(file := io.BytesIO(), dpi=DPI)
-    folder.mkdir(exist_ok=True)
-    small = Image.open(file).convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    small.save(folder / f"{name}.png", optimize=True)
+        save_small(figure, DOCS / "gallery" / f"{name}.png", DPI)
+    if name == IN_THE_README:
+        save_small(found.plot(), DOCS / f"{name}.png", 90)
 
 
 if __name__ == "__main__":
