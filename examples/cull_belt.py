@@ -5,6 +5,7 @@ the foxes are held at a fifth of their capacity, too few for rabies to last. Rab
 without `extinction` no belt would hold: the model would carry the disease across on a minute fraction of a fox.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import fem_epi as fe
 
 ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"
 BELT = 50
+UNITS = {"time": "years", "length": "km", "hosts": "foxes"}
 
 
 def outbreak(space, width, extinction, years):
@@ -29,7 +31,10 @@ def outbreak(space, width, extinction, years):
         ahead={"susceptible": "room"},
     )
     start = {"rabid": f"0.01*(hypot(x - {BELT - 25}, y) < 8)"}
-    return fe.evolve(culled, space, start, dt=0.02, end_time=years, extinction=extinction, every=years)
+    with warnings.catch_warnings():
+        # No speed is asked for here, so the notes on why there is none are left out.
+        warnings.filterwarnings("ignore", ".*(even habitat|near a boundary|no front)", fe.ResultWarning)
+        return fe.evolve(culled, space, start, dt=0.02, end_time=years, extinction=extinction, every=years, units=UNITS)
 
 
 def crosses(space, width, extinction, years):

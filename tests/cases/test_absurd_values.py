@@ -158,8 +158,7 @@ def fault(case, key, name):
 @pytest.mark.parametrize("model", MODELS)
 def test_each_is_refused_by_its_key_or_runs(model):
     cases, chance, names = small_cases(model), random.Random(model), [*JUNK, *ODD]
-    if not cases:
-        pytest.skip(f"{model} has no example that also runs on a line")
+    assert cases, f"{model} needs an example that also runs on a line"
     trials = [(case, key, name) for case in cases for key in keys_of(case) for name in names]
     if os.environ.get("FEM_EPI_ABSURD") != "all":
         by_key = {}
