@@ -7,7 +7,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.perron import LARGEST_IMAGE, SMALLEST_IMAGE, Family, Root
+from fem_epi.solvers.perron import LARGEST_IMAGE, SMALLEST_IMAGE, Root
+from fem_epi.solvers.steering import Family
 from fem_epi.solvers.radius import log_radius
 
 # The logarithm of a radius that overflows.

@@ -8,7 +8,8 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.ground_state import FLOOR, GroundStateTransform
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.perron import ROUND_OFF, Family, Root, compared, perron_root
+from fem_epi.solvers.perron import ROUND_OFF, Root, compared, perron_root
+from fem_epi.solvers.steering import Family
 
 # A plain factor on a map may be changed by almost any amount at once.
 FACTOR_REACH = 30.0

@@ -12,7 +12,8 @@ from fem_epi.schemes.age_sis.generation import Generation
 from fem_epi.schemes.interface import Mode
 from fem_epi.solvers.bracketing import Radius, bracketed_root
 from fem_epi.solvers.ground_state import Response
-from fem_epi.solvers.perron import Family, perron_root
+from fem_epi.solvers.perron import perron_root
+from fem_epi.solvers.steering import Family
 
 # A change in the logarithm of a rate that is safe to make at once.
 DOUBLING = 0.7

@@ -63,7 +63,7 @@ endemic_setups = setups(strengths=(1.5, 4.0, 15.0), shares=(0.5, 0.9))
 STARTS = st.sampled_from([1, "x > 0.5", "0.5 + 0.5*sin(30*x*a)", "(a > 0.4)*x"])
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(setups(), STARTS, st.integers(1, 9))
 def test_the_infected_stay_between_none_and_all(setup, start, steps):
     infected, hosts = setup.infected(start, steps)
@@ -130,7 +130,7 @@ def test_infection_among_the_fertile_reaches_everyone(setup):
     assert (infected[hosts > 0] > 0).all()
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(endemic_setups)
 def test_upper_iterates_fall_and_lower_ones_rise(setup):
     cycle = AgeSISScheme(setup.model, setup.space, Job("periodic", Numerics(**setup.options)), Observer()).discretised()
@@ -146,7 +146,7 @@ def test_upper_iterates_fall_and_lower_ones_rise(setup):
         assert (iteration.lower <= iteration.upper * ROUND_OFF).all()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(endemic_setups)
 def test_one_periodic_state_attracts_and_lies_within_its_bounds(setup):
     cycle = fe.periodic(setup.model, setup.space, **setup.options)

@@ -8,7 +8,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.fem.shifted import NOTHING
 from fem_epi.schemes.age_sis.growth import Balance, Found
 from fem_epi.schemes.age_sis.kim.generation import KimGeneration, Tangent
-from fem_epi.solvers.perron import Family, Root, perron_root
+from fem_epi.solvers.perron import Root, perron_root
+from fem_epi.solvers.steering import Family
 
 # An age class whose growth in a period cannot pass this, at the best root so far, cannot move that root.
 NO_GROWTH = 1e-7
