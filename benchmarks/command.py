@@ -41,8 +41,7 @@ def release(folder):
 def write_case(folder, outline, size, model, task, **sections):
     """With no outline, the island stands in for Great Britain, at its area and latitude."""
     if outline is None:
-        features = json.loads(ISLAND.read_text())["features"]
-        island = shapely.union_all([shapely.geometry.shape(each["geometry"]) for each in features])
+        island = shapely.from_geojson(ISLAND.read_text())
         factor, middle = math.sqrt(AREA / fe.mesh.from_outline(ISLAND, 10).area), island.centroid
         wider = math.cos(math.radians(middle.y)) / math.cos(math.radians(54))
         outline = folder / "coast.geojson"

@@ -8,8 +8,8 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron import LARGEST_IMAGE, SMALLEST_IMAGE, Root
-from fem_epi.solvers.steering import Family
 from fem_epi.solvers.radius import log_radius
+from fem_epi.solvers.steering import Family
 
 # The logarithm of a radius that overflows.
 OVERFLOW = 700.0

@@ -7,20 +7,15 @@ Collatz–Wielandt bounds.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.solvers.anderson import Anderson
 from fem_epi.solvers.ground_state import (
     FLOOR,
     SIGNIFICANT,
-    GroundStateTransform,
     Response,
-    collapse,
     pass_accuracy,
-    priorities,
 )
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.steering import Family, Steering, normalised
@@ -101,5 +96,3 @@ def _image(family: Family, u: Array, parameter: float, accuracy: float) -> Array
             return family.apply(u, parameter, accuracy, 1.0)
     except ArithmeticError:
         return np.full(u.shape, np.inf)
-
-

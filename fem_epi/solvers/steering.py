@@ -1,7 +1,7 @@
 """How the search for a Perron root goes from one pass to the next."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -10,14 +10,11 @@ from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
 from fem_epi.solvers.ground_state import (
     FLOOR,
-    SIGNIFICANT,
     GroundStateTransform,
     Response,
     collapse,
-    pass_accuracy,
     priorities,
 )
-from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.safeguards import Bracket, Patches
 
 # The iterates that Anderson acceleration combines.
