@@ -61,16 +61,16 @@ def test_fox_rabies_stops_at_the_baited_land():
 def test_the_foxes_settle_where_each_replaces_itself():
     healthy = {"initial.I": 0, "data.uptake": 0, "numerics.end_time": 1}
     result = run("fox_rabies", 40, healthy | {"numerics.dt": 1 / 48, "numerics.age_step": 1 / 12})
-    born = np.linspace(3 / 12, 5 / 12, 201)[:-1] + 1 / 2400
-    years = np.arange(7)[:, None, None]
+    born = np.linspace(2 / 12, 4 / 12, 201)[:-1] + 1 / 2400
+    years = np.arange(5)[:, None, None]
 
     def alive(times, youngest):
         ages = times[:, None] - born + years
-        return (np.exp(-0.5 * ages) * (youngest < ages) * (ages < 6)).sum(axis=0) / 1200
+        return (np.exp(-0.5 * ages) * (youngest < ages) * (ages < 4)).sum(axis=0) / 1200
 
     births, parents = np.ones(200), alive(born, 0.5)
     for _ in range(100):
-        births = 9 * (parents @ births) / (1 + parents @ births)
+        births = 10 * (parents @ births) / (1 + parents @ births)
     density = (alive(np.ones(1), 0) @ births).item()
     assert result.summary["population"] / result.summary["area"] == pytest.approx(density, rel=0.01)
 
