@@ -25,7 +25,6 @@ from fem_epi.schemes.compartments.generation import Totals
 from fem_epi.schemes.compartments.healthy import Healthy
 from fem_epi.schemes.compartments.invasion import as_changes
 from fem_epi.schemes.compartments.life import Entry
-from fem_epi.schemes.compartments.movement import STILL
 from fem_epi.schemes.compartments.place import Place
 from fem_epi.schemes.compartments.pulses import Occasion
 from fem_epi.schemes.interface import Variation
@@ -135,7 +134,7 @@ def _joined(on_cells: Array, at_birth: Array) -> Array:
 
 
 def _add_movement(found: Array, cohorts: Cohorts, side: Side) -> None:
-    """`−λ A (u/ρ)`, with each edge's part shared by its ends."""
+    """`−λ A (u/ρ)`, with each edge's part shared by its ends. No constant enters the leak through the boundary."""
     grid, place, space = cohorts.grid, cohorts.place, cohorts.place.space
     assert space is not None
     (steps, segments), (heads, tails) = grid.pieces, space.edges.T
@@ -154,9 +153,9 @@ def _add_movement(found: Array, cohorts: Cohorts, side: Side) -> None:
         )
         for name, contents in side.contents.items():
             kinds = cohorts.diffusions.kinds[name]
-            couplings, leak = (table[kinds[ages[0]]] + table[kinds[ages[1]]]) / 2, space.outflow * (kinds[0] != STILL)
+            couplings = (table[kinds[ages[0]]] + table[kinds[ages[1]]]) / 2
             for phase in range(residue, grid.phases, grid.stride):
                 u, worth = contents[phase, slots], side.worth[name][phase, slots]
                 w = ratio(u, place.density)
                 by_edge = couplings * (worth[:, heads] - worth[:, tails]) * (w[:, heads] - w[:, tails])
-                found[phase, slots] -= (by_edge @ to_nodes + leak * worth * u) / place.mass
+                found[phase, slots] -= by_edge @ to_nodes / place.mass

@@ -13,6 +13,7 @@ from fem_epi.schemes.compartments.census import Census, keep_state, with_prevale
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.endemic import Endemic
 from fem_epi.schemes.compartments.equations import WIDTH, new_infections
+from fem_epi.schemes.compartments.grid import DIGITS
 from fem_epi.schemes.compartments.planning import Plan
 from fem_epi.schemes.interface import Equilibrium
 from fem_epi.solvers.marching import MOST_FRAMES
@@ -77,22 +78,11 @@ class Report:
         return self._cohorts.on_cells(formulas, {**contents, **endemic.totals.scattered(totals)})[0], infected
 
     def _extreme(self, values: Array, sign: int) -> float:
-        """Between the middles of the steps too: by a parabola, or at a jump or a pulse by a line from either side."""
-        cohorts, count = self._cohorts, len(values)
-        if count < 4 or not values.min() > 0:
-            return float(sign * (sign * values).max())
-        assert cohorts.grid.dt and cohorts.model.period
-        logs, period = sign * np.log(values), cohorts.model.period
+        cohorts = self._cohorts
+        dt, period = cohorts.grid.dt or 1.0, cohorts.model.period or 0.0
         moments = [*cohorts.jumps.times, *(each.at for each in cohorts.pulses if each.moment == "phase")]
-        breaks = [round((each + k * period) / cohorts.grid.dt, 7) for each in moments for k in range(cohorts.periods)]
-        top = int(logs.argmax())
-        before, at, after = logs[top - 1], logs[top], logs[(top + 1) % count]
-        is_smooth = all(abs((each - top - 0.5 + count / 2) % count - count / 2) >= 1.5 for each in breaks)
-        peaks = [at + (after - before) ** 2 / (8 * (2 * at - before - after)) if is_smooth and at > after else at]
-        for each in breaks:
-            for near, far in ((math.floor(each) - 1, math.floor(each) - 2), (math.ceil(each), math.ceil(each) + 1)):
-                peaks.append(logs[near % count] + abs(each - near - 0.5) * (logs[near % count] - logs[far % count]))
-        return math.exp(sign * max(peaks))
+        breaks = [round((each + k * period) / dt, DIGITS) for each in moments for k in range(cohorts.periods)]
+        return extreme(values, breaks, sign)
 
     def _note_repeats(self, values: Array) -> None:
         cycles, periods = self._plan.job.numerics.cycles, self._cohorts.periods
@@ -146,3 +136,18 @@ class Report:
             return range(0, grid.phases, max(1, round(every / grid.dt)))
         least = math.ceil(grid.phases / MOST_FRAMES)
         return range(0, grid.phases, next((each for each in range(least, 4 * least) if grid.phases % each == 0), least))
+
+
+def extreme(values: Array, breaks: Sequence[float], sign: int) -> float:
+    """Of a cycle, from the middles of its steps: by a parabola, or at a break by a line from each side."""
+    if (count := len(values)) < 4 or not values.min() > 0:
+        return float(sign * (sign * values).max())
+    logs = sign * np.log(values)
+    top = int(logs.argmax())
+    before, at, after = logs[top - 1], logs[top], logs[(top + 1) % count]
+    is_smooth = all(abs((each - top - 0.5 + count / 2) % count - count / 2) >= 1.5 for each in breaks)
+    peaks = [at + (after - before) ** 2 / (8 * (2 * at - before - after)) if is_smooth and at > after else at]
+    for each in breaks:
+        for near, far in ((math.floor(each) - 1, math.floor(each) - 2), (math.ceil(each), math.ceil(each) + 1)):
+            peaks.append(logs[near % count] + abs(each - near - 0.5) * (logs[near % count] - logs[far % count]))
+    return math.exp(sign * max(peaks))

@@ -111,6 +111,12 @@ def test_a_change_in_one_region_age_band_or_season_moves_r0_as_predicted(window,
     )
 
 
+def test_the_scale_of_the_density_has_elasticity_one():
+    """Movement does not change with that scale, and r0 is proportional to it."""
+    model = sir(max_age=1, data={"rich": 2.0}, density="rich*(1 + x)")
+    assert solved(fe.sensitivity, model, LEAKY, dt=0.05).elasticities["rich"] == pytest.approx(1, abs=1e-3)
+
+
 def test_two_patches_with_one_threshold_have_no_derivative():
     space = fe.Space(fe.mesh.interval(2, 0.4), barriers=[{"line": 1.0, "permeability": 0}])
     model = sir(data={"beta": 4}, flows={"S -> I": "beta*(1 + abs(x - 1))*sick", "I -> R": 2})

@@ -92,14 +92,14 @@ def next_generation(growth=0.0, extra=lambda a: 0.0):
     def slopes(a, y):
         return [8 * births * math.exp(-0.3 * a) - (2.3 + growth - extra(a)) * y[0], y[0]]
 
-    return solve_ivp(slopes, (0, 4), [0, 0], **EXACT).y[1, -1]
+    return solve_ivp(slopes, (0, 4), [0, 0], method="LSODA", **EXACT).y[1, -1]
 
 
 def test_the_threshold_and_the_speed_of_an_even_habitat():
     result = solved(fe.threshold, sir(diffusion="0.2 + exp(-a)"), dt=0.02)
 
     def growth(decay):
-        return brentq(lambda g: next_generation(g, lambda a: (0.2 + math.exp(-a)) * decay**2) - 1, 0, 60)
+        return brentq(lambda g: next_generation(g, lambda a: (0.2 + math.exp(-a)) * decay**2) - 1, 0, 60, xtol=1e-7)
 
     slowest = minimize_scalar(lambda decay: growth(decay) / decay, bounds=(1.5, 4), options={"xatol": 1e-3})
     expected = [next_generation(), growth(0), slowest.fun]
@@ -111,9 +111,9 @@ def test_a_kernel_alone_carries_a_front():
     model = sir(diffusion=0, sums={"sick": {"of": "I", "kernel": {"shape": "gaussian", "width": 0.5}}})
 
     def speed(decay):
-        return brentq(lambda g: next_generation(g) * math.exp((0.5 * decay) ** 2 / 2) - 1, 0, 200) / decay
+        return brentq(lambda g: next_generation(g) * math.exp((0.5 * decay) ** 2 / 2) - 1, 0, 200, xtol=1e-6) / decay
 
-    slowest = minimize_scalar(speed, bounds=(1, 3), options={"xatol": 1e-2}).fun
+    slowest = minimize_scalar(speed, bounds=(1, 3), options={"xatol": 2e-2}).fun
     assert solved(fe.threshold, model, dt=0.05).minimal_speed == pytest.approx(slowest, rel=3e-4)
 
 

@@ -7,6 +7,7 @@ from helpers import line
 from scipy.optimize import brentq
 
 import fem_epi as fe
+from fem_epi.schemes.compartments.reporting import extreme
 
 
 def backward(max_age, scale=1.0):
@@ -54,6 +55,26 @@ def test_a_rate_that_does_not_repeat_is_noted():
     ]
     assert found[0].r0 == found[1].r0
     assert [any("mortality does not repeat" in note for note in each.warnings) for each in found] == [True, False]
+
+
+def test_the_extremes_are_found_between_the_middles_of_the_steps():
+    middles = (np.arange(20) + 0.5) / 20
+    wave, sawtooth = 2 + np.cos(2 * np.pi * (middles - 0.01)), np.exp((middles - 0.25) % 1)
+    assert [extreme(wave, [], sign) for sign in (-1, 1)] == pytest.approx([1, 3], rel=1e-3)
+    assert [extreme(sawtooth, [5], sign) for sign in (-1, 1)] == pytest.approx([1, np.e])
+
+
+def test_a_cull_sets_the_extremes_of_its_cycle():
+    cull = [{"flow": "I -> S", "share": 0.3, "phase": 0.5}]
+    model = sir(compartments=["S", "I"], max_age=1, period=1, flows={"S -> I": "4*sick"}, pulses=cull)
+    result = solved(fe.periodic, model, POINT, dt=0.05)
+    assert result.prevalence_min / result.prevalence_max == pytest.approx(0.7, rel=4e-3)
+
+
+def test_infected_births_count_in_the_series_of_incidence():
+    model = sir(births={"S": 1, "I": "3*sick"}, flows={"I -> R": 2})
+    series = solved(fe.evolve, model, POINT, 0.1, dt=0.25, end_time=0.5).series
+    assert series["incidence"] == pytest.approx(3 * series["I"])
 
 
 def test_an_orbit_that_repeats_sooner_is_said_to():
