@@ -90,7 +90,9 @@ class _Search:
                 limit = extrapolate(runs)
                 errors.append(shortfall(limit.errors, limit.values))
                 wanted = step * math.sqrt(MARGIN * self._accuracy / (errors[-1] + 1e-300))
-                if wanted >= step and len(runs) > 2 or errors[-1] >= errors[-2] >= errors[-3]:
+                # Two runs cannot show their order, so they must have room to spare.
+                is_enough = wanted >= step * (1 if len(runs) > 2 else LEAST_STRIDE)
+                if is_enough or errors[-1] >= errors[-2] >= errors[-3]:
                     return step
                 if len(runs) > 2:
                     self._require_room(self.step_up_to(wanted), step, errors[-1])
