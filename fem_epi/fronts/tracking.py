@@ -158,8 +158,8 @@ class FrontTracker:
                 speed = limiting_speed(times, advance, edge, marks.decay_rate, geometry.dimension)
                 solution.figures |= {"measured_speed": speed, "front_kind": edge.kind}
                 solution.warnings += REMARKS.get(edge.kind, [])
-                if np.ptp(advance) < SETTLED * edge.length:
-                    solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
+            if np.ptp(advance) < SETTLED * (edge.length if edge else marks.reach):
+                solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
         if not (window or marks.expects_front):
             return
         if near < math.inf:
