@@ -59,7 +59,8 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
         decay_rate,
         1 / decay_rate if decay_rate else reach,
         period=model.period if plan.seasonal else None,
-        infected=() if plan.job.numerics.extinction else model.infected,
+        # An infection that a pulse brings in has crossed no ground.
+        infected=() if plan.job.numerics.extinction or imports else model.infected,
         jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
     )
 
