@@ -32,7 +32,6 @@ class Profile:
 
 
 def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Profile:
-    from scipy.interpolate import PchipInterpolator
 
     length = 1 / problem.decay_rate
     left, right, spacing = -max(20 * length, problem.reach / 3), TAIL * length, 0.2 * length
@@ -71,11 +70,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
         ):
             break
         finer, fresh = Line(left, right, spacing, problem.reach), residual > 1e-3
-        species = (
-            problem.guess(finer.z)
-            if fresh
-            else PchipInterpolator(line.z, species, axis=1)(np.maximum(finer.z, line.z[0]))
-        )
+        species = problem.guess(finer.z) if fresh else _carried(line.z, species, finer.z)
         line = finer
     return Profile(line, species, residual, failure)
 
@@ -89,3 +84,11 @@ def _require_one_scale(problem: WaveProblem, points: float) -> None:
             f"of {MAX_POINTS:,} points holds both; check the units of the rates, or use threshold for the speed alone",
             "parameters",
         )
+
+
+def _carried(z: Array, species: Array, finer: Array) -> Array:
+    from scipy.interpolate import PchipInterpolator
+
+    # The harmonic mean of an empty species' slopes overflows on its way to 0.
+    with np.errstate(over="ignore"):
+        return PchipInterpolator(z, species, axis=1)(np.maximum(finer, z[0]))

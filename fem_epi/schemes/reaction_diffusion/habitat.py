@@ -92,6 +92,8 @@ def typical_kinetics(
     distinct = system.varies_in_space or (system.varies_in_time and not system.period)
     places = []
     for site, when in list(zip(sites, frozen, strict=True))[: None if distinct else 1]:
+        if system.density and not system.density(site).any():
+            continue
         try:
             places.append(Kinetics(WellMixed(system, site, space.mesh.dimension, when if system.timed else None)))
         except Unsettled:

@@ -73,7 +73,9 @@ class Kinetics:
         (times, states), infected = self.outbreak, self.mixed.infected
         if np.abs(states).max() > UNBOUNDED * self._scale / 10 or states.min() < -1e-6 * states.max():
             return None
-        sizes, last = states.max(axis=1) + 1e-300, np.abs(states[:, -1])
+        peaks, last = states.max(axis=1), np.abs(states[:, -1])
+        # A species that stays empty has no size of its own.
+        sizes = np.where(peaks > 0, peaks, peaks.max())
         if (last <= TROUGH * sizes)[infected].all() and (spared := self._spared(last)) is not None:
             return spared
         late = times >= min(0.8 * times[-1], times[-2])
