@@ -17,7 +17,7 @@ def rows(outline):
 
     for scheme, counts in PHASES.items():
         for count in counts[:2]:
-            solve(scheme, count)  # Loads the kernels.
+            solve(scheme, count)  # Loads the compiled loops.
     runs = {scheme: [solve(scheme, count) for count in counts] for scheme, counts in PHASES.items()}
     seconds = {scheme: np.array([taken for taken, _ in each]) for scheme, each in runs.items()}
     values = {scheme: np.array([result.prevalence for _, result in each]) for scheme, each in runs.items()}

@@ -43,6 +43,6 @@ def rows(outline):
         cached, _ = best(command, *run, "--set", "output.pictures=false", repeats=5)
         return [
             ("`fem-epi --help`", f"{best(command, '--help', repeats=5)[0]:.2f} s", ""),
-            ("a small case, kernels cached", f"{cached:.2f} s", f"{best(command, *run)[0]:.1f} s with its pictures"),
-            ("compiling that case's kernels, once", f"{first - cached:.1f} s", ""),
+            ("a small case, loops compiled", f"{cached:.2f} s", f"{best(command, *run)[0]:.1f} s with its pictures"),
+            ("compiling that case's loops, once", f"{first - cached:.1f} s", ""),
         ]

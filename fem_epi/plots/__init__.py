@@ -1,1 +1,1 @@
-"""A result in, a figure out."""
+"""A result in, a picture out."""

@@ -85,7 +85,9 @@ def test_one_seasonal_species_follows_its_mean(season, mean):
 
 
 def test_a_campaign_has_no_figures():
-    found = fe.threshold(sir("0", 1, "3*(t < 5)"))
+    with pytest.raises(fe.InputError, match="parameters.period"):
+        fe.threshold(campaign := sir("0", 1, "3*(t < 5)"))
+    found = fe.evolve(campaign, fe.mesh.interval(4, 1), "0.1*(x < 1)", dt=0.5, end_time=6)
     assert found.minimal_speed is None and says(found, "does not repeat")
 
 

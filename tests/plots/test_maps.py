@@ -110,7 +110,7 @@ def test_barriers_and_borders_are_drawn_after_a_reload(colours_at):
 
 def test_the_guides_figure_is_vector_graphics_one_column_wide():
     names = {}
-    setup, panel = re.findall(r"```python\n(.*?)```", (ROOT / "docs/figures.md").read_text("utf-8"), re.DOTALL)[:2]
+    setup, panel = re.findall(r"```python\n(.*?)```", (ROOT / "docs/pictures.md").read_text("utf-8"), re.DOTALL)[:2]
     exec(setup.replace("size=4", "size=20").replace("dt=1/24", "dt=1/8, estimate_error=False"), names)
     with pyplot.rc_context():
         exec(panel, names)

@@ -52,7 +52,7 @@ def assert_same(folder, unbroken, tolerance=1e-10):
             # Bounds are not unique. Each run's must hold the other's state.
             summed = unbroken.state["age_weights"] @ unbroken.state["infected"]
             assert ((result.state[name] <= summed) if "lower" in name else (result.state[name] >= summed)).all()
-        else:
+        elif name != "warm_start":  # It only steers a later search, and holds whatever this one last probed.
             np.testing.assert_allclose((result.state | result.series)[name], values, rtol=tolerance)
     assert [frame.step for frame in result.frames] == [frame.step for frame in unbroken.frames]
     assert len(list(Path(folder, "fields").iterdir())) == len(result.frames)

@@ -92,11 +92,11 @@ class ReactionDiffusionScheme(Scheme):
         return None if self._system.has_hosts or self.job.companion else self._habitat
 
     def discretised(self) -> Discretisation | None:
+        if self.space is None:
+            return None
         from fem_epi.schemes.reaction_diffusion.domain import Domain
         from fem_epi.schemes.reaction_diffusion.setting import Setting
 
-        if self.space is None:
-            return None
         timing = self._timing
         seasons = timing.seasons(self.job.numerics.steps_in(timing.calendar.end, "period")) if timing.calendar else None
         return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer, self.memory())
