@@ -11,7 +11,7 @@ PUBLIC = {name: getattr(fe, name) for name in fe.__all__ if name not in ("__vers
 PUBLIC |= {f"mesh.{name}": getattr(fe.mesh, name) for name in fe.mesh.__all__}
 
 
-@pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if ">>>" in (each.__doc__ or "")])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name):
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     runner.run(doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"fe": fe}, name, None, 0))

@@ -163,9 +163,9 @@ not_negative = number("finite and not negative", lambda value: 0 <= value < math
 share = number("a share in [0, 1]", lambda value: 0 <= value <= 1)
 
 
-def rate(variables: Iterable[str], most: float = math.inf) -> Parser[Coefficient]:
+def rate(variables: Iterable[str], largest: float = math.inf) -> Parser[Coefficient]:
     def parse(value: Any, key: str, data: Data) -> Coefficient:
-        parsed = Coefficient(value, key, variables, data, (0, most))
+        parsed = Coefficient(value, key, variables, data, (0, largest))
         if (parsed.constant or 0) > LARGEST:
             raise InputError(f"is {parsed.constant:g}, past the limit of {LARGEST:g}; check it and its unit")
         return parsed

@@ -92,11 +92,14 @@ def heading(summary: Mapping[str, Any]) -> list[str]:
     where = f" on {summary['nodes']} nodes" if summary.get("nodes") else ""
     lines = [f"{summary['model']}, {summary['task']}{where}: {summary['status']} in {summary['seconds']:.1f} s"]
     steps = [f"{key} = {_step(summary[key])}" for key in ("dt", "age_step") if summary.get(key)]
-    sources = [source for source in ("step", "mesh") if summary.get(f"{source}_error") is not None]
+    sources = [source for source in ("step", "mesh") if summary.get(f"{source}_error")]
     parts = [f"{summary['scheme']} scheme, {', '.join(steps)}"] if steps and "scheme" in summary else []
     if sources:
-        parts.append(f"± is the estimated error of the {' and the '.join(sources)}" + " alone" * (len(sources) == 1))
-    elif parts:
+        parts.append(
+            f"± is the estimated error of the {' and the '.join(sources)}"
+            + " alone" * (len(sources) == 1 and bool(steps))
+        )
+    elif parts or "step_error" in summary:
         parts.append("errors were not estimated")
     return [*lines, "  " + "; ".join(parts)] if parts else lines
 

@@ -50,14 +50,14 @@ def leading_eigenpair(
     rank: Callable[[Array], Array] = np.abs,
     max_passes: int = MAX_PASSES,
     precondition: Callable[[Array, Array], Array] | None = None,
-    watch: Callable[[int, float, Array], None] | None = None,
+    monitor: Callable[[int, float, Array], None] | None = None,
 ) -> Eigenpair:
     """The eigenvalue that is greatest by `rank`, by Arnoldi's method with thick restarts (Morgan, Math. Comp., 1996).
 
     It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a map that
     keeps signs, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
-    `watch` gets the passes, the residual and the vector. Unlike ARPACK it stops at the first pass that is good enough,
-    which from a warm start is often the second.
+    `monitor` gets the passes, the residual and the vector. Unlike ARPACK it stops at the first pass that is good
+    enough, which from a warm start is often the second.
     """
     shape, size = start.shape, start.size
     basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
@@ -78,8 +78,8 @@ def leading_eigenpair(
         vector = _combined(weights, basis)
         residual = _combined(weights, images) - value * vector
         error = float(np.linalg.norm(residual)) / (abs(value) or 1e-300)
-        if watch:
-            watch(passes, error, vector.reshape(shape))
+        if monitor:
+            monitor(passes, error, vector.reshape(shape))
         converged = error <= (tolerance(value) if callable(tolerance) else tolerance) or count == size
         if not converged and passes < max_passes:
             if np.isrealobj(basis) and np.iscomplexobj(residual):

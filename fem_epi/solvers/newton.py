@@ -60,13 +60,13 @@ def newton_krylov(
     max_steps: int = 40,
     linearised: Callable[[Array, Array], LinearMap] | None = None,
     preconditioner: Callable[[Array, Array], LinearMap] | None = None,
-    watch: Callable[[int, float, Array], bool | None] | None = None,
+    monitor: Callable[[int, float, Array], bool | None] | None = None,
 ) -> NewtonResult:
     """Solves `function(u) = u`. The function may raise `ArithmeticError`, and the step is then shortened.
 
     `floor(u)` is positive and broadcasts against u: errors are relative to `u + floor`. `linearised(u, scale)` stands
     in for `derivative`. `preconditioner(u, scale)` is about the inverse of `1 − function′`, in units of the scale.
-    `watch` gets the steps, the error and the state, and ends the search by returning True.
+    `monitor` gets the steps, the error and the state, and ends the search by returning True.
     """
     state, image = start, function(start)
     error, slow, step = np.inf, 0, 0
@@ -89,7 +89,7 @@ def newton_krylov(
         if solved and error * gain <= tolerance / 10 and error < 1e-3:
             return NewtonResult(state, True, step, error * gain)
         slow = slow + 1 if gain > SLOW else 0
-        if (watch and watch(step, error, state)) or slow >= STALLED_STEPS:
+        if (monitor and monitor(step, error, state)) or slow >= STALLED_STEPS:
             break
     return NewtonResult(state, False, step, error)
 

@@ -20,7 +20,7 @@ NEAREST, CAUTION = 0.01, 4.0
 SAME = 1e-3
 # Estimates up to this many times as far from the shift as the nearest are trusted.
 TRUSTED = 1.5
-Watch = Callable[[int, float, Array], None] | None
+Monitor = Callable[[int, float, Array], None] | None
 
 
 def least_root(
@@ -29,7 +29,7 @@ def least_root(
     start: Array,
     shift: float,
     tolerance: Callable[[float], float],
-    watch: Watch = None,
+    monitor: Monitor = None,
 ) -> Root:
     """The least s at which `A − s B` is singular, where B and the inverse keep signs for every s below it.
 
@@ -40,7 +40,7 @@ def least_root(
     if solve is None:
         return Root(shift, start, True, 0)
     for _ in range(MAX_ROUNDS):
-        pair, residual = _round(lambda v, solve=solve: solve(gain(v)), start, shift, 1, tolerance, np.real, watch)  # type: ignore[misc]
+        pair, residual = _round(lambda v, solve=solve: solve(gain(v)), start, shift, 1, tolerance, np.real, monitor)  # type: ignore[misc]
         passes, start = passes + pair.passes, pair.vector.real
         distance = 1 / pair.value.real if pair.value.real > 0 else math.inf
         if pair.converged or distance == math.inf:
@@ -58,7 +58,7 @@ def rightmost(
     start: Array,
     shifts: Sequence[complex],
     tolerance: Callable[[float], float],
-    watch: Watch = None,
+    monitor: Monitor = None,
 ) -> Root:
     """The greatest real part among the eigenvalues of J that are found by walking in from each of the `shifts`.
 
@@ -68,7 +68,7 @@ def rightmost(
     for shift in shifts:
         vector, earlier = start.astype(type(shift)), None
         for _ in range(MAX_ROUNDS):
-            pair, residual = _round(inverse(shift), vector, shift, -1, tolerance, _by_real_part, watch)
+            pair, residual = _round(inverse(shift), vector, shift, -1, tolerance, _by_real_part, monitor)
             passes, value, distance = passes + pair.passes, shift - 1 / pair.value, 1 / abs(pair.value)
             level = abs((value - shift).imag) < distance / 2 or (earlier and abs(value - earlier) < SAME * distance)
             if level and (pair.converged or value.real + CAUTION * residual * distance < best.value):
@@ -98,7 +98,7 @@ def _round(
     sign: int,
     tolerance: Callable[[float], float],
     rank: Callable[[Array], Array],
-    watch: Watch,
+    monitor: Monitor,
 ) -> tuple[Eigenpair, float]:
     """With its relative residual. An eigenvalue θ of the map stands for `shift + sign / θ`."""
     residuals = [0.0]
@@ -108,7 +108,7 @@ def _round(
 
     def note(passes: int, residual: float, vector: Array) -> None:
         residuals.append(residual)
-        if watch:
-            watch(passes, residual, vector)
+        if monitor:
+            monitor(passes, residual, vector)
 
-    return leading_eigenpair(apply, start, allowed, rank=rank, max_passes=ROUND, watch=note), residuals[-1]
+    return leading_eigenpair(apply, start, allowed, rank=rank, max_passes=ROUND, monitor=note), residuals[-1]

@@ -81,7 +81,7 @@ class Adjoint:
 def gradients(invasion: Invasion, mode: Mode, variations: Sequence[Variation], iterates: Iterates) -> list[Gradient]:
     healthy, cohorts, infectivity = invasion.healthy, invasion.cohorts, 1 / mode.value
     adjoint, stage = Adjoint(healthy, invasion.linearisation, infectivity), iterates.stage("adjoint")
-    left = leading_eigenpair(adjoint, mode.vector, TOLERANCE, rank=np.real, watch=lambda *at: stage.note(*at[:2]))
+    left = leading_eigenpair(adjoint, mode.vector, TOLERANCE, rank=np.real, monitor=lambda *at: stage.note(*at[:2]))
     if not left.converged:
         raise NoDerivative("its adjoint did not converge")
     _require_simple(invasion, mode, left.vector.real * cohorts.place.mass)

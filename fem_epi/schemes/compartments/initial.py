@@ -73,9 +73,9 @@ class Start:
             share(sites, a=cells.middle[:1])
             means = Means(cells.at([0]), sites, find_jumps([share], "a", plan.max_age, sites))
             shares[model.compartments.index(name)] = means(as_formula(share, {}), When(0), [0])[0]
-        if (most := shares.sum(axis=0).max()) > 1 + 1e-9:
+        if (largest := shares.sum(axis=0).max()) > 1 + 1e-9:
             raise InputError(
-                f"has shares that add up to {most:.4g}; they are shares of the hosts, so 1 at most", "initial"
+                f"has shares that add up to {largest:.4g}; they are shares of the hosts, so 1 at most", "initial"
             )
         return shares
 

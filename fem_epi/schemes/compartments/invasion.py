@@ -134,11 +134,11 @@ class Invasion:
         return self._generation_times[mode.value]
 
     def _radius(self, stage: Iterates, start: Array, allowed: Callable[[float], float], **at: Any) -> Root:
-        def watch(passes: int, error: float, vector: Array) -> None:
+        def monitor(passes: int, error: float, vector: Array) -> None:
             stage.note(passes, error, mode=vector.real)
 
         try:
-            return log_radius(partial(self, **at), start, allowed, watch=watch)
+            return log_radius(partial(self, **at), start, allowed, monitor=monitor)
         except ArithmeticError:
             # The infected of one life grow past all bounds.
             return Root(math.inf, start, True, 0)

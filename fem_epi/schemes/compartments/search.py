@@ -95,7 +95,7 @@ def settle(
     even: Map,
     tolerance: float,
     iterates: Iterates,
-    most: int | None = None,
+    max_passes: int | None = None,
     has_vanished: Callable[[Array], bool] = lambda totals: False,
 ) -> Found:
     """By Anderson's method, and where that stalls by Newton's. `even` is the linear map to a state's even part.
@@ -105,12 +105,12 @@ def settle(
     """
     if not start.size:
         return Found(start, True, 0.0)
-    most = most or MAX_PASSES
-    found, passes = _by_anderson(renew, start, even, tolerance, iterates, most, has_vanished)
-    if found.converged or passes >= most or has_vanished(found.totals):
+    max_passes = max_passes or MAX_PASSES
+    found, passes = _by_anderson(renew, start, even, tolerance, iterates, max_passes, has_vanished)
+    if found.converged or passes >= max_passes or has_vanished(found.totals):
         return found
 
-    def watch(step: int, error: float, totals: Array) -> bool:
+    def monitor(step: int, error: float, totals: Array) -> bool:
         iterates.note(passes + step, error, totals=totals)
         return has_vanished(totals)
 
@@ -119,7 +119,7 @@ def settle(
 
     # The least residual may belong to a state that has all but vanished, so the start gets its turn too.
     for totals in (found.totals, start):
-        result = newton_krylov(renew, totals, floor, tolerance, max_steps=min(most - passes, 40), watch=watch)
+        result = newton_krylov(renew, totals, floor, tolerance, max_steps=min(max_passes - passes, 40), monitor=monitor)
         if result.converged:
             return Found(result.state, True, result.error)
     return found
@@ -131,12 +131,12 @@ def _by_anderson(
     even: Map,
     tolerance: float,
     iterates: Iterates,
-    most: int,
+    max_passes: int,
     has_vanished: Callable[[Array], bool],
 ) -> tuple[Found, int]:
     mixer, failures = Anderson(totals.size, DEPTH), 0
     best, least, best_at = Found(totals, False, math.inf), math.inf, 0
-    for passes in range(1, most + 1):
+    for passes in range(1, max_passes + 1):
         try:
             image = renew(totals)
         except ArithmeticError:

@@ -50,6 +50,6 @@ def slowest_decay(cohorts: Cohorts, replacement: Array, opening: Array, toleranc
         start,
         max(tolerance, FINEST),
         max_passes=MAX_PASSES,
-        watch=lambda passes, error, vector: stage.note(passes, error),
+        monitor=lambda passes, error, vector: stage.note(passes, error),
     )
     return Mode(math.log(abs(pair.value) + 1e-300) / (steps * grid.dt), pair.vector, pair.converged)

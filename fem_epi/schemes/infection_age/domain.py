@@ -130,7 +130,7 @@ class UnevenDomain(OnDomain):
             course = survey.course(survey.ages(dt), space.sites)
             horizon = max(4 / self._pace, 8 * dt)
             movements = [Diffusion(space, each, dt, horizon) for each in model.diffusions["infected"]]
-        options: dict[str, Any] = {"precondition": self._precondition, "watch": self._watch}
+        options: dict[str, Any] = {"precondition": self._precondition, "monitor": self._watch}
         self._map: PeriodMap | NextGeneration
         if course and model.is_seasonal:
             self._map = PeriodMap(course, held, movements, self._pace, **options)

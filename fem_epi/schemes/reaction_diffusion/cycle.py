@@ -130,7 +130,7 @@ class PeriodMap:
         def has_died(values: Array) -> bool:
             return bool((values.max(axis=1) <= GONE * sizes[:, 0])[watched].all())
 
-        def watch(step: int, error: float, values: Array) -> bool:
+        def monitor(step: int, error: float, values: Array) -> bool:
             iterates.note(step, error, state=system.with_values(start, values))
             return has_died(values) or values.max() > BOUNDLESS * sizes.max()
 
@@ -150,7 +150,7 @@ class PeriodMap:
                 linearised=lambda values, scale: derivative(
                     partial(mapped, checked=False), values, scale * system.free
                 ),
-                watch=watch,
+                monitor=monitor,
             )
         except ArithmeticError:
             return Found(start, "stalled", 0, math.inf)
@@ -177,12 +177,12 @@ class PeriodMap:
             relaxed = min(tolerance * 10 ** (passes[0] / PATIENCE), LOOSEST_MULTIPLIER)
             return max(relaxed, 0.1 * SMALLEST_MULTIPLIER / (abs(value) + 1e-300))
 
-        def watch(count: int, residual: float, vector: Array) -> None:
+        def monitor(count: int, residual: float, vector: Array) -> None:
             passes[0] = count
             iterates.note(count, residual)
 
         start = np.random.default_rng(0).normal(1, 1, values.shape) * system.free
-        pair = leading_eigenpair(apply, start, allowed, watch=watch, max_passes=15 * PATIENCE)
+        pair = leading_eigenpair(apply, start, allowed, monitor=monitor, max_passes=15 * PATIENCE)
         size, span = abs(pair.value), periods * self._seasons.period
         return Root(
             math.log(size) / span if size > SMALLEST_MULTIPLIER else -math.inf, pair.vector, pair.converged, pair.passes

@@ -14,7 +14,7 @@ from fem_epi.schemes.reaction_diffusion.invasion import Invasion, combined
 from fem_epi.schemes.reaction_diffusion.linear_period import FACTOR, LinearPeriod
 from fem_epi.schemes.reaction_diffusion.slow_modes import SlowModes
 from fem_epi.solvers.krylov import Root, log_radius, unit_radius
-from fem_epi.solvers.shift_invert import Watch
+from fem_epi.solvers.shift_invert import Monitor
 
 # Modes of the mean rates are only starts.
 ROUGH = 1e-3
@@ -40,7 +40,9 @@ class SeasonalInvasion:
     def backward(self) -> LinearPeriod:
         return self._period(adjoint=True)
 
-    def divisor(self, start: Array | None, tolerance: float, watch: Watch = None, guess: float | None = None) -> Root:
+    def divisor(
+        self, start: Array | None, tolerance: float, monitor: Monitor = None, guess: float | None = None
+    ) -> Root:
         if not self._mean.infects:
             return Root(0.0, self._mean.even, True, 0)
         if start is None or not guess or guess == math.inf:
@@ -52,13 +54,13 @@ class SeasonalInvasion:
         slope = self._seasons.period * (weighted * self._mean.gains()(start)).sum() / (weighted * start).sum() / guess
 
         def radius(divisor: float, start: Array, allowed: Callable[[float], float]) -> Root:
-            return self.radius(divisor, start, allowed, watch)
+            return self.radius(divisor, start, allowed, monitor)
 
         return unit_radius(radius, start, guess, tolerance, slope or 1.0)
 
-    def growth(self, start: Array | None, tolerance: float, watch: Watch = None) -> Root:
+    def growth(self, start: Array | None, tolerance: float, monitor: Monitor = None) -> Root:
         start = self._mean.growth(None, ROUGH).vector if start is None else start
-        found = self.radius(1.0, self._mean.start(start), lambda value: tolerance, watch)
+        found = self.radius(1.0, self._mean.start(start), lambda value: tolerance, monitor)
         return Root(found.value / self._seasons.period, found.vector, found.converged, found.passes)
 
     def radius(
@@ -66,7 +68,7 @@ class SeasonalInvasion:
         divisor: float,
         start: Array,
         allowed: Callable[[float], float],
-        watch: Watch = None,
+        monitor: Monitor = None,
         adjoint: bool = False,
     ) -> Root:
         """The logarithm of the spectral radius over a period."""
@@ -78,12 +80,12 @@ class SeasonalInvasion:
             scale[:] = scale or [log]
             return image / norm * math.exp(min(log - scale[0], 600))
 
-        seen = watch and (lambda passes, residual, z: watch(passes, residual, (z * norm).real))
+        seen = monitor and (lambda passes, residual, z: monitor(passes, residual, (z * norm).real))
         found = log_radius(
             apply,
             start / norm,
             lambda value: allowed(value + scale[0]),
-            watch=seen,
+            monitor=seen,
             precondition=self._slow_modes.corrected,
         )
         mode = found.vector * norm

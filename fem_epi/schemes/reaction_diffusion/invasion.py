@@ -16,7 +16,7 @@ from fem_epi.schemes.reaction_diffusion.jacobian import Jacobian, sizes_of
 from fem_epi.schemes.reaction_diffusion.schedule import Calendar, samples_of
 from fem_epi.schemes.reaction_diffusion.subsystem import Slopes, local_matrices, pulse_slopes
 from fem_epi.solvers.krylov import LinearMap, Root
-from fem_epi.solvers.shift_invert import Watch, least_root
+from fem_epi.solvers.shift_invert import Monitor, least_root
 
 # The infected last for good if they stay longer than this, in units of their fastest rate.
 FOR_GOOD = 1e11
@@ -90,7 +90,7 @@ class Invasion:
     def gains(self, adjoint: bool = False) -> Jacobian:
         return Jacobian(self.piece, self.species, self._samples[1], moving=False, adjoint=adjoint)
 
-    def divisor(self, start: Array | None, tolerance: float, watch: Watch = None, adjoint: bool = False) -> Root:
+    def divisor(self, start: Array | None, tolerance: float, monitor: Monitor = None, adjoint: bool = False) -> Root:
         """The spectral radius of the next generation."""
         if not self.infects:
             return Root(0.0, self.even, True, 0)
@@ -100,11 +100,11 @@ class Invasion:
             start,
             0.0,
             lambda share: tolerance * share,
-            watch,
+            monitor,
         )
         return Root(1 / found.value if found.value else math.inf, found.vector, found.converged, found.passes)
 
-    def growth(self, start: Array | None, tolerance: float, watch: Watch = None) -> Root:
+    def growth(self, start: Array | None, tolerance: float, monitor: Monitor = None) -> Root:
         jacobian = self.jacobian(1.0)
         # No mode outgrows the greatest slopes, taken together. A kernel between densities may, by a little.
         above = float(np.linalg.eigvals(self._local.max(axis=0)).real.max())
@@ -116,7 +116,7 @@ class Invasion:
                 start,
                 shift,
                 lambda decay: tolerance * max(abs(decay), 1e-2 * self.pace),
-                watch,
+                monitor,
             )
             if found.value != shift:
                 break
@@ -139,7 +139,7 @@ class Invasion:
         given: Array | None,
         shift: float,
         tolerance: Callable[[float], float],
-        watch: Watch,
+        monitor: Monitor,
     ) -> Root:
         """`operator` gives the J and the s of `s − J` at a shift."""
 
@@ -170,7 +170,7 @@ class Invasion:
             start / norm,
             shift,
             tolerance,
-            watch and (lambda passes, residual, z: watch(passes, residual, (z * norm).real)),
+            monitor and (lambda passes, residual, z: monitor(passes, residual, (z * norm).real)),
         )
         return Root(found.value, found.vector * norm, found.converged, found.passes)
 
