@@ -13,7 +13,10 @@ from benchmarks import errors
 from fem_epi.analysis import accuracy, companions, step_choice
 from fem_epi.analysis.doubts import open_conclusions
 from fem_epi.analysis.extrapolation import extrapolate
+from fem_epi.analysis.figures import values_of
+from fem_epi.analysis.step_error import _distances
 from fem_epi.analysis.step_sizes import neighbour, step_near
+from fem_epi.core.solution import Solution
 from fem_epi.schemes.age_sis.scheme import AgeSISScheme
 from fem_epi.schemes.interface import StepRule
 
@@ -171,3 +174,15 @@ def test_a_coarser_mesh_that_stands_in_for_a_large_one_gives_the_same_errors(ste
     assert other.dt == own.dt and other.prevalence == pytest.approx(own.prevalence, rel=1e-6)
     for source in ("step_error", "mesh_error"):
         assert other.summary[source]["r0"] == pytest.approx(own.summary[source]["r0"], rel=0.2)
+
+
+def test_a_run_of_another_scheme_is_compared_with_the_limit_and_not_with_the_finest_run():
+    limit = extrapolate({step: {("r0",): 1 + step**2} for step in (0.5, 1)})
+    assert _distances({("r0",): 0.9}, limit) == pytest.approx({("r0",): -0.1})
+
+
+def test_a_peak_is_found_between_the_steps():
+    series = {"time": np.arange(5.0), "infected": 3 - (np.arange(5) - 1.7) ** 2}
+    assert values_of(Solution(tables={"series": series}), in_time=True)["series", "infected", "peak"] == pytest.approx(
+        3
+    )

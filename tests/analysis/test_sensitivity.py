@@ -14,7 +14,7 @@ def test_closed_form_for_the_age_of_infection():
     found = fe.sensitivity(fe.InfectionAge(**SIR | rates, data={"beta": 4, "gamma": 2, "tau": 0.3, "extra": 0}))
     assert found.r0 == pytest.approx(2 * np.exp(-0.6))
     assert found.elasticities == pytest.approx({"beta": 1, "gamma": -1.6, "tau": -0.6, "extra": 0}, rel=1e-5)
-    assert found.derivatives["extra"] == pytest.approx(found.derivatives["gamma"], rel=1e-4)
+    assert found.derivatives["extra"] == pytest.approx(found.derivatives["gamma"], rel=1e-5)
 
 
 def test_a_factor_on_all_new_infections_has_elasticity_1():

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import SIR, command, line, sis, write_case
+from scipy.stats import binom, norm
 
 import fem_epi as fe
 from fem_epi.studies.fitting import forward
@@ -227,3 +228,38 @@ def test_age_bands_are_read_as_in_other_tables():
 
     assert ages("0-4", "5-9", "10+", None, "3") == [(0, 5), (5, 10), (10, np.inf), None, (3, 4)]
     assert ages("0-5", "5-10") == [(0, 5), (5, 10)]
+
+
+def test_the_uncertainty_and_the_deviance_of_two_surveys_have_their_closed_forms():
+    """The prevalence is `1 − 1/beta`, and the pooled surveys give it as 0.75."""
+    closed = fe.Compartments(
+        compartments=["S", "I"],
+        infected=["I"],
+        diffusion=1,
+        data={"beta": 3},
+        flows={"S -> I": "beta*I/hosts", "I -> S": 1},
+    )
+    seen = {"quantity": "I", "positive": [290, 310], "tested": 400}
+    found = fe.fit(fe.steady, closed, line(1, 0.5), observations=seen, free="beta", estimate_error=False)
+    error = 16 * np.sqrt(0.75 * 0.25 / 800)
+    assert (found.estimates["beta"], found.standard_errors["beta"]) == pytest.approx((4, error), rel=1e-4)
+    assert found.intervals["beta"] == pytest.approx(4 * np.exp(norm.ppf([0.025, 0.975]) * error / 4), rel=1e-4)
+    perfect, pooled = (binom.logpmf([290, 310], 400, shares).sum() for shares in ([290 / 400, 310 / 400], 0.75))
+    assert found.deviance == pytest.approx(2 * (perfect - pooled), rel=1e-4)
+
+
+def test_an_observation_without_a_time_is_the_mean_over_the_run():
+    fading = fe.ReactionDiffusion(diffusion={"u": 0}, reactions={"u": "-k*u"}, infected="u", data={"k": 1})
+    seen = {"quantity": "u", "value": [(1 - np.exp(-2)) / 2], "sd": 0.01}
+    found = fe.fit(
+        fe.evolve,
+        fading,
+        line(1, 0.5),
+        observations=seen,
+        free="k",
+        initial=1,
+        dt=0.05,
+        end_time=1,
+        estimate_error=False,
+    )
+    assert found.estimates["k"] == pytest.approx(2, rel=3e-3)
