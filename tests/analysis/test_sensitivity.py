@@ -10,7 +10,7 @@ FINE = {"dt": 0.05, "scheme": "second-order"}
 
 
 def test_closed_form_for_the_age_of_infection():
-    rates = {"transmission": "beta", "recovery": "gamma + extra", "latency": "tau"}
+    rates = {"transmission": "beta", "recovery": "gamma", "mortality": "extra", "latency": "tau"}
     found = fe.sensitivity(fe.InfectionAge(**SIR | rates, data={"beta": 4, "gamma": 2, "tau": 0.3, "extra": 0}))
     assert found.r0 == pytest.approx(2 * np.exp(-0.6))
     assert found.elasticities == pytest.approx({"beta": 1, "gamma": -1.6, "tau": -0.6, "extra": 0}, rel=1e-5)
