@@ -16,7 +16,8 @@ def arrays_of(path: str) -> dict[str, Any]:
     import pyvista
 
     # VTK only logs what goes wrong, and hands over what it got.
-    with pyvista.VtkErrorCatcher(send_to_logging=False) as log:
+    log = pyvista.VtkErrorCatcher(send_to_logging=False)
+    with log:
         reader = pyvista.get_reader(path)
         data = reader.read()
     if log.events:

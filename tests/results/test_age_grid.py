@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import pyvista
 from helpers import SIR, line, scattered_mesh
+from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
 
 import fem_epi as fe
 
@@ -33,4 +34,6 @@ def test_any_state_that_names_its_fields_by_age_in_tetrahedra_that_fill_the_pris
     assert set(solid.celltypes) == {pyvista.CellType.TETRA} and solid.compute_cell_sizes()["Volume"].min() > 0
     assert solid.integrate_data()["E"][0] == pytest.approx(3 * 1 + 5 * 3)
     # Faces that did not match would count as surface: here only the sides and the two ends of each band do.
-    assert solid.extract_surface(algorithm="dataset_surface").area == pytest.approx(4 * 4 + 2 * 2)
+    (surface := vtkDataSetSurfaceFilter()).SetInputData(solid)
+    surface.Update()
+    assert pyvista.wrap(surface.GetOutput()).area == pytest.approx(4 * 4 + 2 * 2)

@@ -108,7 +108,7 @@ def _turns(links: Array, count: int) -> Array:
     """The compartments, each after all that feed it but for those in a circle with it; and each circle's first turn."""
     feeds = sparse.csr_array((np.ones(len(links)), (links[:, 0], links[:, 1])), shape=(count, count))
     circles = connected_components(feeds, connection="strong")[1]
-    upstream = np.isfinite(sparse.csgraph.shortest_path(feeds, unweighted=True))
+    upstream = np.isfinite(sparse.csgraph.shortest_path(feeds.toarray(), unweighted=True))
     along = np.arange(count) * (
         1 if np.sum(links[:, 0] - links[:, 1] == 1) >= np.sum(links[:, 1] - links[:, 0] == 1) else -1
     )
