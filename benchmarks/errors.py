@@ -101,4 +101,4 @@ def rows(outline):
         cost("a periodic state", fe.periodic, seasonal, space, 1 / 12),
         cost("a steady state", fe.steady, steady, space, 1 / 12),
     ]
-    return [*costs, *reliability(100)]
+    return [*costs, *reliability(60)]
