@@ -72,7 +72,9 @@ class Fit:
 
     def _rows(self) -> list[Row]:
         return [
-            Row(name, with_error(value, error, 2), f"95 % interval {shown(self.intervals[name], _digits(value, error))}")
+            Row(
+                name, with_error(value, error, 2), f"95 % interval {shown(self.intervals[name], _digits(value, error))}"
+            )
             if (error := self.standard_errors.get(name))
             else Row(name, "not identifiable", "")
             for name, value in self.estimates.items()

@@ -10,7 +10,15 @@ from scipy.integrate import trapezoid
 import fem_epi as fe
 
 SCHEMES = pytest.mark.parametrize("scheme", ["kim", "second-order"])
-CONTACT = {"max_age": 2, "fertility": "a", "mortality": 0.5, "transmission": 0, "contact": 2, "recovery": 1, "vertical_transmission": 0.3}
+CONTACT = {
+    "max_age": 2,
+    "fertility": "a",
+    "mortality": 0.5,
+    "transmission": 0,
+    "contact": 2,
+    "recovery": 1,
+    "vertical_transmission": 0.3,
+}
 FINE = {"dt": 0.1, "scheme": "second-order"}
 
 

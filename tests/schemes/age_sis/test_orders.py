@@ -95,7 +95,11 @@ def test_order_with_diffusion_that_varies_in_space():
 @pytest.mark.parametrize("task", ["evolve", "periodic", "threshold"])
 @pytest.mark.parametrize("key", ["fertility", "births"])
 def test_second_order_survives_a_breeding_season_and_school_terms(task, key):
-    seasons = {"fertility": "a", key: "(t % 1 < 0.25)" + "*a" * (key == "fertility"), "contact": "1 + 2*(0.5 < t % 1 < 0.75)"}
+    seasons = {
+        "fertility": "a",
+        key: "(t % 1 < 0.25)" + "*a" * (key == "fertility"),
+        "contact": "1 + 2*(0.5 < t % 1 < 0.75)",
+    }
     model = sis(max_age=2, period=1, mortality=0.3, transmission="1 + 0.8*sin(2*pi*t)", recovery=1, **seasons)
     extra = {"initial": 0.3, "end_time": 2.625} if task == "evolve" else {}
     runs = [getattr(fe, task)(model, line(1, 0.5), dt=1 / n, scheme="second-order", **extra) for n in (32, 64, 128)]
