@@ -11,6 +11,7 @@ from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import DONE
 from fem_epi.mesh.mesh import Mesh
+from fem_epi.plots.painter import Painter
 from fem_epi.results import store
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
 from fem_epi.results.folder import Folder
@@ -69,8 +70,10 @@ class Result(Views):
             self._finish(target, pictures, age_grid)
         return Path(folder)
 
-    def _finish(self, folder: Folder, pictures: bool, age_grid: bool) -> None:
+    def _finish(self, folder: Folder, pictures: bool, age_grid: bool, painter: Painter | None = None) -> None:
         """The summary comes after all that it vouches for, and the pictures after that, so that they cost nothing."""
+        if pictures and painter:
+            painter.order(self)
         for name, table in self.tables.items():
             store.write_table(folder, name, table)
         if self.state:
@@ -83,7 +86,8 @@ class Result(Views):
         if pictures:
             from fem_epi.plots.pictures import draw_all
 
-            if news := [note for note in draw_all(self, folder) if note not in self.summary["warnings"]]:
+            notes = draw_all(self, folder, painter=painter)
+            if news := [note for note in notes if note not in self.summary["warnings"]]:
                 self.summary["warnings"] += news
                 store.write_json(folder, "summary.json", self.summary)
             folder.write_inventory(texts)

@@ -1,7 +1,7 @@
 """Solves a problem into a folder: afresh, or from where an earlier run of it got to."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,8 +11,8 @@ from fem_epi.cases.mesh_recipe import MeshRecipe
 from fem_epi.cases.recording import as_document, defaults_of, files_named, settings_of
 from fem_epi.cases.result import RESERVED, Result, load
 from fem_epi.core.errors import InputError
-from fem_epi.core.solution import DONE
-from fem_epi.plots.rendering import start_trial
+from fem_epi.core.solution import DONE, Solution
+from fem_epi.plots.painter import Painter, painter_if_useful
 from fem_epi.results import store
 from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
 from fem_epi.results.folder import Folder
@@ -88,20 +88,28 @@ def _earlier_run(problem: "Problem", folder: Folder, saved: Mapping[str, Any]) -
 def _solve_into(
     problem: "Problem", folder: Folder, record: Record, resume: bool, bar: Progress, started: float
 ) -> Result:
-    mesh = problem.mesh
-    if problem.output.pictures and mesh and mesh.dimension == 2:
-        start_trial()
-    interval = problem.output.checkpoint_seconds
-    recorder = Recorder(
-        folder,
-        record,
-        mesh,
-        lambda status: problem.heading(status, started),
-        bar,
-        interval,
-        resume,
-        problem.landmarks(),
-    )
+    heading, interval = partial(problem.heading, started=started), problem.output.checkpoint_seconds
+    recorder = Recorder(folder, record, problem.mesh, heading, bar, interval, resume, problem.landmarks())
+    with _painter_for(problem) as painter:
+        result = _recorded(problem, folder, recorder, bar, started)
+        result._record = lambda: record
+        result._finish(folder, problem.output.pictures and not recorder.stopping, problem.output.age_grid, painter)
+    if result.status == DONE and problem.task != "evolve":
+        folder.remove([CHECKPOINT])
+    return result
+
+
+@contextlib.contextmanager
+def _painter_for(problem: "Problem") -> Iterator[Painter | None]:
+    has_maps = problem.output.pictures and problem.mesh and problem.mesh.dimension == 2
+    with (painter_if_useful() if has_maps else None) or contextlib.nullcontext() as painter:
+        if painter:
+            # The mesh can be drawn before anything is solved.
+            painter.order(problem.result(Solution(), 0.0))
+        yield painter
+
+
+def _recorded(problem: "Problem", folder: Folder, recorder: Recorder, bar: Progress, started: float) -> Result:
     with recorder.catching_signals():
         result = problem.result(problem.solution(recorder, bar), started)
         recorder.begin()
@@ -111,8 +119,4 @@ def _solve_into(
             Collection.on(result.mesh, folder).extend(result.frames)
     result.folder = path = folder.path.absolute()
     result.frames, result._checkpoint = SavedFrames(path), partial(store.read_arrays, path / CHECKPOINT)
-    result._record = lambda: record
-    result._finish(folder, problem.output.pictures and not recorder.stopping, problem.output.age_grid)
-    if result.status == DONE and problem.task != "evolve":
-        folder.remove([CHECKPOINT])
     return result

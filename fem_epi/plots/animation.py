@@ -1,6 +1,6 @@
 """A field in motion, as a GIF."""
 
-from pathlib import Path
+from io import BytesIO
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -22,13 +22,13 @@ MOST_FRAMES, DPI = 80, 100
 LENGTH, QUICKEST, SLOWEST = 4000, 80, 300
 
 
-def animate(path: Path, result: Contents, choices: Choices) -> None:
+def animation(result: Contents, choices: Choices, rendered: bool) -> bytes:
     """On one colour scale. The axes and the colour bar are drawn once."""
     mesh, units, name = mesh_of(result), Units.of(result), field_name(result, choices.field)
     chosen = np.unique(np.linspace(0, len(result.frames) - 1, MOST_FRAMES).round().astype(int))
     frames = [(each.time, shown_values(each.fields, name, mesh)) for each in (result.frames[k] for k in chosen)]
     scale = scale_of(name, np.array([values for _, values in frames]), choices)
-    sheet, palette, images = Sheet(Figure(dpi=DPI), rendered=True), _palette(scale.colours), []
+    sheet, palette, images = Sheet(Figure(dpi=DPI), rendered=rendered), _palette(scale.colours), []
     paper = FigureCanvasAgg(sheet.figure)
     with canvases(sheet, mesh, result._landmarks(), units.length, dpi=DPI) as (canvas,):
         axes, where = canvas.axes, {"location": "bottom", "aspect": 35} if is_wide(mesh) else {}
@@ -48,7 +48,9 @@ def animate(path: Path, result: Contents, choices: Choices) -> None:
             image = Image.fromarray(np.asarray(paper.buffer_rgba())).convert("RGB")
             images.append(image.quantize(palette=palette, dither=Image.Dither.NONE))
     duration = int(np.clip(LENGTH / len(images), QUICKEST, SLOWEST))
-    images[0].save(path, save_all=True, append_images=images[1:], loop=0, duration=duration, optimize=False)
+    film = BytesIO()
+    images[0].save(film, "gif", save_all=True, append_images=images[1:], loop=0, duration=duration, optimize=False)
+    return film.getvalue()
 
 
 def _palette(colours: Colormap) -> Image.Image:

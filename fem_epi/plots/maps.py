@@ -11,6 +11,7 @@ from fem_epi.plots.canvas import mark_on_line
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import Shown, chosen_field, field_name, shown_values
 from fem_epi.plots.labels import label, time_label
+from fem_epi.plots.painter import can_render
 from fem_epi.plots.panels import add_key, canvases, heat_map, paint_maps, plot_along
 from fem_epi.plots.sheet import Sheet
 from fem_epi.results.contents import Contents
@@ -89,7 +90,7 @@ def draw_mesh(sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str) -> None
 
 
 def mesh_map(figure: Figure, mesh: Mesh) -> None:
-    draw_mesh(Sheet(figure, rendered=True), mesh, {}, "km" if mesh.centre else "")
+    draw_mesh(Sheet(figure, rendered=mesh.dimension == 2 and can_render()), mesh, {}, "km" if mesh.centre else "")
 
 
 def result_mesh(sheet: Sheet, result: Contents, choices: Choices) -> None:

@@ -16,7 +16,7 @@ from fem_epi.plots.canvas import NO_VALUE, Canvas, bounds_of, mark_on_line, side
 from fem_epi.plots.choices import COLOURS, ROUND_OFF, Choices
 from fem_epi.plots.fields import Shown, scale_of
 from fem_epi.plots.labels import field_label, label
-from fem_epi.plots.rendering import Scene, can_render
+from fem_epi.plots.rendering import Scene
 from fem_epi.plots.sheet import SCREEN_DPI, Sheet, legend
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of
@@ -47,8 +47,7 @@ def canvases(
     if not sheet.given:
         sheet.figure.set_layout_engine("compressed")
     panels, landmarks = sheet.grid(count, columns, (across, up)), with_borders(mesh, landmarks)
-    rendered = sheet.rendered and can_render()
-    with closing(Scene(mesh, bounds_of(mesh), round(dpi * longer))) if rendered else nullcontext() as scene:
+    with closing(Scene(mesh, bounds_of(mesh), round(dpi * longer))) if sheet.rendered else nullcontext() as scene:
         drawn = [Canvas(axes, mesh, landmarks, unit, scene) for axes in panels]
         for number, axes in enumerate(panels):
             if number % columns:

@@ -1,7 +1,8 @@
 """Which pictures a result has, by what it holds; and drawing them to the screen or to its folder."""
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ from matplotlib.figure import Figure
 from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.plots import curves, fronts, maps, sensitivity
+from fem_epi.plots.animation import animation
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import field_name
-from fem_epi.plots.rendering import can_render
-from fem_epi.plots.sheet import Sheet, attempt, into
+from fem_epi.plots.painter import Painter, can_render
+from fem_epi.plots.sheet import Sheet, as_file, attempt, into
 from fem_epi.plots.sheet import on_screen as on_screen
 from fem_epi.plots.sheet import to_file as to_file
 from fem_epi.results.contents import Contents
@@ -25,6 +27,7 @@ FALLBACK = (
     "pyvista cannot render here, so matplotlib drew the maps; on Debian, libegl1 and libgl1-mesa-dri give it OpenGL"
 )
 ANIMATION = "animation"
+MAPS = ("map", "arrival", "sensitivity", "mesh", ANIMATION)
 LIMITS = ("vmin", "vmax")
 CURVE = (*LIMITS, "log")
 COLOURED = (*CURVE, "cmap", "colorbar")
@@ -88,35 +91,58 @@ def show(result: Contents, name: str | None, choices: Choices, ax: Any) -> Figur
 
 
 def draw_all(
-    result: Contents, folder: Folder, choices: Choices | None = None, suffix: str = "png", only: str | None = None
+    result: Contents,
+    folder: Folder,
+    choices: Choices | None = None,
+    suffix: str = "png",
+    only: str | None = None,
+    painter: Painter | None = None,
 ) -> list[str]:
     """Writes `pictures/`, and returns notes on what went otherwise than planned.
 
-    The choices are for the `only` picture, or without one for those that show a field on the mesh.
+    The choices are for the `only` picture, or without one for those that show a field on the mesh. A `painter` has
+    been given the order for the maps, so they come last.
     """
-    choices, pictures = choices or Choices(), available(result)
-    if "mesh" in pictures and len(result.frames) > 2:
-        pictures[ANIMATION] = Picture(maps.field_map, ("field", *COLOURED))
+    choices, pictures = choices or Choices(), _with_animation(result)
     if only is not None:
         wanted = {only: choices}
         _chosen(pictures, only, choices)
     else:
         wanted = _shared_out(result, pictures, choices)
-    has_maps = "mesh" in pictures and any(name in ("map", "arrival", "sensitivity", "mesh") for name in wanted)
-    is_rendered = ANIMATION in wanted or (has_maps and suffix == "png")
-    notes = [FALLBACK] if is_rendered and not can_render() else []
+    on_mesh = [
+        name for name in MAPS if name in wanted and "mesh" in pictures and (name == ANIMATION or suffix == "png")
+    ]
+    notes: list[str] = []
     if choices.time is not None:
-        frame, remarks = nearest_frame(result, choices.time)
-        notes += remarks
+        frame, notes = nearest_frame(result, choices.time)
         wanted = {name: own if own.time is None else replace(own, time=frame.time) for name, own in wanted.items()}
-    for name, own in wanted.items():
-        stem, chosen = f"pictures/{name}{_variant(own)}", bool(own.made())
-        if name == ANIMATION:
-            notes += attempt(f"{stem}.gif", partial(_write_animation, folder, f"{stem}.gif", result, own), chosen)
-        else:
-            draw = partial(_paint, pictures[name], result, own, suffix == "png")
-            notes += to_file(folder, f"{stem}.{suffix}", draw, chosen)
-    return notes
+
+    def content(name: str, file: str) -> bytes:
+        ready = painter.delivered().get(file) if painter and name in on_mesh else None
+        return ready or _content(
+            name, pictures[name], result, wanted[name], suffix, name in on_mesh and can_render(painter)
+        )
+
+    for name in sorted(wanted, key=lambda name: bool(painter) and name in on_mesh):
+        file = _file_name(name, wanted[name], suffix)
+        notes += attempt(folder, file, partial(content, name, file), bool(wanted[name].made()))
+    return [FALLBACK] * bool(on_mesh and not can_render(painter)) + notes
+
+
+def map_files(result: Contents, leaving_out: Container[str]) -> dict[str, bytes]:
+    """What `draw_all` would render with pyvista, by file name. One that fails is left for it to report."""
+    files = {}
+    for name, picture in _with_animation(result).items():
+        if name in MAPS and (file := _file_name(name, Choices(), "png")) not in leaving_out:
+            with contextlib.suppress(Exception):
+                files[file] = _content(name, picture, result, Choices(), "png", True)
+    return files
+
+
+def _with_animation(result: Contents) -> dict[str, Picture]:
+    pictures = available(result)
+    moves = "mesh" in pictures and len(result.frames) > 2
+    return pictures | ({ANIMATION: Picture(maps.field_map, ("field", *COLOURED))} if moves else {})
 
 
 def _shared_out(result: Contents, pictures: dict[str, Picture], choices: Choices) -> dict[str, Choices]:
@@ -143,12 +169,11 @@ def _variant(choices: Choices) -> str:
     return field if choices.time is None else f"{field}-t{choices.time:g}"
 
 
-def _paint(picture: Picture, result: Contents, choices: Choices, rendered: bool, figure: Figure) -> None:
-    picture.paint(Sheet(figure, rendered=rendered), result, choices)
+def _file_name(name: str, choices: Choices, suffix: str) -> str:
+    return f"pictures/{name}{_variant(choices)}.{'gif' if name == ANIMATION else suffix}"
 
 
-def _write_animation(folder: Folder, name: str, result: Contents, choices: Choices) -> None:
-    from fem_epi.plots.animation import animate
-
-    with folder.writing(name) as path:
-        animate(path, result, choices)
+def _content(name: str, picture: Picture, result: Contents, choices: Choices, suffix: str, rendered: bool) -> bytes:
+    if name == ANIMATION:
+        return animation(result, choices, rendered)
+    return as_file(lambda figure: picture.paint(Sheet(figure, rendered=rendered), result, choices), suffix)

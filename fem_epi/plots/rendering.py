@@ -1,10 +1,5 @@
 """Renders a mesh or a field on it with pyvista, as an image of exactly the given bounds."""
 
-import os
-import subprocess
-import sys
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,43 +7,6 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.writer import in_space
-
-VARIABLE = "FEM_EPI_RENDERER"
-TRIAL = """
-import pyvista
-plotter = pyvista.Plotter(off_screen=True, window_size=[32, 32])
-plotter.add_mesh(pyvista.Plane(), color="red", lighting=False)
-plotter.view_xy()
-assert plotter.screenshot()[16, 16, 1] < 99
-"""
-
-
-def can_render() -> bool:
-    trial = start_trial()
-    return trial is not None and trial.result()
-
-
-def start_trial() -> Future[bool] | None:
-    """Starting it early hides its second or two behind other work."""
-    return None if os.environ.get(VARIABLE, "").lower() == "matplotlib" else _trial(os.getpid())
-
-
-@cache
-def _trial(process: int) -> Future[bool]:
-    return ThreadPoolExecutor(1).submit(_trial_succeeds)
-
-
-def _trial_succeeds() -> bool:
-    """Without OpenGL, VTK takes the process down with it. So another process tries first."""
-    try:
-        # Apart from the terminal, so that Ctrl-C is not taken for a failure.
-        # With -P it imports nothing from the working folder.
-        trial = subprocess.run(
-            [sys.executable, "-P", "-c", TRIAL], capture_output=True, timeout=120, start_new_session=True
-        )
-        return trial.returncode == 0
-    except (OSError, subprocess.TimeoutExpired):
-        return False
 
 
 class Scene:

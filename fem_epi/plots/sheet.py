@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from io import BytesIO
 from typing import Any
 
 from matplotlib import rcParams
@@ -114,21 +115,23 @@ def into(ax: Any, draw: Callable[[Sheet], None]) -> Figure:
     return figure
 
 
-def to_file(folder: Folder, name: str, draw: Callable[[Figure], None], chosen: bool = False) -> list[str]:
-
-    def write() -> None:
-        figure = Figure(layout="constrained")
-        draw(figure)
-        with folder.writing(name) as path:
-            figure.savefig(path, dpi=SCREEN_DPI if name.endswith(".png") else PRINT_DPI)
-
-    return attempt(name, write, chosen)
+def as_file(draw: Callable[[Figure], None], suffix: str) -> bytes:
+    figure, content = Figure(layout="constrained"), BytesIO()
+    draw(figure)
+    figure.savefig(content, format=suffix, dpi=SCREEN_DPI if suffix == "png" else PRINT_DPI)
+    return content.getvalue()
 
 
-def attempt(name: str, write: Callable[[], None], chosen: bool = False) -> list[str]:
+def to_file(folder: Folder, name: str, draw: Callable[[Figure], None]) -> list[str]:
+    return attempt(folder, name, lambda: as_file(draw, name.rpartition(".")[2]))
+
+
+def attempt(folder: Folder, name: str, content: Callable[[], bytes], chosen: bool = False) -> list[str]:
     """A picture that fails costs only a note. But if the user has `chosen` how to draw it, bad input is refused."""
     try:
-        write()
+        drawn = content()
+        with folder.writing(name) as path:
+            path.write_bytes(drawn)
     except Exception as error:
         if chosen and isinstance(error, InputError):
             raise

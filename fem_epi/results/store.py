@@ -153,9 +153,11 @@ def read_mesh(path: Path, stamp: str = "") -> Mesh | None:
 
 def read_landmarks(path: Path) -> dict[str, Array]:
     """From the file of the mesh."""
-    return {
-        name.removeprefix(LANDMARKS): each for name, each in read_arrays(path).items() if name.startswith(LANDMARKS)
-    }
+    return landmarks_in(read_arrays(path))
+
+
+def landmarks_in(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(LANDMARKS): each for name, each in arrays.items() if name.startswith(LANDMARKS)}
 
 
 def mesh_from(arrays: Mapping[str, Array]) -> Mesh:

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from fem_epi.plots import rendering
+from fem_epi.plots import painter
 
 
 @pytest.fixture(params=["pyvista", "matplotlib"])
 def renderer(request, monkeypatch):
-    monkeypatch.setenv(rendering.VARIABLE, request.param)
-    if request.param == "pyvista" and not rendering.can_render():
+    monkeypatch.setenv(painter.VARIABLE, request.param)
+    if request.param == "pyvista" and not painter.can_render():
         pytest.skip("there is no OpenGL")
     return request.param
 

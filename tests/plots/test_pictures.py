@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 import fem_epi as fe
-from fem_epi.plots import curves, rendering
+from fem_epi.plots import curves
 
 SEASONAL = sis(period=0.5, transmission="(0.3 + 2*x)*(1 + 0.9*cos(4*pi*t))")
 
@@ -70,11 +70,6 @@ def test_a_failed_picture_costs_only_a_note(monkeypatch):
     assert "ages.png could not be drawn" in summary("out")["warnings"][-1]
     with pytest.raises(fe.InputError, match="no field 'infectd'.*'infected'"):
         state.plot(field="infectd")
-
-
-def test_a_renderer_that_crashes_is_found_out_in_another_process(monkeypatch):
-    monkeypatch.setattr(rendering, "TRIAL", "import os; os.abort()")
-    assert not rendering._trial_succeeds()
 
 
 def test_a_sensitivity_is_drawn_about_zero_by_place_and_by_age():

@@ -17,7 +17,7 @@ from scipy.interpolate import interp1d
 
 import fem_epi as fe
 from fem_epi.core import threads
-from fem_epi.plots import rendering
+from fem_epi.plots import painter
 from fem_epi.studies import points
 from fem_epi.studies.sweep_table import Sweep
 from fem_epi.studies.workers import Workers
@@ -133,8 +133,9 @@ def test_no_process_imports_from_the_working_folder_and_a_scripts_modules_reach_
 
 def test_nor_does_the_trial_of_opengl(monkeypatch):
     Path("random.py").write_text(TRAP)
-    monkeypatch.setattr(rendering, "TRIAL", "import random")
-    assert rendering._trial_succeeds() and not Path("imported").exists()
+    monkeypatch.setattr(painter, "TRIAL", "import random")
+    with painter.Painter() as other:
+        assert other.has_opengl() and not Path("imported").exists()
 
 
 @pytest.mark.parametrize(
