@@ -14,6 +14,8 @@ from fem_epi.simd.substitution import panelled
 SUBSTEP_COST = 12
 # A series of no more terms than this is used unless the `cheapest` way is asked for, since it is exact.
 AFFORDABLE = 150
+# From so many nodes on, a series must cost no more than twice the substeps. A few tiny cells can make it five times.
+MANY_NODES = 50_000
 
 
 class Heat:
@@ -32,6 +34,8 @@ class Heat:
         typical = float(np.quantile(stiffness, 0.95, weights=operator.mass, method="inverted_cdf"))
         substeps = max(1, math.ceil(min(typical / 2, horizon / dt)))
         self.exact = largest <= max(0 if cheapest else AFFORDABLE, SUBSTEP_COST * substeps)
+        if self.exact and len(operator) >= MANY_NODES:
+            self.exact = len(_poisson(largest, accuracy)) <= 2 * SUBSTEP_COST * substeps
         if self.exact:
             matrix = _explicit(operator.mass, operator.stiffness, dt / (largest or 1))
             self.step = as_series(matrix, _poisson(largest, accuracy))

@@ -112,6 +112,17 @@ def test_heat_on_tiny_cells_stays_non_negative_conservative_and_close():
     assert np.abs(matrix @ smooth - exact).max() < 0.005 * np.abs(exact - smooth).max()
 
 
+def test_a_few_small_cells_do_not_set_the_cost_of_heat_on_a_large_mesh():
+    even = np.arange(60_001.0)
+    for points, is_series in ((even, True), (np.sort(np.append(even, 0.02)), False)):
+        cells = np.column_stack([np.arange(len(points) - 1), np.arange(1, len(points))])
+        space, wave = fe.Space(fe.mesh.Mesh(points[:, None], cells)), np.cos(np.pi * points / 50)[:, None]
+        heat, x = Heat(Operator(space.mass, space.stiffness()), 0.2, 1.0), 1 + wave
+        heat(x)
+        assert heat.exact == is_series
+        np.testing.assert_allclose(x - 1, np.exp(-0.2 * (np.pi / 50) ** 2) * wave, atol=2e-5)
+
+
 def test_panels_find_a_jump_and_an_end_singularity():
     def function(a):
         return np.array([(a > 0.3141) * a, np.sqrt(1 - a)])
