@@ -75,7 +75,7 @@ def rows(outline):
         )
         os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
         release, cold = command.release(folder), command.run(case)
-        ours, alone, theirs = fastest(case), fastest(case, threads=1), fastest(case, package=release)
+        ours, alone, theirs = fastest(case), fastest(case, one_core=True), fastest(case, package=release)
         require_same_figures(ours, theirs, "the release")
         require_same_figures(ours, alone, "one core")
         if ours.summary["step_error"] is None or ours.summary["mesh_error"] is None:

@@ -54,12 +54,20 @@ def write_case(folder, outline, size, model, task, **sections):
     return path
 
 
-def run(case, package=ROOT, threads=None):
+def keep_to_one_core():
+    """This process and those that it starts, where the system can."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def run(case, package=ROOT, one_core=False):
     """From the start of Python to the last file."""
-    folder, environment = case.with_suffix(""), os.environ | {"PYTHONPATH": str(package), VARIABLE: str(threads or "")}
+    folder, environment = case.with_suffix(""), os.environ | {"PYTHONPATH": str(package), VARIABLE: "1" * one_core}
     words = [sys.executable, "-P", "-m", "fem_epi", "run", case, "--out", folder, "--overwrite"]
     started = time.perf_counter()
-    with subprocess.Popen(words, env=environment, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        words, env=environment, stdout=subprocess.DEVNULL, preexec_fn=keep_to_one_core if one_core else None
+    ) as process:
         _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - started
     summary = {} if status else json.loads((folder / "summary.json").read_text())

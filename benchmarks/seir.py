@@ -5,7 +5,6 @@ fine run of the peer, and each setting's time is interpolated to the error from 
 core, with compilation apart.
 """
 
-import os
 import time
 from functools import partial
 from itertools import pairwise
@@ -15,6 +14,7 @@ from scipy import sparse
 
 import fem_epi as fe
 from benchmarks import seir_peer
+from benchmarks.command import keep_to_one_core
 from benchmarks.measure import require_same
 
 SIDE, SIZE, END, ERROR = 40, 1.25, 3, 1e-3
@@ -87,8 +87,7 @@ def peer_settings(space, true):
 
 def rows(outline):
     # Idle threads that spin would count as CPU time. Each benchmark has a process of its own.
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     space = fe.Space(fe.mesh.rectangle(SIDE, SIDE, SIZE))
     true = peer(space, END, *REFERENCE)(REFERENCE_TOLERANCE)
     theirs, how, compiling, answer = min(peer_settings(space, true), key=lambda each: each[0])

@@ -7,15 +7,16 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.fem.operator import Factoriser, Operator
-from fem_epi.simd.heat_step import Diffuser, HeatStep, as_series, as_substeps
+from fem_epi.simd.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid
 from fem_epi.simd.substitution import panelled
 
-# One implicit substep takes about as long as this many terms of the series.
-SUBSTEP_COST = 12
+# One implicit substep takes about as long as this many terms of the series; or that many, for a single column on a
+# grid, where the series has neighbouring nodes as its lanes.
+SUBSTEP_COST, SUBSTEP_COST_ON_GRID = 12, 40
 # A series of no more terms than this is used unless the `cheapest` way is asked for, since it is exact.
 AFFORDABLE = 150
-# From so many nodes on, a series must cost no more than twice the substeps. A few tiny cells can make it five times.
-MANY_NODES = 50_000
+# But on so many nodes, a few cells that are this many times stiffer than the rest may not set the cost.
+MANY_NODES, STIFFER = 50_000, 8
 
 
 class Heat:
@@ -27,15 +28,23 @@ class Heat:
     """
 
     def __init__(
-        self, operator: Operator, dt: float, horizon: float, accuracy: float = 1e-15, *, cheapest: bool = False
+        self,
+        operator: Operator,
+        dt: float,
+        horizon: float,
+        accuracy: float = 1e-15,
+        *,
+        cheapest: bool = False,
+        one_column: bool = False,
     ) -> None:
         stiffness = dt * operator.stiffness.diagonal() / operator.mass
         largest = float(stiffness.max())
         typical = float(np.quantile(stiffness, 0.95, weights=operator.mass, method="inverted_cdf"))
         substeps = max(1, math.ceil(min(typical / 2, horizon / dt)))
-        self.exact = largest <= max(0 if cheapest else AFFORDABLE, SUBSTEP_COST * substeps)
-        if self.exact and len(operator) >= MANY_NODES:
-            self.exact = len(_poisson(largest, accuracy)) <= 2 * SUBSTEP_COST * substeps
+        cost = SUBSTEP_COST_ON_GRID if one_column and is_grid(operator.stiffness) else SUBSTEP_COST
+        self.exact = largest <= max(0 if cheapest else AFFORDABLE, cost * substeps)
+        if self.exact and len(operator) >= MANY_NODES and largest > STIFFER * typical:
+            self.exact = len(_poisson(largest, accuracy)) <= cost * substeps
         if self.exact:
             matrix = _explicit(operator.mass, operator.stiffness, dt / (largest or 1))
             self.step = as_series(matrix, _poisson(largest, accuracy))

@@ -109,6 +109,12 @@ class Diffuser:
         _diffuse_block[width](self._step, x, workspace(3 * len(x) * width))
 
 
+def is_grid(matrix: sparse.csr_array) -> bool:
+    """An interval has three diagonals."""
+    rows, columns = matrix.nonzero()
+    return 3 < len(np.unique(columns - rows)) <= MAX_BANDS
+
+
 def _as_bands(step: HeatStep) -> tuple[int, Array, Array] | None:
     """For an interval or a grid: the padding, where each diagonal starts in a padded vector, and the diagonals."""
     rows = np.repeat(np.arange(len(step.places)), np.diff(step.starts))

@@ -123,6 +123,15 @@ def test_a_few_small_cells_do_not_set_the_cost_of_heat_on_a_large_mesh():
         np.testing.assert_allclose(x - 1, np.exp(-0.2 * (np.pi / 50) ** 2) * wave, atol=2e-5)
 
 
+def test_one_column_on_a_grid_keeps_the_series_where_a_block_takes_substeps():
+    operator, laplacian = operator_on(square(0.05))
+    x, heat = np.random.default_rng(0).uniform(size=(len(operator), 1)), Heat(operator, 0.125, 1.0, one_column=True)
+    exact = expm(-0.125 * laplacian) @ x
+    heat(x)
+    assert not Heat(operator, 0.125, 1.0).exact
+    np.testing.assert_allclose(x, exact, rtol=1e-11)
+
+
 def test_panels_find_a_jump_and_an_end_singularity():
     def function(a):
         return np.array([(a > 0.3141) * a, np.sqrt(1 - a)])

@@ -128,7 +128,7 @@ class Piece:
         if operator is None or not len(free):
             return None
         inner = operator.on(self.nodes[free])
-        step = _rational_step(inner, span) if horizon is None else Heat(inner, span, horizon, ACCURACY)
+        step = _rational_step(inner, span) if horizon is None else Heat(inner, span, horizon, ACCURACY, one_column=True)
         if len(free) == len(self.nodes) and self.system.density is None:
             return step
         density = self.density[free, None]
