@@ -48,13 +48,13 @@ def compare(title, model, space):
         seconds, (found, sweeps) = best(state_alone, model, space, ERROR, repeats=2)
         require_same(exact, found, ERROR, "the accelerated state")
         marching, periods = marched(model, space, exact)
-    whole, result = timed(fe.periodic, model, space, dt=DT, progress=False)
+    whole, result = timed(fe.periodic, model, space, dt=DT, estimate_error=False, progress=False)
     title = f"{title}, {space.nodes:,} nodes × {len(exact)} ages"
     return [
         (
             f"{title}: the state against marching",
             f"{marching / seconds:.1f} times",
-            f"{seconds:.1f} s for {sweeps} sweeps; {marching:.1f} s for {periods} periods",
+            f"{seconds:.1f} s for {sweeps} passes; {marching:.1f} s for {periods} periods",
         ),
         (
             "the same with `r0`, bounds and multiplier, which marching does not give",

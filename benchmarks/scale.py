@@ -3,7 +3,7 @@
 import tempfile
 
 import fem_epi as fe
-from benchmarks.cases import SEASONAL, coast, foxes, unit_square
+from benchmarks.cases import SEASONAL, coast, unit_square
 from benchmarks.measure import apart, best, timed
 from benchmarks.step import our_step
 
@@ -15,18 +15,9 @@ def step(nodes, ages):
 def run(steps):
     with tempfile.TemporaryDirectory() as folder:
         options = {"dt": 0.01, "every": 0.5, "pictures": False, "progress": False, "out": folder, "overwrite": True}
+        options["estimate_error"] = False
         fe.evolve(SEASONAL, unit_square(100), 0.1, end_time=0.1, **options)
         return timed(fe.evolve, SEASONAL, unit_square(10_000), 0.1, end_time=steps / 100, **options)[0]
-
-
-def cycle(outline, size):
-    small, latitude = coast(outline, 100)
-    fe.periodic(foxes(latitude), small, dt=1 / 12, progress=False)
-    space, _ = coast(outline, size)
-    seconds, result = timed(fe.periodic, foxes(latitude), space, dt=1 / 12, progress=False)
-    if result.status != "done" or result.prevalence_bounds is None:
-        raise AssertionError(f"the periodic state on {space.nodes} nodes is incomplete")
-    return seconds, space.nodes
 
 
 def nonlocal_front():
@@ -42,14 +33,12 @@ def rows(outline):
         return work, f"{long / short:.1f} times", f"{long:.3g} s, {more:.2f} GB; {short:.3g} s, {less:.2f} GB"
 
     base = apart(step, 10_000, 100)
-    ((short, few), less), ((long, many), more) = apart(cycle, outline, 8.4), apart(cycle, outline, 2.525)
     meshing, (space, _) = best(coast, outline, 1.585, repeats=2)
     (seconds, nodes), peak = apart(nonlocal_front)
     return [
         growth("a step at 100,000 nodes × 100 ages against 10,000", base, apart(step, 100_000, 100)),
         growth("a step with 1,000 ages against 100", base, apart(step, 10_000, 1000)),
         growth("`evolve` into a folder, 2,000 steps against 200", apart(run, 200), apart(run, 2000)),
-        growth(f"a whole periodic task at {many:,} nodes × 96 × 12 against {few:,}", (short, less), (long, more)),
         (f"meshing the outline to {space.nodes:,} nodes, and assembly", f"{meshing:.1f} s", ""),
         (f"a Gaussian kernel 3 edges wide on {nodes:,} nodes", f"{peak:.2f} GB", f"{seconds:.1f} s for 20 steps"),
     ]

@@ -13,7 +13,8 @@ def rows(outline):
     space, latitude = coast(outline, 40)
 
     def solve(scheme, count):
-        return timed(fe.periodic, foxes(latitude), space, dt=1 / count, scheme=scheme, progress=False)
+        options = {"dt": 1 / count, "scheme": scheme, "estimate_error": False, "progress": False}
+        return timed(fe.periodic, foxes(latitude), space, **options)
 
     for scheme, counts in PHASES.items():
         for count in counts[:2]:
