@@ -6,6 +6,7 @@ that any setting interpolates to. Times are CPU times, with compilation apart.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from benchmarks.front_peers import EXTENT, RATES, clocked, exact, seed
 
 ERRORS = (1e-2, 1e-3)
 COARSEST_SIZE = 0.32
+# A time is interpolated between sizes within this ratio.
+NEAR = 1.45
 # Our step over the size. Near 6 the errors of step and mesh happen to cancel, which no user could count on.
 SHARES = (4, 3, 2)
 # A setting that is this many times slower than the best at one error will not win at a smaller one.
@@ -31,29 +34,56 @@ def ours(dimension, size, dt):
     return seconds, setup, mesh.points, run.fields["infected"]
 
 
+class Run(NamedTuple):
+    size: float
+    error: float
+    seconds: float
+    setup: float
+
+
+def time_at(wanted, runs):
+    """By a power law through the nearest runs on both sides of that error, or None if they are far apart."""
+    rough = min((each for each in runs if each.error > wanted), default=None)
+    fine = max((each for each in runs if each.error <= wanted and (not rough or each.size < rough.size)), default=None)
+    if not (rough and fine) or rough.size > NEAR * fine.size:
+        return None
+    share = np.log(rough.error / wanted) / np.log(rough.error / fine.error)
+    return rough.seconds * (fine.seconds / rough.seconds) ** share
+
+
+def next_size(wanted, runs):
+    """Just past that error by the order 2, or halfway between runs that lie on both sides of it."""
+    rough = min((each for each in runs if each.error > wanted), default=None)
+    if rough is None:
+        return 1.3 * max(runs).size
+    if finer := [each.size for each in runs if each.size < rough.size]:
+        return np.sqrt(rough.size * max(finer))
+    aim = np.sqrt(wanted / rough.error)
+    return rough.size * (0.95 * aim if aim > 1 / 1.25 else max(1.15 * aim, 0.3))
+
+
 def ladder(solve, answer, rivals):
-    """Seconds at each error, and the longest setting up. Each size aims at the next error, by the order 2."""
-    size, runs, times = COARSEST_SIZE, [], []
+    """Seconds at each error, and the longest setting up."""
+    runs, times = [], []
 
     def run(size):
         seconds, setup, points, infected = solve(size)
         true = answer(np.linalg.norm(points, axis=1))
-        runs.append((np.abs(infected - true).max() / true.max(), seconds, setup))
-        return runs[-1][0]
+        runs.append(Run(size, np.abs(infected - true).max() / true.max(), seconds, setup))
 
-    error = run(size)
+    run(COARSEST_SIZE)
     for wanted, rival in zip(ERRORS, rivals, strict=False):
-        while not 0.8 * wanted < error < 1.25 * wanted:
-            if len(runs) > 12:
+        while (seconds := time_at(wanted, runs)) is None:
+            if len(runs) > 20:
                 raise AssertionError("the error does not fall with the size")
-            size *= max(np.sqrt(wanted / error), 0.3)
-            error = run(size)
-        (before, earlier, _), (error, seconds, _) = runs[max(len(runs) - 2, 0)], runs[-1]
-        power = np.log(seconds / earlier) / np.log(before / error) if before != error else 1.0
-        times.append(seconds * (error / wanted) ** np.clip(power, 0, 2))
-        if times[-1] > HOPELESS * rival:
+            if any(each.error > wanted and each.seconds > rival for each in runs):
+                seconds = np.inf
+                break
+            run(next_size(wanted, runs))
+        times.append(seconds)
+        if seconds > HOPELESS * rival:
             break
-    return [*times, np.inf][: len(rivals)], max(setup for *_, setup in runs)
+    return [*times, np.inf][: len(rivals)], max(each.setup for each in runs)
 
 
 def fastest(settings, answer, count):
