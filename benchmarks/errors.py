@@ -1,5 +1,7 @@
 """How often the error estimates are right to a factor of 2, and what they add to a run."""
 
+from functools import partial
+
 import numpy as np
 
 import fem_epi as fe
@@ -100,5 +102,6 @@ def rows(outline):
     costs = [
         cost("a periodic state", fe.periodic, seasonal, space, 1 / 12),
         cost("a steady state", fe.steady, steady, space, 1 / 12),
+        cost("a run in time", partial(fe.evolve, initial=0.1, end_time=10), seasonal, space, 1 / 12),
     ]
     return [*costs, *reliability(60)]

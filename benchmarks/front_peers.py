@@ -76,6 +76,8 @@ def py_pde(dimension, size, solver):
     import numba
     import pde
 
+    # Its threads would spin, which counts as CPU time.
+    pde.config["backend.numba.multithreading"] = "never"
     local = numba.njit(reactions)
 
     class Front(pde.PDEBase):
@@ -104,17 +106,19 @@ def py_pde(dimension, size, solver):
     reach = {"euler": 2, "adams-bashforth": 1, "runge-kutta": 2.78}[solver]
     dt = end / np.ceil(end * (4 * dimension / size**2 + 4) / (0.9 * reach))
 
-    def run():
+    def run(until=end):
         state = start.copy()
-        step(state, 0, end)
+        step(state, 0, until)
         return state[1].data.ravel()
 
     started = time.process_time()
     step = pde.solvers.SolverBase.from_name(solver, Front(), backend="numba").make_stepper(start, dt)
-    # Adams–Bashforth remembers its last state, so only the first run's answer is right. The later ones are as fast.
+    # Adams–Bashforth remembers its last state, so only the first run's answer is right. The later ones are as fast,
+    # and so is a part of a long one.
     infected = run()
     first = time.process_time() - started
-    seconds = clocked(run)[0]
+    share = 1 if first < 2 * LONG else 0.05
+    seconds = clocked(lambda: run(share * end))[0] / share
     return seconds, first - seconds, points, infected
 
 

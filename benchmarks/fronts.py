@@ -2,7 +2,7 @@
 
 The error is the largest in the infected at the end, against the largest value, and both sides are held to one reference
 solution. Each solver is run over a ladder of sizes with each of its settings, and its time at an error is the least
-that any setting interpolates to. Times are CPU times, with compilation apart.
+that any setting interpolates to. Times are CPU times on one core, with compilation apart.
 """
 
 from functools import partial
@@ -12,6 +12,7 @@ import numpy as np
 
 import fem_epi as fe
 from benchmarks import front_peers
+from benchmarks.command import keep_to_one_core
 from benchmarks.front_peers import EXTENT, RATES, clocked, exact, seed
 
 ERRORS = (1e-2, 1e-3)
@@ -112,6 +113,7 @@ def compared(dimension, peer, settings, own, answer):
 
 
 def rows(outline):
+    keep_to_one_core()
     table = []
     for dimension in (1, 2):
         answer, solvers = exact(dimension), ("adams-bashforth", "runge-kutta", "euler")
