@@ -22,6 +22,8 @@ Parser = Callable[[Any, str, Data], Parsed]
 
 # No choice of units leads beyond these, and a product of three such numbers is still a float.
 SMALLEST, LARGEST = 1e-100, 1e100
+# Where 0 itself is allowed a tiny value does no harm, as long as one can divide by it.
+LEAST_DIVISOR = 1e-300
 
 # What a user may pass: text is an expression, and a mapping is an entry as in `[data]`.
 Number = SupportsFloat | str
@@ -149,8 +151,7 @@ def number(rule: str, holds: Callable[[float], bool]) -> Parser[float]:
         result = constant(value, data)
         if not holds(result):
             raise InputError(f"is {result:g}, but must be {rule}")
-        # Where 0 itself is allowed a tiny value does no harm, as long as one can divide by it.
-        if LARGEST < abs(result) < math.inf or 0 < abs(result) < (1e-300 if holds(0.0) else SMALLEST):
+        if LARGEST < abs(result) < math.inf or 0 < abs(result) < (LEAST_DIVISOR if holds(0.0) else SMALLEST):
             raise InputError(f"is {result:g}, outside the limits {SMALLEST:g} to {LARGEST:g}; check it and its unit")
         return result
 
@@ -168,6 +169,8 @@ def rate(variables: Iterable[str], largest: float = math.inf) -> Parser[Coeffici
         parsed = Coefficient(value, key, variables, data, (0, largest))
         if (parsed.constant or 0) > LARGEST:
             raise InputError(f"is {parsed.constant:g}, past the limit of {LARGEST:g}; check it and its unit")
+        if 0 < (parsed.constant or 0) < LEAST_DIVISOR:
+            raise InputError(f"is {parsed.constant:g}, below the limit of {LEAST_DIVISOR:g}; check it, or write 0")
         return parsed
 
     return parse

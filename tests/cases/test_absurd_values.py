@@ -169,6 +169,11 @@ def test_each_is_refused_by_its_key_or_runs(model):
     assert {trial: text for trial, text in faults.items() if text} == {}
 
 
+def test_a_constant_rate_too_small_to_divide_by_is_refused():
+    run = command("run", write_case(parameters={"density": 1e-320}))
+    assert run.code == 2 and "parameters.density" in run.err and "1e-300" in run.err
+
+
 @pytest.mark.parametrize(
     "line",
     [f"a = {'9' * 5000}", f"a = 0x{'f' * 5000}", f"{'a.' * 3000}a = 1", f"[{'a.' * 30000}a]", f"a = {'[' * 3000}"],
