@@ -129,9 +129,7 @@ def to_file(folder: Folder, name: str, draw: Callable[[Figure], None]) -> list[s
 def attempt(folder: Folder, name: str, content: Callable[[], bytes], chosen: bool = False) -> list[str]:
     """A picture that fails costs only a note. But if the user has `chosen` how to draw it, bad input is refused."""
     try:
-        drawn = content()
-        with folder.writing(name) as path:
-            path.write_bytes(drawn)
+        folder.write_bytes(name, content())
     except Exception as error:
         if chosen and isinstance(error, InputError):
             raise

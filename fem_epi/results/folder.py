@@ -122,6 +122,10 @@ class Folder:
         with self.writing(name) as path:
             path.write_text(text, encoding="utf-8", newline="")
 
+    def write_bytes(self, name: str, contents: bytes) -> None:
+        with self.writing(name) as path:
+            path.write_bytes(contents)
+
     def remove(self, names: Iterable[str]) -> None:
         for name in [name for name in names if name in self.ours and not self._is_input(name)]:
             for path in (self.path / name, partial_name(self.path / name)):

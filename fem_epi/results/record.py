@@ -37,8 +37,7 @@ class Record:
         folder.stamp = self.stamp
         write_json(folder, "settings.json", {"format": FORMAT, "stamp": self.stamp, "settings": self.settings})
         for name, contents in self.inputs.items():
-            with folder.writing(name) as path:
-                path.write_bytes(contents)
+            folder.write_bytes(name, contents)
         folder.write_text("case.toml", self.case)
 
     @classmethod

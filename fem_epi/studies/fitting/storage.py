@@ -35,8 +35,7 @@ def save_rest(folder: Folder, fit: Fit, fitted: Problem) -> None:
     store.write_table(folder, RESIDUALS, fit.residuals)
     record = record_of(fitted)
     for name, contents in record.inputs.items():
-        with folder.writing(name) as path:
-            path.write_bytes(contents)
+        folder.write_bytes(name, contents)
     folder.write_text(CASE, record.case)
     if fitted.output.pictures:
         from fem_epi.plots.pictures import to_file
