@@ -11,11 +11,16 @@ from fem_epi.data.jumps import band_edges
 from fem_epi.data.sites import Sites
 
 
+def with_jumps(edges: Array, jumps: Sequence[float] | Array, apart: float) -> Array:
+    """Leaves out the jumps that lie outside the edges, or no further than `apart` from one."""
+    inner = np.unique([each for each in jumps if edges[0] < each < edges[-1]])
+    above = np.searchsorted(edges, inner)
+    return np.union1d(edges, inner[np.minimum(edges[above] - inner, inner - edges[above - 1]) > apart])
+
+
 def pieces_between(edges: Array, breaks: Sequence[float] | Array) -> tuple[Array, Array, Array]:
     """Cuts intervals at the breaks. Gives each piece's middle and share, and each interval's first piece."""
-    inner = np.array([each for each in breaks if edges[0] < each < edges[-1]])
-    apart = np.abs(inner[:, None] - edges).min(axis=1, initial=np.inf) > 1e-9 * np.diff(edges).min()
-    cuts = np.union1d(edges, inner[apart])
+    cuts = with_jumps(edges, breaks, 1e-9 * np.diff(edges).min())
     middles = (cuts[:-1] + cuts[1:]) / 2
     shares = np.diff(cuts) / np.diff(edges)[np.searchsorted(edges, middles) - 1]
     return middles, shares, np.searchsorted(cuts, edges[:-1])

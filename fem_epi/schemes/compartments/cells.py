@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.averages import pieces_between
+from fem_epi.data.averages import pieces_between, with_jumps
 from fem_epi.data.formula import OPERATIONS, Formula, evaluate
 from fem_epi.data.sites import Sites
 from fem_epi.schemes.program import Program
@@ -132,13 +132,6 @@ class Means:
     def _edges(self) -> Array:
         edges = np.union1d(self.cells.lower, self.cells.upper)
         return with_jumps(edges, self._jumps, 1e-6 * np.median(np.diff(edges)))
-
-
-def with_jumps(edges: Array, jumps: Sequence[float] | Array, apart: float) -> Array:
-    """Leaves out the jumps that lie outside the edges, or no further than `apart` from one."""
-    inner = np.unique([each for each in jumps if edges[0] < each < edges[-1]])
-    above = np.searchsorted(edges, inner)
-    return np.union1d(edges, inner[np.minimum(edges[above] - inner, inner - edges[above - 1]) > apart])
 
 
 def _is_linear(formula: Formula) -> bool:

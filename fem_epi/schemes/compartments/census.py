@@ -8,9 +8,10 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.solution import Solution
+from fem_epi.data.averages import with_jumps
 from fem_epi.models.compartments import Compartments
 from fem_epi.schemes.age_bands import output_bands
-from fem_epi.schemes.compartments.cells import SAME_AGE, with_jumps
+from fem_epi.schemes.compartments.cells import SAME_AGE
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.schemes.compartments.cells import Cells, with_jumps
+from fem_epi.data.averages import with_jumps
+from fem_epi.schemes.compartments.cells import Cells
 
 # The slots between a cohort's two pieces, so that no two cohorts that straddle a cut ever meet in one.
 GAP = 3

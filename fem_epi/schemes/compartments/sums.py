@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.averages import with_jumps
 from fem_epi.fem.convolution import Convolution
 from fem_epi.models.compartments.parts import Sum
-from fem_epi.schemes.compartments.cells import Cells, When, with_jumps
+from fem_epi.schemes.compartments.cells import Cells, When
 from fem_epi.schemes.compartments.grid import Grid
 
 Contents = Mapping[str, Array]
