@@ -1,10 +1,12 @@
 """A linearisation that does not follow time: a sparse matrix, and the nonlocal terms, which are never stored."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import SuperLU, splu
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
@@ -61,11 +63,7 @@ class Jacobian:
         matrix = sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix
         pinned = matrix + rate * restorer.pins() if restorer else matrix
         pinned, sizes = self._with_stand_ins(pinned, sizes) if self._links else (pinned, sizes)
-        balanced = sparse.csc_array(sparse.diags_array(1 / sizes) @ pinned @ sparse.diags_array(sizes))
-        try:
-            factors = splu(balanced, "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise ArithmeticError("a linear system is singular") from None
+        factors = _factored(sparse.csc_array(sparse.diags_array(1 / sizes) @ pinned @ sparse.diags_array(sizes)))
 
         def scaled(right: Array) -> Array:
             padded = np.concatenate([right.ravel(), np.zeros(len(sizes) - right.size)])
@@ -122,6 +120,14 @@ class Jacobian:
                 for row, *_, slope in links:
                     out[row] += slope * arriving
         return out * self._free
+
+
+def _factored(matrix: sparse.csc_array) -> SuperLU:
+    # SuperLU may crash the process on a matrix whose pattern is singular, as when a species never changes.
+    if matrix.diagonal().all() or structural_rank(matrix) == matrix.shape[0]:
+        with suppress(RuntimeError):
+            return splu(matrix, "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
+    raise ArithmeticError("a linear system is singular")
 
 
 def sizes_of(values: Array) -> Array:

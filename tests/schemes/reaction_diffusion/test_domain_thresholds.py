@@ -236,3 +236,12 @@ def test_the_names_t_and_period_stay_free():
     assert fe.steady(model, line(1, 0.5), **QUICK).totals == pytest.approx({"t": 0.5, "period": 0.5})
     own = logistic().replace(reactions={"u": lambda u, t=4: 2 * u * (1 - u) - t * u})
     assert fe.threshold(own, line(1, 0.5), **QUICK).domain_r0 == pytest.approx(0.5)
+
+
+def test_hosts_that_neither_move_nor_recover_have_no_finite_r0():
+    """Their rows of the matrix are empty. They grow at the root of `λ (λ + 1) = 2`."""
+    kernel = {"shape": "gaussian", "width": 1}
+    model = fe.Environment(diffusion=1, decay=1, shedding=1, recovery=0, infection="2*u/(1 + u)", kernel=kernel)
+    result = fe.threshold(model, line(400, 10), **QUICK)
+    assert result.domain_r0 is None and any("domain_r0 is infinite" in each for each in result.warnings)
+    assert result.domain_growth_rate == pytest.approx(1, rel=0.01)
