@@ -1,7 +1,5 @@
 """Where `evolve` starts: the state without disease with some hosts moved, or an earlier result."""
 
-import math
-
 import numpy as np
 
 from fem_epi.core.arrays import Array
@@ -13,18 +11,13 @@ from fem_epi.data.jumps import find_jumps
 from fem_epi.data.translation import as_formula
 from fem_epi.schemes.compartments.cells import Means, When
 from fem_epi.schemes.compartments.cohorts import Cohorts
-from fem_epi.schemes.compartments.equations import healthy_births, healthy_flows
 from fem_epi.schemes.compartments.grid import CohortGrid
 from fem_epi.schemes.compartments.healthy import Healthy, NoHealthyState
-from fem_epi.schemes.compartments.place import Place, has_even_shares
+from fem_epi.schemes.compartments.place import Place
 from fem_epi.schemes.compartments.planning import Plan
 from fem_epi.schemes.compartments.starts import carried_contents
 from fem_epi.schemes.progress_only import ProgressOnly
 from fem_epi.solvers.iterates import Iterates
-
-# The state without disease is held for a whole cycle. Beyond so many cells it takes longer steps than the run, which
-# costs it little, since the fast flows are those of the disease.
-MOST_CELLS = 1e7
 
 
 class Start:
@@ -35,9 +28,9 @@ class Start:
         model, job, self._cohorts, self._grid = plan.model, plan.job, cohorts, cohorts.grid
         shares = None if job.carried is not None else self._shares(plan)
         place, factors = cohorts.place, np.ones(1)
-        if has_even_shares(model, place, healthy_flows(model), healthy_births(model)):
+        if plan.starts_even:
             place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
-        healthy = Healthy(Cohorts(model, place, self._affordable(plan, len(place)), plan.jumps))
+        healthy = Healthy(Cohorts(model, place, plan.start_grid(self._grid), plan.jumps))
         self.replacement, self.healthy = (
             healthy.replacement * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
@@ -78,13 +71,3 @@ class Start:
                 f"has shares that add up to {largest:.4g}; they are shares of the hosts, so 1 at most", "initial"
             )
         return shares
-
-    def _affordable(self, plan: Plan, nodes: int) -> CohortGrid:
-        grid = self._grid
-        unit = grid.stride // math.gcd(grid.stride, round((plan.model.period or 0) / grid.dt) if plan.seasonal else 0)
-        stride = max(1, int(MOST_CELLS / (grid.lanes * grid.size * nodes * unit))) * unit
-        return (
-            grid
-            if stride >= grid.stride
-            else CohortGrid(plan.max_age, len(grid.edges) - 1, stride, stride * grid.lanes, grid.cuts)
-        )

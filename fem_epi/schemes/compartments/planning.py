@@ -13,7 +13,7 @@ from fem_epi.fem.space import Space
 from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.screening import repeats
 from fem_epi.schemes.compartments.cohorts import Jumps
-from fem_epi.schemes.compartments.equations import births, flows
+from fem_epi.schemes.compartments.equations import births, flows, healthy_births, healthy_flows
 from fem_epi.schemes.compartments.grid import GAP, CohortGrid, Grid, SteadyGrid
 from fem_epi.schemes.compartments.implicit import KEPT_BYTES
 from fem_epi.schemes.compartments.place import Place, has_even_shares, uneven_rates
@@ -26,6 +26,9 @@ IN_A_LIFE, IN_A_PERIOD = 20, 8
 LONG_LIFE = 300
 # The most periods that a cycle may need in order to hold a whole number of age steps.
 LONGEST_CYCLE = 24
+# The state from which a run starts is held for a whole cycle. Beyond so many cells it takes longer steps, which
+# costs it little, since the fast flows are those of the disease.
+MOST_CELLS = 1e7
 
 
 class Plan:
@@ -107,6 +110,11 @@ class Plan:
             return False
         return has_even_shares(model, self.place, flows(model), births(model))
 
+    @cached_property
+    def starts_even(self) -> bool:
+        """As `is_even`, for the state without disease from which a run starts."""
+        return has_even_shares(self.model, self.place, healthy_flows(self.model), healthy_births(self.model))
+
     def step_rules(self) -> list[StepRule]:
         model, numerics, period = self.model, self.job.numerics, self.model.period
         ages, life = [*self.cuts, *self.jumps.ages], self.max_age / IN_A_LIFE
@@ -123,16 +131,21 @@ class Plan:
         return [StepRule("dt", spans, shortest, [*times, *ages])]
 
     def grid(self, in_time: bool | None = None) -> Grid:
-        require_memory(
-            self.memory(), "this run", "use a longer age_step or dt, or a larger size", f"numerics.{self._age_key}"
-        )
+        spans = "max_age and period" if self.seasonal and self.model.period else "max_age"
+        cure = f"use a longer age_step or dt, or a larger size, and check the unit of {spans}"
+        require_memory(self.memory(), "this run", cure, f"numerics.{self._age_key}")
         if not (self.in_time if in_time is None else in_time):
             return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages, 1 / self._fastest)
         return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
 
+    def start_grid(self, grid: CohortGrid) -> CohortGrid:
+        """For the state without disease, from which a run on that grid starts."""
+        stride, phases = self._start_stride_and_phases
+        return grid if stride == grid.stride else CohortGrid(self.max_age, self._cohorts, stride, phases, self.cuts)
+
     def memory(self) -> float:
         model, nodes = self.model, len(self.place)
-        slots, arrays = self._cohorts + GAP * len(self.cuts) + 2, len(model.compartments)
+        slots, arrays = self._slots, len(model.compartments)
         state, solved = 8.0 * slots * nodes, 1 if self.is_even else nodes
         if not (self.in_time or self.wants_stability):
             has_fill = self.space is not None and self.space.mesh.dimension == 2 and solved > 1
@@ -143,7 +156,9 @@ class Plan:
         stride, phases = self._stride_and_phases
         schedule = 1000.0 * slots * stride
         if self.job.task == "evolve":
-            return state * (6 * arrays + 8) + schedule
+            healthy, cells = arrays - len(model.infected), slots * self._start_stride_and_phases[1]
+            start = cells * (8.0 * self._start_nodes * (3 * healthy + 4) + 300)
+            return max(start, state * (6 * arrays + 8)) + schedule
         cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if self.job.task == "sensitivity" else 1)
         return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
 
@@ -178,6 +193,22 @@ class Plan:
         if phases > LONGEST_CYCLE * max(stride, steps * numerics.cycles):
             raise InputError(f"must divide the period of {period:g}, or be a multiple of it", "numerics.age_step")
         return stride, phases
+
+    @property
+    def _slots(self) -> int:
+        return self._cohorts + GAP * len(self.cuts) + 2
+
+    @property
+    def _start_nodes(self) -> int:
+        return 1 if self.starts_even else len(self.place)
+
+    @property
+    def _start_stride_and_phases(self) -> tuple[int, int]:
+        stride, phases = self._stride_and_phases
+        lanes, dt = phases // stride, self.max_age / (self._cohorts * stride)
+        unit = stride // math.gcd(stride, round((self.model.period or 0) / dt) if self.seasonal else 0)
+        stride = min(stride, max(1, int(MOST_CELLS / (lanes * self._slots * self._start_nodes * unit))) * unit)
+        return stride, stride * lanes
 
     @property
     def _fastest(self) -> float:

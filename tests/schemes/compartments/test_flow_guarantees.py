@@ -1,11 +1,14 @@
 """Any declaration keeps its hosts and its signs, at any step."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
-from flow_models import POINT, SIR, STRIP, sir, solved
+from flow_models import POINT, SIR, STRIP, foxes, sir, solved
 from helpers import line, square
 
 import fem_epi as fe
+from fem_epi.core import memory
 
 
 def random_model(seed, **changes):
@@ -118,3 +121,18 @@ def test_functions_serve_as_expressions_do():
     coded = sir(mortality=lambda a, x: 0.1 + 0.1 * a * x, flows=flows)
     first, second = (solved(fe.steady, each, STRIP, dt=0.05) for each in (written, coded))
     assert [first.r0, first.prevalence] == pytest.approx([second.r0, second.prevalence], rel=3e-5)
+
+
+def test_the_memory_of_a_run_counts_the_cycle_that_it_starts_from(monkeypatch):
+    def run():
+        return solved(fe.evolve, foxes(), line(2, 0.01), {"I": 0.01}, dt=1 / 48, end_time=1 / 48)
+
+    run()  # So that compiling is not counted.
+    tracemalloc.start()
+    run()
+    used, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2 * used)
+    run()
+    monkeypatch.setattr(memory, "memory_limit", lambda: used / 2)
+    with pytest.raises(fe.InputError, match="GB of memory"):
+        run()
