@@ -11,9 +11,17 @@ from fem_epi.data.expression import constant
 from fem_epi.data.named import Data
 from fem_epi.data.settings import Keywords, Number, Setting, choice, count, flag, not_negative, number, positive
 
+MOST_CYCLES = 1000
+
 
 def _relative(least: float) -> Any:
     return number(f"between {least:g} and 0.1", lambda value: least <= value <= 0.1)
+
+
+def _cycles(value: Any, key: str, data: Data) -> int:
+    if (cycles := count(value, key, data)) > MOST_CYCLES:
+        raise InputError(f'is {cycles}, and the limit is {MOST_CYCLES}; for a longer course use task = "evolve"')
+    return cycles
 
 
 def _bands(value: Any, key: str, data: Data) -> int | list[float]:
@@ -65,7 +73,7 @@ class NumericsKeywords(TypedDict, total=False):
             positive, "Hosts of `compartments` born this close share a cohort; a multiple of `dt`.", "T", default=None
         ),
     ]
-    cycles: Annotated[int, Setting(count, "The periods after which a `periodic` state is to repeat.", default=1)]
+    cycles: Annotated[int, Setting(_cycles, "The periods after which a `periodic` state is to repeat.", default=1)]
     stability: Annotated[
         bool, Setting(flag, "Whether `compartments` with age works out its Floquet multiplier.", default=False)
     ]

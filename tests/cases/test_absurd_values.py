@@ -175,6 +175,21 @@ def test_a_constant_rate_too_small_to_divide_by_is_refused():
 
 
 @pytest.mark.parametrize(
+    ("values", "key", "words"),
+    [
+        ({"data.recovery": 1e9}, "parameters.period", "the fastest rate"),
+        ({"task": "periodic", "cycles": 10**6}, "numerics.cycles", "the limit is 1000"),
+        ({"task": "evolve", "initial": {"hosts": 0.1}, "end_time": 1e9, "dt": 0.1}, "parameters.period", "periods"),
+    ],
+    ids=["stiff", "cycles", "periods"],
+)
+def test_seasons_that_are_too_much_work(values, key, words):
+    with pytest.raises(fe.InputError, match=words) as caught:
+        attempt(Case.read(ROOT / "examples/seasonal_reserve.toml"), values | {"mesh.size": 4})
+    assert caught.value.key == key
+
+
+@pytest.mark.parametrize(
     "line",
     [f"a = {'9' * 5000}", f"a = 0x{'f' * 5000}", f"{'a.' * 3000}a = 1", f"[{'a.' * 30000}a]", f"a = {'[' * 3000}"],
     ids=["digits", "hex", "key", "heading", "list"],

@@ -21,6 +21,8 @@ SAMPLES = 24
 # The periods that are compared with the first, and how far they may differ from it.
 LATER_PERIODS, REPEATS_WITHIN = (*range(1, 13), 20, 50, 100), 1e-6
 SAMPLED_SITES = 50
+# The jumps and pulses of all periods are listed before a run.
+MOST_PERIODS = 1_000_000
 
 
 class Operation(NamedTuple):
@@ -36,6 +38,12 @@ class Calendar:
     """The `jumps` and `pulses` up to `end`. Pulses with a date count only `with_dates`."""
 
     def __init__(self, system: ReactionDiffusion, sites: Sites, end: float, with_dates: bool = False) -> None:
+        if system.period and seasonal_keys(system) and end > MOST_PERIODS * system.period:
+            raise InputError(
+                f"is {system.period:g}, so the run spans {end / system.period:.3g} periods, and the limit is "
+                f"{MOST_PERIODS:,}; check the units of period, end_time and dt",
+                "parameters.period",
+            )
         self.end, self.jumps = end, time_jumps(system, sites, end)
         pulses = []
         for number, pulse in enumerate(system.pulses):

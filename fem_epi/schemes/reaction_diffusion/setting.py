@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from fem_epi.core.errors import InputError
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.schemes.reaction_diffusion.cycle import Seasons
@@ -13,6 +14,8 @@ from fem_epi.solvers.options import Job
 
 # The fewest steps in a period that a search for the step starts from, and the most substeps that are always taken.
 FEWEST_STEPS, MAX_SUBSTEPS = 12, 4
+# The most that the fastest rate may be, times the period. The steps of a period grow in proportion.
+STIFFEST = 500_000
 
 
 class Timing:
@@ -39,6 +42,12 @@ class Timing:
     @property
     def coarsest(self) -> float:
         assert self.calendar
+        if self.pace * self.calendar.end > STIFFEST:
+            raise InputError(
+                f"is {self.calendar.end:g} and the fastest rate about {self.pace:.2g}, but their product may be "
+                f"{STIFFEST:,} at most; check their units, or leave out a stage that is so short",
+                "parameters.period",
+            )
         return min(self.calendar.end / FEWEST_STEPS, 2 * self.substeps / self.pace)
 
     def seasons(self, count: int) -> Seasons:
