@@ -32,7 +32,6 @@ class Profile:
 
 
 def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Profile:
-
     length = 1 / problem.decay_rate
     left, right, spacing = -max(20 * length, problem.reach / 3), TAIL * length, 0.2 * length
     _require_one_scale(problem, (right - left) / spacing)
@@ -53,7 +52,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
         species, residual = newton.run(max(tolerance, 1e-8), 1.0 if fresh else 100.0, partial(goes_on, grids))
         spent += newton.work
         solved = residual <= max(tolerance, 1e-8)
-        sizes = np.abs(species - problem.ahead[:, None]).max(axis=1, keepdims=True) + 1e-12 * np.abs(species).max()
+        sizes = _variation(species, problem.ahead)
         inner = species[:, len(line.z) // 20 :]
         rough = (np.abs(np.diff(inner, 6)) / sizes).max() > 64 * ROUGHNESS
         cramped = (np.ptp(species[:, line.z <= 0.85 * left], axis=1) / sizes[:, 0]).max() > FLATNESS
@@ -73,6 +72,12 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
         species = problem.guess(finer.z) if fresh else _carried(line.z, species, finer.z)
         line = finer
     return Profile(line, species, residual, failure)
+
+
+def _variation(species: Array, ahead: Array) -> Array:
+    """How far each species leaves the state ahead, with a floor that keeps its round-off from counting as a shape."""
+    largest = np.abs(species).max(axis=1, keepdims=True)
+    return np.abs(species - ahead[:, None]).max(axis=1, keepdims=True) + 1e-6 * largest + 1e-12 * largest.max()
 
 
 def _require_one_scale(problem: WaveProblem, points: float) -> None:

@@ -88,6 +88,15 @@ def test_a_group_that_the_wave_does_not_reach_is_left_whole():
     )
 
 
+def test_a_group_that_the_wave_barely_reaches_is_infected_in_proportion():
+    def per_contact(contact):
+        wave = fe.profile(fe.InfectionAge(**TWO_GROUPS | {"transmission": [[5, 0.5], [contact, 0.5]]}))
+        assert wave.status == "done"
+        return np.trapezoid(wave.tables["profile"]["incidence_females"], wave.tables["profile"]["z"]) / contact
+
+    assert per_contact(1e-12) == pytest.approx(per_contact(1e-6), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("model", "initial", "name"),
     [
