@@ -1,5 +1,6 @@
 """Nothing of the user's is lost, and no two runs are mixed."""
 
+import contextlib
 import errno
 import fcntl
 import json
@@ -188,6 +189,26 @@ def test_a_function_that_the_first_release_knew_by_its_code_resumes_with_a_warni
     saved["settings"]["parameters.transmission"] = saved["settings"]["parameters.transmission"]["code"]
     Path("out/settings.json").write_text(json.dumps(saved))
     assert "values could not be compared" in run(resume=True).warnings[-1]
+
+
+def test_runs_that_come_just_before_and_after_the_lock_is_removed_do_not_share_it(monkeypatch):
+    Path("out").mkdir()
+    unlink, holders = Path.unlink, []
+
+    def come():
+        with contextlib.suppress(fe.InputError):
+            holders.append(Folder("out").__enter__())
+
+    def between_runs(path, **options):
+        monkeypatch.setattr(Path, "unlink", unlink)
+        come()
+        unlink(path, **options)
+        come()
+
+    with Folder("out"):
+        monkeypatch.setattr(Path, "unlink", between_runs)
+    assert len(holders) == 1
+    holders[0].__exit__(None, None, None)
 
 
 def test_a_run_that_opened_the_lock_as_it_was_released_does_not_share_it(monkeypatch):
