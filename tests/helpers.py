@@ -5,6 +5,7 @@ import io
 import json
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -101,6 +102,15 @@ def summary(folder):
         raise AssertionError(f"{name} is not strict JSON")
 
     return json.loads(Path(folder, "summary.json").read_text(), parse_constant=refuse)
+
+
+def peak_bytes(call, *arguments):
+    tracemalloc.start()
+    try:
+        call(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def orders(errors):

@@ -4,13 +4,12 @@ import csv
 import shutil
 import subprocess
 import sys
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 import pyvista
-from helpers import ROOT, TWO_GROUPS, VERTICAL, command, line, sis, square, summary, write_case
+from helpers import ROOT, TWO_GROUPS, VERTICAL, command, line, peak_bytes, sis, square, summary, write_case
 
 import fem_epi as fe
 
@@ -137,15 +136,13 @@ def test_without_out_each_run_gets_a_new_folder():
 
 
 def test_memory_does_not_grow_with_the_frames():
-    def peak(end_time):
-        tracemalloc.start()
+    def run(end_time):
         fe.evolve(
             sis(), square(1 / 30), 0.1, dt=0.1, end_time=end_time, every=0.1, out="out", overwrite=True, pictures=False
         )
-        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    peak(0.2)
-    assert peak(8)[0] < 1.5 * peak(1)[0]
+    run(0.2)
+    assert peak_bytes(run, 8) < 1.5 * peak_bytes(run, 1)
 
 
 def test_a_newer_format_and_damaged_files_are_refused():

@@ -1,11 +1,9 @@
 """Any declaration keeps its hosts and its signs, at any step."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from flow_models import POINT, SIR, STRIP, foxes, sir, solved
-from helpers import line, square
+from helpers import line, peak_bytes, square
 
 import fem_epi as fe
 from fem_epi.core import memory
@@ -128,9 +126,7 @@ def test_the_memory_of_a_run_counts_the_cycle_that_it_starts_from(monkeypatch):
         return solved(fe.evolve, foxes(), line(2, 0.01), {"I": 0.01}, dt=1 / 48, end_time=1 / 48)
 
     run()  # So that compiling is not counted.
-    tracemalloc.start()
-    run()
-    used, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    used = peak_bytes(run)
     monkeypatch.setattr(memory, "memory_limit", lambda: 2 * used)
     run()
     monkeypatch.setattr(memory, "memory_limit", lambda: used / 2)
