@@ -1,6 +1,7 @@
 """Small models, and ways to run the command."""
 
 import contextlib
+import gc
 import io
 import json
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import tomli_w
@@ -105,12 +107,19 @@ def summary(folder):
 
 
 def peak_bytes(call, *arguments):
-    tracemalloc.start()
-    try:
-        call(*arguments)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    """The most memory that the call holds at once, whatever this process did before.
+
+    pathlib interns the name of every file, and Python rebuilds its table of interned strings, at some 8 MB, whenever
+    the whole process has used up its slots. So nothing is interned while we measure.
+    """
+    with patch("sys.intern", str):
+        gc.collect()
+        tracemalloc.start()
+        try:
+            call(*arguments)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
 
 
 def orders(errors):

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 from fem_epi.plots import painter
 
@@ -11,12 +10,6 @@ def renderer(request, monkeypatch):
     if request.param == "pyvista" and not painter.can_render():
         pytest.skip("there is no OpenGL")
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture

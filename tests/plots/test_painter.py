@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -60,4 +61,5 @@ def test_a_trial_that_hangs_is_given_up(monkeypatch):
 
 
 def test_a_style_that_the_user_may_have_set_keeps_the_drawing_here():
-    assert "matplotlib" in sys.modules and painter.painter_if_useful() is None
+    import_module("matplotlib")
+    assert painter.painter_if_useful() is None
