@@ -1,9 +1,33 @@
 """Writes files so that each appears whole or not at all."""
 
+import errno
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+# In seconds, between tries. Together they are about ten.
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)
+# Failures that waiting does not cure.
+LASTING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
+
+
+def with_retries(change: Callable[[], None]) -> None:
+    """Windows and file servers refuse to replace or remove a file while a viewer or a virus scanner has it open."""
+    for pause in PAUSES:
+        try:
+            return change()
+        except OSError as error:
+            if error.errno in LASTING:
+                raise
+        time.sleep(pause)
+    return change()
+
+
+def remove_file(path: Path) -> None:
+    """If it is there."""
+    with_retries(lambda: path.unlink(missing_ok=True))
 
 
 def partial_name(path: Path) -> Path:
@@ -21,6 +45,6 @@ def atomic(path: Path, durable: bool = False) -> Iterator[Path]:
         if durable:
             with partial.open("r+b") as written:
                 os.fsync(written.fileno())
-        os.replace(partial, path)
+        with_retries(lambda: os.replace(partial, path))
     finally:
-        partial.unlink(missing_ok=True)
+        remove_file(partial)

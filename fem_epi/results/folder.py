@@ -9,7 +9,7 @@ from typing import Self
 
 from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError
-from fem_epi.core.files import atomic, partial_name
+from fem_epi.core.files import atomic, partial_name, remove_file
 from fem_epi.results.inventory import FRAME, INVENTORY, Inventory, recognised
 from fem_epi.results.lock import LOCK, locked
 
@@ -130,7 +130,7 @@ class Folder:
         for name in [name for name in names if name in self.ours and not self._is_input(name)]:
             for path in (self.path / name, partial_name(self.path / name)):
                 if not path.is_dir():
-                    path.unlink(missing_ok=True)
+                    remove_file(path)
             if "/" in name:
                 with contextlib.suppress(OSError):
                     (self.path / name).parent.rmdir()
