@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
-
+from fem_epi.core.extremes import highest
 from fem_epi.core.solution import Errors, Solution
 
 # A figure's key, and for a table of figures its entry.
@@ -36,19 +34,12 @@ def values_of(solution: Solution, in_time: bool) -> Values:
                 {(key, name): each for name, each in figure.items()} if isinstance(figure, dict) else {(key,): figure}
             )
             values |= {name: float(each) for name, each in entries.items() if isinstance(each, float)}
-    for name, column in solution.tables.get("series", {}).items() if in_time else ():
+    series = solution.tables.get("series", {}) if in_time else {}
+    for name, column in series.items():
         if name not in ("time", "front_position"):
-            values |= {(SERIES, name, "end"): float(column[-1]), (SERIES, name, "peak"): _peak(column)}
+            values[SERIES, name, "end"] = float(column[-1])
+            values[SERIES, name, "peak"] = highest(series, name, solution.breaks)
     return {name: value for name, value in values.items() if math.isfinite(value)}
-
-
-def _peak(column: Any) -> float:
-    """Between the steps too, by the parabola through the three highest."""
-    top = int(np.argmax(column))
-    if not 0 < top < len(column) - 1 or not np.isfinite(column[top - 1 : top + 2]).all():
-        return float(column[top])
-    before, at, after = column[top - 1 : top + 2]
-    return float(at + (after - before) ** 2 / (8 * (2 * at - before - after)))
 
 
 def scale_of(name: Name, values: Mapping[Name, float]) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.extremes import Breaks
 
 Table = dict[str, Array]
 # By the key of a figure: its error, or for a table of figures their errors by name.
@@ -16,7 +17,8 @@ DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupte
 class Solution:
     """Named figures, tables of equally long columns, and the full state as plain arrays.
 
-    `exact` names the figures that no step or mesh enters.
+    `exact` names the figures that no step or mesh enters. A run in time may give its series on either side of its
+    `breaks`, and the share of its steps that it `divided` into substeps.
     """
 
     figures: dict[str, Any] = field(default_factory=dict)
@@ -25,6 +27,8 @@ class Solution:
     warnings: list[str] = field(default_factory=list)
     status: str = DONE
     exact: set[str] = field(default_factory=set)
+    breaks: Breaks | None = None
+    divided: float = 0.0
 
     def joined(self, on_mesh: "Solution") -> "Solution":
         """These figures of theory, followed by those of a discretisation."""

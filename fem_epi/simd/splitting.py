@@ -39,13 +39,14 @@ def run_lines(
     loaded: Values,
     loaded_rows: int,
     stiff: float,
+    floors: Values,
     first: int,
 ) -> int:
     """From line `first` on. Returns the number of the next pause, the number of lines at the end, or `FAILED`.
 
     `rows` holds the program's inputs for each node, with the species first and the `loaded_rows` after them. A line
     is a kind and an index into `matrices` or `loaded`. Its `values` are the step, and the inputs that follow time.
-    With a `stiff` of 0 any signs are allowed, and nothing fails.
+    With a `stiff` of 0 any signs are allowed, and nothing fails. `floors` are as for `_is_stiff`.
     """
     size = species * nodes
     for line in range(first, len(lines)):
@@ -70,7 +71,7 @@ def run_lines(
                 for row in range(species):
                     at, change = row * nodes + head, (inputs + row) * pitch
                     sound &= _stage(kind, values[line, 0], work, change, rows, scratch, at, size, count)
-            if stiff and (not sound or (kind == 2 and _is_stiff(rows, scratch, species, nodes, stiff))):
+            if stiff and (not sound or (kind == 2 and _is_stiff(rows, scratch, species, nodes, stiff, floors))):
                 return FAILED
     return len(lines)
 
@@ -102,10 +103,10 @@ def _stage(
 
 
 @register_jitable(forceinline=True)
-def _is_stiff(u: Values, scratch: Values, species: int, nodes: int, stiff: float) -> bool:
-    """Whether the results of order 2 and 3 differ by more than `stiff` times a species' largest value."""
+def _is_stiff(u: Values, scratch: Values, species: int, nodes: int, stiff: float, floors: Values) -> bool:
+    """Whether the results of order 2 and 3 differ by over `stiff` times a species' largest value, or its floor."""
     for row in range(species):
-        largest = gap = 0.0
+        largest, gap = floors[row], 0.0
         for k in range(row * nodes, (row + 1) * nodes):
             here = np.uint64(k)
             largest = max(largest, max(u[here], scratch[here]))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.extremes import Breaks, highest, lowest
 from fem_epi.core.solution import Solution
 from fem_epi.data.formula import total
 from fem_epi.fem.space import Space
@@ -100,10 +101,7 @@ class Course:
             shares = {name: mean(ratio(column, hosts)) for name, column in columns.items()}
             solution.figures |= {"population": mean(hosts), "shares": shares, "prevalence": mean(prevalence)}
             if is_periodic:
-                seasons = self._setting.seasons
-                smooth = seasons is not None and not (seasons.calendar.pulses or seasons.calendar.jumps)
-                values = at_steps(prevalence) if smooth else prevalence[:, self._settled()].ravel()
-                solution.figures |= {"prevalence_min": -peak(-values, smooth), "prevalence_max": peak(values, smooth)}
+                solution.figures |= self._extremes(prevalence)
             columns |= {"hosts": hosts, "prevalence": prevalence}
         times = np.arange(self._periods * self._count) * self._period / self._count
         series = {"time": times, **{name: at_steps(column) for name, column in columns.items()}}
@@ -123,16 +121,24 @@ class Course:
                 step += period * self._count
                 yield step, step * self._period / self._count, fields
 
-    def _settled(self) -> Array:
-        """Where reactions and movement have reached the same time: between steps, and on each side of a pulse."""
-        pulses = np.flatnonzero([each.kind == "pulse" for each in self._operations])
-        return np.unique(np.concatenate([self._bounds, pulses, pulses + 1]))
-
-
-def peak(values: Array, smooth: bool) -> float:
-    """A smooth one lies between the steps, on the parabola through the three highest."""
-    top = int(values.argmax())
-    before, at, after = values[top - 1], values[top], values[(top + 1) % len(values)]
-    bend = 2 * at - before - after
-    rise = (after - before) ** 2 / (8 * bend) if smooth and bend > 0 else 0.0
-    return float(at + rise if rise < abs(at) / 2 else at)
+    def _extremes(self, prevalence: Array) -> dict[str, float]:
+        """Over three turns of the cycle, so that a crest at either end of it has its neighbours."""
+        seasons, turns = self._setting.seasons, np.tile(prevalence, (3, 1))
+        starts = self._period * np.arange(len(turns))[:, None]
+        phases = np.arange(self._count) * self._period / self._count
+        series = {"time": (starts + phases).ravel(), "prevalence": turns[:, self._bounds[:-1]].ravel()}
+        # By its time, the counts of operations before and after each break.
+        sides: dict[float, tuple[int, int]] = {}
+        # The rates may jump where one period meets the next.
+        jumps = np.array([*seasons.calendar.jumps, self._period] if seasons and seasons.calendar.jumps else [])
+        for count, (kind, _, end, _) in enumerate(self._operations):
+            if kind == "pulse":
+                sides[end] = sides.get(end, (count,))[0], count + 1
+            elif kind == "react" and (np.abs(jumps - end) <= SAME * self._period / self._count).any():
+                sides[end] = count + 1, count + 1
+        before, after = (turns[:, [pair[side] for pair in sides.values()]].ravel() for side in (0, 1))
+        breaks = Breaks((starts + list(sides)).ravel(), {"prevalence": before}, {"prevalence": after})
+        return {
+            "prevalence_min": lowest(series, "prevalence", breaks),
+            "prevalence_max": highest(series, "prevalence", breaks),
+        }

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fem_epi.core.memory import require_memory
+from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.fem.space import Space
 from fem_epi.fronts.dispersion import NO_GROWTH
@@ -18,6 +19,7 @@ from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
 from fem_epi.schemes.reaction_diffusion.seasonal_kinetics import SeasonalKinetics
 from fem_epi.schemes.reaction_diffusion.start import initial_state
 from fem_epi.schemes.reaction_diffusion.stepping import SplitStepper
+from fem_epi.schemes.reaction_diffusion.tally import Tally
 from fem_epi.solvers.options import Job
 
 # A jump that fewer than this share of a kernel's mass makes is one on next to nothing.
@@ -29,15 +31,17 @@ def front_stepper(
     habitat: SystemHabitat | UnevenHabitat,
     space: Space,
     job: Job,
+    pace: float,
+    observer: Observer,
     solution: Solution,
-) -> FrontTracker:
+) -> Tally:
     system, dt = model.system(), job.numerics.required("dt", "give the time step")
     require_memory(space.nodes * (3000 + 200.0 * len(system.species)), "this run", "use a larger size", "mesh.size")
     start = initial_state(model, space, job, solution)
     even = habitat if isinstance(habitat, SystemHabitat) else None
     kinetics = even.kinetics if even else typical_kinetics(system, space, job.numerics.end_time)
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
-    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), job.numerics)
+    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job.numerics)
     infected = [system.species.index(name) for name in system.infected]
     step, season = _step_behind(kinetics, even)
     monitors = model.monitors(space) if even else {}
@@ -55,7 +59,7 @@ def front_stepper(
         expects_front=bool(even) or not system.has_hosts,
         jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
     )
-    return FrontTracker(species, marks, space, dt)
+    return Tally(FrontTracker(species, marks, space, dt), species, system, observer)
 
 
 def _step_behind(

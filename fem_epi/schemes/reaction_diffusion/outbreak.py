@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.extremes import highest
 from fem_epi.core.solution import Solution
-from fem_epi.schemes.reaction_diffusion.course import peak
 from fem_epi.solvers.marching import Stepper
 
 
@@ -19,20 +18,15 @@ class Outbreak:
         self.snapshot, self.restore = stepper.snapshot, stepper.restore
 
     def describe(self, solution: Solution, step: int) -> None:
+        """The stepper may give the `cases` that it counted, and the breaks in its series."""
         series = solution.tables["series"]
-        hosts, prevalence = float(series["hosts"][-1]), series["prevalence"]
+        hosts = float(series["hosts"][-1])
         solution.figures |= {
             "population": hosts,
             "shares": {name: float(series[name][-1]) / (hosts or 1) for name in self._species},
-            "prevalence": float(prevalence[-1]),
-            "prevalence_max": peak(prevalence, smooth=self._is_smooth(prevalence)),
+            "prevalence": float(series["prevalence"][-1]),
+            "prevalence_max": None,
             "cases": float(np.trapezoid(series["incidence"], series["time"])),
         }
         self._stepper.describe(solution, step)
-
-    @staticmethod
-    def _is_smooth(values: Array) -> bool:
-        """Whether the greatest value is an inner one, where the bend is like its neighbours' and not a kink."""
-        top = int(values.argmax())
-        bends = -np.diff(values[max(top - 2, 0) : top + 3], 2)
-        return len(bends) == 3 and bool(bends.min() > bends.max() / 2)
+        solution.figures["prevalence_max"] = highest(series, "prevalence", solution.breaks)

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 NODE_BYTES, SPECIES_BYTES, KRYLOV_BYTES = 3000, 200, 1500
 # Bytes for each step of a period's plan, and for each entry of a factor with its index.
 STEP_BYTES, ENTRY_BYTES = 5000, 12
-FEWEST_STEPS_IN_TIME = 16
+# The search for a run's step starts from half the fastest stay, but with a number of steps between these.
+FEWEST_STEPS_IN_TIME, MOST_STEPS_AT_FIRST = 16, 128
+FEWEST_STEPS_IN_SEASON = 6
 
 
 class ReactionDiffusionScheme(Scheme):
@@ -59,10 +61,9 @@ class ReactionDiffusionScheme(Scheme):
             if self.job.numerics.dt:
                 return [StepRule("dt", [end], self.job.numerics.dt)]
             events = Calendar(self._system, self.space.sites, end, with_dates=True).events
-            longest = min(end / FEWEST_STEPS_IN_TIME, 2 / self._timing.pace)
-            return [
-                StepRule("dt", [end], min(longest, self._timing.coarsest if self._timing.calendar else end), events)
-            ]
+            longest = min(end / FEWEST_STEPS_IN_TIME, max(0.5 / self._timing.pace, end / MOST_STEPS_AT_FIRST))
+            season = self._timing.calendar
+            return [StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON if season else end), events)]
         calendar = self._timing.calendar
         return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
 
@@ -106,5 +107,6 @@ class ReactionDiffusionScheme(Scheme):
         from fem_epi.schemes.reaction_diffusion.outbreak import Outbreak
 
         assert self.space is not None
-        stepper = front_stepper(self._model, self._habitat, self.space, self.job, solution)
+        pace = self._timing.pace
+        stepper = front_stepper(self._model, self._habitat, self.space, self.job, pace, self.observer, solution)
         return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

@@ -19,7 +19,11 @@ from fem_epi.simd.splitting import FAILED, LOAD, MOVE, PAUSE, run_lines
 
 # How far the results of order 2 and 3 may differ, against a species' largest value, before a step counts as stiff.
 STIFF = 3e-3
-MAX_SUBSTEPS = 4096
+# A species that fills from nothing, some flows down a chain, has no correct digit at first however short the step.
+# So once the steps are short, one that is below this share of the largest is judged against that share.
+FAINT = 1e-3
+# Unless more is known, the steps are short when a reaction is cut into so many.
+MANY_SUBSTEPS = 64
 # Up to this many nodes, a step of movement as a full matrix costs less than a call from Python.
 SMALL_MESH = 128
 # Steps of so many lengths are kept ready.
@@ -35,6 +39,7 @@ class Equations:
 
     They may read the fields that are `given` for each reaction, the `constants`, and the `spreads`: fields that are
     worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
+    `counts` are rates that are only added up, each in a row after the unknowns.
     """
 
     species: Sequence[int]
@@ -44,6 +49,7 @@ class Equations:
     constants: Sequence[Any] = ()
     spreads: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
     adjoint: bool = False
+    counts: Sequence[Formula] = ()
 
     @classmethod
     def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "Equations":
@@ -68,6 +74,7 @@ class Plan:
     values: Array
     matrices: Array
     actions: list[Callable[[], None]]
+    substeps: int
 
 
 class Splitting:
@@ -78,7 +85,11 @@ class Splitting:
         free, count = piece.free[list(equations.species)], len(equations.species)
         masks = {row: ("free", row) for row in range(count) if not free[row].all()}
         change = [each * symbol(masks[row]) if row in masks else each for row, each in enumerate(equations.change)]
-        names = [*equations.unknowns, *equations.given, *equations.constants, *equations.spreads, *masks.values()]
+        change += equations.counts
+        names = [*equations.unknowns, *(("count", k) for k in range(len(equations.counts))), *equations.given]
+        names += [*equations.constants, *equations.spreads, *masks.values()]
+        self._floors = np.where(np.arange(len(change)) < count, 0.0, np.inf)
+        count = len(change)
         self._reactions = OnNodes(change, names, piece.sites)
         rows, known = self._reactions.rows, count + len(equations.given)
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
@@ -108,17 +119,18 @@ class Splitting:
             blocks.append((PAUSE, len(actions), 0.0, 0.0))
             actions.append(action)
 
-        offsets = [
-            (stage, (k + at) / substeps) for k in range(substeps) for stage, at in enumerate(STAGE_TIMES.tolist())
-        ]
+        stages = np.tile(np.arange(len(STAGE_TIMES)), substeps)
+        offsets = (np.arange(len(stages)) // len(STAGE_TIMES) + STAGE_TIMES[stages]) / substeps
         for number, (kind, start, end, pulse) in list(enumerate(operations))[:: -1 if backwards else 1]:
             if kind == "react":
                 blocks += [] if loads is None else [(LOAD, loads[number], 0.0, 0.0)]
-                for stage, offset in offsets:
-                    time = end - offset * (end - start) if backwards else start + offset * (end - start)
+                lines = np.zeros((len(stages), 4))
+                lines[:, 0], lines[:, 2] = stages, (end - start) / substeps
+                lines[:, 3] = end - offsets * (end - start) if backwards else start + offsets * (end - start)
+                for line in lines if spreads else [lines]:
                     if spreads:
-                        pause(partial(self._spread_out, time))
-                    blocks.append((stage, 0, (end - start) / substeps, time))
+                        pause(partial(self._spread_out, float(line[3])))
+                    blocks.append(line)
             elif kind == "pulse":
                 pause(partial(self.pulse, pulse, self._piece.pulse_share(pulse, start)))
             elif self.state.shape[1] <= SMALL_MESH:
@@ -127,15 +139,20 @@ class Splitting:
                 pause(partial(self.move, end - start))
             if action := after(number):
                 pause(action)
-        table = np.array(blocks, float).reshape(-1, 4)
+        table = np.concatenate([np.empty(0), *blocks], axis=None).reshape(-1, 4)
         values = np.column_stack([table[:, 2], self._reactions.clocks(table[:, 3])])
         matrices = np.array([self._matrices(span) for span in spans], float).ravel()
-        return Plan(np.ascontiguousarray(table[:, :2], np.int64), values, matrices, actions)
+        return Plan(np.ascontiguousarray(table[:, :2], np.int64), values, matrices, actions, substeps)
 
-    def run(self, plan: Plan, checked: bool, loaded: Array | None = None) -> bool:
-        """False, with the state spoilt, if it is `checked` and a stage is negative or stiff."""
+    def run(
+        self, plan: Plan, checked: bool, loaded: Array | None = None, stiff: float = STIFF, short: bool | None = None
+    ) -> bool:
+        """False, with the state spoilt, if it is `checked` and a stage is negative or stiff. For `short` see FAINT."""
+        floors = self._floors
+        if checked and (plan.substeps >= MANY_SUBSTEPS if short is None else short):
+            floors = floors + FAINT * self.state[: len(self._equations.species)].max()
         stored, line = np.empty(0) if loaded is None else loaded.ravel(), 0
-        arguments = (plan.lines, plan.values, plan.matrices, stored, len(self.given), STIFF * checked)
+        arguments = (plan.lines, plan.values, plan.matrices, stored, len(self.given), stiff * checked, floors)
         while True:
             line = self._run(*arguments, line)
             self._reactions.program.check()
@@ -166,7 +183,8 @@ class Splitting:
             row[:] = spread(self._known, time)
 
     def _made_moves(self, span: float) -> list[Move | None]:
-        return [self._piece.move(species, span, self._horizon) for species in self._equations.species]
+        moves = [self._piece.move(species, span, self._horizon) for species in self._equations.species]
+        return moves + [None] * len(self._equations.counts)
 
     def _matrices(self, span: float) -> list[Array]:
         blocks = [np.eye(self.state.shape[1]) for _ in self.state]

@@ -1,5 +1,7 @@
 """`evolve` for a reaction-diffusion system: half a step of reaction, a step of movement, half a step of reaction."""
 
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,21 +10,36 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
-from fem_epi.data.formula import Formula, apply, total
+from fem_epi.data.formula import Formula, apply, symbol, total
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.schemes.reaction_diffusion.course import derived_fields
 from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
 from fem_epi.schemes.reaction_diffusion.pieces import Landscape, Piece
-from fem_epi.schemes.reaction_diffusion.schedule import SAME, Calendar, check_rates
-from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, MAX_SUBSTEPS, Equations, Plan, Splitting
+from fem_epi.schemes.reaction_diffusion.schedule import SAME, Calendar, Operation, check_rates
+from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
 from fem_epi.solvers.options import Numerics
 
 ROUND_OFF = 1e-14
+# Times the fastest rate: the longest substep, which keeps Euler's steps positive, and one that is short.
+LONGEST, SHORT = 0.95, 1 / 32
+# The fastest rate is known only roughly, so it takes this many substeps too before they count as short.
+FEW_SUBSTEPS, MOST_HALVED = 8, 4096
+# A step that is longer than the fastest stay does not control the reactions' error. Their substeps then do, with this
+# share of the accuracy in place of STIFF.
+SUBSTEP_SHARE = 0.05
+# The most that the fastest rate may be, times the length of the run.
+STIFFEST = 1e8
+CAN_BE_INFECTED = ("can be infected",)
 
 
 class SplitStepper:
-    """A reaction that would turn negative, or is stiff, is taken again in halves."""
+    """A reaction takes substeps that suit `pace`, about its fastest rate, and is taken again in halves if it would
+    turn negative or is stiff. So many steps were `divided` like that.
+
+    Hosts have their `cases` so far on each node, added up in the same stages that move them. `breaks` has `_totals`
+    before and after each jump and pulse.
+    """
 
     def __init__(
         self,
@@ -31,19 +48,36 @@ class SplitStepper:
         start: Array,
         dt: float,
         horizon: float,
+        pace: float,
         numerics: Numerics,
     ) -> None:
         self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
         self._piece = piece = Landscape(system, space).whole()
         self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
+        if pace * numerics.end_time > STIFFEST:
+            raise InputError(
+                f"is {numerics.end_time:g} and the fastest rate about {pace:.2g}, but their product may be "
+                f"{STIFFEST:.0e} at most; check their units, or leave out a stage that is so short",
+                "numerics.end_time",
+            )
         check_rates(system, space.sites, np.minimum(self._calendar.samples()[0], numerics.end_time))
         if system.period:
             check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
         self._equations, self._infected = _equations(piece, self._extinction), piece.reactions.infected
+        self._can_be_infected = piece.free[self._infected].any(axis=0)
+        if system.has_hosts:
+            counted = self._new_formula() * symbol(CAN_BE_INFECTED)
+            self._equations = replace(self._equations, counts=[counted], constants=[CAN_BE_INFECTED])
         self._splitting = Splitting(piece, self._equations, horizon)
+        self._splitting.constants[:] = self._can_be_infected
+        self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
+        self._pace, self._refinement = pace, 1
+        self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
         self._plans: dict[tuple[float, int], Plan] = {}
-        self._is_timed, self._time = bool(system.varies_in_time), 0.0
+        self._is_timed, self._same_operations = bool(system.varies_in_time), self._calendar.step(0.0, dt)
         self.state = {"densities": start * piece.free}
+        self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, np.zeros(space.nodes), 0
+        self.breaks: list[Array] = []
 
     def densities(self) -> dict[str, Array]:
         return dict(zip(self._system.species, self.state["densities"], strict=True))
@@ -63,46 +97,88 @@ class SplitStepper:
         columns = {
             "hosts": lambda: float(totals().sum()),
             "prevalence": lambda: float(ratio(totals()[self._infected].sum(), totals().sum())),
-            "incidence": lambda: float(self._incidence(self._time) @ self._piece.mass),
+            "incidence": lambda: float(self._incidence_now(self.time) @ self.mass),
         }
         return columns if self._system.has_hosts else {}
 
     def derived_fields(self, time: float) -> dict[str, Array]:
         """What a frame holds besides the species."""
-        return derived_fields(self._system, self.state["densities"], self._incidence(time))
+        return derived_fields(self._system, self.state["densities"], self._incidence_now(time))
 
-    def _incidence(self, time: float) -> Array:
-        u = self.state["densities"]
-        fields = np.vstack([u, *(spread(u, time) for spread in self._equations.spreads.values())])
-        return self._new_infections(fields, time + SAME * self._dt)[0] * self._piece.free[self._infected].any(axis=0)
+    def _incidence_now(self, time: float) -> Array:
+        return self._incidence(self.state["densities"], time + SAME * self._dt)
+
+    def _incidence(self, u: Array, time: float) -> Array:
+        spreads = self._equations.spreads.values()
+        fields = np.vstack([u, *(spread(u, time) for spread in spreads)]) if spreads else u
+        return self._new_infections(fields, time)[0] * self._can_be_infected
 
     @cached_property
     def _new_infections(self) -> OnNodes:
-        reactions, fields = self._piece.reactions, [*self._equations.unknowns, *self._equations.spreads]
+        return OnNodes([self._new_formula()], [*self._equations.unknowns, *self._equations.spreads], self._piece.sites)
+
+    def _new_formula(self) -> Formula:
+        reactions = self._piece.reactions
         counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
-        return OnNodes([total(counted[k] for k in self._infected)], fields, self._piece.sites)
+        return total(counted[k] for k in self._infected)
 
     def advance(self, time: float) -> None:
-        splitting, time = self._splitting, time if self._is_timed else 0.0
-        splitting.state[:] = before = self.state["densities"]
-        for number, operation in enumerate(self._calendar.step(time, time + self._dt)):
+        splitting, u, breaks = self._splitting, self._densities, list[Array]()
+        u[:], self._count[:] = self.state["densities"], self.cases
+        operations = self._calendar.step(time, time + self._dt) if self._is_timed else self._same_operations
+        is_divided = False
+        for operation in operations:
             if operation.kind == "move":
                 splitting.move(operation.end - operation.start)
             elif operation.kind == "pulse":
-                splitting.pulse(operation.number, self._piece.pulse_share(operation.number, operation.start))
+                before = self._totals(operation.start, -1)
+                self._pulse(operation.number, operation.start)
+                breaks.append(np.array([before, self._totals(operation.start, 1)]))
             else:
-                before, substeps = splitting.state.copy() if number else before, 1
-                while True:
-                    key = (operation.start, substeps)
-                    if self._is_timed or key not in self._plans:
-                        self._plans = {} if self._is_timed else self._plans
-                        self._plans[key] = splitting.plan([operation], substeps)
-                    if splitting.run(self._plans[key], checked=True):
-                        break
-                    if substeps >= MAX_SUBSTEPS:
-                        raise ArithmeticError(CANNOT_STEP)
-                    splitting.state[:], substeps = before, 2 * substeps
-        self.state["densities"], self._time = splitting.state.copy(), time + self._dt
+                is_divided |= self._react(operation)
+                if self._is_jump(operation.end):
+                    breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
+        for sides in breaks:
+            if self.breaks and sides[0, 0] - self.breaks[-1][0, 0] <= 2 * SAME * self._dt:
+                sides[0] = self.breaks.pop()[0]
+            self.breaks.append(sides)
+        self.state["densities"], self.cases = u.copy(), self._count.sum(axis=0)
+        self.time, self.divided = time + self._dt, self.divided + is_divided
+
+    def _react(self, operation: Operation) -> bool:
+        """Whether it took more than one substep."""
+        splitting, span = self._splitting, operation.end - operation.start
+        before, fewest = splitting.state.copy(), math.ceil(span * self._pace / LONGEST) * self._refinement
+        substeps = fewest
+        while True:
+            key = (operation.start, substeps)
+            if self._is_timed or key not in self._plans:
+                self._plans = {} if self._is_timed else self._plans
+                self._plans[key] = splitting.plan([operation], substeps)
+            short = substeps >= FEW_SUBSTEPS * self._refinement and span * self._pace / substeps <= SHORT
+            stiff = (STIFF if short else self._stiff) / self._refinement**3
+            if splitting.run(self._plans[key], checked=True, stiff=stiff, short=short):
+                return substeps > 1
+            if substeps >= MOST_HALVED * self._refinement and short:
+                raise ArithmeticError(CANNOT_STEP)
+            splitting.state[:], substeps = before, 2 * substeps
+
+    def _pulse(self, number: int, time: float) -> None:
+        source, target = self._piece.pulse_ends(number)
+        share = self._piece.pulse_share(number, time)
+        if target in self._infected and source not in self._infected:
+            self._count += share * self._densities[source] * self._piece.free[target]
+        self._splitting.pulse(number, share)
+
+    def _is_jump(self, time: float) -> bool:
+        jumps, near = self._calendar.jumps, SAME * self._dt
+        return bisect_left(jumps, time - near) < bisect_right(jumps, time + near)
+
+    def _totals(self, time: float, side: int) -> Array:
+        """The time, the total of each species, and the incidence on that side of the time."""
+        u = self._densities
+        incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass if len(self._count) else 0.0
+        return np.array([time, *(u @ self.mass), incidence])
 
 
 def _equations(piece: Piece, extinction: float) -> Equations:
