@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_epi.analysis.tasks import TASKS
+from fem_epi.cases.keys import as_written_in, key_parts
 from fem_epi.cases.mesh_recipe import SOURCES, MeshRecipe
 from fem_epi.cases.portable import PATH_KEYS, with_paths
 from fem_epi.cases.problem import Problem
@@ -18,6 +19,7 @@ from fem_epi.core.checks import DEEPEST, as_path, described, require_plain, shor
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.core.text import read_text
 from fem_epi.data.settings import choice
+from fem_epi.data.spelling import as_declared
 from fem_epi.fem.space import Space
 from fem_epi.schemes.catalogue import MODELS, scheme_for
 from fem_epi.solvers.options import Numerics, Output, Wave
@@ -109,18 +111,19 @@ class Case:
             raise InputError(f"is nested more than {DEEPEST} deep; check its dots", shortened(key))
         sections: dict[str, Any] = {kind.section: kind.declared for kind in (*OPTIONS, MeshRecipe)}
         sections["parameters"] = self._model_kind().declared
-        first, second, *_ = [*re.split(r"[.\[]", key), ""]
+        first, second, *_ = [*key_parts(key), ""]
         if key == "space":
             return "mesh"
         if first not in ("model", "task", *SECTIONS):
-            homes = [name for name, known in {**sections, "data": self.section("data")}.items() if first in known]
+            first = as_declared(first, map(str, data := self.section("data")))
+            homes = [name for name, known in {**sections, "data": data}.items() if first in known]
             refuse_unknown(
                 [] if homes else [key], [f"{name}.{each}" for name, known in sections.items() for each in known]
             )
-            return f"{homes[-1]}.{key}"
+            return as_written_in(self.document, f"{homes[-1]}.{key}")
         if second and first in sections:
             refuse_unknown([second], sections[first], first)
-        return key
+        return as_written_in(self.document, key)
 
     def _model_kind(self) -> Any:
         name = self.document.get("model")
@@ -149,10 +152,6 @@ class Case:
             refuse_unknown(recipe, MeshRecipe.declared, "mesh")
             space = MeshRecipe(**recipe).space()
         return Problem(task, model, space, parts["initial"], numerics, output, wave, recipe, self.source)  # type: ignore[arg-type]
-
-
-def key_parts(key: str) -> list[str]:
-    return re.sub(r"\[(\d+)\]", r".\1", key).split(".")
 
 
 def _located(name: str | Path, folder: Path) -> Path:

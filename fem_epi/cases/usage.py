@@ -2,13 +2,12 @@
 
 import contextlib
 import inspect
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+from fem_epi.data.spelling import named_in
 
 
 def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:
@@ -19,24 +18,24 @@ def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:
     used: set[str] = set()
     waiting = [values]
     while waiting:
-        found = set(_names(waiting.pop())) & set(data) - used
+        found = named_in(" ".join(_texts(waiting.pop())), data) - used
         used |= found
         waiting += [data[name] for name in found]
     return used
 
 
-def _names(value: Any) -> Iterator[str]:
+def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
-        yield from NAME.findall(value)
+        yield value
     elif isinstance(value, Mapping):
         for name, each in value.items():
             if name != "column" or "table" not in value:
-                yield from _names(each)
+                yield from _texts(each)
     elif isinstance(value, np.ndarray):
-        yield from _names(value.tolist() if value.dtype.kind in "OU" else None)
+        yield from _texts(value.tolist() if value.dtype.kind in "OU" else None)
     elif isinstance(value, list | tuple):
         for each in value:
-            yield from _names(each)
+            yield from _texts(each)
     elif callable(value):
         with contextlib.suppress(TypeError, ValueError):
             yield from inspect.signature(value).parameters

@@ -1,13 +1,13 @@
 """The command line: its arguments and exit codes. The work is in `commands`, which is imported only when needed."""
 
 import argparse
+import contextlib
 import gc
-import signal
 import sys
-import threading
 from collections.abc import Sequence
 
 from fem_epi.core.errors import InputError
+from fem_epi.core.signals import interrupt_on_stop_signals
 from fem_epi.core.version import __version__
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -78,8 +78,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(words: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(words)
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_stop_signals()
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     case = getattr(arguments, "case", "")
@@ -112,5 +111,6 @@ def _how_to_resume(arguments: argparse.Namespace) -> str:
 
 
 def _say(message: str, code: int) -> int:
-    print(f"fem-epi: {message}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # The terminal may have been closed.
+        print(f"fem-epi: {message}", file=sys.stderr)
     return code

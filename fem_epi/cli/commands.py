@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.cases.case import Case, parse_value
+from fem_epi.cases.keys import split_assignment
 from fem_epi.cases.result import load
 from fem_epi.cli import gallery, study_commands
 from fem_epi.cli.mesh_command import mesh as mesh
@@ -26,10 +27,13 @@ NOT_CONVERGED = 3
 
 
 def _pairs(texts: list[str], flag: str) -> list[tuple[str, str]]:
+    pairs = []
     for text in texts:
-        if not re.match(r"\s*[^=\s]+\s*=", text):
+        key, value = split_assignment(text)
+        if not key or value is None:
             raise InputError(f"{flag} {text!r} is not KEY=VALUE; write it as in {flag} numerics.dt=0.1")
-    return [(key.strip(), value) for key, _, value in (text.partition("=") for text in texts)]
+        pairs.append((key, value))
+    return pairs
 
 
 def _case(arguments: Namespace, suffix: str = "") -> Case:

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from fem_epi.cases.case import Case
+from fem_epi.cases.keys import split_assignment
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import DONE
 from fem_epi.results.report import notes
@@ -22,14 +23,14 @@ def critical(case: Case, arguments: Namespace) -> bool:
     """Whether it converged."""
     from fem_epi.studies.critical_value import doubts_about, find_critical
 
-    key, _, bracket = arguments.vary.partition("=")
-    if bracket.count(":") != 1:
+    key, bracket = split_assignment(arguments.vary)
+    if bracket is None or bracket.count(":") != 1:
         raise InputError(f"--vary {arguments.vary!r} is not KEY=LOW:HIGH; write it as in --vary mesh.radius=1:20")
     try:
-        found = find_critical(case, key.strip(), bracket.split(":"), 1e-6)
+        found = find_critical(case, key, bracket.split(":"), 1e-6)
     except ArithmeticError as failure:
         print(failure)
         return False
     name = "domain_r0" if "domain_r0" in found.result.summary else "r0"
-    print("\n".join([f"{name} is 1 at {key.strip()} = {found.described()}", *notes(doubts_about(found))]))
+    print("\n".join([f"{name} is 1 at {key} = {found.described()}", *notes(doubts_about(found))]))
     return True

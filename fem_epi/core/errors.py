@@ -1,7 +1,11 @@
 """The one exception for bad input, and the words that go with it."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+
+# A name that is so many slips of the pen away is not suggested.
+FAR = 4
 
 
 class InputError(ValueError):
@@ -50,15 +54,40 @@ def blame(key: str) -> Iterator[None]:
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """The cure for an unknown name: the nearest known one, and the whole list."""
-    import difflib  # Here, so that `python -m fem_epi` imports nothing from the working folder.
-
+    """The cure for an unknown name: the known one that it may be a slip for, and the whole list."""
     names = list(known)
     if not names:
         return "there are none"
-    nearest = difflib.get_close_matches(str(name).lower()[:200], names, n=1, cutoff=0.5)
+    typed = str(name).casefold()[:200]
+    # A dotted key may be typed without its section.
+    slips = {each: min(_slips(typed, form.casefold()) for form in (each, each.partition(".")[2])) for each in names}
+    nearest = min(names, key=slips.__getitem__)
     listing = "the choices are " + ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
-    return f"did you mean {nearest[0]!r}? ({listing})" if nearest else listing
+    return f"did you mean {nearest!r}? ({listing})" if slips[nearest] < FAR else listing
+
+
+def _slips(typed: str, known: str) -> int:
+    """How many slips of the pen lie between the names, or `FAR` if that is too many for their length."""
+    allowed = 2 if len(typed) > 7 else 1 if len(typed) > 2 else 0
+    if abs(len(typed) - len(known)) <= allowed and (edits := _edit_distance(typed, known)) <= allowed:
+        return edits
+    # The name is cut short, as `gauss` is, or has a word too many or too few, as `recovery_rate` has.
+    short, long = sorted((typed, known), key=len)
+    is_part = len(short) > 3 and (known.startswith(typed) or re.search(rf"(^|[ _-]){re.escape(short)}($|[ _-])", long))
+    return FAR - 1 if is_part else FAR
+
+
+def _edit_distance(first: str, second: str) -> int:
+    """Damerau and Levenshtein's: a letter is added, dropped, changed, or swapped with the next."""
+    rows = [list(range(len(second) + 1))]
+    for i, letter in enumerate(first, 1):
+        row = [i]
+        for j, other in enumerate(second, 1):
+            row.append(min(row[-1] + 1, rows[-1][j] + 1, rows[-1][j - 1] + (letter != other)))
+            if i > 1 and j > 1 and (letter, other) == (second[j - 2], first[i - 2]):
+                row[-1] = min(row[-1], rows[-2][j - 2] + 1)
+        rows.append(row)
+    return rows[-1][-1]
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], section: str = "") -> None:

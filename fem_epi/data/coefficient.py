@@ -16,6 +16,7 @@ from fem_epi.data.expression import Expression, constant
 from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_datum
 from fem_epi.data.sites import COORDINATES, Sites
+from fem_epi.data.spelling import as_declared, named_in
 from fem_epi.data.tables import AgeTable, where_covered
 
 PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
@@ -43,7 +44,7 @@ class Coefficient:
     @property
     def data(self) -> Data:
         """The named data that it reads."""
-        called = re.findall(r"\w+", self.given) if isinstance(self.given, str) else ()
+        called = named_in(self.given, self._data) if isinstance(self.given, str) else ()
         return {name: datum for name, datum in self._data.items() if name in self.names or name in called}
 
     def notes(self) -> list[str]:
@@ -105,7 +106,7 @@ class Coefficient:
             tables = {
                 name: (datum, len(datum.axes)) for name, datum in self._data.items() if isinstance(datum, AgeTable)
             }
-            expression = Expression(given, tables)
+            expression = Expression(given, tables, self._known(allowed))
             return sorted(expression.names), expression
         if isinstance(given, Mapping | AgeTable):
             self._data["this datum"] = parse_datum(given, self.key)
@@ -172,16 +173,18 @@ def _by_argument_names(function: Any, known: list[str]) -> tuple[list[str], Call
     except (TypeError, ValueError):
         parameters = []
     named = [each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
-    names = [each.name for each in named if each.name in known or each.default is each.empty]
+    arguments = {as_declared(each.name, known): each for each in named}
+    names = [name for name, each in arguments.items() if name in known or each.default is each.empty]
     # A kernel or an incidence has one variable, whatever its function calls it.
     sole = known[:1] in (["u"], ["r"]) and len(names) <= 1 and not set(names) & set(known)
     if not sole and not names and (parameters or isinstance(function, np.ufunc)) and not named:
         raise InputError(f"the function's arguments have no names; wrap it, as in lambda {known[0]}: f({known[0]})")
     in_order = sole or any(each.kind is each.POSITIONAL_ONLY for each in named)
+    keywords = [arguments[name].name for name in names]
     names = known[:1] if sole else names
 
     def at_once(*values: Any) -> Any:
-        return function(*values) if in_order else function(**dict(zip(names, values, strict=True)))
+        return function(*values) if in_order else function(**dict(zip(keywords, values, strict=True)))
 
     def call(arguments: Mapping[str, Any]) -> Any:
         values = [arguments[name] for name in names]

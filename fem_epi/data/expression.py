@@ -3,7 +3,7 @@
 import ast
 import reprlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.data.spelling import as_declared
 
 LONGEST, DEEPEST, LARGEST_POWER = 2000, 100, 1000
 
@@ -67,12 +68,20 @@ SPELLINGS = str.maketrans({"^": "**", "\u2212": "-", "\u00d7": "*", "\u03c0": "p
 
 
 class Expression:
-    """`names` are the variables that it reads. `tables` may be called like functions, and take so many ages."""
+    """`names` are the variables that it reads. `tables` may be called like functions, and take so many ages.
 
-    def __init__(self, text: str, tables: Mapping[str, tuple[Callable[..., Any], int]] | None = None) -> None:
+    Its names are spelled as in `declared`.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        tables: Mapping[str, tuple[Callable[..., Any], int]] | None = None,
+        declared: Iterable[str] = (),
+    ) -> None:
         self.names: set[str] = set()
         self._functions = {**FUNCTIONS, **(tables or {})}
-        self._term = self._build(_parse(text), 0)
+        self._term = self._build(_parse(text, declared), 0)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         # `where` computes both of its branches; the caller checks what is left of them.
@@ -149,7 +158,7 @@ def constant(value: Any, data: Mapping[str, Any] | None = None) -> float:
     """A number, or an expression in numbers and named constants."""
     if isinstance(value, str):
         known = {name: datum for name, datum in (data or {}).items() if isinstance(datum, float)}
-        expression = Expression(value)
+        expression = Expression(value, declared=known)
         for name in sorted(expression.names - set(known)):
             hint = f"; {suggest(name, known)}" if known else ', such as 0.5 or "1/12"'
             raise InputError(f"must be a number and cannot depend on {name!r}{hint}")
@@ -164,7 +173,7 @@ def constant(value: Any, data: Mapping[str, Any] | None = None) -> float:
         raise InputError("the number is too large; check it") from None
 
 
-def _parse(text: str) -> ast.expr:
+def _parse(text: str, declared: Iterable[str] = ()) -> ast.expr:
     if len(text) > LONGEST:
         raise InputError(f"the expression has {len(text)} characters and the limit is {LONGEST}; use a table")
     plain = " ".join(text.translate(SPELLINGS).split())
@@ -172,12 +181,18 @@ def _parse(text: str) -> ast.expr:
         if "#" in plain:
             raise SyntaxError("'#' is not allowed")
         with warnings.catch_warnings(action="ignore"):
-            return ast.parse(plain, mode="eval").body
+            tree = ast.parse(plain, mode="eval").body
     except (SyntaxError, ValueError) as error:
         reason = getattr(error, "msg", error)
         raise InputError(f"cannot read {text[:80]!r} ({reason}); write it as in 2*exp(-a)/(1 + x^2)") from None
     except (RecursionError, MemoryError):
         raise InputError(f"the expression is nested more than {DEEPEST} deep; simplify it") from None
+    names = [*CONSTANTS, *declared]
+    if not "".join([text, *names]).isascii():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = as_declared(node.id, names)
+    return tree
 
 
 def _refuse_large_power(exponent: Term) -> None:

@@ -22,7 +22,8 @@ def as_formula(coefficient: Coefficient, names: Mapping[str, Formula]) -> Formul
         return _known(coefficient)
     translator = _Translator(coefficient, names)
     if isinstance(coefficient.given, str):
-        return names[coefficient.given] if coefficient.given in names else translator(_parse(coefficient.given))
+        text, declared = coefficient.given, [*coefficient.names, *coefficient.data]
+        return names[text] if text in names else translator(_parse(text, declared))
 
     def function(*values: Any) -> Any:
         with blame(coefficient.key):

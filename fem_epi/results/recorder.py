@@ -1,7 +1,6 @@
 """The observers of a run: one keeps its frames in memory, and one streams them to a folder with checkpoints."""
 
 import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.signals import HANG_UP, stop_signals
 from fem_epi.core.solution import INTERRUPTED, RUNNING
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results import store
@@ -111,15 +111,14 @@ class Recorder(Observer):
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """Ctrl-C and SIGTERM wait for the next safe point, and save there. A second one does not wait."""
+        """A signal to stop waits for the next safe point, and saves there. A second Ctrl-C or SIGTERM does not wait."""
 
         def stop(number: int, frame: object) -> None:
-            if self.stopping:
+            if self.stopping and number != HANG_UP:
                 raise KeyboardInterrupt
             self.stopping = True
 
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        earlier = {number: signal.signal(number, stop) for number in numbers}
+        earlier = {number: signal.signal(number, stop) for number in stop_signals()}
         try:
             yield
         except KeyboardInterrupt:

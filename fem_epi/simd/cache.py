@@ -15,12 +15,16 @@ from typing import Any
 import numba
 import numpy as np
 
+from fem_epi.core.errors import InputError
+
 # Their versions are in Numba's own key, or they are not compiled in.
 LIBRARIES = ("builtins", "math", "operator", "numpy", "numba", "llvmlite", "typing")
 
 
 def compiled(function: Any, signature: tuple[Any, ...], label: str, **options: Any) -> Callable[..., Any]:
     """`numba.njit` for one signature, which `label` tells from the function's others."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise InputError("is set, but the solvers' loops can only run compiled; unset it", "NUMBA_DISABLE_JIT")
     stem = f"{function.__name__}_{label}_"
     named = FunctionType(function.__code__, function.__globals__, function.__name__, None, function.__closure__)
     named.__qualname__ = stem + source_key(function, options)

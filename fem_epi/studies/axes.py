@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from itertools import combinations, islice
 from typing import Any
 
-from fem_epi.cases.case import SECTIONS, Case, key_parts
+from fem_epi.cases.case import SECTIONS, Case
+from fem_epi.cases.keys import key_parts
 from fem_epi.core.checks import described, require_plain
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.core.memory import require_memory

@@ -20,9 +20,15 @@ from fem_epi.results.report import with_error
 from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case
 
-# The slope at the root is taken over this share of the bracket.
-SLOPE_SHARE = 0.02
+# The slope at the root is taken over this share of the root's size, or more if r0 then changes by less than this.
+SLOPE_SHARE, LEAST_CHANGE = 0.02, 1e-6
 LARGE_ERROR = 0.01
+# A bracket is first narrowed by this factor at a time, so that the root's size is known.
+STRIDE, MOST_STRIDES = 1000.0, 40
+# Where r0 is this near to 1 at both ends of a bracket, only round-off is left to tell its points apart.
+ROUND_OFF = 1e-13
+# Steps that were chosen at a value this many times the root's size are chosen again.
+FAR_FROM_THE_ROOT = 100
 
 
 class CriticalValue(float):
@@ -81,7 +87,7 @@ def critical(
 ) -> CriticalValue:
     """The value at which the reproduction number is 1: `domain_r0` where a result has that, and else `r0`.
 
-    A step that is not given is chosen once, and the errors are estimated once, at the root.
+    A step that is not given is kept through the search, and the errors are estimated once, at the root.
 
     Args:
         subject: A case file, or `fem_epi.threshold`. Without a `key`, a function from the value to a result.
@@ -110,12 +116,25 @@ def critical(
 
 
 def find_critical(subject: Any, key: str | None, between: Any, precision: float) -> CriticalValue:
-    from scipy.optimize import brentq
-
     low, high = _bracket(between)
     with blame("precision"):
         precision = number("between 0 and 1", lambda value: 0 < value < 1)(precision, "precision", {})
-    solve = subject if key is None else _solver(subject.changed({"task": "threshold"}), key, (low + high) / 2)
+    if key is None:
+        excess = _excess(subject)
+        result = subject(root := _root(excess, low, high, precision))
+    else:
+        case, middle = subject.changed({"task": "threshold"}), (low + high) / 2
+        excess = _excess(solve := _solver(case, key, middle))
+        root = _root(excess, low, high, precision)
+        if FAR_FROM_THE_ROOT * abs(root) < abs(middle):
+            excess = _excess(solve := _solver(case, key, root))
+            root = _root(excess, low, high, precision)
+        result = solve(root, final=True)
+    return CriticalValue.at(root, result, _slope(excess, root, max((low, high), key=lambda end: abs(end - root))))
+
+
+def _excess(solve: Callable[[float], Result]) -> Callable[[float], float]:
+    """The reproduction number less 1."""
 
     @cache
     def excess(value: float) -> float:
@@ -124,13 +143,35 @@ def find_critical(subject: Any, key: str | None, between: Any, precision: float)
             raise ArithmeticError(f"r0 did not converge at {value:g}, so no critical value was found")
         return _reproduction_number(result) - 1
 
+    return excess
+
+
+def _root(excess: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    """By Brent's method, once the bracket has been narrowed to the root's own size."""
+    from scipy.optimize import brentq
+
     if excess(low) * excess(high) > 0:
         found = f"r0 is {excess(low) + 1:.4g} at {low:g} and {excess(high) + 1:.4g} at {high:g}"
         raise InputError(f"{found}; give two values on either side of r0 = 1", "between")
-    root = brentq(excess, low, high, xtol=1e-6 * precision * abs(high - low), rtol=max(precision, 1e-15))
-    near = root + SLOPE_SHARE * (max((low, high), key=lambda end: abs(end - root)) - root)
-    result = solve(root) if key is None else solve(root, final=True)
-    return CriticalValue.at(root, result, (excess(near) - excess(root)) / (near - root))
+    for _ in range(MOST_STRIDES):
+        inner, outer = sorted((low, high), key=abs)
+        trial = outer / STRIDE
+        if not excess(low) * excess(high) or not min(low, high) < trial < max(low, high):
+            break
+        if max(abs(excess(low)), abs(excess(high))) < ROUND_OFF:
+            return min(max(0.0, min(low, high)), max(low, high))
+        low, high = (inner, trial) if excess(trial) * excess(outer) > 0 else (trial, outer)
+    return float(brentq(excess, low, high, xtol=1e-6 * precision * abs(high - low), rtol=max(precision, 1e-15)))
+
+
+def _slope(excess: Callable[[float], float], root: float, towards: float) -> float:
+    longest = SLOPE_SHARE * abs(towards - root)
+    step = min(SLOPE_SHARE * abs(root), longest) or longest
+    while True:
+        near = root + math.copysign(step, towards - root)
+        if step >= longest or abs(excess(near) - excess(root)) > LEAST_CHANGE:
+            return (excess(near) - excess(root)) / (near - root)
+        step = min(STRIDE * step, longest)
 
 
 def doubts_about(found: CriticalValue) -> list[str]:
@@ -138,6 +179,8 @@ def doubts_about(found: CriticalValue) -> list[str]:
     doubts = [text for text in found.result.warnings if "which side of 1" not in text]
     if found.error is not None and found.error > LARGE_ERROR * abs(found):
         doubts.append(f"the critical value is only {found.described()}; use a finer mesh, or a smaller accuracy or dt")
+    if abs((reached := _reproduction_number(found.result)) - 1) > LARGE_ERROR:
+        doubts.append(f"r0 does not pass through 1 but jumps across it; at this value it is {reached:.4g}")
     return doubts
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
+from fem_epi.core.signals import HANG_UP
 from fem_epi.core.threads import VARIABLE, thread_count
 from fem_epi.studies.cluster import on_cluster
 from fem_epi.studies.points import Outcomes, Parcel, failure, solve_point
@@ -87,7 +88,7 @@ def _safe_path() -> Iterator[None]:
 
 
 def _follow_parent(parent: int) -> None:
-    """Ctrl-C is for the parent to handle, and a worker must not outlive it."""
+    """Ctrl-C and a hang-up are for the parent to handle, and a worker must not outlive it."""
     import signal
     import threading
 
@@ -99,5 +100,6 @@ def _follow_parent(parent: int) -> None:
         finally:
             os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in filter(None, (signal.SIGINT, HANG_UP)):
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

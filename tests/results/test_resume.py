@@ -78,6 +78,26 @@ def test_ctrl_c_at_any_stage(name, offers, monkeypatch):
     assert_same("out", fe.run(case), 1e-10 if CASES[name]["task"] == "evolve" else 1e-7)
 
 
+@pytest.mark.parametrize(("before", "code"), [(signal.SIG_DFL, 130), (signal.SIG_IGN, 0)], ids=["terminal", "nohup"])
+def test_a_hang_up_saves_even_if_it_comes_twice(before, code, monkeypatch):
+    case, offer, calls = write_case(**CASES["kim"]), recorder.Recorder.offer, iter(range(10**6))
+
+    def hung_up(self, *arguments, **options):
+        for _ in range(2 * (next(calls) == 7)):
+            assert signal.getsignal(signal.SIGHUP) != signal.SIG_DFL
+            signal.raise_signal(signal.SIGHUP)
+        offer(self, *arguments, **options)
+
+    monkeypatch.setattr(recorder.Recorder, "offer", hung_up)
+    earlier = signal.signal(signal.SIGHUP, before)
+    try:
+        assert command("run", case, "--out", "out").code == code
+    finally:
+        signal.signal(signal.SIGHUP, earlier)
+    assert len(fe.load("out").series["time"]) == (8 if code else 31)
+    assert_same(fe.run(case, out="out", resume=True).folder, fe.run(case))
+
+
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGTERM, 130), (signal.SIGKILL, -9)])
 def test_a_process_that_is_killed_and_a_second_one_at_the_same_folder(how, code):
     case = write_case(

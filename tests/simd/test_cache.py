@@ -1,9 +1,11 @@
 """The compiled code on disk follows all of its source, and nothing else."""
 
 import importlib
+import os
 import sys
 
 import pytest
+from helpers import start, write_case
 
 LOOP = """
 from called import scaled
@@ -58,3 +60,9 @@ def test_a_damaged_cache_is_made_again(imported, tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:100])
     assert imported() == (2, True)
     assert imported() == (2, False)
+
+
+def test_numba_without_its_compiler_is_refused_in_one_line():
+    process = start("run", write_case(), env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    _, err = process.communicate(timeout=200)
+    assert process.returncode == 2 and err.count("\n") == 1 and "NUMBA_DISABLE_JIT: is set" in err

@@ -57,3 +57,41 @@ def test_too_many_levels_are_refused_before_any_work():
 def test_richardson_takes_the_observed_order_where_it_is_lower():
     found = _richardson([1 + step for step in (0.4, 0.2, 0.1)], 2, 1e-8)
     assert found["extrapolated"] == pytest.approx(1) and not found["asymptotic"]
+
+
+def contact_model(transmission):
+    flows = {"S -> I": f"({transmission})*I/hosts", "I -> S": 1}
+    return fe.Compartments(compartments=["S", "I"], infected=["I"], diffusion=1, flows=flows, data={"k": 1})
+
+
+@pytest.mark.parametrize(
+    ("transmission", "between", "root"),
+    [
+        ("k/3e-8", (0, 1e6), 3e-8),
+        ("2*k/(k + 3e-8)", (1e6, 0), 3e-8),
+        ("1 + tanh(1e7*(k + 3e-8))/2", (-1e6, 1e6), -3e-8),
+        ("2*k/(k + 4e5)", (0, 1e6), 4e5),
+        ("exp(k)", (-1, 2), 0),
+    ],
+)
+def test_a_root_has_its_relative_precision_in_any_bracket(transmission, between, root):
+    found = fe.critical(fe.threshold, contact_model(transmission), key="k", between=between)
+    assert found == pytest.approx(root, rel=2e-6, abs=0 if root else 1e-9)
+
+
+def test_the_step_and_the_error_of_a_tiny_root_do_not_depend_on_the_bracket():
+    model = sis(recovery="3*k/(k + 3e-8)", data={"k": 1})
+    wide, narrow = (
+        fe.critical(fe.threshold, model, line(1, 0.5), key="k", between=ends) for ends in [(0, 1e6), (1e-9, 1e-8)]
+    )
+    assert wide.result.r0 == pytest.approx(1, abs=1e-5) and abs(wide - narrow) < 2 * narrow.error
+    assert wide.error / wide.result.step_error["r0"] == pytest.approx(
+        narrow.error / narrow.result.step_error["r0"], rel=0.05
+    )
+
+
+def test_a_jump_across_one_is_not_taken_for_a_root():
+    with pytest.warns(fe.ResultWarning, match="jumps across"):
+        assert fe.critical(fe.threshold, contact_model("0.5 + (k > 2)"), key="k", between=(0, 5)) == pytest.approx(
+            2, 1e-5
+        )

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fem_epi.cases.case import Case, key_parts
+from fem_epi.cases.case import Case
+from fem_epi.cases.keys import key_parts, split_assignment
 from fem_epi.cases.problem import Problem
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.expression import constant
@@ -60,8 +61,8 @@ def free_keys(free: Free, case: Case, problem: Problem) -> list[FreeKey]:
 def _split(text: Any) -> tuple[str, Any]:
     if not isinstance(text, str):
         raise InputError(f'{text!r} is not a key; write "data.beta", or with bounds "data.beta=0.1:10"', "free")
-    name, has_bounds, bounds = text.partition("=")
-    return name.strip(), [end.strip() or None for end in bounds.split(":")] if has_bounds else None
+    name, bounds = split_assignment(text)
+    return name, None if bounds is None else [end.strip() or None for end in bounds.split(":")]
 
 
 def _free_key(name: str, bounds: Any, case: Case, problem: Problem) -> FreeKey:
