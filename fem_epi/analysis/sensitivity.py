@@ -1,21 +1,31 @@
 """The task `sensitivity`: how the reproduction number answers to each constant, and where, for whom and when."""
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from fem_epi.analysis.habitat import habitat_figures
 from fem_epi.analysis.observers import Aside
-from fem_epi.analysis.smoothness import may_be_compared, sets_a_time, why_no_derivative
+from fem_epi.analysis.smoothness import Response, changed, may_be_compared, sets_a_time, why_no_derivative
 from fem_epi.analysis.threshold import leading_modes
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import DONE, Solution
+from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.models.model import Model
 from fem_epi.schemes.interface import Discretisation, Gradient, Mode, NoDerivative, Scheme, Variation
 
-# Relative changes in a constant: for differences of rates, which are exact, and of r0, which is iterated for.
+# Changes in a constant, as shares of its scale: for the rates, which are exact, and for r0, which is iterated for.
 RATE_CHANGE, ROOT_CHANGE, ROOT_TOLERANCE = 1e-6, 1e-3, 1e-9
 # Leading eigenvalues this near count as one. Slopes to the left and right this far apart, as elasticities, are a kink.
 TIED, KINK = 1e-6, 0.03
+# While two slopes are further apart than this share, the change is cut by this factor, at most so many times.
+BENT, CUT, MOST_CUTS = 0.005, 30, 6
+# A change in r0 below this share is lost in the error of its iteration.
+NOISE = 30 * ROOT_TOLERANCE
+ROUGH = "a rate has a kink or no finite slope at this value, as abs and sqrt have at 0; try a value beside it"
+UNEQUAL = "its slopes to the left and right differ, as where two patches share the leading eigenvalue"
 TWO_PATCHES = "two patches share the leading eigenvalue, and a change may favour either; study each on its own"
 
 Outcome = Gradient | float | NoDerivative
@@ -36,14 +46,21 @@ def sensitivity(scheme: Scheme) -> Solution:
     found: dict[str, Outcome] = {
         name: NoDerivative(why) for name in constants if (why := why_no_derivative(model, name))
     }
+    mesh = scheme.space.mesh if scheme.space else None
+    responses = {name: Response(model, name, mesh) for name in constants if name not in found}
     if problem:
-        found |= _by_adjoint(problem, modes, model, [name for name in constants if name not in found])
+        found |= _by_adjoint(
+            problem, modes, model, {name: each.scale for name, each in responses.items() if not each.is_rough}
+        )
     gradients = {name: each for name, each in found.items() if isinstance(each, Gradient)}
     if problem:
         problem.describe_modes(modes, {f"sensitivity_{name}": each.by_place for name, each in gradients.items()})
         solution = solution.joined(problem.solution)
     _add_tables(solution, gradients)
-    found = {name: found[name] if name in found else _by_differences(scheme, name, value) for name in constants}
+    if others := {name: each for name, each in responses.items() if name not in found}:
+        is_tight = problem is None or scheme.job.numerics.tolerance <= ROOT_TOLERANCE
+        found |= _all_by_differences(scheme, others, value if is_tight else None)
+    found = {name: found[name] for name in constants}
     slopes = _slopes(found, model, key, solution)
     solution.figures["derivatives"] = slopes
     solution.figures["elasticities"] = {
@@ -70,60 +87,85 @@ def _slopes(found: dict[str, Outcome], model: Model, key: str, solution: Solutio
     return slopes
 
 
-def _with(model: Model, name: str, change: float) -> Model:
-    return model.replace(data={**model.given_data, name: model.data[name] + change})  # type: ignore[operator]
-
-
-def _size(model: Model, name: str) -> float:
-    return abs(model.data[name]) or 1.0  # type: ignore[arg-type]
-
-
-def _by_adjoint(problem: Discretisation, modes: list[Mode], model: Model, names: list[str]) -> dict[str, Outcome]:
-    """For those of the names that the scheme can serve."""
+def _by_adjoint(
+    problem: Discretisation, modes: list[Mode], model: Model, scales: dict[str, float]
+) -> dict[str, Outcome]:
+    """For those of the constants that the scheme can serve."""
     order = sorted(range(len(modes)), key=lambda part: -modes[part].value)
     if len(order) > 1 and modes[order[1]].value > (1 - TIED) * modes[order[0]].value:
-        return dict.fromkeys(names, NoDerivative(TWO_PATCHES))
+        return dict.fromkeys(scales, NoDerivative(TWO_PATCHES))
     if problem.solution.status != DONE:
-        return dict.fromkeys(names, NoDerivative("it did not converge"))
-    variations = [_variation(model, name) for name in names if not sets_a_time(model, name)]
+        return dict.fromkeys(scales, NoDerivative("it did not converge"))
+    variations = [
+        each for name in scales if not sets_a_time(model, name) and (each := _variation(model, name, scales[name]))
+    ]
     try:
         gradients = problem.gradients(order[0], modes[order[0]], variations) if variations else None
     except NoDerivative as kink:
-        return dict.fromkeys(names, kink)
+        return dict.fromkeys(scales, kink)
     return {each.name: gradient for each, gradient in zip(variations, gradients or (), strict=False)}
 
 
-def _variation(model: Model, name: str) -> Variation:
-    """Only inwards from 0 and from 1, where the range of a rate or a share ends."""
-    change = RATE_CHANGE * _size(model, name)
-    down, up = change * (model.data[name] != 0), change * (model.data[name] != 1)
-    return Variation(name, _with(model, name, -down), _with(model, name, up), down + up)
-
-
-def _by_differences(scheme: Scheme, name: str, value: float) -> Outcome:
-    """Central ones, or one-sided ones of order 2 at the end of the constant's range."""
-    size = _size(scheme.model, name)
-    change, slopes = ROOT_CHANGE * size, {}
-
-    def slope(steps: int) -> float:
-        return (_threshold(scheme, name, steps * change) - value) / (steps * change)
-
-    try:
-        for side in (-1, 1):
+def _variation(model: Model, name: str, scale: float) -> Variation | None:
+    """Only inwards where the constant's range ends, as that of a rate or a share may at 0 and at 1."""
+    change, ends, span = RATE_CHANGE * scale, [model, model], 0.0
+    for number, side in enumerate((-1, 1)):
+        if model.data[name] != number:
             with suppress(InputError):
-                slopes[side] = slope(side)
-        if len(slopes) < 2:
-            side = next(iter(slopes), 1)
-            return 2 * (slopes[side] if slopes else slope(side)) - slope(2 * side)
-    except InputError as refusal:
-        return NoDerivative(f"it cannot be changed a little ({refusal})")
+                ends[number] = changed(model, name, side * change)
+                span += change
+    return Variation(name, ends[0], ends[1], span) if span else None
+
+
+def _all_by_differences(scheme: Scheme, responses: dict[str, Response], value: float | None) -> dict[str, Outcome]:
+    """`value` is the reproduction number, if it is known as exactly as differences need it."""
+    try:
+        value = _threshold(scheme, next(iter(responses)), 0.0) if value is None else value
     except NoDerivative as failure:
-        return failure
-    if abs(slopes[1] - slopes[-1]) > KINK * max(abs(slopes[1]), abs(slopes[-1]), value / size / 10):
-        return NoDerivative(
-            "its slopes to the left and right differ, as where two patches share the leading eigenvalue"
-        )
-    return (slopes[1] + slopes[-1]) / 2
+        return dict.fromkeys(responses, failure)
+    return {name: _by_differences(scheme, name, value, each) for name, each in responses.items()}
+
+
+def _by_differences(scheme: Scheme, name: str, value: float, response: Response) -> Outcome:
+    """Central ones, or one-sided ones of order 2 at the end of the constant's range.
+
+    The change shrinks until two slopes agree, since r0 may bend sooner than the rates do. If they
+    do not draw together, there is no derivative.
+    """
+    size, is_rough, threshold = response.scale, response.is_rough, partial(_threshold, scheme, name)
+    change, earlier = ROOT_CHANGE * size, math.nan
+    for _ in range(MOST_CUTS + 1):
+        try:
+            slope, gap, is_central = _difference(threshold, change, value)
+        except InputError as refusal:
+            return NoDerivative(f"it cannot be changed a little ({refusal})")
+        except NoDerivative as failure:
+            return failure
+        is_closing, is_lost = gap < earlier / 2, gap * change <= NOISE * value
+        if gap <= BENT * abs(slope) and (is_closing or not is_rough):
+            return slope
+        if is_lost and (is_closing or math.isnan(earlier)):
+            return slope if is_central or abs(slope) > 2 * gap else 0.0
+        if is_lost or abs(gap - earlier) < gap / 10:
+            break
+        change, earlier = change / CUT, gap
+    # A corner of a rate that lies on a node makes a slight kink, which is the mesh's and not the model's.
+    if not is_rough and gap <= KINK * max(abs(slope), value / size / 10):
+        return slope
+    return NoDerivative(ROUGH if is_rough else UNEQUAL if is_central else "its slope grows without bound at this value")
+
+
+def _difference(threshold: Callable[[float], float], change: float, value: float) -> tuple[float, float, bool]:
+    """The slope, the gap between the two that it is made from, and whether those are to either side of `value`."""
+    sides = {}
+    for side in (-1, 1):
+        with suppress(InputError):
+            sides[side] = threshold(side * change)
+    if len(sides) == 2:
+        return (sides[1] - sides[-1]) / (2 * change), abs(sides[1] - 2 * value + sides[-1]) / change, True
+    change *= next(iter(sides), 1)
+    near, far = ((threshold(steps * change) - value) / (steps * change) for steps in (1, 2))
+    return 2 * near - far, abs(near - far), False
 
 
 def _threshold(scheme: Scheme, name: str, change: float) -> float:
@@ -131,13 +173,19 @@ def _threshold(scheme: Scheme, name: str, change: float) -> float:
     job = replace(
         scheme.job, numerics=numerics.replace(tolerance=min(numerics.tolerance, ROOT_TOLERANCE)), companion=True
     )
-    changed = type(scheme)(_with(scheme.model, name, change), scheme.space, job, Aside(scheme.observer, f"by {name}"))
-    if (problem := changed.discretised()) is None:
-        return float(habitat_figures(changed.habitat()).figures["r0"])
-    modes = [solve(job.numerics.tolerance) for part in problem.parts if (solve := part.next_generation())]
-    if not all(mode.converged for mode in modes):
-        raise NoDerivative("it did not converge at a value nearby")
-    return max(mode.value for mode in modes)
+    model = changed(scheme.model, name, change)
+    nearby = type(scheme)(model, scheme.space, job, Aside(scheme.observer, f"by {name}"))
+    if (problem := nearby.discretised()) is None:
+        habitat = nearby.habitat()
+        values = [None if habitat is None or isinstance(habitat, UnevenHabitat) else habitat.r0]
+    else:
+        modes = [solve(job.numerics.tolerance) for part in problem.parts if (solve := part.next_generation())]
+        if not all(mode.converged for mode in modes):
+            raise NoDerivative("it did not converge at a value nearby")
+        values = [mode.value for mode in modes]
+    if None in values or math.inf in values:
+        raise InputError("there is no finite reproduction number at a value nearby")
+    return max(filter(None, values), default=0.0)
 
 
 def _add_tables(solution: Solution, gradients: dict[str, Gradient]) -> None:

@@ -140,6 +140,8 @@ def _is_missed(key: str, summary: Mapping[str, Any]) -> bool:
 
 
 def _digits(key: str, summary: Mapping[str, Any]) -> int:
+    if key in ("derivatives", "elasticities"):
+        return ROUGH_DIGITS
     is_theory = key in EXACT or (key in ("r0", "growth_rate") and "minimal_speed" in summary)
     return 7 if is_theory or not summary.get("nodes") or summary["task"] == "profile" else ROUGH_DIGITS
 

@@ -163,7 +163,7 @@ class Scheme:
     @property
     def estimates_error(self) -> bool:
         """Whether this job reports `step_error` and `mesh_error`."""
-        return self.job.task in ("threshold", "steady", "periodic") and self.space is not None
+        return self.job.task in ("threshold", "sensitivity", "steady", "periodic") and self.space is not None
 
     def step_rules(self) -> list[StepRule]:
         """For each step that this job takes, the shortest first. It divides the next. Needs no step to be set."""

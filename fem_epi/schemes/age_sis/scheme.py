@@ -28,7 +28,7 @@ class AgeSISScheme(Scheme):
 
     @property
     def estimates_error(self) -> bool:
-        return self.job.task != "sensitivity"
+        return True
 
     def step_rules(self) -> list[StepRule]:
         return [step_rule(self.model, self._plan.sites, self.job)]

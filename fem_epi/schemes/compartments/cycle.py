@@ -67,13 +67,15 @@ class Cycle(Discretisation):
         return self._endemic.solve(mode.value, guess, carried)
 
     def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
-        return gradients(self._invasion, mode, variations, self._iterates) if mode.value else None
+        has_maps = mode.value and self._plan.space is not None
+        return gradients(self._invasion, mode, variations, self._iterates) if has_maps else None
 
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
         mode, infected = modes[0], None
         self._keep_starts(mode)
         if self._plan.space is None:
-            self._add_speed(mode)
+            if self._job.task == "threshold":
+                self._add_speed(mode)
             return
         if mode.value and not self._job.companion:
             infected = np.sum(

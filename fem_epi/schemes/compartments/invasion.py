@@ -32,11 +32,12 @@ class Invasion:
     """The linear map from changes in the sums to those that the infected whom they cause make in turn.
 
     A growth rate g is the one for which its radius is 1 with g added to every loss, as in the Euler–Lotka equation.
+    A front's tail feels a kernel as it is in a habitat of that `dimension`.
     """
 
-    def __init__(self, healthy: Healthy, iterates: Iterates) -> None:
+    def __init__(self, healthy: Healthy, iterates: Iterates, dimension: int = 1) -> None:
         cohorts, model = healthy.cohorts, healthy.cohorts.model
-        self.healthy, self.cohorts, self._iterates = healthy, cohorts, iterates
+        self.healthy, self.cohorts, self._iterates, self._dimension = healthy, cohorts, iterates, dimension
         self.linearisation = linear = Linearisation(model, model.infected)
         losses = dict.fromkeys(model.infected, symbol(GROWTH))
         for name in model.infected if cohorts.place.space is None else ():
@@ -72,7 +73,7 @@ class Invasion:
             kernel = each.declared.kernel
             with np.errstate(all="ignore"):
                 parts[name] = each.change(self.slopes[name], contents) * (
-                    kernel.moment(decay, 1) if kernel and decay else 1
+                    kernel.moment(decay, self._dimension) if kernel and decay else 1
                 )
         return self.totals.packed(parts)
 
@@ -103,7 +104,7 @@ class Invasion:
         kernels = [each.declared.kernel for each in self.totals.sums.values() if each.declared.kernel]
 
         def growth(decay: float) -> float:
-            if any(each.moment(decay, 1) > 1e100 for each in kernels):
+            if any(each.moment(decay, self._dimension) > 1e100 for each in kernels):
                 return math.inf
             if decay not in known:
                 near = min(known, key=lambda each: abs(each - decay))

@@ -19,7 +19,7 @@ class CompartmentsScheme(Scheme):
     """For hosts with age. A model without age is handed to the scheme of reaction-diffusion systems."""
 
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
-    tasks_without_mesh = ("threshold", "profile")
+    tasks_without_mesh = ("threshold", "profile", "sensitivity")
     options = ("age_step", "cycles", "stability", "extinction")
     takes_guess_from_any_mesh = True
 
@@ -32,7 +32,7 @@ class CompartmentsScheme(Scheme):
 
     @property
     def estimates_error(self) -> bool:
-        return self.job.task != "sensitivity"
+        return True
 
     def step_rules(self) -> list[StepRule]:
         return self._plan.step_rules()
