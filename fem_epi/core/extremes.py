@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array
 POINTS, CRESTS = 5, 3
 # Values that are closer than this share of a step would magnify each other's errors.
 CLOSEST = 0.25
-# A crest that would be higher than its best value by more than this, in the logarithm, is not resolved.
+# A crest that would be higher than its best value by more than this share is not resolved.
 LARGEST_RISE = 0.4
 
 
@@ -61,17 +61,20 @@ def _extreme(series: Mapping[str, Array], column: str, breaks: Breaks | None, si
 
 def _crest(times: Array, values: Array, top: int) -> float:
     """The greatest value next to `top`. Epidemics rise and fall exponentially, so the logarithm is interpolated."""
-    sign = np.sign(values[top])
-    if len(times) < 3 or not (sign * values > 0).all():
-        return float(values[top])
-    times, logs = (times - times[top]) / np.ptp(times), sign * (np.log(sign * values) - np.log(sign * values[top]))
-    if not (np.diff(np.diff(logs) / np.diff(times)) < 0).all():
+    at, sign = float(values[top]), np.sign(values[top])
+    if len(times) < 3 or abs(at) < 1e-200:
+        return at
+    times, has_one_sign = (times - times[top]) / np.ptp(times), (sign * values > 0).all()
+    heights = sign * (np.log(sign * values) - np.log(abs(at))) if has_one_sign else (values - at) / abs(at)
+    if not (np.diff(np.diff(heights) / np.diff(times)) < 0).all():
         # Not one smooth crest, but perhaps a narrower one.
         inner = slice(top - 1, top + 2)
         is_narrower = len(times) > 3 and 0 < top < len(times) - 1
-        return _crest(times[inner], values[inner], 1) if is_narrower else float(values[top])
-    curve = np.linalg.solve(np.vander(times, increasing=True), logs)
+        return _crest(times[inner], values[inner], 1) if is_narrower else at
+    curve = np.linalg.solve(np.vander(times, increasing=True), heights)
     turns = polynomial.polyroots(polynomial.polyder(curve)).real
     turns = turns[(times[max(top - 1, 0)] < turns) & (turns < times[min(top + 1, len(times) - 1)])]
     rise = polynomial.polyval(turns, curve).max(initial=0.0)
-    return float(values[top] * np.exp(sign * rise) if rise < LARGEST_RISE else values[top])
+    if rise > LARGEST_RISE:
+        return at
+    return float(at * np.exp(sign * rise) if has_one_sign else at + abs(at) * rise)
