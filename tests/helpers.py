@@ -87,6 +87,16 @@ def write_case(path="case.toml", **sections):
     return str(path)
 
 
+def raster(pixels, west, north, step, crs=None, path="r.tif", **options):
+    import rasterio
+
+    bands = pixels.reshape(-1, *pixels.shape[-2:])
+    grid = {"crs": crs, "transform": rasterio.Affine(step, 0, west, 0, -step, north), "dtype": pixels.dtype, **options}
+    with rasterio.open(path, "w", "GTiff", bands.shape[2], bands.shape[1], len(bands), **grid) as file:
+        file.write(bands)
+    return path
+
+
 def command(*words):
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):

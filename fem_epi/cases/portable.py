@@ -13,7 +13,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
 from fem_epi.core.text import read_bytes
 from fem_epi.data.maps import Raster, map_from, version_of
-from fem_epi.data.raster_file import has_sidecars, open_raster
+from fem_epi.data.raster_file import open_raster, sidecars
 from fem_epi.fem.space import Space
 from fem_epi.mesh import vtk_format
 from fem_epi.mesh.crs import Placement
@@ -89,7 +89,7 @@ def _whole(path: Path) -> tuple[str, bytes | None]:
 
 
 def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, bytes | None]:
-    if require_file(path) <= SMALL_RASTER_BYTES and not has_sidecars(path):
+    if require_file(path) <= SMALL_RASTER_BYTES and path.suffix.lower() != ".adf" and not sidecars(path):
         return _whole(path)
     entry: Any = document
     for name in key.split(".")[:-1]:
@@ -97,7 +97,7 @@ def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, byt
     raster, mesh = map_from(entry, key.removesuffix(".raster")), document.get("mesh")
     if not isinstance(raster, Raster) or not mesh or not isinstance(mesh, Mapping | Space):
         return path.name, None
-    identity = (raster.path, raster.version, raster.band, raster.crs, _domain(mesh))
+    identity = (raster.path, raster.version, raster.keys.band, raster.keys.crs, _domain(mesh))
     return f"{path.stem}.tif", _remembered(identity, lambda: _window(raster, *_extent(mesh)))
 
 
@@ -146,7 +146,8 @@ def _extent(mesh: Mapping[str, Any] | Space) -> tuple[Array, Placement]:
 def _window(raster: Raster, points: Array, placement: Placement) -> bytes | None:
     if points.shape[1] != 2:
         return None
-    with open_raster(raster.path, raster.band, raster.crs, placement) as file, tempfile.TemporaryDirectory() as scratch:
+    band, crs = raster.keys.band, raster.keys.crs
+    with open_raster(raster.path, band, crs, placement) as file, tempfile.TemporaryDirectory() as scratch:
         windows = file.windows(file.pixel_coordinates(points), MARGIN)
         if file.is_copy:
             return raster.path.read_bytes()

@@ -12,7 +12,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.bands import Uncovered
-from fem_epi.data.expression import Expression, constant
+from fem_epi.data.expression import Expression, comparisons, constant
 from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_datum
 from fem_epi.data.sites import COORDINATES, Sites
@@ -36,6 +36,9 @@ class Coefficient:
         with blame(key):
             self.names, self._function = self._interpret(given, allowed)
             self.variables = frozenset(variable for name in self.names for variable in self._needs(name, allowed))
+        for name in self.names:
+            if isinstance(datum := self._data.get(name), Map):
+                datum.compared_by(comparisons(given, name))
         self.constant: float | None = None if self.variables else self().item()
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """Arithmetic in named variables. The text is checked against a list of what is allowed, and never reaches `eval`."""
 
 import ast
+import dis
 import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -64,6 +65,7 @@ TESTS: dict[type, Any] = {
     ast.Not: np.logical_not,
     ast.Invert: np.logical_not,
 }
+SIGNS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 SPELLINGS = str.maketrans({"^": "**", "\u2212": "-", "\u00d7": "*", "\u03c0": "pi"})
 
 
@@ -144,6 +146,17 @@ class Expression:
         if count < 2 if wanted is None else count != wanted:
             raise InputError(f"{name} takes {wanted or 'two or more'} arguments, not {count}; decimals have a point")
         return function
+
+
+def comparisons(rate: Any, name: str) -> set[str]:
+    """The signs by which an expression tests this variable; for a Python function, all those in its code."""
+    if isinstance(rate, str):
+        tests = [node for node in ast.walk(_parse(rate)) if isinstance(node, ast.Compare)]
+        tests = [test for test in tests if any(getattr(node, "id", None) == name for node in ast.walk(test))]
+        return {SIGNS[type(sign)] for test in tests for sign in test.ops}
+    steps = list(dis.get_instructions(rate)) if hasattr(rate, "__code__") else []
+    membership = any(step.opname == "CONTAINS_OP" or step.argval == "isin" for step in steps)
+    return {step.argval for step in steps if step.opname == "COMPARE_OP"} | ({"=="} if membership else set())
 
 
 def shown(value: Any) -> str:

@@ -15,8 +15,10 @@ from scipy import sparse
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
-from fem_epi.data import raster
-from fem_epi.data.expression import constant
+from fem_epi.data.expression import CONSTANTS, constant
+from fem_epi.data.pixel_codes import looks_like_classes
+from fem_epi.data.raster import NEAREST, NodeValues, RasterKeys, on_nodes
+from fem_epi.data.raster_file import sidecars
 from fem_epi.data.sites import Sites
 from fem_epi.mesh import overlay
 from fem_epi.mesh.crs import parse_crs, text_of
@@ -26,8 +28,13 @@ from fem_epi.mesh.layer import spelt_as
 from fem_epi.mesh.mesh import Mesh
 
 # The keys that each form takes beside its own.
-FORMS = {"field": ("counts", "missing"), "regions": (), "raster": ("band", "counts", "missing", "crs")}
+FORMS = {
+    "field": ("counts", "missing"),
+    "regions": (),
+    "raster": ("band", "counts", "missing", "crs", "nodata", "classes"),
+}
 MAP_KEYS = (*FORMS, *FORMS["raster"])
+MOST_PIXEL_VALUES = 1000
 
 
 class Map:
@@ -40,6 +47,9 @@ class Map:
     def notes(self) -> list[str]:
         """Doubts about it, as far as it has been used."""
         return []
+
+    def compared_by(self, signs: set[str]) -> None:
+        """Tells it that a rate tests its values, with signs such as `==`."""
 
 
 @dataclass(frozen=True)
@@ -112,30 +122,39 @@ class MeshField(Map):
 @dataclass(frozen=True, eq=False)
 class Raster(Map):
     path: Path
-    version: tuple[int, int]
-    band: int | None = None
-    crs: str | None = None
-    counts: bool = False
-    missing: float | None = None
-    _notes: list[list[str]] = field(default_factory=list, repr=False)
+    version: object
+    keys: RasterKeys
+    _first: list[NodeValues] = field(default_factory=list, repr=False)
+    _comparisons: set[str] = field(default_factory=set, repr=False)
+
+    def compared_by(self, signs: set[str]) -> None:
+        self._comparisons.update(signs)
 
     def notes(self) -> list[str]:
         """Those of the first mesh; another mesh of the same domain would repeat them with other digits."""
-        return self._notes[0] if self._notes else []
+        if not self._first:
+            return []
+        read, is_mean = self._first[0], self.keys.classes is None and not self.keys.counts
+        if not (is_mean and looks_like_classes(read.survey, read.has_palette, self._comparisons)):
+            return read.notes
+        example = next(filter(None, read.survey.few_codes), 1)
+        return [
+            *read.notes,
+            f"{self.path.name} seems to hold classes, and its values are averaged over each cell before a rate reads "
+            f"them; for the share of each cell that is in some classes, give them as in classes = [{example:g}]",
+        ]
 
     def on(self, sites: Sites) -> Array:
         # A model is made afresh for each value that a study tries, and the raster need not be read each time.
-        read = _rasters.setdefault(sites.mesh, {})
-        key = (self.path, self.version, self.band, self.crs, self.counts, self.missing)
+        read, key = _rasters.setdefault(sites.mesh, {}), (self.path, self.version, self.keys)
         if key not in read:
-            read[key] = raster.on_nodes(self.path, sites.mesh, self.band, self.crs, self.counts, self.missing)
-        values, notes = read[key]
-        if not self._notes:
-            self._notes.append(notes)
-        return sites.from_nodes(values)
+            read[key] = on_nodes(self.path, sites.mesh, self.keys)
+        if not self._first:
+            self._first.append(read[key])
+        return sites.from_nodes(read[key].values)
 
 
-_rasters: WeakKeyDictionary[Mesh, dict[object, tuple[Array, list[str]]]] = WeakKeyDictionary()
+_rasters: WeakKeyDictionary[Mesh, dict[object, NodeValues]] = WeakKeyDictionary()
 
 
 def version_of(path: Path) -> tuple[int, int]:
@@ -160,10 +179,10 @@ def map_from(given: Mapping[str, Any], key: str) -> Map:
     if not isinstance(counts, bool):
         raise InputError(f"must be true or false, not {described(counts)}", f"{key}.counts")
     with blame(f"{key}.missing"):
-        missing = None if given.get("missing") is None else constant(given["missing"])
-        if missing is not None and not (math.isfinite(missing) and (missing >= 0 or not counts)):
-            raise InputError(f"must be finite{' and not negative' * counts}, not {missing:g}")
+        missing = _missing(given.get("missing"), counts)
     if "field" in given:
+        if isinstance(missing, str):
+            raise InputError(f'"{NEAREST}" is for rasters; give a number', f"{key}.missing")
         if not isinstance(given["field"], str):
             raise InputError(f"must be a name in quotes, not {described(given['field'])}", f"{key}.field")
         return MeshField(given["field"], counts, missing)
@@ -173,4 +192,38 @@ def map_from(given: Mapping[str, Any], key: str) -> Map:
         raise InputError("must be the number of a band, from 1", f"{key}.band")
     path = Path(given["raster"]).absolute()
     crs = None if crs is None else text_of(parse_crs(crs, f"{key}.crs"))
-    return Raster(path, version_of(path), None if band is None else int(band), crs, counts, missing)
+    nodata, classes = (_pixel_values(given.get(name), f"{key}.{name}") for name in ("nodata", "classes"))
+    if classes == ():
+        raise InputError("is empty; list the pixels' values that count, as in [10, 20]", f"{key}.classes")
+    if classes and counts:
+        raise InputError("gives the share of each cell, which is no count; leave out `counts`", f"{key}.classes")
+    if classes and isinstance(missing, float) and not 0 <= missing <= 1:
+        raise InputError(f"is a share beside `classes`, so it must lie in [0, 1], not {missing:g}", f"{key}.missing")
+    keys = RasterKeys(None if band is None else int(band), crs, counts, missing, nodata, classes)
+    return Raster(path, (version_of(path), *(each.stat().st_mtime_ns for each in sidecars(path))), keys)
+
+
+def _missing(given: Any, counts: bool) -> float | str | None:
+    if given is None:
+        return None
+    if isinstance(given, str) and given.strip().lower() == NEAREST:
+        if counts:
+            raise InputError(f'"{NEAREST}" would add to the counts what nobody counted; give a number, such as 0')
+        return NEAREST
+    if isinstance(given, str) and given.strip().isalpha() and given.strip() not in CONSTANTS:
+        raise InputError(f'must be a number or, for a raster, "{NEAREST}", not {described(given)}')
+    missing = constant(given)
+    if not (math.isfinite(missing) and (missing >= 0 or not counts)):
+        raise InputError(f"must be finite{' and not negative' * counts}, not {missing:g}")
+    return missing
+
+
+def _pixel_values(given: Any, key: str) -> tuple[float, ...] | None:
+    """One number, or a list of them."""
+    if given is None:
+        return None
+    several = isinstance(given, list | tuple | range) or (isinstance(given, np.ndarray) and given.ndim > 0)
+    if several and len(given[: MOST_PIXEL_VALUES + 1]) > MOST_PIXEL_VALUES:
+        raise InputError(f"has more than {MOST_PIXEL_VALUES} values; reclassify the raster in a GIS", key)
+    with blame(key):
+        return tuple(map(constant, given if several else [given]))

@@ -3,8 +3,8 @@
 import json
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from fem_epi.mesh.gis import gis_package, require_file
 
 # Formats that hold their own pixels. GDAL has others, which may point to any file or address.
 DRIVERS = ("GTiff", "AAIGrid", "EHdr", "AIG")
-SIDECARS = (".prj", ".tfw", ".tifw", ".wld", ".hdr", ".blw")
+SIDECARS = (".prj", ".tfw", ".tifw", ".tiffw", ".wld", ".hdr", ".blw")
 STRIP_PIXELS = 2_000_000
 # Reading takes some 30 s for each billion.
 MOST_PIXELS = 2e10
@@ -27,6 +27,8 @@ MOST_PIXELS = 2e10
 FILL = 1e37
 # The tag of a copy that holds only some windows of the original.
 WINDOWS_TAG = "FEM_EPI_WINDOWS"
+# What such a copy has no other room for: a CRS that GeoTIFF cannot state, and that the original had a palette.
+CRS_TAG, PALETTE_TAG = "FEM_EPI_CRS", "FEM_EPI_PALETTE"
 
 
 @dataclass(frozen=True)
@@ -112,23 +114,29 @@ class RasterFile:
     def is_copy(self) -> bool:
         return WINDOWS_TAG in self.dataset.tags()
 
+    @property
+    def has_palette(self) -> bool:
+        return self.dataset.colorinterp[self.band - 1].name == "palette" or PALETTE_TAG in self.dataset.tags()
+
     def require_held(self, windows: list[Window]) -> None:
         held = json.loads(self.dataset.tags().get(WINDOWS_TAG, "null"))
         for each in windows if held else ():
             if not any(band == self.band and each.lies_in(Window(*sides)) for band, *sides in held):
                 raise InputError("this copy holds only the band and window of an earlier run; name the original raster")
 
-    def stored(self, window: Window) -> Array:
-        """As in the file, with NaN for no-data."""
+    def stored(self, window: Window, nodata: Sequence[float] = ()) -> Array:
+        """As in the file, with NaN for no-data. `nodata` are fill values that the file does not declare."""
         masked = self.dataset.read(self.band, window=window.ranges, masked=True)
         values = masked.data.astype(np.result_type(masked.dtype, np.float32))
         values[np.ma.getmaskarray(masked) | ~(np.abs(values) < FILL)] = np.nan
+        for fill in (each for each in nodata if abs(each) < FILL):
+            # A fill such as 1e20 has often been through single precision, whatever the file holds now.
+            rounded = fill if fill.is_integer() and abs(fill) < 2**53 else np.float32(fill)
+            values[(values == values.dtype.type(fill)) | (values == rounded)] = np.nan
         return values
 
-    def values(self, window: Window) -> Array:
-        return (
-            self.stored(window).astype(float) * self.dataset.scales[self.band - 1] + self.dataset.offsets[self.band - 1]
-        )
+    def scaled(self, stored: Array) -> Array:
+        return stored.astype(float) * self.dataset.scales[self.band - 1] + self.dataset.offsets[self.band - 1]
 
     def copy_windows(self, windows: list[Window], path: Path) -> None:
         """A GeoTIFF on the very same grid, so that it gives the same figures, in which all other tiles take no room."""
@@ -145,15 +153,37 @@ class RasterFile:
             copy.scales, copy.offsets = source.scales, source.offsets
             held = [[self.band, each.left, each.top, each.right, each.bottom] for each in windows]
             copy.update_tags(**{WINDOWS_TAG: json.dumps(held)})
+            if self.has_palette:
+                copy.update_tags(**{PALETTE_TAG: "yes"})
             for strip in (strip for window in windows for strip in window.strips()):
                 copy.write(self.stored(strip), self.band, window=strip.ranges)
+        # GDAL puts a CRS that GeoTIFF has no keys for beside the file, where it would be left behind.
+        path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
+        with rasterio.open(path) as copy:
+            stated, kept = _stated_crs(source), _stated_crs(copy)
+        if stated is not None and (kept is None or not stated.equals(kept, ignore_axis_order=True)):
+            with rasterio.open(path, "r+") as copy:
+                copy.update_tags(**{CRS_TAG: stated.to_wkt()})
 
 
-def has_sidecars(path: Path) -> bool:
-    """Whether other files hold some of the raster, or its place."""
+def sidecars(path: Path) -> list[Path]:
+    """The other files that hold some of the raster, or its place."""
     beside = [path.with_suffix(case(each)) for each in SIDECARS for case in (str.lower, str.upper)]
     beside += [path.with_name(path.name + each) for each in (".aux.xml", ".msk")]
-    return path.suffix.lower() == ".adf" or any(each.is_file() for each in beside)
+    return [each for each in dict.fromkeys([*beside, *_beside_geotiff(path)]) if each.is_file()]
+
+
+def _beside_geotiff(path: Path) -> list[Path]:
+    """The files that GDAL reads with it, which it finds under many suffixes and in any letter case."""
+    rasterio = gis_package("rasterio", "a raster")
+    with (
+        suppress(rasterio.errors.RasterioError),
+        rasterio.Env(),
+        warnings.catch_warnings(action="ignore"),
+        rasterio.io.DatasetReader(str(path.absolute()), driver="GTiff") as dataset,
+    ):
+        return [Path(name) for name in dataset.files[1:] if not name.lower().endswith(".ovr")]
+    return []
 
 
 @contextmanager
@@ -198,8 +228,13 @@ def _band(dataset: Any, band: int | None) -> int:
     return band or 1
 
 
+def _stated_crs(dataset: Any) -> Any:
+    text = dataset.tags().get(CRS_TAG) or (dataset.crs and dataset.crs.to_wkt())
+    return declared(text) if text else None
+
+
 def _crs(dataset: Any, given: Any, placement: Placement, notes: list[str]) -> str | None:
-    crs = agreed(declared(dataset.crs.to_wkt()) if dataset.crs else None, given, "")
+    crs = agreed(_stated_crs(dataset), given, "")
     if crs is not None and not placement.known:
         notes.append(f"is in {crs.name}, and the mesh, which has no `crs`, was taken to be in it too")
     if crs is None and placement.known:
