@@ -14,7 +14,7 @@ from fem_epi.mesh.outline import read_outline
 # The keys that each source of a mesh takes.
 SOURCES = {
     "file": ("flatten", "crs", "reproject"),
-    "outline": ("size", "projected", "name", "layer", "where", "crs", "reproject", "all_borders"),
+    "outline": ("size", "projected", "name", "layer", "where", "crs", "reproject", "all_borders", "encoding"),
     "interval": ("length", "size"),
     "rectangle": ("width", "height", "size"),
     "disc": ("radius", "size"),
@@ -52,6 +52,7 @@ class MeshRecipe(Settings):
     crs: Setting[Any, Any] = Setting(as_given, "The CRS of an outline or mesh file that has none.", default=None)
     reproject: Setting[bool, bool] = Setting(flag, "Whether to turn a projected CRS into equal-area km.", default=False)
     all_borders: Setting[bool, bool] = Setting(flag, "Whether to follow borders however fine.", default=False)
+    encoding: Setting[Any, Any] = Setting(as_given, "Of an outline's names, if the file does not say.", default=None)
     barriers: Setting[Any, Any] = Setting(as_given, "Lines that slow or stop movement.", default=None)
 
     def space(self) -> Space:

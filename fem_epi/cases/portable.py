@@ -15,7 +15,7 @@ from fem_epi.core.text import read_bytes
 from fem_epi.data.maps import Raster, map_from, version_of
 from fem_epi.data.raster_file import open_raster, sidecars
 from fem_epi.fem.space import Space
-from fem_epi.mesh import vtk_format
+from fem_epi.mesh import geopackage, vtk_format
 from fem_epi.mesh.crs import Placement
 from fem_epi.mesh.dual import walls
 from fem_epi.mesh.formats import companions, open_mesh
@@ -46,8 +46,8 @@ def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> 
 def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The case with its files renamed into `inputs/`, and their contents.
 
-    A Shapefile becomes a zip, a VTK file of parts one grid, and a large raster just the window that the mesh needs. An
-    earlier result stays where it is, and so does a window that is itself too large to copy.
+    A Shapefile becomes a zip, a mesh in scattered parts one grid, and a large raster just the window that the mesh
+    needs. An earlier result stays where it is, and so does a window that is itself too large to copy.
     """
     files: dict[str, bytes] = {}
 
@@ -59,7 +59,7 @@ def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes
             title, contents = _raster(document, key, path) if key.endswith(".raster") else _whole(path)
             if contents is None:
                 return str(path.absolute())
-            beside = {each.name: read_bytes(each) for each in companions(path)}
+            beside = {each.name: read_bytes(each) for each in companions(path) if title == path.name}
         safe = re.sub(r"[^\w.-]", "_", title).lstrip(".")
         names = (f"inputs/{number or ''}{'-' * bool(number)}{safe}" for number in range(len(files) + 1))
         name = next(name for name in names if files.get(name, contents) == contents)
@@ -77,8 +77,10 @@ def unpacked(document: Mapping[str, Any], files: Mapping[str, bytes], folder: Pa
 
 
 def _whole(path: Path) -> tuple[str, bytes | None]:
-    if path.suffix.lower() in vtk_format.SCATTERED:
+    if path.suffix.lower() in vtk_format.SCATTERED or any(each.parent != path.parent for each in companions(path)):
         return f"{path.stem}.vtu", _remembered(_versions(path), lambda: _one_grid(path))
+    if geopackage.journals(path):
+        return path.name, _remembered(_versions(path), lambda: geopackage.snapshot(path))
     if path.suffix.lower() != ".shp":
         return path.name, read_bytes(path)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
@@ -115,8 +117,10 @@ def _remembered(identity: object, make: Callable[[], bytes | None]) -> bytes | N
 
 def _versions(path: Path) -> object:
     """Of a file and the parts that it points to."""
-    named = re.findall(rb'(?:Source|file)="([^"]+)"', read_bytes(path))
-    parts = [path.parent / name.decode(errors="replace") for name in named]
+    parts = [*geopackage.journals(path), *companions(path)]
+    if path.suffix.lower() in vtk_format.SCATTERED:
+        named = re.findall(rb'(?:Source|file)="([^"]+)"', read_bytes(path))
+        parts += [path.parent / name.decode(errors="replace") for name in named]
     return path.absolute(), *(version_of(each) for each in (path, *parts) if each.is_file())
 
 
@@ -134,7 +138,7 @@ def _domain(mesh: Mapping[str, Any] | Space) -> object:
     recipe = MeshRecipe(**mesh)
     source = recipe.outline or recipe.file
     shown = {name: value for name, value in mesh.items() if name not in ("size", *COMMON)}
-    return repr(shown), source and (source.absolute(), version_of(source))
+    return repr(shown), source and _versions(source)
 
 
 def _extent(mesh: Mapping[str, Any] | Space) -> tuple[Array, Placement]:

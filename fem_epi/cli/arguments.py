@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     mesh.add_argument("--layer", metavar="NAME", help="the layer of a file that has several")
     mesh.add_argument("--where", action="append", default=[], metavar="PROPERTY=VALUE", help="only those features")
     mesh.add_argument("--crs", metavar="CRS", help="of a file that names none, as in EPSG:4326")
+    mesh.add_argument("--encoding", metavar="NAME", help="of an outline's names, as in cp1251")
     mesh.add_argument("--reproject", action="store_true", help="turn a projected CRS into equal-area km")
     mesh.add_argument("--flatten", action="store_true", help="use the shadow of a mesh that is not flat")
     mesh.add_argument("--picture", metavar="PNG", help="draw the mesh as it came, with its bad edges marked")

@@ -45,7 +45,7 @@ def mesh(arguments: Namespace) -> int:
 
 def _as_it_came(source: Path, arguments: Namespace) -> meshing.Mesh:
     if source.suffix.lower() not in (*gis.SUFFIXES, *gis.SHAPEFILE_PARTS, *gis.NOT_READ):
-        for flag in ("size", "name", "layer", "where"):
+        for flag in ("size", "name", "layer", "where", "encoding"):
             if getattr(arguments, flag):
                 raise InputError(f"--{flag} is for outlines, and a mesh file stays as it is; leave it out")
         return placed(read_as_saved(source, arguments.flatten), arguments.crs, arguments.reproject)
@@ -57,5 +57,6 @@ def _as_it_came(source: Path, arguments: Namespace) -> meshing.Mesh:
         if not equals:
             raise InputError(f"--where takes PROPERTY=VALUE, not {choice!r}")
         where.setdefault(name.strip(), []).append(value)
-    options = {name: getattr(arguments, name) for name in ("projected", "name", "layer", "crs", "reproject")}
+    flags = ("projected", "name", "layer", "crs", "reproject", "encoding")
+    options = {name: getattr(arguments, name) for name in flags}
     return meshing.from_outline(source, constant(arguments.size), where=where, **options)

@@ -37,16 +37,23 @@ def read_bytes(path: str | Path) -> bytes:
     return raw
 
 
+def require_encoding(encoding: object) -> None:
+    try:
+        "".encode(encoding)  # type: ignore[arg-type]
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"unknown encoding {str(encoding)[:40]!r}; use a name such as 'cp1250'") from None
+
+
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Text by its byte-order mark; else UTF-16 or UTF-8 if it is that; else Windows-1252, or the given encoding."""
     marked = next((name for mark, name in MARKS if raw.startswith(mark)), None)
     head = raw[:2000]
     if marked is None and head.count(0) > len(head) // 5:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding:
+        require_encoding(encoding)
     try:
         text = raw.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}; use a name such as 'cp1250'") from None
     except UnicodeDecodeError as error:
         if marked or encoding:
             raise InputError(

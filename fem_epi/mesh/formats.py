@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import io
+import os
 import re
 import tempfile
 import warnings
@@ -130,8 +131,9 @@ def _plain_medit(raw: bytes) -> bytes:
 
 
 def companions(path: Path) -> list[Path]:
-    """The files beside an XDMF file that hold its arrays."""
+    """The files that hold the arrays of an XDMF file."""
     if FORMATS.get(path.suffix.lower()) != "xdmf":
         return []
-    names = re.findall(r">\s*([^<>:/\\]+\.(?:h5|hdf5?|bin))\s*[:<]", decode(read_bytes(path)))
-    return [path.parent / name for name in dict.fromkeys(names) if (path.parent / name).is_file()]
+    names = re.findall(r"[>|]\s*([^<>:|]{1,500}\.\w+)\s*[:<]", decode(read_bytes(path)))
+    # Text between tags may be an array of numbers too.
+    return [path.parent / name for name in dict.fromkeys(names) if os.path.isfile(path.parent / name)]

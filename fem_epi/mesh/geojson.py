@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +11,24 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.text import decode, is_guessed, read_bytes
+from fem_epi.mesh.crs import DEGREES, declared
 from fem_epi.mesh.layer import Layer, Record, chosen_layer
 
 GEOMETRIES = ("Point", "LineString", "Polygon")
+# A URN or an address may have the register's version before the code, as in EPSG:6.6:27700 and EPSG/0/27700.
+AUTHORITY_CODE = re.compile(r"(EPSG|ESRI)\D+(?:[\d.]+[:/](?=\d))?(\d+)", re.IGNORECASE)
 
 
-def load(path: str | Path, notes: list[str]) -> Any:
-    return parse(read_bytes(path), str(path), notes)
+def load(path: str | Path, notes: list[str], encoding: str | None) -> Any:
+    return parse(read_bytes(path), str(path), notes, encoding)
 
 
-def parse(raw: bytes, source: str, notes: list[str]) -> Any:
-    if is_guessed(raw):
-        notes.append("the outline is not UTF-8, so its names were read as Windows-1252; check its regions")
-    text = decode(raw)
+def parse(raw: bytes, source: str, notes: list[str], encoding: str | None) -> Any:
+    if encoding is None and is_guessed(raw):
+        notes.append(
+            "the outline is not UTF-8, so its names were read as Windows-1252; check them, or give its `encoding`"
+        )
+    text = decode(raw, encoding)
     try:
         try:
             return json.loads(text)
@@ -40,13 +45,13 @@ def parse(raw: bytes, source: str, notes: list[str]) -> Any:
         raise InputError(f"{source} is nested too deeply to be GeoJSON; export it again") from None
 
 
-def layer_of(document: Any, layer: str | None, lines: bool) -> Layer:
+def layer_of(document: Any, layer: str | None, lines: bool, notes: list[str]) -> Layer:
     """With the polygons of each feature, and its lines too if `lines`."""
     document = _unwrapped(document, layer)
     members = document.get("features") if document["type"] == "FeatureCollection" else [document]
     members = members if isinstance(members, list | tuple) else []
     records = [_record(place, member, lines) for place, member in enumerate(members, start=1)]
-    return Layer(records, _declared_crs(document))
+    return Layer(records, _declared_crs(document, members, notes))
 
 
 def _record(place: int, member: Any, lines: bool) -> Record:
@@ -84,16 +89,29 @@ def _unwrapped(document: Any, layer: str | None) -> Mapping[str, Any]:
     return {"crs": document.get("crs"), **layers[chosen_layer(list(layers), list(layers), layer)]}
 
 
-def _declared_crs(document: Mapping[str, Any]) -> Any:
-    """What the `crs` member of older GeoJSON says, if anything."""
-    import pyproj
-
-    text = json.dumps(document.get("crs"), default=str)
-    named = re.search(r"CRS84|(EPSG|ESRI)\D+(?:[\d.]+:)?(\d+)", text, re.IGNORECASE)
-    try:
-        return named and pyproj.CRS(f"{named[1]}:{named[2]}" if named[1] else "EPSG:4326")
-    except pyproj.exceptions.CRSError:
+def _declared_crs(document: Mapping[str, Any], members: Sequence[Any], notes: list[str]) -> Any:
+    """What the `crs` member of older GeoJSON says, if anything. PostGIS puts it in each geometry."""
+    holders = [document, *members[:1], *(each.get("geometry") for each in members[:1])]
+    stated = next((each["crs"] for each in holders if isinstance(each, Mapping) and each.get("crs")), None)
+    if stated is None:
         return None
+    text = json.dumps(stated, default=str)
+    if (crs := declared(_crs_name(stated, text))) is None:
+        notes.append(f"the file's CRS, {text[:120]}, is not known, so it was set aside; give it as `crs`")
+    return crs
+
+
+def _crs_name(stated: Any, text: str) -> str | None:
+    """In a form that pyproj reads."""
+    properties = stated.get("properties") if isinstance(stated, Mapping) else None
+    name = properties.get("name") if isinstance(properties, Mapping) else stated
+    if isinstance(name, str) and ("[" in name or "+proj" in name):
+        return name
+    if "CRS84" in text.upper():
+        return DEGREES
+    if code := AUTHORITY_CODE.search(text):
+        return f"{code[1].upper()}:{code[2]}"
+    return name if isinstance(name, str) and ":" in name else None
 
 
 def _parts(geometry: Any) -> Iterator[tuple[str, Any]]:

@@ -13,7 +13,12 @@ from fem_epi.mesh.mesh import Mesh
 
 
 def read_lines(
-    path: str | Path, mesh: Mesh, layer: str | None = None, where: Where | None = None, crs: str | int | None = None
+    path: str | Path,
+    mesh: Mesh,
+    layer: str | None = None,
+    where: Where | None = None,
+    crs: str | int | None = None,
+    encoding: str | None = None,
 ) -> list[Array]:
     """Each line of the file as rows of x and y. A polygon gives its rings, closed.
 
@@ -22,7 +27,7 @@ def read_lines(
     """
     if mesh.dimension != 2:
         raise InputError("a file of lines needs a 2D mesh; on an interval, give a point")
-    found = read_layer(path, layer, True, []).chosen(where, "")
+    found = read_layer(path, layer, True, [], encoding).chosen(where, "")
     lines = [line for record in found.records for line in record.lines]
     rings = [ring for record in found.records for polygon in record.polygons for ring in polygon]
     lines += [ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]]) for ring in rings]

@@ -53,6 +53,7 @@ def from_outline(
     crs: str | int | None = None,
     reproject: bool = False,
     all_borders: bool = False,
+    encoding: str | None = None,
 ) -> Mesh:
     """A weakly acute mesh of an outline, with the boundaries `coast` and, if it has holes, `holes`.
 
@@ -70,6 +71,7 @@ def from_outline(
         crs: The CRS of an outline that names none, such as "EPSG:27700".
         reproject: Whether to turn a projected CRS into equal-area km.
         all_borders: Whether to follow every border with edges, however short they come out.
+        encoding: Of the names in a Shapefile or a JSON file that does not say it, such as "cp1251".
 
     Example:
         >>> box = {"type": "Polygon", "coordinates": [[[10, 60], [11, 60], [11, 61], [10, 61]]]}
@@ -79,7 +81,7 @@ def from_outline(
     size = positive_length(size, "size")
     require_flags(all_borders=all_borders)
     options = {"projected": projected, "name": name, "layer": layer, "where": where, "crs": crs, "reproject": reproject}
-    return _meshed(read_outline(outline, **options), size, all_borders)  # type: ignore[arg-type]
+    return _meshed(read_outline(outline, encoding=encoding, **options), size, all_borders)  # type: ignore[arg-type]
 
 
 def _meshed(outline: Outline, size: float, all_borders: bool) -> Mesh:
@@ -107,13 +109,14 @@ def read_outline(
     where: Where | None = None,
     crs: str | int | None = None,
     reproject: bool = False,
+    encoding: str | None = None,
 ) -> Outline:
     import shapely
 
     require_flags(reproject=reproject, projected=False if projected is None else projected)
     notes: list[str] = []
     with blame("mesh.outline"):
-        found, is_bare_shape = _layer(outline, layer, notes)
+        found, is_bare_shape = _layer(outline, layer, encoding, notes)
         found = found.chosen(where)
         if others := sum(not record.polygons for record in found.records):
             notes.append(f"passed over {others} features that are points, lines or without a shape, with their numbers")
@@ -137,14 +140,15 @@ def read_outline(
     return Outline(features, placement, tuple(notes))
 
 
-def _layer(outline: Any, layer: str | None, notes: list[str]) -> tuple[Layer, bool]:
+def _layer(outline: Any, layer: str | None, encoding: str | None, notes: list[str]) -> tuple[Layer, bool]:
     """And whether it is a bare shapely geometry."""
     if isinstance(outline, str | PathLike | Mapping):
-        return read_layer(outline if isinstance(outline, Mapping) else Path(outline), layer, False, notes), False
+        source = outline if isinstance(outline, Mapping) else Path(outline)
+        return read_layer(source, layer, False, notes, encoding), False
     document = getattr(outline, "__geo_interface__", None)
     if not isinstance(document, Mapping):
         raise InputError(f"must be a file, a GeoJSON mapping or a shapely polygon, not a {type(outline).__name__}")
-    found = read_layer(document, layer, False, notes)
+    found = read_layer(document, layer, False, notes, encoding)
     return replace(found, crs=declared(getattr(outline, "crs", None))), not isinstance(document.get("features"), list)
 
 

@@ -1,7 +1,8 @@
 """XDMF files, with their series, pieces and grids of tags; meshio reads only a file of one grid."""
 
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -72,27 +73,39 @@ class _File:
         text = (item.text or "").strip()
         if reference := item.get("Reference"):
             return self.array(self.root.findall("./" + (text if reference == "XML" else reference).split("/", 2)[2])[0])
+        shape, kind = [int(each) for each in item.get("Dimensions", "-1").split()], item.get("Format", "XML")
+        if item.get("ItemType", item.get("Type", "")).lower() == "hyperslab":
+            slab, whole = map(self.array, item.findall("DataItem"))
+            return _hyperslab(whole, *slab.astype(int).reshape(3, -1)).reshape(shape)
         if item.get("ItemType", "Uniform") != "Uniform":
             raise InputError(f"XDMF data of type {item.get('ItemType')} is not read; save the mesh as .vtu")
-        shape, kind = [int(each) for each in item.get("Dimensions", "-1").split()], item.get("Format", "XML")
         number = item.get("NumberType", item.get("DataType", "Float"))
         letter = {"Float": "f", "Int": "i", "Char": "i"}.get(number, "u")
         if kind == "XML":
             single = "f4" if item.get("Precision") == "4" else "f8"
             return np.array(text.split(), float).astype(single if letter == "f" else "i8").reshape(shape)
-        name, _, inside = text.rpartition(":") if kind == "HDF" else (text, "", "")
+        if kind == "HDF":
+            return self._from_hdf(text, shape)
+        order = ">" if item.get("Endian") == "Big" else "<"
+        dtype = order + letter + item.get("Precision", "1" if "Char" in number else "4")
+        return np.fromfile(self._beside(text), dtype, np.prod(shape), offset=int(item.get("Seek", 0))).reshape(shape)
+
+    def _beside(self, name: str) -> Path:
         if not (self.folder / name).is_file():
             raise InputError(f"its arrays are in {name}, which is not beside it; copy both files")
-        if kind != "HDF":
-            order = ">" if item.get("Endian") == "Big" else "<"
-            dtype = order + letter + item.get("Precision", "1" if "Char" in number else "4")
-            return np.fromfile(self.folder / name, dtype, np.prod(shape), offset=int(item.get("Seek", 0))).reshape(
-                shape
-            )
+        return self.folder / name
+
+    def _from_hdf(self, text: str, shape: list[int]) -> Array:
+        """XDMF 3 may add a hyperslab, as in `f.h5:/points|start:stride:count:extent`, and chain several such."""
         import h5py
 
-        with h5py.File(self.folder / name, "r") as arrays:
-            return np.asarray(arrays[inside])
+        fields, parts = text.split("|"), []
+        for source, slab in zip_longest(fields[::2], fields[1::2], fillvalue=""):
+            name, _, inside = source.strip().rpartition(":")
+            with h5py.File(self._beside(name), "r") as arrays:
+                rows = [[int(each) for each in row.split()] for row in slab.split(":")]
+                parts.append(_hyperslab(arrays[inside], *rows[:3]) if len(rows) > 2 else np.asarray(arrays[inside]))
+        return parts[0] if len(fields) == 1 else np.concatenate([each.ravel() for each in parts]).reshape(shape)
 
     def points(self, geometry: ET.Element) -> Array:
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
@@ -123,6 +136,11 @@ class _File:
         plain = [each for each in grid.findall("Attribute") if len(each.findall("DataItem")) == 1]
         here = [each for each in plain if each.get("Center", "Node").lower() == centre]
         return {each.get("Name", ""): self.array(each.findall("DataItem")[0]) for each in here}
+
+
+def _hyperslab(whole: Any, starts: Sequence[int], strides: Sequence[int], counts: Sequence[int]) -> Array:
+    ranges = zip(starts, strides, counts, strict=True)
+    return np.asarray(whole[tuple(slice(start, start + stride * count, stride) for start, stride, count in ranges)])
 
 
 def _mixed(numbers: list[int], counted: tuple[int, ...]) -> list[Block]:
