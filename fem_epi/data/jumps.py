@@ -1,7 +1,7 @@
 """The ages and times at which rates jump, so that steps can fall on them."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,18 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.sections import OFFSET, Section, band_edges, remembered, sections
 from fem_epi.data.sites import Sites
-from fem_epi.data.tables import AgeTable
 
-SAMPLES, SAMPLED_SITES, BISECTIONS = 2048, 12, 42
-# Irrational, so that no sample lands on a jump at a round number.
-OFFSET = 0.381966
-# Values for a rate's other variables, from a newborn's age to an old host's.
-OTHER_VALUES = np.geomspace(0.047, 61.3, 10)
+SAMPLES = 2048
+# An interval that holds a jump is cut into so many parts, so many times over.
+PARTS, ROUNDS = 8, 14
+# How far on each side of a landmark the samples lie, as shares of the whole span. Many landmarks get only the first.
+BESIDE, MANY_LANDMARKS = 1e-8 * 4.0 ** np.arange(9), 300
 # A change below this share of the rate's size is no jump worth a step.
 SMALLEST_JUMP = 1e-6
-AGES = ("a", "b")
 MAY_JUMP = re.compile(r"[<>=%&|~]|//|\b(?:if|and|or|not)\b")
 CONTINUOUS = {"exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "sinh", "hypot", "min", "max"}
-NUMBER = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-
-
-def band_edges(rate: Coefficient) -> Array:
-    """The ends of the bands of every table that the rate reads."""
-    tables = [datum for datum in rate.data.values() if isinstance(datum, AgeTable)]
-    return np.unique(np.concatenate([[], *(bands.edges for table in tables for bands in table.axes)]))
 
 
 def find_jumps(
@@ -36,21 +28,44 @@ def find_jumps(
 ) -> list[float]:
     """Where in `(0, end)` any of the rates jumps as `variable` changes. With `a`, jumps in `b` count too.
 
-    They are found from values alone, by bisection, so functions are served as well as expressions. `others` may give
-    the values at which to hold a rate's other variables.
+    They are found from values, by bisection, so functions are served as well as expressions. `others` may give the
+    values at which to hold a rate's other variables.
     """
-    if sites is not None and len(sites) > SAMPLED_SITES:
-        chosen = np.random.default_rng(0).choice(len(sites), SAMPLED_SITES, replace=False)
-        sites = Sites(sites.mesh, sites.corners[chosen])
-    found = [
-        _snapped(jump, band_edges(rate))
-        for rate in rates
-        for name in (variable, "b")[: 1 + (variable == "a")]
-        if rate.depends_on(name) and not _is_plainly_continuous(rate)
-        for jump in _jumps(_along(rate, name, end, sites, others), _samples(rate, end))
-    ]
+    found = (jumps_of(section) for rate in rates for section in sections(rate, variable, end, sites, others))
+    return sorted({jump for jumps in found for jump in jumps})
+
+
+@remembered
+def jumps_of(section: Section) -> list[float]:
+    if _is_plainly_continuous(section.rate):
+        return []
+    samples, edges, end = samples_of(section), band_edges(section.rate), section.end
+    found = [_snapped(jump, edges) for each in (section, *section.factors()) for jump in _jumps(each, samples)]
     # Ten digits give a round number back exactly.
     return sorted({jump for jump in (float(f"{each:.10g}") for each in found) if 1e-9 * end < jump < (1 - 1e-9) * end})
+
+
+@remembered
+def samples_of(section: Section) -> Array:
+    """Even ones, and more about each landmark, which find a window or a bump however narrow it is.
+
+    The landmarks are the numbers that the rate names, and the places where one of its `switches` jumps.
+    """
+    end, landmarks = section.end, np.array([0.0, section.end] if section.variable == "t" else [0.0])
+    # Mortality may blow up at the greatest age, so that is not approached.
+    last = end * (1 - (BESIDE[0] / 2 if section.variable == "t" else 1e-5))
+    named = np.outer(section.named_numbers, [1 - 1e-7, 1 + 1e-7]).ravel()
+    even = end * (np.arange(SAMPLES) + OFFSET) / SAMPLES
+
+    def samples() -> Array:
+        beside = end * (BESIDE if len(landmarks) < MANY_LANDMARKS else BESIDE[:1])
+        every = np.concatenate([even, named, np.add.outer(landmarks, [*beside, *-beside]).ravel()])
+        every = np.unique(every[(every > 0) & (every < last)])
+        return every[np.diff(every, prepend=0) > 1e-10 * end]
+
+    for switch in section.switches():
+        landmarks = np.append(landmarks, _jumps(switch, samples()))
+    return samples()
 
 
 def _is_plainly_continuous(rate: Coefficient) -> bool:
@@ -66,39 +81,9 @@ def _snapped(jump: float, edges: Array) -> float:
     return next((float(edge) for edge in edges if abs(edge - jump) < 1e-8 * (1 + abs(edge))), jump)
 
 
-def _samples(rate: Coefficient, end: float) -> Array:
-    """Even ones, and some about each number that the rate names, which find a window however short."""
-    named = [*band_edges(rate), *(datum for datum in rate.data.values() if isinstance(datum, float))]
-    named += map(float, NUMBER.findall(rate.given)) if isinstance(rate.given, str) else []
-    around = np.outer(named, [1 - 1e-7, 1 + 1e-7]).ravel()
-    even = end * (np.arange(SAMPLES) + OFFSET) / SAMPLES
-    return np.unique(np.concatenate([even, around[(around > 0) & (around < (1 - 1e-5) * end)]]))
-
-
-def _along(
-    rate: Coefficient, variable: str, end: float, sites: Sites | None, others: dict[str, Any]
-) -> Callable[[Array], Array]:
-    """The rate as (settings of all else, points along the variable)."""
-    held = {}
-    for turn, name in enumerate(sorted(rate.variables - {"x", variable})):
-        values = OTHER_VALUES
-        if name in AGES and variable in AGES:
-            values = end * (np.arange(len(values)) + OFFSET) / len(values)
-        elif name in AGES and len(edges := band_edges(rate)):
-            values = edges[np.linspace(0, max(len(edges) - 2, 0), len(values)).astype(int)]
-        values = others.get(name, values)
-        held[name] = np.roll(np.resize(values, len(OTHER_VALUES)), 3 * turn)[:, None, None]
-
-    def values_at(points: Array) -> Array:
-        values = rate.unchecked(sites, **held, **{variable: points[None, None, :]})
-        return np.nan_to_num(np.broadcast_to(values, (*values.shape[:-1], len(points))).reshape(-1, len(points)))
-
-    return values_at
-
-
-def _jumps(values_at: Callable[[Array], Array], samples: Array) -> Array:
+def _jumps(section: Section, samples: Array) -> Array:
     try:
-        values = values_at(samples)
+        values = section(samples)
     except InputError:
         # The held values lie outside a table. Whatever else is wrong is refused where the rate is used.
         return np.empty(0)
@@ -108,13 +93,14 @@ def _jumps(values_at: Callable[[Array], Array], samples: Array) -> Array:
         slopes = np.pad(changes / np.diff(samples), 1, mode="reflect")
         # A smooth rate's slope is near its neighbours'.
         steep = np.flatnonzero((slopes[1:-1] > 1.5 * np.minimum(slopes[:-2], slopes[2:])) & (changes > SMALLEST_JUMP))
-        if not len(steep):
-            return np.empty(0)
-        low, high, at_low, at_high = samples[steep], samples[steep + 1], values[:, steep], values[:, steep + 1]
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            at_middle = values_at(middle)
-            left = (np.abs(at_middle - at_low) / scale).max(axis=0) >= (np.abs(at_high - at_middle) / scale).max(axis=0)
-            low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
-            high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
-        return ((low + high) / 2)[(np.abs(at_high - at_low) / scale).max(axis=0) > SMALLEST_JUMP]
+        low, high = samples[steep], samples[steep + 1]
+        for _ in range(ROUNDS if len(steep) else 0):
+            points, each = np.linspace(low, high, PARTS + 1, axis=1), np.arange(len(low))
+            values = (section(points.ravel()) / scale).reshape(-1, *points.shape)
+            changes = np.abs(np.diff(values)).max(axis=0)
+            part = changes.argmax(axis=1)
+            left = changes[each, part] > SMALLEST_JUMP
+            low, high = points[each, part][left], points[each, part + 1][left]
+            if not len(low):
+                break
+        return (low + high) / 2

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.averages import pieces_between
+from fem_epi.data.averages import find_breaks
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.jumps import find_jumps
 from fem_epi.data.maps import Map
 from fem_epi.data.sites import Sites
 from fem_epi.models.compartments.parts import HOSTS
@@ -19,7 +18,7 @@ from fem_epi.models.reaction_diffusion import Pulse
 if TYPE_CHECKING:
     from fem_epi.models.compartments.declaration import Compartments
 
-# The midpoint rule on so many phases, cut at the jumps, gives the mean of a seasonal rate.
+# So many phases, cut again at its breaks, give the mean of a seasonal rate.
 PHASES = 240
 # An expression may be only so deep, so a longer sum is written in parts.
 LONGEST_SUM = 40
@@ -104,9 +103,6 @@ class _SeasonalMean(Map):
     def on(self, sites: Sites | None) -> Array:
         if self.period is None:
             return self.rate(sites, t=0.0)
-        jumps = find_jumps([self.rate], "t", self.period, sites)
-        times, shares, _ = pieces_between(np.linspace(0, self.period, PHASES + 1), jumps)
-        return (
-            np.asarray(sum(share * self.rate(sites, t=time) for time, share in zip(times, shares, strict=True)))
-            / PHASES
-        )
+        phases = find_breaks([self.rate], "t", self.period, sites).between(np.linspace(0, self.period, PHASES + 1))
+        moments = zip(phases.points, phases.shares / PHASES, strict=True)
+        return np.asarray(sum(share * self.rate(sites, t=time) for time, share in moments))

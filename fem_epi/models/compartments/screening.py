@@ -44,14 +44,6 @@ def screen(model: "Compartments", sites: Sites | None, end_time: float | None = 
                 _screen_rate(model, rate, sites, at, rate in infections)
 
 
-def repeats(model: "Compartments", rate: Coefficient, sites: Sites | None) -> bool:
-    """Whether it is the same a period later."""
-    sites, at = _samples(model, sites, None)
-    at["b"] = at["a"][:, ::-1]
-    first, second = (_values(model, rate, sites, at | {"t": at["t"] + later}, 1.0, 0.5) for later in (0, model.period))
-    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.abs(first).max(), equal_nan=True))
-
-
 def _samples(model: "Compartments", sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
     if sites is not None and len(sites) > SITES:
         sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])

@@ -11,8 +11,10 @@ def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
     """κ times the weight of the infector's age. It has one row if κ does not depend on `a`."""
     samples = grid.in_sums(contact)
     times = [abs(time - lag * grid.dt) for lag in grid.instants] if contact.depends_on("t") else [time]
-    values = [contact(t=each, a=samples.ages[:, None], b=samples.ages[None, :]) for each in times]
-    return samples.means(samples.means(sum(values[1:], values[0]), -1), -2) * (grid.weights / len(times))
+    when, ages = grid.in_time(contact, np.array(times)), samples.points
+    moments = zip(when.points, when.shares, strict=True)
+    values = np.asarray(sum(share * contact(t=each, a=ages[:, None], b=ages[None, :]) for each, share in moments))
+    return samples.means(samples.means(values, -1), -2) * (grid.weights / len(times))
 
 
 class Contact:

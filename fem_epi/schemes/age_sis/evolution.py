@@ -84,5 +84,5 @@ def _initial_prevalence(plan: Plan) -> Array:
         raise InputError("is missing; give the share that is infected at the start", "initial.prevalence")
     given = Coefficient(job.initial["prevalence"], "initial.prevalence", "ax", plan.model.data, (0, 1))
     samples, values = grid.in_sums(given), np.zeros((plan.space.nodes, len(grid.ages)))
-    values[plan.inhabited] = samples.means(given(Sites(plan.space.mesh, plan.inhabited), a=samples.ages[None, :]), -1)
+    values[plan.inhabited] = samples.means(given(Sites(plan.space.mesh, plan.inhabited), a=samples.points[None, :]), -1)
     return values

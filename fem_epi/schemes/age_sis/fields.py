@@ -34,7 +34,7 @@ class AgeSums:
         model, grid, inhabited = self._plan.model, self._plan.grid, self._plan.inhabited
         samples = grid.in_sums(model.transmission)
         # No step takes γ at age 0 or time 0 itself, so it need have no value there.
-        ages = np.maximum(samples.ages, grid.dt / 4)[:, None, None]
+        ages = np.maximum(samples.points, grid.dt / 4)[:, None, None]
         gamma = samples.means(model.transmission(self._sites, t=time + 1e-9 * grid.dt, a=ages), -3)
         gamma = gamma.reshape(-1, gamma.shape[-2])
         if gamma.shape[1] > 1:

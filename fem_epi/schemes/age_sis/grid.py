@@ -8,44 +8,18 @@ from typing import ClassVar
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.averages import Breaks, Quadrature
 from fem_epi.data.coefficient import Coefficient
 
 
 @dataclass(frozen=True)
-class Samples:
-    """The `ages` at which a rate is taken. Each entry is the mean of a run of them, which starts at its `firsts`."""
-
-    ages: Array
-    shares: Array
-    firsts: Array
-
-    @classmethod
-    def at(cls, ages: Array) -> "Samples":
-        return cls(ages, np.ones(len(ages)), np.arange(len(ages)))
-
-    def __len__(self) -> int:
-        return len(self.firsts)
-
-    def __getitem__(self, entries: slice) -> "Samples":
-        bounds = np.append(self.firsts, len(self.ages))[entries.start : entries.stop + 1]
-        chosen = slice(bounds[0], bounds[-1])
-        return Samples(self.ages[chosen], self.shares[chosen], bounds[:-1] - bounds[0])
-
-    def means(self, values: Array, axis: int) -> Array:
-        """The `axis` is counted from the end. One of length 1, or that is missing, stays so."""
-        if values.ndim < -axis or values.shape[axis] == 1 or len(self.ages) == len(self):
-            return values
-        return np.add.reduceat(values * self.shares.reshape(-1, *[1] * (-1 - axis)), self.firsts, axis)
-
-
-@dataclass(frozen=True)
 class Grid(ABC):
-    """`steps` of `dt` span the ages, and `phases` of them the period. `breaks` gives the ages at which a rate jumps."""
+    """`steps` of `dt` span the ages, and `phases` of them the period. `breaks` gives a rate's in `a` or in `t`."""
 
     dt: float
     steps: int
     phases: int
-    breaks: Callable[[Coefficient], Array]
+    breaks: Callable[[Coefficient, str], Breaks]
 
     # How long before the end of a step the rates of each of its parts are taken, in steps.
     lags: ClassVar[tuple[float, ...]]
@@ -68,12 +42,16 @@ class Grid(ABC):
     def weights(self) -> Array: ...
 
     @abstractmethod
-    def in_sums(self, rate: Coefficient) -> Samples:
+    def in_sums(self, rate: Coefficient) -> Quadrature:
         """For a rate in an integral over the ages: an entry for each age."""
 
     @abstractmethod
-    def in_steps(self, rate: Coefficient) -> list[Samples]:
+    def in_steps(self, rate: Coefficient) -> list[Quadrature]:
         """For each part of a step: an entry for the step to each age from 1."""
+
+    def in_time(self, rate: Coefficient, times: Array) -> Quadrature:
+        """An entry for each of the times, which lie within steps or just beside their ends."""
+        return Quadrature.at(times)
 
     def phase_times(self, lag: float = 0.0) -> Array:
         return self.dt * ((np.arange(self.phases) - lag) % self.phases)

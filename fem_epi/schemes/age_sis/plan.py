@@ -1,7 +1,7 @@
 """A job with its grid, and the refusal of one that cannot be done."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -11,8 +11,9 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
+from fem_epi.data.averages import Breaks, breaks_in_time, find_breaks
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.jumps import band_edges, find_jumps
+from fem_epi.data.sections import band_edges
 from fem_epi.data.sites import Sites
 from fem_epi.fem.movement import density_at_nodes
 from fem_epi.fem.space import Space
@@ -80,7 +81,7 @@ class Plan:
             raise InputError("leaves no age but 0; use at most half of max_age", "numerics.dt")
         dt = model.max_age / steps if abs(numerics.dt * steps / model.max_age - 1) > 1e-14 else numerics.dt
         cyclic = task == "periodic" or (task != "steady" and self.seasons.rates)
-        return self.method.grid(dt, steps, phases if cyclic else 1, cache(self._breaks))
+        return self.method.grid(dt, steps, phases if cyclic else 1, cache(self.breaks))
 
     def memory(self) -> float:
         """In bytes."""
@@ -106,12 +107,14 @@ class Plan:
         self.seasons.check()
         return self
 
-    def _breaks(self, rate: Coefficient) -> Array:
-        end = self.model.max_age
-        edges = band_edges(rate)
+    def breaks(self, rate: Coefficient, variable: str) -> Breaks:
+        """In `a`, or in `t` over a run and a period at the least."""
+        model, end = self.model, self.model.max_age
+        if variable == "t":
+            ages = end * (np.arange(10) + 0.5) / 10
+            span = max(self.job.numerics.end_time or 0 if self.job.task == "evolve" else 0, model.period or 0)
+            return breaks_in_time([rate], span, model.period, self.sites, a=ages, b=ages) if span else Breaks()
+        found, edges = find_breaks([rate], "a", end, self.sites), band_edges(rate)
         # A table's edges are exact, and those that are found have ten digits.
-        found = [
-            jump for jump in find_jumps([rate], "a", end, self.sites) if not np.isclose(edges, jump, 1e-7, 0).any()
-        ]
-        breaks = np.union1d(edges, found)
-        return breaks[(breaks > 0) & (breaks < (1 - POLE) * end)]
+        jumps = np.union1d(edges, [jump for jump in found.jumps if not np.isclose(edges, jump, 1e-7, 0).any()])
+        return replace(found, jumps=jumps[(jumps > 0) & (jumps < (1 - POLE) * end)].tolist())

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.averages import Quadrature
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
 from fem_epi.models.age_sis import AgeSIS
-from fem_epi.schemes.age_sis.grid import Grid, Samples
+from fem_epi.schemes.age_sis.grid import Grid
 
 # Expressions are evaluated on no more entries than this at once, to bound their temporaries.
 CHUNK = 2_000_000
@@ -51,7 +52,8 @@ class Rates:
 
     def births_at(self, lag: float) -> Array:
         assert self.model.births is not None
-        return self.model.births(self._sites, t=self.grid.phase_times(lag - JUST_AFTER)[None, :]) / self.density
+        when = self.grid.in_time(self.model.births, self.grid.phase_times(lag - JUST_AFTER))
+        return when.means(self.model.births(self._sites, t=when.points[None, :]), -1) / self.density
 
     @cached_property
     def mortality(self) -> Array:
@@ -87,10 +89,9 @@ class Rates:
     def _at_time(self, rate: Coefficient, steps: float, part: int) -> Array:
         if (rate.key, part) in self._constant_in_time:
             return self._constant_in_time[rate.key, part]
-        samples = self._in_steps(rate)[part]
-        values = np.ascontiguousarray(
-            samples.means(rate(self._sites, t=steps * self.grid.dt, a=samples.ages[None]), -1)
-        )
+        samples, when = self._in_steps(rate)[part], self.grid.in_time(rate, np.array([steps * self.grid.dt]))
+        values = when.means(rate(self._sites, t=when.points[:, None, None], a=samples.points[None]), -3)
+        values = np.ascontiguousarray(samples.means(values.reshape(values.shape[-2:]), -1))
         if not rate.depends_on("t"):
             self._constant_in_time[rate.key, part] = values
         return values
@@ -99,12 +100,13 @@ class Rates:
         parts = [self._over_cycle(rate, *each) for each in zip(self._in_steps(rate), self.grid.lags, strict=True)]
         return parts[0] if len(parts) == 1 else np.stack(parts, axis=1).reshape(-1, *parts[0].shape[1:])
 
-    def _over_cycle(self, rate: Coefficient, samples: Samples, lag: float) -> Array:
-        times = self.grid.phase_times(lag)[None, None, :]
+    def _over_cycle(self, rate: Coefficient, samples: Quadrature, lag: float) -> Array:
+        when = self.grid.in_time(rate, self.grid.phase_times(lag))
         sizes = {"a": len(samples), "x": len(self._sites), "t": self.grid.phases}
         values = np.empty([size if rate.depends_on(name) else 1 for name, size in sizes.items()])
         stride = max(1, CHUNK // values[0].size)
         for first in range(0, len(values), stride):
             some = samples[first : first + stride]
-            values[first : first + stride] = some.means(rate(self._sites, t=times, a=some.ages[:, None, None]), -3)
+            at_points = rate(self._sites, t=when.points[None, None, :], a=some.points[:, None, None])
+            values[first : first + stride] = some.means(when.means(at_points, -1), -3)
         return values

@@ -10,6 +10,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.jumps import find_jumps
+from fem_epi.data.periods import PERIODS_CHECKED, require_period
 from fem_epi.data.sites import Sites
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.solvers.options import Job
@@ -19,10 +20,6 @@ OFF_GRID = 0.381966
 SAMPLED_AGES, SAMPLED_JUMPS, SAMPLED_STEPS = 40, 300, 100_000
 # A rate is looked at in about this many values over the run, and at no fewer times than that.
 VALUES, FEWEST_TIMES = 300_000, 100
-# A state that lasts has no end, so its rates are checked over a lifetime, and over no fewer periods than this.
-PERIODS_CHECKED = 101
-# A period or an angle that was typed to six digits drifts by about this share of the rate in each period.
-DRIFT = 1e-5
 
 
 def some(values: Array, count: int) -> Array:
@@ -49,8 +46,9 @@ class Seasons:
         if self.rates or task == "periodic":
             reason = f"{self.rates[0].key} varies in time, so give its period" if self.rates else "give it"
             period = model.required("period", reason)
-            for rate in self.rates:
-                self._require_period(rate, period)
+            end = max(numerics.end_time, 2 * period) if task == "evolve" else None
+            if not self._job.companion:
+                require_period(self.rates, period, self._sites, end, a=self._ages[::4], b=self._ages[::4])
         for rate in model.rates if task == "evolve" else ():
             if rate.depends_on("t") and rate not in model.host_rates:
                 # Evaluating a rate refuses one that goes bad late in the run.
@@ -69,7 +67,7 @@ class Seasons:
     def _telling_times(self, rate: Coefficient) -> Iterator[Array]:
         """Over the whole run: in its steps, and then, but for a companion, between any two jumps."""
         model, numerics = self._model, self._job.numerics
-        end = max(model.max_age, (PERIODS_CHECKED + 1) * (model.period or model.max_age))
+        end = max(model.max_age, PERIODS_CHECKED * (model.period or model.max_age))
         if self._job.task == "evolve":
             end = max(numerics.end_time, 2 * (model.period or 0))
         yield numerics.dt * (self._steps(rate, end) + OFF_GRID)
@@ -83,20 +81,3 @@ class Seasons:
         if (self._sampled(rate, self._model.max_age * np.geomspace(1e-3, 1e4, 50)) != first).any():
             return True
         return any((self._sampled(rate, times) != first).any() for times in self._telling_times(rate))
-
-    def _require_period(self, rate: Coefficient, period: float) -> None:
-        size = self._sampled(rate, period * (np.arange(50) + OFF_GRID) / 50).max(axis=0)
-        for times in self._telling_times(rate):
-            periods, phases = np.divmod(times, period)
-            values, later = self._sampled(rate, phases), self._sampled(rate, times)
-            wrong = np.abs(later - values) > DRIFT * periods[:, None, None] * np.maximum(size, values)
-            if wrong.any():
-                at = np.unravel_index(wrong.argmax(), wrong.shape)
-                cure = "correct the rate or `period`"
-                if self._job.task == "evolve":
-                    cure += ". The hosts of age-sis repeat; for hosts that change for a time, use `compartments`"
-                raise InputError(
-                    f"does not have the period {period:g}: it is {values[at]:.6g} at t = {phases[at[0]]:.6g} and "
-                    f"{later[at]:.6g} at t = {times[at[0]]:.6g}; {cure}",
-                    rate.key,
-                )

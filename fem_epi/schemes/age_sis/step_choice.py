@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_epi.data.jumps import find_jumps
+from fem_epi.data.averages import breaks_in_time, find_breaks
 from fem_epi.data.sites import Sites
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.schemes.interface import StepRule
@@ -19,10 +19,12 @@ def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
     period = model.period
     end = job.numerics.end_time if job.task == "evolve" else None
     ages = model.max_age * (np.arange(10) + 0.5) / 10
-    jumps = find_jumps(model.rates, "a", model.max_age, sites)
+    breaks = [find_breaks(model.rates, "a", model.max_age, sites)]
     if span := end or period:
-        jumps += find_jumps(model.rates, "t", span, sites, a=ages, b=ages)
+        breaks.append(breaks_in_time(model.rates, span, period, sites, a=ages, b=ages))
+    jumps = [jump for each in breaks for jump in each.jumps]
     limits = [model.max_age / STEPS_IN_A_LIFE, max(_time_scale(model, sites), model.max_age / MAX_FIRST_AGES)]
+    limits += [each.longest_step for each in breaks]
     if period and any(rate.depends_on("t") for rate in model.rates):
         limits.append(period / STEPS_IN_A_SEASON)
     if end:

@@ -1,19 +1,18 @@
-"""Stretches of age and of time, and the means of rates over them, which are exact across jumps."""
+"""Stretches of age and of time, and the means of rates over them, which are exact across jumps and narrow peaks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.averages import pieces_between, with_jumps
+from fem_epi.data.averages import GAUSS_POINTS, Breaks, Quadrature, with_jumps
 from fem_epi.data.formula import OPERATIONS, Formula, evaluate
 from fem_epi.data.sites import Sites
 from fem_epi.schemes.program import Program
 
-GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 # Ages that differ by less than this share of the oldest are one.
 SAME_AGE = 1e-11
 
@@ -59,40 +58,30 @@ class Cells:
         lengths = self.upper - self.lower
         return (lengths * (self.lower + self.upper)).sum(axis=2) / (2 * lengths.sum(axis=2))
 
-    @cached_property
-    def samples(self) -> list[Array]:
-        """Two ages, on either side of a jump at the middle."""
-        lengths = self.upper - self.lower
-        spread = (lengths**2).sum(axis=2) / lengths.sum(axis=2) / 4
-        return [self.middle - spread, self.middle + spread]
-
 
 class When:
     """Steps between those `edges`, or just instants. With a `period`, rates are read in the first one."""
 
-    def __init__(self, edges: Any, jumps: Sequence[float] | None = None, period: float | None = None) -> None:
-        """Without `jumps`, the edges are the instants."""
+    def __init__(self, edges: Any, breaks: Breaks | None = None, period: float | None = None) -> None:
+        """Without `breaks`, the edges are the instants."""
         edges = np.atleast_1d(np.asarray(edges, float))
-        self.times = edges if jumps is None else (edges[:-1] + edges[1:]) / 2
-        self._points, self._shares, self._firsts = self.times, np.ones(len(self.times)), np.arange(len(self.times))
-        if jumps:
-            self._points, self._shares, self._firsts = pieces_between(edges, jumps)
-        if period:
-            self._points, self.times = self._points % period, self.times % period
+        self.quadrature = Quadrature.at(edges) if breaks is None else breaks.between(edges)
+        self.points = self.quadrature.points % period if period else self.quadrature.points
+
+    def __len__(self) -> int:
+        return len(self.quadrature)
 
     def mean(self, function: Callable[[Array], Array]) -> Array:
-        """The times run down the first axis of what the function returns."""
-        values = function(self._points)
-        if len(values) == 1 or len(self._points) == len(self._firsts):
-            return values
-        return np.add.reduceat((values.T * self._shares).T, self._firsts)
+        """The `points` run down the first axis of what the function returns."""
+        values = function(self.points)
+        return self.quadrature.means(values, -values.ndim)
 
 
 class Means:
     """Of formulas without symbols, as (phases, slots, nodes), with length 1 on any axis that they do not vary along."""
 
-    def __init__(self, cells: Cells, sites: Sites | None, jumps: Sequence[float]) -> None:
-        self.cells, self._sites, self._jumps = cells, sites, jumps
+    def __init__(self, cells: Cells, sites: Sites | None, breaks: Breaks) -> None:
+        self.cells, self._sites, self._breaks = cells, sites, breaks
         self._kept: dict[Formula, Array] = {}
 
     def for_program(self, program: Program, when: When, phases: Any) -> dict[Any, Array]:
@@ -118,11 +107,18 @@ class Means:
             return OPERATIONS[formula.operation](*(self(each, when, phases) for each in formula.arguments))
         if "a" not in formula.variables:
             return when.mean(lambda times: self._at_points(formula, t=times[:, None, None, None]))
-        times = when.times[:, None, None, None]
-        younger, older = (
-            self._at_points(formula, t=times, a=a[..., None, None]) for a in self.cells.at(phases).samples
-        )
-        return (younger + older) / 2
+        return when.mean(partial(self._in_age, formula, self.cells.at(phases).at(when.quadrature.owners)))
+
+    def _in_age(self, formula: Formula, cells: Cells, times: Array) -> Array:
+        """At each of the times, on the cells of that time or on the same ones throughout."""
+        times = times if "t" in formula.variables or len(cells.width) > 1 else times[:1]
+        lower, upper = (np.broadcast_to(each, (len(times), *each.shape[1:])) for each in (cells.lower, cells.upper))
+        ages = self._breaks.over(lower.ravel(), upper.ravel(), gauss=lower.shape[2] == 1)
+        at = {"a": ages.points, "t": times[ages.owners // lower[0].size]}
+        values = self._at_points(formula, **{name: each[:, None, None, None] for name, each in at.items()})[:, 0]
+        means = ages.means(np.broadcast_to(values, (len(ages.points), values.shape[1])), -2).reshape(*lower.shape, -1)
+        lengths = (upper - lower)[..., None]
+        return np.where(lengths > 0, lengths * means, 0).sum(axis=2) / lengths.sum(axis=2)
 
     def _at_points(self, formula: Formula, **at: Array) -> Array:
         values = np.asarray(evaluate(formula, lambda leaf: leaf.detail.unchecked(self._sites, **at)), float)
@@ -131,7 +127,7 @@ class Means:
     @cached_property
     def _edges(self) -> Array:
         edges = np.union1d(self.cells.lower, self.cells.upper)
-        return with_jumps(edges, self._jumps, 1e-6 * np.median(np.diff(edges)))
+        return with_jumps(edges, self._breaks.edges, 1e-6 * np.median(np.diff(edges)))
 
 
 def _is_linear(formula: Formula) -> bool:

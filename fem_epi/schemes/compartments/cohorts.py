@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.averages import Breaks
 from fem_epi.data.formula import Formula
 from fem_epi.fem.convolution import Convolution
 from fem_epi.models.compartments import Compartments
@@ -25,10 +26,11 @@ from fem_epi.schemes.program import Bound, Program
 
 @dataclass(frozen=True)
 class Jumps:
-    """The ages at which any rate jumps, and the times."""
+    """Where any rate jumps or is steep: in age, within the first period, and over a run."""
 
-    ages: Sequence[float]
-    times: Sequence[float]
+    ages: Breaks
+    phases: Breaks
+    times: Breaks
 
 
 class Cohorts:
@@ -44,9 +46,7 @@ class Cohorts:
         self.periods = round(grid.phases * grid.dt / model.period) if grid.dt and model.period else 0
         if grid.dt and model.period and self.periods:
             edges = grid.dt * np.arange(grid.phases + 1)
-            repeats = [
-                k * model.period + each for k in range(self.periods) for each in jumps.times if each < model.period
-            ]
+            repeats = jumps.phases.repeated(model.period, edges[-1])
             self.when, self.starts = When(edges, repeats, model.period), When(edges[:-1], None, model.period)
         self._shares: dict[Any, Any] = {}
         self._at_birth: dict[tuple[Program, int], tuple[Bound, Array]] = {}
@@ -68,7 +68,7 @@ class Cohorts:
 
     def at_birth(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """(outputs, times, 1, nodes), by default over the cycle."""
-        times = len(when.times) if when else self.shape[0]
+        times = len(when) if when else self.shape[0]
         values = {**self.birth_means.for_program(program, when or self.when, None), **values}
         if (program, times) not in self._at_birth:
             out = np.empty((len(program.outputs), times, 1, self.shape[2]))
@@ -129,7 +129,7 @@ class Cohorts:
         """(times, nodes), by default as each step of the cycle opens."""
         if pulse not in self._shares:
             cells = Cells.between(pulse.at + np.array([0, SLIVER * self.grid.edges[1]]))
-            self._shares[pulse] = Means(cells, self.place.sites, ())
+            self._shares[pulse] = Means(cells, self.place.sites, Breaks())
         share = self._shares[pulse](self.model.formula(pulse.share), when or self.starts, slice(None))
         return checked_share(pulse, share[:, 0])
 

@@ -7,12 +7,13 @@ yearly one. A steady problem has instead one host's life, in intervals that end 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.averages import with_jumps
+from fem_epi.data.averages import Breaks, with_jumps
 from fem_epi.schemes.compartments.cells import Cells
 
 # The slots between a cohort's two pieces, so that no two cohorts that straddle a cut ever meet in one.
@@ -21,7 +22,8 @@ GAP = 3
 DIGITS = 7
 # The ages that stand for an instant, as a share of a step.
 SLIVER = 1e-6
-MOST_HALVINGS = 8
+# A layer reaches over this share of a life. Each piece that resolves a steep rate counts as so much of one.
+LAYER, STEEP_PIECE = 0.1, 0.005
 
 
 class Grid:
@@ -68,17 +70,56 @@ class Grid:
         return half_steps // 2
 
 
-class SteadyGrid(Grid):
-    """Birth or a pulse may fill a compartment that empties within a `stay`, so the intervals after each start short."""
+@dataclass(frozen=True)
+class Layer:
+    """From this `age` on the hosts change over a `length` of age, or more slowly. Its `strength` is at most 1."""
 
-    def __init__(self, max_age: float, steps: int, cuts: Sequence[float], jumps: Sequence[float], stay: float) -> None:
-        step, apart = max_age / steps, 10.0**-DIGITS * max_age / steps
+    age: float
+    length: float
+    strength: float = 1.0
+
+
+class SteadyGrid(Grid):
+    """Intervals are graded geometrically through each layer, and are short where a rate is steep.
+
+    All of them shrink in proportion to the step. One that did not would hide its error from the estimate.
+    """
+
+    def __init__(
+        self, max_age: float, steps: int, cuts: Sequence[float], breaks: Breaks, layers: Sequence[Layer]
+    ) -> None:
+        apart = 10.0**-DIGITS * max_age / steps
         self.cuts, self.plain_edges = list(cuts), with_jumps(np.linspace(0, max_age, steps + 1), cuts, apart)
-        graded = [age + step / 2**k for k in range(1, MOST_HALVINGS) if step / 2**k > stay for age in (0, *cuts)]
-        self.edges = with_jumps(with_jumps(self.plain_edges, jumps, apart), graded, stay / 2)
+        fixed = with_jumps(self.plain_edges, breaks.jumps, apart)
+        ages, stretched = _stretched(max_age, breaks, layers)
+        levels = np.interp(fixed, ages, stretched)
+        counts = np.maximum(np.round(np.diff(levels) * steps / max_age), 1).astype(int)
+        inner = [np.linspace(*levels[k : k + 2], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
+        self.edges = np.union1d(fixed, np.interp(np.concatenate([[], *inner]), stretched, ages))
         self.cells = Cells.between(self.edges)
         self.passed = 1.0 * (self.edges[:-1, None] >= np.array([0, *cuts, np.inf]) - 2 * apart)
         self.slots = np.broadcast_to(np.arange(len(self.passed))[:, None], (len(self.passed), len(cuts) + 1))
+
+
+def stretch(max_age: float, breaks: Breaks, layers: Sequence[Layer]) -> float:
+    """How many times more intervals a steady grid has than steps."""
+    return float(_stretched(max_age, breaks, layers)[1][-1] / max_age)
+
+
+def _stretched(max_age: float, breaks: Breaks, layers: Sequence[Layer]) -> tuple[Array, Array]:
+    """Some ages, and at them a coordinate in which the intervals are even. It runs no slower than age."""
+    reach = LAYER * max_age
+    layers = [each for each in layers if each.strength * reach > each.length]
+    graded = [each.age + np.geomspace(each.length, each.strength * reach, 64) - each.length for each in layers]
+    ages = np.unique(np.concatenate([[0, max_age], breaks.edges, *graded]).clip(0, max_age))
+    middles, density = (ages[:-1] + ages[1:]) / 2, np.ones(len(ages) - 1)
+    for each in layers:
+        after = middles > each.age
+        density[after] = np.maximum(density[after], each.strength * reach / (middles[after] - each.age + each.length))
+    if len(breaks.steep):
+        pieces = np.diff(breaks.steep, prepend=-np.inf, append=np.inf)[np.searchsorted(breaks.steep, middles)]
+        density = np.maximum(density, STEEP_PIECE * max_age / pieces)
+    return ages, np.append(0, np.cumsum(density * np.diff(ages)))
 
 
 class CohortGrid(Grid):

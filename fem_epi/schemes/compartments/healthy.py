@@ -38,7 +38,7 @@ class Lifetable:
         self._cohorts = cohorts.like(place=Place(None, place.sites, np.ones(nodes), np.ones(nodes)), with_pulses=False)
         self._equations = Equations([self._name], {self._name: symbol(MORTALITY)}, {})
         edges = np.linspace(0, model.period or 0.0, SEASONS + 1)
-        seasons = [When(edges[k : k + 2], cohorts.jumps.times) for k in range(SEASONS if model.period else 0)]
+        seasons = [When(edges[k : k + 2], cohorts.jumps.phases) for k in range(SEASONS if model.period else 0)]
         seasons = seasons if seasons and rate.depends_on("t") else [When(0)]
         mortality = sum(cohorts.means(model.formula(rate), each, cohorts.phases) for each in seasons) / len(seasons)
         self._values: dict[Any, Any] = {MORTALITY: mortality}

@@ -6,8 +6,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
+from fem_epi.data.averages import find_breaks
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.jumps import find_jumps
 from fem_epi.data.translation import as_formula
 from fem_epi.schemes.compartments.cells import Means, When
 from fem_epi.schemes.compartments.cohorts import Cohorts
@@ -64,7 +64,7 @@ class Start:
         for name, value in given.items():
             share = Coefficient(value, f"initial.{name}", "ax", model.data, (0, 1))
             share(sites, a=cells.middle[:1])
-            means = Means(cells.at([0]), sites, find_jumps([share], "a", plan.max_age, sites))
+            means = Means(cells.at([0]), sites, find_breaks([share], "a", plan.max_age, sites))
             shares[model.compartments.index(name)] = means(as_formula(share, {}), When(0), [0])[0]
         if (largest := shares.sum(axis=0).max()) > 1 + 1e-9:
             raise InputError(

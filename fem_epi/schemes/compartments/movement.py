@@ -1,6 +1,5 @@
 """Movement for half a step or a whole one, of hosts whose diffusion may depend on their compartment and age."""
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
+from fem_epi.data.averages import Breaks
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
 from fem_epi.fem.diffusion import ACCURACY
@@ -29,23 +29,21 @@ STILL = -1
 class Diffusions:
     """The distinct `coefficients`, each with its age; `kinds` gives a compartment's in each interval of age."""
 
-    def __init__(self, model: Compartments, place: Place, edges: Array, jumps: Sequence[float]) -> None:
+    def __init__(self, model: Compartments, place: Place, edges: Array, breaks: Breaks) -> None:
         self.coefficients: list[tuple[Coefficient, dict[str, float]]] = []
         self._numbers: dict[Any, int] = {}
         found = {
-            rate: self._kinds(model, rate, place, edges, jumps) for rate in dict.fromkeys(model.diffusions.values())
+            rate: self._kinds(model, rate, place, edges, breaks) for rate in dict.fromkeys(model.diffusions.values())
         }
         self.kinds = {name: found[rate] for name, rate in model.diffusions.items()}
 
-    def _kinds(
-        self, model: Compartments, rate: Coefficient, place: Place, edges: Array, jumps: Sequence[float]
-    ) -> Array:
+    def _kinds(self, model: Compartments, rate: Coefficient, place: Place, edges: Array, breaks: Breaks) -> Array:
         middles = (edges[:-1] + edges[1:]) / 2
         if place.space is None or rate.constant == 0:
             return np.full(len(middles), STILL)
         if not rate.depends_on("x"):
             rate(a=middles[None])
-            means = Means(Cells.between(edges), None, jumps)(model.formula(rate), When(0), slice(None)).ravel()
+            means = Means(Cells.between(edges), None, breaks)(model.formula(rate), When(0), slice(None)).ravel()
             kinds = [self._number(k, k, rate.key) for k in (float(f"{mean:.13g}") for mean in means)]
         elif rate.depends_on("a"):
             sites = Sites(place.space.mesh, place.space.edges)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.schemes.compartments.cells import When
 from fem_epi.schemes.compartments.cohorts import Cohorts
-from fem_epi.schemes.compartments.grid import CohortGrid
+from fem_epi.schemes.compartments.grid import SLIVER, CohortGrid
 from fem_epi.schemes.compartments.movement import STILL
 from fem_epi.schemes.compartments.pulses import Occasion, apply_pulse
 
@@ -20,16 +21,20 @@ class Passage:
         assert isinstance(cohorts.grid, CohortGrid)
         self._cohorts, self._grid, self._repeats = cohorts, cohorts.grid, repeats
         self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
-        self._jumps = np.array(cohorts.jumps.times)
+        self._breaks = cohorts.jumps.phases if repeats else cohorts.jumps.times
+        # A cycle takes the means over whole steps, as the life that it was found by does.
+        self._cuts = np.empty(0) if repeats else self._breaks.cuts
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._groups, self._crossings = cache(self._find_groups), cache(self._find_crossings)
 
-    def during(self, step: int) -> When:
+    def during(self, step: int) -> list[tuple[float, When]]:
+        """The parts of that step, with their lengths. A run cuts it where a rate jumps or has a narrow peak."""
+        start, dt = self._time(step), self._grid.dt
         if self._always:
-            return self._always
-        start = self._time(step)
-        first, last = np.searchsorted(self._jumps, [start, start + self._grid.dt])
-        return When([start, start + self._grid.dt], self._jumps[first:last].tolist())
+            return [(dt, self._always)]
+        first, last = np.searchsorted(self._cuts, [start + SLIVER * dt, start + (1 - SLIVER) * dt])
+        edges = [start, *self._cuts[first:last], start + dt]
+        return [(high - low if last > first else dt, When([low, high], self._breaks)) for low, high in pairwise(edges)]
 
     def instant(self, step: int) -> When:
         return self._always or When(self._time(step))

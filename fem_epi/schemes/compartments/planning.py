@@ -5,18 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
+from fem_epi.data.averages import Breaks, breaks_in_time, find_breaks
 from fem_epi.data.jumps import find_jumps
+from fem_epi.data.periods import require_period
+from fem_epi.data.sections import Section
 from fem_epi.data.sites import Sites
 from fem_epi.fem.space import Space
 from fem_epi.models.compartments import Compartments
-from fem_epi.models.compartments.screening import repeats
 from fem_epi.schemes.compartments.cohorts import Jumps
 from fem_epi.schemes.compartments.equations import births, flows, healthy_births, healthy_flows
-from fem_epi.schemes.compartments.grid import GAP, CohortGrid, Grid, SteadyGrid
+from fem_epi.schemes.compartments.grid import GAP, CohortGrid, Grid, Layer, SteadyGrid, stretch
 from fem_epi.schemes.compartments.implicit import KEPT_BYTES
 from fem_epi.schemes.compartments.place import Place, has_even_shares, uneven_rates
+from fem_epi.schemes.compartments.sums import greatest_rank
 from fem_epi.schemes.interface import StepRule
 from fem_epi.solvers.options import Job, divides, spelled_step
 
@@ -29,6 +33,10 @@ LONGEST_CYCLE = 24
 # The state from which a run starts is held for a whole cycle. Beyond so many cells it takes longer steps, which
 # costs it little, since the fast flows are those of the disease.
 MOST_CELLS = 1e7
+# The first infections may come at any age from this share of a life on, however long the stays are.
+EARLIEST = 0.005
+# Of a sum's matrices while they are made, and of its totals in a search.
+SUM_COPIES, KEPT_TOTALS = 8, 30
 
 
 class Plan:
@@ -58,6 +66,8 @@ class Plan:
             )
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
+        if task != "evolve" and model.period and not self.job.companion:
+            require_period(self.timed, model.period, self._sites, **self._some_ages)
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []
@@ -67,23 +77,16 @@ class Plan:
             notes.append("nothing follows time, so only age_step is used, and dt is not")
         if numerics.cycles > 1 and not self.in_time:
             notes.append("nothing follows time, so the state is steady and cycles has no effect")
-        for rate in self.timed if model.period and self.job.task != "evolve" else ():
-            if not repeats(model, rate, self._sites):
-                notes.append(f"{rate.key} does not repeat after the period; its first period is taken for all")
         return notes
 
     @cached_property
     def jumps(self) -> Jumps:
-        model, period = self.model, self.model.period
-        times = find_jumps(self.timed, "t", period, self._sites) if period else []
-        if self.job.task == "evolve" and (end := self.job.numerics.end_time):
-            periods = range(min(math.ceil(end / period), 10_000) if period else 0)
-            times = [
-                *(k * (period or 0) + each for k in periods for each in times),
-                *find_jumps(self.timed, "t", end, self._sites),
-            ]
+        period, sites = self.model.period, self._sites
+        end = self.job.numerics.end_time if self.job.task == "evolve" else None
         return Jumps(
-            find_jumps(model.rates, "a", self.max_age, self._sites), sorted({float(f"{each:.10g}") for each in times})
+            find_breaks(self.model.rates, "a", self.max_age, sites),
+            find_breaks(self.timed, "t", period, sites, **self._some_ages) if period else Breaks(),
+            breaks_in_time(self.timed, end, period, sites, **self._some_ages) if end else Breaks(),
         )
 
     @cached_property
@@ -117,14 +120,16 @@ class Plan:
 
     def step_rules(self) -> list[StepRule]:
         model, numerics, period = self.model, self.job.numerics, self.model.period
-        ages, life = [*self.cuts, *self.jumps.ages], self.max_age / IN_A_LIFE
+        ages, life = [*self.cuts, *self.jumps.ages.jumps], self.max_age / IN_A_LIFE
         if not (self.in_time or self.wants_stability):
             # Its intervals end at the jumps whatever the step.
             return [StepRule("dt" if numerics.dt and not numerics.age_step else "age_step", [self.max_age], life, ages)]
         spans = [self.max_age, *([period] if period and self.seasonal else [])]
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
-        times = [*moments, *self.jumps.times[:64]]
-        shortest = min(life, 1 / self._fastest, (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf)
+        breaks = self.jumps.times if self.job.task == "evolve" else self.jumps.phases
+        times, life = [*moments, *breaks.jumps[:64]], min(life, self.jumps.ages.longest_step)
+        season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
+        shortest = min(life, 1 / self._fastest, season, breaks.longest_step)
         if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
             return [StepRule("dt", spans, shortest, times), StepRule("age_step", by_age, min(life, *spans), ages)]
@@ -135,7 +140,7 @@ class Plan:
         cure = f"use a longer age_step or dt, or a larger size, and check the unit of {spans}"
         require_memory(self.memory(), "this run", cure, f"numerics.{self._age_key}")
         if not (self.in_time if in_time is None else in_time):
-            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages, 1 / self._fastest)
+            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages, self._layers)
         return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
 
     def start_grid(self, grid: CohortGrid) -> CohortGrid:
@@ -144,6 +149,16 @@ class Plan:
         return grid if stride == grid.stride else CohortGrid(self.max_age, self._cohorts, stride, phases, self.cuts)
 
     def memory(self) -> float:
+        return self._state_bytes() + self._sum_bytes()
+
+    def _sum_bytes(self) -> float:
+        """A weight in both ages has a total for each bin of age, and matrices between those and the cells."""
+        ranks = [greatest_rank(each, self.max_age, self._slots) for each in self.model.integrals.values()]
+        phases = self._stride_and_phases[1] if self.in_time or self.wants_stability else 1
+        nodes = (1 if self.is_even else len(self.place)) * (1 if self.job.task == "evolve" else phases)
+        return 8.0 * sum(rank * (SUM_COPIES * (self._slots * phases + rank) + KEPT_TOTALS * nodes) for rank in ranks)
+
+    def _state_bytes(self) -> float:
         model, nodes = self.model, len(self.place)
         slots, arrays = self._slots, len(model.compartments)
         state, solved = 8.0 * slots * nodes, 1 if self.is_even else nodes
@@ -165,6 +180,28 @@ class Plan:
     @property
     def _sites(self) -> Sites | None:
         return self.space.sites if self.space else None
+
+    @property
+    def _some_ages(self) -> dict[str, Array]:
+        """At which to look for what a rate does in time."""
+        return dict.fromkeys("ab", self.max_age * np.geomspace(0.003, 0.97, 10))
+
+    @cached_property
+    def _layers(self) -> list[Layer]:
+        """Birth or a pulse may fill a compartment that empties within a stay. A jump in a rate sets hosts changing."""
+        model, stay = self.model, float(np.clip(1 / self._fastest, 1e-6 * self.max_age, EARLIEST * self.max_age))
+        layers = [Layer(age, stay) for age in (0.0, *(each.at for each in model.instants if each.moment == "age"))]
+        for rate in dict.fromkeys([*(flow.rate for flow in model.transitions), *model.mortalities.values()]):
+            if not len(ages := np.array(find_jumps([rate], "a", self.max_age, self._sites))):
+                continue
+            section = Section(rate, "a", self.max_age, self._sites)
+            before, after = section(ages * (1 - 1e-7)), section(ages * (1 + 1e-7))
+            change = np.abs(after - before)
+            # A smaller jump matters less, since what is quick after it was nearly as quick before.
+            strengths = ratio(change, np.maximum(before, after)).max(axis=0) ** 2
+            lengths = stay + 0 * ages if model.formula(rate).symbols else 1 / (change.max(axis=0) + 1e-300)
+            layers += map(Layer, ages, np.maximum(lengths, 1e-6 * self.max_age), strengths)
+        return layers
 
     @property
     def _age_key(self) -> str:
@@ -196,7 +233,9 @@ class Plan:
 
     @property
     def _slots(self) -> int:
-        return self._cohorts + GAP * len(self.cuts) + 2
+        if self.in_time or self.wants_stability:
+            return self._cohorts + GAP * len(self.cuts) + 2
+        return round(self._cohorts * stretch(self.max_age, self.jumps.ages, self._layers)) + len(self.jumps.ages.jumps)
 
     @property
     def _start_nodes(self) -> int:

@@ -80,7 +80,7 @@ class Report:
     def _extreme(self, values: Array, sign: int) -> float:
         cohorts = self._cohorts
         dt, period = cohorts.grid.dt or 1.0, cohorts.model.period or 0.0
-        moments = [*cohorts.jumps.times, *(each.at for each in cohorts.pulses if each.moment == "phase")]
+        moments = [*cohorts.jumps.phases.jumps, *(each.at for each in cohorts.pulses if each.moment == "phase")]
         breaks = [round((each + k * period) / dt, DIGITS) for each in moments for k in range(cohorts.periods)]
         return extreme(values, breaks, sign)
 

@@ -65,7 +65,8 @@ class CohortStepper:
             passage.open(work, step)
             passage.pulse(work, [each for each in occasions if each.late <= mark])
             passage.move(work, step, 0)
-            self._flow(step, totals)
+            for span, when in passage.during(step):
+                self._flow(step, span, when, totals)
             passage.move(work, step, 1)
             passage.pulse(work, [each for each in occasions if each.late > mark])
             aged = int((step + 1) % self._grid.stride == 0)
@@ -93,9 +94,9 @@ class CohortStepper:
             model, np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0]), state[:, slots], incidence
         )
 
-    def _flow(self, step: int, given: Mapping[str, Array] | None) -> None:
+    def _flow(self, step: int, span: float, when: When, given: Mapping[str, Array] | None) -> None:
         cohorts, phase = self.cohorts, [step % self._grid.stride]
-        when, width = self._passage.during(step), self._grid.cells.width[phase[0]]
+        width = self._grid.cells.width[phase[0]]
         cells, about = _as_cells(width.nonzero()[0]), self._work
         predicts = self._equations.reads_own_state or (self._sum_names and given is None)
         known = cohorts.means.for_program(self._stages[1], when, phase)
@@ -106,9 +107,8 @@ class CohortStepper:
             born = cohorts.newborn(self._births, at_birth, when) * self._open
             values |= {("born", name): each for name, each in zip(self._names, born, strict=True)}
             values |= known | self._contents("about", about)
-            values[SIZE] = width[:, None]
+            values |= {SIZE: width[:, None], SPAN: span, BIRTH_SPAN: span * np.eye(len(width), 1)}
             if program not in self._bound:
-                values |= {SPAN: self._grid.dt, BIRTH_SPAN: self._grid.dt * np.eye(len(width), 1)}
                 values |= self._contents("start", self._work) | {
                     ("least", key): each for key, each in self._least.items()
                 }

@@ -5,12 +5,14 @@ that ties one host's life to another's, so they are the unknowns of a steady or 
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.averages import with_jumps
+from fem_epi.data.averages import GAUSS_POINTS, Breaks, with_jumps
+from fem_epi.data.sections import band_edges
 from fem_epi.fem.convolution import Convolution
 from fem_epi.models.compartments.parts import Sum
 from fem_epi.schemes.compartments.cells import Cells, When
@@ -18,7 +20,7 @@ from fem_epi.schemes.compartments.grid import Grid
 
 Contents = Mapping[str, Array]
 # A weight that varies with both ages is tabulated on at most so many of each.
-MOST_BINS = 2000
+MOST_BINS, SAMPLED_BINS = 2000, 256
 
 
 class AgeSum:
@@ -36,12 +38,12 @@ class AgeSum:
         grid: Grid,
         cells: Cells,
         when: When,
-        jumps: Sequence[float],
+        breaks: Breaks,
         convolution: Convolution | None,
     ) -> "AgeSum":
         weight, ends = declared.weight, grid.edges[[0, -1]]
         fine = grid.edges if len(grid.edges) <= MOST_BINS else np.linspace(0, ends[1], MOST_BINS)
-        fine = with_jumps(fine, jumps, 1e-6 * fine[1])
+        fine = with_jumps(fine, breaks.edges, 1e-6 * fine[1])
         # The newborn have a bin of their own.
         ages = np.insert(fine, 1, min(grid.birth.width[0, 0], fine[1] / 2)) if weight.depends_on("a") else ends
         sources = fine if weight.depends_on("b") else ends
@@ -50,9 +52,9 @@ class AgeSum:
             sources = with_jumps(ends, [edge for each in tables for edge in each.axes[1].lowers], 0.0)  # type: ignore[union-attr]
 
         def table(times: Array) -> Array:
-            at = {"t": times[:, None, None], "a": (ages[None, :-1, None] + ages[None, 1:, None]) / 2}
-            sides = [weight(b=(sources[:-1] + side * np.diff(sources))[None, None], **at) for side in (0.25, 0.75)]
-            return np.ones((1, len(ages) - 1, len(sources) - 1)) * sum(sides) / 2
+            corners = list(product(_points(ages, bool(len(breaks.steep))), _points(sources, True)))
+            total = sum(weight(t=times[:, None, None], a=a[None, :, None], b=b[None, None]) for a, b in corners)
+            return np.ones((1, len(ages) - 1, len(sources) - 1)) * total / len(corners)
 
         values = when.mean(table)
         if declared.by_contact:
@@ -129,6 +131,24 @@ class AgeSum:
             return totals
         columns = totals.reshape(-1, totals.shape[-1]).T
         return np.ascontiguousarray(self._convolution(np.ascontiguousarray(columns)).T).reshape(totals.shape)
+
+
+def greatest_rank(declared: Sum, max_age: float, bins: int) -> int:
+    """About how many totals the sum has, on a grid of so many intervals. It needs no table of them all."""
+    weight = declared.weight
+    if declared.by_contact:
+        return len(band_edges(weight))
+    if not (weight.depends_on("a") and weight.depends_on("b")):
+        return 1
+    ages = max_age * (np.arange(SAMPLED_BINS) + 0.5) / SAMPLED_BINS
+    values = weight(t=0.0, a=ages[:, None], b=ages[None]) * np.ones((1, SAMPLED_BINS, SAMPLED_BINS))
+    rank = _distinct_rows(values)[1].shape[1]
+    return rank if rank < SAMPLED_BINS / 2 else min(bins, MOST_BINS)
+
+
+def _points(edges: Array, gauss: bool) -> list[Array]:
+    """In each bin: Gauss's two, or the middle."""
+    return [edges[:-1] + each * np.diff(edges) for each in (GAUSS_POINTS if gauss else [0.5])]
 
 
 def _distinct_rows(values: Array) -> tuple[Array, Array]:

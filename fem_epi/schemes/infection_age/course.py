@@ -15,6 +15,7 @@ from scipy import sparse
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.core.quadrature import Panels, merged
+from fem_epi.data.averages import Breaks
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
 from fem_epi.schemes.infection_age.rates import Rates
@@ -69,13 +70,15 @@ class HalfStep:
 
 
 class Course:
-    """`moments` are the rates at the times that stand for the run, and `jumps` the times at which one jumps."""
+    """`moments` are the rates at the times that stand for the run, and `breaks` are those of a period or the run."""
 
-    def __init__(self, ages: Ages, moments: Sequence[Rates], jumps: Sequence[float]) -> None:
-        self.ages, self._moments, self._jumps, self._rates = ages, moments, np.array(jumps), moments[0]
+    def __init__(self, ages: Ages, moments: Sequence[Rates], breaks: Breaks) -> None:
+        self.ages, self._moments, self._breaks, self._rates = ages, moments, breaks, moments[0]
         self.model = model = self._rates.model
         repeats = model.is_seasonal and model.period and divides(ages.dt, model.period)
         self._cycle = round(2 * (model.period or 0) / ages.dt) if repeats else 0 if model.timed else 2
+        if model.period:
+            self._breaks = breaks.repeated(model.period, model.period + ages.dt)
         self._kept: dict[int, HalfStep] = {}
         self._fixed: dict[tuple[object, ...], Array] = {}
         self._bytes = 0
@@ -86,10 +89,7 @@ class Course:
         if number in self._kept:
             return self._kept[number]
         start, length, groups = number * self.ages.dt / 2, self.ages.dt / 2, range(self.model.count)
-        jumps = self._jumps
-        if self.model.period:
-            jumps = start + (np.append(jumps, 0) - start) % self.model.period
-        rates = self._rates.over(start, start + length, jumps.tolist())
+        rates = self._rates.over(start := start % (self.model.period or math.inf), start + length, self._breaks)
         shares = [self._removal(rates, group)[..., number % 2 :: 2] for group in groups]
         survive, recover, die = ([np.ascontiguousarray(each[fate]) for each in shares] for fate in range(3))
         infectivity = [[self._infectivity(rates, catcher, giver) for giver in groups] for catcher in groups]

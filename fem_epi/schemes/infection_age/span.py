@@ -9,6 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.quadrature import Panels, merged, resolving_edges
+from fem_epi.data.averages import find_breaks
 from fem_epi.schemes.infection_age.rates import Rates
 
 YOUNGEST, OLDEST = 1e-3, 1e8
@@ -91,7 +92,10 @@ def _edges(rates: Rates, end: float) -> Array:
         return np.zeros(1)
     starts = np.unique([0, *rates.model.latencies[rates.model.latencies < end]])
     graded = (starts[:, None] + (end - starts[:, None]) * np.append(0, 2.0 ** -np.arange(5, 16))).ravel()
-    return resolving_edges(lambda ages: _all(rates, ages), merged(np.linspace(0, end, 49), graded))
+    # Panels are halved only where their own points see something, and a narrow peak could lie between those.
+    narrow = find_breaks(rates.model.rates, "a", end, rates.sites, t=rates.times)
+    start = merged(np.linspace(0, end, 49), graded, np.array(narrow.jumps), narrow.narrow[::8])
+    return resolving_edges(lambda ages: _all(rates, ages), start)
 
 
 def _still_to_come(rates: Rates, panels: Panels) -> tuple[Array, float]:

@@ -8,13 +8,14 @@ from itertools import cycle, islice
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError
+from fem_epi.data.averages import Breaks, find_breaks
 from fem_epi.data.jumps import find_jumps
+from fem_epi.data.periods import first_that_differs, require_period
 from fem_epi.data.sites import Sites
 from fem_epi.fem.space import Space
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.schemes.infection_age.course import Ages, Course, count_ages
-from fem_epi.schemes.infection_age.rates import PHASES, Rates, breaks_period
+from fem_epi.schemes.infection_age.rates import PHASES, Rates
 from fem_epi.schemes.infection_age.renewal import Renewal
 from fem_epi.schemes.infection_age.span import Span, find_span, longest
 from fem_epi.schemes.places import sample_nodes, sample_times, typical
@@ -32,17 +33,21 @@ class Survey:
         nodes = sample_nodes(space) if space and model.varies_in_space else []
         self._places = [Sites(space.mesh, node) for node in nodes] if space and nodes else [None]
         self.everywhere = space.sites if space and nodes else None
-        if broken := breaks_period(model, self.everywhere, end_time):
+        if model.period:
+            ages = min(model.max_age, 10 * model.period) * np.array([0.013, 0.11, 0.47, 0.93])
             if end_time is None:
-                cure = "give its true period, or use evolve, which follows any course in time"
-                raise InputError(f"does not repeat with period = {model.period:g}; {cure}", broken)
-            self.model = model = model.replace(period=None)
+                require_period(model.timed, model.period, self.everywhere, a=ages)
+            elif first_that_differs(model.timed, model.period, self.everywhere, end_time, a=ages):
+                self.model = model = model.replace(period=None)
         self._length = model.period or end_time or 0.0
-        self.time_jumps = find_jumps(model.timed, "t", self._length, self.everywhere) if self._length else []
-        self._over_time = Rates(model, None)
+        self._breaks = find_breaks(model.timed, "t", self._length, self.everywhere) if self._length else Breaks()
+        self.time_jumps, self._over_time = self._breaks.jumps, Rates(model, None)
         if model.timed and self._length:
-            pieces = PHASES if model.period else CAMPAIGN_TIMES
-            self._over_time = self._over_time.over(0, self._length, self.time_jumps[:PHASES], pieces)
+            # Each time costs a look at all ages. Only a season's mean is a figure, so only that needs every break.
+            breaks, pieces = (
+                (self._breaks, PHASES) if model.period else (Breaks(self.time_jumps[:PHASES]), CAMPAIGN_TIMES)
+            )
+            self._over_time = self._over_time.over(0, self._length, breaks, pieces)
 
     @cached_property
     def span(self) -> Span:
@@ -73,7 +78,7 @@ class Survey:
 
     def course(self, ages: Ages, sites: Sites | None) -> Course:
         moments = [replace(self._over_time.at(time), sites=sites) for time in self._over_time.times]
-        return Course(ages, moments, self.time_jumps)
+        return Course(ages, moments, self._breaks)
 
     def renewals(self, susceptible: Array) -> list[Renewal]:
         """The theory at some places, with the seasons averaged over. Each sees a campaign at a time of its own."""
@@ -94,7 +99,7 @@ class Survey:
         pace = self.typical(susceptible).pace + (
             6 / self.model.period if self.model.is_seasonal and self.model.period else 0
         )
-        return min(0.5 / pace, self.model.max_age / 4)
+        return min(0.5 / pace, self.model.max_age / 4, self._breaks.longest_step)
 
     def local_r0(self, susceptible: Array, generation: float) -> Array:
         """At each node as if nobody moved: roughly, by the midpoint rule. `generation` is about the time of one."""

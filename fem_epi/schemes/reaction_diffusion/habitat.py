@@ -8,12 +8,12 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
+from fem_epi.data.periods import first_that_differs
 from fem_epi.data.sites import Sites
 from fem_epi.fronts.habitat import NO_SEASONAL_WAVE, NOT_REPEATING, UnevenHabitat
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.places import sample_nodes, sample_times, typical
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
-from fem_epi.schemes.reaction_diffusion.schedule import breaks_period
 from fem_epi.schemes.reaction_diffusion.seasonal_kinetics import SeasonalKinetics
 from fem_epi.schemes.reaction_diffusion.wave import SystemWave
 from fem_epi.schemes.reaction_diffusion.well_mixed import Unsettled, WellMixed
@@ -33,8 +33,8 @@ def habitat_of(model: SystemModel, dimension: int) -> "SystemHabitat | UnevenHab
     if system.varies_in_time and not is_seasonal(system):
         once = [pulse.share.key for pulse in system.pulses if pulse.phase is None]
         return UnevenHabitat([*once, *system.varies_in_time][0], figures, NOT_REPEATING)
-    if is_seasonal(system) and (key := breaks_period(system, None)):
-        return UnevenHabitat(key, figures, NOT_REPEATING)
+    if is_seasonal(system) and system.period and (found := first_that_differs(system.timed, system.period, None)):
+        return UnevenHabitat(found.key, figures, NOT_REPEATING)
     try:
         return SystemHabitat(model, dimension)
     except Unsettled as reason:

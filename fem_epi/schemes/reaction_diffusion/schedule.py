@@ -1,4 +1,4 @@
-"""What happens when: Strang's steps, cut at pulses, with their reactions cut at the jumps in the rates."""
+"""What happens when: Strang's steps, cut at pulses, with their reactions cut at jumps and narrow peaks in the rates."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -10,7 +10,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.data.jumps import OFFSET, find_jumps
+from fem_epi.data import periods
+from fem_epi.data.averages import breaks_in_time
 from fem_epi.data.sites import Sites
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
@@ -18,9 +19,6 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 SAME = 1e-6
 # Evenly spread times that stand for a period, besides one between each two jumps.
 SAMPLES = 24
-# The periods that are compared with the first, and how far they may differ from it.
-LATER_PERIODS, REPEATS_WITHIN = (*range(1, 13), 20, 50, 100), 1e-6
-SAMPLED_SITES = 50
 # The jumps and pulses of all periods are listed before a run.
 MOST_PERIODS = 1_000_000
 
@@ -44,7 +42,8 @@ class Calendar:
                 f"{MOST_PERIODS:,}; check the units of period, end_time and dt",
                 "parameters.period",
             )
-        self.end, self.jumps = end, time_jumps(system, sites, end)
+        self.end, self.breaks = end, breaks_in_time(system.timed, end, system.period, sites)
+        self.jumps, self._cuts = list(self.breaks.jumps), self.breaks.cuts.tolist()
         pulses = []
         for number, pulse in enumerate(system.pulses):
             if pulse.phase is not None and system.period:
@@ -76,8 +75,8 @@ class Calendar:
         return [self.step(start, end) for start, end in pairwise(np.linspace(0, self.end, count + 1).tolist())]
 
     def samples(self) -> tuple[Array, Array]:
-        """Times, and their weights in a mean: the midpoint rule between the jumps."""
-        edges = np.union1d(np.linspace(0, self.end, SAMPLES + 1), self.jumps)
+        """Times, and their weights in a mean: the midpoint rule between the cuts."""
+        edges = np.union1d(np.linspace(0, self.end, SAMPLES + 1), self._cuts)
         wide = np.diff(edges) > 1e-9 * self.end
         return ((edges[:-1] + edges[1:]) / 2)[wide], np.diff(edges)[wide] / self.end
 
@@ -88,7 +87,7 @@ class Calendar:
         return [*self._react(start, middle, near), Operation("move", start, end), *self._react(middle, end, near)]
 
     def _react(self, start: float, end: float, near: float) -> list[Operation]:
-        inside = self.jumps[bisect_right(self.jumps, start + near / 10) : bisect_left(self.jumps, end - near / 10)]
+        inside = self._cuts[bisect_right(self._cuts, start + near / 10) : bisect_left(self._cuts, end - near / 10)]
         return [Operation("react", *span) for span in pairwise([start, *inside, end])]
 
 
@@ -97,37 +96,11 @@ def samples_of(calendar: Calendar | None) -> tuple[Array, Array]:
     return calendar.samples() if calendar else (np.zeros(1), np.ones(1))
 
 
-def time_jumps(system: ReactionDiffusion, sites: Sites | None, end: float) -> list[float]:
-    """The times in `(0, end)` at which a reaction jumps."""
-    jumps = find_jumps(system.timed, "t", end, sites)
-    if system.period and end > system.period and system.timed:
-        # A short window in each of many periods could slip between the samples of the whole run.
-        first = [0.0, *find_jumps(system.timed, "t", system.period, sites)]
-        every = np.add.outer(system.period * np.arange(math.ceil(end / system.period)), first).ravel()
-        jumps = sorted({*jumps, *(float(f"{each:.10g}") for each in every if 0 < each < end and len(first) > 1)})
-    return jumps
-
-
 def check_rates(system: ReactionDiffusion, sites: Sites, times: Sequence[float] | Array) -> None:
     """Refuses a rate of time and place that leaves its range at any of those times."""
     for term in system.given_terms.values():
         for time in times if term in system.timed else ():
             term(sites, t=time)
-
-
-def breaks_period(system: ReactionDiffusion, sites: Sites | None) -> str | None:
-    """The key of a rate that does not repeat after `period`, if there is one."""
-    assert system.period
-    if sites is not None:
-        sites = Sites(sites.mesh, sites.corners[np.linspace(0, len(sites) - 1, SAMPLED_SITES).astype(int)])
-    phases = (np.arange(4 * SAMPLES) + OFFSET) / (4 * SAMPLES)
-    times = system.period * np.add.outer([0, *LATER_PERIODS], phases)[:, None, :]
-    for rate in system.timed:
-        others = {name: 0.3 + 0.1 * k for k, name in enumerate(sorted(rate.variables - {"t", "x"}))}
-        values = np.nan_to_num(rate.unchecked(sites, t=times, **others))
-        if np.abs(values - values[0]).max() > REPEATS_WITHIN * np.abs(values).max():
-            return rate.key
-    return None
 
 
 def seasonal_keys(system: ReactionDiffusion) -> list[str]:
@@ -143,6 +116,5 @@ def require_period(system: ReactionDiffusion, sites: Sites | None, task: str) ->
     if system.period is None and (keys or task == "periodic"):
         why = f"{keys[0]} depends on time" if keys else 'without seasons use task = "steady"'
         raise InputError(f"is missing; give the time after which the rates repeat ({why})", "parameters.period")
-    if keys and (key := breaks_period(system, sites)):
-        cure = 'give the time after which it does, or use task = "evolve"'
-        raise InputError(f"does not repeat after period = {system.period:g}; {cure}", key)
+    if keys and system.period:
+        periods.require_period(system.timed, system.period, sites)

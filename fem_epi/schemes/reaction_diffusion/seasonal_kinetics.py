@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.jumps import find_jumps
+from fem_epi.data.averages import find_breaks
 from fem_epi.fronts.dispersion import Dispersion, disperse
 from fem_epi.fronts.floquet import Phases
 from fem_epi.fronts.rest import jacobian, rest_near
@@ -33,8 +33,8 @@ class SeasonalKinetics:
         assert system.period
         self.mixed, self.period = mixed, system.period
         self._pulses = _pulse_matrices(mixed, self.period)
-        jumps = find_jumps(system.timed, "t", self.period, mixed.site)
-        self._breaks = np.unique([0, *jumps, *self._pulses, self.period])
+        cuts = find_breaks(system.timed, "t", self.period, mixed.site).cuts
+        self._breaks = np.unique([0, *cuts, *self._pulses, self.period])
         self.ahead = self._settled()
         self._refine()
 

@@ -24,7 +24,7 @@ def test_in_the_age_step_of_a_steady_state():
 
 
 def test_in_the_step_of_a_periodic_state_with_a_breeding_season_and_a_campaign():
-    births = "24*(t < 0.25)*adults/(1 + adults/0.3)"
+    births = "24*(t % 1 < 0.25)*adults/(1 + adults/0.3)"
     model = foxes(max_age=2, births=births, pulses=[{"flow": "S -> R", "share": "0.2*x*(a > 0.5)", "phase": 0.5}])
     runs = [solved(fe.periodic, model, line(2, 0.5), dt=dt, tolerance=1e-7) for dt in (1 / 16, 1 / 32, 1 / 64)]
     assert observed_order([figures(each) for each in runs]) == SECOND

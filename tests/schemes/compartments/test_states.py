@@ -48,13 +48,10 @@ def test_period_doubling_with_age_is_that_without(cycles, stable):
     assert stable or (not aged.stable and aged.floquet_multiplier == pytest.approx(1.4743, rel=0.03))
 
 
-def test_a_rate_that_does_not_repeat_is_noted():
-    found = [
-        solved(fe.threshold, sir(period=1, mortality=rate), POINT, dt=0.5)
-        for rate in ("1 + (t < 0.5)", "1 + (t % 1 < 0.5)")
-    ]
-    assert found[0].r0 == found[1].r0
-    assert [any("mortality does not repeat" in note for note in each.warnings) for each in found] == [True, False]
+def test_a_rate_that_does_not_repeat_is_refused():
+    solved(fe.threshold, sir(period=1, mortality="1 + (t % 1 < 0.5)"), POINT, dt=0.5)
+    with pytest.raises(fe.InputError, match="mortality: does not repeat after period = 1.* t % 1"):
+        solved(fe.threshold, sir(period=1, mortality="1 + (t < 0.5)"), POINT, dt=0.5)
 
 
 def test_the_extremes_are_found_between_the_middles_of_the_steps():

@@ -43,7 +43,7 @@ def _passed_bands(component: Component[Any]) -> list[str]:
     model, grid, found = component.rates.model, component.grid, []
     for rate in model.rates:
         taken = grid.ages if rate in (model.fertility, model.contact) else grid.ages[1:]
-        edges = np.concatenate([[0], grid.breaks(rate), [model.max_age]])
+        edges = np.concatenate([[0], grid.breaks(rate, "a").jumps, [model.max_age]])
         firsts = np.searchsorted(taken, edges - 1e-9 * grid.dt)
         if len(passed := np.flatnonzero(np.diff(firsts) == 0)):
             others = f", and {len(passed) - 1} more" * (len(passed) > 1)

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.averages import Quadrature
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.schemes.age_sis.grid import Grid, Samples
+from fem_epi.schemes.age_sis.grid import Grid
 
 
 class RectangleGrid(Grid):
@@ -25,8 +26,8 @@ class RectangleGrid(Grid):
     def weights(self) -> Array:
         return np.full(self.steps, self.dt)
 
-    def in_sums(self, rate: Coefficient) -> Samples:
-        return Samples.at(self.ages)
+    def in_sums(self, rate: Coefficient) -> Quadrature:
+        return Quadrature.at(self.ages)
 
-    def in_steps(self, rate: Coefficient) -> list[Samples]:
-        return [Samples.at(self.ages[1:])]
+    def in_steps(self, rate: Coefficient) -> list[Quadrature]:
+        return [Quadrature.at(self.ages[1:])]

@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.averages import pieces_between
+from fem_epi.data.averages import Quadrature
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.schemes.age_sis.grid import Grid, Samples
+from fem_epi.schemes.age_sis.grid import Grid
 
 
 class TrapezoidGrid(Grid):
-    """A mean is the midpoint rule between the rate's jumps, so a band that is narrower than a step still counts."""
+    """A mean is taken between the rate's breaks, so a band or a campaign that is shorter than a step still counts."""
 
     lags = (0.75, 0.25)
     contact_lag = 0
@@ -32,21 +32,28 @@ class TrapezoidGrid(Grid):
         weights[[0, -1]] /= 2
         return weights
 
-    def in_sums(self, rate: Coefficient) -> Samples:
+    def in_sums(self, rate: Coefficient) -> Quadrature:
         """Taking both sides of an age keeps order 2 where a band ends on it."""
         ages, shares, halves = self._pieces(rate)
         entries = (halves + 1) // 2
         return _runs(ages, shares * self.dt / 2 / self.weights[entries], entries)
 
-    def in_steps(self, rate: Coefficient) -> list[Samples]:
+    def in_steps(self, rate: Coefficient) -> list[Quadrature]:
         pieces = self._pieces(rate)
         return [_runs(*(each[pieces[2] % 2 == half] for each in pieces)) for half in (0, 1)]
 
+    def in_time(self, rate: Coefficient, times: Array) -> Quadrature:
+        """Each time stands for the half step that it lies in, if its own value cannot."""
+        if not rate.depends_on("t") or not (breaks := self.breaks(rate, "t")).miss(self.dt):
+            return Quadrature.at(times)
+        halves = np.floor(2 * times / self.dt)
+        return breaks.over(self.dt / 2 * halves, self.dt / 2 * (halves + 1))
+
     def _pieces(self, rate: Coefficient) -> tuple[Array, Array, Array]:
-        """The middle of each piece, its share of its half step, and the number of that."""
-        middles, shares, firsts = pieces_between(self.dt / 2 * np.arange(2 * self.steps + 1), self.breaks(rate))
-        return middles, shares, np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(middles)))
+        """Each point, its share of its half step, and the number of that."""
+        quadrature = self.breaks(rate, "a").between(self.dt / 2 * np.arange(2 * self.steps + 1))
+        return quadrature.points, quadrature.shares, quadrature.owners
 
 
-def _runs(ages: Array, shares: Array, entries: Array) -> Samples:
-    return Samples(ages, shares, np.flatnonzero(np.diff(entries, prepend=-1)))
+def _runs(ages: Array, shares: Array, entries: Array) -> Quadrature:
+    return Quadrature(ages, shares, np.flatnonzero(np.diff(entries, prepend=-1)))
