@@ -39,7 +39,7 @@ def solve(scheme: Scheme) -> Solution:
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += _unused_options(scheme, solution) + _doubts_in_space(scheme)
+    solution.warnings += scheme.notes() + _unused_options(scheme, solution) + _doubts_in_space(scheme)
     return solution
 
 

@@ -165,6 +165,10 @@ class Scheme:
         """Whether this job reports `step_error` and `mesh_error`."""
         return self.job.task in ("threshold", "sensitivity", "steady", "periodic") and self.space is not None
 
+    def notes(self) -> list[str]:
+        """What the user should know about this task of this model, whatever it finds."""
+        return []
+
     def step_rules(self) -> list[StepRule]:
         """For each step that this job takes, the shortest first. It divides the next. Needs no step to be set."""
         return []

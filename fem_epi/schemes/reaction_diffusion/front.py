@@ -6,18 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from fem_epi.core.memory import require_memory
+from fem_epi.core.arrays import Array
 from fem_epi.core.observer import Observer
-from fem_epi.core.solution import Solution
 from fem_epi.fem.space import Space
 from fem_epi.fronts.dispersion import NO_GROWTH
-from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.fronts.tracking import FrontMarks, FrontTracker
-from fem_epi.models.reaction_diffusion import SystemModel
+from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
 from fem_epi.schemes.reaction_diffusion.seasonal_kinetics import SeasonalKinetics
-from fem_epi.schemes.reaction_diffusion.start import initial_state
 from fem_epi.schemes.reaction_diffusion.stepping import SplitStepper
 from fem_epi.schemes.reaction_diffusion.tally import Tally
 from fem_epi.solvers.options import Job
@@ -28,18 +25,21 @@ RARE_JUMP = 1e-8
 
 def front_stepper(
     model: SystemModel,
-    habitat: SystemHabitat | UnevenHabitat,
+    habitat: SystemHabitat | ReactionDiffusion,
+    start: Array,
     space: Space,
     job: Job,
     pace: float,
     observer: Observer,
-    solution: Solution,
 ) -> Tally:
+    """`habitat` is the even one ahead of the front, or else the system whose typical place stands in for that."""
     system, dt = model.system(), job.numerics.required("dt", "give the time step")
-    require_memory(space.nodes * (3000 + 200.0 * len(system.species)), "this run", "use a larger size", "mesh.size")
-    start = initial_state(model, space, job, solution)
     even = habitat if isinstance(habitat, SystemHabitat) else None
-    kinetics = even.kinetics if even else typical_kinetics(system, space, job.numerics.end_time)
+    kinetics = (
+        habitat.kinetics
+        if isinstance(habitat, SystemHabitat)
+        else typical_kinetics(habitat, space, job.numerics.end_time)
+    )
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
     species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job.numerics)
     infected = [system.species.index(name) for name in system.infected]

@@ -4,8 +4,11 @@ import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from fem_epi.core.memory import require_memory
 from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import UnevenHabitat
+from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.start import notes_on_long_run
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.interface import Discretisation, Scheme, StepRule
 from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, habitat_of
@@ -13,6 +16,7 @@ from fem_epi.schemes.reaction_diffusion.schedule import Calendar, require_period
 from fem_epi.solvers.marching import Stepper
 
 if TYPE_CHECKING:
+    from fem_epi.schemes.reaction_diffusion.host_start import HostStart
     from fem_epi.schemes.reaction_diffusion.setting import Timing
 
 # Bytes for each node: of the mesh's operators, and for each species of its work arrays, Krylov vectors and frames.
@@ -28,7 +32,7 @@ class ReactionDiffusionScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile", "sensitivity")
     options = ("extinction", "cycles")
-    model: SystemModel
+    model: SystemModel | Compartments
 
     @cached_property
     def _model(self) -> SystemModel:
@@ -52,6 +56,26 @@ class ReactionDiffusionScheme(Scheme):
     def _habitat(self) -> SystemHabitat | UnevenHabitat:
         assert self._system
         return habitat_of(self._model, self.space.mesh.dimension if self.space else 1)
+
+    @cached_property
+    def _host_start(self) -> "HostStart | None":
+        from fem_epi.schemes.reaction_diffusion.host_start import HostStart
+
+        if not isinstance(self.model, Compartments) or self.job.carried is not None:
+            return None
+        assert self.space is not None
+        return HostStart(self.model, self._system, self.space, self.job)
+
+    @cached_property
+    def _habitat_ahead(self) -> SystemHabitat | UnevenHabitat | None:
+        """That of a run. None if its hosts start otherwise than they would settle."""
+        nodes, species = self.space.nodes if self.space else 0, len(self._system.species)
+        require_memory(nodes * (NODE_BYTES + SPECIES_BYTES * species), "this run", "use a larger size", "mesh.size")
+        return None if self._host_start and self._host_start.is_unsettled else self._habitat
+
+    def notes(self) -> list[str]:
+        rests_on_long_run = self.job.task != "evolve" or self.job.carried is not None
+        return notes_on_long_run(self.model) if isinstance(self.model, Compartments) and rests_on_long_run else []
 
     def step_rules(self) -> list[StepRule]:
         if self.space is None or self.job.task == "profile":
@@ -89,7 +113,8 @@ class ReactionDiffusionScheme(Scheme):
         if self.space is None or self.job.task == "profile":
             return self._habitat
         if self.job.task == "evolve":
-            return None if self._system.has_hosts and isinstance(self._habitat, UnevenHabitat) else self._habitat
+            ahead = self._habitat_ahead
+            return None if self._system.has_hosts and isinstance(ahead, UnevenHabitat) else ahead
         return None if self._system.has_hosts or self.job.companion else self._habitat
 
     def discretised(self) -> Discretisation | None:
@@ -105,8 +130,17 @@ class ReactionDiffusionScheme(Scheme):
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.reaction_diffusion.front import front_stepper
         from fem_epi.schemes.reaction_diffusion.outbreak import Outbreak
+        from fem_epi.schemes.reaction_diffusion.start import carried_state, initial_state
 
         assert self.space is not None
-        pace = self._timing.pace
-        stepper = front_stepper(self._model, self._habitat, self.space, self.job, pace, self.observer, solution)
+        space, job, hosts = self.space, self.job, self._host_start
+        ahead = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else self._system
+        if job.carried is not None:
+            start = carried_state(self._system, space, job.carried)
+        else:
+            start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
+        if hosts and self._habitat_ahead is None:
+            hosts.add_thresholds(solution)
+            ahead = hosts.held
+        stepper = front_stepper(self._model, ahead, start, space, job, self._timing.pace, self.observer)
         return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

@@ -1,6 +1,8 @@
 """The state that `evolve` starts from."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.named import Data
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.reaction_diffusion.disease_free import DiseaseFree, NoState
@@ -22,58 +25,55 @@ from fem_epi.solvers.options import Job
 AT_REST = 1e-6
 
 
+def carried_state(system: ReactionDiffusion, space: Space, carried: Mapping[str, Any]) -> Array:
+    if np.shape(carried.get("densities", ())) != (len(system.species), space.nodes):
+        raise InputError("that result has other species; start from one of this model", "initial")
+    return np.array(carried["densities"])
+
+
 def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution) -> Array:
-    """(species, nodes). The initial values are densities, or for hosts the shares that are moved into a species."""
+    """(species, nodes), where the initial values are densities. The species that have none are settled."""
     system = model.system()
-    if job.carried is not None:
-        if np.shape(job.carried.get("densities", ())) != (len(system.species), space.nodes):
-            raise InputError("that result has other species; start from one of this model", "initial")
-        return np.array(job.carried["densities"])
-    refuse_unknown(job.initial, system.species, "initial")
-    if not set(job.initial) & set(system.infected) and not any(each.time is not None for each in system.pulses):
-        raise InputError("is missing; give the infection at the start", f"initial.{system.infected[0]}")
-    limits = (0, 1 if system.has_hosts else math.inf)
-    given = {
-        system.species.index(name): Coefficient(value, f"initial.{name}", "x", model.data, limits)(space.sites)[:, 0]
-        for name, value in job.initial.items()
-    }
-    needed = system.has_hosts or any(name not in (*system.infected, *job.initial) for name in system.species)
-    start = _without_disease(system, space, job, solution) if needed else np.zeros((len(system.species), space.nodes))
-    if not system.has_hosts:
-        for row, values in given.items():
-            start[row] = values
-        return start
-    hosts, moved = start.sum(axis=0), sum(given.values(), np.zeros(1))
-    if moved.max() > 1 + 1e-12:
-        raise InputError(f"the shares add up to {moved.max():.6g}; they may add up to 1 at most", "initial")
-    start *= np.maximum(1 - moved, 0)
-    for row, share in given.items():
-        start[row] += share * hosts
+    given = given_values(job.initial, system, model.data, space, largest=math.inf)
+    start = np.zeros((len(system.species), space.nodes))
+    if any(name not in (*system.infected, *job.initial) for name in system.species):
+        start[:] = ahead = system.state_ahead(space.sites)
+        try:
+            if not _is_at_rest(system, space, start, Timing(system, space)):
+                start = settled_state(system, space, job)
+        except NoState as missing:
+            solution.warnings.append(f"the run starts from ahead, which is not at rest: {missing}")
+        if ahead.any() and not start.any():
+            raise InputError(
+                "the hosts die out by themselves, so there are none to infect; let births exceed deaths somewhere",
+                "parameters",
+            )
+    for row, values in given.items():
+        start[row] = values
     return start
 
 
-def _without_disease(system: ReactionDiffusion, space: Space, job: Job, solution: Solution) -> Array:
-    timing = Timing(system, space)
-    state = np.broadcast_to(system.state_ahead(space.sites), (len(system.species), space.nodes)).copy()
-    if not system.has_hosts and _is_at_rest(system, space, state, timing):
-        return state
-    landscape = Landscape(system, space)
+def given_values(
+    initial: Mapping[str, Any], system: ReactionDiffusion, data: Data, space: Space, largest: float
+) -> dict[int, Array]:
+    """By the number of their species."""
+    refuse_unknown(initial, system.species, "initial")
+    if not set(initial) & set(system.infected) and not any(each.time is not None for each in system.pulses):
+        raise InputError("is missing; give the infection at the start", f"initial.{system.infected[0]}")
+    return {
+        system.species.index(name): Coefficient(value, f"initial.{name}", "x", data, (0, largest))(space.sites)[:, 0]
+        for name, value in initial.items()
+    }
+
+
+def settled_state(system: ReactionDiffusion, space: Space, job: Job) -> Array:
+    """The state without disease. Raises `NoState`."""
+    timing, landscape = Timing(system, space), Landscape(system, space)
     seasons = timing.seasons(math.ceil(timing.calendar.end / job.numerics.dt - 1e-6)) if timing.calendar else None
-    state *= landscape.free
+    state = system.state_ahead(space.sites) * landscape.free
     for piece in landscape.pieces():
-        try:
-            without = DiseaseFree(piece, seasons, timing.pace, job.numerics.tolerance, Iterates(Observer()))
-        except NoState as missing:
-            if system.has_hosts:
-                raise
-            solution.warnings.append(f"the run starts from ahead, which is not at rest: {missing}")
-            break
+        without = DiseaseFree(piece, seasons, timing.pace, job.numerics.tolerance, Iterates(Observer()))
         state[:, piece.nodes] = without.state
-    if system.state_ahead(space.sites).any() and not state.any():
-        raise InputError(
-            "the hosts die out by themselves, so there are none to infect; let births exceed deaths somewhere",
-            "parameters",
-        )
     return state
 
 
