@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import html
 import io
 import re
 import zlib
@@ -26,6 +27,13 @@ SEPARATORS = "\t;,|"
 ALIGNED, SPACED = "  ", " "
 # What a comma leaves of an aligned row with decimal commas.
 TWO_NUMBERS = re.compile(r"[\d+] \d+$")
+# The WHO's files come from web pages, and have `&lt;1 year`.
+ENTITY = re.compile(r"&(?:lt|gt|le|ge|amp|nbsp|[nm]dash|#\d{2,5}|#x[\da-fA-F]{2,4});")
+# Eurostat packs its keys into the first column, and names the one that runs across after a backslash.
+EUROSTAT_KEYS = re.compile(r"\w+(?:,\w+)+\\\w+")
+EUROSTAT_HEADING = re.compile(rf'^"?{EUROSTAT_KEYS.pattern}"? *([\t;])|^"{EUROSTAT_KEYS.pattern}"(,)', re.MULTILINE)
+# Its values carry flags, as in `0.03 p` for provisional and `: c` for confidential.
+FLAGGED = re.compile(r"(:|[-\d.,]+(?:[eE][-+]?\d+)?) [a-zA-Z@|]{1,6}")
 
 
 @dataclass(frozen=True)
@@ -53,11 +61,29 @@ class Row:
 def read_cells(path: str | Path, encoding: str | None, wanted: Sequence[str] = ()) -> tuple[list[Row], str]:
     """The rows that hold something, and the separator. Far down a long file, only lines with all `wanted` are read."""
     text = decode(_contents(path), encoding)
+    # Before the cells are split, since an entity ends in a semicolon. One that could end a cell stays as it is.
+    text = ENTITY.sub(_unescaped, text)
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     if stated:
         text = text[stated.end() - 1 :]
+    if packed := EUROSTAT_HEADING.search(text[:2000]):
+        separator = packed[1] or packed[2]
+        return list(map(_unpacked, _split(_kept(_lines(text), wanted), separator))), separator
     separator = stated[1] if stated else _separator(list(islice(_lines(text), SAMPLE_LINES)))
     return _split(_kept(_lines(text), wanted), separator), separator
+
+
+def _unescaped(entity: re.Match[str]) -> str:
+    character = html.unescape(entity[0])
+    return entity[0] if character in f'{SEPARATORS}"\n\r' else character
+
+
+def _unpacked(row: Row) -> Row:
+    """A row of Eurostat's, with a cell for each key and no flags."""
+    keys = row.cells[0].partition("\\")[0].split(",") if row.filled > 1 else row.cells[:1]
+    return Row(
+        row.number, [*keys, *(found[1] if (found := FLAGGED.fullmatch(each)) else each for each in row.cells[1:])]
+    )
 
 
 def _contents(path: str | Path) -> bytes:

@@ -1,20 +1,17 @@
 """A square table in long form: one row for each pair of ages."""
 
-import re
 from collections import Counter
 from dataclasses import replace
 from itertools import combinations
 
 from fem_epi.core.errors import InputError
-from fem_epi.data.age_column import EARLIEST_YEAR, SAMPLE_ROWS, words
+from fem_epi.data.age_column import EARLIEST_YEAR, SAMPLE_ROWS
 from fem_epi.data.bands import UNKNOWN, parse_band
+from fem_epi.data.contact_roles import second_catches
 from fem_epi.data.contact_tables import GivenBands, bands_of, matrix_axis, square_reading
 from fem_epi.data.life_tables import Reading, band_columns, banded_rows
 from fem_epi.data.numerals import is_numeral
 from fem_epi.data.sheet import Sheet
-
-CONTACT = re.compile(r"\b(contact(ee|ed)?|cnt|to)\b")
-RESPONDENT = re.compile(r"\b(part\w*|respondent|contactor|from)\b")
 
 
 def pair_columns(sheet: Sheet, target: int | None) -> tuple[int, int] | None:
@@ -30,13 +27,9 @@ def pair_columns(sheet: Sheet, target: int | None) -> tuple[int, int] | None:
         pairs = {(row.cell(first), row.cell(second)) for row in sheet.rows}
         mirrored = any(a != b and (b, a) in pairs for a, b in pairs if a in ages[first] and b in ages[first])
         if mirrored and any((a, a) in pairs for a in ages[first]):
-            swapped = _names_contact(sheet.header.cell(first)) and not _names_contact(sheet.header.cell(second))
+            swapped = second_catches(sheet.header.cell(first), sheet.header.cell(second))
             return (second, first) if swapped else (first, second)
     return None
-
-
-def _names_contact(heading: str) -> bool:
-    return bool(CONTACT.search(words(heading))) and not RESPONDENT.search(words(heading))
 
 
 def long_form(
@@ -61,7 +54,7 @@ def long_form(
         cure = sheet.ask_where(sheet.rows, sorted(others), repeats) or "give each pair once"
         raise InputError(f"the ages {' and '.join(twice)} come {repeats} times: {cure}")
     labels = sorted({label for key in keys for label in key}, key=lambda label: bands_of([label])[0].lower)
-    values = dict(zip(keys, sheet.numbers(target), strict=True))
+    values = dict(zip(keys, sheet.numbers(target, notes), strict=True))
     for lacking in ((a, b) for a in labels for b in labels if (a, b) not in values and outside is None):
         raise InputError(f"no row has the ages {' and '.join(lacking)}; add it, or give outside = 0")
     axis = matrix_axis(labels, [f"the label {label!r}" for label in labels], bands, outside, notes)

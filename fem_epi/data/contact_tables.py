@@ -9,8 +9,9 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.age_column import EARLIEST_YEAR
 from fem_epi.data.bands import TOTAL, UNKNOWN, Band, Bands, is_range, join_bands, parse_band
 from fem_epi.data.cells import Row
+from fem_epi.data.contact_roles import rows_give
 from fem_epi.data.life_tables import Reading, band_columns
-from fem_epi.data.numerals import counts_rows, is_numeral, parse_numbers
+from fem_epi.data.numerals import counts_rows, is_numeral
 from fem_epi.data.sheet import Sheet
 
 # One width, or the lower ends.
@@ -37,7 +38,22 @@ def matrix(sheet: Sheet, bands: GivenBands | None, outside: float | None, notes:
         raise InputError("the bands across the top are not those down the side; make the table square")
     cells = [body[i].cell(j) for i in rows for j in columns]
     places = [f"row {body[i].number}, column {top[j]!r}" for i in rows for j in columns]
-    return square_reading(down, across, parse_numbers(cells, places, sheet.separator), outside)
+    axes, values = square_reading(down, across, sheet.parse(cells, places, notes), outside)
+    if said := rows_give(*_axis_names(sheet)):
+        notes.add(
+            f"it says {said!r}, so its rows are the contacts, and it was read the other way round, with its columns as "
+            "`a`, who catches the infection; if that is wrong, remove those words"
+        )
+        return axes[::-1], values.T.copy()
+    return axes, values
+
+
+def _axis_names(sheet: Sheet) -> tuple[str, str, str]:
+    """The corner, what stands over the columns, and a name that has the first row to itself."""
+    header, title = sheet.header, sheet.titles[-1] if sheet.titles else Row(0, [])
+    first = min(band_columns(header), default=1)
+    corner = header.cell(first - 1) if first else ""
+    return corner or title.cell(0) * (title.filled > 1), " ".join(filter(None, title.cells[1:])), sheet.subtitle
 
 
 def _are_bands(labels: list[str]) -> bool:

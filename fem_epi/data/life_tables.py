@@ -12,7 +12,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.age_column import EARLIEST_YEAR, age_labels, find_age_column
 from fem_epi.data.bands import TOTAL, UNKNOWN, Band, Bands, join_bands, parse_band
 from fem_epi.data.cells import Row
-from fem_epi.data.numerals import NO_VALUE, is_numeral, parse_numbers
+from fem_epi.data.numerals import NO_VALUE, is_numeral
 from fem_epi.data.sheet import Sheet, plain
 
 # The bands, and the value in each; NaN where the table marks it as missing.
@@ -28,7 +28,7 @@ def down_column(sheet: Sheet, target: int, ages: str | None, outside: float | No
         raise InputError(f"the column {sheet.header.cell(column)!r} has an age {repeats} times: {cure}")
     cells, places = [row.cell(target) for row in body], [sheet.place(row, target) for row in body]
     axis = _joined(bands, [f"row {row.number}" for row in body], outside, notes)
-    return (axis,), _by_band(axis, cells, places, sheet.separator, outside)
+    return (axis,), _by_band(axis, cells, places, sheet, outside, notes)
 
 
 def band_columns(header: Row) -> list[int]:
@@ -60,7 +60,7 @@ def along_row(sheet: Sheet, outside: float | None, notes: set[str]) -> Reading:
     bands = [band for band in map(parse_band, map(sheet.header.cell, columns)) if band]
     axis = _joined(bands, [sheet.place(sheet.header, k) for k in columns], outside, notes)
     cells, places = [rows[0].cell(k) for k in columns], [sheet.place(rows[0], k) for k in columns]
-    return (axis,), _by_band(axis, cells, places, sheet.separator, outside)
+    return (axis,), _by_band(axis, cells, places, sheet, outside, notes)
 
 
 def banded_rows(sheet: Sheet, labels: list[str], target: int, notes: set[str]) -> tuple[list[Row], list[Band]]:
@@ -99,9 +99,11 @@ def _joined(bands: list[Band], places: list[str], outside: float | None, notes: 
     return join_bands(bands, places, fill=outside is not None)
 
 
-def _by_band(axis: Bands, cells: list[str], places: list[str], separator: str, outside: float | None) -> Array:
+def _by_band(
+    axis: Bands, cells: list[str], places: list[str], sheet: Sheet, outside: float | None, notes: set[str]
+) -> Array:
     given = [k for k, cell in enumerate(cells) if cell not in NO_VALUE] or [0]
     values = np.full(len(cells) + 1, math.nan)
-    values[given] = parse_numbers([cells[k] for k in given], [places[k] for k in given], separator)
+    values[given] = sheet.parse([cells[k] for k in given], [places[k] for k in given], notes)
     values[-1] = outside or 0
     return values[axis.order]

@@ -14,26 +14,28 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
+from fem_epi.core.decimal_marks import dots_warning
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
 from fem_epi.data.expression import CONSTANTS, constant
 from fem_epi.data.pixel_codes import looks_like_classes
 from fem_epi.data.raster import NEAREST, NodeValues, RasterKeys, on_nodes
 from fem_epi.data.raster_file import sidecars
 from fem_epi.data.sites import Sites
+from fem_epi.data.table_keys import parse_thousands
 from fem_epi.mesh import overlay
 from fem_epi.mesh.crs import parse_crs, text_of
-from fem_epi.mesh.features import PER_AREA, Features
+from fem_epi.mesh.features import PER_AREA, THOUSANDS, Features, with_thousands
 from fem_epi.mesh.gis import require_file
 from fem_epi.mesh.layer import spelt_as
 from fem_epi.mesh.mesh import Mesh
 
 # The keys that each form takes beside its own.
 FORMS = {
-    "field": ("counts", "missing"),
+    "field": ("counts", "missing", "thousands"),
     "regions": (),
     "raster": ("band", "counts", "missing", "crs", "nodata", "classes"),
 }
-MAP_KEYS = (*FORMS, *FORMS["raster"])
+MAP_KEYS = (*FORMS, *FORMS["raster"], "thousands")
 MOST_PIXEL_VALUES = 1000
 
 
@@ -65,6 +67,7 @@ class MeshField(Map):
     name: str
     counts: bool = False
     missing: float | None = None
+    thousands: str | None = None
     _notes: set[str] = field(default_factory=set, repr=False)
 
     def notes(self) -> list[str]:
@@ -79,9 +82,10 @@ class MeshField(Map):
             if self.counts:
                 return sites.from_nodes(overlay.density(mesh, values))
             return sites.from_cells(overlay.on_cells(mesh, values))
-        name = spelt_as(self.name, own)
+        name = self._reading(own, None) or spelt_as(self.name, own)
         if name is None:
             known = [*own, *(features.numbers if features else ())]
+            known = [each for each in known if not each.endswith(tuple(THOUSANDS.values()))]
             raise InputError(f"the mesh has no field {self.name!r}; {suggest(self.name, known)}")
         if self.counts and name + PER_AREA not in mesh.point_data:
             raise InputError(
@@ -93,15 +97,38 @@ class MeshField(Map):
     def census_weights(self, mesh: Mesh) -> sparse.csr_array | None:
         """Weights for totals by region that give back these counts, if they are counts by feature."""
         features = overlay.features_of(mesh) if self.counts else None
-        name = features and spelt_as(self.name, list(features.numbers))
+        name = features and spelt_as(self.name, [*features.numbers, *features.words])
         if not features or not name or not set(features.names) <= set(mesh.regions):
             return None
         return overlay.census_weights(mesh, self._of_features(features, name))
 
+    def _reading(self, known: list[str], features: Features | None) -> str | None:
+        """The name of the numbers that `thousands` asks for, if they are not the plain ones."""
+        plain = spelt_as(self.name, known)
+        readings = {mark: name for mark in THOUSANDS if (name := spelt_as(with_thousands(self.name, mark), known))}
+        if self.thousands in readings:
+            return readings[self.thousands]
+        if readings and plain is None:
+            raise InputError(
+                f"the property {self.name!r} has commas that may be for decimals or for thousands"
+                + (f", as in {features.words[spelt_as(self.name, list(features.words)) or '']!r}" if features else "")
+                + '; give thousands = "," or thousands = "."'
+            )
+        if readings and self.thousands is None:
+            self._notes.add(dots_warning(f"the property {self.name!r}", "12.000"))
+        elif plain and not readings and self.thousands:
+            shown = features and features.decimal_marks.get(plain)
+            if shown == self.thousands:
+                raise InputError(f'the property {plain!r} has "{shown}" as its decimal mark; leave out `thousands`')
+            if not shown:
+                self._notes.add(f"`thousands` has no effect on {plain!r}, which has no text with such marks")
+        return None
+
     def _of_features(self, features: Features, name: str) -> Array:
-        if name in features.words:
+        reading = self._reading(list(features.numbers), features)
+        if not reading and name in features.words:
             raise InputError(f"the property {name!r} holds {features.words[name]!r}, which is not a plain number")
-        values = features.numbers[name]
+        values = features.numbers[reading or name]
         blank = ~np.isfinite(values)
         if blank.all():
             raise InputError(f"the property {name!r} is blank in every feature; choose another")
@@ -185,7 +212,7 @@ def map_from(given: Mapping[str, Any], key: str) -> Map:
             raise InputError(f'"{NEAREST}" is for rasters; give a number', f"{key}.missing")
         if not isinstance(given["field"], str):
             raise InputError(f"must be a name in quotes, not {described(given['field'])}", f"{key}.field")
-        return MeshField(given["field"], counts, missing)
+        return MeshField(given["field"], counts, missing, parse_thousands(given.get("thousands")))
     if not isinstance(given["raster"], str | PathLike):
         raise InputError(f"must be a path in quotes, not {described(given['raster'])}", f"{key}.raster")
     if band is not None and (isinstance(band, bool) or not isinstance(band, Integral) or not 1 <= int(band) < 1e6):

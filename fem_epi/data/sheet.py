@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -26,13 +26,19 @@ def plain(name: str) -> str:
 
 @dataclass(frozen=True)
 class Sheet:
-    """`rows` stand below `header` and `titles` above it. Empty columns are gone, but they part the `blocks`."""
+    """`rows` stand below `header` and `titles` above it. Empty columns are gone, but they part the `blocks`.
+
+    `subtitle` is a word alone in the row under the header. `unchosen` has the rows as they were before `where`.
+    """
 
     titles: list[Row]
     header: Row
     rows: list[Row]
     separator: str
     blocks: list[int]
+    subtitle: str = ""
+    thousands: str | None = None
+    unchosen: list[Row] = field(default_factory=list)
 
     @cached_property
     def groups(self) -> list[str]:
@@ -71,11 +77,16 @@ class Sheet:
     def place(self, row: Row, column: int) -> str:
         return f"row {row.number}, column {self.header.cell(column)!r}"
 
-    def numbers(self, column: int) -> list[float]:
+    def numbers(self, column: int, notes: set[str] | None = None) -> list[float]:
         """One for each row, which must all hold one."""
         for row in self.rows:
             self.check_width(row)
-        return parse_numbers(self.cells(column), [self.place(row, column) for row in self.rows], self.separator)
+        return self.parse(self.cells(column), [self.place(row, column) for row in self.rows], notes)
+
+    def parse(self, cells: list[str], places: list[str], notes: set[str] | None) -> list[float]:
+        """The numbers in these cells. Where they do not show their decimal mark, the rest of the sheet may."""
+        others = (cell for row in self.unchosen or self.rows for cell in row.cells if "." in cell or "," in cell)
+        return parse_numbers(cells, places, self.separator, self.thousands, others, notes)
 
     def check_width(self, row: Row) -> None:
         """Refuses a row whose cells may stand under the wrong headings."""
@@ -100,7 +111,7 @@ class Sheet:
                 raise InputError(f"where: no row{met} has {name} = {value!r}; {suggest(value, filter(None, present))}")
             rows = [row for row in rows if cells[row.number] in matching]
             met += f" {'and' if met else 'with'} {name} = {value!r}"
-        return replace(self, rows=rows)
+        return replace(self, rows=rows, unchosen=self.unchosen or self.rows)
 
     def ask_where(self, rows: Sequence[Row], columns: Sequence[int], repeats: int) -> str:
         """The `where` that would tell apart `rows`, in which each record comes up to `repeats` times; or nothing."""
@@ -148,7 +159,8 @@ def read_sheet(
     top = max(wide, key=found.__getitem__)
     top = top if found[top] else likeliest_header(rows, wide, separator)
     header = over_row_numbers(rows[top], rows[top + 1 :], separator)
-    return _with_sections(Sheet(rows[:top], header, rows[top + 1 :], separator, blocks)).where(where)
+    subtitle = next((row.cell(0) for row in rows[top + 1 : top + 2] if row.width == 1), "")
+    return _with_sections(Sheet(rows[:top], header, rows[top + 1 :], separator, blocks, subtitle)).where(where)
 
 
 def _with_sections(sheet: Sheet) -> Sheet:

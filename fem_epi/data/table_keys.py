@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.core.decimal_marks import OTHER_MARK
 from fem_epi.core.errors import InputError
 from fem_epi.data.expression import constant, shown
 
@@ -21,9 +22,12 @@ class TableKeys:
     outside: float | None = None
     bands: float | list[float] | None = None
     encoding: str | None = None
+    thousands: str | None = None
 
 
-def parse_keys(path: Any, column: Any, where: Any, ages: Any, outside: Any, bands: Any, encoding: Any) -> TableKeys:
+def parse_keys(
+    path: Any, column: Any, where: Any, ages: Any, outside: Any, bands: Any, encoding: Any, thousands: Any
+) -> TableKeys:
     if not isinstance(path, str | PathLike):
         raise InputError(f"table must be a path in quotes, not {shown(path)}")
     if encoding is not None and not (isinstance(encoding, str) and encoding.isprintable()):
@@ -35,7 +39,14 @@ def parse_keys(path: Any, column: Any, where: Any, ages: Any, outside: Any, band
         None if outside is None else _finite(outside, "outside must be a number, such as 0"),
         None if bands is None else _bands(bands),
         encoding,
+        parse_thousands(thousands),
     )
+
+
+def parse_thousands(mark: Any) -> str | None:
+    if mark is not None and not (isinstance(mark, str) and mark in OTHER_MARK):
+        raise InputError(f'thousands must be "." or ",", not {shown(mark)}; spaces and apostrophes need no key')
+    return mark
 
 
 def parse_where(where: Any) -> dict[str, str | float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from fem_epi.data.life_tables import Reading, along_row, band_columns, down_colu
 from fem_epi.data.sheet import read_sheet
 from fem_epi.data.table_keys import TableKeys, parse_keys
 
-TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding")
+TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding", "thousands")
 # Multiples of a table's mean value: one below all its values, one among them and one above.
 STAND_INS = (1e-30, 0.7310586, 1e6)
 _stand_in: ContextVar[float | None] = ContextVar("stand_in", default=None)
@@ -101,6 +101,7 @@ def read_table(
     outside: float | None = None,
     bands: float | Sequence[float] | Array | None = None,
     encoding: str | None = None,
+    thousands: str | None = None,
 ) -> AgeTable:
     """A rate by age band from a text file as published: a life table, or a square table of contacts.
 
@@ -116,6 +117,7 @@ def read_table(
         outside: The value at ages that no band covers. Without it such ages are refused.
         bands: For a matrix without labels, the width of its bands or their lower ends, in T. The last is open.
         encoding: Needed only for text that is not UTF-8, UTF-16 or Windows-1252.
+        thousands: The mark that parts thousands, "." or ",", where the numbers do not show it. The other is decimal.
 
     Example:
         >>> from pathlib import Path
@@ -124,7 +126,7 @@ def read_table(
         >>> births([10, 15, 49.9, 50]).tolist()
         [0.0, 0.05, 0.05, 0.0]
     """
-    keys, notes = parse_keys(path, column, where, ages, outside, bands, encoding), set[str]()
+    keys, notes = parse_keys(path, column, where, ages, outside, bands, encoding, thousands), set[str]()
     try:
         axes, values = _read(path, keys, notes)
     except InputError as error:
@@ -142,6 +144,7 @@ def _read(path: str | Path, keys: TableKeys, notes: set[str]) -> Reading:
     """Tells the layout, and reads it."""
     column, ages = keys.column, [keys.ages] if isinstance(keys.ages, str) else keys.ages or []
     sheet = read_sheet(path, [*ages, *([] if column is None else [column])], keys.where, keys.encoding)
+    sheet = replace(sheet, thousands=keys.thousands)
     if column and keys.bands is None and (on_its_side := rows_named(sheet, column)):
         return along_row(on_its_side, keys.outside, notes)
     target = None if column is None else sheet.column(column)

@@ -10,14 +10,22 @@ from fem_epi.core.arrays import Array
 
 # A mesh file has no features, so each of their numbers is also saved as a density, under its name and this.
 PER_AREA = "_per_area"
+# Text such as 12.000 has two readings. Both are kept, so that a mesh file has them too.
+THOUSANDS = {".": "_dot_thousands", ",": "_comma_thousands"}
+
+
+def with_thousands(name: str, mark: str) -> str:
+    """The name of a property's numbers as they are if this mark parts their thousands."""
+    return name + THOUSANDS[mark]
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
     """For each feature: its region, its place in the file, its shape in the mesh's coordinates, and its numbers.
 
-    `numbers` has NaN for a blank. `words` gives, for each other property, a value that is no number. `followed` is
-    whether the mesh has an edge along every border, as simplified.
+    `numbers` has NaN for a blank. `words` gives, for each other property, a value that is no number, and
+    `decimal_marks` the mark of those whose text shows it. `followed` is whether the mesh has an edge along every
+    border, as simplified.
     """
 
     names: list[str]
@@ -25,6 +33,7 @@ class Features:
     shapes: Array
     numbers: dict[str, Array]
     words: dict[str, str]
+    decimal_marks: dict[str, str]
     followed: bool = True
 
     def regions(self) -> dict[str, Any]:

@@ -116,8 +116,8 @@ def read_outline(
     require_flags(reproject=reproject, projected=False if projected is None else projected)
     notes: list[str] = []
     with blame("mesh.outline"):
-        found, is_bare_shape = _layer(outline, layer, encoding, notes)
-        found = found.chosen(where)
+        whole, is_bare_shape = _layer(outline, layer, encoding, notes)
+        found = whole.chosen(where)
         if others := sum(not record.polygons for record in found.records):
             notes.append(f"passed over {others} features that are points, lines or without a shape, with their numbers")
         found = replace(found, records=[record for record in found.records if record.polygons])
@@ -135,7 +135,7 @@ def read_outline(
             notes.append(f"left out {len(shapes) - len(solid)} features that have no area, with their numbers")
         found = replace(found, records=[found.records[k] for k in solid])
         places = [record.place for record in found.records]
-        features = Features([names[k] for k in solid], places, shapes[solid], *numbers_and_words(found))
+        features = Features([names[k] for k in solid], places, shapes[solid], *numbers_and_words(found, whole))
         notes += placement.notes(shapely.get_coordinates(features.shapes), "outline")
     return Outline(features, placement, tuple(notes))
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
+from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks, to_number
 from fem_epi.core.errors import InputError
+from fem_epi.mesh.features import with_thousands
 from fem_epi.mesh.layer import Layer, Record, as_number, as_text
 
 NAME_PROPERTIES = ("name", "name_en", "region", "admin", "title", "label")
@@ -65,14 +67,35 @@ def _shared_names(layer: Layer, names: list[str]) -> str:
     return f"features that share a name were merged into one region ({listed}); {cure}"
 
 
-def numbers_and_words(layer: Layer) -> tuple[dict[str, Array], dict[str, str]]:
-    """The properties that are numbers throughout, even in quotes, and for the others a value that is not."""
-    numbers, words = {}, {}
+def numbers_and_words(layer: Layer, whole: Layer) -> tuple[dict[str, Array], dict[str, str], dict[str, str]]:
+    """The properties that are numbers throughout, even in quotes, and for the others a value that is not.
+
+    Third comes the decimal mark of those whose text shows it, anywhere in the `whole` file. Where it is in doubt, the
+    other readings are among the numbers, under the names that `with_thousands` gives.
+    """
+    numbers, words, shown = {}, {}, {}
     for key in layer.property_names:
         given = [record.properties.get(key) for record in layer.records]
-        values = list(map(as_number, given))
+        texts = [each for record in whole.records if isinstance(each := record.properties.get(key), str)]
+        marks = decimal_marks(each for each in texts if "." in each or "," in each)
+        readings = {mark: [_in_notation(each, mark) for each in given] for mark in (OTHER_MARK if texts else ".")}
+        if len(marks) == 1:
+            shown[key] = marks.pop()
+            values = readings[shown[key]]
+        else:
+            values = [None if "," in str(each) else _in_notation(each, ".") for each in given]
+            for mark, reading in readings.items():
+                if None not in reading and not np.array_equal(reading, np.array(values, float), equal_nan=True):
+                    numbers[with_thousands(key, OTHER_MARK[mark])] = np.array(reading, float)
         if None in values:
             words[key] = as_text(given[values.index(None)])[:40]
         else:
             numbers[key] = np.array(values, float)
-    return numbers, words
+    return numbers, words, shown
+
+
+def _in_notation(value: object, decimal: str) -> float | None:
+    if not isinstance(value, str):
+        return as_number(value)
+    number = to_number(value, decimal)
+    return as_number(value) if number is None and OTHER_MARK[decimal] not in value else number
