@@ -20,7 +20,7 @@ def is_ambiguous(text: str) -> bool:
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The marks that some number shows to be for decimals: `0.5` and `1,234,567` both show that of the point."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if is_ambiguous(text):
             continue

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 
 MARKS = (
@@ -41,7 +42,7 @@ def require_encoding(encoding: object) -> None:
     try:
         "".encode(encoding)  # type: ignore[arg-type]
     except (LookupError, TypeError, ValueError):
-        raise InputError(f"unknown encoding {str(encoding)[:40]!r}; use a name such as 'cp1250'") from None
+        raise InputError(f"unknown encoding {described(encoding)}; use a name such as 'cp1250'") from None
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:

@@ -50,7 +50,7 @@ def matrix(sheet: Sheet, bands: GivenBands | None, outside: float | None, notes:
 
 def _axis_names(sheet: Sheet) -> tuple[str, str, str]:
     """The corner, what stands over the columns, and a name that has the first row to itself."""
-    header, title = sheet.header, sheet.titles[-1] if sheet.titles else Row(0, [])
+    header, title = _labels_first(sheet)[0], sheet.titles[-1] if sheet.titles else Row(0, [])
     first = min(band_columns(header), default=1)
     corner = header.cell(first - 1) if first else ""
     return corner or title.cell(0) * (title.filled > 1), " ".join(filter(None, title.cells[1:])), sheet.subtitle

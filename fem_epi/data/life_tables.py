@@ -85,7 +85,11 @@ def banded_rows(sheet: Sheet, labels: list[str], target: int, notes: set[str]) -
 def _holds_value(sheet: Sheet, row: Row, target: int) -> bool:
     # Spaces cut a footnote into cells, of which any may be a number.
     footnote = sheet.separator == " " and row.width != sheet.header.width and not row.cells[0][:1].isdigit()
-    return bool(re.fullmatch(r"[-+\d.,eE% ]+", row.cell(target))) and not footnote and not TOTAL.match(row.cells[0])
+    return (
+        bool(re.fullmatch(r"(?=.*\d)[-+\d.,eE% ]+", row.cell(target)))
+        and not footnote
+        and not TOTAL.match(row.cells[0])
+    )
 
 
 def _joined(bands: list[Band], places: list[str], outside: float | None, notes: set[str]) -> Bands:

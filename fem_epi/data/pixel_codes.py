@@ -9,13 +9,14 @@ from fem_epi.core.arrays import Array
 
 # The ends of the integer types, and rows of nines, as single precision holds them.
 USUAL_FILLS = frozenset(
-    np.float32(
+    np.array(
         [
             *(sign * (2**bits - less) for bits in (7, 15, 31) for sign in (1, -1) for less in (0, 1)),
             *(2**bits - 1 for bits in (8, 16, 32)),
             *(sign * (10**digits - 1) for digits in range(3, 10) for sign in (1, -1)),
             *(-99, -99.9, -99.99, -999.9, -999.99, -9999.9),
-        ]
+        ],
+        np.float32,
     ).tolist()
 )
 # From here on any number may be a fill, such as 1e20 or NetCDF's 9.97e36.
@@ -28,10 +29,13 @@ MOST_CLASSES = 50
 
 @dataclass
 class PixelSurvey:
-    """What the stored values look like, gathered a strip at a time. `codes` is None once they are too many."""
+    """What the stored values look like, gathered a strip at a time.
+
+    `others` are the least and greatest value beside the `suspects`. `codes` is None once they are too many.
+    """
 
     suspects: set[float] = field(default_factory=set)
-    largest_other: float = 0.0
+    others: list[float] = field(default_factory=list)
     whole: bool = True
     codes: set[float] | None = field(default_factory=set)
 
@@ -51,15 +55,16 @@ class PixelSurvey:
                 break
             self.suspects.update(ends)
             values = values[~np.isin(values, ends)]
-        self.largest_other = max([self.largest_other, *map(abs, _ends(values))])
+        self.others = _ends(np.array([*self.others, *_ends(values)]))
 
     @property
     def fills(self) -> list[float]:
         """The usual fill values that lie far beyond all others. A small one beside zeros alone marks a mask."""
-        far = [each for each in self.suspects if abs(each) > 2 * self.largest_other]
+        low, high = self.others or (0, 0)
+        far = [each for each in self.suspects if max(each - high, low - each) > abs(each) / 2]
         if sum(abs(each) >= HUGE for each in far) > 2:
             return []  # The data themselves are that large.
-        return sorted(each for each in far if abs(each) >= SURE_FILL or self.largest_other)
+        return sorted(each for each in far if abs(each) >= SURE_FILL or low or high)
 
     @property
     def few_codes(self) -> list[float]:

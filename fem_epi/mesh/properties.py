@@ -85,8 +85,9 @@ def numbers_and_words(layer: Layer, whole: Layer) -> tuple[dict[str, Array], dic
         else:
             values = [None if "," in str(each) else _in_notation(each, ".") for each in given]
             for mark, reading in readings.items():
-                if None not in reading and not np.array_equal(reading, np.array(values, float), equal_nan=True):
-                    numbers[with_thousands(key, OTHER_MARK[mark])] = np.array(reading, float)
+                other = np.array(reading, float)
+                if None not in reading and not np.array_equal(other, np.array(values, float), equal_nan=True):
+                    numbers[with_thousands(key, OTHER_MARK[mark])] = other
         if None in values:
             words[key] = as_text(given[values.index(None)])[:40]
         else:

@@ -40,7 +40,7 @@ def test_dots_that_may_part_thousands(thousands, right):
         ("age;n;rate\n0;12.345;0,02\n5+;987;0,01", {}, 12345),
         ("land;age;n\nA;0;12.345\nA;5+;987\nB;0;1.234.567", {"where": {"land": "A"}}, 12345),
         ('age,n\n0,"12,345"\n5+,987', {"thousands": ","}, 12345),
-        ("age,n\n0,12.345\n5+,0.987", {}, 12.345),
+        ("age,n\n,-\n0,12.345\n5+,0.987", {}, 12.345),
         ("age,n,rate\n0,12.345,0.02\n5+,987,0.01", {}, 12.345),
         ("age;n;notes\n0;12.345;1,2\n5+;9.5;", {}, 12.345),
         ("age,n\n0,12.500%\n5+,87.500%", {}, 0.125),
@@ -174,6 +174,7 @@ def test_long_form_says_it_by_the_same_words(head):
 
 def test_the_sample_with_contacts_as_rows():
     assert fe.read_table(FILES / "wide_T.csv").values.tolist() == np.arange(1, 10).reshape(3, 3).tolist()
+    assert read("5+,0-4,contact_age\\participant_age\n2,1,0-4\n4,3,5+")(0, 9) == 3
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])

@@ -69,6 +69,8 @@ def test_several_fills_and_values_that_only_look_like_one():
         read(raster=path, counts=True, nodata=65535)
     assert read(raster=path, counts=True, nodata=[65535, -9999])[1] == pytest.approx(3)
     assert read(raster=path, nodata=[])[1:] == (pytest.approx(100 * (65538 - 9999)), "")
+    with pytest.raises(fe.InputError, match="nodata = -9999,"):
+        read(raster=raster(np.int16([[-20, 8000], [-9999, 2]]), 0, 20, 10))
     for real in ([[1, 65535], [40000, 2]], [[0, 255], [0, 0]], [[1, 2], [3, 70000]], [[1e20, 3e20], [2e20, 5e20]]):
         assert read(raster=raster(np.array(real, float), 0, 20, 10), counts=True)[1:] == (
             pytest.approx(np.sum(real)),

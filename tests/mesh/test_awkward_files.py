@@ -94,7 +94,7 @@ def test_encodings_that_are_refused():
     for path, encoding, cause in [
         (save("a.gpkg"), "cp1251", "always in UTF-8"),
         (shapefile(b"\xff\xff\xff", b"East"), "utf-8", "is not in utf-8"),
-        *(("a.shp", each, "unknown encoding") for each in ("klingon", "hex", 1251, "")),
+        *(("a.shp", each, "unknown encoding") for each in ("klingon", "hex", 1251, "", 10**5000, ["a"])),
     ]:
         with pytest.raises(fe.InputError, match=cause):
             regions(path, encoding=encoding)
