@@ -8,7 +8,7 @@ from fem_epi.solvers.marching import march
 
 def evolve(scheme: Scheme) -> Solution:
     scheme.job.numerics.required("end_time", "say how long to run")
-    solution = habitat_figures(scheme.habitat())
+    solution = habitat_figures(scheme.habitat(), with_remarks=False)
     stepper = scheme.stepper(solution)
     stepper.describe(solution, march(stepper, scheme.job, scheme.observer, solution))
     return solution

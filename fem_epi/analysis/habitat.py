@@ -6,7 +6,10 @@ from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 
 
-def habitat_figures(habitat: EvenHabitat | UnevenHabitat | None, speed: float | None = None) -> Solution:
+def habitat_figures(
+    habitat: EvenHabitat | UnevenHabitat | None, speed: float | None = None, with_remarks: bool = True
+) -> Solution:
+    """The remarks say why linear theory has no wave. A task that finds out for itself leaves them out."""
     if habitat is None:
         return Solution()
     if isinstance(habitat, UnevenHabitat):
@@ -16,7 +19,7 @@ def habitat_figures(habitat: EvenHabitat | UnevenHabitat | None, speed: float | 
         )
     r0, dispersion = habitat.r0, habitat.dispersion
     solution = Solution({"r0": None if r0 == math.inf else r0, **dispersion.figures()}, dispersion.tables())
-    solution.warnings += dispersion.remarks()
+    solution.warnings += dispersion.remarks() if with_remarks else []
     if r0 == math.inf:
         solution.warnings.append("r0 is infinite, and given as null: the infected last without new infections")
     habitat.describe(solution, speed)

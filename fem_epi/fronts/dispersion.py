@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,16 +12,25 @@ from fem_epi.core.solution import Table
 Growth = Callable[[float], float]
 # Movement changes a wave by about the square of the inverse of this multiple of the minimal speed: by nothing.
 FASTEST = 1e6
+BISTABLE = (
+    "a trace of infection does not grow but a heavy one lasts, so a front is bistable and has no minimal speed; "
+    "profile finds its speed, and evolve measures it"
+)
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """A tail moves at `growth(λ) / λ`. The least of these is `minimal_speed`, at `decay_rate`; None without a wave."""
+    """A tail moves at `growth(λ) / λ`. The least of these is `minimal_speed`, at `decay_rate`; None without a wave.
+
+    `is_bistable` finds out whether a heavy infection lasts though a trace does not grow. Its front has one speed, which
+    no tail tells.
+    """
 
     growth: Growth
     growth_rate: float
     minimal_speed: float | None
     decay_rate: float | None
+    is_bistable: Callable[[], bool] = field(default=lambda: False)
 
     def figures(self) -> dict[str, float | None]:
         return {"growth_rate": self.growth_rate, "minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate}
@@ -32,7 +41,9 @@ class Dispersion:
 
     def remarks(self) -> list[str]:
         if self.growth_rate <= 0:
-            return ["the infection does not grow, so there is no wave"]
+            return [
+                BISTABLE if self.is_bistable() else "a trace of infection does not grow, so linear theory has no wave"
+            ]
         return [] if self.decay_rate else ["nothing carries the infection from place to place, so there is no wave"]
 
     def tables(self) -> dict[str, Table]:
@@ -42,10 +53,14 @@ class Dispersion:
         speeds = np.array([self.growth(rate) / rate for rate in rates])
         return {"dispersion": {"decay_rate": rates[np.isfinite(speeds)], "speed": speeds[np.isfinite(speeds)]}}
 
-    def wave(self, speed: float | None) -> tuple[float, float]:
-        """The speed, by default the minimal one, and the decay rate of its wave."""
+    def wave(self, speed: float | None) -> tuple[float, float] | None:
+        """The speed, by default the minimal one, and the decay rate of its wave. None if those are yet to be found."""
         from scipy.optimize import brentq
 
+        if self.is_bistable():
+            if speed is not None:
+                raise InputError("is found with the profile of a bistable front, so leave it out", "wave.speed")
+            return None
         if self.minimal_speed is None or self.decay_rate is None:
             raise InputError(f'{self.remarks()[0]} and no minimal speed; see task = "threshold"', "parameters")
         # The minimal speed as a report prints it is accepted.
@@ -63,6 +78,18 @@ class Dispersion:
                 "wave.speed",
             )
         return speed, brentq(lambda rate: self.growth(rate) - speed * rate, 0, self.decay_rate, xtol=1e-300, rtol=1e-14)
+
+    def bistable_decay(self, speed: float, near: float) -> float | None:
+        """The rate at which the tail of a bistable front of that speed decays, if it does so exponentially."""
+        from scipy.optimize import brentq
+
+        rates = near * 2.0 ** np.arange(-20, 20)
+        for low, high in zip(rates, rates[1:], strict=False):
+            if self.growth(low) - speed * low < 0 <= self.growth(high) - speed * high:
+                return float(
+                    brentq(lambda rate: min(self.growth(rate), 1e100) - speed * rate, low, high, xtol=1e-12 * low)
+                )
+        return None
 
 
 NO_GROWTH = Dispersion(lambda rate: 0.0, 0.0, None, None)

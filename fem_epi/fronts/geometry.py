@@ -25,6 +25,9 @@ class Geometry(Protocol):
     def room(self, positions: Array) -> Array:
         """The distance left to the nearest boundary or barrier in the way."""
 
+    def depth(self, positions: Array) -> Array:
+        """The distance back to the middle of the start, or to the boundary if it starts there."""
+
     def outwards(self, field: Array) -> tuple[Array, Array]:
         """Rising distances up to that obstacle, and the field's values there, rearranged so that they fall."""
 
@@ -35,7 +38,7 @@ def find_geometry(space: Space, start: Array) -> Geometry:
     lines = [line for barrier in space.barriers for line in barrier.lines]
     centre = np.average(mesh.points, axis=0, weights=mass * (start if start.any() else 1))
     if mesh.dimension == 1:
-        return _Line(mesh.points[:, 0], float(centre[0]), [float(line[0, 0]) for line in lines])
+        return _Line(mesh.points[:, 0], seeded, float(centre[0]), [float(line[0, 0]) for line in lines])
     obstacles = _obstacles(mesh, lines)
     extent = np.ptp(mesh.points, axis=0)
     for along in np.argsort(-extent):
@@ -58,7 +61,11 @@ def _by_area(mass: Array, field: Array) -> tuple[Array, Array]:
     return np.cumsum(mass[order]) - mass[order] / 2, field[order]
 
 
-def _heading(coordinates: Array, centre: float) -> float:
+def _heading(coordinates: Array, seeded: Array, centre: float) -> float:
+    """Away from an end that the start alone touches, and otherwise to where there is more room."""
+    low, high = (end in coordinates[seeded] for end in (coordinates.min(), coordinates.max()))
+    if low != high:
+        return 1.0 if low else -1.0
     return -1.0 if centre - coordinates.min() > 0.55 * np.ptp(coordinates) else 1.0
 
 
@@ -70,11 +77,12 @@ def _area_passed(mass: Array, peak: Array, level: float) -> float:
 class _Line:
     dimension = 1
 
-    def __init__(self, x: Array, centre: float, barriers: list[float]) -> None:
-        self.heading = _heading(x, centre)
+    def __init__(self, x: Array, seeded: Array, centre: float, barriers: list[float]) -> None:
+        self.heading = _heading(x, seeded, centre)
         # From the far end inwards.
         self._order = np.argsort(-self.heading * x)
         self._x = x[self._order]
+        self._origin = self._x[-1] if seeded[self._order[-1]] else centre
         ahead = [self.heading * each for each in barriers if self.heading * (each - centre) > 0]
         self._end = min([self.heading * self._x[0], *ahead])
 
@@ -88,6 +96,9 @@ class _Line:
     def room(self, positions: Array) -> Array:
         return self._end - self.heading * positions
 
+    def depth(self, positions: Array) -> Array:
+        return self.heading * (positions - self._origin)
+
     def outwards(self, field: Array) -> tuple[Array, Array]:
         open_ground = self.heading * self._x <= self._end
         return self.heading * self._x[open_ground][::-1], np.maximum.accumulate(field[self._order][open_ground])[::-1]
@@ -98,7 +109,7 @@ class _Strip:
 
     def __init__(self, mesh: Mesh, mass: Array, obstacles: Array, seeded: Array, along: int, centre: float) -> None:
         x, self._mass, self._breadth = mesh.points[:, along], mass, float(np.ptp(mesh.points[:, 1 - along]))
-        self.heading = _heading(x, centre)
+        self.heading = _heading(x, seeded, centre)
         wall = float((self.heading * x).min() * self.heading)
         self._origin, self._fronts = (wall, 1) if np.isclose(x[seeded], wall).any() else (centre, 2)
         # Sides that run along the strip are not in the way.
@@ -112,7 +123,10 @@ class _Strip:
         return self._origin + self.heading * area / (self._breadth * self._fronts) if area else np.nan
 
     def room(self, positions: Array) -> Array:
-        return self._clear - np.abs(positions - self._origin)
+        return self._clear - self.depth(positions)
+
+    def depth(self, positions: Array) -> Array:
+        return np.abs(positions - self._origin)
 
     def outwards(self, field: Array) -> tuple[Array, Array]:
         areas, values = _by_area(self._mass, field)
@@ -146,6 +160,9 @@ class _Sector:
 
     def room(self, positions: Array) -> Array:
         return self._clear - positions
+
+    def depth(self, positions: Array) -> Array:
+        return positions
 
     def outwards(self, field: Array) -> tuple[Array, Array]:
         areas, values = _by_area(self._mass, field)

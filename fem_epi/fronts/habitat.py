@@ -33,7 +33,8 @@ class EvenHabitat(Protocol):
     def describe(self, solution: Solution, speed: float | None) -> None:
         """Adds the model's own figures, and its caveats for a wave of that speed, by default the minimal one."""
 
-    def wave(self, speed: float, decay_rate: float) -> TravellingWave: ...
+    def wave(self, tail: tuple[float, float] | None) -> TravellingWave:
+        """`tail` is its speed and decay rate, or None if it is bistable."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.fronts.leading_edge import Edge
 
 FEWEST_TIMES = 5
+# The effect of curvature is fitted only to radii that differ by this factor.
+LEAST_GROWTH = 1.2
 
 
 def fitting_window(times: Array, advance: Array, period: float | None) -> tuple[Array, Array] | None:
@@ -24,6 +26,30 @@ def fitting_window(times: Array, advance: Array, period: float | None) -> tuple[
 
 def slope(times: Array, advance: Array) -> float:
     return float(np.polyfit(times, advance, 1)[0])
+
+
+def is_steady(times: Array, advance: Array, tolerance: float) -> bool:
+    """Whether the slopes over the two halves agree. Two times alone cannot show that they do not."""
+    if len(times) < 3:
+        return True
+    middle = len(times) // 2
+    early, late = slope(times[: middle + 1], advance[: middle + 1]), slope(times[middle:], advance[middle:])
+    return abs(late - early) <= tolerance * abs(late)
+
+
+def straightened(times: Array, radii: Array, diffusion: float | None) -> Array | None:
+    """How a straight front would advance, by the eikonal equation `R' = c − k/R`. None if k cannot be found.
+
+    k is the diffusion if all species share one, and is fitted otherwise.
+    """
+    from scipy.integrate import cumulative_trapezoid
+
+    bends = cumulative_trapezoid(1 / radii, times, initial=0)
+    if diffusion is None:
+        if len(times) < FEWEST_TIMES or radii.max() < LEAST_GROWTH * radii.min():
+            return None
+        diffusion = np.linalg.lstsq(np.column_stack([times, -bends, np.ones(len(times))]), radii)[0][1]
+    return radii + diffusion * bends
 
 
 def limiting_speed(times: Array, advance: Array, edge: Edge, decay_rate: float, dimension: int) -> float:

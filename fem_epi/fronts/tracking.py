@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Protocol
 
 import numpy as np
@@ -13,17 +14,40 @@ from fem_epi.core.solution import Solution
 from fem_epi.fem.space import Space
 from fem_epi.fronts.faint_arrivals import Trail
 from fem_epi.fronts.geometry import find_geometry
-from fem_epi.fronts.leading_edge import LeadingEdge
-from fem_epi.fronts.speeds import fitting_window, limiting_speed, slope
+from fem_epi.fronts.leading_edge import Edge, LeadingEdge
+from fem_epi.fronts.speeds import fitting_window, is_steady, limiting_speed, slope, straightened
 
-# A front feels a boundary from about this many decay lengths away.
-MARGIN = 6
+# A front feels a boundary from about this many decay lengths away, and its mirror image from twice the second.
+MARGIN, REAR_MARGIN = 6, 4
 # Over fewer decay lengths than this, what the lag leaves out is more than about 2 % of the speed.
 SETTLED = 12
+# A start is local if somewhere its share of the hosts is below this much of its greatest.
+SPARSE = 0.01
+# A front that moves less than this share of its decay length stands.
+STILL = 0.01
+UNSETTLED = "the front has not gone far enough to settle, so its speeds are rough"
 REMARKS = {
     "pushed": ["the front is pushed from behind, so minimal_speed, which is linear theory's, is only a lower bound"],
     "driven": ["the start falls more slowly than exp(−decay_rate x), so its own tail sets the speed"],
 }
+
+
+class Outlook(Enum):
+    """What can come of the start."""
+
+    # The infection is everywhere already, or nothing carries it.
+    NO_FRONT = auto()
+    GROWING = auto()
+    # A trace dies out and a heavy infection lasts. The front between the two may advance, stand or retreat.
+    BISTABLE = auto()
+    # A trace dies out, and no lasting state is known. There is a front only if the run shows one.
+    FADING = auto()
+
+
+def starts_locally(seed: Array, hosts: Array, below: float = SPARSE) -> bool:
+    """Whether the infection is all but absent somewhere that has hosts."""
+    shares = seed[hosts > 0] / hosts[hosts > 0]
+    return bool(shares.size and shares.min() < below * shares.max())
 
 
 class Population(Protocol):
@@ -53,6 +77,9 @@ class FrontMarks:
     empty where `extinction` rules them out. `jump` is how far the infection can pass without crossing the ground.
     `monitors` add columns to the series, and `fields` adds to the frame at a time. Unless the run
     `expects_front`, a speed that cannot be measured is null without a word.
+
+    Where a trace does not grow, `measured_speed` needs a habitat that `is_even`. `diffusion` is that of all species if
+    they share one, for then it is what slows a curved front.
     """
 
     seed: Array
@@ -66,6 +93,9 @@ class FrontMarks:
     jump: float = 0.0
     expects_front: bool = True
     fields: Callable[[float], dict[str, Array]] | None = None
+    outlook: Outlook = Outlook.GROWING
+    is_even: bool = False
+    diffusion: float | None = None
 
 
 class FrontTracker:
@@ -73,7 +103,8 @@ class FrontTracker:
 
     def __init__(self, population: Population, marks: FrontMarks, space: Space, dt: float) -> None:
         self._population, self._marks, self._space, self._dt = population, marks, space, dt
-        self.geometry = find_geometry(space, marks.seed)
+        heavy = marks.seed * (marks.seed >= marks.level) * (marks.outlook is Outlook.BISTABLE)
+        self.geometry = find_geometry(space, heavy if heavy.any() else marks.seed)
         self._look(0.0)
         self._peak, self.smallest = self._now.copy(), population.smallest()
         self.arrival = np.where(self._now >= marks.level, 0.0, np.nan)
@@ -108,8 +139,16 @@ class FrontTracker:
 
     def totals(self, step: int) -> dict[str, float]:
         totals = {name: float(self._space.mass @ density) for name, density in self._densities.items()}
-        totals["front_position"] = self.geometry.position(self._now, self._peak, self._marks.level)
+        totals["front_position"] = self._position()
         return totals | {name: monitor() for name, monitor in self._marks.monitors.items()}
+
+    def _position(self) -> float:
+        outlook = self._marks.outlook
+        if outlook is Outlook.NO_FRONT:
+            return math.nan
+        # Ground that a bistable front has passed can be lost again.
+        passed = self._now if outlook is Outlook.BISTABLE else self._peak
+        return self.geometry.position(self._now, passed, self._marks.level)
 
     def fields(self, step: int) -> dict[str, Array]:
         derived = self._marks.fields(step * self._dt) if self._marks.fields else {}
@@ -134,7 +173,9 @@ class FrontTracker:
     def describe(self, solution: Solution, step: int) -> None:
         solution.state |= {**self._population.state, "arrival_time": self.arrival}
         solution.figures["smallest_value"] = float(self.smallest)
-        self._add_speeds(solution)
+        solution.figures |= dict.fromkeys(("raw_speed", "measured_speed", "speed_window", "front_kind"))
+        if self._marks.outlook is not Outlook.NO_FRONT:
+            self._add_speeds(solution)
         if self._trail:
             series = solution.tables["series"]
             infected = np.sum([series[name] for name in self._marks.infected], axis=0)
@@ -149,18 +190,21 @@ class FrontTracker:
 
         edge = self._edge.judged(marks.seed, min(first_near(marks.reach), times[-1])) if self._edge else None
         near = first_near(edge.length if edge else marks.reach)
-        window = fitting_window(times[times < near], geometry.heading * positions[times < near], marks.period)
-        solution.figures |= dict.fromkeys(("raw_speed", "measured_speed", "speed_window", "front_kind"))
+        is_clear = times < near
+        if marks.outlook is Outlook.BISTABLE:
+            # A front that retreats meets the boundary behind it, or its own mirror image.
+            is_clear &= times <= times[geometry.depth(positions) > REAR_MARGIN * marks.reach].max(initial=0)
+        window = fitting_window(times[is_clear], geometry.heading * positions[is_clear], marks.period)
+        if marks.outlook is Outlook.FADING and not (window and self._travels(*window)):
+            return
         if window:
-            times, advance = window
-            solution.figures |= {"raw_speed": slope(times, advance), "speed_window": times[[0, -1]].tolist()}
-            if edge and marks.decay_rate:
-                speed = limiting_speed(times, advance, edge, marks.decay_rate, geometry.dimension)
-                solution.figures |= {"measured_speed": speed, "front_kind": edge.kind}
-                solution.warnings += REMARKS.get(edge.kind, [])
-            if np.ptp(advance) < SETTLED * (edge.length if edge else marks.reach):
-                solution.warnings.append("the front has not gone far enough to settle, so its speeds are rough")
-        if not (window or marks.expects_front):
+            solution.figures |= {"raw_speed": slope(*window), "speed_window": window[0][[0, -1]].tolist()}
+            if marks.outlook is Outlook.GROWING:
+                self._add_limit(solution, *window, edge)
+            else:
+                self._add_own_speed(solution, *window)
+        # A habitat that is no wider than a front is well mixed.
+        elif not marks.expects_front or np.ptp(self._space.mesh.points, axis=0).max() < MARGIN * marks.reach:
             return
         if near < math.inf:
             obstacle = "a boundary or barrier" if self._space.barriers else "a boundary"
@@ -169,3 +213,38 @@ class FrontTracker:
         elif not window:
             needs = "; the second half of the run must hold a whole period" if marks.period else ""
             solution.warnings.append(f"no front was there for long enough to measure a speed{needs}")
+
+    def _travels(self, times: Array, advance: Array) -> bool:
+        """Steadily and far, which a start that only spreads as it fades does not."""
+        far = max(self._marks.reach, 2 * self._space.mesh.size)
+        return advance[-1] - advance[0] > far and is_steady(times, advance, 0.1)
+
+    def _add_limit(self, solution: Solution, times: Array, advance: Array, edge: Edge | None) -> None:
+        marks = self._marks
+        if edge and marks.decay_rate:
+            speed = limiting_speed(times, advance, edge, marks.decay_rate, self.geometry.dimension)
+            solution.figures |= {"measured_speed": speed, "front_kind": edge.kind}
+            solution.warnings += REMARKS.get(edge.kind, [])
+        if np.ptp(advance) < SETTLED * (edge.length if edge else marks.reach):
+            solution.warnings.append(UNSETTLED)
+
+    def _add_own_speed(self, solution: Solution, times: Array, advance: Array) -> None:
+        """Of a front that no trace pulls. It has no lag but that of its curvature, and settles soon."""
+        marks = self._marks
+        if not marks.is_even:
+            return
+        plane = advance if self.geometry.dimension == 1 else straightened(times, advance, marks.diffusion)
+        if plane is None:
+            solution.warnings.append(
+                "the front's radius changed too little to tell its speed from the pull of its curvature, so "
+                "measured_speed is null; run for longer, or start a straight front"
+            )
+            return
+        kind = "bistable" if marks.outlook is Outlook.BISTABLE else "pushed"
+        solution.figures |= {"measured_speed": slope(times, plane), "front_kind": kind}
+        if np.ptp(plane) < STILL * marks.reach:
+            solution.warnings.append("the front stands; a mesh that is too coarse for it can also hold a slow one fast")
+        elif not is_steady(times, plane, 0.02):
+            solution.warnings.append(UNSETTLED)
+        elif plane[-1] < plane[0]:
+            solution.warnings.append("the infection loses ground, so the front's speed is negative")

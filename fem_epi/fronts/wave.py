@@ -36,6 +36,9 @@ class WaveProblem:
     Each species nears its value `ahead` at its own rate in `decays`, and the `infected` ones at `decay_rate`. The first
     of those pins the wave, by its size in the tail. `guess` gives the species at any z, with the front near 0.
     `reach` bounds the distance that the integrals see, and `pace` is a typical rate of each species' reaction.
+
+    A bistable wave has its state `behind` given, and its speed is an unknown. Then `advection` and the rates of decay
+    are only guesses, and the first infected species pins the wave by its value at z = 0.
     """
 
     diffusion: Array
@@ -49,6 +52,7 @@ class WaveProblem:
     decay_rate: float
     guess: Callable[[Array], Array]
     reach: float
+    behind: Array | None = None
 
 
 class Line:
@@ -69,7 +73,7 @@ class Line:
 
     def differences(self, diffusion: float, advection: float, decay: float) -> tuple[sparse.csr_array, Array]:
         """The matrix on the grid, and the column that multiplies the last value from which the right side decays."""
-        count, stencil = len(self.z), diffusion * SECOND / self.spacing**2 + advection * FIRST / self.spacing
+        count, stencil = len(self.z), self._stencil(diffusion, advection)
         rows, columns = np.repeat(np.arange(count), 7), (np.arange(count)[:, None] + np.arange(-3, 4)).ravel()
         entries, beyond = np.tile(stencil, count), columns - (count - 1)
         inner = beyond <= 0
@@ -77,6 +81,16 @@ class Line:
         return matrix, np.bincount(
             rows[~inner], entries[~inner] * np.exp(-decay * self.spacing * beyond[~inner]), count
         )
+
+    def held_left(self, diffusion: float, advection: float) -> Array:
+        """The part of the matrix's first column that stands for the values beyond the left end."""
+        column = np.zeros(len(self.z))
+        column[:3] = np.cumsum(self._stencil(diffusion, advection)[:3])[::-1]
+        return column
+
+    def _stencil(self, diffusion: float, advection: float) -> Array:
+        first = FIRST if advection >= 0 else -FIRST[::-1]
+        return diffusion * SECOND / self.spacing**2 + advection * first / self.spacing
 
     def convolve(self, symbol: Array, values: Array, last: float, decay: float) -> Array:
         """`values` are counted from the value ahead, and go on to the right as `last exp(−decay z)`."""

@@ -27,6 +27,7 @@ STIFFEST = 1e7
 class Profile:
     line: Line
     species: Array
+    speed: float
     residual: float
     failure: str | None
 
@@ -38,7 +39,7 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
     line = Line(left, right, spacing, problem.reach)
     species = problem.guess(line.z)
     pinned = float(species[problem.infected[0], -1])
-    failure, residual, fresh = None, math.inf, True
+    failure, residual, fresh, speed = None, math.inf, True, float(problem.advection[0])
 
     spent = 0
 
@@ -48,18 +49,23 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
         return spent + work < MAX_WORK
 
     for grids in range(1, MAX_GRIDS + 1):
-        newton = WaveNewton(problem, line, species, pinned, not fresh)
+        newton = WaveNewton(problem, line, species, speed, pinned, not fresh)
         species, residual = newton.run(max(tolerance, 1e-8), 1.0 if fresh else 100.0, partial(goes_on, grids))
-        spent += newton.work
+        spent, speed = spent + newton.work, newton.speed
         solved = residual <= max(tolerance, 1e-8)
         sizes = _variation(species, problem.ahead)
         inner = species[:, len(line.z) // 20 :]
         rough = (np.abs(np.diff(inner, 6)) / sizes).max() > 64 * ROUGHNESS
         cramped = (np.ptp(species[:, line.z <= 0.85 * left], axis=1) / sizes[:, 0]).max() > FLATNESS
-        if solved and not (rough or cramped or fresh):
-            return Profile(line, species, residual, None)
+        # How a bistable wave decays ahead is not known before its speed is.
+        offsets = np.abs(species - problem.ahead[:, None])[:, line.z >= 0.85 * right]
+        cut_short = problem.behind is not None and (offsets / sizes).max() > FLATNESS
+        if solved and not (rough or cramped or cut_short or fresh):
+            return Profile(line, species, speed, residual, None)
+        right *= 1.8 if cut_short else 1
         left, spacing = left * (1.8 if cramped else 1), spacing / (2 if rough or not solved else 1)
-        failure = "the profile does not level off behind" if cramped else "the profile is too steep to resolve"
+        failure = "the profile does not level off ahead" if cut_short else "the profile is too steep to resolve"
+        failure = "the profile does not level off behind" if cramped else failure
         failure = failure if solved else f"the profile did not converge: its residual is {residual:.2g}"
         if (
             (right - left) / spacing > MAX_POINTS
@@ -70,8 +76,8 @@ def solve_wave(problem: WaveProblem, tolerance: float, observer: Observer) -> Pr
             break
         finer, fresh = Line(left, right, spacing, problem.reach), residual > 1e-3
         species = problem.guess(finer.z) if fresh else _carried(line.z, species, finer.z)
-        line = finer
-    return Profile(line, species, residual, failure)
+        line, speed = finer, float(problem.advection[0]) if fresh else speed
+    return Profile(line, species, speed, residual, failure)
 
 
 def _variation(species: Array, ahead: Array) -> Array:
@@ -96,4 +102,4 @@ def _carried(z: Array, species: Array, finer: Array) -> Array:
 
     # The harmonic mean of an empty species' slopes overflows on its way to 0.
     with np.errstate(over="ignore"):
-        return PchipInterpolator(z, species, axis=1)(np.maximum(finer, z[0]))
+        return PchipInterpolator(z, species, axis=1)(np.clip(finer, z[0], z[-1]))

@@ -1,14 +1,15 @@
 """The level at which a front among hosts with age is followed, and its decay rate where theory gives one."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.data.sites import Sites
-from fem_epi.fronts.tracking import FrontMarks
+from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.healthy import Healthy
 from fem_epi.schemes.compartments.initial import Start
@@ -22,6 +23,8 @@ from fem_epi.solvers.iterates import Iterates
 ABSENT = 1e-6
 # The share infected at the start of a trial outbreak, and the most steps that it is given.
 TRACE, TRIAL_STEPS = 1e-5, 3000
+# The share infected where a trace does not grow, and the change over the last half of a trial at which it has settled.
+HEAVY, SETTLED = 0.9, 0.02
 # The trial has levelled off when it grows at less than this share of its fastest.
 LEVELLED = 0.02
 # The most cells in a cycle for which the decay rate is worked out, since that takes a thousand passes.
@@ -29,8 +32,7 @@ MOST_CELLS = 20_000
 
 
 def is_local(seed: Array, hosts: Array) -> bool:
-    shares = ratio(seed, hosts)[hosts > 0]
-    return bool(shares.size and shares.min() < ABSENT * shares.max())
+    return starts_locally(seed, hosts, ABSENT)
 
 
 def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> FrontMarks:
@@ -43,16 +45,27 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
     if imports and not seed.any():
         first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
         seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
-    level, decay_rate, reach = seed.max() / 2, None, 0.0
-    is_wanted = not plan.job.companion or not any(each.depends_on("x") for each in model.coefficients())
+    level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
+    is_even = not any(each.depends_on("x") for each in model.coefficients())
+    repeats = bool(model.period or not plan.seasonal)
+    is_wanted = not plan.job.companion or is_even
     if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
         try:
-            found, growth = _outbreak(cohorts, start, _middle(seed * cohorts.place.mass, cohorts.place.sites))
+            node = _middle(seed * cohorts.place.mass, cohorts.place.sites)
+            found, growth = _outbreak(cohorts, start, node)
+            if not found:
+                found = _lasting(cohorts, start, node) / 2 if is_even and repeats else 0.0
+                outlook = Outlook.BISTABLE if found else Outlook.FADING
             level, reach = found or level, _diffusion_length(cohorts, growth)
-            decay_rate = _decay_rate(plan, cohorts)
+            # A trace that grows slowly does not take off in the trial.
+            if decay_rate := _decay_rate(plan, cohorts):
+                outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [each.kernel for each in model.integrals.values() if each.kernel]
+    if not kernels and all(model.diffusions[name].constant == 0 for name in model.infected):
+        outlook = Outlook.NO_FRONT
+    diffusions = {each.constant for each in model.diffusions.values()}
     return FrontMarks(
         seed,
         level or math.inf,
@@ -62,6 +75,9 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
         # An infection that a pulse brings in has crossed no ground.
         infected=() if plan.job.numerics.extinction or imports else model.infected,
         jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
+        outlook=outlook,
+        is_even=is_even and repeats,
+        diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
     )
 
 
@@ -80,24 +96,50 @@ def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
     return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
 
 
-def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
-    """The level, and the greatest growth in a step, at that node. Zeros if a trace does not grow."""
+def _trial(cohorts: Cohorts, start: Start, node: int, share: float) -> Iterator[float]:
+    """The infected at that node, well mixed, from that share of its hosts and after each step."""
     model, place = cohorts.model, cohorts.place
     assert place.space is not None
     here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
     stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
     rows, state = [model.compartments.index(name) for name in model.infected], start.healthy[:, :, [node]].copy()
-    state[rows] = TRACE * state.sum(axis=0)
-    infected, fastest, levelled = [state[rows].sum()], 0.0, TRIAL_STEPS
+    infected = share * state.sum(axis=0) / len(rows)
+    state *= 1 - share
+    state[rows] = infected
     for step in range(TRIAL_STEPS):
+        yield float(state[rows].sum())
         state = stepper.advanced(state, step)
-        infected.append(state[rows].sum())
-        if not infected[-1] > 1e-3 * infected[0] or step > 2 * levelled:
+
+
+def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
+    """The level, and the greatest growth in a step. If a trace does not grow, 0 and its last decline in a step."""
+    trial = _trial(cohorts, start, node, TRACE)
+    infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
+    for step, now in enumerate(trial):
+        infected.append(now)
+        if not now > 1e-3 * infected[0] or step > 2 * levelled:
             break
-        fastest = max(fastest, growth := math.log(infected[-1] / infected[-2]))
-        if growth < LEVELLED * fastest and infected[-1] > 100 * infected[0]:
+        fastest = max(fastest, growth := math.log(now / infected[-2]))
+        if growth < LEVELLED * fastest and now > 100 * infected[0]:
             levelled = min(levelled, step)
-    return (0.0, 0.0) if max(infected) < 10 * infected[0] else (max(infected[-1] / 2, max(infected) / 4), fastest)
+    if max(infected) < 10 * infected[0]:
+        return 0.0, abs(growth)
+    return max(infected[-1] / 2, max(infected) / 4), fastest
+
+
+def _lasting(cohorts: Cohorts, start: Start, node: int) -> float:
+    """The infected that a heavy infection settles at; 0 if it dies out."""
+    infected, cycle, life = list[float](), cohorts.grid.phases, cohorts.grid.edges[-1] / (cohorts.grid.dt or 1)
+    for now in _trial(cohorts, start, node, HEAVY):
+        infected.append(now)
+        if not now > TRACE * infected[0]:
+            break
+        # At one phase, and only once all who were there at the start are gone.
+        step = len(infected) - 1
+        is_due = step % (2 * cycle) == 0 and (step > 2 * life or step + 2 * cycle >= TRIAL_STEPS)
+        if step and is_due and abs(now - infected[step // 2]) < SETTLED * now:
+            return min(infected[-cycle:])
+    return 0.0
 
 
 def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:
@@ -109,6 +151,6 @@ def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:
     iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
     healthy = Healthy(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
     healthy.solve(1e-8, iterates)
-    invasion = Invasion(healthy, iterates)
+    invasion = Invasion(healthy, iterates, plan.space.mesh.dimension if plan.space else 1)
     mode = invasion.reproduction_number(None, 1e-8)
     return invasion.dispersion(mode).decay_rate if mode.value > 1 else None

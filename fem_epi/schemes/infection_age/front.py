@@ -12,7 +12,7 @@ from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.sites import Sites
 from fem_epi.fem.space import Space
 from fem_epi.fronts.habitat import UnevenHabitat
-from fem_epi.fronts.tracking import FrontMarks, FrontTracker
+from fem_epi.fronts.tracking import FrontMarks, FrontTracker, Outlook, starts_locally
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.schemes.infection_age.cohorts import Cohorts
 from fem_epi.schemes.infection_age.course import CHUNK, Ages, count_ages
@@ -41,6 +41,7 @@ class Outbreak:
         )
         self._course, self._extinction = survey.course(ages, space.sites), job.numerics.extinction
         self._space, self._state, self._seed, self._ahead = space, state, seed, ahead
+        self._hosts = (hosts.sum(axis=0) + seed) * ~space.fixed
 
     def stepper(self, solution: Solution) -> FrontTracker:
         renewal, ages, model = self._typical, self._course.ages, self._course.model
@@ -52,6 +53,8 @@ class Outbreak:
             attack = renewal.attack().sum() / renewal.susceptible.sum() if renewal.r0 > 1 else math.inf
             level = min(attack / 2, 0.8 * (1 - 1 / theory.r0))
         solution.state |= {"ages": ages.dt * np.arange(ages.steps + 1), "ahead": self._ahead}
+        moves = any(each.constant != 0 for each in model.diffusions["infected"])
+        has_front = moves and theory.r0 > 1 and starts_locally(self._seed, self._hosts)
         marks = FrontMarks(
             seed=self._seed,
             level=level,
@@ -60,6 +63,7 @@ class Outbreak:
             period=model.period if model.is_seasonal else None,
             infected=["infected"] if self._extinction is None else [],
             fields=cohorts.derived_fields,
+            outlook=Outlook.GROWING if has_front else Outlook.NO_FRONT,
         )
         return FrontTracker(cohorts, marks, self._space, ages.dt)
 

@@ -77,10 +77,11 @@ class RenewalHabitat:
                 f"the infected diffuse unequally, and the paper proves waves only above {proven:.6g}"
             )
 
-    def wave(self, speed: float, decay_rate: float) -> "RenewalWave":
+    def wave(self, tail: tuple[float, float] | None) -> "RenewalWave":
         if timed := self.renewal.model.timed:
             raise InputError(NO_SEASONAL_WAVE, timed[0].key)
-        return RenewalWave(self.renewal, speed, decay_rate)
+        assert tail is not None
+        return RenewalWave(self.renewal, *tail)
 
 
 class RenewalWave:

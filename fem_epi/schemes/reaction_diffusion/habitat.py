@@ -47,7 +47,7 @@ def is_seasonal(system: ReactionDiffusion) -> bool:
 
 class SystemHabitat:
     def __init__(self, model: SystemModel, dimension: int) -> None:
-        self._model, self._dimension, mixed = model, dimension, WellMixed(model.system(), None, dimension)
+        self._model, mixed = model, WellMixed(model.system(), None, dimension)
         self.kinetics = SeasonalKinetics(mixed) if is_seasonal(mixed.system) else Kinetics(mixed)
         self.r0, self.dispersion = self.kinetics.r0, self.kinetics.dispersion
 
@@ -74,10 +74,10 @@ class SystemHabitat:
                 solution.warnings.append("the equilibrium is unstable, so an outbreak does not settle in it")
         solution.warnings += self._model.caveats(None if least is None else (speed or least) <= least * (1 + 1e-9))
 
-    def wave(self, speed: float, decay_rate: float) -> SystemWave:
+    def wave(self, tail: tuple[float, float] | None) -> SystemWave:
         if isinstance(self.kinetics, SeasonalKinetics):
             raise InputError(NO_SEASONAL_WAVE, self.kinetics.mixed.system.varies_in_time[0])
-        return SystemWave(self.kinetics, speed, decay_rate, self._dimension)
+        return SystemWave(self.kinetics, tail)
 
 
 def typical_kinetics(

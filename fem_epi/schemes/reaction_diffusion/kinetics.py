@@ -1,6 +1,7 @@
 """A system with steady rates at one place: its linearisation ahead of a front, and the state behind."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,8 @@ TRACE, TAKE_OFF = 1e-14, 60
 MAX_STEPS = 1500
 # Below this share of their peak, the infected are gone or in a trough.
 TROUGH = 1e-6
+# A heavy infection takes these shares of hosts whose total is kept, or else is these multiples of the densities ahead.
+HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6)
 
 
 class Kinetics:
@@ -37,7 +40,41 @@ class Kinetics:
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return disperse(lambda rate: _growth(self.tail_matrix(rate)))
+        linear = disperse(lambda rate: _growth(self.tail_matrix(rate)))
+        return replace(linear, is_bistable=lambda: self.mixed.moves and self.lasting is not None)
+
+    @cached_property
+    def lasting(self) -> Array | None:
+        """The stable endemic state that a heavy infection ends in though a trace does not grow, if one is found."""
+        if self.growth_rate > 0:
+            return None
+        mixed, ahead = self.mixed, self.ahead
+        infected = np.isin(np.arange(mixed.count), mixed.infected) / len(mixed.infected)
+        if (
+            mixed.system.has_hosts
+            or conserved(mixed.change, np.full(mixed.count, self._scale))[:, mixed.infected].any()
+        ):
+            starts = [ahead + share * (ahead.sum() * infected - ahead) for share in HEAVY_SHARES]
+        else:
+            starts = [ahead + dose * self._scale * infected for dose in HEAVY_DOSES]
+        return next((found for start in starts if (found := self._endemic_from(start)) is not None), None)
+
+    @cached_property
+    def own_pace(self) -> float:
+        """Where a trace does not grow: how fast it fades, or if that is greater, how fast a heavier infection grows."""
+        if self.lasting is None:
+            return -self.growth_rate
+        states = self.ahead[:, None] + (self.lasting - self.ahead)[:, None] * np.linspace(0.05, 0.95, 19)
+        infected = self.mixed.infected
+        rates = self.mixed.change(states)[infected].sum(axis=0) / states[infected].sum(axis=0)
+        return max(-self.growth_rate, float(np.abs(rates).max()))
+
+    @cached_property
+    def own_length(self) -> float:
+        """About that over which a front decays where a trace does not grow."""
+        mixed, pace = self.mixed, self.own_pace
+        jumps = sum(kernel.variance(mixed.dimension) for _, kernel in mixed.system.spreads.values())
+        return math.sqrt(mixed.diffusions[mixed.infected].max() / pace + jumps) if pace else 0.0
 
     @cached_property
     def r0(self) -> float | None:
@@ -95,6 +132,25 @@ class Kinetics:
         slopes = jacobian(self.mixed.change, state, np.where(state > 0, state, 1e-3 * self._scale))[1]
         roots = np.linalg.eigvals(np.nan_to_num(slopes))
         return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
+
+    def _endemic_from(self, start: Array) -> Array | None:
+        mixed, infected, scale = self.mixed, self.mixed.infected, self._scale
+        if not (pace := mixed.pace(start) if np.isfinite(mixed.change_of(start)).all() else 0.0):
+            return None
+
+        def is_over(time: float, state: Array) -> bool:
+            lost = state[infected].max() < TROUGH * scale or np.abs(state).max() > UNBOUNDED * scale
+            return bool(lost or time * pace > 1 and time * self._drift(state) < 1e-4 * state[infected].max())
+
+        span, tolerances = (0, 1e30 / pace), (1e-5, 1e-3 * TROUGH * scale)
+        last = trajectory(lambda _, u: mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)[1][:, -1]
+        if not TROUGH * scale <= last[infected].max() <= np.abs(last).max() <= UNBOUNDED * scale:
+            return None
+        found = rest_near(mixed.change, np.abs(last), np.abs(last) + TROUGH * scale, 1e-11)
+        if found is None or found[infected[0]] < TROUGH * scale or not self.is_stable(found):
+            return None
+        # An infection that nothing changes lasts too, at any density.
+        return found if mixed.change_of(self.ahead + 0.37 * (found - self.ahead))[infected].any() else None
 
     def _drift(self, state: Array) -> float:
         return float(np.abs(self.mixed.change_of(state)).max())

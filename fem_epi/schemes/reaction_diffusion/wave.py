@@ -11,17 +11,20 @@ from fem_epi.core.solution import Solution
 from fem_epi.fronts.rest import jacobian
 from fem_epi.fronts.wave import Integral, WaveProblem, approach_rate, crossing, peak
 from fem_epi.schemes.reaction_diffusion.kinetics import Kinetics
+from fem_epi.schemes.reaction_diffusion.well_mixed import WellMixed
 
 if TYPE_CHECKING:
     from fem_epi.fronts.wave_solver import Profile
 
 
 class SystemWave:
-    def __init__(self, kinetics: Kinetics, speed: float, decay_rate: float, dimension: int) -> None:
-        if kinetics.behind is None:
+    """`tail` is the wave's speed and decay rate, or None if it is bistable."""
+
+    def __init__(self, kinetics: Kinetics, tail: tuple[float, float] | None) -> None:
+        if tail and kinetics.behind is None:
             raise InputError("an outbreak comes to no equilibrium, so a wave has no state behind", "parameters")
         self._kinetics = kinetics
-        self.problem = partial(_problem, kinetics, speed, decay_rate, dimension)
+        self.problem = partial(_problem, kinetics, *tail) if tail else partial(_bistable_problem, kinetics)
 
     def describe(self, solution: Solution, profile: "Profile") -> tuple[float, dict[str, Array]]:
         z, lead = profile.line.z, profile.species[self._kinetics.mixed.infected[0]]
@@ -36,9 +39,9 @@ class SystemWave:
         return middle, dict(zip(self._kinetics.mixed.system.species, profile.species, strict=True))
 
 
-def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> WaveProblem:
+def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
     mixed = kinetics.mixed
-    growth, lead, spreads = kinetics.dispersion.growth_rate, mixed.infected[0], mixed.system.spreads.values()
+    growth, lead = kinetics.dispersion.growth_rate, mixed.infected[0]
     times, states = kinetics.outbreak
     behind = states[:, -1] if kinetics.behind is None else kinetics.behind
     rising = int(np.argmax(states[lead] >= states[lead].max() / 2))
@@ -66,19 +69,47 @@ def _problem(kinetics: Kinetics, speed: float, rate: float, dimension: int) -> W
         advection=np.full(mixed.count, speed),
         pace=np.full(mixed.count, growth),
         react=mixed.react,
-        integrals=[
-            Integral(
-                source,
-                partial(kernel.transform, dimension=dimension),
-                0.0,
-                (1 - 1 / kernel.moment(rate, dimension)) / rate**2,
-            )
-            for source, kernel in spreads
-        ],
+        integrals=_integrals(mixed, rate),
         ahead=kinetics.ahead,
         decays=decays,
         infected=mixed.infected,
         decay_rate=rate,
         guess=guess,
-        reach=max((kernel.reach(dimension, 1e-18) for _, kernel in spreads), default=0.0),
+        reach=_reach(mixed),
     )
+
+
+def _bistable_problem(kinetics: Kinetics) -> WaveProblem:
+    """The search starts from a front that stands."""
+    mixed, ahead, behind, rate = kinetics.mixed, kinetics.ahead, kinetics.lasting, 1 / kinetics.own_length
+    assert behind is not None
+    return WaveProblem(
+        diffusion=mixed.diffusions,
+        advection=np.zeros(mixed.count),
+        pace=np.full(mixed.count, kinetics.own_pace),
+        react=mixed.react,
+        integrals=_integrals(mixed, rate / 2),
+        ahead=ahead,
+        decays=np.full(mixed.count, rate),
+        infected=mixed.infected,
+        decay_rate=rate,
+        guess=lambda z: ahead[:, None] + (behind - ahead)[:, None] / (1 + np.exp(np.clip(rate * z, -50, 50))),
+        reach=_reach(mixed),
+        behind=behind,
+    )
+
+
+def _integrals(mixed: WellMixed, rate: float) -> list[Integral]:
+    return [
+        Integral(
+            source,
+            partial(kernel.transform, dimension=mixed.dimension),
+            0.0,
+            (1 - 1 / kernel.moment(rate, mixed.dimension)) / rate**2,
+        )
+        for source, kernel in mixed.system.spreads.values()
+    ]
+
+
+def _reach(mixed: WellMixed) -> float:
+    return max((kernel.reach(mixed.dimension, 1e-18) for _, kernel in mixed.system.spreads.values()), default=0.0)

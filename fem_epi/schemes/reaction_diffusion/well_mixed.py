@@ -34,12 +34,13 @@ class WellMixed:
     def __init__(
         self, system: ReactionDiffusion, site: Sites | None, dimension: int, frozen: Array | None = None
     ) -> None:
-        self.system, self.site, self._dimension, self._frozen = system, site, dimension, frozen
+        self.system, self.site, self.dimension, self._frozen = system, site, dimension, frozen
         self.count, self.names = len(system.species), [*system.species, *system.spreads]
         self.sources = np.array([*range(self.count), *(source for source, _ in system.spreads.values())])
         self.infected = [system.species.index(name) for name in system.infected]
         self.uninfected = [k for k in range(self.count) if k not in self.infected]
         self.diffusions = np.array([each(site).item() for each in system.diffusions])
+        self.moves = bool(self.diffusions[self.infected].any() or system.spreads)
         self.given = system.state_ahead(site)[:, 0]
         self.scale = float(self.given.max()) or 1.0
         self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
@@ -131,7 +132,7 @@ class WellMixed:
     def in_tail(self, slopes: Array, rate: float) -> Array:
         """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the slopes' last two axes."""
         weights = np.zeros((len(self.sources), self.count))
-        moments = [kernel.moment(rate, self._dimension) if rate else 1 for _, kernel in self.system.spreads.values()]
+        moments = [kernel.moment(rate, self.dimension) if rate else 1 for _, kernel in self.system.spreads.values()]
         weights[np.arange(len(weights)), self.sources] = np.minimum([1.0] * self.count + moments, 1e200)
         return slopes @ weights[:, self.infected] + np.diag(self.diffusions[self.infected] * rate**2)
 
