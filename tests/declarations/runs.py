@@ -1,0 +1,127 @@
+"""A run in time, by SciPy's integrators, which start afresh at every jump and pulse."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF, LSODA
+
+from .equations import Equations, Unsettled
+from .grids import Point, breaks
+from .states import disease_free
+
+
+def start(equations):
+    """The state at t = 0 before it is seeded, and the name that `[initial] start` has for it."""
+    model = equations.model
+    chosen = model.case["initial"].get("start")
+    if chosen == "susceptible":
+        return equations.susceptible(), chosen
+    seasonal = Equations(model, equations.halvings, equations.order) if model.period else equations
+    settled = disease_free(seasonal)
+    totals = seasonal.mean(seasonal.totals(settled))
+    if not chosen and not model.has_births and all(totals[f.source] < 1e-9 * totals.sum() for f in model.infections):
+        return equations.susceptible(), "susceptible"
+    return (seasonal.phase.last(settled)[None] if model.period else settled), "settled"
+
+
+def _seeded(equations, state):
+    shares = np.zeros(equations.shape)
+    for compartment, share in equations.model.initial.items():
+        shares[..., compartment] = share(equations.values)
+    return state * (1 - shares.sum(-1, keepdims=True)) + shares * state.sum(-1, keepdims=True)
+
+
+class Run:
+    """The unknowns at each node are its compartments and its cases so far, which keeps the Jacobian banded."""
+
+    def __init__(self, equations, tolerance):
+        self.equations, self.model, self.tolerance = equations, equations.model, tolerance
+        model, self.shape = self.model, (*equations.shape[:3], equations.shape[3] + 1)
+        varying = model.state_names | {"t"}
+        fixed = [flow for flow in model.flows if flow.source is not None and not flow.rate.names & varying]
+        self._varying = [flow for flow in model.flows if flow not in fixed]
+        positions = np.arange(np.prod(self.shape)).reshape(self.shape)
+        self._embed = sparse.eye_array(positions.size, format="csr")[:, positions[..., :-1].ravel()]
+        self._linear = self._embedded(equations.jacobian(np.zeros(equations.shape), fixed))
+        self._infected, self._hosts = np.zeros((2, *self.shape))
+        self._infected[..., model.infected] = self._hosts[..., :-1] = equations.volume[..., None]
+
+    def _embedded(self, jacobian):
+        return (self._embed @ jacobian.local @ self._embed.T).tocsr()
+
+    def slope(self, t, unknowns):
+        state = unknowns.reshape(self.shape)[..., :-1]
+        values = self.equations.variables(state)
+        values["t"] = t
+        total = (self._linear @ unknowns).reshape(self.shape)
+        for flow in self._varying:
+            amount = self.equations.amount(flow, state, values)
+            if flow.source is not None:
+                total[..., flow.source] -= amount
+            if flow.target is not None:
+                total[..., flow.target] += amount
+            if flow in self.model.infections:
+                total[..., -1] += amount
+        return total.ravel()
+
+    def prevalence(self, unknowns):
+        return self._infected.ravel() @ unknowns / (self._hosts.ravel() @ unknowns)
+
+    def _integrator(self, begin, end, unknowns):
+        def slope(t, unknowns):
+            # A rate that jumps at either end is taken from within.
+            return self.slope(min(max(t, begin + 1e-12 * end), end * (1 - 1e-12)), unknowns)
+
+        # A second wave may grow from a deep trough, so the infected keep their digits far down.
+        floor = np.where(self._infected.ravel() > 0, 1e-8, 1e-2) * unknowns.max() * self.tolerance
+        options = {"rtol": self.tolerance, "atol": floor}
+        has_age, has_line = self.equations.age is not Point, self.shape[2] > 1
+        if has_age and has_line:
+            return BDF(slope, begin, unknowns, end, jac=self._linear.tocsc(), **options)
+        if has_age or has_line:
+            band = self.shape[3] * (self.equations.order if has_age else 1)
+            options |= {"lband": 2 * band if has_age else band, "uband": band}
+        return LSODA(slope, begin, unknowns, end, first_step=min(1e-6 / self.model.fastest, end - begin), **options)
+
+    def _stretch(self, begin, end, unknowns):
+        """The unknowns at `end`, and the highest prevalence on the way."""
+        integrator = self._integrator(begin, end, unknowns)
+        last = peak = self.prevalence(unknowns)
+        rising, pieces = True, []
+        while integrator.status == "running":
+            if failure := integrator.step():
+                raise Unsettled(failure)
+            now = self.prevalence(integrator.y)
+            pieces = [*pieces[-1:], integrator.dense_output()] if rising else []
+            if (now < last or integrator.status == "finished") and last > 0.9 * peak:
+                for piece in pieces:
+                    peak = max(peak, highest(self.prevalence(piece(np.linspace(piece.t_min, piece.t_max, 17)))))
+            rising, last, peak = now >= last, now, max(peak, now)
+        return integrator.y.copy(), peak
+
+    def until(self, end, state):
+        """The last state, the cases, and the highest prevalence."""
+        model, unknowns, peak = self.model, self._embed @ _seeded(self.equations, state).ravel(), 0.0
+        pulses = model.pulses["time"] + [
+            (when, flow) for phase, flow in model.pulses["phase"] for when in np.arange(phase, end, model.period)
+        ]
+        stops = [*model.jumps("t", end), *model.bumps("t"), *(when for when, _ in pulses)]
+        for begin, stop in pairwise(breaks(stops, end)):
+            for when, flow in pulses:
+                if abs(when - begin) <= 1e-11 * end:
+                    state = self._embed.T @ unknowns
+                    unknowns = unknowns + self._embed @ (self.equations.pulse(flow, 1, t=when) @ state - state)
+            unknowns, highest_here = self._stretch(begin, stop, unknowns)
+            peak = max(peak, highest_here)
+        last = unknowns.reshape(self.shape)
+        return last[..., :-1], self.equations.totals(last)[0, -1], peak
+
+
+def highest(values):
+    """The maximum of a smooth function from evenly spaced values, by a parabola if it lies between the ends."""
+    top = values.argmax()
+    if top in (0, len(values) - 1):
+        return values[top]
+    left, middle, right = values[top - 1 : top + 2]
+    return middle + (right - left) ** 2 / (8 * ((middle - left) + (middle - right)))
