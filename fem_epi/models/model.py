@@ -56,6 +56,10 @@ class Model(Settings):
         """Every dispersal kernel of the model."""
         return list(_instances_in(vars(self), Dispersal))
 
+    def first_pulses(self) -> list[tuple[str, float]]:
+        """The key of each pulse that comes at a time or a phase, and when it first does."""
+        return []
+
     def notes(self) -> list[str]:
         """Doubts about the data, as far as they have been used."""
         return sorted({note for rate in self.coefficients() for note in rate.notes()} | self._notes_on_data())

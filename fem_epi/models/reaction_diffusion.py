@@ -165,6 +165,15 @@ class ReactionDiffusion(SystemModel):
     def system(self) -> "ReactionDiffusion":
         return self
 
+    def notes(self) -> list[str]:
+        read = {name for rate in self.coefficients() for name in rate.names}
+        return super().notes() + [
+            f"parameters.{part}.{name} is used by no reaction, so it has no effect"
+            for part in ("terms", "nonlocal_terms")
+            for name in self._values[part]
+            if name not in read
+        ]
+
     @property
     def density(self) -> Coefficient | None:
         """The map that movement keeps to, if there is one."""

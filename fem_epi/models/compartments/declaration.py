@@ -14,6 +14,7 @@ from fem_epi.models.compartments import parts
 from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.parts import HOSTS, Flow
 from fem_epi.models.compartments.screening import screen
+from fem_epi.models.compartments.slips import doubled_sources
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.model import Model
 
@@ -142,8 +143,11 @@ class Compartments(Model):
         """A model without age, as a reaction-diffusion system."""
         return host_system(self, self.density_scale(space))
 
+    def first_pulses(self) -> list[tuple[str, float]]:
+        return [(each.share.key.removesuffix(".share"), each.at) for each in self.instants if each.moment != "age"]
+
     def notes(self) -> list[str]:
-        notes = []
+        notes = doubled_sources(self.transitions, self.infected)
         if self.newborn is None and any(each.depends_on("x") for each in self.mortalities.values()):
             notes.append(
                 "mortality varies in space and births are left out, so births make up for it and it thins nothing; "

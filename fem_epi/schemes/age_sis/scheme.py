@@ -13,7 +13,7 @@ from fem_epi.solvers.marching import Stepper
 
 class AgeSISScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "sensitivity")
-    options = ("method",)
+    options = ("method", "max_sweeps", "age_bands")
     takes_guess_from_any_mesh = True
     model: AgeSIS
     space: Space

@@ -1,0 +1,68 @@
+"""Finds flows that are written as the terms of a differential equation, with their source as a factor."""
+
+import ast
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from fem_epi.core.errors import InputError
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.expression import _parse
+from fem_epi.models.compartments.parts import Flow
+
+
+def doubled_sources(flows: Sequence[Flow], infected: Collection[str]) -> list[str]:
+    """A warning for each. Deaths of the uninfected may well be from crowding, so they get one only beside others."""
+    found = {flow: cure for flow in flows if flow.source in flow.rate.variables and (cure := _cure(flow))}
+    if all(flow.target is None and flow.source not in infected for flow in found):
+        return []
+    return [
+        f"{flow.rate.key} has its source {flow.source} as a factor, but a rate is for each host in its source, so the "
+        f"flow counts {flow.source} twice; unless that is meant, {cure}"
+        for flow, cure in found.items()
+    ]
+
+
+def _cure(flow: Flow) -> str | None:
+    rate = flow.rate
+    if not isinstance(rate.given, str):
+        return f"leave the factor {flow.source} out of the function" if _is_proportional(rate, flow.source) else None
+    tree = _without(_parse(rate.given, [*rate.names, *rate.data]), flow.source)
+    if tree is None:
+        return None
+    text = re.sub(r" (\*\*|\*|/) ", lambda sign: sign[1].replace("**", "^"), ast.unparse(tree))
+    return f'write "{text}"'
+
+
+def _without(tree: ast.expr, name: str) -> ast.expr | None:
+    """Divided by that name, or None if it is no factor."""
+    match tree:
+        case ast.Name(id=found) if found == name:
+            return ast.Constant(1)
+        case ast.BinOp(left, ast.Mult(), right):
+            if first := _without(left, name):
+                return _product(first, right)
+            if second := _without(right, name):
+                return _product(left, second)
+        case ast.BinOp(left, ast.Div(), right) if first := _without(left, name):
+            return ast.BinOp(first, ast.Div(), right)
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+            if (first := _without(left, name)) and (second := _without(right, name)):
+                return ast.BinOp(first, sign, second)
+    return None
+
+
+def _product(left: ast.expr, right: ast.expr) -> ast.expr:
+    factors = [each for each in (left, right) if not (isinstance(each, ast.Constant) and each.value == 1)]
+    return ast.BinOp(left, ast.Mult(), right) if len(factors) == 2 else (factors or [left])[0]
+
+
+def _is_proportional(rate: Coefficient, name: str) -> bool:
+    """Of a Python function, with its other arguments held."""
+    sizes = np.array([[0.1, 0.2, 0.7]])
+    try:
+        values = rate.unchecked(None, **dict.fromkeys(rate.variables - {"x"}, np.full((1, 1), 0.37)) | {name: sizes})
+    except InputError:
+        return False  # It needs a place.
+    return bool(values.all() and np.allclose(values / sizes, values.flat[0] / sizes.flat[0], rtol=1e-9, atol=0))
