@@ -11,7 +11,7 @@ EXTINCT = 1e-11
 
 
 def _least_shift(equations):
-    """Without births the Jacobian is singular. A long step of implicit Euler keeps the totals, as Newton's would not."""
+    """Without births the Jacobian is singular. A long step of implicit Euler keeps the totals, unlike Newton's."""
     return 0.0 if equations.model.has_births else 1e-7 * equations.model.fastest
 
 
