@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
+
 from fem_epi.analysis.habitat import habitat_figures
 from fem_epi.analysis.threshold import leading_modes
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.schemes.interface import Discretisation, Equilibrium, Mode, Scheme
+from fem_epi.schemes.invadable import INVADABLE, Invadable, keeps_strains
 
 # A multiplier is read for its side of 1 and a few digits, and costs as much as the state.
 MULTIPLIER_TOLERANCE = 1e-6
@@ -20,11 +23,23 @@ def equilibrium(scheme: Scheme) -> Solution:
     states = [part.equilibrium(mode) for part, mode in zip(problem.parts, modes, strict=True)]
     for failure in dict.fromkeys(failure for state in states for failure in state.failures):
         solution.give_up(failure)
+    is_invadable = any(isinstance(state, Invadable) for state in states)
+    if is_invadable and keeps_strains(scheme.job):
+        solution.state[INVADABLE] = np.ones(1)
+        solution.warnings.append(
+            "this is the state near the guess, but a strain that is absent from it can invade it, so it is unstable; "
+            "leave out the guess to find the state that lasts"
+        )
+    elif is_invadable:
+        solution.give_up(
+            "a strain that is rare in this state can invade it, and no state was found that none can invade; "
+            'the strains may replace each other in turn, which task = "evolve" would show'
+        )
     growth = _slowest_decay(problem, modes, states, max(tolerance, MULTIPLIER_TOLERANCE))
     solution.figures["endemic"] = any(state.endemic for state in states)
     problem.describe_states(modes, states)
     solution.figures |= {
-        "stable": None if growth is None else growth < 0,
+        "stable": False if is_invadable else None if growth is None else growth < 0,
         "floquet_multiplier": None if growth is None else math.exp(min(growth * problem.period, LARGEST_EXPONENT)),
         "attraction_rate": None if growth is None or math.isinf(growth) else -growth,
         "sweeps": max(state.sweeps for state in states),

@@ -5,7 +5,7 @@ which on a large domain they do.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -56,16 +56,19 @@ def least_root(
 def rightmost(
     inverse: Callable[[complex], LinearMap],
     start: Array,
-    shifts: Sequence[complex],
+    shifts: Mapping[complex, float],
     tolerance: Callable[[float], float],
     monitor: Monitor = None,
 ) -> Root:
     """The greatest real part among the eigenvalues of J that are found by walking in from each of the `shifts`.
 
     `inverse(s)` is that of `s − J`. A shift should lie to the right of the spectrum, at a frequency that J may have.
+    Each comes with a real part that no eigenvalue there is expected to pass, and is skipped once that is beaten.
     """
     best, passes, converged = Root(-math.inf, start, True, 0), 0, True
-    for shift in shifts:
+    for shift, ceiling in shifts.items():
+        if ceiling < best.value:
+            continue
         vector, earlier = start.astype(type(shift)), None
         for _ in range(MAX_ROUNDS):
             pair, residual = _round(inverse(shift), vector, shift, -1, tolerance, _by_real_part, monitor)

@@ -19,7 +19,15 @@ from fem_epi.schemes.compartments.planning import Plan
 from fem_epi.schemes.compartments.reporting import Report
 from fem_epi.schemes.compartments.stability import slowest_decay
 from fem_epi.schemes.compartments.starts import carried_contents, recalled, stored
-from fem_epi.schemes.interface import Discretisation, Eigenproblem, Equilibrium, Gradient, Mode, Variation
+from fem_epi.schemes.interface import (
+    Discretisation,
+    Eigenproblem,
+    Equilibrium,
+    Gradient,
+    Mode,
+    Variation,
+)
+from fem_epi.schemes.invadable import keeps_strains
 from fem_epi.solvers.iterates import Iterates
 
 
@@ -64,7 +72,8 @@ class Cycle(Discretisation):
             if (factors := self._report.factors) is not None:
                 contents = (contents @ self._plan.place.mass / (factors @ self._plan.place.mass))[..., None]
             carried = dict(zip(cohorts.model.compartments, contents[:, None], strict=True))
-        return self._endemic.solve(mode.value, guess, carried)
+        leading = [name for name, ranks in self._invasion.totals.ranks.items() if mode.vector[:, ranks].any()]
+        return self._endemic.solve(mode.value, guess, carried, leading, admits_strains=not keeps_strains(self._job))
 
     def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
         has_maps = mode.value and self._plan.space is not None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from fem_epi.schemes.compartments.equations import DECAY_SQUARED, GROWTH, INFECT
 from fem_epi.schemes.compartments.generation import Totals
 from fem_epi.schemes.compartments.healthy import Healthy
 from fem_epi.schemes.compartments.life import Entry
+from fem_epi.schemes.compartments.strains import strains_among
 from fem_epi.schemes.interface import Mode
 from fem_epi.schemes.program import Program
 from fem_epi.solvers.iterates import Iterates
@@ -47,6 +49,7 @@ class Invasion:
         self.totals, (self._on_cells, self._at_birth) = Totals(cohorts, linear.sums), healthy.values()
         self.slopes = {name: each.slopes(healthy.contents, model.infected) for name, each in self.totals.sums.items()}
         self._generation_times: dict[float, float] = {}
+        self._strains, self._modes = strains_among(self.totals, linear), dict[int, Array]()
 
     def contents(
         self,
@@ -138,8 +141,21 @@ class Invasion:
         def monitor(passes: int, error: float, vector: Array) -> None:
             stage.note(passes, error, mode=vector.real)
 
+        def within(rows: Array, start: Array) -> Root:
+            return log_radius(lambda z: self(z, **at) * rows[:, None], start, allowed, monitor=monitor)
+
         try:
-            return log_radius(partial(self, **at), start, allowed, monitor=monitor)
+            if len(self._strains) < 2:
+                return log_radius(partial(self, **at), start, allowed, monitor=monitor)
+            # Each strain is solved for apart, since the mode of one has nothing of another that may have passed it.
+            roots = []
+            for number, strain in enumerate(self._strains):
+                own = np.abs(self._modes.get(number, start)) * strain.own[:, None]
+                roots.append(within(strain.own, own if own.any() else own + strain.own[:, None]))
+                self._modes[number] = roots[-1].vector
+            root, strain = max(zip(roots, self._strains, strict=True), key=lambda each: each[0].value)
+            root = within(strain.reaches, root.vector) if (strain.reaches != strain.own).any() else root
+            return replace(root, converged=root.converged and all(each.converged for each in roots))
         except ArithmeticError:
             # The infected of one life grow past all bounds.
             return Root(math.inf, start, True, 0)

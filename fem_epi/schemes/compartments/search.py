@@ -26,6 +26,8 @@ WORSE = 2.0
 SHORT_STEPS, SHORT_STEP, MOST_STEPS = 12, 0.3, 150
 # A gain that changes by less than this share of itself belongs to a settled shape.
 SETTLED_GAIN = 1e-3
+# A peak of the gain's logarithm that is this little below 0 may pass it between two sizes, or as the shape settles.
+NEAR_FOLD = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,16 @@ class Found:
     error: float
 
 
-def balanced(renew: Map, start: Array, scaled: Array, reach: float) -> Array | float:
+def balanced(renew: Map, start: Array, scaled: Array, reach: float, folds: list[Array] | None = None) -> Array | float:
     """Rescales the entries that are `scaled` until a generation neither gains nor loses, and returns those totals.
 
     If it still does when they have shrunk or grown by the factor `reach`, returns what a generation multiplies them by.
+
+    Near a fold, the sizes that gain are too few to hit, and lie close to an unstable state. So `folds` is given the
+    totals from just above each size where the gain turns positive or peaks near 0, which lead to the stable one.
     """
     totals, before, stride = start, 0.0, SHORT_STEP
-    first = np.sum(start * scaled)
+    first, falling = np.sum(start * scaled), list[tuple[float, Array]]()
     for step in range(MOST_STEPS if first else 0):
         size = np.sum(totals * scaled)
         try:
@@ -55,6 +60,12 @@ def balanced(renew: Map, start: Array, scaled: Array, reach: float) -> Array | f
         if not (gain := np.sum(image * scaled) / size):
             return 0.0
         gain = math.log(gain)
+        falling = [*falling[-2:], (gain, totals)]
+        if folds is not None and before < 0 and len(falling) > 1:
+            if gain > 0:
+                folds.append(falling[-2][1])
+            elif before > max(falling[0][0], gain, -NEAR_FOLD):
+                folds.append(falling[0][1])
         if gain * before < 0 or abs(gain) < 1e-9:
             return np.where(scaled, image * math.exp(-gain / 2), image)
         stride *= 2 if step >= SHORT_STEPS else 1

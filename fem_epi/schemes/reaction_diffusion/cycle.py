@@ -7,18 +7,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.schemes.reaction_diffusion.exchange import Exchange
 from fem_epi.schemes.reaction_diffusion.jacobian import sizes_of
 from fem_epi.schemes.reaction_diffusion.schedule import Calendar, Operation
 from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, Equations, Plan, Splitting
 from fem_epi.schemes.reaction_diffusion.steady import BOUNDLESS, GONE, SUSPECT, Found
 from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
+from fem_epi.schemes.reaction_diffusion.totals import Restorer
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root, leading_eigenpair
 from fem_epi.solvers.newton import derivative, newton_krylov
 
 # Errors are relative down to this share of a species' largest density.
 FLOOR = 1e-3
+# A strain is losing once it has fallen from its start by this factor more than another.
+LOSING = 0.1
 # The most Runge–Kutta steps in a period, unless the time steps alone are more.
 MAX_REACTIONS = 200_000
 # A multiplier below this is lost in the round-off of differences.
@@ -26,6 +30,9 @@ SMALLEST_MULTIPLIER = 1e-6
 # Crowded multipliers take long to part, so after each of so many passes ten times the residual is accepted.
 PATIENCE, LOOSEST_MULTIPLIER = 40, 3e-4
 MAX_NEWTON_STEPS = 40
+# Conserved sums that even out by less than this share in a period are balanced apart: where their species move alike,
+# which makes that exact and cheap, and where they do not.
+SLOW_ALIKE, SLOW_UNLIKE = 0.1, 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,10 @@ class Seasons:
 
 
 class PeriodMap:
-    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows."""
+    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows.
+
+    If it `has_seasonal_totals`, they change within a period and come back at its end.
+    """
 
     def __init__(self, system: Subsystem, seasons: Seasons, held: Array) -> None:
         self.system, self._seasons, self._held, piece = system, seasons, held, system.piece
@@ -70,7 +80,7 @@ class PeriodMap:
         )
         self._splitting.given[:] = piece.fields(held)[others]
         self._plans: dict[int, Plan] = {}
-        self._substeps = seasons.substeps
+        self._substeps, self.has_seasonal_totals = seasons.substeps, False
 
     def __call__(self, values: Array, periods: int = 1, checked: bool = True) -> Array:
         """The substeps are doubled where they must be, and stay so, which keeps the map smooth."""
@@ -94,10 +104,11 @@ class PeriodMap:
         were_more, self._substeps = self._substeps > self._seasons.substeps, self._seasons.substeps
         return were_more
 
-    def follow(self, state: Array, visit: Callable[[int, Array], None]) -> Array:
+    def follow(self, state: Array, visit: Callable[[int, Array], None], checked: bool = True) -> Array:
         """Shows `visit` the whole state at the start, and after each operation, with their count. Returns the last."""
         splitting, species, whole = self._splitting, self.system.species, state.copy()
-        self(state[species])
+        if checked:
+            self(state[species])
 
         def show(count: int) -> None:
             whole[species] = splitting.state
@@ -134,17 +145,30 @@ class PeriodMap:
             iterates.note(step, error, state=system.with_values(start, values))
             return has_died(values) or values.max() > BOUNDLESS * sizes.max()
 
+        exchange = Exchange(system.totals, first) if len(system.totals.weights) else None
+        is_even = system.totals.move_alike and not self.has_seasonal_totals
+        is_slow = exchange and exchange.slowest * self._seasons.period < (SLOW_ALIKE if is_even else SLOW_UNLIKE)
+
         def mapped(values: Array, checked: bool = True) -> Array:
             image = self(values, periods, checked)
+            if exchange and is_slow:
+                flux = exchange.flux @ values.ravel() if is_even else self._mean_flux(values, periods)
+                image = np.abs(image + exchange.holder(image).excess(values + exchange.evening(flux) - image))
             if system.totals:
                 image = np.abs(image + system.totals.restorer(image)(totals - system.totals.of(image)))
             return image
+
+        def floor(values: Array) -> Array:
+            # A strain that dies out is judged against those that last, since its own logarithm never settles.
+            largest = values.max(axis=1, keepdims=True)
+            lasting = LOSING * np.minimum(largest / sizes, 1)[watched].max() * infected[:, None]
+            return FLOOR * np.maximum(largest + GONE * sizes, lasting * sizes)
 
         try:
             found = newton_krylov(
                 mapped,
                 first,
-                lambda values: FLOOR * (values.max(axis=1, keepdims=True) + GONE * sizes),
+                floor,
                 tolerance,
                 max_steps=max_steps or MAX_NEWTON_STEPS,
                 linearised=lambda values, scale: derivative(
@@ -161,13 +185,32 @@ class PeriodMap:
             state, "unbounded" if found.state.max() > SUSPECT * sizes.max() else "stalled", found.steps, found.error
         )
 
-    def growth(self, state: Array, periods: int, tolerance: float, iterates: Iterates) -> Root:
-        """The rate at which the slowest disturbance that keeps the totals grows."""
+    def _mean_flux(self, values: Array, periods: int) -> Array:
+        """Of the conserved sums, by the trapezoidal rule over each movement."""
+        totals, state = self.system.totals, self.system.with_values(self._held, values)
+        spans = np.array([(each.end - each.start) * (each.kind == "move") for each in self._seasons.operations])
+        weights = (np.append(0, spans) + np.append(spans, 0)) / (2 * periods * spans.sum())
+        first, flux = totals.local @ values.ravel(), np.zeros(totals.flux.shape[0])
+
+        def add(count: int, state: Array) -> None:
+            if weights[count]:
+                now = state[self.system.species].ravel()
+                # Hosts that arrive when a seasonal total is high are worth fewer at phase 0.
+                worth = ratio(first, totals.local @ now) if self.has_seasonal_totals else 1.0
+                flux[:] += weights[count] * worth * (totals.flux @ now)
+
+        for _ in range(periods):
+            state = self.follow(state, add, checked=False)
+        return flux
+
+    def growth(
+        self, state: Array, restorer: Restorer | None, periods: int, tolerance: float, iterates: Iterates
+    ) -> Root:
+        """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
         system, values = self.system, state[self.system.species]
         self(values, periods)
         scale, passes = values + FLOOR * sizes_of(values), [0]
         slope = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
-        restorer = system.totals.restorer(values) if system.totals else None
 
         def apply(z: Array) -> Array:
             image = slope(z)

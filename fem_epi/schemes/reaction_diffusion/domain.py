@@ -67,6 +67,9 @@ class Domain(Discretisation):
         self._finish()
         solution, setting = self.solution, self._setting
         solution.state["densities"] = self._gathered([each.state for each in states])
+        if setting.job.carried is not None:
+            # There may be several states, and the runs on coarser meshes must find the same one.
+            solution.state["start_points"] = self._space.mesh.points
         course = Course(self._system, self._space, setting)
         for part, state in zip(self.parts, states, strict=True):
             course.add(part.search, state.state, follow=not state.failures)

@@ -39,13 +39,14 @@ class Invasion:
         return self.free * self.piece.density * self._units
 
     @cached_property
-    def _local(self) -> Array:
+    def local(self) -> Array:
+        """(nodes, species, species): the slopes where all is well mixed."""
         return local_matrices(self._samples[0], self.species, self.piece.reactions.sources)
 
     @cached_property
     def _units(self) -> Array:
         """A column of sizes at which the species feed each other alike: agents may be counted in billions."""
-        sizes = matrix_balance(np.abs(self._local).max(axis=0), permute=False, separate=True)[1][0]
+        sizes = matrix_balance(np.abs(self.local).max(axis=0), permute=False, separate=True)[1][0]
         return sizes[:, None] / sizes.max()
 
     @cached_property
@@ -107,7 +108,7 @@ class Invasion:
     def growth(self, start: Array | None, tolerance: float, monitor: Monitor = None) -> Root:
         jacobian = self.jacobian(1.0)
         # No mode outgrows the greatest slopes, taken together. A kernel between densities may, by a little.
-        above = float(np.linalg.eigvals(self._local.max(axis=0)).real.max())
+        above = float(np.linalg.eigvals(self.local.max(axis=0)).real.max())
         for margin in self.pace * 0.01 * 10.0 ** np.arange(8):
             shift = -above - margin
             found = self._root(

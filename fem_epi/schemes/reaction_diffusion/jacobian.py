@@ -1,7 +1,8 @@
 """A linearisation that does not follow time: a sparse matrix, and the nonlocal terms, which are never stored."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -12,12 +13,15 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.schemes.reaction_diffusion.pieces import Piece
 from fem_epi.schemes.reaction_diffusion.subsystem import Slopes
 from fem_epi.schemes.reaction_diffusion.totals import Restorer
+from fem_epi.solvers.hubs import Hubs
 from fem_epi.solvers.krylov import LinearMap, solve_linear
 
 # Rows are swapped only for a pivot this much smaller than its column, since swaps fill the factors in.
 PIVOT = 1e-7
 # What GMRES aims at, and what is still good enough where round-off stops it.
 AIM, ENOUGH = 1e-12, 1e-7
+# From so many species, and a front this wide, it is preconditioned by hubs, with this aim and at most so many passes.
+MANY_SPECIES, WIDE, AIM_BY_HUBS, PASSES_BY_HUBS = 8, 3000, 1e-10, 60
 
 
 class Jacobian:
@@ -48,6 +52,10 @@ class Jacobian:
         local = (self._matrix @ values.ravel()).reshape(values.shape)
         return local + self._spread(values) if self._links else local
 
+    def add(self, term: sparse.csr_array) -> None:
+        """A further linear term, on flat states."""
+        self._matrix = self._matrix + term
+
     def magnitudes(self, values: Array) -> Array:
         """The size of the local terms, against which their sum is round-off."""
         return (abs(self._matrix) @ values.ravel()).reshape(values.shape)
@@ -61,29 +69,54 @@ class Jacobian:
         """
         sizes = np.broadcast_to(scale, self._free.shape).ravel()
         matrix = sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix
-        pinned = matrix + rate * restorer.pins() if restorer else matrix
-        pinned, sizes = self._with_stand_ins(pinned, sizes) if self._links else (pinned, sizes)
-        factors = _factored(sparse.csc_array(sparse.diags_array(1 / sizes) @ pinned @ sparse.diags_array(sizes)))
+        pins = rate * restorer.pins() if restorer else None
 
-        def scaled(right: Array) -> Array:
-            padded = np.concatenate([right.ravel(), np.zeros(len(sizes) - right.size)])
-            return factors.solve(padded / sizes)[: right.size].reshape(right.shape)
+        def apply(values: Array) -> Array:
+            image = (matrix @ values.ravel()).reshape(values.shape) - (self._spread(values) if self._links else 0)
+            return image + rate * restorer.excess(values) if restorer else image
 
-        def preconditioned(z: Array) -> Array:
-            values = z * scale
-            image = (matrix @ values.ravel()).reshape(z.shape) - (self._spread(values) if self._links else 0)
-            return scaled(image + rate * restorer.excess(values) if restorer else image)
+        def stand_in(pins: sparse.csr_array | None) -> tuple[sparse.csr_array, Array]:
+            """A sparse matrix much like the whole, in the units that it comes with."""
+            pinned = matrix if pins is None else matrix + pins
+            pinned, units = self._with_stand_ins(pinned, sizes) if self._links else (pinned, sizes)
+            return sparse.csr_array(sparse.diags_array(1 / units) @ pinned @ sparse.diags_array(units)), units
 
-        def solve(right: Array) -> Array:
-            first = scaled(right * self._free)
-            if not self._links and not restorer:
-                return first * scale
-            z, solved = solve_linear(preconditioned, first, AIM, enough=ENOUGH)
-            if not solved:
-                raise ArithmeticError("a linear solve did not converge")
-            return z * scale
+        def solver(inverse: LinearMap, units: Array, is_exact: bool, aim: float, max_passes: int) -> LinearMap:
+            def scaled(right: Array) -> Array:
+                padded = np.concatenate([right.ravel(), np.zeros(len(units) - right.size)])
+                return inverse(padded / units)[: right.size].reshape(right.shape)
 
-        return solve
+            def solve(right: Array) -> Array:
+                first = scaled(right * self._free)
+                if is_exact:
+                    return first * scale
+                z, solved = solve_linear(lambda z: scaled(apply(z * scale)), first, aim, max_passes, ENOUGH)
+                if not solved:
+                    raise ArithmeticError("a linear solve did not converge")
+                return z * scale
+
+            return solve
+
+        @cache
+        def by_factors() -> LinearMap:
+            whole, units = stand_in(pins)
+            return solver(_factored(sparse.csc_array(whole)).solve, units, not self._links and not restorer, AIM, 400)
+
+        if self._is_large:
+            whole, units = stand_in(None if pins is None else _largest_pins(pins, self._free.shape))
+            with suppress(ArithmeticError):
+                if (hubs := Hubs(whole, self._piece.density)).saves:
+                    hubs.prepare(_factored)
+                    return _or_else(solver(hubs, units, False, AIM_BY_HUBS, PASSES_BY_HUBS), by_factors)
+        return by_factors()
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether a factor of all species together would take longer than iterating."""
+        (count, nodes), piece = self._free.shape, self._piece
+        moves = any(each is not None for each in piece.landscape.operators) or self._links
+        # The work of a factor for each unknown follows the square of the widest front in it.
+        return bool(moves and count >= MANY_SPECIES and count**2 * nodes ** (1 - 1 / piece.sites.mesh.dimension) > WIDE)
 
     def _with_stand_ins(self, matrix: sparse.csr_array, sizes: Array) -> tuple[sparse.csr_array, Array]:
         """With an unknown for each nonlocal term. Without them GMRES would take longer the larger the domain."""
@@ -120,6 +153,27 @@ class Jacobian:
                 for row, *_, slope in links:
                     out[row] += slope * arriving
         return out * self._free
+
+
+def _largest_pins(pins: sparse.csr_array, shape: tuple[int, ...]) -> sparse.csr_array:
+    """Each total is held by its largest species alone, so that the pins close no loop."""
+    diagonal = pins.diagonal().reshape(shape)
+    return sparse.csr_array(sparse.diags_array(np.where(diagonal == diagonal.max(axis=0), diagonal, 0.0).ravel()))
+
+
+def _or_else(solve: LinearMap, other: Callable[[], LinearMap]) -> LinearMap:
+    """Once it has failed, the other is made and takes over."""
+    failures: list[ArithmeticError] = []
+
+    def either(right: Array) -> Array:
+        try:
+            if not failures:
+                return solve(right)
+        except ArithmeticError as failure:
+            failures.append(failure)
+        return other()(right)
+
+    return either
 
 
 def _factored(matrix: sparse.csc_array) -> SuperLU:

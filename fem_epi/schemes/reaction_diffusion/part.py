@@ -7,9 +7,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_epi.core.arrays import Array
 from fem_epi.schemes.interface import Eigenproblem, Equilibrium, Mode
+from fem_epi.schemes.invadable import Invadable, keeps_strains
 from fem_epi.schemes.reaction_diffusion.disease_free import DiseaseFree, negative_reaction
 from fem_epi.schemes.reaction_diffusion.floquet import SeasonalInvasion
 from fem_epi.schemes.reaction_diffusion.invasion import Invasion
@@ -18,6 +20,7 @@ from fem_epi.schemes.reaction_diffusion.search import Search, Start
 from fem_epi.schemes.reaction_diffusion.setting import Setting
 from fem_epi.schemes.reaction_diffusion.steady import BOLD, CAUTIOUS, MEASURED, Found
 from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
+from fem_epi.schemes.reaction_diffusion.succession import Competition
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root
 
@@ -63,8 +66,9 @@ class PieceProblem:
         starts = [(each, MEASURED) for each in nearby[:1] if self._setting.job.carried] + self._starts(invades)
         found = search.run(nearby, starts, iterates, patient=invades)
         if found.outcome == "converged" and found.state[self.mean.species].any():
+            found, invadable = self._competition.outcome(found, admits_strains=not keeps_strains(self._setting.job))
             self._remark(found, invades)
-            return Equilibrium(found.state, True, sweeps=found.steps, residual=found.error)
+            return (Invadable if invadable else Equilibrium)(found.state, True, [], found.steps, found.error)
         name = found.outcome == "stalled" and search.system.negative_species(found.state)
         if name or (invades and found.outcome in ("stalled", "unbounded")):
             failure = negative_reaction(name) if name else self._failure(found)
@@ -87,6 +91,10 @@ class PieceProblem:
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
         search = Search(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
         return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
+
+    @cached_property
+    def _competition(self) -> Competition:
+        return Competition(self.search, self.mean, self._iterates.stage("state"))
 
     @cached_property
     def _lasting_without(self) -> DiseaseFree:
@@ -140,21 +148,32 @@ class PieceProblem:
         """From a checkpoint, from a nearby job and from the user's earlier result, where they fit."""
         job, nodes = self._setting.job, self.piece.landscape.space.nodes
         sources: list[Mapping[str, Any]] = [job.guess or {}, job.carried or {} if carried else {}]
-        found = [each[name][..., self.piece.nodes] for each in sources if np.shape(each.get(name, ()))[-1:] == (nodes,)]
+        found = []
+        for source in (each for each in sources if name in each):
+            if np.shape(source[name])[-1:] == (nodes,):
+                found.append(source[name][..., self.piece.nodes])
+            elif "start_points" in source:
+                points = self.piece.landscape.space.mesh.points[self.piece.nodes]
+                found.append(source[name][..., KDTree(source["start_points"]).query(points)[1]])
         found = [iterates.recall(entry, np.empty(0)), *found] if iterates else found
         return [each for each in found if each.shape == shape and np.isfinite(each).all()]
 
     def _starts(self, invades: bool) -> list[Start]:
+        """Each strain alone comes first, since strains that exclude each other have no state together to solve for."""
+        every = self.mean.species
+        alone = [np.flatnonzero(each.reaches).tolist() for each in self._competition.strains]
+        groups = [*(each for each in alone if len(each) < len(every)), every]
         if invades:
-            return [(self._infected(HEAVY), BOLD), (self._infected(LIGHT), MEASURED), (self._infected(HEAVY), CAUTIOUS)]
-        heavy = self._infected(HEAVIEST)
-        return [(heavy, MEASURED)] + ([] if self.without.state.any() else [(LARGER * heavy, MEASURED)])
+            ways = (HEAVY, BOLD), (LIGHT, MEASURED), (HEAVY, CAUTIOUS)
+            return [(self._infected(share, each), approach) for share, approach in ways for each in groups]
+        sizes = [1.0] if self.without.state.any() else [1.0, LARGER]
+        return [(size * self._infected(HEAVIEST, each), MEASURED) for size in sizes for each in groups]
 
-    def _infected(self, share: float) -> Array:
-        """The state without disease, with that share of it spread over the infected species."""
+    def _infected(self, share: float, species: list[int]) -> Array:
+        """The state without disease, with that share of it spread over those species."""
         hosts, state = self.without.state.sum(axis=0), (1 - share) * self.without.state
         everywhere = hosts + 1e-3 * hosts.max() * self.piece.density / self.piece.density.max()
-        state[self.mean.species] = share * (everywhere if hosts.any() else self.piece.density) / len(self.mean.species)
+        state[species] = share * (everywhere if hosts.any() else self.piece.density) / len(species)
         return state * self.piece.free
 
     def _remark(self, found: Found, invades: bool) -> None:

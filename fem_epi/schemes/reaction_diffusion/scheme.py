@@ -31,6 +31,7 @@ FEWEST_STEPS_IN_SEASON = 6
 class ReactionDiffusionScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile", "sensitivity")
+    takes_guess_from_any_mesh = True
     options = ("extinction", "cycles")
     model: SystemModel | Compartments
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.schemes.reaction_diffusion.cycle import PeriodMap, Seasons
+from fem_epi.schemes.reaction_diffusion.exchange import Exchange
 from fem_epi.schemes.reaction_diffusion.jacobian import sizes_of
 from fem_epi.schemes.reaction_diffusion.steady import (
     BOUNDLESS,
+    CAUTIOUS,
     GONE,
+    MEASURED,
     NEWTON,
     Approach,
     Found,
@@ -31,6 +34,9 @@ ROUGH = 1e-3
 SAME = 1e-5
 # Added to every species, so that none is absent from a trial.
 LITTLE = 0.01
+# An exchange of conserved sums that is slower than this is lost in the round-off of a whole eigenproblem: against the
+# fastest rate for a steady state, and in a period for a periodic one.
+UNSEEN_STEADY, UNSEEN_PERIODIC = 1e-7, 1e-5
 
 Start = tuple[Array, Approach]
 
@@ -73,6 +79,15 @@ class Search:
         converged = [each for each in tried if each.outcome == "converged"]
         return replace((converged or tried)[-1], steps=sum(each.steps for each in tried))
 
+    def onward(self, start: Array, iterates: Iterates) -> Iterator[Found]:
+        """Ever longer ways from one start, which keep its strains even where the mean rates would not."""
+        if not self.period_map:
+            yield from self._steady([], [(start, MEASURED), (start, CAUTIOUS)], iterates)
+            return
+        if self.periods == 1:
+            yield self._solved(self.system.with_values(start, self._after(start[self.system.species])), iterates)
+        yield from self._marched(start, iterates, patient=True)
+
     def repeats_after(self, state: Array) -> int:
         """The fewest periods."""
         if self.period_map is None:
@@ -85,9 +100,20 @@ class Search:
         return self.periods
 
     def growth(self, state: Array, tolerance: float, iterates: Iterates) -> Root:
+        """The rate at which the slowest disturbance that keeps the totals grows."""
+        totals, values = self.system.totals, state[self.system.species]
+        unseen = (
+            UNSEEN_PERIODIC / self.seasons.period if self.period_map and self.seasons else UNSEEN_STEADY * self.pace
+        )
+        exchange = Exchange(totals, values) if len(totals.weights) else None
+        restorer, rates = totals.restorer(values) if totals else None, []
+        if exchange and exchange.slowest < unseen and exchange.is_apart(self.pace):
+            restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
         if self.period_map:
-            return self.period_map.growth(state, self.periods, tolerance, iterates)
-        return steady_growth(self.system, state, tolerance, iterates)
+            rates.append(self.period_map.growth(state, restorer, self.periods, tolerance, iterates))
+        else:
+            rates.append(steady_growth(self.system, state, restorer, tolerance, iterates))
+        return replace(max(rates, key=lambda each: each.value), converged=all(each.converged for each in rates))
 
     def _adopt_seasonal_totals(self, state: Array) -> None:
         """A total may change within a period, and yet come back. The mean rates say which may, and a pass tells."""
@@ -98,7 +124,7 @@ class Search:
         with suppress(ArithmeticError):
             drift = totals.of(self.period_map(values) - values)
             if (np.abs(drift) <= SAME * (abs(totals.matrix) @ values.ravel())).all():
-                system.totals = totals
+                system.totals, self.period_map.has_seasonal_totals = totals, True
 
     @cached_property
     def _totals(self) -> Array:
@@ -112,13 +138,7 @@ class Search:
     def _cycles(
         self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool
     ) -> Iterator[Found]:
-        assert self.period_map
-        period_map, system = self.period_map, self.system
-
-        def solved(start: Array) -> Found:
-            return period_map.solve(start, self._totals, self.periods, self.tolerance, iterates, self.max_steps)
-
-        yield from map(solved, nearby)
+        yield from (self._solved(each, iterates) for each in nearby)
         state, outcomes = None, set()
         for found in self._steady([], starts, iterates.stage("mean rates")):
             outcomes.add(found.outcome)
@@ -126,8 +146,19 @@ class Search:
                 state = found.state
                 break
         if state is not None and self.periods == 1:
-            yield solved(system.with_values(state, self._after(state[system.species])))
+            yield self._solved(self.system.with_values(state, self._after(state[self.system.species])), iterates)
         state = starts[0][0] if state is None else state
+        yield from self._marched(state, iterates, patient, may_be_unbounded=outcomes == {"unbounded"})
+
+    def _solved(self, start: Array, iterates: Iterates) -> Found:
+        assert self.period_map
+        return self.period_map.solve(start, self._totals, self.periods, self.tolerance, iterates, self.max_steps)
+
+    def _marched(
+        self, state: Array, iterates: Iterates, patient: bool, may_be_unbounded: bool = False
+    ) -> Iterator[Found]:
+        assert self.period_map
+        period_map, system = self.period_map, self.system
         values = first = state[system.species]
         infected = np.isin(system.species, system.piece.reactions.infected)
         watched = infected if infected.any() else ~infected
@@ -149,11 +180,10 @@ class Search:
                     return
             if periods > AVERAGED and self.periods == 1:
                 # An unstable cycle lies amid those that circle it.
-                yield solved(
-                    system.with_values(state, np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * system.free)
-                )
-            yield solved(system.with_values(state, values))
-        if outcomes == {"unbounded"} and values.max() > 2 * first.max():
+                middle = np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * system.free
+                yield self._solved(system.with_values(state, middle), iterates)
+            yield self._solved(system.with_values(state, values), iterates)
+        if may_be_unbounded and values.max() > 2 * first.max():
             yield Found(system.with_values(state, values), "unbounded")
 
     def _after(self, values: Array) -> Array:

@@ -9,14 +9,18 @@ from typing import Literal
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.schemes.reaction_diffusion.exchange import Exchange
 from fem_epi.schemes.reaction_diffusion.jacobian import Jacobian, sizes_of
 from fem_epi.schemes.reaction_diffusion.subsystem import Slopes, Subsystem, local_matrices
+from fem_epi.schemes.reaction_diffusion.totals import Restorer
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import LinearMap, Root
 from fem_epi.solvers.shift_invert import rightmost
 
 # In units of the fastest rate: the step that counts as infinite, and how fast the totals are drawn back.
 LONGEST, RESTORING = 1e10, 100.0
+# In the same units, a conserved sum is made to spread at least this fast.
+EXCHANGE = 1e-4
 # In one step a species may rise to this many times the largest density, and the infected may fall to this share.
 RISE, FALL = 10.0, 0.03
 # Against the start: what has died out, what has no bound if it is still growing, and what has none in any case.
@@ -27,6 +31,10 @@ RECOVERED = 1e6
 BEYOND_GROWTH = 10.0
 ROUND_OFF = 1e-14
 SAMPLED_NODES = 200
+# An oscillation on the mesh is taken to keep at least this share of the least damping that it has at any one place.
+DAMPING = 0.25
+# Of more species than this, the growth is worked out only at the nodes with the greatest gains.
+FEW_SPECIES, BEST_NODES = 6, 16
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,9 @@ def steady_state(
     for count in range(1, (max_steps or approach.steps) + 1):
         u, (change, slopes) = state[species], system.rates(state)
         jacobian = Jacobian(piece, species, slopes)
+        if len(system.totals.weights) and (exchange := Exchange(system.totals, u)).slowest < EXCHANGE * pace:
+            jacobian.add(term := exchange.hastened(EXCHANGE * pace))
+            change += (term @ u.ravel()).reshape(u.shape)
         restorer = system.totals.restorer(u) if system.totals else None
         missing = restorer(totals - system.totals.of(u)) if restorer else np.zeros_like(u)
         if (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u)).all() and (np.abs(missing) <= 1e-12 * u.max()).all():
@@ -121,7 +132,9 @@ def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infec
     """
     rates = np.zeros_like(u)
     for group in (each for each in (infected, ~infected) if each.any()):
-        fastest = max(0.0, float(np.linalg.eigvals(local[:, group][:, :, group]).real.max()))
+        among = local[:, group][:, :, group]
+        among = among[np.argsort(among.sum(axis=(1, 2)))[-BEST_NODES:]] if group.sum() > FEW_SPECIES else among
+        fastest = max(0.0, float(np.linalg.eigvals(among).real.max()))
         gain = np.clip(np.minimum(change, 2 * jacobian(u * group[:, None])), 0, BEYOND_GROWTH * fastest * u)
         rates[group] = ratio(gain, u)[group]
     return rates
@@ -141,11 +154,12 @@ def _moved(u: Array, delta: Array, infected: Array) -> Array:
     return np.where(fallen[:, None], np.maximum(moved, FALL * u), moved)
 
 
-def steady_growth(system: Subsystem, state: Array, tolerance: float, iterates: Iterates) -> Root:
-    """The rate at which the slowest disturbance that keeps the totals grows."""
+def steady_growth(
+    system: Subsystem, state: Array, restorer: Restorer | None, tolerance: float, iterates: Iterates
+) -> Root:
+    """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
     piece, u, slopes = system.piece, state[system.species], system.rates(state)[1]
     jacobian, scale = Jacobian(piece, system.species, slopes), sizes_of(u)
-    restorer = system.totals.restorer(u) if system.totals else None
     shifts, pace = _shifts(system, state, slopes)
     norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 
@@ -163,8 +177,8 @@ def steady_growth(system: Subsystem, state: Array, tolerance: float, iterates: I
     )
 
 
-def _shifts(system: Subsystem, state: Array, slopes: Slopes) -> tuple[list[complex], float]:
-    """Points to the right of the spectrum, and the fastest rate.
+def _shifts(system: Subsystem, state: Array, slopes: Slopes) -> tuple[dict[complex, float], float]:
+    """Points to the right of the spectrum, as `rightmost` takes them, and the fastest rate.
 
     One is real. The others are at the frequencies of the reactions, in the mean and where they are damped least.
     """
@@ -173,14 +187,20 @@ def _shifts(system: Subsystem, state: Array, slopes: Slopes) -> tuple[list[compl
     present = [k for k in species if k in piece.reactions.infected] or species
     weights = piece.mass * (state[present].sum(axis=0) + 1e-300) * system.free.any(axis=0)
     chosen = np.random.default_rng(0).choice(len(weights), SAMPLED_NODES, p=weights / weights.sum())
-    sample = matrices[np.unique(chosen) % len(matrices)]
-    local, mean = np.linalg.eigvals(sample).ravel(), np.linalg.eigvals(matrices[chosen % len(matrices)].mean(axis=0))
+    sample, average = matrices[np.unique(chosen) % len(matrices)], matrices[chosen % len(matrices)].mean(axis=0)
+    local, mean = np.linalg.eigvals(sample).ravel(), np.linalg.eigvals(average)
     pace = float(np.abs(local).max()) or 1.0
     # A Turing mode grows no faster than its activator would alone.
     edge = max(0.0, local.real.max(), np.einsum("nii->ni", matrices).max())
-    shifts: list[complex] = [float(1.1 * edge + 0.01 * pace)]
-    turning = local[local.imag > 0]
+    slowest = np.abs(mean)[np.abs(mean) > 1e-5 * pace].min(initial=pace)
+    shifts: dict[complex, float] = {float(1.1 * edge + min(0.01 * pace, slowest)): np.inf}
+    # Waves of each length are damped differently where the species differ in their movement.
+    moving = np.diag([piece.generators[k].diagonal().mean() for k in species])
+    waves = np.linalg.eigvals(average + np.append(0, np.geomspace(1e-4, 2, 12))[:, None, None] * moving)
+    turning, every = local[local.imag > 0], np.append(local, waves)
     for value in [*mean[mean.imag > 0], *turning[np.argsort(-turning.real)[:1]]]:
         if value.imag > abs(value.real) / 2 and all(abs(value.imag - each.imag) > value.imag / 3 for each in shifts):
-            shifts.append(complex(max(0.0, turning.real.max(initial=value.real)) + value.imag / 4, value.imag))
+            least_damped = every.real[abs(every.imag - value.imag) < value.imag / 2].max()
+            shift = complex(max(0.0, turning.real.max(initial=value.real)) + value.imag / 4, value.imag)
+            shifts[shift] = DAMPING * least_damped if least_damped < 0 and not piece.convolutions else np.inf
     return shifts, pace

@@ -5,6 +5,7 @@ against disturbances which keep them.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,8 @@ CANCELS = 1e-12
 ROUND_OFF = 1e-14
 # The powers of ten below the largest density that random states range over.
 DECADES = 3
+# The share of the largest density that an absent species counts as.
+ABSENT = 1e-9
 
 # From the fields to the reactions, at one time or in the mean.
 Rates = Callable[[Array], Array]
@@ -28,19 +31,21 @@ Pulses = Sequence[tuple[int, int | None]]
 class Totals:
     """`matrix` takes a flat state of those species to its totals, one for each sum and each set of nodes it spans.
 
-    `draining` are the species in a sum that the reactions keep, but that leaks through the boundary.
+    `weights` has a row for each sum that the reactions keep. `draining` are the species in one that leaks through the
+    boundary.
     """
 
     def __init__(
         self, piece: Piece, species: Sequence[int], trials: Sequence[Rates], pulses: Pulses, pace: float
     ) -> None:
-        nodes, self._free, self._mass = len(piece.nodes), piece.free[list(species)], piece.mass
-        blocks, self.draining = [sparse.csr_array((0, self._free.size))], []
-        for weights in _kept_sums(piece, species, trials, pulses, pace):
+        self.piece, self._species, self.free, nodes = piece, species, piece.free[list(species)], len(piece.nodes)
+        self.weights = _kept_sums(piece, species, trials, pulses, pace)
+        blocks, self.draining = [sparse.csr_array((0, self.free.size))], []
+        for weights in self.weights:
             members = [species[row] for row in np.flatnonzero(weights).tolist()]
             labels = joined([piece.generators[k] for k in members], nodes)
             leaks = sum(_leaks(piece, k) for k in members)
-            entries = (weights[:, None] * piece.mass * self._free).ravel()
+            entries = (weights[:, None] * piece.mass * self.free).ravel()
             places = np.tile(labels, len(species)), np.arange(entries.size)
             rows = sparse.csr_array((entries, places))
             closed = np.bincount(labels, leaks) == 0
@@ -55,10 +60,31 @@ class Totals:
     def of(self, values: Array) -> Array:
         return self.matrix @ values.ravel()
 
-    def restorer(self, values: Array) -> "Restorer":
+    @cached_property
+    def local(self) -> sparse.csr_array:
+        """Takes a flat state to each sum at each node."""
+        sums = sparse.kron(sparse.csr_array(self.weights), sparse.eye_array(len(self.piece.nodes)), format="csr")
+        return sparse.csr_array(sums * self.free.ravel())
+
+    @cached_property
+    def flux(self) -> sparse.csr_array:
+        """Likewise to the rate at which movement changes them."""
+        return self.local @ sparse.block_diag([self.piece.generators[k] for k in self._species], format="csr")
+
+    @cached_property
+    def move_alike(self) -> bool:
+        """Whether the species of each sum do, so that the sum moves as a single species would."""
+        groups = [[self.piece.generators[self._species[row]] for row in np.flatnonzero(each)] for each in self.weights]
+        return not any((each != group[0]).nnz for group in groups for each in group[1:])
+
+    def shares(self, values: Array) -> Array:
+        """Flat, and in proportion to these values, but for a little of each species that is absent."""
+        return ((values + ABSENT * (values.max() or 1.0)) * self.free / self.piece.mass).ravel()
+
+    def restorer(self, values: Array, at_each_node: bool = False) -> "Restorer":
         """It changes totals in proportion to these values."""
-        shares = (values + 1e-9 * (values.max() or 1.0)) * self._free / self._mass
-        return Restorer(self.matrix, sparse.csr_array(self.matrix * shares.ravel()), values.shape)
+        matrix = self.local[np.flatnonzero(abs(self.local).sum(axis=1))] if at_each_node else self.matrix
+        return Restorer(matrix, sparse.csr_array(matrix * self.shares(values)), values.shape)
 
 
 class Restorer:

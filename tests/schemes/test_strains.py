@@ -1,0 +1,133 @@
+"""Strains that compete, and states beside a fold, with and without age and season."""
+
+import numpy as np
+import pytest
+from flow_models import POINT, solved
+from helpers import line
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import fem_epi as fe
+
+MORTALITY = 0.5
+# A life of 32 is as good as endless.
+AGES = pytest.mark.parametrize("max_age", [None, 32])
+
+
+def strains(first, second, max_age=None, more=None, **others):
+    """Each has a latent stage, and they share a hospital."""
+    flows = {"S -> E": f"({first})*one", "S -> F": f"({second})*two", "E -> I": 3, "F -> J": 3}
+    return fe.Compartments(
+        compartments=list("SEIFJH"),
+        infected=list("EIFJH"),
+        max_age=max_age,
+        mortality=MORTALITY,
+        sums={"one": {"of": "I"}, "two": {"of": "J"}},
+        flows=flows | {"I -> H": 1, "J -> H": 1, "H -> S": 4} | (more or {}),
+        **{"diffusion": 1} | others,
+    )
+
+
+def r0_of(contact):
+    return contact * 3 / 3.5 / 1.5
+
+
+def lasting(model, space=POINT, **options):
+    steps = {"dt": 0.05, "age_step": 0.5} if model.period else {"age_step": 0.05}
+    steps = {key: step for key, step in steps.items() if model.max_age or key == "dt"}
+    return solved(fe.periodic if model.period else fe.steady, model, space, **steps | options)
+
+
+@AGES
+@pytest.mark.parametrize(("first", "second"), [(3, 6), (6, 3), (3, 3.0003), (3.0003, 3), (1, 3)])
+def test_the_strain_with_the_greater_r0_excludes_the_other(max_age, first, second):
+    result, r0 = lasting(strains(first, second, max_age)), r0_of(max(first, second))
+    assert result.r0 == pytest.approx(r0, rel=2e-5) and result.shares["S"] == pytest.approx(1 / r0, rel=2e-3)
+    assert result.shares["I" if first < second else "J"] < 1e-9 and result.stable is not False
+
+
+@AGES
+@pytest.mark.parametrize("period", [None, 1])
+@pytest.mark.parametrize(("first", "taking_over"), [(6, 3), (3.5, 30)], ids=["coexistence", "exclusion"])
+def test_superinfection_ends_where_its_ordinary_equations_do(max_age, period, first, taking_over):
+    """The strain with the smaller r0 takes hosts from the other."""
+    swing = 0.3 * bool(period)
+    season = f"(1 + {swing}*sin(2*pi*t))" if period else "1"
+    model = strains(f"{first}*{season}", f"3*{season}", max_age, {"I -> F": f"{taking_over}*two"}, period=period)
+
+    def change(t, u):
+        (s, e, i, f, j, h), level = u, 1 + swing * np.sin(2 * np.pi * t)
+        one, two, taken = first * level * s * i, 3 * level * s * j, taking_over * i * j
+        flows = [MORTALITY - one - two + 4 * h, one - 3 * e, 3 * e - i - taken, two + taken - 3 * f, 3 * f - j]
+        return np.array([*flows, i + j - 4 * h]) - MORTALITY * u
+
+    run = solve_ivp(change, (0, 80), np.full(6, 1 / 6), t_eval=79 + np.arange(20) / 20, rtol=1e-6, atol=1e-9)
+    assert list(lasting(model).shares.values()) == pytest.approx(run.y.mean(axis=1), rel=0.01, abs=1e-5)
+
+
+@AGES
+def test_each_strain_holds_the_places_where_it_is_the_better(max_age):
+    steps = {"age_step": 0.25} if max_age else {}
+    result = lasting(strains("2 + 0.4*x", "5 - 0.3*x", max_age, diffusion=1e-7), line(10, 1), **steps)
+    x = result.mesh.points[:, 0]
+    assert result.fields["S"] == pytest.approx(1 / r0_of(np.maximum(2 + 0.4 * x, 5 - 0.3 * x)), rel=0.03)
+    assert np.array_equal(result.fields["I"] > 1e-4, x > 4.3) and np.array_equal(result.fields["J"] > 1e-4, x < 4.3)
+
+
+@AGES
+def test_a_guess_keeps_its_strain_and_is_told_that_another_can_invade(max_age):
+    space = line(1, 0.25)
+    alone = lasting(strains(3, 0, max_age), space)
+    kept = fe.steady(strains(3, 6, max_age), space, guess=alone, **({"age_step": 0.05} if max_age else {}))
+    assert kept.status == "done" and kept.stable is False and any("can invade it" in each for each in kept.warnings)
+    assert kept.shares == pytest.approx(alone.shares, abs=1e-7) and kept.mesh_error["prevalence"] < 1e-4
+    assert not any("invade" in each for each in lasting(strains(3, 2, max_age), space, guess=alone).warnings)
+
+
+def test_a_nearby_mode_of_the_other_strain_does_not_hide_the_greater_r0():
+    before = lasting(strains(3.003, 3, 32))
+    assert lasting(strains(3, 3.003, 32), guess=before).r0 == pytest.approx(before.r0, rel=1e-7)
+
+
+@AGES
+def test_the_growth_rate_is_that_of_the_fastest_strain_and_not_of_the_one_with_the_greatest_r0(max_age):
+    model = fe.Compartments(
+        compartments=list("SIJ"),
+        infected=list("IJ"),
+        max_age=max_age,
+        mortality=MORTALITY,
+        diffusion=1,
+        sums={"one": {"of": "I"}, "two": {"of": "J"}},
+        flows={"S -> I": "3*one", "S -> J": "10*two", "I -> S": 0.5, "J -> S": 4.5},
+    )
+    result = solved(fe.threshold, model, POINT, **({"age_step": 0.05} if max_age else {}))
+    assert (result.r0, result.growth_rate) == pytest.approx((3, 5), rel=1e-4)
+
+
+def test_three_competitors_of_a_reaction_diffusion_model_of_which_two_coexist():
+    rivalry, growth = np.array([[1, 1.5, 1.5], [0.5, 1, 0.4], [0.5, 0.6, 1]]), [3, 1, 1]
+    reactions = {
+        name: f"{rate}*{name}*(1 - {row[0]}*u - {row[1]}*v - {row[2]}*w)"
+        for name, rate, row in zip("uvw", growth, rivalry, strict=True)
+    }
+    model = fe.ReactionDiffusion(diffusion=dict.fromkeys("uvw", 1), reactions=reactions, infected=list("uvw"))
+    result = solved(fe.steady, model, POINT)
+    assert list(result.totals.values()) == pytest.approx([0, *np.linalg.solve(rivalry[1:, 1:], [1, 1])], abs=1e-8)
+    assert result.stable
+
+
+@pytest.mark.parametrize("max_age", [None, 40])
+@pytest.mark.parametrize("contact", [3.94, 3.955, 3.98])
+def test_the_stable_state_just_past_a_fold(max_age, contact):
+    """The fold is at a contact of 3.9506 and a prevalence of 7/16."""
+    model = fe.Compartments(
+        compartments=["S", "I"],
+        infected=["I"],
+        max_age=max_age,
+        mortality=0.5,
+        diffusion=1,
+        sums={"sick": {"of": "I"}},
+        flows={"S -> I": f"{contact}*sick*(1 + 8*sick)", "I -> S": 9.5},
+    )
+    upper = brentq(lambda i: contact * (1 + 8 * i) * (1 - i) - 10, 7 / 16, 1) if contact > 3.9506 else 0
+    assert lasting(model).prevalence == pytest.approx(upper, rel=1e-5)
