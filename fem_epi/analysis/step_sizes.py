@@ -1,9 +1,10 @@
 """The steps that a `StepRule` allows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from itertools import pairwise
 
 from fem_epi.core.errors import InputError
 from fem_epi.schemes.interface import Scheme, StepRule
@@ -21,8 +22,16 @@ def rules_for(scheme: Scheme) -> list[StepRule]:
     end = scheme.job.numerics.end_time if scheme.job.task == "evolve" else None
     rules = scheme.step_rules()
     if end and rules:
-        rules[0] = replace(rules[0], coarsest=min(rules[0].coarsest, end / 4), jumps=[end, *rules[0].jumps])
+        coarsest = min(rules[0].coarsest, end / 4)
+        rules[0] = replace(rules[0], coarsest=coarsest, jumps=[end, *_far_apart(rules[0].jumps, coarsest / 2)])
     return rules
+
+
+def _far_apart(jumps: Sequence[float], shortest: float) -> list[float]:
+    """Without the far end of each window that is shorter. A run cuts one step there, and so need not shorten all."""
+    ordered = sorted(set(jumps))
+    near = {second for first, second in pairwise(ordered) if second - first < shortest}
+    return [jump for jump in jumps if jump not in near]
 
 
 def common_measure(first: float, second: float) -> float:

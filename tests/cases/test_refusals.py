@@ -46,7 +46,11 @@ PERIODIC = ["task=periodic", "parameters.period=0.5"]
         (["data.x=1"], "data.x", "rename"),
         (["output.age_bands=[2, 1]"], "output.age_bands", "rising"),
         (["task=periodic"], "parameters.period", "missing"),
-        ([*PERIODIC, "parameters.fertility=2 + sin(2*pi*t)"], "parameters.fertility", "does not repeat after period = 0.5"),
+        (
+            [*PERIODIC, "parameters.fertility=2 + sin(2*pi*t)"],
+            "parameters.fertility",
+            "does not repeat after period = 0.5",
+        ),
         ([*PERIODIC, "parameters.contact=1 + (t > 20)"], "parameters.contact", "does not repeat"),
         (EVOLVE[:2], "initial.prevalence", "missing"),
         ([*EVOLVE, "initial.prevalence=2*x"], "initial.prevalence", "[0, 1]"),

@@ -19,10 +19,15 @@ from fem_epi.schemes.compartments.stepping import CohortStepper
 
 
 class Population:
-    """The cohorts, as a front's tracker sees them."""
+    """The cohorts, as a front's tracker and a tally see them."""
+
+    has_hosts, divided = True, 0
 
     def __init__(self, stepper: CohortStepper, contents: Array, dt: float) -> None:
         self._stepper, self._dt = stepper, dt
+        model, self.mass = stepper.cohorts.model, stepper.cohorts.place.mass
+        self.species, self.infected = model.compartments, model.infected
+        self.cases, self.breaks = np.zeros(len(self.mass)), list[Array]()
         self.state = {"contents": contents, "step": np.array(0)}
 
     @property
@@ -40,6 +45,8 @@ class Population:
         if not contents.max() < 1e150:
             raise ArithmeticError("the hosts grow past all bounds")
         self.state = {"contents": contents, "step": np.array(step + 1)}
+        self.cases = self.cases + self._stepper.cases
+        self.breaks += self._stepper.sides
 
     def densities(self) -> dict[str, Array]:
         return self._densities
@@ -60,13 +67,13 @@ class Epidemic:
         self._dt, start = self._cohorts.grid.dt or 0.0, Start(plan, self._cohorts, observer, solution)
         stepper = CohortStepper(self._cohorts, start.replacement, False, plan.job.numerics.extinction)
         try:
-            self._population = Population(stepper, start.contents, self._dt)
+            self.population = Population(stepper, start.contents, self._dt)
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
-        marks = front_marks(plan, self._cohorts, start, self._population.tracked())
-        self._has_front = is_local(marks.seed, self._population.densities()["hosts"]) and math.isfinite(marks.level)
+        marks = front_marks(plan, self._cohorts, start, self.population.tracked())
+        self._has_front = is_local(marks.seed, self.population.densities()["hosts"]) and math.isfinite(marks.level)
         marks = marks if self._has_front else replace(marks, infected=())
-        self._tracker = FrontTracker(self._population, marks, plan.space, self._dt)
+        self._tracker = FrontTracker(self.population, marks, plan.space, self._dt)
 
     def advance(self, step: int) -> None:
         self._tracker.advance(step)
@@ -78,7 +85,7 @@ class Epidemic:
         return totals | (position if self._has_front else {})
 
     def fields(self, step: int) -> dict[str, Array]:
-        return self._population.census.fields(self._plan.job.output.age_bands) | {"arrival_time": self._tracker.arrival}
+        return self.population.census.fields(self._plan.job.output.age_bands) | {"arrival_time": self._tracker.arrival}
 
     def snapshot(self) -> Snapshot:
         return self._tracker.snapshot()
@@ -101,4 +108,4 @@ class Epidemic:
             solution.warnings += front.warnings
         solution.state = {"arrival_time": self._tracker.arrival}
         edges = self._cohorts.grid.plain_edges
-        keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self._population.census.between(edges)])
+        keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self.population.census.between(edges)])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from fem_epi.schemes.compartments.movement import STILL
 from fem_epi.schemes.compartments.pulses import Occasion, apply_pulse
 
 
+class Stretch(NamedTuple):
+    """A part of a step: its length, its times, and the time of the jump in a rate that ends it, if one does."""
+
+    span: float
+    when: When
+    jump: float | None
+
+
 class Passage:
     """On states of (compartments, slots, nodes), in place. If it `repeats`, times are read in the first period."""
 
@@ -23,18 +32,24 @@ class Passage:
         self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
         self._breaks = cohorts.jumps.phases if repeats else cohorts.jumps.times
         # A cycle takes the means over whole steps, as the life that it was found by does.
-        self._cuts = np.empty(0) if repeats else self._breaks.cuts
+        self._cuts, self._jumps = (
+            np.array(() if repeats else each) for each in (self._breaks.cuts, self._breaks.jumps)
+        )
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._groups, self._crossings = cache(self._find_groups), cache(self._find_crossings)
 
-    def during(self, step: int) -> list[tuple[float, When]]:
-        """The parts of that step, with their lengths. A run cuts it where a rate jumps or has a narrow peak."""
+    def during(self, step: int) -> list[Stretch]:
+        """A run cuts a step where a rate jumps or has a narrow peak."""
         start, dt = self._time(step), self._grid.dt
         if self._always:
-            return [(dt, self._always)]
+            return [Stretch(dt, self._always, None)]
         first, last = np.searchsorted(self._cuts, [start + SLIVER * dt, start + (1 - SLIVER) * dt])
-        edges = [start, *self._cuts[first:last], start + dt]
-        return [(high - low if last > first else dt, When([low, high], self._breaks)) for low, high in pairwise(edges)]
+        stretches = []
+        for low, high in pairwise([start, *self._cuts[first:last], start + dt]):
+            below, above = np.searchsorted(self._jumps, [high - SLIVER * dt, high + SLIVER * dt])
+            span = high - low if last > first else dt
+            stretches.append(Stretch(span, When([low, high], self._breaks), high if above > below else None))
+        return stretches
 
     def instant(self, step: int) -> When:
         return self._always or When(self._time(step))
@@ -49,9 +64,14 @@ class Passage:
             found += [Occasion.of(pulse, dt, time, pulse.at if self._repeats else time) for time in times]
         return sorted((each for each in found if each.step == step), key=lambda each: each.late)
 
-    def pulse(self, state: Array, occasions: Sequence[Occasion]) -> None:
+    def pulse(self, state: Array, occasions: Sequence[Occasion]) -> Array | float:
+        """Returns those whom they infect, by node."""
+        infected: Array | float = 0.0
         for each in occasions:
-            apply_pulse(state, self._names, each.pulse, self._cohorts.share_on(each))
+            before = apply_pulse(state, self._names, each.pulse, share := self._cohorts.share_on(each))
+            if before is not None and self._cohorts.model.infects(each.pulse):
+                infected = infected + (share * before).sum(axis=0)
+        return infected
 
     def open(self, state: Array, step: int) -> None:
         self._cross(state, step, self._crossings(step % self._grid.stride, False))

@@ -48,8 +48,10 @@ class CompartmentsScheme(Scheme):
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.schemes.compartments.evolution import Epidemic
         from fem_epi.schemes.reaction_diffusion.outbreak import Outbreak
+        from fem_epi.schemes.reaction_diffusion.tally import Tally
 
-        return Outbreak(Epidemic(self._plan, self.observer, solution), self.model.compartments)
+        run = Epidemic(self._plan, self.observer, solution)
+        return Outbreak(Tally(run, run.population, run.population, self.observer), self.model.compartments)
 
     @cached_property
     def _plan(self) -> Plan:

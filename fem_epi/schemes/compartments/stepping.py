@@ -5,13 +5,14 @@ mean they give its end.
 """
 
 from collections.abc import Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.formula import substitute, symbol
+from fem_epi.data.formula import substitute, symbol, total
 from fem_epi.schemes.compartments.cells import Cells, Means, When
 from fem_epi.schemes.compartments.census import Census
 from fem_epi.schemes.compartments.cohorts import Cohorts
@@ -28,7 +29,8 @@ from fem_epi.schemes.compartments.flow_step import (
 )
 from fem_epi.schemes.compartments.grid import CohortGrid
 from fem_epi.schemes.compartments.passage import Passage
-from fem_epi.schemes.compartments.pulses import alternatives
+from fem_epi.schemes.compartments.pulses import Occasion, alternatives
+from fem_epi.schemes.compartments.sides import AFTER, BEFORE, StepSides
 from fem_epi.schemes.compartments.sums import AgeSum
 from fem_epi.schemes.program import Bound, Program
 
@@ -37,7 +39,7 @@ class CohortStepper:
     """The state is the contents of the pieces at an instant, as (compartments, slots, nodes).
 
     If it `repeats`, rates are those of the first period and there are no single pulses. `totals` are the sums' in the
-    last step.
+    last step. A run also has that step's `cases` by node, and the `sides` of its jumps and pulses.
     """
 
     def __init__(self, cohorts: Cohorts, replacement: Array, repeats: bool, extinction: float | None = None) -> None:
@@ -54,55 +56,87 @@ class CohortStepper:
         self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
         self._bound: dict[Program, Bound] = {}
         self._fixed_sum = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
+        self._infected_births = [
+            k for k, name in enumerate(self._names) if name in model.infected and name in (model.newborn or ())
+        ]
+        self._caught = np.zeros((int(not repeats), *cohorts.shape[1:]))
         self.totals: dict[str, Array] = {}
+        self.cases, self.sides = np.zeros(len(cohorts.place)), list[Array]()
 
     def advanced(self, state: Array, step: int, totals: Mapping[str, Array] | None = None) -> Array:
         """From the instant that opens that step to the next. With `totals` for the sums, those are not worked out."""
         passage, work, occasions = self._passage, self._work, self._passage.occasions(step)
-        following = np.zeros_like(state)
+        following, stretches, dt = np.zeros_like(state), passage.during(step), self._grid.dt
+        is_eventful = not self._repeats and (occasions or any(each.jump for each in stretches))
+        sides = StepSides(partial(self._column_totals, step) if is_eventful else None, step * dt, dt)
+        self.cases = np.zeros(state.shape[-1])
+
+        def pulse(chosen: list[Occasion], weight: float) -> None:
+            for late, together in groupby(chosen, lambda each: each.late):
+                sides.add((step + late) * dt, weight, BEFORE)
+                self.cases += weight * passage.pulse(work, list(together))
+                sides.add((step + late) * dt, weight, AFTER)
+
         for weight, mark in alternatives(occasions):
             work[:] = state
             passage.open(work, step)
-            passage.pulse(work, [each for each in occasions if each.late <= mark])
+            sides.shift(0, weight, state, work)
+            pulse([each for each in occasions if each.late <= mark], weight)
             passage.move(work, step, 0)
-            for span, when in passage.during(step):
-                self._flow(step, span, when, totals)
+            for span, when, jump in stretches:
+                self.cases += weight * self._flow(step, span, when, totals)
+                if jump:
+                    sides.add(jump, weight, BEFORE, AFTER)
             passage.move(work, step, 1)
-            passage.pulse(work, [each for each in occasions if each.late > mark])
+            pulse([each for each in occasions if each.late > mark], weight)
+            sides.shift(1, weight, None, work)
             aged = int((step + 1) % self._grid.stride == 0)
             following[:, aged:] += (
                 work[:, : work.shape[1] - aged] if weight == 1 else weight * work[:, : work.shape[1] - aged]
             )
         passage.close(following, step + 1)
+        sides.shift(1, 1.0, following, None)
+        self.sides = sides.rows(self.cohorts.place.mass)
         return following
 
     def census(self, state: Array, step: int) -> Census:
         """At the instant that opens that step."""
-        phase, when = [step % self._grid.stride], self._passage.instant(step)
-        cells, values, at_birth = self._grid.instants.at(phase), *self._sums(state, self._grid.instants, step, when)[1:]
-        values |= self._contents("start", state) | {SIZE: cells.width[..., None]}
-        slots, incidence = cells.width[0].nonzero()[0], self._means[0]
-        values |= self._instants.for_program(self._incidence, when, phase)
+        cells = self._grid.instants.at([step % self._grid.stride])
+        slots = cells.width[0].nonzero()[0]
+        incidence = self._incidence_in(state, self._instants, step, self._passage.instant(step))
+        edges = np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0])
+        return Census(self.cohorts.model, edges, state[:, slots], incidence)
+
+    def _incidence_in(self, state: Array, means: Means, step: int, when: When) -> Array:
+        """In those of the `means`' cells that hold hosts, as (slots, nodes)."""
+        phase = [step % self._grid.stride]
+        width, values, at_birth = means.cells.width[phase], *self._sums(state, means.cells, step, when)[1:]
+        values |= self._contents("start", state) | {SIZE: width[..., None]}
+        slots, incidence = width[0].nonzero()[0], self._means[0]
+        values |= means.for_program(self._incidence, when, phase)
         if self._incidence not in self._bound:
             self._bound[self._incidence] = Bound(self._incidence, values, [incidence])
         self._bound[self._incidence].update(values)(_as_cells(slots))
-        incidence, model = incidence[slots], self.cohorts.model
-        if set(model.newborn or ()) & set(model.infected):
+        incidence = incidence[slots]
+        if self._infected_births:
             born = self.cohorts.newborn(self._births, at_birth, when) * self._open
-            incidence[0] += sum(born[self._names.index(name), 0, 0] for name in model.infected)
-        return Census(
-            model, np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0]), state[:, slots], incidence
-        )
+            incidence[0] += born[self._infected_births, 0, 0].sum(axis=0)
+        return incidence
 
-    def _flow(self, step: int, span: float, when: When, given: Mapping[str, Array] | None) -> None:
+    def _column_totals(self, step: int, time: float) -> Array:
+        """Within that step: each compartment, and then the incidence at that time."""
+        incidence = self._incidence_in(self._work, self.cohorts.means, step, When(time))
+        return np.vstack([self._work.sum(axis=1), incidence.sum(axis=0)])
+
+    def _flow(self, step: int, span: float, when: When, given: Mapping[str, Array] | None) -> Array | float:
+        """Returns the new infections of a run, by node."""
         cohorts, phase = self.cohorts, [step % self._grid.stride]
         width = self._grid.cells.width[phase[0]]
         cells, about = _as_cells(width.nonzero()[0]), self._work
         predicts = self._equations.reads_own_state or (self._sum_names and given is None)
         known = cohorts.means.for_program(self._stages[1], when, phase)
-        for program, targets in zip(
-            self._stages[not predicts :], (self._means, self._work)[not predicts :], strict=True
-        ):
+        stages = list(zip(self._stages, (self._means, [*self._work, *self._caught]), strict=True))
+        for program, targets in stages[not predicts :]:
             self.totals, values, at_birth = self._sums(about, self._grid.cells, step, when, given)
             born = cohorts.newborn(self._births, at_birth, when) * self._open
             values |= {("born", name): each for name, each in zip(self._names, born, strict=True)}
@@ -120,6 +154,9 @@ class CohortStepper:
             if not least.min() >= 0:
                 least[:] = 0
                 raise NegativeRate(key)
+        if self._repeats:
+            return 0.0
+        return np.asarray((width > 0) @ self._caught[0] + span * born[self._infected_births, 0, 0].sum(axis=0))
 
     def _sums(
         self, state: Array, cells: Cells, step: int, when: When, given: Mapping[str, Array] | None = None
@@ -158,7 +195,15 @@ class CohortStepper:
         equations = at_densities(self._equations, {name: symbol(("about", name)) for name in self._names})
         step = FlowStep(equations, {name: symbol(BIRTH_SPAN) * symbol(("born", name)) for name in self._names})
         checks = running_minima(watched(equations, []))
-        return [Program([*(each[name] for name in self._names), *checks]) for each in (step.means, step.ends)]
+        model = self.cohorts.model
+        # The same products that fill the infected compartments, so the count agrees with what the others lose.
+        caught = total(
+            symbol(SPAN) * equations.gains[flow.target, flow.source] * step.means[flow.source]
+            for flow in model.transitions
+            if flow.target and model.infects(flow)
+        )
+        means, ends = ([each[name] for name in self._names] for each in (step.means, step.ends))
+        return [Program([*means, *checks]), Program([*ends, *[caught] * len(self._caught), *checks])]
 
     @cached_property
     def _incidence(self) -> Program:

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from fem_epi.core.extremes import highest
 from fem_epi.core.solution import Solution
 from fem_epi.solvers.marching import Stepper
@@ -18,7 +16,7 @@ class Outbreak:
         self.snapshot, self.restore = stepper.snapshot, stepper.restore
 
     def describe(self, solution: Solution, step: int) -> None:
-        """The stepper may give the `cases` that it counted, and the breaks in its series."""
+        """The stepper gives the `cases` that it counted, and the breaks in its series."""
         series = solution.tables["series"]
         hosts = float(series["hosts"][-1])
         solution.figures |= {
@@ -26,7 +24,7 @@ class Outbreak:
             "shares": {name: float(series[name][-1]) / (hosts or 1) for name in self._species},
             "prevalence": float(series["prevalence"][-1]),
             "prevalence_max": None,
-            "cases": float(np.trapezoid(series["incidence"], series["time"])),
+            "cases": None,
         }
         self._stepper.describe(solution, step)
         solution.figures["prevalence_max"] = highest(series, "prevalence", solution.breaks)

@@ -1,4 +1,7 @@
-"""What a run of a reaction-diffusion system keeps besides its densities, and how that passes through a checkpoint."""
+"""What a run keeps besides its densities, and how that passes through a checkpoint."""
+
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -6,20 +9,45 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.extremes import Breaks
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
-from fem_epi.models.reaction_diffusion import ReactionDiffusion
-from fem_epi.schemes.reaction_diffusion.stepping import SplitStepper
 from fem_epi.solvers.marching import Stepper
 
+# As a share of a step.
+SAME_TIME = 2e-6
 OTHER_START = (
     "the saved run began from another state than this case does now, so its figures do not belong together; "
     "run it afresh with overwrite"
 )
 
 
+class Species(Protocol):
+    @property
+    def species(self) -> Sequence[str]: ...
+
+    @property
+    def infected(self) -> Sequence[str]: ...
+
+    @property
+    def has_hosts(self) -> bool: ...
+
+
+class Counting(Protocol):
+    """Has its `cases` so far by node, and so many steps `divided` into substeps.
+
+    Each of its `breaks` is two rows, before and after an event: the time, each species' total, and the incidence.
+    """
+
+    mass: Array
+    cases: Array
+    divided: int
+    breaks: list[Array]
+
+    def advance(self, time: float) -> None: ...
+
+
 class Tally:
     """The stepper: the `tracker` of some `species`, with their cases and their totals at each jump and pulse."""
 
-    def __init__(self, tracker: Stepper, species: SplitStepper, system: ReactionDiffusion, observer: Observer) -> None:
+    def __init__(self, tracker: Stepper, species: Counting, system: Species, observer: Observer) -> None:
         self._tracker, self._species, self._system, self._observer = tracker, species, system, observer
         self.advance, self.totals, self.fields = tracker.advance, tracker.totals, tracker.fields
         self._has_other_start = False
@@ -48,10 +76,14 @@ class Tally:
         species, series = self._species, solution.tables["series"]
         if species.breaks:
             rows = np.array(species.breaks)
-            solution.breaks = Breaks(rows[:, 0, 0], self._columns(rows[:, 0, 1:]), self._columns(rows[:, 1, 1:]))
+            # Of events at one time, the first has what came before and the last what came after.
+            apart = np.diff(rows[:, 0, 0]) > SAME_TIME * series["time"][1]
+            before, after = rows[np.append(True, apart), 0], rows[np.append(apart, True), 1]
+            solution.breaks = Breaks(before[:, 0], self._columns(before[:, 1:]), self._columns(after[:, 1:]))
         solution.divided = species.divided / max(step, 1)
         if self._has_other_start:
             solution.warnings.append(OTHER_START)
+            solution.figures["cases"] = float(np.trapezoid(series["incidence"], series["time"]))
         elif self._system.has_hosts:
             solution.figures["cases"] = float(species.cases @ species.mass)
         else:

@@ -1,0 +1,58 @@
+"""A campaign or a peak that falls between the steps has its whole effect, in every model."""
+
+import numpy as np
+import pytest
+from helpers import SIR, line, sis
+
+import fem_epi as fe
+
+PLACE = line(1, 0.5)
+# Each has the integral 0.7 in every period, or once.
+SHORT = ["0.7*365/2*(0.33 <= {t} < 0.33 + 2/365)", "0.7/(0.002*sqrt(pi))*exp(-(({t} - 0.333)/0.002)^2)"]
+ONCE, YEARLY = ([each.format(t=time) for each in SHORT] for time in ("t", "t % 1"))
+QUICK = {"estimate_error": False}
+
+
+@pytest.mark.parametrize("cure", ONCE)
+def test_a_treatment_in_age_sis(cure):
+    model = sis(mortality=1, transmission=0, recovery=cure, vertical_transmission=1)
+    run = fe.evolve(model, PLACE, 0.5, dt=0.05, scheme="second-order", end_time=1, **QUICK)
+    assert run.prevalence == pytest.approx(0.5 * np.exp(-0.7), rel=2e-3)
+
+
+@pytest.mark.parametrize("key", ["recovery", "fertility"])
+def test_a_peak_in_age_counts_as_the_band_of_its_size_in_age_sis(key):
+    band, peak = (sis(**{key: each.format(t="a")}, transmission=3) for each in SHORT)
+    found = [fe.threshold(each, PLACE, dt=0.1, scheme="second-order", **QUICK).r0 for each in (band, peak)]
+    assert found[0] == pytest.approx(found[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("rate", YEARLY)
+def test_a_short_season_in_infection_age(rate):
+    model = fe.InfectionAge(**SIR | {"transmission": f"1 + {rate}", "period": 1})
+    assert fe.threshold(model).r0 == pytest.approx(1.7, rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", SHORT)
+def test_a_short_infectious_age(rate):
+    model = fe.InfectionAge(**SIR | {"transmission": rate.format(t="a"), "max_age": 50})
+    assert fe.threshold(model).r0 == pytest.approx(0.7 * np.exp(-0.333), rel=1e-3)
+
+
+def closed(flows, **more):
+    return fe.Compartments(compartments=["S", "I", "V"], infected=["I"], diffusion=1, flows=flows, **more)
+
+
+@pytest.mark.parametrize("dose", ONCE)
+def test_a_vaccination_without_age(dose):
+    model = closed({"S -> I": "0*I", "I -> S": 1, "S -> V": dose})
+    run = fe.evolve(model, PLACE, {"I": 1e-9}, dt=0.25, end_time=1, **QUICK)
+    assert run.shares["V"] == pytest.approx(-np.expm1(-0.7), rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", YEARLY)
+@pytest.mark.parametrize("age", [{}, {"max_age": 20, "sums": {"sick": {"of": "I"}}}])
+def test_a_short_season_in_compartments(rate, age):
+    flows = {"S -> I": f"(1 + {rate})*{'sick' if age else 'I'}"}
+    found = fe.threshold(closed(flows, period=1, mortality=1, **age), PLACE, dt=0.05, **QUICK)
+    assert found.r0 == pytest.approx(1.7, rel=3e-3)
