@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.jumps import find_jumps, jumps_of, samples_of
+from fem_epi.data.jumps import distinct, find_jumps, jumps_of, samples_of
 from fem_epi.data.periods import first_that_differs
 from fem_epi.data.sections import AGES, Section, remembered, sections
 from fem_epi.data.sites import Sites
@@ -24,6 +24,8 @@ STEEP, NARROW, RARELY = 16, 40, 0.1
 RESOLVED = 0.1
 # The pieces in each unit of sharpness times length, and the share of a rate's integral that one piece may be off by.
 PIECES, TOLERANCE = 1.5, 1e-7
+# What happens within a window that is one piece would have an error that no shorter step shows.
+WINDOW_PIECES = 32
 MOST_VALUES, MOST_ROUNDS = 400_000, 24
 
 
@@ -63,22 +65,24 @@ class Quadrature:
 class Breaks:
     """Where some rates jump, and the edges of short pieces that resolve them where they are `steep`.
 
-    Those of the edges that lie in a rare and narrow feature are `narrow` too. A step that is longer than `longest_step`
-    says nothing about the rest, such as a season without a `period`.
+    `narrow` has edges that resolve each rare and short window or peak, of which the shortest lasts about `briefest`.
+    A step that is longer than `longest_step` says nothing about the rest, such as a season without a `period`.
     """
 
     jumps: Sequence[float] = ()
     steep: Array = field(default_factory=lambda: np.empty(0))
     narrow: Array = field(default_factory=lambda: np.empty(0))
     longest_step: float = math.inf
+    briefest: float = math.inf
 
     @classmethod
     def joined(cls, parts: Sequence["Breaks"]) -> "Breaks":
         return cls(
-            sorted({jump for each in parts for jump in each.jumps}),
+            distinct(jump for each in parts for jump in each.jumps),
             np.unique(np.concatenate([[], *(each.steep for each in parts)])),
             np.unique(np.concatenate([[], *(each.narrow for each in parts)])),
             min((each.longest_step for each in parts), default=math.inf),
+            min((each.briefest for each in parts), default=math.inf),
         )
 
     @cached_property
@@ -99,8 +103,8 @@ class Breaks:
             every = np.add.outer(starts, [each for each in points if each < period]).ravel()
             return every[(every > 0) & (every < end)]
 
-        jumps = {float(f"{each:.10g}") for each in tiled([0.0, *self.jumps] if self.jumps else [])}
-        return Breaks(sorted(jumps), tiled(self.steep), tiled(self.narrow), self.longest_step)
+        jumps = distinct(tiled([0.0, *self.jumps] if self.jumps else []))
+        return replace(self, jumps=jumps, steep=tiled(self.steep), narrow=tiled(self.narrow))
 
     def over(self, lower: Array, upper: Array, gauss: bool = False) -> Quadrature:
         """For the means over those intervals: the midpoint rule on each piece, or Gauss's where a rate is steep."""
@@ -161,10 +165,22 @@ def _breaks(section: Section) -> Breaks:
     jumps, parts = jumps_of(section), [section] * (not is_square) + section.factors()
     try:
         with np.errstate(all="ignore"):
-            return _Shape(parts, jumps, samples_of(section)).breaks() if parts else Breaks(jumps)
+            shape = [_Shape(parts, jumps, samples_of(section)).breaks()] if parts else []
     except InputError:
         # The held values lie outside a table. Whatever else is wrong is refused where the rate is used.
+        shape = []
+    return Breaks.joined([_windows(jumps, section.end), *shape])
+
+
+def _windows(jumps: Sequence[float], end: float) -> Breaks:
+    """The short stretches between two jumps, if they are rare."""
+    edges = np.array([0, *jumps, end])
+    lengths = np.diff(edges)
+    short = np.flatnonzero(lengths < end / NARROW)
+    if not len(short) or lengths[short].sum() > RARELY * end:
         return Breaks(jumps)
+    inner = edges[short, None] + lengths[short, None] * np.arange(1, WINDOW_PIECES) / WINDOW_PIECES
+    return Breaks(jumps, narrow=inner.ravel(), briefest=float(lengths[short].min()))
 
 
 class _Shape:
@@ -172,7 +188,7 @@ class _Shape:
 
     def __init__(self, parts: Sequence[Section], jumps: Sequence[float], samples: Array) -> None:
         self._parts, self._jumps, self._end = parts, jumps, parts[0].end
-        # A jump is known to ten digits.
+        # A table allows for round-off at its edges.
         sides = np.outer(jumps, [1 - 2e-9, 1 + 2e-9]).reshape(-1, 2)
         samples = np.union1d(samples[np.searchsorted(sides.ravel(), samples) % 2 == 0], sides)
         values = self._values(samples)
@@ -200,7 +216,9 @@ class _Shape:
         at = np.searchsorted(upper, steep).clip(max=len(upper) - 1)
         rare = sharpness > max(NARROW / end, 3 * usual)
         narrow = steep[rare[at] | rare[(at + 1).clip(max=len(upper) - 1)]]
-        return Breaks(self._jumps, steep, narrow, 1.5 / usual if usual > STEEP / end else math.inf)
+        # A Gaussian's greatest sharpness is about three over its width.
+        briefest = 3 / sharpness[rare].max() if len(narrow) else math.inf
+        return Breaks(self._jumps, steep, narrow, 1.5 / usual if usual > STEEP / end else math.inf, briefest)
 
     def _values(self, points: Array) -> Array:
         return np.vstack([part(points) for part in self._parts])

@@ -32,7 +32,14 @@ def find_jumps(
     values at which to hold a rate's other variables.
     """
     found = (jumps_of(section) for rate in rates for section in sections(rate, variable, end, sites, others))
-    return sorted({jump for jumps in found for jump in jumps})
+    return distinct(jump for jumps in found for jump in jumps)
+
+
+def distinct(jumps: Iterable[float]) -> list[float]:
+    """In order, without those that only round-off tells apart. A round number is given back exactly."""
+    ordered = np.unique(list(jumps))
+    kept = ordered[np.diff(ordered, prepend=-np.inf) > 1e-10 * ordered].tolist()
+    return [tidy if abs((tidy := float(f"{each:.10g}")) - each) < 1e-13 * each else each for each in kept]
 
 
 @remembered
@@ -41,8 +48,7 @@ def jumps_of(section: Section) -> list[float]:
         return []
     samples, edges, end = samples_of(section), band_edges(section.rate), section.end
     found = [_snapped(jump, edges) for each in (section, *section.factors()) for jump in _jumps(each, samples)]
-    # Ten digits give a round number back exactly.
-    return sorted({jump for jump in (float(f"{each:.10g}") for each in found) if 1e-9 * end < jump < (1 - 1e-9) * end})
+    return distinct(jump for jump in found if 1e-9 * end < jump < (1 - 1e-9) * end)
 
 
 @remembered

@@ -51,8 +51,14 @@ def test_a_vaccination_without_age(dose):
 
 
 @pytest.mark.parametrize("rate", YEARLY)
-@pytest.mark.parametrize("age", [{}, {"max_age": 20, "sums": {"sick": {"of": "I"}}}])
-def test_a_short_season_in_compartments(rate, age):
-    flows = {"S -> I": f"(1 + {rate})*{'sick' if age else 'I'}"}
-    found = fe.threshold(closed(flows, period=1, mortality=1, **age), PLACE, dt=0.05, **QUICK)
-    assert found.r0 == pytest.approx(1.7, rel=3e-3)
+def test_a_short_season_without_age(rate):
+    found = fe.threshold(closed({"S -> I": f"(1 + {rate})*I"}, period=1, mortality=1), PLACE, dt=0.05, **QUICK)
+    assert found.r0 == pytest.approx(1.7, rel=1e-5)
+
+
+def test_a_burst_of_transmission_with_age_sets_the_step_or_is_named():
+    flows = {"S -> I": "(8 + 0.7*50*(0.3 < t % 1 < 0.32))*sick"}
+    model = closed(flows, period=1, mortality=8, max_age=2, sums={"sick": {"of": "I"}})
+    chosen, given = (fe.threshold(model, PLACE, **steps) for steps in ({}, {"dt": 0.1}))
+    assert abs(chosen.r0 - 8.7 / 8) < 2 * chosen.step_error["r0"] < 3e-3
+    assert [any("burst" in note for note in each.warnings) for each in (chosen, given)] == [False, True]

@@ -25,6 +25,9 @@ def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
     jumps = [jump for each in breaks for jump in each.jumps]
     limits = [model.max_age / STEPS_IN_A_LIFE, max(_time_scale(model, sites), model.max_age / MAX_FIRST_AGES)]
     limits += [each.longest_step for each in breaks]
+    if span:
+        # The other rates are taken exactly, however short their bursts.
+        limits.append(breaks_in_time([model.contact], span, period, sites, a=ages, b=ages).briefest)
     if period and any(rate.depends_on("t") for rate in model.rates):
         limits.append(period / STEPS_IN_A_SEASON)
     if end:

@@ -77,6 +77,11 @@ class Plan:
             notes.append("nothing follows time, so only age_step is used, and dt is not")
         if numerics.cycles > 1 and not self.in_time:
             notes.append("nothing follows time, so the state is steady and cycles has no effect")
+        if numerics.dt and numerics.dt > 2 * self._briefest_burst:
+            notes.append(
+                f"transmission has a burst that lasts about {self._briefest_burst:.2g}, and what it does within "
+                "one step is missing from the stated error; use a dt as short as the burst, or leave dt out"
+            )
         return notes
 
     @cached_property
@@ -129,7 +134,7 @@ class Plan:
         breaks = self.jumps.times if self.job.task == "evolve" else self.jumps.phases
         times, life = [*moments, *breaks.jumps[:64]], min(life, self.jumps.ages.longest_step)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
-        shortest = min(life, 1 / self._fastest, season, breaks.longest_step)
+        shortest = min(life, 1 / self._fastest, season, breaks.longest_step, self._briefest_burst)
         if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
             return [StepRule("dt", spans, shortest, times), StepRule("age_step", by_age, min(life, *spans), ages)]
@@ -180,6 +185,16 @@ class Plan:
     @property
     def _sites(self) -> Sites | None:
         return self.space.sites if self.space else None
+
+    @cached_property
+    def _briefest_burst(self) -> float:
+        """Of the rates that multiply the state. A cycle takes their means over whole steps, where a run cuts a step."""
+        model = self.model
+        if self.job.task == "evolve" or not model.period:
+            return math.inf
+        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
+        rates += [each.weight for each in model.integrals.values()]
+        return find_breaks(rates, "t", model.period, self._sites, **self._some_ages).briefest
 
     @property
     def _some_ages(self) -> dict[str, Array]:

@@ -99,7 +99,9 @@ class Survey:
         pace = self.typical(susceptible).pace + (
             6 / self.model.period if self.model.is_seasonal and self.model.period else 0
         )
-        return min(0.5 / pace, self.model.max_age / 4, self._breaks.longest_step)
+        transmissions = [rate for row in self.model.transmissions for rate in row]
+        burst = find_breaks(transmissions, "t", self._length, self.everywhere).briefest if self._length else math.inf
+        return min(0.5 / pace, self.model.max_age / 4, self._breaks.longest_step, burst)
 
     def local_r0(self, susceptible: Array, generation: float) -> Array:
         """At each node as if nobody moved: roughly, by the midpoint rule. `generation` is about the time of one."""
