@@ -20,7 +20,7 @@ class CompartmentsScheme(Scheme):
 
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile", "sensitivity")
-    options = ("age_step", "cycles", "stability", "extinction")
+    options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands")
     takes_guess_from_any_mesh = True
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:

@@ -32,7 +32,7 @@ class ReactionDiffusionScheme(Scheme):
     tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile", "sensitivity")
     takes_guess_from_any_mesh = True
-    options = ("extinction", "cycles")
+    options = ("extinction", "cycles", "every")
     model: SystemModel | Compartments
 
     @cached_property
