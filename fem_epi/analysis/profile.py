@@ -27,20 +27,19 @@ def profile(scheme: Scheme) -> Solution:
     found = solve_wave(problem, scheme.job.numerics.tolerance, scheme.observer)
     middle, columns = wave.describe(solution, found)
     solution.tables["profile"] = {"z": found.line.z - np.nan_to_num(middle), **columns}
-    speed, decay_rate = tail or _bistable_tail(habitat, problem, found.speed, solution)
+    speed, decay_rate = tail or _bistable_tail(habitat, problem, found.speed)
     solution.figures |= {"speed": speed, "wave_decay_rate": decay_rate, "residual": found.residual}
     if found.failure:
         solution.give_up(f"{found.failure}; no such wave may exist, so try {'a greater speed, or ' * bool(tail)}evolve")
+    elif tail is None:
+        course = "advances" if speed > 0 else "retreats, so its speed is negative" if speed else "stands"
+        solution.warnings.append(
+            f"a trace of infection does not grow but a heavy one lasts, so the front is bistable; it {course}"
+        )
     return solution
 
 
-def _bistable_tail(
-    habitat: EvenHabitat, problem: WaveProblem, speed: float, solution: Solution
-) -> tuple[float, float | None]:
+def _bistable_tail(habitat: EvenHabitat, problem: WaveProblem, speed: float) -> tuple[float, float | None]:
     if abs(speed) * problem.decay_rate < STILL * problem.pace.max():
         speed = 0.0
-    course = "advances" if speed > 0 else "retreats, so its speed is negative" if speed else "stands"
-    solution.warnings.append(
-        f"a trace of infection does not grow but a heavy one lasts, so the front is bistable; it {course}"
-    )
     return speed, habitat.dispersion.bistable_decay(speed, problem.decay_rate)

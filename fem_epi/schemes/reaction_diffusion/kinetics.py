@@ -19,7 +19,7 @@ MAX_STEPS = 1500
 # Below this share of their peak, the infected are gone or in a trough.
 TROUGH = 1e-6
 # A heavy infection takes these shares of hosts whose total is kept, or else is these multiples of the densities ahead.
-HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6)
+HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6, 1e12)
 
 
 class Kinetics:
