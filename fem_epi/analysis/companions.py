@@ -17,6 +17,8 @@ Task = Callable[[Scheme], Solution]
 
 # An error need be right only down to 1e-5 of its figure.
 TOLERANCE = 1e-6
+# The first steps of a run are often divided. On more nodes than this, a share so small is not worth another run.
+FEW_NODES, FEW_DIVIDED = 128, 0.1
 
 
 class Failed(ArithmeticError):
@@ -33,6 +35,7 @@ class Companions:
         self._task, self._scheme, self._observer, self._space = task, scheme, observer, stand_in or scheme.space
         self._solved: list[tuple[Steps, Values]] = []
         self._state: Mapping[str, Any] | None = None
+        self._divided: dict[float, float] = {}
 
     def guess_on(self, space: Space | None) -> Mapping[str, Any] | None:
         scheme = self._scheme
@@ -44,20 +47,32 @@ class Companions:
         """That the job itself would need with those steps."""
         return self._job_on(self._scheme.space, steps).memory()
 
-    def _job_on(self, space: Space | None, steps: Steps, rough: bool = False) -> Scheme:
+    def _job_on(self, space: Space | None, steps: Steps, **flags: Any) -> Scheme:
         scheme, job = self._scheme, self._scheme.job
         tolerance = min(TOLERANCE, max(job.numerics.accuracy / 100, 1e-13))
         numerics = job.numerics.replace(**steps, scheme="second-order", method=None, tolerance=tolerance)
         carried = job.carried if space is scheme.space else None
         job = replace(job, numerics=numerics, carried=carried, guess=self.guess_on(space), companion=True)
-        return type(scheme)(scheme.model, space, replace(job, on_coarser_mesh=rough), self._observer)
+        return type(scheme)(scheme.model, space, replace(job, **flags), self._observer)
 
     def figures(self, steps: Steps, space: Space | None = None) -> Values:
         """On the companions' space, or on a coarser one. Raises `Failed`, from the refusal if there was one."""
         if space is None and (known := [values for each, values in self._solved if each == steps]):
             return known[0]
+        solution = self._solution(space or self._space, steps, on_coarser_mesh=space is not None)
+        return self.figures_of(solution) if space else self.add(steps, solution)
+
+    def with_finer_substeps(self, steps: Steps) -> Values | None:
+        """None if the runs with about those steps divided too few of them to matter."""
+        dt, is_small = steps.get("dt", 0.0), self._space is None or self._space.nodes <= FEW_NODES
+        divided = max((share for step, share in self._divided.items() if dt <= step < 3 * dt), default=0.0)
+        if divided <= (0 if is_small else FEW_DIVIDED):
+            return None
+        return self.figures_of(self._solution(self._space, steps, with_finer_substeps=True))
+
+    def _solution(self, space: Space | None, steps: Steps, **flags: Any) -> Solution:
         try:
-            scheme = self._job_on(space or self._space, steps, rough=space is not None)
+            scheme = self._job_on(space, steps, **flags)
             if scheme.memory() > memory_limit():
                 raise Failed("it would not fit in memory")
             solution = self._task(scheme)
@@ -65,7 +80,7 @@ class Companions:
             raise Failed(str(error) or "the memory ran out") from error
         if solution.status != DONE:
             raise Failed("a run to compare with did not converge")
-        return self.figures_of(solution) if space else self.add(steps, solution)
+        return solution
 
     def figures_of(self, solution: Solution) -> Values:
         return values_of(solution, self._scheme.job.task == "evolve")
@@ -73,6 +88,7 @@ class Companions:
     def add(self, steps: Steps, solution: Solution) -> Values:
         """Takes in a second-order solution with those steps."""
         values = self.figures_of(solution)
+        self._divided[steps.get("dt", 0.0)] = solution.divided
         if self._scheme.job.task != "evolve" and all(
             sum(steps.values()) <= sum(each.values()) for each, _ in self._solved
         ):

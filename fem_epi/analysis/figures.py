@@ -13,8 +13,10 @@ Values = dict[Name, float]
 THRESHOLDS = {"r0": "growth_rate", "domain_r0": "domain_growth_rate"}
 # These describe the run, and not the model.
 DIAGNOSTICS = {"residual", "end_time", "smallest_value", "age_cut", "dt", "age_step"}
-# The window of a measured speed moves by whole steps, so it wobbles. The totals stand for it in choosing a step.
-DIAGNOSTICS |= {"raw_speed", "measured_speed"}
+# This looks beyond the end of the run, which errs by more than any step or mesh can show.
+DIAGNOSTICS |= {"measured_speed"}
+# The window of a speed moves by whole steps, so it wobbles. The totals stand for it in choosing a step.
+WOBBLING = {("raw_speed",)}
 # Compared in choosing a step, but not reported.
 SERIES = "series"
 # A disturbance that shrinks faster than this is as good as gone, whatever its digits.

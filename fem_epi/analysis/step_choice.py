@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fem_epi.analysis.companions import Companions, Failed, Steps
 from fem_epi.analysis.extrapolation import extrapolate
-from fem_epi.analysis.figures import THRESHOLDS, Values, relative
+from fem_epi.analysis.figures import THRESHOLDS, WOBBLING, Values, relative
 from fem_epi.analysis.step_error import nearby_runs
 from fem_epi.analysis.step_sizes import measure, neighbour, step_near
 from fem_epi.core.errors import InputError
@@ -27,7 +27,7 @@ def shortfall(errors: Values, values: Values) -> float:
     """The largest relative error, as far as `accuracy` covers it."""
     distance = min((abs(values[key,] - 1) for key in THRESHOLDS if (key,) in values), default=1.0)
     leniency = min(1.0, distance / NEAR_THRESHOLD)
-    shares = relative(errors, values).items()
+    shares = [(name, share) for name, share in relative(errors, values).items() if name not in WOBBLING]
     return max((share * (1.0 if name[0] in THRESHOLDS else leniency) for name, share in shares), default=0.0)
 
 

@@ -1,5 +1,6 @@
 """How far a solution is from its limit as the steps shrink."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -22,7 +23,13 @@ MOST_REFINEMENTS = 3
 def step_errors(companions: Companions, rules: Sequence[StepRule], steps: Steps, values: Values, order: int) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
     errors = [_Series(companions, rules, number, steps).errors(values, order) for number in range(len(rules))]
-    return {name: sum(each[name] for each in errors) for name in values if all(name in each for each in errors)}
+    total = {name: sum(each[name] for each in errors) for name in values if all(name in each for each in errors)}
+    # Runs with other steps may take the very same substeps, and then they cannot show the error of those.
+    finer = companions.with_finer_substeps(steps) or {}
+    for name in total.keys() & finer.keys():
+        change = values[name] - finer[name]
+        total[name] = math.copysign(math.hypot(total[name], change), total[name] + change)
+    return total
 
 
 def solve_coarser(companions: Companions, rules: Sequence[StepRule], steps: Steps) -> None:

@@ -163,7 +163,7 @@ class Scheme:
     @property
     def estimates_error(self) -> bool:
         """Whether this job reports `step_error` and `mesh_error`."""
-        return self.job.task in ("threshold", "sensitivity", "steady", "periodic") and self.space is not None
+        return self.job.task != "profile" and self.space is not None
 
     def notes(self) -> list[str]:
         """What the user should know about this task of this model, whatever it finds."""

@@ -1,10 +1,10 @@
 """The keywords that the tasks take, by their sections in a case file."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar
 
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.data.expression import constant
@@ -168,6 +168,9 @@ def divides(dt: float, span: float) -> bool:
     return 0.5 < steps < 1e15 and math.isclose(steps, round(steps), rel_tol=1e-9)
 
 
+Theory = TypeVar("Theory")
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a scheme is told besides the model and the space.
@@ -176,6 +179,7 @@ class Job:
     mesh. `guess` is the state that a nearby job found, perhaps with other steps: a start for an iteration, where it
     fits. A `companion` is solved only to be compared with, so it needs its figures, and no bounds or fields.
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
+    `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
     """
 
     task: str
@@ -187,3 +191,11 @@ class Job:
     guess: Mapping[str, Any] | None = None
     companion: bool = False
     on_coarser_mesh: bool = False
+    with_finer_substeps: bool = False
+    _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
+
+    def once(self, name: str, nodes: int, find: Callable[[], Theory]) -> Theory:
+        """Theory that no step enters, found once for a job and its companions. They may take another mesh's."""
+        if name not in self._found or not (self.companion or self._found[name][0] == nodes):
+            self._found[name] = nodes, find()
+        return self._found[name][1]  # type: ignore[no-any-return]

@@ -32,7 +32,7 @@ class InfectionAgeScheme(Scheme):
 
     @property
     def estimates_error(self) -> bool:
-        return self._has_domain
+        return self._has_domain or self.job.task == "evolve"
 
     def step_rules(self) -> list[StepRule]:
         if not self._takes_steps:

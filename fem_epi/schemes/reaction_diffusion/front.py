@@ -38,10 +38,10 @@ def front_stepper(
     kinetics = (
         habitat.kinetics
         if isinstance(habitat, SystemHabitat)
-        else typical_kinetics(habitat, space, job.numerics.end_time)
+        else job.once("typical kinetics", space.nodes, partial(typical_kinetics, habitat, space, job.numerics.end_time))
     )
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
-    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job.numerics)
+    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job)
     infected = [system.species.index(name) for name in system.infected]
     step, season = _step_behind(kinetics, even)
     monitors = model.monitors(space) if even else {}

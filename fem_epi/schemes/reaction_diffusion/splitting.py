@@ -76,6 +76,11 @@ class Plan:
     actions: list[Callable[[], None]]
     substeps: int
 
+    def parts(self, count: int) -> list["Plan"]:
+        """One for each of the `count` reactions that it consists of."""
+        pairs = zip(np.split(self.lines, count), np.split(self.values, count), strict=True)
+        return [Plan(lines, values, self.matrices, self.actions, self.substeps) for lines, values in pairs]
+
 
 class Splitting:
     """Works in place on `state`. `horizon` is as for `Piece.move`; without one, any signs are allowed."""
@@ -101,6 +106,7 @@ class Splitting:
         arrays = np.zeros(program.work_size), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[WIDTH], *program.arguments, *arrays, *self.state.shape)
         self._moves = lru_cache(KEPT_MOVES)(self._made_moves)
+        self._kept_matrices = lru_cache(KEPT_MOVES)(lambda span: np.array(self._matrices(span)))
 
     def plan(
         self,
@@ -162,6 +168,9 @@ class Splitting:
             line += 1
 
     def move(self, span: float) -> None:
+        if self.state.size * self.state.shape[1] <= SMALL_MESH**2:
+            self.state[:] = (self.state[:, None] @ self._kept_matrices(_rounded(span)))[:, 0]
+            return
         moves = [(move, row) for move, row in zip(self._moves(_rounded(span)), self.state, strict=True) if move]
         in_parallel(lambda pair: pair[0](pair[1][:, None]), moves, self.state.size)
 
@@ -183,7 +192,15 @@ class Splitting:
             row[:] = spread(self._known, time)
 
     def _made_moves(self, span: float) -> list[Move | None]:
-        moves = [self._piece.move(species, span, self._horizon) for species in self._equations.species]
+        piece, species = self._piece, self._equations.species
+        if self.state.shape[1] > SMALL_MESH:
+            moves = [piece.move(k, span, self._horizon) for k in species]
+        else:
+            # Species with one diffusion share a step. On a larger mesh they move at once, and need one each.
+            diffusions = piece.system.diffusions
+            shared = {diffusions[k]: k for k in species}
+            made = {diffusion: piece.move(k, span, self._horizon) for diffusion, k in shared.items()}
+            moves = [made[diffusions[k]] for k in species]
         return moves + [None] * len(self._equations.counts)
 
     def _matrices(self, span: float) -> list[Array]:

@@ -18,7 +18,7 @@ from fem_epi.schemes.reaction_diffusion.formulas import OnNodes
 from fem_epi.schemes.reaction_diffusion.pieces import Landscape, Piece
 from fem_epi.schemes.reaction_diffusion.schedule import SAME, Calendar, Operation, check_rates
 from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
-from fem_epi.solvers.options import Numerics
+from fem_epi.solvers.options import Job
 
 ROUND_OFF = 1e-14
 # Times the fastest rate: the longest substep, which keeps Euler's steps positive, and one that is short.
@@ -30,6 +30,8 @@ FEW_SUBSTEPS, MOST_HALVED = 8, 4096
 SUBSTEP_SHARE = 0.05
 # The most that the fastest rate may be, times the length of the run.
 STIFFEST = 1e8
+# Where the rates follow time, up to so many steps and substeps are planned at once.
+AHEAD, SUBSTEPS_AHEAD = 32, 512
 CAN_BE_INFECTED = ("can be infected",)
 
 
@@ -49,8 +51,9 @@ class SplitStepper:
         dt: float,
         horizon: float,
         pace: float,
-        numerics: Numerics,
+        job: Job,
     ) -> None:
+        numerics = job.numerics
         self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
         self._piece = piece = Landscape(system, space).whole()
         self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
@@ -71,10 +74,11 @@ class SplitStepper:
         self._splitting = Splitting(piece, self._equations, horizon)
         self._splitting.constants[:] = self._can_be_infected
         self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
-        self._pace, self._refinement = pace, 1
+        self._pace, self._refinement = pace, 1 + job.with_finer_substeps
         self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
-        self._plans: dict[tuple[float, int], Plan] = {}
-        self._is_timed, self._same_operations = bool(system.varies_in_time), self._calendar.step(0.0, dt)
+        self._plans: dict[tuple[Operation, int], Plan] = {}
+        self._steps: dict[int, list[Operation]] = {}
+        self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
         self.state = {"densities": start * piece.free}
         self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, np.zeros(space.nodes), 0
         self.breaks: list[Array] = []
@@ -125,7 +129,7 @@ class SplitStepper:
     def advance(self, time: float) -> None:
         splitting, u, breaks = self._splitting, self._densities, list[Array]()
         u[:], self._count[:] = self.state["densities"], self.cases
-        operations = self._calendar.step(time, time + self._dt) if self._is_timed else self._same_operations
+        operations = self._operations(round(time / self._dt) if self._is_timed else 0)
         is_divided = False
         for operation in operations:
             if operation.kind == "move":
@@ -145,16 +149,28 @@ class SplitStepper:
         self.state["densities"], self.cases = u.copy(), self._count.sum(axis=0)
         self.time, self.divided = time + self._dt, self.divided + is_divided
 
+    def _operations(self, step: int) -> list[Operation]:
+        if step not in self._steps:
+            ahead = range(step, max(step + 1, min(step + AHEAD, self._last_step) * self._is_timed))
+            self._steps = {k: self._calendar.step(k * self._dt, k * self._dt + self._dt) for k in ahead}
+            self._plans = {}
+        return self._steps[step]
+
+    def _plan_from(self, operation: Operation, substeps: int) -> None:
+        """The reactions after it too, since their rates cost less when they are worked out together."""
+        reactions = [each for step in self._steps.values() for each in step if each.kind == "react"]
+        reactions = reactions[reactions.index(operation) :][: max(1, SUBSTEPS_AHEAD // substeps)]
+        plans = self._splitting.plan(reactions, substeps).parts(len(reactions))
+        self._plans |= {(each, substeps): plan for each, plan in zip(reactions, plans, strict=True)}
+
     def _react(self, operation: Operation) -> bool:
         """Whether it took more than one substep."""
         splitting, span = self._splitting, operation.end - operation.start
         before, fewest = splitting.state.copy(), math.ceil(span * self._pace / LONGEST) * self._refinement
         substeps = fewest
         while True:
-            key = (operation.start, substeps)
-            if self._is_timed or key not in self._plans:
-                self._plans = {} if self._is_timed else self._plans
-                self._plans[key] = splitting.plan([operation], substeps)
+            if (key := (operation, substeps)) not in self._plans:
+                self._plan_from(operation, substeps)
             short = substeps >= FEW_SUBSTEPS * self._refinement and span * self._pace / substeps <= SHORT
             stiff = (STIFF if short else self._stiff) / self._refinement**3
             if splitting.run(self._plans[key], checked=True, stiff=stiff, short=short):
