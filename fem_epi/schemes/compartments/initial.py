@@ -1,5 +1,8 @@
 """Where `evolve` starts: the state without disease with some hosts moved, or an earlier result."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from fem_epi.core.arrays import Array
@@ -9,6 +12,7 @@ from fem_epi.core.solution import Solution
 from fem_epi.data.averages import find_breaks
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.translation import as_formula
+from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
 from fem_epi.schemes.compartments.cells import Means, When
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.grid import CohortGrid
@@ -21,16 +25,22 @@ from fem_epi.solvers.iterates import Iterates
 
 
 class Start:
-    """`contents` are the initial ones and `healthy` those without disease, as (compartments, slots, nodes)."""
+    """`contents` are the initial ones and `healthy` those without disease, as (compartments, slots, nodes).
+
+    If it `is_susceptible`, those are the hosts that demography alone gives, all in the first compartment.
+    """
 
     def __init__(self, plan: Plan, cohorts: Cohorts, observer: Observer, solution: Solution) -> None:
         assert isinstance(cohorts.grid, CohortGrid)
         model, job, self._cohorts, self._grid = plan.model, plan.job, cohorts, cohorts.grid
-        shares = None if job.carried is not None else self._shares(plan)
+        named, given = read_start(model, job.initial)
+        shares = None if job.carried is not None else self._shares(plan, given)
+        self.is_susceptible = named == SUSCEPTIBLE
         place, factors = cohorts.place, np.ones(1)
         if plan.starts_even:
             place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
-        healthy = Healthy(Cohorts(model, place, plan.start_grid(self._grid), plan.jumps))
+        settling = without_measures(model) if self.is_susceptible else model
+        healthy = Healthy(Cohorts(settling, place, plan.start_grid(self._grid), plan.jumps))
         self.replacement, self.healthy = (
             healthy.replacement * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
@@ -47,15 +57,23 @@ class Start:
             )
             if shares is not None:
                 solution.warnings.append(f"births {reason.message.split(';')[0]}, so the run starts from their density")
+        if self.is_susceptible:
+            self.healthy[0], self.healthy[1:] = self.healthy.sum(axis=0), 0.0
         if shares is None:
             self.contents = carried_contents(job.carried or {}, model, self._grid.instants)
         else:
-            self.contents = self.healthy * np.maximum(1 - shares.sum(axis=0), 0) + shares * self.healthy.sum(axis=0)
+            left, hosts, mass = (
+                self.healthy * np.maximum(1 - shares.sum(axis=0), 0),
+                self.healthy.sum(axis=0),
+                cohorts.place.mass,
+            )
+            solution.warnings += notes_on_start(model, left[1:].sum(axis=1) @ mass, float(hosts.sum(axis=0) @ mass))
+            self.contents = left + shares * hosts
 
-    def _shares(self, plan: Plan) -> Array:
+    def _shares(self, plan: Plan, given: Mapping[str, Any]) -> Array:
         """(compartments, slots, nodes)"""
-        model, given, sites = plan.model, plan.job.initial, self._cohorts.place.sites
-        refuse_unknown(given, model.compartments, "initial")
+        model, sites = plan.model, self._cohorts.place.sites
+        refuse_unknown(given, [*model.compartments, KEY], "initial")
         if not given and not any(map(model.infects, model.instants)):
             raise InputError(
                 "is missing; give the share that is infected at the start", f"initial.{model.main_initial}"

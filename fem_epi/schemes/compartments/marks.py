@@ -10,6 +10,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.data.sites import Sites
 from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
+from fem_epi.models.compartments.start import measures
 from fem_epi.schemes.compartments.cohorts import Cohorts
 from fem_epi.schemes.compartments.healthy import Healthy
 from fem_epi.schemes.compartments.initial import Start
@@ -57,8 +58,9 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
                 found = _lasting(cohorts, start, node) / 2 if is_even and repeats else 0.0
                 outlook = Outlook.BISTABLE if found else Outlook.FADING
             level, reach = found or level, _diffusion_length(cohorts, growth)
-            # A trace that grows slowly does not take off in the trial.
-            if decay_rate := _decay_rate(plan, cohorts):
+            # A trace that grows slowly does not take off in the trial. But theory is about settled hosts.
+            is_unsettled = start.is_susceptible and measures(model)
+            if decay_rate := None if is_unsettled else _decay_rate(plan, cohorts):
                 outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.

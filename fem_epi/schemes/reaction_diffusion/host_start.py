@@ -129,6 +129,7 @@ class HostStart:
         """The same, far from any boundary. It is 0 where only the density tells."""
         if nobody_is_born(self._model):
             return 0.0
-        habitat = habitat_of(self._untouched, self._space.mesh.dimension)
+        space = self._space
+        habitat = self._job.once("demography", space.nodes, lambda: habitat_of(self._untouched, space.mesh.dimension))
         hosts = float(habitat.kinetics.ahead.sum()) if isinstance(habitat, SystemHabitat) else 0.0
         return hosts if hosts > NOBODY * self._at_density.max() else 0.0

@@ -1,7 +1,7 @@
 """What a reaction-diffusion system offers the tasks."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from fem_epi.core.memory import require_memory
@@ -12,7 +12,7 @@ from fem_epi.models.compartments.start import notes_on_long_run
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.schemes.interface import Discretisation, Scheme, StepRule
 from fem_epi.schemes.reaction_diffusion.habitat import SystemHabitat, habitat_of
-from fem_epi.schemes.reaction_diffusion.schedule import Calendar, require_period, seasonal_keys
+from fem_epi.schemes.reaction_diffusion.schedule import require_period, seasonal_keys
 from fem_epi.solvers.marching import Stepper
 
 if TYPE_CHECKING:
@@ -56,7 +56,9 @@ class ReactionDiffusionScheme(Scheme):
     @cached_property
     def _habitat(self) -> SystemHabitat | UnevenHabitat:
         assert self._system
-        return habitat_of(self._model, self.space.mesh.dimension if self.space else 1)
+        nodes, dimension = (self.space.nodes, self.space.mesh.dimension) if self.space else (0, 1)
+        find = partial(habitat_of, self._model, dimension)
+        return self.job.once("habitat", nodes, find) if self.job.task == "evolve" else find()
 
     @cached_property
     def _host_start(self) -> "HostStart | None":
@@ -85,10 +87,13 @@ class ReactionDiffusionScheme(Scheme):
             end = self.job.numerics.required("end_time", "say how long to run")
             if self.job.numerics.dt:
                 return [StepRule("dt", [end], self.job.numerics.dt)]
-            events = Calendar(self._system, self.space.sites, end, with_dates=True).events
             longest = min(end / FEWEST_STEPS_IN_TIME, max(0.5 / self._timing.pace, end / MOST_STEPS_AT_FIRST))
-            season = self._timing.calendar
-            return [StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON if season else end), events)]
+            if (season := self._timing.calendar) is None:
+                return [StepRule("dt", [end], longest)]
+            # Steps are cut at every jump and pulse anyway, but those that recur are cheaper on a step.
+            return [
+                StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON), [season.end, *season.events])
+            ]
         calendar = self._timing.calendar
         return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
 
@@ -141,7 +146,8 @@ class ReactionDiffusionScheme(Scheme):
         else:
             start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
         if hosts and self._habitat_ahead is None:
-            hosts.add_thresholds(solution)
             ahead = hosts.held
+            if not job.companion:
+                hosts.add_thresholds(solution)
         stepper = front_stepper(self._model, ahead, start, space, job, self._timing.pace, self.observer)
         return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

@@ -126,3 +126,18 @@ def test_the_crest_of_a_cycle_with_a_pulse_is_found_between_the_steps():
     coarse, fine = fe.periodic(model, POINT, dt=0.05), solved(fe.periodic, model, POINT, dt=0.001)
     exact = fine.series["prevalence"].max()
     assert abs(coarse.prevalence_max - exact) < 2 * coarse.step_error["prevalence_max"] < 3e-4
+
+
+@pytest.mark.parametrize("dt", [0.5, 2, 3, 10])
+def test_a_given_step_states_its_error_even_where_longer_ones_take_the_same_substeps(dt):
+    result = fe.evolve(declared({"S -> I": "0.5*I", "I -> R": 0.2}), POINT, 1e-6, end_time=30, dt=dt)
+    error = abs(result.prevalence - sir([1 - 1e-6, 1e-6], (0, 30), 0.5, 0.2)(30)[1])
+    assert result.step_error["prevalence"] / 5 < error < 2 * result.step_error["prevalence"]
+
+
+def test_a_front_with_a_given_step_states_the_errors_of_its_totals():
+    fisher = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "u*(1 - u)"}, infected="u")
+    arguments = fisher, fe.Space(fe.mesh.interval(40, 0.25)), "exp(-x^2)"
+    result, fine = fe.evolve(*arguments, end_time=10, dt=0.25), solved(fe.evolve, *arguments, end_time=10, dt=0.02)
+    assert 0.5 < abs(result.totals["u"] - fine.totals["u"]) / result.step_error["totals"]["u"] < 2
+    assert result.mesh_error["raw_speed"] > 0 and "step_error" not in fine.summary
