@@ -1,5 +1,6 @@
 """Runs the model at a trial point, and predicts the observations."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,8 +17,11 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE
 from fem_epi.mesh.refinement import coarsen
+from fem_epi.studies.fitting import times
+from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.observations import Observation
-from fem_epi.studies.fitting.predictions import Predictor, age_edges, place_weights
+from fem_epi.studies.fitting.places import place_weights
+from fem_epi.studies.fitting.predictions import Predictor
 from fem_epi.studies.fixed_steps import with_steps_of
 
 TASKS = ("steady", "periodic", "evolve")
@@ -40,15 +44,11 @@ class Forward:
             raise InputError(
                 f"{problem.task} has no state to compare with observations; use {', '.join(TASKS)}", "task"
             )
-        end = problem.numerics.required("end_time", "say how long to run") if problem.task == "evolve" else 0.0
-        for each in observations if end else ():
-            when = each.value if each.is_arrival else each.time
-            if when is not None and not 0 <= when <= end:
-                raise each.refusal(f"the time {when:g} is outside the run, from 0 to {end:g}; change it, or end_time")
-        self._observations = observations
+        _check_ages(observations, problem)
+        self._observations, self.notes = observations, _check_times(observations, problem)
         self._guess: Mapping[str, Any] | None = None
         self._space, self._weights = problem.space, place_weights(observations, problem.space, problem.model)
-        changes: dict[str, Any] = {"numerics.estimate_error": False, "output.age_bands": age_edges(observations)}
+        changes: dict[str, Any] = {"numerics.estimate_error": False}
         if not any(key.startswith("mesh.") for key in keys):
             changes["space"] = problem.space
         self._case, self.solves = case.changed(changes), 0
@@ -85,17 +85,23 @@ class Forward:
             return errors if errors.any() else None
         return errors
 
+    def _age_windows(self, problem: Problem) -> AgeWindows:
+        model, numerics = problem.model, problem.numerics
+        pulses = [each.at for each in getattr(model, "instants", ()) if each.moment == "age"]
+        breaks = [0.0, *pulses, getattr(model, "max_age", None) or math.inf]
+        spans = (each.ages for each in self._observations if each.ages)
+        return AgeWindows(spans, numerics.age_step or numerics.dt or 1.0, breaks)
+
     def _run(self, problem: Problem, keep: bool = False) -> Trial:
         from threadpoolctl import threadpool_limits
 
         space, numerics = problem.space, problem.numerics
         assert space is not None
         weights = self._weights if space is self._space else place_weights(self._observations, space, problem.model)
-        in_time = problem.task == "evolve"
-        period = None if in_time else (getattr(problem.model, "period", None) or 1.0) * numerics.cycles
-        if in_time:
-            problem = replace(problem, output=problem.output.replace(every=numerics.dt))
-        scheme = problem.scheme(predictor := Predictor(self._observations, weights, period))
+        in_time, ages = problem.task == "evolve", self._age_windows(problem)
+        output = problem.output.replace(age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
+        predictor = Predictor(self._observations, weights, ages, None if in_time else _period(problem))
+        scheme = replace(problem, output=output).scheme(predictor)
         scheme = type(scheme)(scheme.model, space, replace(scheme.job, guess=self._guess if keep else None), predictor)
         self.solves += 1
         with threadpool_limits(1, "blas"):
@@ -108,3 +114,38 @@ class Forward:
         thresholds = [figures[key] for key in THRESHOLDS if figures.get(key) is not None]
         extinct_at = thresholds[-1] if thresholds and figures.get("endemic") is False else None
         return Trial(predictor.predictions(figures.get("tracked", "infected")), extinct_at, solution.warnings)
+
+
+def _period(problem: Problem) -> float:
+    return (getattr(problem.model, "period", None) or 1.0) * problem.numerics.cycles
+
+
+def _check_ages(observations: Sequence[Observation], problem: Problem) -> None:
+    oldest = getattr(problem.model, "max_age", None) or math.inf
+    for each in observations:
+        if each.ages and each.ages[0] >= oldest:
+            ages = " to ".join(f"{age:g}" for age in dict.fromkeys(each.ages))
+            raise each.refusal(f"no host is of age {ages}; check it against max_age, which is {oldest:g}")
+
+
+def _check_times(observations: Sequence[Observation], problem: Problem) -> list[str]:
+    """Refuses times that the task cannot have, and returns notes on those that it cannot tell apart."""
+    timed = [each for each in observations if each.time is not None]
+    given = [each.time for each in observations if each.time is not None]
+    if problem.task == "steady":
+        return ["a steady state is the same at all times, so the observations' times are not used"] * bool(given)
+    end = problem.numerics.required("end_time", "say how long to run") if problem.task == "evolve" else None
+    if (code := times.date_code(given)) and (end is None or max(given) > end):
+        raise timed[0].refusal(
+            f"times such as {given[0]:.12g} look like {code}, and a model has no calendar; {times.CURE}"
+        )
+    for each in observations if end is not None else ():
+        when = each.value if each.is_arrival else each.time
+        if when is not None and not 0 <= when <= end:
+            raise each.refusal(f"the time {when:g} is outside the run, from 0 to {end:g}; change it, or end_time")
+    if end is None and times.share_one_phase(given, period := _period(problem)):
+        return [
+            f"the observations' times, from {min(given):g} to {max(given):g}, all fall on one phase of the period of "
+            f"{period:g}, so they say nothing of the season; check that they are in the model's unit of time"
+        ]
+    return []

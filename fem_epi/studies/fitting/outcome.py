@@ -11,15 +11,14 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Table
 from fem_epi.results.notebook import html_table
 from fem_epi.results.report import Row, notes, shown, with_error
+from fem_epi.studies.fitting.differences import Difference
 from fem_epi.studies.fitting.free_keys import FreeKey
-from fem_epi.studies.fitting.likelihood import Uncertainty
+from fem_epi.studies.fitting.likelihood import QUANTILE, Likelihood, Uncertainty
 from fem_epi.studies.fitting.observations import Observation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The normal quantile of a 95 % interval.
-QUANTILE = 1.959964
 CORRELATED, POOR_FIT = 0.995, 1e-3
 # A numerical error is small up to this share of an observation's own.
 SMALL = 0.25
@@ -34,7 +33,8 @@ class Fit:
         standard_errors: From Fisher's information; None for a key that the data leave free.
         intervals: Wald's 95 % intervals, taken in the logarithm for a positive key.
         correlations: Between the estimates, by key and key.
-        deviance: −2 log likelihood, less that of a perfect fit. It should be near `degrees_of_freedom`.
+        deviance: −2 log likelihood, less that of a perfect fit. Unless surveys are small, it is near
+            `degrees_of_freedom`.
         residuals: A row for each observation: what was `observed` and `predicted`, its `sd`, and the `residual` in sds.
         status: `"done"`, or `"not-converged"`.
         solves: How often the model was solved.
@@ -80,10 +80,12 @@ class Fit:
             for name, value in self.estimates.items()
         ]
 
-    def add_uncertainty(self, keys: Sequence[FreeKey], point: Array, uncertainty: Uncertainty) -> None:
+    def add_uncertainty(
+        self, keys: Sequence[FreeKey], point: Array, uncertainty: Uncertainty, differences: Sequence[Difference]
+    ) -> None:
         names, correlations = [key.name for key in keys], uncertainty.correlations
-        for key, at, error, row in zip(
-            keys, point.tolist(), uncertainty.standard_errors.tolist(), correlations, strict=True
+        for key, at, error, row, difference in zip(
+            keys, point.tolist(), uncertainty.standard_errors.tolist(), correlations, differences, strict=True
         ):
             known = math.isfinite(error)
             self.standard_errors[key.name] = error * key.slope(at) if known else None
@@ -91,7 +93,7 @@ class Fit:
             self.correlations[key.name] = {
                 name: float(each) if np.isfinite(each) else None for name, each in zip(names, row, strict=True)
             }
-            self.warnings += _edge_warnings(key, at, error)
+            self.warnings += _interval_warnings(key, at, error, difference)
         for group in uncertainty.flat:
             listed = " and ".join(names[k] for k in group)
             self.warnings.append(
@@ -108,31 +110,30 @@ class Fit:
             )
 
     def add_residuals(
-        self, observations: Sequence[Observation], predicted: Array, sds: Array, residuals: Array, errors: Array | None
+        self, observations: Sequence[Observation], likelihood: Likelihood, predicted: Array, errors: Array | None
     ) -> None:
         """`errors` are the numerical ones of the predictions."""
-        from scipy.special import chdtrc
-
         self.residuals = {
             "row": np.array([each.row for each in observations]),
             "quantity": np.array([each.quantity for each in observations]),
             "observed": np.array([each.value for each in observations]),
             "predicted": predicted,
-            "sd": sds,
-            "residual": residuals,
-            "numerical_error": np.full(len(sds), np.nan) if errors is None else errors,
+            "sd": likelihood.deviations(predicted),
+            "residual": likelihood.residuals(predicted),
+            "numerical_error": np.full(len(predicted), np.nan) if errors is None else errors,
         }
-        if self.degrees_of_freedom > 0 and chdtrc(self.degrees_of_freedom, self.deviance) < POOR_FIT:
-            worst = observations[int(np.abs(residuals).argmax())].row
+        chance, worst = likelihood.misfit(predicted, len(self.estimates))
+        if chance < POOR_FIT:
             self.warnings.append(
-                f"the model fits worse than the observations' errors allow, most of all in row {worst}, so the "
-                "intervals are too narrow; check the model and those errors, or try another start"
+                f"the model fits worse than the observations' errors allow, most of all in row "
+                f"{observations[worst].row}, so the intervals are too narrow; "
+                "check the model and those errors, or try another start"
             )
-        if errors is not None and (errors > SMALL * sds).any():
-            worst = int((errors / sds).argmax())
+        size, worst = (0.0, 0) if errors is None else likelihood.largest_error(errors, predicted)
+        if size > SMALL:
             self.warnings.append(
                 f"the numerical error is not small beside the observations' own: in row {observations[worst].row} "
-                f"it is {errors[worst] / sds[worst]:.2g} times the sd; use a smaller accuracy or dt, or a finer mesh"
+                f"it is {size:.2g} times the sd; use a smaller accuracy or dt, or a finer mesh"
             )
 
 
@@ -140,11 +141,16 @@ def _digits(value: float, error: float) -> int:
     return int(np.clip(2 + math.log10(abs(value) / error + 1), 2, 7))
 
 
-def _edge_warnings(key: FreeKey, at: float, error: float) -> list[str]:
-    value = key.value(at)
+def _interval_warnings(key: FreeKey, at: float, error: float, difference: Difference) -> list[str]:
+    value, near = key.value(at), key.slope(at) * min(1e-4 * difference.scale, error if error > 0 else 1e-4)
     at_zero = key.is_logarithmic and key.low == 0 and at < math.log(1e-3) and not error < 1
-    if at_zero or any(abs(value - end) < 1e-4 * key.slope(at) for end in (key.low, key.high)):
+    if at_zero or any(abs(value - end) < near for end in (key.low, key.high)):
         return [f"{key.name} ends at a bound, where its interval means little; give wider bounds, if they make sense"]
+    if difference.is_rough:
+        return [
+            f"the predictions jump or bend sharply as {key.name} changes, so its estimate and interval are rough; try "
+            "other starts, and if it sets a place or a time, a smooth step or a finer mesh"
+        ]
     if key.is_logarithmic and error > 1:
         return [f"{key.name} is known only to a factor of {math.exp(min(QUANTILE * error, 50)):.2g}"]
     return []

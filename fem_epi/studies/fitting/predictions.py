@@ -1,61 +1,26 @@
 """What a run says that each observation should be."""
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.regions import LIVING, host_weights
+from fem_epi.analysis.regions import LIVING
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.errors import suggest
 from fem_epi.core.observer import Observer
 from fem_epi.data.sheet import plain
-from fem_epi.fem.space import Space
-from fem_epi.mesh.probing import point_weights
-from fem_epi.models.model import Model
+from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.observations import Observation
 
 BAND = re.compile(r"(.+)_age_([\d.e+-]+)_to_([\d.e+-]+)")
 NO_SHARES = ("incidence", "arrival_time", "hosts")
+# A measured share may lie outside 0 to 1 by so many of its sd, and by this much at most.
+STRAY_DEVIATIONS, MOST_STRAY = 5, 0.25
 
-
-def age_edges(observations: Sequence[Observation]) -> list[float]:
-    return sorted({edge for each in observations for edge in each.ages or () if edge < math.inf})
-
-
-def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:
-    """(observations, nodes): a field's value at the point, or its total over the region or the whole mesh."""
-    mesh, rows = space.mesh, {}
-    is_by_region = any(each.region for each in observations) and mesh.regions
-    regions = host_weights(mesh, getattr(model, "density", None)) if is_by_region else None
-    numbers = {plain(name): k for k, name in enumerate(mesh.regions)} | {name: k for k, name in enumerate(mesh.regions)}
-    for each in observations:
-        if (key := (each.region, *each.place.items())) in rows:
-            continue
-        if each.region:
-            number = numbers.get(each.region, numbers.get(plain(each.region)))
-            if number is None or regions is None:
-                raise each.refusal(f"the mesh has no region {each.region!r}; {suggest(each.region, mesh.regions)}")
-            rows[key] = regions[[number]]
-        elif each.place:
-            try:
-                rows[key] = point_weights(mesh, **each.place)
-            except InputError as error:
-                raise each.refusal(error.message) from None
-        else:
-            rows[key] = sparse.csr_array(space.mass[None])
-    return sparse.csr_array(sparse.vstack([rows[each.region, *each.place.items()] for each in observations]))
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """The fields whose sums are an observation's numerator and, if it is a share, its denominator."""
-
-    top: list[str]
-    bottom: list[str]
+# The weights of the fields that are added up.
+Sum = dict[str, float]
 
 
 class Predictor(Observer):
@@ -64,26 +29,30 @@ class Predictor(Observer):
     `period` is that over which the frames repeat, and None for a run in time.
     """
 
-    def __init__(self, observations: Sequence[Observation], weights: sparse.csr_array, period: float | None) -> None:
-        self._observations, self._weights, self._period = observations, weights, period
-        self._readings: list[_Reading] = []
+    def __init__(
+        self, observations: Sequence[Observation], weights: sparse.csr_array, ages: AgeWindows, period: float | None
+    ) -> None:
+        self._observations, self._weights, self._ages, self._period = observations, weights, ages, period
+        self._names: list[str] = []
         self._frames: dict[int, tuple[float, Array]] = {}
         self._last: Mapping[str, Array] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
-        self._readings = self._readings or [_reading(each, list(fields)) for each in self._observations]
-        names = {name for each in self._readings for name in (*each.top, *each.bottom)}
-        totals = {name: self._weights @ fields[name] for name in names}
-        tops, bottoms = np.array(
-            [
-                [
-                    sum(totals[name][k] for name in each.top),
-                    sum(totals[name][k] for name in each.bottom) if each.bottom else 1.0,
-                ]
-                for k, each in enumerate(self._readings)
-            ]
-        ).T
-        self._frames[step], self._last = (time, ratio(tops, bottoms)), fields
+        if not self._last:
+            self._prepare(_Fields(list(fields), self._ages))
+        values = np.reshape([fields[name] for name in self._names], (-1, self._weights.shape[1]))
+        tops, bottoms = (self._sums * (self._weights @ values.T)).sum(axis=2)
+        self._frames[step], self._last = (time, ratio(tops, np.where(self._is_share, bottoms, 1.0))), fields
+
+    def _prepare(self, fields: "_Fields") -> None:
+        """The numerators and the denominators, each as the weights of (observations, fields)."""
+        tops, bottoms = zip(*map(fields.sums, self._observations), strict=True)
+        self._names = sorted({name for each in (*tops, *bottoms) for name in each})
+        self._is_share = np.array([bool(each) for each in bottoms])
+        self._sums, columns = np.zeros((2, len(tops), len(self._names))), {n: k for k, n in enumerate(self._names)}
+        for matrix, sums in zip(self._sums, (tops, bottoms), strict=True):
+            for row, each in zip(matrix, sums, strict=True):
+                row[[columns[name] for name in each]] = list(each.values())
 
     def retain(self, keep: Callable[[int], bool]) -> None:
         self._frames = {step: each for step, each in self._frames.items() if keep(step)}
@@ -93,7 +62,7 @@ class Predictor(Observer):
         times, values = (np.array(part) for part in zip(*self._frames.values(), strict=True))
         found = np.empty(len(self._observations))
         for k, each in enumerate(self._observations):
-            if not self._readings[k].top:
+            if each.is_arrival:
                 found[k] = self._arrival(k, float(times[-1]), tracked)
             elif each.time is not None:
                 found[k] = np.interp(each.time, times, values[:, k], period=self._period)
@@ -112,38 +81,56 @@ class Predictor(Observer):
         return float(times @ row.data if self._observations[number].place else times.min())
 
 
-def _reading(observation: Observation, fields: list[str]) -> _Reading:
-    whole = [name for name in fields if not BAND.fullmatch(name) and not name.endswith(("_lower", "_upper"))]
-    hosts = ["hosts"] if "hosts" in whole else [name for name in LIVING if name in whole and "susceptible" in whole]
-    known = [*whole, *(["prevalence"] if hosts and "prevalence" not in whole else [])]
-    quantity = observation.quantity
-    alike = [name for name in known if plain(name) == plain(quantity)]
-    if quantity not in known and len(alike) != 1:
-        raise observation.refusal(f"this model and task have no quantity {quantity!r}; {suggest(quantity, known)}")
-    quantity = quantity if quantity in known else alike[0]
-    is_share = quantity == "prevalence" or ("hosts" in whole and quantity not in NO_SHARES)
-    if observation.tested and not is_share:
-        raise observation.refusal(f"{quantity} is no share of the hosts, so it cannot be tested for; give value and sd")
-    if is_share and observation.sd and observation.value > 1 + 5 * observation.sd:
+class _Fields:
+    """The names of a run's fields, and which of them make up an observation."""
+
+    def __init__(self, names: list[str], ages: AgeWindows) -> None:
+        self._ages = ages
+        self._bands: dict[str, dict[str, float]] = {}
+        for band in filter(None, map(BAND.fullmatch, names)):
+            self._bands.setdefault(band[1], {})[band[0]] = (float(band[2]) + float(band[3])) / 2
+        whole = [name for name in names if not BAND.fullmatch(name) and not name.endswith(("_lower", "_upper"))]
+        living = [name for name in LIVING if name in whole and "susceptible" in whole]
+        self._hosts = ["hosts"] if "hosts" in whole else living
+        self._known = [*whole, *(["prevalence"] if self._hosts and "prevalence" not in whole else [])]
+
+    def sums(self, observation: Observation) -> tuple[Sum, Sum]:
+        """Its numerator and, if it is a share, its denominator."""
+        quantity, known = observation.quantity, self._known
+        alike = [quantity] if quantity in known else [name for name in known if plain(name) == plain(quantity)]
+        if len(alike) != 1:
+            raise observation.refusal(f"this model and task have no quantity {quantity!r}; {suggest(quantity, known)}")
+        quantity = alike[0]
+        is_share = quantity == "prevalence" or ("hosts" in known and quantity not in NO_SHARES)
+        if observation.tested and not is_share:
+            raise observation.refusal(
+                f"{quantity} is no share of the hosts, so it cannot be tested for; give value and sd"
+            )
+        if is_share and observation.sd:
+            _require_share(observation, quantity, observation.sd)
+        if quantity == "arrival_time":
+            if observation.time is not None or observation.ages:
+                raise observation.refusal("an arrival_time has no time or age; put the time in `value`")
+            return {}, {}
+        top = self._at_ages(observation, ["infected" if quantity == "prevalence" else quantity])
+        return top, self._at_ages(observation, self._hosts) if is_share else {}
+
+    def _at_ages(self, observation: Observation, names: list[str]) -> Sum:
+        if observation.ages is None or not names:
+            return dict.fromkeys(names, 1.0)
+        middles = {band: middle for name in names for band, middle in self._bands.get(name, {}).items()}
+        if not middles:
+            raise observation.refusal("this model has no host age; leave `age` empty")
+        found: Sum = {}
+        for (low, high), weight in self._ages.weighted(observation.ages):
+            found |= {band: found.get(band, 0.0) + weight for band, middle in middles.items() if low < middle < high}
+        return found
+
+
+def _require_share(observation: Observation, quantity: str, sd: float) -> None:
+    value, stray = observation.value, min(STRAY_DEVIATIONS * sd, MOST_STRAY)
+    if not -stray <= value <= 1 + stray:
         raise observation.refusal(
-            f"{quantity} is a share of 1, and not {observation.value:g}; write 12 % as 0.12 or 12%"
+            f"{quantity} means a share of 1 of the hosts, and cannot be {value:g}; if that is a number of hosts, "
+            f"divide it and its sd by the population, and if it is a percentage, write it as {value:g}%"
         )
-    if quantity == "arrival_time":
-        if observation.time is not None or observation.ages:
-            raise observation.refusal("an arrival_time has no time or age; put the time in `value`")
-        return _Reading([], [])
-    top, bottom = ["infected" if quantity == "prevalence" else quantity], hosts if is_share else []
-    return _Reading(*(_in_band(observation, names, fields) for names in (top, bottom)))
-
-
-def _in_band(observation: Observation, names: list[str], fields: list[str]) -> list[str]:
-    if observation.ages is None or not names:
-        return names
-    bands = [band for name in fields if (band := BAND.fullmatch(name)) and band[1] in names]
-    if not bands:
-        raise observation.refusal("this model has no host age; leave `age` empty")
-    low, high = observation.ages
-    chosen = [band[0] for band in bands if low < (float(band[2]) + float(band[3])) / 2 < high]
-    if not chosen:
-        raise observation.refusal(f"no host is of age {low:g} to {high:g}; check the band against max_age")
-    return chosen

@@ -2,18 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.studies.fitting.differences import USUAL_STEP, Difference, differentiate
 from fem_epi.studies.fitting.forward import Forward, Trial
 from fem_epi.studies.fitting.free_keys import FreeKey
 from fem_epi.studies.fitting.likelihood import Likelihood
 
-# Of the variables, which are of order 1: far above the solver's tolerance, and far below any curvature.
-FORWARD_CHANGE, CENTRAL_CHANGE = 1e-4, 2e-3
+# Of a variable's scale: far above the solver's tolerance, and far below any curvature.
+FORWARD_CHANGE = 1e-4
 TOLERANCE = 1e-7
+# The longest step of a difference: in a logarithm, and in any other variable.
+LONGEST_IN_LOGARITHM, LONGEST = 0.2, 1e9
+# The search is run again if a scale at its end differs by this factor from the one that it used.
+OTHER_SCALE, MOST_SEARCHES = 8.0, 4
+SMALL_KEY = 1e-3
 # Factors on the start that are tried in turn if the solver fails there.
 OTHER_STARTS = (0.3, -0.3, 1.0, -1.0)
 
@@ -29,34 +37,67 @@ class Search:
         self._trials: dict[bytes, Trial | None] = {}
         self.best, self.deviance = np.zeros(len(keys)), math.inf
         self.failures: list[str] = []
+        self._differences: tuple[bytes, list[Difference]] | None = None
 
     def values(self, point: Array) -> dict[str, float]:
         return {key.key: key.value(float(each)) for key, each in zip(self._keys, point, strict=True)}
 
     def run(self, start: Array, max_iterations: int) -> bool:
         """Whether it converged."""
-        from scipy.optimize import least_squares
-
         starts = (np.clip(start + shift, self._low, self._high) for shift in (0.0, *OTHER_STARTS))
         origin = next((each for each in starts if self.trial(each, strict=not self._trials)), None)
         if origin is None:
             raise InputError(f"the solver fails at the start and near it ({self.failures[0]}); start elsewhere", "free")
+        scales = self._scales(origin)
+        for _ in range(MOST_SEARCHES):
+            converged, iterations = self._descend(origin, scales, max_iterations)
+            origin, used, max_iterations = self.best, scales, max_iterations - iterations
+            scales = self._scales(origin) if converged else used
+            if np.abs(np.log(scales / used)).max() < math.log(OTHER_SCALE):
+                return converged
+            if max_iterations < 1:
+                return False
+        return converged
+
+    def _descend(self, origin: Array, scales: Array, max_iterations: int) -> tuple[bool, int]:
+        """Whether it converged, and in how many iterations."""
+        from scipy.optimize import least_squares
+
+        sides = [each.side or 1 for each in self.differences(origin)]
+
         # The search sizes its first step by the start's distance from 0, so the variables are shifted.
+        def point(shifted: Array) -> Array:
+            return np.clip(origin + (shifted - 1) * scales, self._low, self._high)
+
         found = least_squares(
-            lambda shifted: self._residuals(shifted - 1 + origin),
+            lambda shifted: self._residuals(point(shifted)),
             np.ones(len(origin)),
-            lambda shifted: self._jacobian(shifted - 1 + origin),
-            (self._low + 1 - origin, self._high + 1 - origin),
+            lambda shifted: self._jacobian(point(shifted), scales, sides),
+            (1 + (self._low - origin) / scales, 1 + (self._high - origin) / scales),
             xtol=TOLERANCE,
             ftol=TOLERANCE,
             gtol=TOLERANCE,
             max_nfev=max_iterations,
         )
-        return bool(found.status > 0)
+        return bool(found.status > 0), int(found.nfev)
+
+    def vanished(self) -> list[FreeKey]:
+        """The positive keys that are as good as 0 at the best point: doubling them would change next to nothing."""
+        point = self.best
+        return [
+            key
+            for key, at, each in zip(self._keys, point, self.differences(point), strict=True)
+            if key.is_logarithmic and key.low == 0 and key.value(at) < SMALL_KEY and each.is_faint
+        ]
+
+    def _scales(self, point: Array) -> Array:
+        """A factor of e is a large change in a positive key, however little it matters."""
+        pairs = zip(self._keys, self.differences(point), strict=True)
+        return np.array([min(each.scale, 1.0) if key.is_logarithmic else each.scale for key, each in pairs])
 
     def trial(self, point: Array, strict: bool = False) -> Trial | None:
         """None where the model has no answer. If `strict`, a refusal is the user's to mend, and is raised."""
-        name = np.round(point, 13).tobytes()
+        name = (point + 0.0).tobytes()
         if name not in self._trials:
             try:
                 self._trials[name] = trial = self._forward.at(self.values(point))
@@ -71,14 +112,32 @@ class Search:
             self._report(is_best)
         return self._trials[name]
 
-    def slopes(self, point: Array) -> Array:
-        """Of the predictions by the variables, by central differences where both sides have an answer."""
-        columns = []
-        for change in CENTRAL_CHANGE * np.eye(len(point)):
-            sides = [(side, trial) for side in (-1, 0, 1) if (trial := self._within(point + side * change))]
-            (first, low), (last, high) = sides[0], sides[-1]
-            columns.append((high.predicted - low.predicted) / (max(last - first, 1) * CENTRAL_CHANGE))
-        return np.column_stack(columns)
+    def differences(self, point: Array) -> list[Difference]:
+        """Of the predictions, by each variable."""
+        if self._differences and self._differences[0] == point.tobytes():
+            return self._differences[1]
+        centre = self.trial(point)
+        assert centre is not None
+        weights = self._likelihood.weights(centre.predicted)
+        size = float(np.linalg.norm(weights * np.maximum(np.abs(centre.predicted), np.abs(self._likelihood.values))))
+
+        def values_at(direction: Array, distance: float) -> Array | None:
+            """Without the disease, only the reproduction number shows how much a key matters."""
+            if (trial := self._within(point + distance * direction)) is None:
+                return None
+            extinct_at = 0.0 if centre.extinct_at is None else (trial.extinct_at or 1.0)
+            return np.append(weights * trial.predicted, size * extinct_at)
+
+        found = []
+        earlier = [each.step for each in self._differences[1]] if self._differences else [USUAL_STEP] * len(point)
+        for key, direction, first, room in zip(
+            self._keys, np.eye(len(point)), earlier, self._high - self._low, strict=True
+        ):
+            longest = min(LONGEST_IN_LOGARITHM if key.is_logarithmic else LONGEST, room / 4)
+            each = differentiate(partial(values_at, direction), size or 1.0, first, longest)
+            found.append(replace(each, slopes=each.slopes[:-1] / weights))
+        self._differences = point.tobytes(), found
+        return found
 
     def _within(self, point: Array) -> Trial | None:
         return self.trial(point) if ((self._low <= point) & (point <= self._high)).all() else None
@@ -98,10 +157,10 @@ class Search:
         trial = self.trial(point)
         return np.full(len(self._likelihood.values), np.inf) if trial is None else self._of(trial)
 
-    def _jacobian(self, point: Array) -> Array:
+    def _jacobian(self, point: Array, scales: Array, first_sides: list[int]) -> Array:
         here, columns = self._residuals(point), []
-        for change in FORWARD_CHANGE * np.eye(len(point)):
-            sides = ((side, self._within(point + side * change)) for side in (1, -1))
+        for change, first in zip(FORWARD_CHANGE * np.diag(scales), first_sides, strict=True):
+            sides = ((side, self._within(point + side * change)) for side in (first, -first))
             slopes = ((self._of(trial) - here) / (side * FORWARD_CHANGE) for side, trial in sides if trial)
             columns.append(next(slopes, 0 * here))
         return np.column_stack(columns)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any, Unpack, overload
 
@@ -114,8 +114,8 @@ def run_fit(
 
 class _Study:
     def __init__(self, case: Case, observations: Observations, free: Free) -> None:
-        self._observations, self._notes = read_observations(observations)
         self._case, self._problem = case, case.problem()
+        self._observations, self._notes = read_observations(observations, self._problem.task)
         self._keys = free_keys(free, case, self._problem)
         self._forward = Forward(case, self._problem, self._observations, [each.key for each in self._keys])
         self._likelihood = Likelihood(self._observations)
@@ -134,7 +134,14 @@ class _Study:
             forward.solves = earlier["solves"]
         forward.fix_steps(search.values(start), earlier and earlier["steps"])
         try:
-            found = self._judged(search, search.run(start, max_iterations))
+            converged = search.run(start, max_iterations)
+            if converged and (vanished := search.vanished()):
+                # The logarithm of such a key has no pull on the search, and gives no interval.
+                values = search.values(search.best)
+                self._keys = [replace(key, start=0.0) if key in vanished else key for key in self._keys]
+                search = Search(forward, self._keys, self._likelihood, report)
+                converged = search.run(np.array([key.variable(values[key.key]) for key in self._keys]), max_iterations)
+            found = self._judged(search, converged)
         except KeyboardInterrupt:
             if folder and np.isfinite(search.deviance):
                 storage.save_summary(folder, self._so_far(search, INTERRUPTED), forward.steps, settings)
@@ -159,10 +166,12 @@ class _Study:
 
     def _judged(self, search: Search, converged: bool) -> Fit:
         found, point = self._so_far(search, DONE if converged else NOT_CONVERGED), search.best
+        differences = search.differences(point)
         trial = search.trial(point)
         assert trial is not None
         found.warnings += [
             *self._notes,
+            *self._forward.notes,
             *self._problem.model.notes(),
             *(text for text in trial.warnings if "even habitat" not in text),
         ]
@@ -176,6 +185,10 @@ class _Study:
             found.warnings.append(
                 "the disease dies out at the best point that was found; try a start where it persists"
             )
+        elif self._problem.task != "evolve" and self._likelihood.allows_none(trial.predicted):
+            found.warnings.append(
+                "the observations do not rule out that the disease dies out, so the intervals have no end on that side"
+            )
         end = self._problem.numerics.end_time
         if late := [
             each.row
@@ -184,12 +197,11 @@ class _Study:
         ]:
             found.warnings.append(f"the front does not reach the place of row {late[0]} by the end; raise end_time")
         sds, errors = self._likelihood.deviations(trial.predicted), None
-        found.add_uncertainty(self._keys, point, Uncertainty.of(search.slopes(point) / sds[:, None]))
+        uncertainty = Uncertainty.of(np.column_stack([each.slopes / sds for each in differences]))
+        found.add_uncertainty(self._keys, point, uncertainty, differences)
         if self._problem.numerics.estimate_error:
             errors = self._forward.numerical_errors(search.values(point), trial.predicted)
             found.warnings += ["the numerical error of the predictions could not be estimated"] * (errors is None)
-        found.add_residuals(
-            self._observations, trial.predicted, sds, self._likelihood.residuals(trial.predicted), errors
-        )
+        found.add_residuals(self._observations, self._likelihood, trial.predicted, errors)
         found.solves = self._forward.solves
         return found
