@@ -99,7 +99,17 @@ def test_an_age_with_a_fraction_is_exact(count):
         for step in (0.5, 0.125)
     ]
     # The curve bends by 0.04 at most. Of many ages, most are interpolated between some of the others.
-    assert errors[0] < 0.04 * 0.5**2 / 4 and errors[1] < errors[0] / (12 if count < 100 else 6)
+    assert errors[0] < 0.04 * 0.5**2 / 4 and errors[1] < 0.04 * (0.125 if count < 100 else 0.25) ** 2 / 4
+
+
+def test_a_band_that_cuts_through_cohorts_is_of_order_two():
+    low = np.array([0.1, 1.3, 4.2, 9.1])
+    seen, exact = (
+        {"quantity": "R", "age": [f"{age}-<{age + 0.7:g}" for age in low]},
+        np.exp(-0.2 * low) * np.expm1(-0.14) / 0.14 + 1,
+    )
+    for step in (1, 0.25):
+        assert predicted(catalytic(), seen, age_step=step) == pytest.approx(exact, abs=0.04 * step**2 / 6)
 
 
 def test_an_exact_age_beside_a_pulse_and_in_a_run():
@@ -154,6 +164,7 @@ def test_numbers_of_hosts_do_not_pass_for_shares(row):
         ("periodic", "quantity,month,value,sd|I,1,0.5,0.1", "compared with the mean over the period"),
         ("steady", "quantity,time,value,sd|I,1,0.5,0.1", "times are not used"),
         ("steady", "quantity,positive,tested|I,30.5,100", "no percentage"),
+        ("steady", "quantity,value,sd|incidence,1.240,300", "if the point marks thousands"),
         ("steady", "quantity,x,value,sd|I,1,0.5,0.1|I,,0.5,0.1", "is the x above meant, 1,"),
         ("evolve", "quantity,time,value,sd|I,1,0.5,0.1|S,,0.5,0.1", "in row 3; is the time above meant"),
         ("evolve", {"quantity": "I", "time": [1, np.nan], "value": 0.5, "sd": 0.1}, "is the time above meant"),

@@ -40,7 +40,12 @@ class Census:
 
     def fields(self, bands: int | list[float]) -> dict[str, Array]:
         edges, endings = output_bands(bands, self.edges[-1])
-        by_band, fields = with_prevalence(self.between(edges)), with_prevalence(self.densities())
+        shares = overlaps(self.edges, edges)
+        *contents, incidence = (
+            shares @ each + np.diff(_by_slopes(self.edges, each, edges), axis=0)
+            for each in (*self.contents, self.incidence)
+        )
+        by_band, fields = with_prevalence(self._named(contents, incidence)), with_prevalence(self.densities())
         return fields | {name + end: each[k] for k, end in enumerate(endings) for name, each in by_band.items()}
 
     def _named(self, contents: list[Array], incidence: Array) -> dict[str, Array]:
@@ -61,6 +66,22 @@ def overlaps(old: Array, new: Array) -> sparse.csr_array:
     inside = targets < len(new) - 1
     shares = (np.diff(cuts) / np.diff(old)[sources])[inside]
     return sparse.csr_array((shares, (targets[inside], sources[inside])), shape=(len(new) - 1, len(old) - 1))
+
+
+def _by_slopes(edges: Array, contents: Array, ages: Array) -> Array:
+    """(ages, nodes): how much more lies below each age if the density is linear within its interval, and not constant.
+
+    That makes a band of order 2 wherever it ends. The minmod limiter keeps a jump sharp and the density non-negative.
+    """
+    widths, middles = np.diff(edges)[:, None], (edges[:-1, None] + edges[1:, None]) / 2
+    if len(widths) < 3:
+        return np.zeros((len(ages), contents.shape[-1]))
+    own = (np.searchsorted(edges, ages) - 1).clip(0, len(widths) - 1)
+    three = (own - 1).clip(0, len(widths) - 3) + np.arange(3)[:, None]
+    before, after = np.diff(contents[three] / widths[three], axis=0) / np.diff(middles[three], axis=0)
+    size = np.minimum(np.minimum(np.abs(before), np.abs(after)), 2 * contents[own] / widths[own] ** 2)
+    slopes = size * (np.sign(before) + np.sign(after)) / 2
+    return np.asarray(slopes * ((ages - edges[own]) * (ages - edges[own + 1]))[:, None] / 2)
 
 
 def keep_state(

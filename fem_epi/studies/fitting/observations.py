@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from fem_epi.core.checks import as_path
+from fem_epi.core.decimal_marks import decimal_marks, is_ambiguous
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.cells import Row
-from fem_epi.data.numerals import parse_numbers
 from fem_epi.data.sheet import Sheet, plain, read_sheet
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.ages import Span, read_ages
@@ -67,7 +67,7 @@ def read_observations(
         notes += _check_counts(table, found, columns["positive"])
         if task != "steady":
             notes += _check_times(table, [each for each in found if each.time is None and not each.is_arrival], task)
-        notes += _blank_cells(table, found, task)
+        notes += _blank_cells(table, found, task) + ([] if hasattr(source, "keys") else _doubtful_points(table))
     if table.unused:
         unused = ", ".join(sheet.header.cells[k] for k in table.unused)
         notes.append(f"the observations' columns {unused} are not used; those read are {', '.join(TEXTS + NUMBERS)}")
@@ -111,7 +111,7 @@ class _Table:
         if name in TEXTS:
             return cells
         places = [self.sheet.place(self.rows[row], self._headings.index(name)) for row in cells]
-        return dict(zip(cells, parse_numbers(list(cells.values()), places, self.sheet.separator), strict=True))
+        return dict(zip(cells, self.sheet.parse(list(cells.values()), places, None), strict=True))
 
 
 def _sheet_of(columns: Any) -> Sheet:
@@ -231,6 +231,15 @@ def _blank_cells(table: _Table, observations: Sequence[Observation], task: str) 
                 f"'all' under {names[0]}"
             )
     return notes
+
+
+def _doubtful_points(table: _Table) -> list[str]:
+    """A value such as 1.240 may have a point for thousands, if no other number in the table shows what a point is."""
+    cells = (table.cell(row, name) for row in table.rows for name in ("value", "sd"))
+    doubtful = next((cell for cell in cells if is_ambiguous(cell) and cell[-4] == "."), None)
+    if doubtful is None or decimal_marks(cell for row in table.rows.values() for cell in row.cells):
+        return []
+    return [f"the observations' {doubtful} was read with a decimal point; if the point marks thousands, remove it"]
 
 
 def _listed(rows: Sequence[int]) -> str:
