@@ -3,6 +3,7 @@
 With an axis of phases, a periodic solution is a zero of the same equations as a steady one.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,6 +70,7 @@ class Model:
         self.formulas = [self.density, *self.diffusion, *self.initial.values(), *(flow.rate for flow in self.flows)]
         self.formulas += [pulse.rate for pulses in self.pulses.values() for _, pulse in pulses]
         self.varies_in_space = bool(self.barriers) or any("x" in each.names for each in self.formulas)
+        self.follows_time = bool(self.period) or any("t" in each.names for each in self.formulas)
         origin = dict.fromkeys([*self.state_names, "t", "a", "x"], 0.0) | {"hosts": 1.0} | self.data
         self.fastest = max(float(flow.rate(origin)) for flow in self.flows if flow.source in self.infected)
 
@@ -110,7 +112,17 @@ class Model:
             return Point
         jumps = [*self.jumps("t", self.period), *(phase for phase, _ in self.pulses["phase"])]
         first = 1.5 / self.fastest if jumps else self.period
-        return GaussCells(graded(jumps, self.bumps("t"), self.period, first, self.period / 8), order, periodic=True)
+        # A season swings a fast infection through many decades.
+        cells = np.clip(self.period * self.fastest // 4, 8, 10 if self.max_age or self.varies_in_space else 48)
+        return GaussCells(graded(jumps, self.bumps("t"), self.period, first, self.period / cells), order, periodic=True)
+
+    def demography(self):
+        """The same hosts with births and mortality alone, all of them in the first compartment."""
+        hosts = copy(self)
+        hosts.flows = [Flow(None, 0, flow.rate) for flow in self.flows if flow.source is None]
+        hosts.flows += [Flow(source, None, self.mortality[0]) for source in range(len(self.names))]
+        hosts.pulses = {key: [(when, Flow(0, 0, formula(0))) for when, _ in each] for key, each in self.pulses.items()}
+        return hosts
 
 
 class Equations:

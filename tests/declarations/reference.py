@@ -79,14 +79,14 @@ class Task:
     periodic = steady
 
     def evolve(self, equations):
-        first, start = runs.start(equations)
+        first = runs.start(equations)
         # A grid in age or place would waste the digits of a tight tolerance.
         digits = equations.order + 6 - 3 * (equations.age is not Point) - 2 * self.model.varies_in_space
         digits = max(digits, equations.order + 2.5)
         last, cases, peak = runs.Run(equations, 10.0**-digits).until(self.model.case["numerics"]["end_time"], first)
         figures = self._census(equations, last)
         figures |= {"cases": (cases, figures["population"][0]), "prevalence_max": (peak, 1)}
-        if start == "susceptible" and not self.model.has_births and not self.model.period:
+        if self.size == len(self.model.names) and not self.model.follows_time:
             figures["r0"] = (reproduction_number(equations, first), 1)
         return figures
 
@@ -106,7 +106,9 @@ def solve(case):
     task = Task(case)
     model, first = task.model, task(0, ORDERS[0])
     scales = np.array([scale for _, scale in first.values()], float)
-    aim = ROUGH_AIM if model.varies_in_space or (model.max_age and case["task"] == "evolve") else AIM
+    # A run carries kinks and jumps through the cells of age, so there a higher order gains less.
+    is_run_with_age = bool(model.max_age) and case["task"] == "evolve"
+    aim = ROUGH_AIM if model.varies_in_space or is_run_with_age else AIM
 
     def values_at(halvings, order):
         figures = task(halvings, order)
@@ -126,14 +128,15 @@ def solve(case):
         values, change = finer, np.abs(finer - values)
         if good(values, errors):
             break
+    errors = errors * (3 if is_run_with_age else 1)
     if model.varies_in_space:
         # The gain from the higher orders is taken from the coarsest volumes, and holds only roughly on finer ones.
         gain, levels = values - coarse, [coarse, values_at(1, ORDERS[0])]
         for halvings in (2, 3):
             levels.append(values_at(halvings, ORDERS[0]))
             rough, fine = ((4 * finer - level) / 3 for level, finer in (levels[-3:-1], levels[-2:]))
-            values, of_space = fine + (fine - rough) / 15 + gain, np.abs(fine - rough) / 5
-            if good(values, of_space / 5):
+            values, of_space = fine + (fine - rough) / 15 + gain, np.abs(fine - rough) / 3
+            if good(values, of_space / 8):
                 break
         errors = errors + of_space + np.abs(gain) / 5
     errors = errors + 1e-9 * np.abs(values) + 1e-11 * scales

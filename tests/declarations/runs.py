@@ -11,18 +11,25 @@ from .grids import Point, breaks
 from .states import disease_free
 
 
+def _settled(model, like):
+    """The disease-free state at t = 0, on the grid of the equations `like`."""
+    equations = Equations(model, like.halvings, like.order)
+    state = disease_free(equations)
+    return equations.phase.last(state)[None] if model.period else state
+
+
 def start(equations):
-    """The state at t = 0 before it is seeded, and the name that `[initial] start` has for it."""
+    """The state at t = 0 before it is seeded, as `[initial] start` or its default has it."""
     model = equations.model
+    if any(phase == 0 for phase, _ in model.pulses["phase"]):
+        raise NotImplementedError("the reference does not know a run with a pulse at phase 0")
     chosen = model.case["initial"].get("start")
-    if chosen == "susceptible":
-        return equations.susceptible(), chosen
-    seasonal = Equations(model, equations.halvings, equations.order) if model.period else equations
-    settled = disease_free(seasonal)
-    totals = seasonal.mean(seasonal.totals(settled))
-    if not chosen and not model.has_births and all(totals[f.source] < 1e-9 * totals.sum() for f in model.infections):
-        return equations.susceptible(), "susceptible"
-    return (seasonal.phase.last(settled)[None] if model.period else settled), "settled"
+    if chosen != "susceptible":
+        state = _settled(model, equations)
+        (totals,) = equations.totals(state)
+        if chosen or model.has_births or any(totals[f.source] > 1e-9 * totals.sum() for f in model.infections):
+            return state
+    return _settled(model.demography(), equations) if model.has_births else equations.susceptible()
 
 
 def _seeded(equations, state):
@@ -96,7 +103,7 @@ class Run:
             pieces = [*pieces[-1:], integrator.dense_output()] if rising else []
             if (now < last or integrator.status == "finished") and last > 0.9 * peak:
                 for piece in pieces:
-                    peak = max(peak, highest(self.prevalence(piece(np.linspace(piece.t_min, piece.t_max, 17)))))
+                    peak = max(peak, highest(self.prevalence(piece(np.linspace(piece.t_min, piece.t_max, 129)))))
             rising, last, peak = now >= last, now, max(peak, now)
         return integrator.y.copy(), peak
 

@@ -71,6 +71,13 @@ def test_with_births_a_run_starts_settled_unless_it_is_told_otherwise(start, at_
     assert_covers(run["shares/V"], 0.75 + (at_first - 0.75) * np.exp(-0.8))
 
 
+def test_a_susceptible_start_has_the_hosts_that_births_and_mortality_give():
+    given = {"max_age": 2, "mortality": 1, "births": {"S": 3, "V": 4}, "sums": SICK, "end": 0.5}
+    run = solved("evolve", "SIV", {"S -> I": "sick", "I -> S": 1}, initial={"start": "susceptible"}, **given)
+    assert_covers(run["population"], 7 * (1 - np.exp(-2)), sharper_than=1e-4)
+    assert_covers(run["shares/V"], 4 / 7 * (1 - np.exp(-0.5)) / (1 - np.exp(-2)), sharper_than=1e-3)
+
+
 def test_the_stronger_strain_excludes_the_other():
     flows = {"S -> I": "3*I/hosts", "S -> J": "6*J/hosts", "I -> S": 1, "J -> S": 1}
     state = solved("steady", "SIJ", flows, infected="IJ")

@@ -1,5 +1,7 @@
 """The reproduction number and the growth rate of a trace of infection, as eigenvalues."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
@@ -13,11 +15,12 @@ def _rightmost(apply, size, tolerance=1e-12):
     start = apply(np.ones(size))
     if not start.any():
         return 0.0
-    try:
-        operator = LinearOperator((size, size), apply, dtype=float)
-        return eigs(operator, 1, which="LR", v0=start, ncv=24, tol=tolerance, maxiter=100)[0][0]
-    except ArpackError as error:
-        raise Unsettled("Arnoldi's method did not converge") from error
+    operator = LinearOperator((size, size), apply, dtype=float)
+    # With a season and a fast infection, many eigenvalues lie close to the leading one.
+    for vectors in (24, min(100, size)):
+        with suppress(ArpackError):
+            return eigs(operator, 1, which="LR", v0=start, ncv=vectors, tol=tolerance, maxiter=25)[0][0]
+    raise Unsettled("Arnoldi's method did not converge")
 
 
 def _real(value, scale):
