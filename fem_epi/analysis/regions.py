@@ -10,6 +10,7 @@ from fem_epi.core.observer import Observer, Relay
 from fem_epi.core.solution import Table
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.maps import MeshField
+from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import region_weights
 
@@ -18,22 +19,24 @@ RATIOS = ("prevalence", "leading_mode", "arrival_time")
 LIVING = ("susceptible", "infected", "recovered")
 
 
-def host_weights(mesh: Mesh, density: Coefficient | None) -> sparse.csr_array:
+def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None) -> sparse.csr_array:
     """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
     town smaller than a cell keeps its count. Otherwise it is shared by area.
     """
     fields = [each for each in density.data.values() if isinstance(each, MeshField) and each.counts] if density else []
-    census = fields[0].census_weights(mesh) if len(fields) == 1 else None
-    return region_weights(mesh) if census is None else census
+    census = fields[0].census_weights(mesh, moved) if len(fields) == 1 else None
+    return region_weights(mesh, moved) if census is None else census
 
 
 class RegionTotals(Relay):
     """Adds up the frames that pass: the last of a run `in_time`, and else their mean over the phases."""
 
-    def __init__(self, observer: Observer, mesh: Mesh, in_time: bool, density: Coefficient | None) -> None:
+    def __init__(
+        self, observer: Observer, mesh: Mesh, in_time: bool, density: Coefficient | None, moved: NodeCells | None = None
+    ) -> None:
         super().__init__(observer)
         self._names, self._areas, self._in_time = list(mesh.regions), region_weights(mesh).sum(axis=1), in_time
-        self._weights = host_weights(mesh, density)
+        self._weights = host_weights(mesh, density, moved)
         self._frames: dict[int, Table] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:

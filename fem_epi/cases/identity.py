@@ -84,7 +84,7 @@ def of_settings(settings: Settings, probe: Probe) -> dict[str, Any]:
 def of_datum(datum: Any, space: Space | None) -> Any:
     if isinstance(datum, Map):
         try:
-            return space and "#" + digest(datum.on(space.sites))
+            return space and "#" + digest(datum.on(space._pointwise.sites))
         except InputError:
             return None  # It is refused if a rate uses it.
     return identity(datum)

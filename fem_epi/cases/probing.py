@@ -41,7 +41,7 @@ class Probe:
 
     def _values(self, rate: Coefficient) -> Array:
         names = sorted(rate.variables - {"x"})
-        sites = self.space.sites if self.space and rate.depends_on("x") else None
+        sites = self.space._pointwise.sites if self.space and rate.depends_on("x") else None
         ends = [self._ends.get(name, math.inf) for name in names]
         scales = SCALES if math.inf in ends else np.ones(1)
         rows = len(sites) if sites else 1

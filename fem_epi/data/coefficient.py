@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -17,6 +18,7 @@ from fem_epi.data.maps import Map
 from fem_epi.data.named import Data, parse_datum
 from fem_epi.data.sites import COORDINATES, Sites
 from fem_epi.data.spelling import as_declared, named_in
+from fem_epi.data.switches import Switches, joined, of_expression, of_function
 from fem_epi.data.tables import AgeTable, where_covered
 
 PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
@@ -25,13 +27,16 @@ PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
 class Coefficient:
     """`variables` are those it depends on, of those `allowed`. Every dependence on place counts as `x`.
 
-    Values must be finite and lie in `limits`.
+    Values must be finite and lie in `limits`. Where it jumps within what a site stands for, it gives its mean there.
+    A rate for each host is averaged over the `hosts`, if `for_each_host` has given it their density.
     """
 
     def __init__(
         self, given: Any, key: str, allowed: Iterable[str], data: Data, limits: tuple[float, float] = (0, math.inf)
     ) -> None:
         self.given, self.key, self._limits, self._data = given, key, limits, dict(data)
+        self.hosts: Coefficient | None = None
+        self.local: frozenset[str] = frozenset()
         allowed = list(allowed)
         with blame(key):
             self.names, self._function = self._interpret(given, allowed)
@@ -71,14 +76,48 @@ class Coefficient:
     def __call__(self, sites: Sites | None = None, **at: Any) -> Array:
         """An array that broadcasts against the arguments, with at least two axes; the sites run down the first."""
         with blame(self.key):
-            values = self.unchecked(sites, **at)
-            low, high = self._limits
-            if values.size and not (low <= values.min() and values.max() <= min(high, 1e300)):
-                raise InputError(self._fault(values, sites, at))
-        return values
+            return self._checked(self._means(sites, at, checked=True), sites, at)
 
     def unchecked(self, sites: Sites | None = None, **at: Any) -> Array:
+        return self._means(sites, at, checked=False)
+
+    def at_points(self, sites: Sites | None = None, /, **at: Any) -> Array:
+        """Unchecked, and without means."""
         return where_covered(lambda: self._evaluate(sites, at))
+
+    @cached_property
+    def switches(self) -> Switches | None:
+        """None if it plainly has no jump in space."""
+        if not set(self.names) & set(COORDINATES):
+            return None
+        if isinstance(self.given, str):
+            own = of_expression(self.given, self.names, self._data)
+        else:
+            own = of_function(self.given, self._function, self.names, self._data)
+        return joined([own, self.hosts.switches], self.names, self.hosts.at_points) if self.hosts else own
+
+    def _checked(self, values: Array, sites: Sites | None, at: Mapping[str, Any]) -> Array:
+        low, high = self._limits
+        if values.size and not (low <= values.min() and values.max() <= min(high, 1e300)):
+            raise InputError(self._fault(values, sites, at))
+        return values
+
+    def _means(self, sites: Sites | None, at: Mapping[str, Any], checked: bool) -> Array:
+        values = self.at_points(sites, **at)
+        if sites is None or not self.switches or not (found := self.switches.pieces(sites)):
+            return values
+        pieces, coordinates = found
+        by_site = {
+            name: each for name, each in at.items() if np.ndim(each) > 1 and np.shape(each)[-2] == len(sites) > 1
+        }
+        there = {**at, **{name: each[..., pieces.sites, :] for name, each in by_site.items()}, **coordinates}
+        parts = self.at_points(owners := sites.take(pieces.sites), **there)
+        parts = self._checked(parts, owners, there) if checked else parts
+        *before, _, last = np.broadcast_shapes((*values.shape[:-2], 1, values.shape[-1]), parts.shape)
+        values = np.array(np.broadcast_to(values, (*before, len(sites), last)))
+        parts = np.broadcast_to(parts, (*before, len(pieces.sites), last))
+        values[..., np.unique(pieces.sites), :] = pieces.means(parts, sites.in_series)
+        return values
 
     def _evaluate(self, sites: Sites | None, at: Mapping[str, Any]) -> Array:
         arguments = {name: self._argument(name, sites, at) for name in self.names}
@@ -158,7 +197,7 @@ class Coefficient:
         where = {name: value for name, value in at.items() if name in self.variables}
         if sites is not None and "x" in self.variables:
             shown = [name for name in COORDINATES if name in self.names or name in "xy"[: sites.mesh.dimension]]
-            where |= {name: sites.coordinate(name) for name in shown}
+            where |= {name: at.get(name, sites.coordinate(name)) for name in shown}
         values, *grids = np.broadcast_arrays(values, *where.values())
         first = np.unravel_index(
             np.argmin(np.isfinite(values) & (low <= values) & (values <= min(high, 1e300))), values.shape

@@ -142,3 +142,21 @@ def evaluate(formula: Formula, leaf: Callable[[Formula], Any]) -> Any:
             else:
                 values[each] = leaf(each) if each.value is None else np.float64(each.value)
     return values[formula]
+
+
+def degree(formula: Formula, is_scaled: Callable[[Any], bool]) -> float:
+    """The power with which it follows a common factor on some symbols, by their names. NaN if there is none."""
+    degrees: dict[Formula, float] = {}
+    for each in in_order([formula]):
+        parts = [degrees[argument] for argument in each.arguments]
+        if each.operation == "symbol":
+            degrees[each] = is_scaled(each.detail) * 1
+        elif each.operation == "multiply":
+            degrees[each] = parts[0] + parts[1]
+        elif each.operation in ("ratio", "divide"):
+            degrees[each] = parts[0] - parts[1]
+        elif each.operation in ("add", "subtract", "minimum", "maximum") and parts[0] == parts[1]:
+            degrees[each] = parts[0]
+        else:
+            degrees[each] = np.nan if any(parts) else 0
+    return degrees[formula]

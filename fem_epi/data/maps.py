@@ -24,6 +24,7 @@ from fem_epi.data.sites import Sites
 from fem_epi.data.table_keys import parse_thousands
 from fem_epi.mesh import overlay
 from fem_epi.mesh.crs import parse_crs, text_of
+from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.features import PER_AREA, THOUSANDS, Features, with_thousands
 from fem_epi.mesh.gis import require_file
 from fem_epi.mesh.layer import spelt_as
@@ -80,7 +81,7 @@ class MeshField(Map):
         if features and (name := spelt_as(self.name, [*features.numbers, *features.words])):
             values = self._of_features(features, name)
             if self.counts:
-                return sites.from_nodes(overlay.density(mesh, values))
+                return sites.from_counts(overlay.density(mesh, values))
             return sites.from_cells(overlay.on_cells(mesh, values))
         name = self._reading(own, None) or spelt_as(self.name, own)
         if name is None:
@@ -92,15 +93,18 @@ class MeshField(Map):
                 f"{name!r} is data of a mesh file, whose cells may be split on the way in; `counts` is for the "
                 "features of an outline and for rasters, so save a density in the file instead"
             )
-        return sites.field(name + PER_AREA * self.counts, self.missing)
+        if self.counts:
+            nodes = Sites(mesh, np.arange(len(mesh.points)))
+            return sites.from_counts(nodes.field(name + PER_AREA, self.missing)[:, 0])
+        return sites.field(name, self.missing)
 
-    def census_weights(self, mesh: Mesh) -> sparse.csr_array | None:
+    def census_weights(self, mesh: Mesh, moved: NodeCells | None = None) -> sparse.csr_array | None:
         """Weights for totals by region that give back these counts, if they are counts by feature."""
         features = overlay.features_of(mesh) if self.counts else None
         name = features and spelt_as(self.name, [*features.numbers, *features.words])
         if not features or not name or not set(features.names) <= set(mesh.regions):
             return None
-        return overlay.census_weights(mesh, self._of_features(features, name))
+        return overlay.census_weights(mesh, self._of_features(features, name), moved)
 
     def _reading(self, known: list[str], features: Features | None) -> str | None:
         """The name of the numbers that `thousands` asks for, if they are not the plain ones."""
@@ -178,7 +182,7 @@ class Raster(Map):
             read[key] = on_nodes(self.path, sites.mesh, self.keys)
         if not self._first:
             self._first.append(read[key])
-        return sites.from_nodes(read[key].values)
+        return (sites.from_counts if self.keys.counts else sites.from_nodes)(read[key].values)
 
 
 _rasters: WeakKeyDictionary[Mesh, dict[object, NodeValues]] = WeakKeyDictionary()

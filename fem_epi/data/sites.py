@@ -9,6 +9,8 @@ from scipy import sparse
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.mesh import overlay
+from fem_epi.mesh.assembly import assemble
+from fem_epi.mesh.extents import EdgeLengths, Extents, NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import locate
 
@@ -16,15 +18,40 @@ COORDINATES = ("x", "y", "lon", "lat")
 
 
 class Sites:
-    """`corners` holds a node, or the two ends of an edge, in each row. Values come as columns, a row for each site."""
+    """`corners` holds a node, or the two ends of an edge, in each row. Values come as columns, a row for each site.
 
-    def __init__(self, mesh: Mesh, corners: Array) -> None:
+    With `extents`, a rate that jumps gives its mean over what each site stands for, and `numbers` says which of them
+    these sites are, unless they are all. Without, every rate gives its value at the point.
+    """
+
+    def __init__(
+        self, mesh: Mesh, corners: Array, extents: Extents | None = None, numbers: Array | None = None
+    ) -> None:
+        self.extents, self.numbers = extents, numbers
         self.mesh, self.corners = mesh, corners.reshape(len(corners), -1) if len(corners) else corners.reshape(0, 1)
         self.points = mesh.points[self.corners].mean(axis=1)
         self._fields: dict[object, Array] = {}
 
+    @classmethod
+    def over(cls, extents: Extents) -> "Sites":
+        return cls(extents.mesh, extents.ends, extents)
+
     def __len__(self) -> int:
         return len(self.points)
+
+    def take(self, rows: Array) -> "Sites":
+        """Some of them, which stand for what they did."""
+        return Sites(self.mesh, self.corners[rows], self.extents, rows if self.numbers is None else self.numbers[rows])
+
+    @property
+    def in_series(self) -> bool:
+        """The pieces of an edge are resistances in series, so their mean is the harmonic one."""
+        return isinstance(self.extents, EdgeLengths)
+
+    @property
+    def moved_cells(self) -> NodeCells | None:
+        """The nodes' cells, if barriers have moved their borders."""
+        return self.extents if isinstance(self.extents, NodeCells) and self.extents.follows_barriers else None
 
     def coordinate(self, name: str) -> Array:
         axis = COORDINATES.index(name)
@@ -62,8 +89,15 @@ class Sites:
     def from_nodes(self, on_nodes: Array) -> Array:
         return on_nodes[self.corners].mean(axis=1, keepdims=True)
 
+    def from_counts(self, density: Array) -> Array:
+        """Of a density that keeps some counts by the plain lumped mass. They go with the land that a barrier moves."""
+        moved = self.moved_cells
+        return self.from_nodes(moved.handover @ (assemble(self.mesh).mass * density) / moved.mass if moved else density)
+
     def from_cells(self, on_cells: Array) -> Array:
         """The mean by area over the cells at each site."""
+        if moved := self.moved_cells:
+            return self.from_nodes((on_cells @ moved.areas / moved.mass).clip(np.nanmin(on_cells), np.nanmax(on_cells)))
         areas = self.mesh.cell_areas
         return ((self._cells @ (areas * on_cells)) / (self._cells @ areas))[:, None]
 

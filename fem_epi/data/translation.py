@@ -9,14 +9,34 @@ from typing import Any
 from fem_epi.core.errors import InputError, blame
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.expression import FUNCTIONS, OPERATORS, _parse, constant
-from fem_epi.data.formula import OPERATIONS, Formula, apply, call, node, number
+from fem_epi.data.formula import OPERATIONS, Formula, apply, call, degree, node, number, substitute, symbol
+from fem_epi.data.hosts import Crowding, Inhabited
+from fem_epi.data.mixing import call_over_cells, over_cells
 
 ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
 ANY_VALUE = (-math.inf, math.inf)
+# No compartment can have such a name.
+CROWDING = ("crowding",)
 
 
 def as_formula(coefficient: Coefficient, names: Mapping[str, Formula]) -> Formula:
-    """`names` has the formula for each of its variables besides t, a and place. Dividing by one that is 0 gives 0."""
+    """`names` has the formula for each of its variables besides t, a and place. Dividing by one that is 0 gives 0.
+
+    Where it jumps in space, the formula gives its mean over each node's cell.
+    """
+    hosts, formula = coefficient.hosts, _translated(coefficient, names)
+    is_births = isinstance(hosts, Inhabited)
+    if hosts and coefficient.local:
+        factor = symbol(CROWDING)
+        scaled = _translated(coefficient, {**names, **{name: names[name] * factor for name in coefficient.local}})
+        # A rate that reads only shares is the same on both sides of a jump in the density. Mass action is not.
+        if degree(scaled, lambda name: name == CROWDING) == is_births and not (is_births and coefficient.switches):
+            return over_cells(formula)
+        (formula,) = substitute([scaled], {factor: _known(Crowding(hosts))})
+    return over_cells(formula) * _known(hosts) if hosts and is_births else over_cells(formula)
+
+
+def _translated(coefficient: Coefficient, names: Mapping[str, Formula]) -> Formula:
     reads_names = any(name in names for name in coefficient.names)
     if not reads_names and (len(coefficient.variables) < 2 or not isinstance(coefficient.given, str)):
         return _known(coefficient)
@@ -29,7 +49,8 @@ def as_formula(coefficient: Coefficient, names: Mapping[str, Formula]) -> Formul
         with blame(coefficient.key):
             return coefficient.unchecked(None, **dict(zip(coefficient.names, values, strict=True)))
 
-    return call(function, *(translator(ast.Name(name)) for name in coefficient.names))
+    arguments, switches = [translator(ast.Name(name)) for name in coefficient.names], coefficient.switches
+    return call_over_cells(function, arguments, switches) if switches else call(function, *arguments)
 
 
 def _known(coefficient: Coefficient) -> Formula:
@@ -53,6 +74,7 @@ class _Translator:
             except InputError:
                 # Only an infinite number is refused here, and it may stand in a `min` or a comparison.
                 return number(constant(ast.unparse(tree), self._whole.data))
+            part.hosts = self._whole.hosts
             if len(part.variables) < 2 or isinstance(tree, ast.Name):
                 return _known(part)
         return self._taken_apart(tree)

@@ -1,7 +1,8 @@
 """Rivers, roads and fences: lines that hosts cross slowly or not at all, and that the mesh need not follow.
 
 The flux across a line is its permeability p times the jump in the hosts' level. An edge that crosses it gains the
-resistance `1 / (p ℓ)` in series with `1 / k`, where ℓ is the edge's length along the line's normal.
+resistance `1 / (p ℓ)` in series with `1 / k`, where ℓ is the edge's length along the line's normal. The line
+also becomes the border between the cells of the nodes on either side, so that each side has its true area.
 """
 
 import math
@@ -16,6 +17,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.data.expression import constant
 from fem_epi.fem.crossings import Crossings
+from fem_epi.mesh.extents import NodeCells, sides_of
 from fem_epi.mesh.lines import read_lines
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import locate
@@ -25,6 +27,8 @@ FORM = "{ line = [[0, 1], [2, 1]], permeability = 0.1 }"
 FILE_KEYS = ("layer", "where", "crs")
 # Far beyond any map, and small enough that products of coordinates do not overflow.
 LARGEST_COORDINATE = 1e100
+# A node keeps this share of an edge that is crossed, so that one between a barrier and the boundary has some mass.
+LEAST_SHARE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def resistances(barriers: Sequence[Barrier], mesh: Mesh, edges: Array) -> tuple[
         return total, notes
     crossings = Crossings(mesh, edges)
     for number, barrier in enumerate(barriers):
-        crossed, lengths = crossings.of(barrier.lines)
+        crossed, lengths, _ = crossings.of(barrier.lines)
         with np.errstate(divide="ignore", over="ignore"):
             np.add.at(total, crossed, 1 / (barrier.permeability * lengths))
         if not len(crossed):
@@ -73,6 +77,17 @@ def resistances(barriers: Sequence[Barrier], mesh: Mesh, edges: Array) -> tuple[
                 "it; if it is meant to reach the boundary, draw it past"
             )
     return total, notes
+
+
+def cells_between(barriers: Sequence[Barrier], mesh: Mesh) -> NodeCells:
+    """The nodes' cells. Where several lines cross one edge, the border lies at their mean."""
+    if not barriers:
+        return NodeCells(mesh)
+    sides = sides_of(mesh)
+    crossed, _, along = Crossings(mesh, sides.reshape(-1, 2)).of([line for each in barriers for line in each.lines])
+    sums, counts = (np.bincount(crossed, each, sides.size // 2).reshape(sides.shape[:2]) for each in (along, None))
+    with np.errstate(invalid="ignore"):
+        return NodeCells(mesh, (sums / counts).clip(LEAST_SHARE, 1 - LEAST_SHARE) if len(crossed) else None)
 
 
 def _barrier(entry: Any, mesh: Mesh, key: str) -> Barrier:

@@ -26,25 +26,31 @@ class Crossings:
     def __init__(self, mesh: Mesh, edges: Array) -> None:
         self._mesh = mesh
         self._hair = max(DISPLACEMENT * mesh.size, 100 * float(np.spacing(np.abs(mesh.points).max())))
-        self._vectors = mesh.points[edges[:, 1]] - mesh.points[edges[:, 0]]
+        self._starts = mesh.points[edges[:, 0]]
+        self._vectors = mesh.points[edges[:, 1]] - self._starts
         self._ends = (mesh.points + self._hair * (_inwards(mesh) + 0.1 * OBLIQUE[: mesh.dimension]))[edges]
         self._tree = _tree_of(self._ends) if mesh.dimension == 2 else None
 
-    def of(self, lines: Sequence[Array]) -> tuple[Array, Array]:
-        """For each crossing, the edge's number and its length along the line's normal."""
+    def of(self, lines: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """For each crossing: the edge's number, its length along the line's normal, and how far along it that is."""
         if self._tree is None:
             low, high = np.sort(self._ends[:, :, 0]).T
-            crossed = np.concatenate([np.flatnonzero((low <= x) & (x < high)) for x in np.ravel(lines)])
-            return crossed, np.abs(self._vectors[crossed, 0])
+            places = np.ravel(lines)
+            crossing, crossed = np.nonzero((low <= places[:, None]) & (places[:, None] < high))
+            steps = self._vectors[crossed, 0]
+            return crossed, np.abs(steps), ((places[crossing] - self._starts[crossed, 0]) / steps).clip(0, 1)
         import shapely
 
         segments = _segments(lines)
         crossing, crossed = self._tree.query(shapely.linestrings(segments), predicate="intersects")
         along, edge = np.diff(segments[crossing], axis=1)[:, 0], self._vectors[crossed]
-        lengths = np.abs(along[:, 0] * edge[:, 1] - along[:, 1] * edge[:, 0]) / np.hypot(*along.T)
+        normals = along[:, ::-1] * [1, -1] / np.hypot(*along.T)[:, None]
+        lengths, reach = (
+            (normals * each).sum(axis=1) for each in (edge, segments[crossing, 0] - self._starts[crossed])
+        )
         # An edge on the line itself is crossed only through the displacement, and hosts move along it freely.
-        across = lengths > 1e-3 * self._hair
-        return crossed[across], lengths[across]
+        across = np.abs(lengths) > 1e-3 * self._hair
+        return crossed[across], np.abs(lengths[across]), (reach[across] / lengths[across]).clip(0, 1)
 
     def ends_short_of_boundary(self, lines: Sequence[Array]) -> Array:
         """The loose ends that lie inside the mesh, and nearly on its boundary."""

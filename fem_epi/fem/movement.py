@@ -34,10 +34,10 @@ def movement(space: Space, diffusion: Coefficient | float, density: Density = No
     return Operator(space.mass if values is None else space.mass * values, space.stiffness(diffusion, values, **at))
 
 
-def inhabited_pieces(space: Space, density: Density = None) -> Array:
+def inhabited_pieces(space: Space, density: Density = None, diffusion: Coefficient | float = 1.0) -> Array:
     """As `mesh.pieces`, but also cut by walls and by empty nodes, which are labelled -1. Dirichlet nodes cut none."""
     inhabited = density_at_nodes(space, density) > 0
-    passable = (space.conductances() > 0) & inhabited[space.edges].all(axis=1)
+    passable = (space.conductances(diffusion, 1.0 * inhabited) > 0) & inhabited[space.edges].all(axis=1)
     if passable.all():
         return space.mesh.pieces
     labels = components(space.nodes, *space.edges[passable].T)

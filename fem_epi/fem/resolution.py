@@ -29,7 +29,8 @@ def narrow_features(space: Space, rates: Iterable[Coefficient], **ends: float) -
     """A warning for each rate with a strip or a spot that the nodes miss, or take for a whole cell.
 
     `ends` gives the range of other variables, as in `a=max_age, t=period`; it is 1 where not given. Maps are averaged
-    over the cells as they are read, so only what a rate makes of the coordinates is sampled.
+    over the cells as they are read, so only what a rate makes of the coordinates is sampled. A belt whose jumps were
+    found has its mean, and needs no warning.
     """
     samples, warnings = _Samples(space), []
     for rate in rates:
@@ -86,12 +87,18 @@ class _Samples:
             if len(values) > 1 and np.abs(values).max() < 1e300:
                 at_nodes, inside = values[: space.nodes], values[space.nodes :].reshape(len(self._cells), -1)
                 floor = NOTABLE_OVERALL * np.abs(values).max()
-                places = np.vstack([self._peaks(sign * at_nodes, sign * inside, floor) for sign in (1, -1)])
+                is_cut = self._is_cut(rate)
+                places = np.vstack([self._peaks(sign * at_nodes, sign * inside, floor, is_cut) for sign in (1, -1)])
                 if len(places):
                     return places
         return np.zeros((0, space.mesh.dimension))
 
-    def _peaks(self, at_nodes: Array, inside: Array, floor: float) -> Array:
+    def _is_cut(self, rate: Coefficient) -> Array:
+        """Whether each node's cell has several pieces."""
+        found = rate.switches and rate.switches.pieces(self._space.sites)
+        return np.bincount(found[0].sites if found else [], minlength=self._space.nodes) > 1
+
+    def _peaks(self, at_nodes: Array, inside: Array, floor: float, is_cut: Array) -> Array:
         """Where the values have a narrow peak, between the nodes or on them."""
         cells, points = self._cells, self._space.mesh.points
 
@@ -101,12 +108,12 @@ class _Samples:
         # A smooth peak or a jump's corner rises above the nodes around it by less than they differ.
         highest, lowest = (sign * self._nearby(sign * at_nodes)[cells].max(axis=1) for sign in (1, -1))
         peak = inside.max(axis=1)
-        missed = notable(peak, highest) & (peak - highest > highest - lowest)
+        missed = notable(peak, highest) & (peak - highest > highest - lowest) & ~is_cut[cells].any(axis=1)
 
         counts = np.bincount(cells.ravel())
         mean = np.bincount(cells.ravel(), np.repeat(inside.mean(axis=1), cells.shape[1])) / counts
         top, bottom = np.maximum(self._at_corners(peak), at_nodes), -self._at_corners(-inside.min(axis=1))
-        lonely = notable(at_nodes, mean) & (at_nodes - mean > LONELY * (top - bottom))
+        lonely = notable(at_nodes, mean) & (at_nodes - mean > LONELY * (top - bottom)) & ~is_cut
         if lonely.any():
             # The corner of a wide plateau is lonely too, but the plateau is near.
             plateau = self._nearby(self._nearby(np.where(lonely, -np.inf, at_nodes)))

@@ -1,5 +1,6 @@
 """A mesh with its boundary conditions and barriers, and the matrices M and A on it."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -7,15 +8,17 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array, digest, ratio
+from fem_epi.core.arrays import Array, digest
 from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.expression import shown
 from fem_epi.data.settings import not_negative
 from fem_epi.data.sites import Sites
-from fem_epi.fem.barriers import Barrier, parse_barriers, resistances
+from fem_epi.fem.barriers import Barrier, cells_between, parse_barriers, resistances
+from fem_epi.fem.edge_means import EdgeMeans, harmonic_mean
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.cleaning import clean, compact
+from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh, facet_keys, fingerprint, from_skfem
 from fem_epi.mesh.reader import made_acute
 
@@ -71,7 +74,6 @@ class Space:
             self.mesh = made_acute(_as_mesh(mesh), repair)
         self.boundary = boundary
         self._assembly = assemble(self.mesh)
-        self.mass = self._assembly.mass
         with blame("mesh.boundary"):
             facets, rates = _outflow_rates(self.mesh, boundary)
         self.fixed = np.isin(np.arange(self.nodes), facets[rates == DIRICHLET])
@@ -83,6 +85,8 @@ class Space:
             raise InputError("every node lies on a Dirichlet boundary; use a smaller size", "mesh.size")
         self.barriers = parse_barriers(barriers, self.mesh)
         self._resistances, self.notes = resistances(self.barriers, self.mesh, self.edges)
+        self._cells = cells_between(self.barriers, self.mesh)
+        self.mass = self._cells.mass if self._cells.follows_barriers else self._assembly.mass
 
     def __repr__(self) -> str:
         barriers = f", {len(self.barriers)} barriers" if self.barriers else ""
@@ -120,22 +124,40 @@ class Space:
 
     @cached_property
     def sites(self) -> Sites:
-        return Sites(self.mesh, np.arange(self.nodes))
+        return Sites.over(self._cells)
+
+    @cached_property
+    def _edge_means(self) -> EdgeMeans:
+        return EdgeMeans(self.sites, self.edges)
+
+    def _for_order(self, order: int) -> "Space":
+        """As a scheme of that order sees it. The first-order one is Kim's, which keeps its point values."""
+        return self._pointwise if order < 2 else self
+
+    @cached_property
+    def _pointwise(self) -> "Space":
+        """With every rate taken at the nodes and the middles of the edges, and the plain lumped mass."""
+        space = copy.copy(self)
+        space.sites = Sites(self.mesh, np.arange(self.nodes))
+        space._cells, space.mass = NodeCells(self.mesh), self._assembly.mass
+        space._edge_means = EdgeMeans(space.sites, self.edges)
+        return space
 
     def conductances(self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any) -> Array:
         """Minus the stiffness entry of each of `edges`.
 
-        The unit entry is weighted by the diffusion at the edge's middle, in series with the barriers across it, and by
+        The unit entry is weighted by the diffusion on the edge, in series with the barriers across it, and by
         the harmonic mean of the density at its ends. That keeps every sign.
         """
         edges = self.edges
-        k = diffusion(Sites(self.mesh, edges), **at)[:, 0] if isinstance(diffusion, Coefficient) else diffusion
+        k = self._edge_means(diffusion, at) if isinstance(diffusion, Coefficient) else diffusion
         if self.barriers:
             with np.errstate(divide="ignore", over="ignore"):
                 k = np.where(self._resistances > 0, 1 / (np.divide(1.0, k) + self._resistances), k)
         if density is not None:
-            low, high = np.sort(density[edges]).T
-            k = k * low * (2 / (1 + ratio(low, high)))
+            k = k * harmonic_mean(density[edges])
+            if isinstance(diffusion, Coefficient) and diffusion.hosts:
+                k = k * np.where(self._resistances > 0, 1.0, self._edge_means.past_jumps(diffusion.hosts))
         return self._assembly.conductances * k
 
     def stiffness(

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.mesh.assembly import assemble
+from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.features import Features
 from fem_epi.mesh.mesh import Mesh
 
@@ -54,8 +55,11 @@ def unfollowed_features(mesh: Mesh) -> Features | None:
     return features_of(mesh) if list(mesh.regions) == list(dict.fromkeys(mesh._features.names)) else None
 
 
-def region_weights(mesh: Mesh) -> sparse.csr_array:
-    """A row for each region: times values at the nodes, it gives their integral there, even if it has no cell."""
+def region_weights(mesh: Mesh, moved: NodeCells | None = None) -> sparse.csr_array:
+    """A row for each region: times values at the nodes, it gives their integral there, even if it has no cell.
+
+    `moved` has the nodes' cells, if barriers have moved their borders.
+    """
     if features := unfollowed_features(mesh):
         members = _members(mesh, features)
         areas = members @ overlay(mesh).cell_shares.T
@@ -67,24 +71,20 @@ def region_weights(mesh: Mesh) -> sparse.csr_array:
         cells = np.concatenate([np.empty(0, int), *mesh.regions.values()])
         areas = sparse.csr_array((np.ones(len(cells)), (owners, cells)), shape=(len(mesh.regions), len(mesh.cells)))
         stray = 0
-    corners = mesh.dimension + 1
-    where = np.repeat(np.arange(len(mesh.cells)), corners), mesh.cells.ravel()
-    masses = sparse.csr_array(
-        (np.repeat(mesh.cell_areas / corners, corners), where), (len(mesh.cells), len(mesh.points))
-    )
-    return sparse.csr_array(areas @ masses + stray)
+    return sparse.csr_array(areas @ (moved or NodeCells(mesh)).areas + stray)
 
 
-def census_weights(mesh: Mesh, counts: Array) -> sparse.csr_array:
+def census_weights(mesh: Mesh, counts: Array, moved: NodeCells | None = None) -> sparse.csr_array:
     """As `region_weights`, but a node is shared among regions as its hosts are, given a count for each feature.
 
     By area, a small town would lose most of its people to the country round it.
     """
     assert mesh._features is not None
     people = _members(mesh, mesh._features) @ sparse.diags_array(counts) @ overlay(mesh).node_shares.T
+    people, mass = (people @ moved.handover.T, moved.mass) if moved else (people, assemble(mesh).mass)
     on_nodes = people.sum(axis=0)
-    by_people = people @ sparse.diags_array(ratio(assemble(mesh).mass, on_nodes))
-    return sparse.csr_array(by_people + region_weights(mesh) @ sparse.diags_array(1.0 * (on_nodes == 0)))
+    by_people = people @ sparse.diags_array(ratio(mass, on_nodes))
+    return sparse.csr_array(by_people + region_weights(mesh, moved) @ sparse.diags_array(1.0 * (on_nodes == 0)))
 
 
 def _members(mesh: Mesh, features: Features) -> sparse.csr_array:

@@ -2,6 +2,7 @@
 
 from fem_epi.core.errors import InputError
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.hosts import Inhabited, Pairs, for_each_host
 from fem_epi.data.settings import (
     NumberSetting,
     OptionalNumberSetting,
@@ -63,6 +64,9 @@ class AgeSIS(Model):
             )
         if (self.density or self.births) and "population" not in self.given:
             self._values["population"] = None
+        for_each_host([self.diffusion, self.mortality, self.fertility, self.recovery], self.density)
+        for_each_host([self.transmission], self.density and Pairs(self.density))
+        for_each_host([self.births] if self.births else [], self.density and Inhabited(self.density))
 
     @property
     def host_rates(self) -> list[Coefficient]:

@@ -37,8 +37,8 @@ def test_a_cull_acts_by_thinning_the_hosts():
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"transmission": "beta*(x < c)"}, "comparison"),
-        ({"transmission": lambda x, beta, c: beta * (x < c)}, "comparison"),
+        ({"transmission": "beta*(a > c)"}, "comparison"),
+        ({"transmission": "beta*(x < c*a)"}, "comparison"),
         ({"transmission": "beta", "max_age": "c/0.6"}, "max_age"),
     ],
 )

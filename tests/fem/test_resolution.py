@@ -20,8 +20,10 @@ def space(name):
     return fe.Space(MESHES[name]())
 
 
-def warnings(name, rate, **ends):
-    return narrow_features(space(name), [Coefficient(rate, "parameters.diffusion", "tax", {})], **ends)
+def warnings(name, rate, order=1, **ends):
+    return narrow_features(
+        space(name)._for_order(order), [Coefficient(rate, "parameters.diffusion", "tax", {})], **ends
+    )
 
 
 @pytest.mark.parametrize("name", MESHES)
@@ -38,6 +40,12 @@ def warnings(name, rate, **ends):
 def test_a_thin_strip_is_found_between_the_nodes_and_on_them(name, rate):
     (warning,) = warnings(name, rate, a=80)
     assert "parameters.diffusion has a feature narrower than the mesh" in warning and "barriers" in warning
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_a_strip_that_has_its_mean_needs_no_warning_but_a_smooth_one_does(name):
+    assert warnings(name, "where(abs(x - 0.513) < 0.002, 1e-4, 1)", order=2) == []
+    assert len(warnings(name, "1 + (x > 0.8) + 5*exp(-((x - 0.32)/0.004)^2)", order=2)) == 1
 
 
 def test_a_spot_within_one_cell_is_found_and_placed():

@@ -17,6 +17,10 @@ from fem_epi.studies.workers import Workers
 EVOLVED = ["kim", "second_order", "groups", "environment"]
 
 
+# These began from `x < 2` at the nodes 0, 1, 2, ..., which today's means over the cells give for `x < 1.5`.
+AS_STARTED = {"groups": {"initial.infected": "x < 1.5"}, "environment": {"initial.agents": "x < 1.5"}}
+
+
 def copied(name):
     return Path(shutil.copytree(ROOT / "tests" / "saved" / "format_1" / name, name))
 
@@ -24,7 +28,7 @@ def copied(name):
 @pytest.mark.parametrize("name", ["periodic", *EVOLVED])
 def test_a_result_opens_whole(name):
     saved = fe.load(copied(name))
-    fresh = fe.run(saved.folder / "case.toml")
+    fresh = fe.run(saved.folder / "case.toml", AS_STARTED.get(name, {}))
     assert (saved.format, saved.status) == (1, "done") and saved.state and len(saved.frames) == 2
     np.testing.assert_array_equal(saved.mesh.points, fresh.mesh.points)
     for old, new in ((saved.state, fresh.state), (saved.series, fresh.series), (saved.fields, fresh.fields)):
@@ -38,7 +42,8 @@ def test_a_result_opens_whole(name):
 def test_a_run_is_extended_from_its_checkpoint(name):
     case = copied(name) / "case.toml"
     extended = fe.run(case, {"end_time": 1}, out=name, resume=True)
-    np.testing.assert_allclose(extended.series["infected"], fe.run(case, {"end_time": 1}).series["infected"], rtol=1e-9)
+    fresh = fe.run(case, {"end_time": 1, **AS_STARTED.get(name, {})})
+    np.testing.assert_allclose(extended.series["infected"], fresh.series["infected"], rtol=1e-9)
 
 
 def test_an_interrupted_iteration_goes_on_from_its_iterate():

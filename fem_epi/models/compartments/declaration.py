@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fem_epi.core.errors import InputError, blame
 from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.formula import Formula, symbol, total
+from fem_epi.data.hosts import Inhabited, for_each_host
 from fem_epi.data.maps import MAP_KEYS
 from fem_epi.data.named import Data
 from fem_epi.data.settings import OptionalNumberSetting, OptionalRateSetting, Rate, Setting, as_given, positive, rate
@@ -106,6 +107,13 @@ class Compartments(Model):
         self.instants = parts.read_pulses(self.pulses, names, self.max_age, self.period, self.data)
         self.symbols = {name: symbol(name) for name in (*names, *self.sums)}
         self.symbols[HOSTS] = total(map(symbol, names))
+        local = [
+            *names,
+            HOSTS,
+            *(name for name, each in self.integrals.items() if not (each.kernel or each.by_contact)),
+        ]
+        for_each_host(self.rates, self.density, local)
+        for_each_host((self.newborn or {}).values(), self.density and Inhabited(self.density), local)
         self._formulas = {each: as_formula(each, self.symbols) for each in self.rates}
         screen(self, None)
 

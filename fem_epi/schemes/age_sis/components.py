@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Solution
-from fem_epi.data.sites import Sites
+from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.hosts import even_rate
 from fem_epi.fem.movement import connected_parts, inhabited_pieces, movement
 from fem_epi.fem.operator import Operator
 from fem_epi.mesh.quality import locate
@@ -58,7 +59,7 @@ Pieces = dict[int, list[Component[Any]]]
 def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[Component[Any]]:
     """Largest piece first. Adds `population`, `fertility_scale` and `pieces` to the solution."""
     model, space = plan.model, plan.space
-    labels = inhabited_pieces(space, plan.density)
+    labels = inhabited_pieces(space, plan.density, _any_movement(plan))
     found = _with_hosts(plan, labels, iterates)
     if model.births is None:
         found = _shared_out(plan, labels, found, solution)
@@ -90,13 +91,18 @@ def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[
     return components
 
 
+def _any_movement(plan: Plan) -> Coefficient:
+    """Pieces are cut by walls and by empty land, whatever the diffusion is."""
+    return even_rate(1.0, "", plan.model.density)
+
+
 def _with_hosts(plan: Plan, labels: Array, iterates: Iterates) -> Pieces:
     """For each piece with a free node, its components in which hosts can last."""
     model, space, job, density = plan.model, plan.space, plan.job, plan.density / plan.density.max()
     whole, parts = movement(space, model.diffusion, density if model.density else None), []
-    for nodes in connected_parts(space, 1.0, density):
+    for nodes in connected_parts(space, _any_movement(plan), density):
         rates = Rates(
-            model, plan.grid, Sites(space.mesh, nodes), density[nodes, None] if model.density else np.ones((1, 1))
+            model, plan.grid, space.sites.take(nodes), density[nodes, None] if model.density else np.ones((1, 1))
         )
         # Evaluating them refuses bad values, before any work is done.
         _ = rates.fertility, rates.births, (rates.mortality, rates.at_step(1)) if job.task == "evolve" else rates.cycle

@@ -56,7 +56,7 @@ class Course(ABC, Generic[StepsType]):
         """Λ at those ages. It has one column if it is the same for all."""
         if self._contact is None:
             return np.zeros((1, 1))
-        values = (infected @ self._contact(step)) * self.component.rates.density
+        values = (infected @ self._contact(step)) * self.component.rates.crowding
         return values if values.shape[1] == 1 else values[:, ages]
 
     def add_newborn(self, step: int, infected: Array) -> None:

@@ -9,7 +9,7 @@ from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.sites import Sites
+from fem_epi.data.hosts import for_each_host
 from fem_epi.schemes.age_sis.components import find_components
 from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.fields import AgeSums, keep_state
@@ -83,6 +83,8 @@ def _initial_prevalence(plan: Plan) -> Array:
     if "prevalence" not in job.initial:
         raise InputError("is missing; give the share that is infected at the start", "initial.prevalence")
     given = Coefficient(job.initial["prevalence"], "initial.prevalence", "ax", plan.model.data, (0, 1))
+    for_each_host([given], plan.model.density)
     samples, values = grid.in_sums(given), np.zeros((plan.space.nodes, len(grid.ages)))
-    values[plan.inhabited] = samples.means(given(Sites(plan.space.mesh, plan.inhabited), a=samples.points[None, :]), -1)
+    sites = plan.space.sites.take(plan.inhabited)
+    values[plan.inhabited] = samples.means(given(sites, a=samples.points[None, :]), -1)
     return values

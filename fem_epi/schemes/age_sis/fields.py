@@ -4,7 +4,6 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.solution import Solution
-from fem_epi.data.sites import Sites
 from fem_epi.schemes.age_bands import output_bands
 from fem_epi.schemes.age_sis.contact import contact_matrix
 from fem_epi.schemes.age_sis.grid import Grid
@@ -14,7 +13,7 @@ from fem_epi.schemes.age_sis.plan import Plan
 class AgeSums:
     def __init__(self, plan: Plan) -> None:
         self._plan, grid, bands = plan, plan.grid, plan.job.output.age_bands
-        self._sites = Sites(plan.space.mesh, plan.inhabited)
+        self._sites = plan.space.sites.take(plan.inhabited)
         edges, suffixes = output_bands(bands, grid.dt * grid.steps)
         lower, upper = grid.cells
         overlaps = np.minimum(upper, edges[1:, None]) - np.maximum(lower, edges[:-1, None])

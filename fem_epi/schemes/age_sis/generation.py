@@ -91,7 +91,7 @@ class Generation(ABC, Generic[StepsType]):
     def forces_of(self, infected: Array) -> Array:
         if not self.contact.count:
             return np.empty((0, *self.shape[1:]))
-        return self.contact.forces(infected) * self.component.rates.density
+        return self.contact.forces(infected) * self.component.rates.crowding
 
     def split(self, u: Array) -> tuple[Array, Array]:
         parts = u.reshape(len(u), -1, self.shape[2]).transpose(1, 0, 2)

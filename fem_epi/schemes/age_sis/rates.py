@@ -9,6 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.averages import Quadrature
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.hosts import Crowding
 from fem_epi.data.sites import Sites
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.schemes.age_sis.grid import Grid
@@ -37,6 +38,12 @@ class Rates:
         self._in_steps = cache(grid.in_steps)
 
     @cached_property
+    def crowding(self) -> Array:
+        """The density among which a node's hosts live. It is above the mean where the density jumps within the cell."""
+        given = self.model.density
+        return self.density * Crowding(given)(self._sites) if given and given.switches else self.density
+
+    @cached_property
     def fertility(self) -> Array:
         """Times the weight of each age."""
         return self._at_instants(self.model.fertility, self.fertility_at)
@@ -53,7 +60,9 @@ class Rates:
     def births_at(self, lag: float) -> Array:
         assert self.model.births is not None
         when = self.grid.in_time(self.model.births, self.grid.phase_times(lag - JUST_AFTER))
-        return when.means(self.model.births(self._sites, t=when.points[None, :]), -1) / self.density
+        births = self.model.births
+        inhabited = births.hosts(self._sites) if births.hosts else 1.0
+        return when.means(births(self._sites, t=when.points[None, :]), -1) * inhabited / self.density
 
     @cached_property
     def mortality(self) -> Array:
@@ -84,7 +93,7 @@ class Rates:
         return sum(values[1:], values[0]) / len(values)
 
     def _crowded(self, transmission: Array) -> Array:
-        return transmission * self.density if self.model.density and transmission.any() else transmission
+        return transmission * self.crowding if self.model.density and transmission.any() else transmission
 
     def _at_time(self, rate: Coefficient, steps: float, part: int) -> Array:
         if (rate.key, part) in self._constant_in_time:

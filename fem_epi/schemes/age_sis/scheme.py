@@ -48,4 +48,4 @@ class AgeSISScheme(Scheme):
 
     @cached_property
     def _plan(self) -> Plan:
-        return Plan(self.model, self.space, self.job, self.name)
+        return Plan(self.model, self.space._for_order(self.order), self.job, self.name)

@@ -11,6 +11,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.data.averages import find_breaks
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.hosts import for_each_host
 from fem_epi.data.translation import as_formula
 from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
 from fem_epi.schemes.compartments.cells import Means, When
@@ -81,6 +82,7 @@ class Start:
         shares, cells = np.zeros((len(model.compartments), *self._cohorts.shape[1:])), self._grid.instants
         for name, value in given.items():
             share = Coefficient(value, f"initial.{name}", "ax", model.data, (0, 1))
+            for_each_host([share], model.density)
             share(sites, a=cells.middle[:1])
             means = Means(cells.at([0]), sites, find_breaks([share], "a", plan.max_age, sites))
             shares[model.compartments.index(name)] = means(as_formula(share, {}), When(0), [0])[0]

@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
 from fem_epi.data.averages import Breaks
 from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.sites import Sites
+from fem_epi.data.hosts import even_rate
 from fem_epi.fem.diffusion import ACCURACY
 from fem_epi.fem.heat import AFFORDABLE, Heat, _poisson
 from fem_epi.fem.movement import movement
@@ -32,6 +32,7 @@ class Diffusions:
     def __init__(self, model: Compartments, place: Place, edges: Array, breaks: Breaks) -> None:
         self.coefficients: list[tuple[Coefficient, dict[str, float]]] = []
         self._numbers: dict[Any, int] = {}
+        self._density = model.density
         found = {
             rate: self._kinds(model, rate, place, edges, breaks) for rate in dict.fromkeys(model.diffusions.values())
         }
@@ -46,8 +47,8 @@ class Diffusions:
             means = Means(Cells.between(edges), None, breaks)(model.formula(rate), When(0), slice(None)).ravel()
             kinds = [self._number(k, k, rate.key) for k in (float(f"{mean:.13g}") for mean in means)]
         elif rate.depends_on("a"):
-            sites = Sites(place.space.mesh, place.space.edges)
-            kinds = [self._number(hash(rate(sites, a=age).tobytes()), rate, rate.key, a=age) for age in middles]
+            on_edges = place.space.conductances
+            kinds = [self._number(hash(on_edges(rate, a=age).tobytes()), rate, rate.key, a=age) for age in middles]
         else:
             kinds = [self._number(rate, rate, rate.key)]
         return np.broadcast_to(kinds, len(middles))
@@ -55,7 +56,9 @@ class Diffusions:
     def _number(self, identity: Any, rate: Coefficient | float, key: str, **at: float) -> int:
         if identity not in self._numbers:
             self._numbers[identity] = len(self.coefficients)
-            self.coefficients.append((rate if isinstance(rate, Coefficient) else Coefficient(rate, key, "", {}), at))
+            self.coefficients.append(
+                (rate if isinstance(rate, Coefficient) else even_rate(rate, key, self._density), at)
+            )
         return self._numbers[identity]
 
 
@@ -117,7 +120,8 @@ class Movement:
         factors, space = [coefficient.constant for coefficient, _ in self._coefficients], self._space
         if len(factors) < 2 or None in factors or space.barriers or space.outflow.any() or not len(self._nodes):
             return None
-        operator, span = movement(space, 1.0, self._place.density).on(self._nodes), halves * self._dt / 2
+        unit = even_rate(1.0, "", self._coefficients[0][0].hosts)
+        operator, span = movement(space, unit, self._place.density).on(self._nodes), halves * self._dt / 2
         means = span * np.array(factors) * (operator.stiffness.diagonal() / operator.mass).max()
         if not 0 < means.max() < AFFORDABLE - 1:
             return None

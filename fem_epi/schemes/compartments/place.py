@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.formula import Formula, in_order
+from fem_epi.data.formula import Formula, degree
 from fem_epi.data.sites import Sites
 from fem_epi.fem.movement import density_at_nodes
 from fem_epi.fem.space import Space
@@ -54,22 +54,9 @@ def has_even_shares(model: Compartments, place: Place, equations: Equations, bor
     kernels = {name for name, each in model.integrals.items() if each.kernel}
     if not place.space.closed or any("x" in each.variables or each.symbols & kernels for each, _ in degrees):
         return False
-    return np.ptp(place.density) == 0 or all(_degree(model, each) == degree for each, degree in degrees)
+    return np.ptp(place.density) == 0 or all(_degree(model, each) == power for each, power in degrees)
 
 
 def _degree(model: Compartments, formula: Formula) -> float:
     """The power of the hosts' density that it scales with; NaN if there is none."""
-    degrees: dict[Formula, float] = {}
-    for each in in_order([formula]):
-        parts = [degrees[argument] for argument in each.arguments]
-        if each.operation == "symbol":
-            degrees[each] = 0 if each.detail in model.integrals and model.integrals[each.detail].by_contact else 1
-        elif each.operation == "multiply":
-            degrees[each] = parts[0] + parts[1]
-        elif each.operation in ("ratio", "divide"):
-            degrees[each] = parts[0] - parts[1]
-        elif each.operation in ("add", "subtract", "minimum", "maximum") and parts[0] == parts[1]:
-            degrees[each] = parts[0]
-        else:
-            degrees[each] = np.nan if any(parts) else 0
-    return degrees[formula]
+    return degree(formula, lambda name: not (name in model.integrals and model.integrals[name].by_contact))

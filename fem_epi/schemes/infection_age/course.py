@@ -163,7 +163,7 @@ class Course:
         sites = rates.sites
         chunks = math.ceil(len(sites) * len(self.ages.panels.nodes) / CHUNK) if sites and _any(inputs, "x") else 1
         if sites and chunks > 1:
-            parts = (Sites(sites.mesh, corners) for corners in np.array_split(sites.corners, min(chunks, len(sites))))
+            parts = map(sites.take, np.array_split(np.arange(len(sites)), min(chunks, len(sites))))
             values = np.concatenate([function(replace(rates, sites=part)) for part in parts], axis=-2)
         else:
             values = function(rates)

@@ -85,7 +85,7 @@ def _start(model: InfectionAge, space: Space, ages: Ages, job: Job) -> dict[str,
         for name in ("susceptible", "recovered"):
             state[name][group] = initial_values(model, job, name)[group](space.sites)[:, 0]
         for nodes in np.array_split(np.arange(space.nodes), 1 + space.nodes * len(ages.panels.nodes) // CHUNK):
-            state["cohorts"][group, nodes] = _in_cohorts(density, Sites(space.mesh, nodes), ages)
+            state["cohorts"][group, nodes] = _in_cohorts(density, space.sites.take(nodes), ages)
     return state
 
 

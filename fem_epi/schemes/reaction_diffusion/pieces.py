@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.sites import Sites
 from fem_epi.fem.convolution import Convolution
 from fem_epi.fem.diffusion import ACCURACY
 from fem_epi.fem.heat import Heat
@@ -66,7 +65,7 @@ class Piece:
     def __init__(self, landscape: Landscape, nodes: Array) -> None:
         self.landscape, self.nodes = landscape, nodes
         self.system, self.reactions, space = landscape.system, landscape.reactions, landscape.space
-        self.sites = space.sites if len(nodes) == space.nodes else Sites(space.mesh, nodes)
+        self.sites = space.sites if len(nodes) == space.nodes else space.sites.take(nodes)
         self.mass, self.density, self.free = space.mass[nodes], landscape.density[nodes], landscape.free[:, nodes]
         self.weights = ratio(self.mass, self.density)
         self.convolutions = {

@@ -11,6 +11,7 @@ from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.data.coefficient import Coefficient
+from fem_epi.data.hosts import for_each_host
 from fem_epi.data.named import Data
 from fem_epi.fem.space import Space
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
@@ -60,10 +61,10 @@ def given_values(
     refuse_unknown(initial, system.species, "initial")
     if not set(initial) & set(system.infected) and not any(each.time is not None for each in system.pulses):
         raise InputError("is missing; give the infection at the start", f"initial.{system.infected[0]}")
-    return {
-        system.species.index(name): Coefficient(value, f"initial.{name}", "x", data, (0, largest))(space.sites)[:, 0]
-        for name, value in initial.items()
-    }
+    given = {name: Coefficient(value, f"initial.{name}", "x", data, (0, largest)) for name, value in initial.items()}
+    # Only hosts have a density, and they start from shares.
+    for_each_host(given.values(), system.density)
+    return {system.species.index(name): each(space.sites)[:, 0] for name, each in given.items()}
 
 
 def settled_state(system: ReactionDiffusion, space: Space, job: Job) -> Array:

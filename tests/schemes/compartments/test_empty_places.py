@@ -19,4 +19,4 @@ def test_an_empty_compartment_leaves_the_wave_as_it_is():
 def test_an_outbreak_stays_off_empty_land():
     model = fe.Compartments(compartments=["S", "I"], density="x < 6", **SIS)
     run = fe.evolve(model, line(10, 0.5), {"I": "0.1*(x < 1)"}, dt=0.25, end_time=20)
-    np.testing.assert_allclose(run.fields["I"], 0.5 * (run.mesh.points[:, 0] < 6), atol=1e-3)
+    np.testing.assert_allclose(run.fields["I"], 0.5 * np.heaviside(6 - run.mesh.points[:, 0], 0.5), atol=1e-3)

@@ -26,7 +26,9 @@ def test_seasons_and_a_campaign_between_steps_keep_the_order(by_age):
     def change(t, u, cull):
         s, i = u.reshape(2, -1)
         caught = (2 + x / 5) * (1 + 0.7 * np.sin(3 * t)) * s * i
-        return np.concatenate([2 * laplacian @ s - caught, laplacian @ i + caught - (1 + cull * (x < 4)) * i])
+        return np.concatenate(
+            [2 * laplacian @ s - caught, laplacian @ i + caught - (1 + cull * np.heaviside(4 - x, 0.5)) * i]
+        )
 
     exact = np.concatenate([1 + 0 * x, 0.1 * np.exp(-x * x)])
     for span, cull in (((0, 0.73), 0), ((0.73, 1.57), 3), ((1.57, 3), 0)):
