@@ -10,6 +10,7 @@ from fem_epi.analysis.profile import profile
 from fem_epi.analysis.regions import RegionTotals
 from fem_epi.analysis.sensitivity import sensitivity
 from fem_epi.analysis.threshold import threshold
+from fem_epi.analysis.unread import unread
 from fem_epi.core.solution import Solution
 from fem_epi.fem.resolution import narrow_features
 from fem_epi.schemes.interface import Scheme
@@ -24,8 +25,6 @@ TASKS: dict[str, Callable[[Scheme], Solution]] = {
 }
 
 
-# Keys of `[numerics]` that only some schemes read.
-SPECIAL_OPTIONS = ("method", "age_step", "cycles", "stability", "extinction")
 PAST_BARRIERS = "barriers hold back diffusion only, and the dispersal kernel reaches across them"
 
 
@@ -39,7 +38,7 @@ def solve(scheme: Scheme) -> Solution:
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += scheme.notes() + _unused_options(scheme, solution) + _doubts_in_space(scheme)
+    solution.warnings += scheme.notes() + unread(scheme, solution) + _doubts_in_space(scheme)
     return solution
 
 
@@ -52,14 +51,3 @@ def _doubts_in_space(scheme: Scheme) -> list[str]:
     return notes + narrow_features(
         scheme.space, model.coefficients(), **{name: end for name, end in ends.items() if end and end < math.inf}
     )
-
-
-def _unused_options(scheme: Scheme, solution: Solution) -> list[str]:
-    given, task = scheme.job.numerics.given, scheme.job.task
-    serves = {"cycles": ("periodic",), "extinction": ("evolve",), "stability": ("steady", "periodic")}
-    unused = [name for name in SPECIAL_OPTIONS if name not in scheme.options or task not in serves.get(name, (task,))]
-    unused += ["dt"] * (task == "steady" and "dt" not in solution.figures)
-    notes = [f"numerics.{name} has no effect on {task} of {scheme.model.name}" for name in unused if name in given]
-    if "accuracy" in given and all(rule.key in given for rule in scheme.step_rules()):
-        notes.append("numerics.accuracy has no effect, since no step is left to be chosen")
-    return notes

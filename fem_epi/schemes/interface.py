@@ -139,12 +139,14 @@ class Scheme:
     """A model, with the space and the job that it is to be solved for. Making one does no work.
 
     `tasks` are those that it serves, of which `tasks_without_mesh` need no space.
-    `options` are the keys of `[numerics]` that it reads beyond those that all schemes read.
+    `options` are the keys of `[numerics]` and `[output]` that it reads beyond those that all schemes read.
+    `initial_ahead` are the keys of `[initial]` that give the hosts whom an infection meets; every task reads them.
     """
 
     tasks: ClassVar[tuple[str, ...]]
     tasks_without_mesh: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[tuple[str, ...]] = ()
+    initial_ahead: ClassVar[tuple[str, ...]] = ()
     takes_guess_from_any_mesh: ClassVar[bool] = False
 
     def __init__(self, model: Any, space: "Space | None", job: Job, observer: Observer) -> None:

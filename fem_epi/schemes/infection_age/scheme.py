@@ -28,6 +28,7 @@ class InfectionAgeScheme(Scheme):
     tasks = ("evolve", "threshold", "profile", "sensitivity")
     tasks_without_mesh = ("threshold", "profile", "sensitivity")
     options = ("extinction",)
+    initial_ahead = ("susceptible",)
     model: InfectionAge
 
     @property
