@@ -24,7 +24,7 @@ from fem_epi.mesh.quality import locate
 
 KEY = "mesh.barriers"
 FORM = "{ line = [[0, 1], [2, 1]], permeability = 0.1 }"
-FILE_KEYS = ("layer", "where", "crs")
+FILE_KEYS = ("layer", "where", "crs", "encoding")
 # Far beyond any map, and small enough that products of coordinates do not overflow.
 LARGEST_COORDINATE = 1e100
 # A node keeps this share of an edge that is crossed, so that one between a barrier and the boundary has some mass.

@@ -19,7 +19,6 @@ from helpers import command, raster, summary, write_case
 import fem_epi as fe
 from fem_epi.cases.portable import packed, unpacked
 from fem_epi.data.maps import map_from
-from fem_epi.mesh.lines import read_lines
 
 BOXES = [shapely.box(0, 0, 10, 10), shapely.box(10, 0, 30, 10)]
 EDITOR = """
@@ -76,7 +75,8 @@ def test_encoding_serves_a_shapefile_that_names_none(name, encoding):
     path = shapefile(name.encode(encoding), b"East")
     assert "encoding =" in " ".join(fe.mesh.from_outline(path, 5).notes)
     assert regions(path, encoding=encoding) == regions(**travelled(outline=path, encoding=encoding)) == [name, "East"]
-    assert len(read_lines(path, fe.mesh.rectangle(9, 9, 9), where={"NAME": name}, encoding=encoding)) == 1
+    fence = {"line": path, "where": {"NAME": name}, "encoding": encoding, "permeability": 0}
+    assert fe.Space(fe.mesh.rectangle(20, 9, 9), barriers=[fence]).barriers[0].lines[0].max() == 10
     assert command("mesh", path, "--size", 5, "--encoding", encoding, "--where", f"NAME={name}").code == 0
     Path("a.cpg").write_text(encoding)
     mesh = fe.mesh.from_outline(path, 5)
