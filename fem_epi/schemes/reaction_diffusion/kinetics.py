@@ -192,7 +192,8 @@ def _settled(mixed: WellMixed, start: Array) -> Array:
         raise Unsettled("starts hosts that grow without bound")
     found = rest_near(change, np.abs(states[:, -1]), sizes, 1e-11) if states.min() > -1e-6 * sizes.max() else None
     if found is not None:
-        roots = np.linalg.eigvals(jacobian(change, found, sizes)[1])
+        # A ratio such as I/hosts has no slope where the hosts have died out.
+        roots = np.linalg.eigvals(np.nan_to_num(jacobian(change, found, sizes)[1], posinf=0, neginf=0))
         if roots.real.max() <= 1e-8 * (np.abs(roots).max() + drift / mixed.scale):
             return mixed.without_disease(found)
     raise Unsettled("leads to no steady state without disease")

@@ -120,7 +120,9 @@ class ReactionDiffusionScheme(Scheme):
             return self._habitat
         if self.job.task == "evolve":
             ahead = self._habitat_ahead
-            return None if self._system.has_hosts and isinstance(ahead, UnevenHabitat) else ahead
+            return (
+                None if self.job.companion or (self._system.has_hosts and isinstance(ahead, UnevenHabitat)) else ahead
+            )
         return None if self._system.has_hosts or self.job.companion else self._habitat
 
     def discretised(self) -> Discretisation | None:

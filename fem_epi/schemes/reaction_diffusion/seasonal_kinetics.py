@@ -23,6 +23,8 @@ PATIENCE = (3, 12, 48)
 MAX_SOLVER_STEPS = 20_000
 # An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
 TRACE, TAKE_OFF = 1e-4, 20
+# One that stays below this share of its peak through the second half of its run is over.
+BURNT_OUT = 1e-12
 # A reproduction number beyond exp(±this) counts as 0 or infinite.
 FARTHEST = 64
 
@@ -90,7 +92,9 @@ class SeasonalKinetics:
         if self.dispersion.growth_rate <= 0:
             return None
         states, lead = self.outbreak[1], self.mixed.infected[0]
-        sizes = states.max(axis=1) + 1e-300
+        sizes, times = states.max(axis=1) + 1e-300, self.outbreak[0]
+        if states[lead, times >= times[-1] / 2].max() < BURNT_OUT * sizes[lead]:
+            return None
         found = rest_near(lambda u: self._after(u) - u, states[:, -1], sizes, 1e-5, max_steps=12)
         run = None if found is None else self._run(found[:, None], 1e-8)
         return run if run and run[1][lead].min() > 0 and run[1][lead].max() > 1e-6 * sizes[lead] else None
@@ -160,7 +164,7 @@ class SeasonalKinetics:
             span = (start + 1e-9 * (end - start), end - 1e-9 * (end - start))
             states = self._pulses[start] @ states if start in self._pulses else states
             steps, run = trajectory(
-                lambda time, u: self.mixed.change(np.abs(u).reshape(shape), time).ravel(),
+                lambda time, u: self.mixed.change_of(np.abs(u).reshape(shape), time).ravel(),
                 states.ravel(),
                 span,
                 (tolerance, 1e-12 * tolerance * scale),

@@ -78,6 +78,7 @@ class SplitStepper:
         self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
         self._plans: dict[tuple[Operation, int], Plan] = {}
         self._steps: dict[int, list[Operation]] = {}
+        self._clocks: dict[float, Array] = {}
         self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
         self.state = {"densities": start * piece.free}
         self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, np.zeros(space.nodes), 0
@@ -115,7 +116,7 @@ class SplitStepper:
     def _incidence(self, u: Array, time: float) -> Array:
         spreads = self._equations.spreads.values()
         fields = np.vstack([u, *(spread(u, time) for spread in spreads)]) if spreads else u
-        return self._new_infections(fields, time)[0] * self._can_be_infected
+        return self._new_infections(fields, self._clocks.get(time, time))[0] * self._can_be_infected
 
     @cached_property
     def _new_infections(self) -> OnNodes:
@@ -154,6 +155,9 @@ class SplitStepper:
             ahead = range(step, max(step + 1, min(step + AHEAD, self._last_step) * self._is_timed))
             self._steps = {k: self._calendar.step(k * self._dt, k * self._dt + self._dt) for k in ahead}
             self._plans = {}
+            if len(self._count):
+                ends = [k * self._dt + self._dt + SAME * self._dt for k in ahead]
+                self._clocks = dict(zip(ends, self._new_infections.clocks(np.array(ends)), strict=True))
         return self._steps[step]
 
     def _plan_from(self, operation: Operation, substeps: int) -> None:

@@ -1,7 +1,6 @@
 """The reactions of a system at one place, where all is well mixed, and their slopes without disease."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +43,7 @@ class WellMixed:
         self.given = system.state_ahead(site)[:, 0]
         self.scale = float(self.given.max()) or 1.0
         self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
+        self._compiled: dict[int, Callable[[Array, float], Array]] = {}
 
     def react(self, fields: Array, time: Array | float = 0.0, part: str = "reactions") -> Array:
         """Of (fields, columns), with one time or a time for each column."""
@@ -63,19 +63,27 @@ class WellMixed:
         """Of (species, columns)."""
         return self.react(states[self.sources], time)
 
-    def change_of(self, state: Array) -> Array:
-        """Of one state under steady rates. It is compiled if there are many species, for an integrator's many calls."""
-        if self.count < COMPILED_FROM or self.system.timed:
-            return self.change(state[:, None])[:, 0]
-        return self._compiled(state[self.sources, None])[:, 0].copy()
+    def change_of(self, states: Array, time: float = 0.0) -> Array:
+        """Of one state or several at one time. With many species it is compiled, for an integrator's many calls."""
+        fields = states.reshape(self.count, -1)[self.sources]
+        if self.count < COMPILED_FROM:
+            return self.react(fields, time).reshape(states.shape)
+        if fields.shape[1] not in self._compiled:
+            self._compiled[fields.shape[1]] = self._compile(fields.shape[1])
+        return self._compiled[fields.shape[1]](fields, time).reshape(states.shape)
 
-    @cached_property
-    def _compiled(self) -> Callable[[Array], Array]:
+    def _compile(self, columns: int) -> Callable[[Array, float], Array]:
         from fem_epi.mesh.shapes import interval
         from fem_epi.schemes.reaction_diffusion.formulas import OnNodes, reactions_of
 
-        anywhere = self.site or Sites(interval(1, 1), np.zeros(1, int))
-        return OnNodes(reactions_of(self.system).change, self.names, anywhere)
+        site = self.site or Sites(interval(1, 1), np.zeros(1, int))
+        sites = Sites(site.mesh, np.repeat(site.corners, columns, axis=0))
+        change = OnNodes(reactions_of(self.system).change, self.names, sites)
+        if self._frozen is None and self.system.timed:
+            return lambda fields, time: change(fields, time).copy()
+        clocks = change.clocks(np.zeros(1) if self._frozen is None else self._frozen)
+        weights = np.full(len(clocks), 1 / len(clocks))
+        return lambda fields, time: change.mean(fields, clocks, weights)
 
     def without_disease(self, uninfected: Array) -> Array:
         """All the species, from the uninfected ones."""
