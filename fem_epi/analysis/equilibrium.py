@@ -33,13 +33,18 @@ def equilibrium(scheme: Scheme) -> Solution:
     elif is_invadable:
         solution.give_up(
             "a strain that is rare in this state can invade it, and no state was found that none can invade; "
-            'the strains may replace each other in turn, which task = "evolve" would show'
+            'the strains may replace each other in turn, or use up the hosts, which task = "evolve" would show'
         )
     growth = _slowest_decay(problem, modes, states, max(tolerance, MULTIPLIER_TOLERANCE))
+    if growth == 0:
+        solution.warnings.append(
+            "a disturbance of this state neither grows nor decays, as far as can be told, so stable is null; there may "
+            "be a whole line of such states, as where strains are tied or hosts stay in a compartment for good"
+        )
     solution.figures["endemic"] = any(state.endemic for state in states)
     problem.describe_states(modes, states)
     solution.figures |= {
-        "stable": False if is_invadable else None if growth is None else growth < 0,
+        "stable": False if is_invadable else growth < 0 if growth else None,
         "floquet_multiplier": None if growth is None else math.exp(min(growth * problem.period, LARGEST_EXPONENT)),
         "attraction_rate": None if growth is None or math.isinf(growth) else -growth,
         "sweeps": max(state.sweeps for state in states),

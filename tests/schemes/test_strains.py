@@ -131,3 +131,18 @@ def test_the_stable_state_just_past_a_fold(max_age, contact):
     )
     upper = brentq(lambda i: contact * (1 + 8 * i) * (1 - i) - 10, 7 / 16, 1) if contact > 3.9506 else 0
     assert lasting(model).prevalence == pytest.approx(upper, rel=1e-5)
+
+
+def test_tied_strains_are_neither_stable_nor_unstable():
+    result = lasting(strains(3, 3))
+    assert result.shares["S"] == pytest.approx(1 / r0_of(3)) and result.stable is None
+    assert any("whole line of such states" in each for each in result.warnings)
+
+
+def test_an_invader_that_grows_by_many_powers_of_ten_in_a_period():
+    """The second strain has the smaller r0, and lives on the hosts of the first."""
+    flows = {"S -> I": "6*(1 + 0.2*cos(2*pi*t))*I", "S -> J": "30*J", "I -> J": "200*J", "I -> S": 1, "J -> S": 60}
+    model = fe.Compartments(compartments=list("SIJ"), infected=list("IJ"), period=1, diffusion=1, flows=flows)
+    result = lasting(model, dt=0.005)
+    # In the mean over a period, each host of the second strain just replaces itself.
+    assert 30 * result.shares["S"] + 200 * result.shares["I"] == pytest.approx(60, rel=1e-4)

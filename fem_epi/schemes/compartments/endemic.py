@@ -65,6 +65,8 @@ class Endemic:
                 continue
             if found.converged:
                 found, invadable = self._after_invasions(found, admits_strains, stage)
+                if invadable and admits_strains and r0 <= 1:
+                    continue
                 kind = Invadable if invadable else Equilibrium
                 return kind(found.totals, True, sweeps=self.generation.passes, residual=found.error)
             best = min(best or found, found, key=lambda each: each.error)

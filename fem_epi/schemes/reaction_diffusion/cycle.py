@@ -156,15 +156,19 @@ class PeriodMap:
                 image = np.abs(image + exchange.holder(image).excess(values + exchange.evening(flux) - image))
             if system.totals:
                 image = np.abs(image + system.totals.restorer(image)(totals - system.totals.of(image)))
-            return image
+            return image * present
 
         def floor(values: Array) -> Array:
             # A strain that dies out is judged against those that last, since its own logarithm never settles.
             largest = values.max(axis=1, keepdims=True)
-            lasting = LOSING * np.minimum(largest / sizes, 1)[watched].max() * infected[:, None]
-            return FLOOR * np.maximum(largest + GONE * sizes, lasting * sizes)
+            lasting = LOSING * np.minimum(largest / sizes, 1)[watched].max()
+            least = np.where(infected[:, None], lasting * sizes, system.floors(values))
+            return FLOOR * np.maximum(largest + GONE * sizes, least)
 
         try:
+            # Even round-off of a strain that is absent could grow into an outbreak within one period.
+            present = first.any(axis=1, keepdims=True) | ~infected[:, None]
+            present |= present.all() or self(first).any(axis=1, keepdims=True)
             found = newton_krylov(
                 mapped,
                 first,
@@ -172,7 +176,7 @@ class PeriodMap:
                 tolerance,
                 max_steps=max_steps or MAX_NEWTON_STEPS,
                 linearised=lambda values, scale: derivative(
-                    partial(mapped, checked=False), values, scale * system.free
+                    partial(mapped, checked=False), values, scale * system.free * present
                 ),
                 monitor=monitor,
             )
@@ -209,7 +213,7 @@ class PeriodMap:
         """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
         system, values = self.system, state[self.system.species]
         self(values, periods)
-        scale, passes = values + FLOOR * sizes_of(values), [0]
+        scale, passes = values + FLOOR * np.maximum(sizes_of(values), system.floors(values)), [0]
         slope = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
 
         def apply(z: Array) -> Array:

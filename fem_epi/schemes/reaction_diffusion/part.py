@@ -1,7 +1,7 @@
 """The thresholds and the lasting state of one piece."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,7 @@ from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
 from fem_epi.schemes.reaction_diffusion.succession import Competition
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root
+from fem_epi.solvers.strains import Strain
 
 # The shares of the hosts that are infected at the start of a search.
 LIGHT, HEAVY, HEAVIEST = 0.01, 0.5, 0.95
@@ -61,12 +62,18 @@ class PieceProblem:
     def equilibrium(self, mode: Mode) -> Equilibrium:
         assert self._growth
         invades, search, iterates = self._growth.value > 0, self.search, self._iterates.stage("state")
+        competition = Competition(search, self.mean, mode.vector, iterates)
         nearby = self._nearby("densities", self.piece.free.shape, iterates, "state", carried=True)
         nearby = [each * self.piece.free for each in nearby if each[self.mean.species].any()]
-        starts = [(each, MEASURED) for each in nearby[:1] if self._setting.job.carried] + self._starts(invades)
+        starts = [(each, MEASURED) for each in nearby[:1] if self._setting.job.carried]
+        starts += self._starts(invades, competition.strains)
         found = search.run(nearby, starts, iterates, patient=invades)
         if found.outcome == "converged" and found.state[self.mean.species].any():
-            found, invadable = self._competition.outcome(found, admits_strains=not keeps_strains(self._setting.job))
+            admits_strains = not keeps_strains(self._setting.job)
+            found, invadable = competition.outcome(found, admits_strains)
+            if invadable and admits_strains and not invades:
+                # That state does not last, while the one without disease does.
+                return Equilibrium(self._lasting_without.state, False, sweeps=found.steps)
             self._remark(found, invades)
             return (Invadable if invadable else Equilibrium)(found.state, True, [], found.steps, found.error)
         name = found.outcome == "stalled" and search.system.negative_species(found.state)
@@ -91,10 +98,6 @@ class PieceProblem:
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
         search = Search(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
         return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
-
-    @cached_property
-    def _competition(self) -> Competition:
-        return Competition(self.search, self.mean, self._iterates.stage("state"))
 
     @cached_property
     def _lasting_without(self) -> DiseaseFree:
@@ -158,10 +161,10 @@ class PieceProblem:
         found = [iterates.recall(entry, np.empty(0)), *found] if iterates else found
         return [each for each in found if each.shape == shape and np.isfinite(each).all()]
 
-    def _starts(self, invades: bool) -> list[Start]:
+    def _starts(self, invades: bool, strains: Sequence[Strain]) -> list[Start]:
         """Each strain alone comes first, since strains that exclude each other have no state together to solve for."""
         every = self.mean.species
-        alone = [np.flatnonzero(each.reaches).tolist() for each in self._competition.strains]
+        alone = [np.flatnonzero(each.reaches).tolist() for each in strains]
         groups = [*(each for each in alone if len(each) < len(every)), every]
         if invades:
             ways = (HEAVY, BOLD), (LIGHT, MEASURED), (HEAVY, CAUTIOUS)

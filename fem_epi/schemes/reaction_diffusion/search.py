@@ -37,6 +37,8 @@ LITTLE = 0.01
 # An exchange of conserved sums that is slower than this is lost in the round-off of a whole eigenproblem: against the
 # fastest rate for a steady state, and in a period for a periodic one.
 UNSEEN_STEADY, UNSEEN_PERIODIC = 1e-7, 1e-5
+# In the same units, a growth that cannot be told from 0.
+NEUTRAL_STEADY, NEUTRAL_PERIODIC = 1e-9, 1e-6
 
 Start = tuple[Array, Approach]
 
@@ -77,7 +79,8 @@ class Search:
             if self.max_steps and sum(each.steps for each in tried) >= self.max_steps:
                 break
         converged = [each for each in tried if each.outcome == "converged"]
-        return replace((converged or tried)[-1], steps=sum(each.steps for each in tried))
+        died = [each for each in tried if each.outcome == "died" and self.system.drains_hosts(starts[0][0])]
+        return replace((converged or died or tried)[-1], steps=sum(each.steps for each in tried))
 
     def onward(self, start: Array, iterates: Iterates) -> Iterator[Found]:
         """Ever longer ways from one start, which keep its strains even where the mean rates would not."""
@@ -102,17 +105,20 @@ class Search:
     def growth(self, state: Array, tolerance: float, iterates: Iterates) -> Root:
         """The rate at which the slowest disturbance that keeps the totals grows."""
         totals, values = self.system.totals, state[self.system.species]
-        unseen = (
-            UNSEEN_PERIODIC / self.seasons.period if self.period_map and self.seasons else UNSEEN_STEADY * self.pace
-        )
-        exchange = Exchange(totals, values) if len(totals.weights) else None
+        period = self.seasons.period if self.period_map and self.seasons else None
+        unseen = UNSEEN_PERIODIC / period if period else UNSEEN_STEADY * self.pace
+        neutral = NEUTRAL_PERIODIC / period if period else NEUTRAL_STEADY * self.pace
+        # Hosts that stay in a species for good make a line of states, whose eigenvalue of 0 is ill-conditioned.
+        neutral = unseen if self.system.drains_hosts(state) else neutral
         restorer, rates = totals.restorer(values) if totals else None, []
-        if exchange and exchange.slowest < unseen and exchange.is_apart(self.pace):
-            restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
+        if len(totals.weights) and (exchange := Exchange(totals, values)).slowest < unseen:
+            if exchange.is_apart(self.pace):
+                restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
         if self.period_map:
-            rates.append(self.period_map.growth(state, restorer, self.periods, tolerance, iterates))
+            found = self.period_map.growth(state, restorer, self.periods, tolerance, iterates)
         else:
-            rates.append(steady_growth(self.system, state, restorer, tolerance, iterates))
+            found = steady_growth(self.system, state, restorer, tolerance, iterates)
+        rates.append(replace(found, value=0.0) if abs(found.value) < neutral else found)
         return replace(max(rates, key=lambda each: each.value), converged=all(each.converged for each in rates))
 
     def _adopt_seasonal_totals(self, state: Array) -> None:
@@ -145,6 +151,10 @@ class Search:
             if found.outcome == "converged":
                 state = found.state
                 break
+        if state is None and "died" in outcomes and self.system.drains_hosts(starts[0][0]):
+            # No season can keep up an infection that uses up its hosts, however slowly it does.
+            yield Found(starts[0][0], "died")
+            return
         if state is not None and self.periods == 1:
             yield self._solved(self.system.with_values(state, self._after(state[self.system.species])), iterates)
         state = starts[0][0] if state is None else state
@@ -180,7 +190,7 @@ class Search:
                     return
             if periods > AVERAGED and self.periods == 1:
                 # An unstable cycle lies amid those that circle it.
-                middle = np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * system.free
+                middle = np.exp(np.log(np.add(history, 1e-300)).mean(axis=0)) * np.any(history, axis=0)
                 yield self._solved(system.with_values(state, middle), iterates)
             yield self._solved(system.with_values(state, values), iterates)
         if may_be_unbounded and values.max() > 2 * first.max():

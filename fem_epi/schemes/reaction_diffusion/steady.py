@@ -87,9 +87,11 @@ def steady_state(
             change += (term @ u.ravel()).reshape(u.shape)
         restorer = system.totals.restorer(u) if system.totals else None
         missing = restorer(totals - system.totals.of(u)) if restorer else np.zeros_like(u)
-        if (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u)).all() and (np.abs(missing) <= 1e-12 * u.max()).all():
-            return Found(state, "converged", count - 1)
-        scale = np.maximum(sizes_of(u), GONE * peak)
+        floors = system.floors(u) * ~infected[:, None]
+        is_at_rest = (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u + floors)).all()
+        if is_at_rest and (np.abs(missing) <= 1e-12 * u.max()).all():
+            return Found(system.with_values(state, _without_round_off(u, floors)), "converged", count - 1)
+        scale = np.maximum(sizes_of(u), np.maximum(GONE * peak, floors))
         local = local_matrices(slopes, species, piece.reactions.sources)
         shift = pace / step + _own_growth(jacobian, local, u, change, infected)
         try:
@@ -107,9 +109,8 @@ def steady_state(
         first = first if first.any() else peak
         iterates.note(count, size, state=state)
         if step >= LONGEST and size * min(1.0, 10 * size / before if count > 1 else 1.0) <= tolerance and size < 1e-4:
-            gone = moved.max(axis=1, keepdims=True) < GONE**1.3 * peak
             return Found(
-                system.with_values(state, np.where(gone, 0.0, moved)),
+                system.with_values(state, _without_round_off(moved, np.maximum(peak, floors))),
                 "converged",
                 count,
                 size * min(1.0, size / before) if count > 1 else size,
@@ -121,6 +122,11 @@ def steady_state(
             break
         step = min(LONGEST, step * (1e3 if size < 1e-4 else approach.growth**2 if size < 0.01 else approach.growth))
     return Found(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
+
+
+def _without_round_off(values: Array, sizes: Array) -> Array:
+    """A species that has all but gone is empty."""
+    return np.where(values.max(axis=1, keepdims=True) < GONE**1.3 * sizes, 0.0, values)
 
 
 def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infected: Array) -> Array:
@@ -159,7 +165,7 @@ def steady_growth(
 ) -> Root:
     """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
     piece, u, slopes = system.piece, state[system.species], system.rates(state)[1]
-    jacobian, scale = Jacobian(piece, system.species, slopes), sizes_of(u)
+    jacobian, scale = Jacobian(piece, system.species, slopes), np.maximum(sizes_of(u), system.floors(u))
     shifts, pace = _shifts(system, state, slopes)
     norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 

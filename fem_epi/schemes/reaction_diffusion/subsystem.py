@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.formula import Formula
 from fem_epi.data.sites import Sites
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
@@ -19,6 +19,8 @@ Slopes = dict[tuple[int, int], Array]
 SAMPLED_SITES, TRIED_STATES = 40, 150
 # Where a pulse stands in for a rate, it takes no more than this share.
 FULL_PULSE = 0.999
+# A species is judged against at least this share of the largest in the same units.
+SLIGHT = 1e-4
 
 
 class Subsystem:
@@ -80,6 +82,22 @@ class Subsystem:
             slopes[row, field] = slopes.get((row, field), 0) + rate
         moved = np.array([self.piece.generators[k] @ state[k] for k in self.species])
         return np.where(self.free, change + moved, 0.0), slopes
+
+    def floors(self, values: Array) -> Array:
+        """A column of sizes that no species is judged below, since one that is all but empty has only round-off.
+
+        They come from the species in the same units: all the hosts, or those of a conserved sum.
+        """
+        weights = np.ones((1, len(values))) if self.piece.system.has_hosts else np.abs(self.totals.weights)
+        largest = (weights * np.abs(values).max(axis=1)).max(axis=1, keepdims=True)
+        return SLIGHT * ratio(largest, weights).max(axis=0, initial=0)[:, None]
+
+    def drains_hosts(self, state: Array) -> bool:
+        """Whether the infected feed a species that nothing leaves, out of a total that is conserved."""
+        slopes, infected = self.rates(state)[1], self.piece.reactions.fields_of(self.piece.reactions.infected)
+        fed = {k for (k, field), slope in slopes.items() if field in infected and slope.any()}
+        losing = {k for (k, field), slope in slopes.items() if (slope < 0).any() or field == k}
+        return bool(self.totals) and any(self.totals.weights[:, self.species.index(k)].any() for k in fed - losing)
 
     def with_values(self, state: Array, values: Array) -> Array:
         whole = state.copy()

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.schemes.reaction_diffusion.invasion import Invasion
 from fem_epi.schemes.reaction_diffusion.jacobian import Jacobian
 from fem_epi.schemes.reaction_diffusion.search import Search
@@ -19,16 +19,21 @@ TIE, HELD = 1e-9, 1e12
 
 
 class Competition:
-    """`strains` have a row for every species. They are those that can sustain themselves, the fastest first."""
+    """`strains` have a row for every species. They are those that can sustain themselves.
 
-    def __init__(self, search: Search, rare: Invasion, iterates: Iterates) -> None:
+    The one that has most of the leading `mode` without disease comes first, since it is the likeliest to win.
+    """
+
+    def __init__(self, search: Search, rare: Invasion, mode: Array, iterates: Iterates) -> None:
         self._search, self._iterates, self._infected, piece = search, iterates, rare.species, rare.piece
         self._units = np.zeros(piece.free.shape)
         self._units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
         slopes, rows = rare.local.max(axis=0), np.eye(len(piece.free), dtype=bool)[rare.species]
         strains = strains_of(rare.local.any(axis=0))
         growths = [np.linalg.eigvals(slopes[each.own][:, each.own]).real.max() for each in strains]
-        order = [k for k in np.argsort(growths)[::-1] if growths[k] > 0 or strains[k].own.sum() > 1]
+        shares = ratio(np.abs(mode), self._units[rare.species])
+        order = np.argsort([-shares[each.own].max() for each in strains], kind="stable").tolist()
+        order = [k for k in order if growths[k] > 0 or strains[k].own.sum() > 1]
         self._all = [Strain(each.own @ rows, each.reaches @ rows) for each in strains]
         self.strains = [self._all[k] for k in order]
 

@@ -295,3 +295,16 @@ def test_evolve_starts_from_the_state_without_disease_unless_ahead_is_at_rest():
     assert fe.evolve(model, EVEN, {"I": 0.1}, dt=0.1, end_time=0.1).series["S"][0] == pytest.approx(2)
     uneven = model.replace(reactions={"S": "S*(1 + x - S)", "I": "S*I - I"}, ahead={"S": "1 + x"})
     assert fe.evolve(uneven, EVEN, {"I": 0.1}, dt=0.1, end_time=0.1).frames[0].fields["S"] == pytest.approx([1, 1.5, 2])
+
+
+def test_a_compartment_that_stays_empty_in_a_closed_population_is_not_judged_by_its_round_off():
+    flows = {"S -> I": "3*I", "I -> R": 1, "R -> S": 0.156, "S -> V": 0.03577, "V -> S": 0.3017}
+    model = fe.Compartments(compartments=list("SRVI"), infected=["I"], diffusion=1, flows=flows)
+    assert fe.threshold(model, EVEN, **QUICK).r0 == pytest.approx(3 * 0.3017 / (0.3017 + 0.03577))
+
+
+def test_a_seasonal_disease_that_slowly_uses_up_a_closed_population_has_no_endemic_state():
+    flows = {"S -> I": "40*(1 + 0.2*cos(2*pi*t))*I", "I -> R": 10, "I -> D": 0.01, "R -> S": 0.2}
+    model = fe.Compartments(compartments=list("SIRD"), infected=["I"], period=1, diffusion=1, flows=flows)
+    result = fe.periodic(model, EVEN, dt=0.05, **QUICK)
+    assert result.status == "done" and not result.endemic and said(result, "no endemic state")
