@@ -15,6 +15,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.expression import SPELLINGS
 from fem_epi.data.sites import Sites
+from fem_epi.data.spelling import normal_form
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
 
@@ -47,7 +48,8 @@ def why_no_derivative(model: Model, name: str) -> str | None:
 
 def sets_a_time(model: Model, name: str) -> bool:
     return any(
-        key in TIMING_KEYS and isinstance(given, str) and name in _words(given) for key, given in _leaves(model.given)
+        key in TIMING_KEYS and isinstance(given, str) and normal_form(name) in _words(given)
+        for key, given in _leaves(model.given)
     )
 
 
@@ -55,7 +57,7 @@ def may_be_compared(model: Model, name: str) -> bool:
     """A Python function takes it and compares something. What it compares cannot be told."""
     functions = [given for _, given in _leaves(model.given) if inspect.isfunction(given)]
     return any(
-        name in inspect.signature(function).parameters
+        normal_form(name) in map(normal_form, inspect.signature(function).parameters)
         and any(step.opname == "COMPARE_OP" for step in dis.get_instructions(function))
         for function in functions
     )
@@ -139,7 +141,7 @@ def _sampled_rates(model: Model, name: str, sites: Sites | None) -> Array:
     for rate in model.coefficients():
         for variable in sorted(rate.variables - {"x", *at}):
             at[variable] = random.choice([0, 1, random.random()], (1, MOMENTS))
-        if carriers & set(rate.names) and (sites is not None or not rate.depends_on("x")):
+        if carriers & set(map(normal_form, rate.names)) and (sites is not None or not rate.depends_on("x")):
             rates.append(np.broadcast_to(rate.unchecked(sites, **at), (len(sites or [0]), MOMENTS)))
             if (term := rate.key.removeprefix("parameters.terms.")) != rate.key:
                 at[term] = rates[-1]
@@ -158,15 +160,15 @@ def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _words(text: str) -> set[str]:
-    return set(re.findall(r"\w+", text))
+    return set(re.findall(r"\w+", normal_form(text)))
 
 
 def _carriers(model: Model, name: str) -> set[str]:
     """The constant, and the named terms that depend on it."""
-    names = {name}
+    names = {normal_form(name)}
     for term, given in _leaves(model.given.get("terms", {})):
         if isinstance(given, str) and names & _words(given):
-            names.add(term)
+            names.add(normal_form(term))
     return names
 
 

@@ -165,6 +165,12 @@ def test_numbers_of_hosts_do_not_pass_for_shares(row):
         ("steady", "quantity,time,value,sd|I,1,0.5,0.1", "times are not used"),
         ("steady", "quantity,positive,tested|I,30.5,100", "no percentage"),
         ("steady", "quantity,value,sd|incidence,1.240,300", "if the point marks thousands"),
+        (
+            "steady",
+            "quantity,region,x,positive,tested|I,,0,3,9|I,,1,4,8|I,Total,,7,17",
+            "row 4 is the sum of rows 2, 3",
+        ),
+        ("evolve", "quantity,time,value,sd|I,,0.5,0.1|I,1,0.5,0.1", "empty time means the mean over the run, in row 2"),
         ("steady", "quantity,x,value,sd|I,1,0.5,0.1|I,,0.5,0.1", "is the x above meant, 1,"),
         ("evolve", "quantity,time,value,sd|I,1,0.5,0.1|S,,0.5,0.1", "in row 3; is the time above meant"),
         ("evolve", {"quantity": "I", "time": [1, np.nan], "value": 0.5, "sd": 0.1}, "is the time above meant"),
@@ -187,6 +193,19 @@ def test_what_may_be_misread_gets_a_warning(task, table, words):
 def test_a_plain_table_gets_no_warning(task, table):
     found = fitted(task, table)
     assert found.warnings == [] and found.estimates["k"] == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        'quantity,positive,tested|R,"1,052","2,000"',
+        "quantity;time;positive;tested|R;1,5;1.052;2.000",
+        "quantity;positive;tested|R;1 052;2 000",
+    ],
+)
+def test_counts_with_marks_for_thousands(table):
+    (found,), notes = read_observations(written(table))
+    assert (found.value, found.tested, notes) == (0.526, 2000, [])
 
 
 def test_merged_cells_are_asked_about():

@@ -139,9 +139,9 @@ def _check_times(observations: Sequence[Observation], problem: Problem) -> list[
         raise timed[0].refusal(
             f"times such as {given[0]:.12g} look like {code}, and a model has no calendar; {times.CURE}"
         )
-    for each in observations if end is not None else ():
+    for each in observations:
         when = each.value if each.is_arrival else each.time
-        if when is not None and not 0 <= when <= end:
+        if when is not None and end is not None and not 0 <= when <= end:
             raise each.refusal(f"the time {when:g} is outside the run, from 0 to {end:g}; change it, or end_time")
     if end is None and times.share_one_phase(given, period := _period(problem)):
         return [

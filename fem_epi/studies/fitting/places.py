@@ -13,7 +13,8 @@ from fem_epi.mesh.crs import DEGREES
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import OffTheMesh, point_weights
 from fem_epi.models.model import Model
-from fem_epi.studies.fitting.observations import WHOLE, Observation
+from fem_epi.studies.fitting.observations import Observation
+from fem_epi.studies.fitting.table import WHOLE
 
 
 def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:
