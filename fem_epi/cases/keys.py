@@ -27,7 +27,8 @@ def split_assignment(text: str) -> tuple[str, str | None]:
 
 def as_written_in(document: Mapping[str, Any], key: str) -> str:
     """The key with each part spelled as the document spells it, so that it changes that entry and adds no second."""
-    parts, container = [], document
+    parts = []
+    container: Any = document
     for typed in key_parts(key):
         entries = _entries(container)
         alike = [name for name in entries if _spelling(name) == _spelling(typed)]
