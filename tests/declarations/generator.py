@@ -13,13 +13,13 @@ import numpy as np
 
 # The share of each kind. Those that cost much to solve are fewer.
 KINDS = {
-    "well-mixed": 0.42,
-    "season": 0.11,
+    "well-mixed": 0.55,
+    "season": 0.08,
     "line": 0.22,
-    "line, season": 0.025,
-    "age": 0.17,
-    "age, season": 0.03,
-    "age, line": 0.025,
+    "line, season": 0.015,
+    "age": 0.105,
+    "age, season": 0.015,
+    "age, line": 0.015,
 }
 DAY = 1 / 365
 

@@ -205,6 +205,12 @@ def test_a_season_with_age_where_age_does_not_matter():
     assert_covers(cycle["prevalence"], course[1, 1] - course[1, 0], known_to=1e-7, sharper_than=1e-3)
 
 
+def test_a_belt_with_age_where_age_does_not_matter():
+    flows = {"S -> I": "where(3.55 < x < 4.65, 2.66, 0.31)*sick", "I -> S": 0.5}
+    given = {"length": 10, "diffusion": 1.44, "mortality": 0.5, "max_age": 40, "sums": SICK}
+    assert_covers(solved("threshold", "SI", flows, **given)["r0"], 1.022988, known_to=5e-7, sharper_than=1e-3)
+
+
 def test_what_the_reference_does_not_know_is_not_passed_over():
     with pytest.raises(NotImplementedError, match="population"):
         solved("threshold", "SI", {"S -> I": "2*I", "I -> S": 1}, population=5)
