@@ -23,6 +23,9 @@ SERIES = "series"
 SMALL_MULTIPLIER = 0.05
 # A total that has faded below this share of its peak is judged against that share.
 FADED = 0.1
+# The peak of one compartment is no figure, and that of a stay of hours would set the step of a run of years. So it may
+# be this many times less accurate.
+ROUGH_PEAK = 30
 # Likewise the trough of a cycle against its mean, and an entry of a table against the largest.
 SMALL_SHARE, NEGLIGIBLE_SHARE = 1e-3, 1e-9
 
@@ -47,6 +50,8 @@ def values_of(solution: Solution, in_time: bool) -> Values:
 def scale_of(name: Name, values: Mapping[Name, float]) -> float:
     """The size that an error in this figure is relative to: its own, unless that is small by chance."""
     size, key = abs(values[name]), name[0]
+    if key == SERIES and name[2] == "peak" and ("shares", name[1]) in values:
+        return ROUGH_PEAK * size
     if (peak := values.get((SERIES, name[1] if key == SERIES else key, "peak"))) is not None:
         return max(size, FADED * abs(peak))
     if len(name) > 1 and any(other[0] == SERIES for other in values):
