@@ -96,16 +96,7 @@ class Epidemic:
     def describe(self, solution: Solution, step: int) -> None:
         solution.figures["smallest_value"] = float(self._tracker.smallest)
         if self._has_front:
-            front = Solution(tables=solution.tables)
-            self._tracker.describe(front, step)
-            # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
-            # A companion on a map has no level of its own, so its speed would say nothing.
-            if (front.figures["raw_speed"] is None or self._plan.job.companion) and any(
-                each.depends_on("x") for each in self._plan.model.coefficients()
-            ):
-                front = Solution(warnings=[each for each in front.warnings if "speed" not in each])
-            solution.figures |= front.figures
-            solution.warnings += front.warnings
+            self._tracker.describe(solution, step)
         solution.state = {"arrival_time": self._tracker.arrival}
         edges = self._cohorts.grid.plain_edges
         keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self.population.census.between(edges)])

@@ -65,7 +65,8 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [each.kernel for each in model.integrals.values() if each.kernel]
-    if not kernels and all(model.diffusions[name].constant == 0 for name in model.infected):
+    # A companion on a map has no level of its own, so its speed would say nothing.
+    if not is_wanted or (not kernels and all(model.diffusions[name].constant == 0 for name in model.infected)):
         outlook = Outlook.NO_FRONT
     diffusions = {each.constant for each in model.diffusions.values()}
     return FrontMarks(
@@ -77,6 +78,8 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
         # An infection that a pulse brings in has crossed no ground.
         infected=() if plan.job.numerics.extinction or imports else model.infected,
         jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
+        # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
+        expects_front=is_even,
         outlook=outlook,
         is_even=is_even and repeats,
         diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
