@@ -16,7 +16,7 @@ SIS = {"compartments": ["S", "I"], "infected": ["I"], "diffusion": 1, "data": {"
 FLOWS = {"S -> I": "k*I/hosts", "I -> S": 1}
 TASKS = {
     "steady": (fe.steady, {}),
-    "periodic": (fe.periodic, {"dt": 0.25}),
+    "periodic": (fe.periodic, {}),
     "evolve": (fe.evolve, {"dt": 0.5, "end_time": 2, "initial": 0.5}),
 }
 
