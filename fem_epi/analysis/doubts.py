@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Mapping
 
 from fem_epi.analysis.companions import Failed
+from fem_epi.analysis.extrapolation import NEGLIGIBLE
 from fem_epi.analysis.figures import SERIES, THRESHOLDS, Name, Values, as_summary, relative
 from fem_epi.core.solution import Solution
 
 LARGE = 0.01
 # A cure aims well below that.
 CURED = 0.003
+ROUND_OFF = 1e-9
 
 
 def add_errors(
@@ -24,7 +26,7 @@ def add_errors(
         if isinstance(errors, Failed):
             solution.warnings.append(f"{source}_error could not be estimated, so it is null: {errors}")
         elif errors is not None:
-            known[source] = {name: error for name, error in errors.items() if name in values}
+            known[source] = {name: _at_least(error, values[name]) for name, error in errors.items() if name in values}
             solution.figures[f"{source}_error"] = as_summary(known[source])
             if large := large_errors(source, known[source], values):
                 solution.warnings.append(f"{large[0]}; {cure(source, large[1])}")
@@ -32,6 +34,12 @@ def add_errors(
         solution.warnings.append(
             "; ".join([doubt, *(cure(source, 2) for source in known if any(known[source].values()))])
         )
+
+
+def _at_least(error: float, value: float) -> float:
+    """The runs that are compared are solved loosely, and cannot vouch for less. What none of them changes is exact."""
+    is_exact = abs(error) <= ROUND_OFF * abs(value)
+    return error if is_exact else math.copysign(max(abs(error), NEGLIGIBLE * abs(value)), error)
 
 
 def large_errors(source: str, errors: Values, values: Values) -> tuple[str, float] | None:

@@ -22,15 +22,24 @@ class Extrapolation:
     irregular: set[Name]
 
 
-def extrapolate(runs: Mapping[float, Values]) -> Extrapolation:
-    """From the figures by step or mesh size."""
+def extrapolate(runs: Mapping[float, Values], ripple: float = 0.0) -> Extrapolation:
+    """From the figures by step or mesh size. `ripple` is that of a step that leaves a rate unresolved."""
     steps = sorted(runs)[:3]
     values, errors, irregular = runs[steps[0]], {}, set()
     for name in (name for name in values if name in runs[steps[1]]):
-        errors[name], doubt = _error(steps, [runs[step][name] for step in steps if name in runs[step]])
+        series = [runs[step][name] for step in steps if name in runs[step]]
+        errors[name], doubt = _unresolved_error(steps, series, ripple) if ripple else _error(steps, series)
         if doubt > NEGLIGIBLE * scale_of(name, values):
             irregular.add(name)
     return Extrapolation(values, errors, irregular)
+
+
+def _unresolved_error(steps: list[float], values: list[float], ripple: float) -> tuple[float, float]:
+    """Of order 1, by whichever run says more."""
+    errors = [(value - values[0]) / (step / steps[0] - 1) for step, value in zip(steps[1:], values[1:], strict=False)]
+    error = max(errors, key=abs)
+    # What no step changes at all, such as the peak of an outbreak that fades from the start, is exact.
+    return math.copysign(max(abs(error), min(ripple * steps[0] * abs(values[0]), 1e3 * abs(error))), error), 0.0
 
 
 def _error(steps: list[float], values: list[float]) -> tuple[float, float]:

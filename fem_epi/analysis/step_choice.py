@@ -8,7 +8,7 @@ from fem_epi.analysis.companions import Companions, Failed, Steps
 from fem_epi.analysis.extrapolation import extrapolate
 from fem_epi.analysis.figures import THRESHOLDS, WOBBLING, Values, relative
 from fem_epi.analysis.step_error import nearby_runs
-from fem_epi.analysis.step_sizes import measure, neighbour, step_near
+from fem_epi.analysis.step_sizes import measure, neighbour, ripple_of, step_near
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import memory_limit
 from fem_epi.schemes.interface import StepRule
@@ -87,7 +87,7 @@ class _Search:
             if len(runs) < 2:
                 following = self._halved(step)
             else:
-                limit = extrapolate(runs)
+                limit = extrapolate(runs, ripple_of(self._rule, step))
                 errors.append(shortfall(limit.errors, limit.values))
                 wanted = step * math.sqrt(MARGIN * self._accuracy / (errors[-1] + 1e-300))
                 # Two runs cannot show their order, so they must have room to spare.

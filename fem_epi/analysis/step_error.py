@@ -8,28 +8,43 @@ from dataclasses import replace
 from fem_epi.analysis.companions import Companions, Failed, Steps
 from fem_epi.analysis.extrapolation import NEGLIGIBLE, Extrapolation, extrapolate
 from fem_epi.analysis.figures import THRESHOLDS, Values, scale_of
-from fem_epi.analysis.step_sizes import FARTHEST_RATIO, NEAREST_RATIO, measure, neighbour, on_jumps, step_near
+from fem_epi.analysis.step_sizes import (
+    FARTHEST_RATIO,
+    NEAREST_RATIO,
+    measure,
+    neighbour,
+    on_jumps,
+    ripple_of,
+    step_near,
+)
 from fem_epi.schemes.interface import StepRule
 
 # A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
 CHEAP_BYTES = 30e6
 # The figures for whose sake a finer run is made.
-HEADLINES = {(key,) for key in (*THRESHOLDS, "prevalence")}
+HEADLINES = {(key,) for key in (*THRESHOLDS, "prevalence", "cases")}
 # A limit serves to judge another run while its own correction is below this share of their distance.
 SURE = 0.5
 MOST_REFINEMENTS = 3
+# Two runs cannot show their order. This factor on their estimate allows for one somewhat below 2.
+UNSEEN_ORDER = 4 / 3
 
 
 def step_errors(companions: Companions, rules: Sequence[StepRule], steps: Steps, values: Values, order: int) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
     errors = [_Series(companions, rules, number, steps).errors(values, order) for number in range(len(rules))]
-    total = {name: sum(each[name] for each in errors) for name in values if all(name in each for each in errors)}
+    total = {name: _added([each[name] for each in errors]) for name in values if all(name in each for each in errors)}
     # Runs with other steps may take the very same substeps, and then they cannot show the error of those.
     finer = companions.with_finer_substeps(steps) or {}
     for name in total.keys() & finer.keys():
         change = values[name] - finer[name]
         total[name] = math.copysign(math.hypot(total[name], change), total[name] + change)
     return total
+
+
+def _added(errors: list[float]) -> float:
+    """Estimates are too rough to be trusted to cancel, so the sum is no smaller than its largest part."""
+    return max(sum(errors), *errors, key=abs) if errors else 0.0
 
 
 def solve_coarser(companions: Companions, rules: Sequence[StepRule], steps: Steps) -> None:
@@ -71,7 +86,9 @@ class _Series:
                 found |= {finer: self._run(finer)}
             except Failed:
                 break
-        return _distances(values, extrapolate(found))
+        distances = _distances(values, extrapolate(found, ripple_of(self._rule, min(found))))
+        is_unchecked = len(found) < 3 and min(found) == self._step
+        return {name: UNSEEN_ORDER * each for name, each in distances.items()} if is_unchecked else distances
 
     def solve_coarser(self) -> None:
         coarser = None if self._aligned_step() else self._neighbour(self._step, 2)

@@ -66,6 +66,10 @@ def _round_count(least: float) -> int:
     return int(next_fast_len(max(1, math.ceil(min(least, 1e15) - 1e-9)), real=True))
 
 
+def ripple_of(rule: StepRule, step: float) -> float:
+    return rule.ripple if step > rule.briefest * (1 + 1e-9) else 0.0
+
+
 def on_jumps(rule: StepRule, step: float) -> list[float]:
     return [jump for jump in rule.jumps if divides(step, jump)]
 

@@ -37,6 +37,22 @@ def over_cells(formula: Formula) -> Formula:
     return substitute([formula], {each: _by_pieces(each) for each in outermost})[0]
 
 
+def over_steps(formula: Formula) -> Formula:
+    """With each choice between two rates of the state that time makes written as a blend, whose means are right."""
+
+    def is_choice(part: Formula) -> bool:
+        test = part.arguments[0] if part.operation == "where" and part.symbols else None
+        return test is not None and not test.symbols and "t" in test.variables
+
+    def blend(choice: Formula) -> Formula:
+        fails = apply("equal", choice.arguments[0], 0)
+        # A branch that is not taken at all need not be finite.
+        sides = zip((1 - fails, fails), choice.arguments[1:], strict=True)
+        return total(apply("where", share, share * over_steps(branch), 0) for share, branch in sides)
+
+    return substitute([formula], {each: blend(each) for each in in_order([formula], is_choice) if is_choice(each)})[0]
+
+
 def call_over_cells(function: Callable[..., Array], arguments: Sequence[Formula], switches: Switches) -> Formula:
     """Of a Python function that reads the place. It is called again only for the cells that its jumps cut."""
     of_place = [k for k, each in enumerate(arguments) if _is_of_coordinates(each)]

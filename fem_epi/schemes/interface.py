@@ -1,5 +1,6 @@
 """All that a task may ask of a scheme. A task knows these operations, and no model or scheme by its name."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
@@ -126,13 +127,16 @@ class StepRule:
     """The values that the step `key` of `[numerics]` may take.
 
     It must divide each of `spans`, and does well to divide the `jumps`: the ages and times at which a rate jumps. A
-    search for it starts at about `coarsest`.
+    search for it starts at about `coarsest`. A step that is longer than `briefest` does not resolve some rate. It then
+    has order 1, and a relative error of up to `ripple` times the step that may be the same in all the runs compared.
     """
 
     key: str
     spans: Sequence[float]
     coarsest: float
     jumps: Sequence[float] = ()
+    briefest: float = math.inf
+    ripple: float = 0.0
 
 
 class Scheme:

@@ -8,6 +8,7 @@ from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.formula import Formula, symbol, total
 from fem_epi.data.hosts import Inhabited, for_each_host
 from fem_epi.data.maps import MAP_KEYS
+from fem_epi.data.mixing import over_steps
 from fem_epi.data.named import Data
 from fem_epi.data.settings import OptionalNumberSetting, OptionalRateSetting, Rate, Setting, as_given, positive, rate
 from fem_epi.data.translation import as_formula
@@ -115,6 +116,8 @@ class Compartments(Model):
         for_each_host(self.rates, self.density, local)
         for_each_host((self.newborn or {}).values(), self.density and Inhabited(self.density), local)
         self._formulas = {each: as_formula(each, self.symbols) for each in self.rates}
+        if self.max_age:
+            self._formulas = {each: over_steps(formula) for each, formula in self._formulas.items()}
         screen(self, None)
 
     @property

@@ -94,7 +94,7 @@ class SteadyGrid(Grid):
         ages, stretched = _stretched(max_age, breaks, layers)
         levels = np.interp(fixed, ages, stretched)
         counts = np.maximum(np.round(np.diff(levels) * steps / max_age), 1).astype(int)
-        inner = [np.linspace(*levels[k : k + 2], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
+        inner = [np.linspace(levels[k], levels[k + 1], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
         self.edges = np.union1d(fixed, np.interp(np.concatenate([[], *inner]), stretched, ages))
         self.cells = Cells.between(self.edges)
         self.passed = 1.0 * (self.edges[:-1, None] >= np.array([0, *cuts, np.inf]) - 2 * apart)

@@ -35,6 +35,7 @@ LONGEST_CYCLE = 24
 MOST_CELLS = 1e7
 # The first infections may come at any age from this share of a life on, however long the stays are.
 EARLIEST = 0.005
+SLIGHT_HAZARD, RIPPLE_MARGIN = 0.05, 10
 # Of a sum's matrices while they are made, and of its totals in a search.
 SUM_COPIES, KEPT_TOTALS = 8, 30
 
@@ -132,13 +133,19 @@ class Plan:
         spans = [self.max_age, *([period] if period and self.seasonal else [])]
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
         breaks = self.jumps.times if self.job.task == "evolve" else self.jumps.phases
-        times, life = [*moments, *breaks.jumps[:64]], min(life, self.jumps.ages.longest_step)
+        times, (briefest, ripple) = [*moments, *breaks.jumps[:64]], self._narrow_hazard
+        # The search halves this step at least once. A ripple far below the accuracy need not be resolved.
+        resolving = 2 * max(briefest, numerics.accuracy / (RIPPLE_MARGIN * ripple)) if ripple else math.inf
+        life = min(life, self.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         shortest = min(life, 1 / self._fastest, season, breaks.longest_step, self._briefest_burst)
         if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
-            return [StepRule("dt", spans, shortest, times), StepRule("age_step", by_age, min(life, *spans), ages)]
-        return [StepRule("dt", spans, shortest, [*times, *ages])]
+            return [
+                StepRule("dt", spans, shortest, times),
+                StepRule("age_step", by_age, min(life, *spans), ages, briefest, ripple),
+            ]
+        return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple)]
 
     def grid(self, in_time: bool | None = None) -> Grid:
         spans = "max_age and period" if self.seasonal and self.model.period else "max_age"
@@ -185,6 +192,22 @@ class Plan:
     @property
     def _sites(self) -> Sites | None:
         return self.space.sites if self.space else None
+
+    @cached_property
+    def _narrow_hazard(self) -> tuple[float, float]:
+        """The shortest window or peak in age that moves many hosts, and the `ripple` that all such leave.
+
+        A cohort is well mixed, so it passes a hazard H by decaying, where its members in truth pass one by one. That
+        misplaces up to H²/12 of the cohort, which is `age_step` over the length of a life.
+        """
+        model, briefest, misplaced = self.model, math.inf, 0.0
+        rates = [flow.rate for flow in model.transitions if not model.formula(flow.rate).symbols]
+        for rate in dict.fromkeys([*rates, *model.mortalities.values()]):
+            if len((breaks := find_breaks([rate], "a", self.max_age, self._sites)).narrow):
+                values = Section(rate, "a", self.max_age, self._sites)(np.append(breaks.narrow, self.max_age / 2))
+                if (hazard := min(np.ptp(values, axis=1).max() * breaks.briefest, 2.0)) > SLIGHT_HAZARD:
+                    briefest, misplaced = min(briefest, breaks.briefest), misplaced + hazard**2 / 12
+        return briefest, misplaced / self.max_age
 
     @cached_property
     def _briefest_burst(self) -> float:

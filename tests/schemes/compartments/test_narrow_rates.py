@@ -142,3 +142,19 @@ def test_a_campaign_of_two_days_does_not_shorten_every_step():
     # Those who were alive throughout and are still, and those born during it.
     expected = (78.3 * reached + 2 / 365 * (1 - reached / 0.7)) / 80
     assert run.shares["V"] == pytest.approx(expected, abs=2e-6) and run.dt > 2 / 365
+
+
+def test_a_choice_by_season_is_a_mean_whichever_way_it_is_written():
+    forms = ["where(t % 1 < 0.37, 9, 2)*sick", "where(t % 1 < 0.37, 9*sick, 2*sick)"]
+    models = [sir(period=1, flows={"S -> I": each, "I -> R": 2}) for each in forms]
+    first, second = (solved(fe.threshold, each, POINT, dt=0.25).r0 for each in models)
+    assert first == pytest.approx(second, rel=1e-9)
+
+
+@pytest.mark.parametrize("age_step", [None, 0.5, 1, 4])
+def test_a_cohort_that_is_wider_than_a_vaccination_says_what_that_costs(age_step):
+    flows = {"S -> I": "sick", "I -> R": 1, "S -> V": "12*(0.92 < a < 1)"}
+    model = sir(compartments=["S", "I", "R", "V"], max_age=80, mortality=0, flows=flows)
+    run = fe.evolve(model, POINT, {"I": 1e-12}, end_time=1, dt=age_step and 1 / 8, age_step=age_step)
+    reached = -np.expm1(-0.96)
+    assert abs(run.shares["V"] - (79 * reached + 0.08 - reached / 12) / 80) < 2 * run.step_error["shares"]["V"]
