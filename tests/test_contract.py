@@ -351,3 +351,18 @@ def test_a_term_that_no_reaction_uses_gets_a_note():
         "parameters.terms.spare",
         "parameters.nonlocal_terms.near",
     ]
+
+
+def test_an_angle_that_was_typed_to_six_digits_has_its_period(subject):
+    typed, exact = (
+        subject.solve("threshold", subject.model(f"4 + cos({angle}*t)", period=1), dt=0.1)
+        for angle in ("6.28319", "2*pi")
+    )
+    assert typed.summary[threshold_of(typed)] == pytest.approx(exact.summary[threshold_of(exact)], rel=1e-5)
+    assert not any("repeat" in note for note in typed.warnings)
+
+
+@pytest.mark.parametrize("rate", ["4 - 3*(t > 5)", "4 + cos(6.28*t)", "4 + (t < 0.3)", "4 + (40 < t < 40 + 1/365)"])
+def test_a_rate_without_the_period_is_refused(subject, rate):
+    with pytest.raises(fe.InputError, match=f"{subject.rate_key}: does not repeat after period = 1"):
+        subject.solve("threshold", subject.model(rate, period=1), dt=0.1)
