@@ -31,7 +31,9 @@ def ours(dimension, size, dt):
     mesh = fe.mesh.interval(length, size) if dimension == 1 else fe.mesh.rectangle(length, length, size)
     start = (lambda x: seed(x)) if dimension == 1 else lambda x, y: seed(np.hypot(x, y))
     options = {"dt": end / round(end / dt), "end_time": end, "every": end, "progress": False}
-    seconds, setup, run = clocked(partial(fe.evolve, fe.VerticalSI(**RATES), fe.Space(mesh), start, **options))
+    seconds, setup, run = clocked(
+        partial(fe.evolve, fe.VerticalSI(**RATES), fe.Space(mesh), start, estimate_error=False, **options)
+    )
     return seconds, setup, mesh.points, run.fields["infected"]
 
 

@@ -24,7 +24,9 @@ def nonlocal_front():
     kernel = {"shape": "gaussian", "width": 3}
     model = fe.Environment(diffusion=1, decay=1, shedding=1, recovery=1, infection="2*u/(1 + u)", kernel=kernel)
     space = fe.Space(fe.mesh.disc(129, size=1))
-    return timed(fe.evolve, model, space, "0.5*(hypot(x, y) < 9)", dt=0.2, end_time=4, progress=False)[0], space.nodes
+    return timed(
+        fe.evolve, model, space, "0.5*(hypot(x, y) < 9)", dt=0.2, end_time=4, estimate_error=False, progress=False
+    )[0], space.nodes
 
 
 def rows(outline):

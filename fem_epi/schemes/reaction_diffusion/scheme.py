@@ -25,7 +25,7 @@ NODE_BYTES, SPECIES_BYTES, KRYLOV_BYTES = 3000, 200, 1500
 STEP_BYTES, ENTRY_BYTES = 5000, 12
 # The search for a run's step starts from half the fastest stay, but with a number of steps between these.
 FEWEST_STEPS_IN_TIME, MOST_STEPS_AT_FIRST = 16, 128
-FEWEST_STEPS_IN_SEASON = 6
+FEWEST_STEPS_IN_SEASON, MANY_NODES = 6, 500
 
 
 class ReactionDiffusionScheme(Scheme):
@@ -90,10 +90,10 @@ class ReactionDiffusionScheme(Scheme):
             longest = min(end / FEWEST_STEPS_IN_TIME, max(0.5 / self._timing.pace, end / MOST_STEPS_AT_FIRST))
             if (season := self._timing.calendar) is None:
                 return [StepRule("dt", [end], longest)]
-            # Steps are cut at every jump and pulse anyway, but those that recur are cheaper on a step.
-            return [
-                StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON), [season.end, *season.events])
-            ]
+            # Steps are cut at every jump and pulse anyway. But on a large mesh each new length of movement is dear.
+            pulses = [time for time, _ in season.pulses] if self.space.nodes > MANY_NODES else []
+            recurring = [season.end, *pulses] if end >= 2 * season.end else []
+            return [StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON), recurring)]
         calendar = self._timing.calendar
         return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
 

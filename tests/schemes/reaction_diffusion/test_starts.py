@@ -94,3 +94,10 @@ def test_an_unknown_start_is_refused_and_a_compartment_may_have_that_name():
         begun(hosts(SIR), start="suceptible")
     model = fe.Compartments(compartments=["S", "I", "start"], infected=["I"], diffusion=1, flows={"S -> I": "I"})
     np.testing.assert_allclose(begun(model, start=0.25).series["start"], 0.25)
+
+
+def test_hosts_that_die_out_have_a_threshold_without_a_mesh_and_no_settled_start():
+    dying = hosts(SIR, mortality=0.05, births=0)
+    assert fe.threshold(dying).r0 == pytest.approx(0, abs=1e-6)
+    with pytest.raises(fe.InputError, match=r"die out.*initial\.start"):
+        begun(dying, start="settled")
