@@ -18,6 +18,8 @@ from fem_epi.schemes.interface import Discretisation, Gradient, Mode, NoDerivati
 
 # Changes in a constant, as shares of its scale: for the rates, which are exact, and for r0, which is iterated for.
 RATE_CHANGE, ROOT_CHANGE, ROOT_TOLERANCE = 1e-6, 1e-3, 1e-9
+# An edge is moved so many times further, since a curved one is found only as a fine polygon.
+EDGE_SCALE = 1000
 # Leading eigenvalues this near count as one. Slopes to the left and right this far apart, as elasticities, are a kink.
 TIED, KINK = 1e-6, 0.03
 # While two slopes are further apart than this share, the change is cut by this factor, at most so many times.
@@ -43,15 +45,16 @@ def sensitivity(scheme: Scheme) -> Solution:
     if value is None:
         cure = "give the new infections as `incidence`, and a mesh if rates vary in space"
         raise InputError(f"has no {key} to differentiate; {cure}", "parameters")
+    nodes = scheme.space._for_order(scheme.order).sites if scheme.space else None
+    has_means = bool(nodes and nodes.extents)
     found: dict[str, Outcome] = {
-        name: NoDerivative(why) for name in constants if (why := why_no_derivative(model, name))
+        name: NoDerivative(why) for name in constants if (why := why_no_derivative(model, name, has_means))
     }
-    mesh = scheme.space.mesh if scheme.space else None
-    responses = {name: Response(model, name, mesh) for name in constants if name not in found}
+    responses = {name: Response(model, name, nodes) for name in constants if name not in found}
     if problem:
-        found |= _by_adjoint(
-            problem, modes, model, {name: each.scale for name, each in responses.items() if not each.is_rough}
-        )
+        smooth = {name: each for name, each in responses.items() if not each.is_rough}
+        scales = {name: each.scale * (EDGE_SCALE if each.moves_an_edge else 1) for name, each in smooth.items()}
+        found |= _by_adjoint(problem, modes, model, scales)
     gradients = {name: each for name, each in found.items() if isinstance(each, Gradient)}
     if problem:
         problem.describe_modes(modes, {f"sensitivity_{name}": each.by_place for name, each in gradients.items()})
@@ -61,7 +64,7 @@ def sensitivity(scheme: Scheme) -> Solution:
         is_tight = problem is None or scheme.job.numerics.tolerance <= ROOT_TOLERANCE
         found |= _all_by_differences(scheme, others, value if is_tight else None)
     found = {name: found[name] for name in constants}
-    slopes = _slopes(found, model, key, solution)
+    slopes = _slopes(found, model, key, solution, has_means)
     solution.figures["derivatives"] = slopes
     solution.figures["elasticities"] = {
         name: None if slope is None or not value else slope * constants[name] / value for name, slope in slopes.items()
@@ -69,20 +72,23 @@ def sensitivity(scheme: Scheme) -> Solution:
     return solution
 
 
-def _slopes(found: dict[str, Outcome], model: Model, key: str, solution: Solution) -> dict[str, float | None]:
+def _slopes(
+    found: dict[str, Outcome], model: Model, key: str, solution: Solution, has_means: bool
+) -> dict[str, float | None]:
     """None where there is no derivative, with a warning that says why."""
     slopes: dict[str, float | None] = dict.fromkeys(found)
     lacking: dict[str, list[str]] = {}
     for name, outcome in found.items():
         slope = outcome.total if isinstance(outcome, Gradient) else outcome
-        if slope == 0 and may_be_compared(model, name):
+        if slope == 0 and may_be_compared(model, name, has_means):
             slope = NoDerivative("it seems to sit in a comparison in a function; write a smooth step, as with tanh")
         if isinstance(slope, NoDerivative):
             lacking.setdefault(str(slope), []).append(name)
             continue
         slopes[name] = float(slope)
-        if may_be_compared(model, name):
-            solution.warnings.append(f"a function of {name} compares values; an edge that {name} moves is not counted")
+        if may_be_compared(model, name, has_means):
+            edge = "an edge in age, time or the state" if has_means else "an edge"
+            solution.warnings.append(f"a function of {name} compares values; {edge} that {name} moves is not counted")
     solution.warnings += [f"{key} has no derivative by {', '.join(names)}: {why}" for why, names in lacking.items()]
     return slopes
 
@@ -141,6 +147,9 @@ def _by_differences(scheme: Scheme, name: str, value: float, response: Response)
             return NoDerivative(f"it cannot be changed a little ({refusal})")
         except NoDerivative as failure:
             return failure
+        # An edge on the border between two nodes' cells makes a kink, which is the mesh's and not the model's.
+        if response.moves_an_edge:
+            return slope
         is_closing, is_lost = gap < earlier / 2, gap * change <= NOISE * value
         if gap <= BENT * abs(slope) and (is_closing or not is_rough):
             return slope

@@ -13,8 +13,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.data.expression import SPELLINGS
-from fem_epi.data.sites import Sites
+from fem_epi.data.expression import CONSTANTS, FUNCTIONS, SPELLINGS
+from fem_epi.data.sites import COORDINATES, Sites
 from fem_epi.data.spelling import normal_form
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
@@ -36,14 +36,34 @@ def changed(model: Model, name: str, change: float) -> Model:
     return model.replace(data={**model.given_data, name: model.data[name] + change})  # type: ignore[operator]
 
 
-def why_no_derivative(model: Model, name: str) -> str | None:
+def why_no_derivative(model: Model, name: str, has_means: bool) -> str | None:
+    """With means over the nodes' cells, `r0` follows an edge in space."""
     carriers = _carriers(model, name)
     for key, given in _leaves(model.given):
         if isinstance(given, str) and key in GRID_KEYS and carriers & _words(given):
             return f"it sets {key}, which the steps must divide"
-        if isinstance(given, str) and any(carriers & _words(ast.unparse(node)) for node in _jumps_in(given)):
+        jumps = [node for node in _jumps_in(given) if carriers & _words(ast.unparse(node))]
+        if any(not (has_means and _is_edge_in_space(model, node)) for node in jumps):
             return f"it sits in a comparison or a step function in {key}; write a smooth step, as with tanh"
     return None
+
+
+def moves_an_edge(model: Model, name: str) -> bool:
+    """Whether it may move a jump in space."""
+    return any(
+        any(normal_form(name) in _words(ast.unparse(node)) for node in _jumps_in(rate.given))
+        or _compares(rate.given, name)
+        for rate in model.coefficients()
+        if rate.switches
+    )
+
+
+def _is_edge_in_space(model: Model, jump: ast.AST) -> bool:
+    names = {node.id for node in ast.walk(jump) if isinstance(node, ast.Name)}
+    constants = {normal_form(name) for name, datum in model.data.items() if isinstance(datum, float)}
+    varying = names - {*FUNCTIONS, *CONSTANTS, *constants}
+    is_equality = any(isinstance(sign, ast.Eq | ast.NotEq) for sign in getattr(jump, "ops", ()))
+    return bool(varying) and varying <= set(COORDINATES) and not is_equality
 
 
 def sets_a_time(model: Model, name: str) -> bool:
@@ -53,24 +73,32 @@ def sets_a_time(model: Model, name: str) -> bool:
     )
 
 
-def may_be_compared(model: Model, name: str) -> bool:
-    """A Python function takes it and compares something. What it compares cannot be told."""
-    functions = [given for _, given in _leaves(model.given) if inspect.isfunction(given)]
-    return any(
-        normal_form(name) in map(normal_form, inspect.signature(function).parameters)
-        and any(step.opname == "COMPARE_OP" for step in dis.get_instructions(function))
-        for function in functions
+def may_be_compared(model: Model, name: str, has_means: bool) -> bool:
+    """A Python function takes it and compares something, which need not be the place."""
+    functions = [given for _, given in _leaves(model.given) if _compares(given, name)]
+    of_place = [rate.given for rate in model.coefficients() if has_means and rate.switches and rate.variables == {"x"}]
+    return any(function not in of_place for function in functions)
+
+
+def _compares(given: Any, name: str) -> bool:
+    return (
+        inspect.isfunction(given)
+        and normal_form(name) in map(normal_form, inspect.signature(given).parameters)
+        and any(step.opname == "COMPARE_OP" for step in dis.get_instructions(given))
     )
 
 
 class Response:
     """How a model's rates answer to one constant.
 
-    They are tried between the nodes, for a corner that only moves, as in `max(0, x - c)`, leaves `r0` smooth.
+    They are tried between the nodes, for a corner that only moves, as in `max(0, x - c)`, leaves `r0` smooth. An
+    edge that moves shows only in the means over the cells of the `nodes`.
     """
 
-    def __init__(self, model: Model, name: str, mesh: Mesh | None) -> None:
-        self._model, self._name, self._sites = model, name, _between_nodes(mesh)
+    def __init__(self, model: Model, name: str, nodes: Sites | None) -> None:
+        self.moves_an_edge = bool(nodes and nodes.extents) and moves_an_edge(model, name)
+        self._model, self._name = model, name
+        self._sites = nodes if nodes is None or self.moves_an_edge else _between_nodes(nodes.mesh)
         self._here = _sampled_rates(model, name, self._sites)
         self._sizes = np.nan_to_num(np.abs(self._here), posinf=0)
 
@@ -97,7 +125,7 @@ class Response:
         Two slopes of a smooth rate, to either side or over two lengths, draw together as fast as the change shrinks.
         """
         gaps = []
-        for share in CHANGES if self._here.size else ():
+        for share in CHANGES if self._here.size and not self.moves_an_edge else ():
             change = share * self.scale
             rises = {side: each for side in (-1, 1) if (each := self._rise(side * change)) is not None}
             if len(rises) == 1 and (far := self._rise(2 * (side := next(iter(rises))) * change)) is not None:
@@ -123,10 +151,8 @@ class Response:
         return np.subtract(there, self._here, out=np.zeros(known.shape), where=known)
 
 
-def _between_nodes(mesh: Mesh | None) -> Sites | None:
+def _between_nodes(mesh: Mesh) -> Sites:
     """A place at no round fraction of each of some cells."""
-    if mesh is None:
-        return None
     cells = np.random.default_rng(0).permutation(mesh.cells)[:CELLS]
     return Sites(mesh, np.repeat(cells, (10, 7, 6)[: cells.shape[1]], axis=1))
 
@@ -172,7 +198,9 @@ def _carriers(model: Model, name: str) -> set[str]:
     return names
 
 
-def _jumps_in(text: str) -> list[ast.AST]:
+def _jumps_in(text: Any) -> list[ast.AST]:
+    if not isinstance(text, str):
+        return []
     try:
         tree = ast.parse(" ".join(text.translate(SPELLINGS).split()), mode="eval")
     except (SyntaxError, ValueError):

@@ -32,9 +32,8 @@ def solve(scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
     if space and space.mesh.regions and job.task != "profile":
-        regions = RegionTotals(
-            scheme.observer, space.mesh, job.task == "evolve", getattr(scheme.model, "density", None)
-        )
+        density, moved = getattr(scheme.model, "density", None), space._for_order(scheme.order).sites.moved_cells
+        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve", density, moved)
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
@@ -48,6 +47,5 @@ def _doubts_in_space(scheme: Scheme) -> list[str]:
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
     notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []
-    return notes + narrow_features(
-        scheme.space, model.coefficients(), **{name: end for name, end in ends.items() if end and end < math.inf}
-    )
+    ends = {name: end for name, end in ends.items() if end and end < math.inf}
+    return notes + narrow_features(scheme.space._for_order(scheme.order), model.coefficients(), **ends)

@@ -48,6 +48,17 @@ def test_no_number_for_a_constant_that_moves_an_edge(changes, words):
     assert any("no derivative by c" in text and words in text for text in found.warnings)
 
 
+@pytest.mark.parametrize("rate", ["beta*(x < c)", lambda x, beta, c: beta * (x < c)])
+def test_an_edge_in_space_has_a_derivative_but_for_kim_s_scheme(rate):
+    model, space = sis(transmission=rate, data={"beta": 3, "c": 0.6}), line(1, 0.25)
+    found = fe.sensitivity(model, space, **FINE)
+    low, high = (fe.threshold(model.replace(data={"beta": 3, "c": c}), space, **FINE).r0 for c in (0.599, 0.601))
+    assert found.derivatives["c"] == pytest.approx((high - low) / 0.002, rel=1e-3) and high > low
+    assert not any("by c" in text or "compares" in text for text in found.warnings)
+    found = fe.sensitivity(model, space, **FINE | {"scheme": "kim"})
+    assert found.derivatives["c"] is None and any("comparison" in text for text in found.warnings)
+
+
 @pytest.mark.parametrize("walled", [True, False])
 def test_no_number_where_two_patches_share_the_leading_eigenvalue(walled):
     space = fe.Space(fe.mesh.interval(9, 1), barriers=[{"line": 4.5, "permeability": 0}] * walled)

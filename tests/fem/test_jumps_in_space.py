@@ -109,6 +109,19 @@ def test_a_belt_in_a_named_term(term, test):
     assert fe.threshold(model, LINE, **PLAIN).domain_r0 == pytest.approx(belt_r0(3.55, 4.65), abs=1e-3)
 
 
+def test_r0_follows_an_edge_without_steps_and_has_its_derivative():
+    def model(end):
+        return sis("where(3.55 < x < end, 2.66, 0.31)*I/hosts", data={"end": end})
+
+    ends = np.linspace(4.6, 4.9, 7)
+    slopes = np.diff([fe.threshold(model(end), LINE, **PLAIN).r0 for end in ends])
+    np.testing.assert_allclose(slopes, np.diff([belt_r0(3.55, end) for end in ends]), rtol=0.15)
+    for end in (4.65, 4.625):
+        found = fe.sensitivity(model(end), LINE)
+        error = abs(found.derivatives["end"] - (belt_r0(3.55, end + 1e-4) - belt_r0(3.55, end - 1e-4)) / 2e-4)
+        assert error < min(0.1, 2 * found.mesh_error["derivatives"]["end"])
+
+
 def test_a_slow_strip_is_a_resistance_in_series():
     conductances = LINE.conductances(rate("where(3.3 < x < 3.31, 0.001, 2)"))
     assert (1 / conductances).sum() == pytest.approx(0.01 / 0.001 + 9.99 / 2)
@@ -147,6 +160,19 @@ def test_each_side_of_a_barrier_has_its_true_area(shape):
     plain = fe.Space(mesh)
     area = plain.mass @ rate("x < 0.8" + " + 0.1*y" * (mesh.dimension - 1))(plain.sites)[:, 0]
     assert (space.mass @ left, space.mass.sum()) == pytest.approx((area, mesh.area), rel=1e-5)
+
+
+def test_counts_and_regions_go_with_the_land_that_a_barrier_moves():
+    import shapely
+
+    features = [
+        {"type": "Feature", "properties": {"name": name, "people": people}, "geometry": shapely.geometry.mapping(box)}
+        for name, people, box in (("west", 900, shapely.box(0, 0, 1, 1)), ("east", 100, shapely.box(1, 0, 2, 1)))
+    ]
+    mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 30)
+    space = fe.Space(mesh, barriers=[{"line": [[-20, -99], [5, 99]], "permeability": 0.1}])
+    state = fe.steady(sis("3*I/hosts", density={"field": "people", "counts": True}), space, **PLAIN)
+    assert state.population == pytest.approx(1000) and state.tables["regions"]["hosts"] == pytest.approx([900, 100])
 
 
 def aged(**changes):
