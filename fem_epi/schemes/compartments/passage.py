@@ -110,8 +110,9 @@ class Passage:
 
     def _find_groups(self, phase: int, half: int) -> list[tuple[int | Array, Array]]:
         """The rows that move alike."""
-        grid, (steps, segments) = self._grid, self._grid.pieces
-        steps, segments = steps[steps % grid.stride == phase], segments[steps % grid.stride == phase]
+        grid = self._grid
+        cohorts, segments = np.nonzero(np.diff(grid.passed[phase :: grid.stride]) < 0)
+        steps = phase + grid.stride * cohorts
         ages = grid.half_step_ages(2 * steps + half)
         kinds = np.array([self._cohorts.diffusions.kinds[name][ages] for name in self._names])
         rows = grid.size * np.arange(len(self._names))[:, None] + grid.slots[steps, segments]

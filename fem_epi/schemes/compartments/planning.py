@@ -68,7 +68,7 @@ class Plan:
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
         if task != "evolve" and model.period and not self.job.companion:
-            require_period(self.timed, model.period, self._sites, **self._some_ages)
+            require_period(self.timed, model.period, self._sites, None, **self._some_ages)
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []

@@ -140,7 +140,7 @@ class CohortStepper:
         cells, about = _as_cells(width.nonzero()[0]), self._work
         predicts = self._equations.reads_own_state or (self._sum_names and given is None)
         known = cohorts.means.for_program(self._stages[1], when, phase)
-        stages = list(zip(self._stages, (self._means, [*self._work, *self._caught]), strict=True))
+        stages = list(zip(self._stages, ([*self._means], [*self._work, *self._caught]), strict=True))
         for program, targets in stages[not predicts :]:
             self.totals, values, at_birth = self._sums(about, self._grid.cells, step, when, given)
             born = cohorts.newborn(self._births, at_birth, when) * self._open
