@@ -78,11 +78,11 @@ class Succession:
 
         Unless it `admits_strains`, only those that are there already may spread to places that they lack.
         """
-        met = [(state, self._growing(state, admits_strains))]
+        met, tried = [(state, self._growing(state, admits_strains))], list[Array]()
         for number in range(MOST_INVASIONS):
             if number == len(met) or not met[-1][1].any():
                 break
-            for found in self._successors(*met[number], [each for each, _ in met]):
+            for found in self._successors(*met[number], [each for each, _ in met], tried):
                 met.append((found, self._growing(found, admits_strains)))
                 if not met[-1][1].any():
                     break
@@ -98,9 +98,12 @@ class Succession:
             rare &= _in_rows(~rare & (self.units > 0))[:, None]
         return self.invaders(state, rare, shares.max() * self.units) if rare.any() else rare
 
-    def _successors(self, state: Array, grows: Array, met: list[Array]) -> Iterator[Array]:
-        """States that are not among those `met`, to which they are added."""
+    def _successors(self, state: Array, grows: Array, met: list[Array], tried: list[Array]) -> Iterator[Array]:
+        """States that are not among those `met`, from starts that were not `tried`. Both lists are added to."""
         for start in self._starts(state, grows, met):
+            if any(np.array_equal(start, each) for each in tried):
+                continue
+            tried.append(start)
             for found in self.solve(start):
                 size = ratio(found, self.units).max()
                 if all(np.abs(ratio(found - each, self.units)).max() > SAME * size for each in met):

@@ -146,3 +146,24 @@ def test_an_invader_that_grows_by_many_powers_of_ten_in_a_period():
     result = lasting(model, dt=0.005)
     # In the mean over a period, each host of the second strain just replaces itself.
     assert 30 * result.shares["S"] + 200 * result.shares["I"] == pytest.approx(60, rel=1e-4)
+
+
+@AGES
+def test_three_strains_that_each_take_over_from_the_last_live_together(max_age):
+    contacts, flows = np.array([3, 3.3, 3.6]), {"I -> J": "4*j", "J -> K": "4*k", "K -> I": "4*i"}
+    for name, contact in zip("IJK", contacts, strict=True):
+        flows |= {f"S -> {name}": f"{contact}*{name.lower()}", f"{name} -> S": 0.5}
+    sums = {name.lower(): {"of": name} for name in "IJK"}
+    model = fe.Compartments(
+        compartments=list("SIJK"),
+        infected=list("IJK"),
+        max_age=max_age,
+        mortality=0.5,
+        diffusion=1,
+        sums=sums,
+        flows=flows,
+    )
+    # Each strain's growth per head is 0, and the shares add up to 1.
+    taking = 4 * (np.roll(np.eye(3), 1, axis=0) - np.roll(np.eye(3), -1, axis=0))
+    expected = np.linalg.solve(np.vstack([np.column_stack([contacts, taking]), np.ones(4)]), np.ones(4))
+    assert list(lasting(model).shares.values()) == pytest.approx(expected, rel=2e-3)

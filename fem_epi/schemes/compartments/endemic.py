@@ -27,6 +27,8 @@ TRACE = 1e-4
 ROUGH = 1e-3
 # The cycles that are marched through to come near the orbit that attracts.
 MARCHED_CYCLES = 20
+# Strains that compete are followed for so many generations, and then averaged over as many.
+GENERATIONS = 150
 
 
 class Endemic:
@@ -156,10 +158,10 @@ class Endemic:
         tried, tolerance = [found], self._numerics.tolerance
 
         def solve(start: Array) -> Iterator[Array]:
-            for cycles in (0,) if self.stepper is None else (0, MARCHED_CYCLES):
+            ways = [(start.copy, True), (partial(self._followed, start), True), (start.copy, False)]
+            for make_start, may_lose in ways:
                 with suppress(ArithmeticError):
-                    start = self.marched(self.generation.opening(start), cycles)[1] if cycles else start
-                    tried.append(each := self._settled(self.generation, start, tolerance, stage))
+                    tried.append(each := self._settled(self.generation, make_start(), tolerance, stage, may_lose))
                     if each.converged and not self._has_vanished(each.totals):
                         yield each.totals
 
@@ -206,9 +208,21 @@ class Endemic:
             and np.sum(totals * self._infected) < VANISHED**2 * np.sum(self._heavy * self._infected)
         )
 
-    def _settled(self, renew: Callable[[Array], Array], start: Array, tolerance: float, stage: Iterates) -> Found:
+    def _followed(self, totals: Array) -> Array:
+        """Where many generations lead, in the mean over the later ones. Half steps keep them from overshooting."""
+        later = np.zeros_like(totals)
+        for count in range(2 * GENERATIONS):
+            self._iterates.stage("marching").note(count, 1.0)
+            totals = (totals + self.generation(totals)) / 2
+            later += totals * (count >= GENERATIONS)
+        return later / GENERATIONS
+
+    def _settled(
+        self, renew: Callable[[Array], Array], start: Array, tolerance: float, stage: Iterates, may_lose: bool = True
+    ) -> Found:
+        """Unless it `may_lose` a strain, it seeks a state with all those of the start, even one that repels."""
         present = [each for each in self._strains if start[:, each.own].any()]
-        together = np.any([each.own for each in present], axis=0) if len(present) > 1 else None
+        together = np.any([each.own for each in present], axis=0) if len(present) > 1 and may_lose else None
 
         def even(totals: Array) -> Array:
             """Strains share theirs, so that one that dies out is solved for as a place where it fades is."""
