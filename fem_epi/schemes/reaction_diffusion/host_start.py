@@ -48,7 +48,8 @@ class HostStart:
             left = self._settled @ self._space.mass
         except NoState:
             return True
-        exposed = {each.source for each in (*model.transitions, *model.instants) if model.infects(each)}
+        exposed = {each.source for each in model.transitions if model.infects(each)}
+        exposed |= {each.source for each in model.instants if model.infects(each)}
         hosts = (self._at_density @ self._space.mass).sum()
         # Hosts that would only drain through a boundary are held where they are, and never settle.
         is_held = not left[1:].any() and left[0] > (1 - NOBODY) * hosts
