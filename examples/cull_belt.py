@@ -34,7 +34,17 @@ def outbreak(space, width, extinction, years):
     with warnings.catch_warnings():
         # No speed is asked for here, so the notes on why there is none are left out.
         warnings.filterwarnings("ignore", ".*(even habitat|near a boundary|no front)", fe.ResultWarning)
-        return fe.evolve(culled, space, start, dt=0.02, end_time=years, extinction=extinction, every=years, units=UNITS)
+        return fe.evolve(
+            culled,
+            space,
+            start,
+            dt=0.02,
+            end_time=years,
+            extinction=extinction,
+            every=years,
+            estimate_error=False,
+            units=UNITS,
+        )
 
 
 def crosses(space, width, extinction, years):

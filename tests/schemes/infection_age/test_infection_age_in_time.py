@@ -34,7 +34,10 @@ def test_seasons_and_a_campaign_between_steps_keep_the_order(by_age):
     for span, cull in (((0, 0.73), 0), ((0.73, 1.57), 3), ((1.57, 3), 0)):
         exact = solve_ivp(change, span, exact, args=(cull,), rtol=1e-10, atol=1e-12).y[:, -1]
     timed = model(**{name: rate + by_age for name, rate in rates.items()})
-    runs = [fe.evolve(timed, space, "0.1*exp(-x^2 - a)", dt=dt, end_time=3) for dt in (0.1, 0.05, 0.025)]
+    runs = [
+        fe.evolve(timed, space, "0.1*exp(-x^2 - a)", dt=dt, end_time=3, estimate_error=False)
+        for dt in (0.1, 0.05, 0.025)
+    ]
     errors = [np.abs(np.concatenate([run.fields["susceptible"], run.fields["infected"]]) - exact).max() for run in runs]
     assert orders(errors) == pytest.approx([2, 2], abs=0.3)
     everyone = sum(runs[0].series[name] for name in ("susceptible", "infected", "recovered", "deaths"))
@@ -96,7 +99,9 @@ def test_a_rate_that_breaks_its_period():
 
 def test_only_extinction_lets_a_belt_stop_a_front():
     arguments = (model(mortality="20*(abs(x - 20) < 3)"), line(40, 0.25), "0.1*(x < 2)*exp(-a)")
-    crossed, held = (fe.evolve(*arguments, dt=0.1, end_time=60, extinction=each) for each in (None, 1e-6))
+    crossed, held = (
+        fe.evolve(*arguments, dt=0.1, end_time=60, extinction=each, estimate_error=False) for each in (None, 1e-6)
+    )
     assert np.isfinite(crossed.fields["arrival_time"][-1]) and says(crossed, "numerics.extinction")
     assert np.isnan(held.fields["arrival_time"][100:]).all() and np.isfinite(held.fields["arrival_time"][40])
     assert not says(held, "extinction")
