@@ -1,5 +1,6 @@
 """Whether figures lie within their stated errors on random belts, barriers and hot spots, against finite volumes."""
 
+import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -18,7 +19,10 @@ KINDS = ("belt", "narrow belt", "barrier", "slow strip", "town", "crowded town",
 
 @dataclass
 class Landscape:
-    """An SIS infection on a line, with recovery at the rate 1. Its rates are expressions that NumPy reads too."""
+    """An SIS infection with recovery at the rate 1. Its rates are expressions that NumPy reads too.
+
+    It lives on a line, or on a disc, where x stands for the distance from the centre.
+    """
 
     size: float
     transmission: str
@@ -28,9 +32,13 @@ class Landscape:
     density: str = "1"
     contacts: str = "I/hosts"
     barriers: dict[float, float] = field(default_factory=dict)
+    on_disc: bool = False
+
+    def written(self, rate):
+        return re.sub(r"\bx\b", "hypot(x, y)", rate) if self.on_disc else rate
 
 
-def random_landscape(kind, seed):
+def random_landscape(kind, seed, on_disc=False):
     rng = np.random.default_rng([KINDS.index(kind), seed])
     size, k = float(rng.choice([0.4, 0.25, 0.2, 0.1, 0.05])), round(10 ** rng.uniform(-0.8, 0.5), 3)
     low, high = round(rng.uniform(0.2, 1.1), 2), round(rng.uniform(2.5, 5), 2)
@@ -56,26 +64,31 @@ def random_landscape(kind, seed):
     elif kind.endswith("town"):
         found.density = within(hot if seed % 2 else other, round(rng.uniform(2, 8), 1), 1)
         found.contacts = "I" if kind == "crowded town" else "I/hosts"
+    if on_disc:
+        found.on_disc, found.size = True, float(rng.choice([0.6, 0.8, 1.0]))
     return found
 
 
-def problem(land, size=None):
+def problem(land):
     model = fe.Compartments(
         compartments=["S", "I"],
         infected=["I"],
-        diffusion=land.diffusion,
-        flows={"S -> I": f"({land.transmission})*{land.contacts}", "I -> S": 1},
-        **({} if land.density == "1" else {"density": land.density}),
+        diffusion=land.written(land.diffusion),
+        flows={"S -> I": f"({land.written(land.transmission)})*{land.contacts}", "I -> S": 1},
+        **({} if land.density == "1" else {"density": land.written(land.density)}),
     )
-    barriers = [{"line": place, "permeability": each} for place, each in land.barriers.items()]
-    return model, fe.Space(fe.mesh.interval(LENGTH, size or land.size), barriers=barriers)
+    angles = 2 * np.pi * (np.arange(501) % 500) / 500
+    shape = np.column_stack([np.cos(angles), np.sin(angles)]) if land.on_disc else 1
+    barriers = [{"line": place * shape, "permeability": each} for place, each in land.barriers.items()]
+    mesh = (fe.mesh.disc if land.on_disc else fe.mesh.interval)(LENGTH, land.size)
+    return model, fe.Space(mesh, barriers=barriers)
 
 
-def solved(land, size=None, **options):
+def solved(land):
     """Each figure, with its stated error."""
     with warnings.catch_warnings(action="ignore"):
-        state = fe.steady(*problem(land, size), **options)
-        run = fe.evolve(*problem(land, size), {"I": land.start}, end_time=END_TIME, **options)
+        state = fe.steady(*problem(land))
+        run = fe.evolve(*problem(land), {"I": land.written(land.start)}, end_time=END_TIME)
     figures = {"r0": (state, "r0"), "steady": (state, "prevalence"), "run": (run, "prevalence")}
     sources = ("step_error", "mesh_error")
     return {
@@ -99,7 +112,7 @@ def by_finite_volumes(land, fineness):
     resistances = halves[1:] + halves[:-1]
     for place, permeability in land.barriers.items():
         resistances[faces[1:-1] == place] += 1 / permeability
-    links = 1 / resistances
+    links, mass = (faces[1:-1] / resistances, x * mass) if land.on_disc else (1 / resistances, mass)
     leaving = (np.append(links, 0) + np.append(0, links)) / mass
     movement = sparse.diags_array([links / mass[1:], -leaving, links / mass[:-1]], offsets=[-1, 0, 1], format="csc")
 
@@ -125,15 +138,15 @@ def exact(land):
     return dict(zip(("r0", "steady", "run"), (4 * fine - coarse) / 3, strict=True))
 
 
-def ratios(kind, seed):
+def ratios(kind, seed, on_disc=False):
     """Of each figure's true error to its stated one."""
-    land = random_landscape(kind, seed)
+    land = random_landscape(kind, seed, on_disc)
     found = solved(land)
     return [abs(found[name][0] - right) / found[name][1] for name, right in exact(land).items() if right > 1e-9]
 
 
-def rows(outline, count=30):
-    for kind in KINDS:
-        found = np.concatenate([ratios(kind, seed) for seed in range(count)])
+def rows(outline):
+    for title, seeds, on_disc in (("a line", range(100, 115), False), ("a disc", range(100, 102), True)):
+        found = np.concatenate([ratios(kind, seed, on_disc) for kind in KINDS for seed in seeds])
         detail = f"{len(found)} figures; true over stated error: median {np.median(found):.2f}, worst {found.max():.2f}"
-        yield f"{kind}: within twice the stated error", f"{(found <= 2).mean():.1%}", detail
+        yield f"on {title}, within twice the stated error", f"{(found <= 2).mean():.1%}", detail

@@ -127,7 +127,7 @@ class _Run:
             return Failed("the earlier result that it starts from is on this mesh alone")
         try:
             finer = {space.mesh.size: values} if self._stand_in else {}
-            return mesh_errors(self._companions, self._stand_in or space, self._steps, finer)
+            return mesh_errors(self._scheme, self._companions, self._stand_in or space, self._steps, finer)
         except Failed as failure:
             return failure
 

@@ -56,10 +56,11 @@ class Companions:
         return type(scheme)(scheme.model, space, replace(job, **flags), self._observer)
 
     def figures(self, steps: Steps, space: Space | None = None) -> Values:
-        """On the companions' space, or on a coarser one. Raises `Failed`, from the refusal if there was one."""
+        """On the companions' space, or on another. Raises `Failed`, from the refusal if there was one."""
         if space is None and (known := [values for each, values in self._solved if each == steps]):
             return known[0]
-        solution = self._solution(space or self._space, steps, on_coarser_mesh=space is not None)
+        is_coarser = bool(space and self._space and space.nodes < self._space.nodes)
+        solution = self._solution(space or self._space, steps, on_coarser_mesh=is_coarser)
         return self.figures_of(solution) if space else self.add(steps, solution)
 
     def with_finer_substeps(self, steps: Steps) -> Values | None:

@@ -47,5 +47,5 @@ def _doubts_in_space(scheme: Scheme) -> list[str]:
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
     notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []
-    ends = {name: end for name, end in ends.items() if end and end < math.inf}
-    return notes + narrow_features(scheme.space._for_order(scheme.order), model.coefficients(), **ends)
+    finite = {name: end for name, end in ends.items() if end and end < math.inf}
+    return notes + narrow_features(scheme.space._for_order(scheme.order), model.coefficients(), **finite)

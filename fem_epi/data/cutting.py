@@ -112,7 +112,7 @@ def cut(extents: Extents, coordinates: Array, signals: Sequence[Signal]) -> Piec
         near[extents.mesh.cells[_scanned(signal, extents.mesh.cells, coordinates)]] = True
     if not near.any():
         return None
-    parts = extents.simplices(near[extents.ends].any(axis=1), coordinates)
+    parts = extents.simplices(np.asarray(near[extents.ends].any(axis=1)), coordinates)
     dimension = parts.corners.shape[1] - 1
     for _ in range(EVEN_LEVELS[dimension]):
         parts = _refined(parts) if len(parts) * 2**dimension <= EVEN_SIMPLICES else parts

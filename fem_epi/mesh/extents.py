@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,7 @@ class Simplices:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    def __getitem__(self, chosen: Array) -> "Simplices":
+    def __getitem__(self, chosen: Any) -> "Simplices":
         return Simplices(self.corners[chosen], self.sizes[chosen], self.sites[chosen])
 
     def __add__(self, other: "Simplices") -> "Simplices":

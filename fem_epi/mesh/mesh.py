@@ -111,6 +111,7 @@ class Origin:
     stamp: str
     coarser: Callable[[], Mesh]
     finer: Callable[[], Mesh] | None
+    scaled: Callable[[float], Mesh] | None = None
 
 
 def _stamp(mesh: Mesh) -> str:
@@ -120,8 +121,14 @@ def _stamp(mesh: Mesh) -> str:
     )
 
 
-def with_origin(mesh: Mesh, coarser: Callable[[], Mesh], finer: Callable[[], Mesh] | None = None) -> Mesh:
-    return replace(mesh, _origin=Origin(_stamp(mesh), coarser, finer))
+def with_origin(
+    mesh: Mesh,
+    coarser: Callable[[], Mesh],
+    finer: Callable[[], Mesh] | None = None,
+    scaled: Callable[[float], Mesh] | None = None,
+) -> Mesh:
+    """`scaled` makes it at any multiple of its size."""
+    return replace(mesh, _origin=Origin(_stamp(mesh), coarser, finer, scaled))
 
 
 def origin_of(mesh: Mesh) -> Origin | None:

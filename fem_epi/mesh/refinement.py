@@ -12,6 +12,8 @@ from fem_epi.mesh.sizing import require_mesh_fits
 
 # Two meshes nearer in size than this differ too little for their difference to tell the error.
 LEAST_COARSENING = 1.3
+# Nearly a half, but no simple fraction.
+OUT_OF_STEP = 5**-0.5
 
 
 def refine(mesh: Mesh) -> Mesh:
@@ -57,6 +59,13 @@ def refine(mesh: Mesh) -> Mesh:
         cell_data={name: np.repeat(values, children) for name, values in mesh.cell_data.items()},
     )
     return with_origin(weakly_acute(finer), partial(replace, mesh))
+
+
+def finer_with_other_nodes(mesh: Mesh) -> Mesh:
+    """At about half the size. A shape is made afresh, so that it has other nodes and other errors."""
+    origin = origin_of(mesh)
+    finer = origin.scaled(OUT_OF_STEP) if origin and origin.scaled else None
+    return finer if finer and LEAST_COARSENING * finer.size <= mesh.size else refine(mesh)
 
 
 def coarsen(mesh: Mesh) -> Mesh | None:

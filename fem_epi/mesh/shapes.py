@@ -1,5 +1,6 @@
 """Intervals, rectangles and discs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +27,7 @@ def interval(length: float, size: float) -> Mesh:
     nodes = np.arange(max(round(steps), 2) + 1)
     ends = {"left": nodes[:1, None], "right": nodes[-1:, None]}
     mesh = Mesh(np.linspace(0, length, len(nodes))[:, None], np.column_stack([nodes[:-1], nodes[1:]]), ends)
-    return with_origin(mesh, partial(interval, length, 2 * size))
+    return with_origin(mesh, partial(interval, length, 2 * size), scaled=partial(_scaled, interval, (length,), size))
 
 
 def rectangle(width: float, height: float, size: float) -> Mesh:
@@ -53,7 +54,8 @@ def rectangle(width: float, height: float, size: float) -> Mesh:
         squares[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3),
         {name: np.column_stack([line[:-1], line[1:]]) for name, line in sides.items()},
     )
-    return with_origin(mesh, partial(rectangle, width, height, 2 * size))
+    scaled = partial(_scaled, rectangle, (width, height), size)
+    return with_origin(mesh, partial(rectangle, width, height, 2 * size), scaled=scaled)
 
 
 def disc(radius: float, size: float) -> Mesh:
@@ -80,4 +82,9 @@ def disc(radius: float, size: float) -> Mesh:
     mesh = Mesh(points, Delaunay(points).simplices.astype(np.int64))
     mesh = weakly_acute(replace(mesh, boundaries={"rim": mesh.outer_facets}))
     # Splitting the cells would keep the polygon, so a finer disc is made afresh.
-    return with_origin(mesh, partial(disc, radius, 2 * radius / rings), partial(disc, radius, radius / (2 * rings)))
+    scaled = partial(_scaled, disc, (radius,), radius / rings)
+    return with_origin(mesh, partial(scaled, 2), partial(scaled, 0.5), scaled)
+
+
+def _scaled(shape: Callable[..., Mesh], lengths: tuple[float, ...], size: float, factor: float) -> Mesh:
+    return shape(*lengths, factor * size)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import fem_epi as fe
+from benchmarks import mesh_errors
 from fem_epi.data.coefficient import Coefficient
 
 LINE, SQUARE = fe.Space(fe.mesh.interval(10, 0.25)), fe.Space(fe.mesh.rectangle(2, 2, 0.25))
@@ -195,3 +196,13 @@ def test_a_town_between_the_nodes_keeps_mass_action_at_second_order():
         for size in (0.05, 0.005)
     )
     assert coarse == pytest.approx(fine, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", mesh_errors.KINDS)
+def test_random_landscapes_lie_within_twice_their_errors(kind):
+    assert max(mesh_errors.ratios(kind, 1)) <= 2
+
+
+def test_a_thin_belt_beside_a_node_that_nested_meshes_share_has_its_error():
+    found = fe.threshold(sis("where(2.02 < x < 2.04, 60, 0.31)*I/hosts"), LINE)
+    assert 0.1 < abs(found.r0 - belt_r0(2.02, 2.04, 60)) / found.mesh_error["r0"] < 2

@@ -21,7 +21,7 @@ def place_weights(observations: Sequence[Observation], space: Space, model: Mode
     """(observations, nodes): a field's value at the point, or its total over the region or the whole mesh."""
     mesh, blocks = space.mesh, [sparse.csr_array(space.mass[None])]
     if any(each.region for each in observations) and mesh.regions:
-        blocks.append(host_weights(mesh, getattr(model, "density", None)))
+        blocks.append(host_weights(mesh, getattr(model, "density", None), space.sites.moved_cells))
     # The row of each region and of each point, among all blocks.
     regions = dict.fromkeys(("", *WHOLE), 0) | {plain(name): k for k, name in enumerate(mesh.regions, 1)}
     regions |= {name: k for k, name in enumerate(mesh.regions, 1)}
