@@ -154,28 +154,29 @@ class SeasonalKinetics:
     def _after(self, states: Array) -> Array:
         """A period later, or NaN."""
         run = self._run(states, 1e-10)
-        return run[1][:, -1].reshape(states.shape) if run else np.full(states.shape, np.nan)
+        return run[1][:, -1].reshape(states.shape, order="F") if run else np.full(states.shape, np.nan)
 
     def _run(self, states: Array, tolerance: float) -> tuple[Array, Array] | None:
-        """Over a period, with the columns side by side so that they share their steps."""
+        """Over a period, with the columns one after another so that they share their steps."""
         times, runs, shape, scale = [], [], states.shape, self.mixed.scale
         for start, end in zip(self._breaks[:-1], self._breaks[1:], strict=True):
             # A rate that jumps at a break is read on this side of it.
             span = (start + 1e-9 * (end - start), end - 1e-9 * (end - start))
             states = self._pulses[start] @ states if start in self._pulses else states
             steps, run = trajectory(
-                lambda time, u: self.mixed.change_of(np.abs(u).reshape(shape), time).ravel(),
-                states.ravel(),
+                lambda time, u: self.mixed.change_of(np.abs(u).reshape(shape, order="F"), time).ravel("F"),
+                states.ravel("F"),
                 span,
                 (tolerance, 1e-12 * tolerance * scale),
                 MAX_SOLVER_STEPS,
                 lambda _, u: bool(np.abs(u).max() > UNBOUNDED * scale),
+                shape[0] - 1 if shape[1] > 1 else None,
             )
             if steps[-1] < span[1] or run.min() < -1e-6 * run.max():
                 return None
             times.append(steps)
             runs.append(np.abs(run))
-            states = runs[-1][:, -1].reshape(shape)
+            states = runs[-1][:, -1].reshape(shape, order="F")
         return np.concatenate(times), np.hstack(runs)
 
 

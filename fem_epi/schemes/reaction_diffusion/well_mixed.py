@@ -152,11 +152,15 @@ def trajectory(
     tolerances: tuple[float, float],
     max_steps: int,
     stop: Callable[[float, Array], bool] = lambda time, state: False,
+    band: int | None = None,
 ) -> tuple[Array, Array]:
-    """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails."""
+    """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails.
+
+    No unknown depends on one that is more than `band` places away.
+    """
     from scipy.integrate import LSODA
 
-    solver = LSODA(change, span[0], start, span[1], rtol=tolerances[0], atol=tolerances[1])
+    solver = LSODA(change, span[0], start, span[1], rtol=tolerances[0], atol=tolerances[1], lband=band, uband=band)
     times, states = [span[0]], [start]
     while solver.status == "running" and len(times) <= max_steps and not stop(times[-1], states[-1]):
         if solver.step() or not np.isfinite(solver.y).all():
