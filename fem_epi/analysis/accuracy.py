@@ -75,6 +75,8 @@ class _Run:
     def _with_chosen_steps(self) -> tuple[Solution, Values | Failed | None]:
         """They are checked by their own estimate, and shortened if they prove too long."""
         scheme, accuracy, kept = self._scheme, self._scheme.job.numerics.accuracy, self._observer.chosen_earlier()
+        # A stored run may have had one step where there are now two.
+        kept = kept and {rule.key: kept.get(rule.key, kept[self._rules[0].key]) for rule in self._rules}
         self._steps = kept or choose_steps(self._companions, self._rules, self._given, accuracy)
         may_change, notes = not (kept or self._given), [CHOSEN_FOR_ANOTHER] * (scheme.order < 2)
         for repeats_left in range(MOST_REPEATS, -1, -1):

@@ -36,7 +36,9 @@ class Passage:
             np.array(() if repeats else each) for each in (self._breaks.cuts, self._breaks.jumps)
         )
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
-        self._groups, self._crossings = cache(self._find_groups), cache(self._find_crossings)
+        self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.diffusions.values())
+        self._groups: dict[object, list[tuple[int | Array, Array]]] = {}
+        self._crossings = cache(self._find_crossings)
 
     def during(self, step: int) -> list[Stretch]:
         """A run cuts a step where a rate jumps or has a narrow peak."""
@@ -81,7 +83,12 @@ class Passage:
         self._cross(state, step, self._crossings(step % self._grid.stride, True))
 
     def move(self, state: Array, step: int, half: int) -> None:
-        for kind, chosen in self._groups(step % self._grid.stride, half):
+        phase = step % self._grid.stride
+        # Unless movement follows age, the rows change only where a piece fills or empties.
+        key = (phase, half) if self._moves_by_age else self._grid.cells.width[phase].astype(bool).tobytes()
+        if key not in self._groups:
+            self._groups[key] = self._find_groups(phase, half)
+        for kind, chosen in self._groups[key]:
             self._cohorts.movement(state.reshape(-1, state.shape[-1]), kind, 1, chosen=chosen)
 
     def _time(self, step: int) -> float:

@@ -26,13 +26,16 @@ from fem_epi.solvers.options import Job, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
 IN_A_LIFE, IN_A_PERIOD = 20, 8
-# A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`.
-LONG_LIFE = 300
+# A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`. An outbreak grows
+# exponentially, and so needs a `dt` that is shorter still.
+LONG_LIFE, LONG_LIFE_IN_A_RUN = 300, 40
 # The most periods that a cycle may need in order to hold a whole number of age steps.
 LONGEST_CYCLE = 24
 # The state from which a run starts is held for a whole cycle. Beyond so many cells it takes longer steps, which
 # costs it little, since the fast flows are those of the disease.
 MOST_CELLS = 1e7
+# Without a season, so many steps in an age step leave that state an error far below that of the age step itself.
+LONGEST_STEADY_STRIDE = 32
 # The first infections may come at any age from this share of a life on, however long the stays are.
 EARLIEST = 0.005
 SLIGHT_HAZARD, RIPPLE_MARGIN = 0.05, 10
@@ -139,7 +142,8 @@ class Plan:
         life = min(life, self.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         shortest = min(life, 1 / self._fastest, season, breaks.longest_step, self._briefest_burst)
-        if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
+        long_life = LONG_LIFE_IN_A_RUN if self.job.task == "evolve" else LONG_LIFE
+        if numerics.age_step or (not numerics.dt and self.max_age > long_life * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
             return [
                 StepRule("dt", spans, shortest, times),
@@ -284,6 +288,7 @@ class Plan:
         stride, phases = self._stride_and_phases
         lanes, dt = phases // stride, self.max_age / (self._cohorts * stride)
         unit = stride // math.gcd(stride, round((self.model.period or 0) / dt) if self.seasonal else 0)
+        stride = stride if self.seasonal else min(stride, LONGEST_STEADY_STRIDE)
         stride = min(stride, max(1, int(MOST_CELLS / (lanes * self._slots * self._start_nodes * unit))) * unit)
         return stride, stride * lanes
 
