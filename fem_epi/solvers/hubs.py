@@ -96,7 +96,7 @@ class Hubs:
 
 def _hubs_and_stages(feeds: Array) -> tuple[Array, list[Array]]:
     """A greedy feedback vertex set, and the groups of other species in the order in which they feed each other."""
-    feeds, hubs = feeds.copy(), []
+    feeds, hubs = feeds.copy(), list[int]()
     while True:
         groups = sorted(strains_of(feeds), key=lambda each: -each.reaches.sum())
         loops = [np.flatnonzero(each.own) for each in groups if each.own.sum() > SMALL_LOOP]

@@ -158,10 +158,10 @@ class Endemic:
         tried, tolerance = [found], self._numerics.tolerance
 
         def solve(start: Array) -> Iterator[Array]:
-            ways = [(start.copy, True), (partial(self._followed, start), True), (start.copy, False)]
-            for make_start, may_lose in ways:
+            for is_followed, may_lose in (False, True), (True, True), (False, False):
                 with suppress(ArithmeticError):
-                    tried.append(each := self._settled(self.generation, make_start(), tolerance, stage, may_lose))
+                    first = self._followed(start) if is_followed else start
+                    tried.append(each := self._settled(self.generation, first, tolerance, stage, may_lose))
                     if each.converged and not self._has_vanished(each.totals):
                         yield each.totals
 

@@ -79,7 +79,7 @@ class Search:
             if self.max_steps and sum(each.steps for each in tried) >= self.max_steps:
                 break
         converged = [each for each in tried if each.outcome == "converged"]
-        died = [each for each in tried if each.outcome == "died" and self.system.drains_hosts(starts[0][0])]
+        died = [each for each in tried if each.outcome == "died" and self.system.sinks(starts[0][0])]
         return replace((converged or died or tried)[-1], steps=sum(each.steps for each in tried))
 
     def onward(self, start: Array, iterates: Iterates) -> Iterator[Found]:
@@ -109,11 +109,11 @@ class Search:
         unseen = UNSEEN_PERIODIC / period if period else UNSEEN_STEADY * self.pace
         neutral = NEUTRAL_PERIODIC / period if period else NEUTRAL_STEADY * self.pace
         # Hosts that stay in a species for good make a line of states, whose eigenvalue of 0 is ill-conditioned.
-        neutral = unseen if self.system.drains_hosts(state) else neutral
+        neutral = unseen if self.system.sinks(state) else neutral
         restorer, rates = totals.restorer(values) if totals else None, []
-        if len(totals.weights) and (exchange := Exchange(totals, values)).slowest < unseen:
-            if exchange.is_apart(self.pace):
-                restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
+        exchange = Exchange(totals, values) if len(totals.weights) else None
+        if exchange and exchange.slowest < unseen and exchange.is_apart(self.pace):
+            restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
         if self.period_map:
             found = self.period_map.growth(state, restorer, self.periods, tolerance, iterates)
         else:
@@ -151,7 +151,7 @@ class Search:
             if found.outcome == "converged":
                 state = found.state
                 break
-        if state is None and "died" in outcomes and self.system.drains_hosts(starts[0][0]):
+        if state is None and "died" in outcomes and self.system.sinks(starts[0][0]):
             # No season can keep up an infection that uses up its hosts, however slowly it does.
             yield Found(starts[0][0], "died")
             return

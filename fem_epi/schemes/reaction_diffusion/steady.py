@@ -30,6 +30,8 @@ RECOVERED = 1e6
 # A density that is fed by its neighbours may seem to grow this much faster than any mode does.
 BEYOND_GROWTH = 10.0
 ROUND_OFF = 1e-14
+# A double eigenvalue, as where all compartments have one mortality, is right only to the root of its residual.
+SHARPER = 1e-3
 SAMPLED_NODES = 200
 # An oscillation on the mesh is taken to keep at least this share of the least damping that it has at any one place.
 DAMPING = 0.25
@@ -90,7 +92,7 @@ def steady_state(
         floors = system.floors(u) * ~infected[:, None]
         is_at_rest = (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u + floors)).all()
         if is_at_rest and (np.abs(missing) <= 1e-12 * u.max()).all():
-            return Found(system.with_values(state, _without_round_off(u, floors)), "converged", count - 1)
+            return Found(_without_round_off(system, state, np.maximum(peak, floors)), "converged", count - 1)
         scale = np.maximum(sizes_of(u), np.maximum(GONE * peak, floors))
         local = local_matrices(slopes, species, piece.reactions.sources)
         shift = pace / step + _own_growth(jacobian, local, u, change, infected)
@@ -98,6 +100,7 @@ def steady_state(
             delta = jacobian.inverse(shift, scale, restorer, RESTORING * pace)(change + RESTORING * pace * missing)
         except ArithmeticError:
             break
+        delta *= _fed(local, u, change)
         if not infected.any() and approach is not NEWTON and _runs_backwards(local, delta, change, scale, pace / step):
             step /= RISE
             continue
@@ -110,7 +113,7 @@ def steady_state(
         iterates.note(count, size, state=state)
         if step >= LONGEST and size * min(1.0, 10 * size / before if count > 1 else 1.0) <= tolerance and size < 1e-4:
             return Found(
-                system.with_values(state, _without_round_off(moved, np.maximum(peak, floors))),
+                _without_round_off(system, state, np.maximum(peak, floors)),
                 "converged",
                 count,
                 size * min(1.0, size / before) if count > 1 else size,
@@ -124,9 +127,18 @@ def steady_state(
     return Found(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
 
 
-def _without_round_off(values: Array, sizes: Array) -> Array:
+def _fed(local: Array, u: Array, change: Array) -> Array:
+    """A column of the species that are there, or can come from those. Restoring the totals must bring in no other."""
+    fed, links = u.any(axis=1) | change.any(axis=1), local.any(axis=0)
+    for _ in fed:
+        fed = fed | links @ fed
+    return fed[:, None]
+
+
+def _without_round_off(system: Subsystem, state: Array, sizes: Array) -> Array:
     """A species that has all but gone is empty."""
-    return np.where(values.max(axis=1, keepdims=True) < GONE**1.3 * sizes, 0.0, values)
+    values = state[system.species]
+    return system.with_values(state, np.where(values.max(axis=1, keepdims=True) < GONE**1.3 * sizes, 0.0, values))
 
 
 def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infected: Array) -> Array:
@@ -178,7 +190,7 @@ def steady_growth(
         inverse,
         start,
         shifts,
-        lambda value: tolerance * max(abs(value), 1e-5 * pace),
+        lambda value: tolerance * max(SHARPER * abs(value), 1e-6 * pace),
         lambda passes, residual, vector: iterates.note(passes, residual),
     )
 

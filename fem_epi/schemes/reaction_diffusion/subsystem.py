@@ -92,12 +92,17 @@ class Subsystem:
         largest = (weights * np.abs(values).max(axis=1)).max(axis=1, keepdims=True)
         return SLIGHT * ratio(largest, weights).max(axis=0, initial=0)[:, None]
 
-    def drains_hosts(self, state: Array) -> bool:
-        """Whether the infected feed a species that nothing leaves, out of a total that is conserved."""
-        slopes, infected = self.rates(state)[1], self.piece.reactions.fields_of(self.piece.reactions.infected)
-        fed = {k for (k, field), slope in slopes.items() if field in infected and slope.any()}
+    def sinks(self, state: Array) -> list[int]:
+        """The species that the infected end up in, out of a total that is conserved, and that nothing leaves."""
+        if not self.totals:
+            return []
+        slopes, reactions = self.rates(state)[1], self.piece.reactions
+        links = [(k, reactions.sources[field]) for (k, field), slope in slopes.items() if slope.any()]
+        fed = set(reactions.infected).intersection(self.species)
+        while more := {k for k, source in links if source in fed} - fed:
+            fed |= more
         losing = {k for (k, field), slope in slopes.items() if (slope < 0).any() or field == k}
-        return bool(self.totals) and any(self.totals.weights[:, self.species.index(k)].any() for k in fed - losing)
+        return [k for k in fed - losing if self.totals.weights[:, self.species.index(k)].any()]
 
     def with_values(self, state: Array, values: Array) -> Array:
         whole = state.copy()

@@ -29,7 +29,7 @@ class Competition:
         self._units = np.zeros(piece.free.shape)
         self._units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
         slopes, rows = rare.local.max(axis=0), np.eye(len(piece.free), dtype=bool)[rare.species]
-        strains = strains_of(rare.local.any(axis=0))
+        strains = strains_of(np.abs(rare.local).max(axis=0) > 0)
         growths = [np.linalg.eigvals(slopes[each.own][:, each.own]).real.max() for each in strains]
         shares = ratio(np.abs(mode), self._units[rare.species])
         order = np.argsort([-shares[each.own].max() for each in strains], kind="stable").tolist()

@@ -6,6 +6,7 @@ against disturbances which keep them.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -74,7 +75,7 @@ class Totals:
     @cached_property
     def move_alike(self) -> bool:
         """Whether the species of each sum do, so that the sum moves as a single species would."""
-        groups = [[self.piece.generators[self._species[row]] for row in np.flatnonzero(each)] for each in self.weights]
+        groups = [[self.piece.generators[k] for k in compress(self._species, each)] for each in self.weights]
         return not any((each != group[0]).nnz for group in groups for each in group[1:])
 
     def shares(self, values: Array) -> Array:

@@ -303,6 +303,13 @@ def test_a_compartment_that_stays_empty_in_a_closed_population_is_not_judged_by_
     assert fe.threshold(model, EVEN, **QUICK).r0 == pytest.approx(3 * 0.3017 / (0.3017 + 0.03577))
 
 
+def test_a_compartment_that_only_a_losing_strain_fills_stays_empty():
+    flows = {"S -> I": "2*I", "I -> H": 1, "H -> D": 1, "S -> J": "4*J", "J -> S": 1}
+    model = fe.Compartments(compartments=list("SIHDJ"), infected=list("IJ"), diffusion=1, flows=flows)
+    result = fe.steady(model, EVEN, **QUICK)
+    assert result.shares["J"] == pytest.approx(0.75) and result.shares["D"] == 0 and result.stable is None
+
+
 def test_a_seasonal_disease_that_slowly_uses_up_a_closed_population_has_no_endemic_state():
     flows = {"S -> I": "40*(1 + 0.2*cos(2*pi*t))*I", "I -> R": 10, "I -> D": 0.01, "R -> S": 0.2}
     model = fe.Compartments(compartments=list("SIRD"), infected=["I"], period=1, diffusion=1, flows=flows)
