@@ -129,7 +129,7 @@ def steady_state(
 
 def _fed(local: Array, u: Array, change: Array) -> Array:
     """A column of the species that are there, or can come from those. Restoring the totals must bring in no other."""
-    fed, links = u.any(axis=1) | change.any(axis=1), local.any(axis=0)
+    fed, links = (u + np.abs(change)).max(axis=1) > 0, np.abs(local).max(axis=0) > 0
     for _ in fed:
         fed = fed | links @ fed
     return fed[:, None]
