@@ -85,7 +85,7 @@ def test_a_derivative_keeps_the_declared_spelling():
     model = fe.Compartments(**SIS, mortality=f"{MICRO}*(1 + 0*x)", data={MICRO: 2})
     assert fe.sensitivity(model, line(1, 0.5)).derivatives[MICRO] == pytest.approx(-6 / 9, rel=1e-4)
     with pytest.warns(fe.ResultWarning, match="sits in a comparison"):
-        assert fe.sensitivity(model.replace(mortality=f"1 + (x < {MICRO}/5)"), line(1, 0.5)).derivatives[MICRO] is None
+        assert fe.sensitivity(model.replace(mortality=f"1 + (x == {MICRO}/5)"), line(1, 0.5)).derivatives[MICRO] is None
 
 
 @pytest.mark.parametrize("data", [{MICRO: 1, MU: 2}, {"\u03c0": 0.02}, {"\u212f": 0.02}])
