@@ -117,9 +117,22 @@ def _shared(
     def read(test: Expression, at: Mapping[str, Array]) -> Array:
         return test(dict(constants, **at))
 
-    return Switches(
-        names, [stepped(partial(read, Expression(test, declared=dict(constants))), is_edge) for test, is_edge in tests]
-    )
+    def source(test: str, is_edge: bool, nodes: Sites) -> tuple[Reader, dict[str, Any]] | None:
+        reader = partial(read, Expression(test, declared=dict(constants)))
+        is_closed = isinstance(_parse(test, dict(constants)), ast.Compare) and "=" in test
+        return None if is_closed and _holds_on_no_area(reader, names, nodes) else (reader, {"is_edge": is_edge})
+
+    return Switches(names, [partial(source, *each) for each in tests])
+
+
+def _holds_on_no_area(test: Reader, names: Sequence[str], nodes: Sites) -> bool:
+    """As `x <= 0` at the end of an interval. It can only mean those nodes, so it stays with them."""
+    at_nodes = {name: nodes.coordinate(name)[:, 0] for name in names}
+    holds = np.broadcast_to(test(at_nodes), len(nodes)) > 0
+    cells = nodes.mesh.cells[holds[nodes.mesh.cells].any(axis=1)]
+    corners = {name: each[cells] for name, each in at_nodes.items()}
+    inside = {name: each + 1e-6 * (each.mean(axis=1, keepdims=True) - each) for name, each in corners.items()}
+    return bool(len(cells)) and not np.any(test(inside))
 
 
 def _tests(tree: ast.AST, of_place: set[str], names: set[str], within: bool = False) -> Iterator[tuple[str, bool]]:

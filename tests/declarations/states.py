@@ -102,7 +102,9 @@ def _burns_out(model, strain):
     """Without births, an infection cannot last if its hosts can reach a compartment with no way back to it."""
     step = np.eye(len(model.names))
     for flow in [*model.flows, *(pulse for _, pulse in model.pulses["phase"])]:
-        step[flow.source, flow.target] = 1
+        # The other strains are absent, and infect nobody.
+        if not any(flow.target in other for other in strains_of(model) if other != strain):
+            step[flow.source, flow.target] = 1
     reaches = np.linalg.matrix_power(step, len(step)) > 0
     return not reaches[reaches[strain[0]], strain[0]].all()
 

@@ -206,3 +206,10 @@ def test_random_landscapes_lie_within_twice_their_errors(kind):
 def test_a_thin_belt_beside_a_node_that_nested_meshes_share_has_its_error():
     found = fe.threshold(sis("where(2.02 < x < 2.04, 60, 0.31)*I/hosts"), LINE)
     assert 0.1 < abs(found.r0 - belt_r0(2.02, 2.04, 60)) / found.mesh_error["r0"] < 2
+
+
+@pytest.mark.parametrize(("seed", "mass"), [("x <= 0", 0.125), ("x >= 2", 0.125), ("x <= 0.05", 0.05), ("x > 0", 2)])
+def test_a_seed_on_no_area_stays_with_its_node(seed, mass):
+    model = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "u*(1 - u)"}, infected="u")
+    run = fe.evolve(model, fe.Space(fe.mesh.interval(2, 0.25)), seed, end_time=0.1, dt=0.1, estimate_error=False)
+    assert run.series["u"][0] == pytest.approx(mass)

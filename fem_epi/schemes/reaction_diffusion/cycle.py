@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.schemes.reaction_diffusion.exchange import Exchange
 from fem_epi.schemes.reaction_diffusion.jacobian import sizes_of
 from fem_epi.schemes.reaction_diffusion.schedule import Calendar, Operation
-from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, Equations, Plan, Splitting
+from fem_epi.schemes.reaction_diffusion.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
 from fem_epi.schemes.reaction_diffusion.steady import BOUNDLESS, GONE, SUSPECT, Found
 from fem_epi.schemes.reaction_diffusion.subsystem import Subsystem
 from fem_epi.schemes.reaction_diffusion.totals import Restorer
@@ -40,11 +40,14 @@ class Seasons:
     """A period in `count` steps, with `substeps` for each reaction.
 
     The substeps are the same for every step that a model is solved with, so that its error falls with the step.
+    Where a pass needs more, it adds their number to `divisions`. A `refinement` multiplies them all.
     """
 
     calendar: Calendar
     count: int
     substeps: int
+    refinement: int = 1
+    divisions: set[int] = field(default_factory=set, compare=False)
 
     @cached_property
     def steps(self) -> list[list[Operation]]:
@@ -90,12 +93,13 @@ class PeriodMap:
                 if self._substeps not in self._plans:
                     self._plans[self._substeps] = splitting.plan(self._seasons.operations, self._substeps)
                 splitting.state[:] = values
-                if splitting.run(self._plans[self._substeps], checked):
+                if splitting.run(self._plans[self._substeps], checked, stiff=STIFF / self._seasons.refinement**3):
                     break
                 if self._substeps * self._seasons.count > max(MAX_REACTIONS / 4, 8 * self._seasons.count):
                     self.relax()
                     raise ArithmeticError(CANNOT_STEP)
                 self._substeps *= 2
+                self._seasons.divisions.add(self._substeps)
             values = splitting.state.copy()
         return values
 

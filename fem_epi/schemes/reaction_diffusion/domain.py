@@ -130,7 +130,8 @@ class Domain(Discretisation):
             warnings.append(f"the hosts die out by themselves{where}, so the state without disease is empty there")
 
     def _finish(self) -> None:
-        solution = self.solution
+        solution, seasons = self.solution, self._setting.seasons
+        solution.divided = float(bool(seasons and seasons.divisions))
         solution.warnings += dict.fromkeys(note for part in self.parts for note in part.notes)
         if solution.figures.get(self.threshold_key) == math.inf:
             solution.figures[self.threshold_key] = None

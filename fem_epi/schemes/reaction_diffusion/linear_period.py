@@ -52,7 +52,9 @@ class LinearPeriod:
         else:
             self._splitting.given[:] = values[0]
         # Nothing checks a linear pass, so its Euler steps are kept non-negative from the start.
-        self._substeps = max(seasons.substeps, math.ceil(rate * seasons.period / seasons.count / 2))
+        needed = seasons.refinement * math.ceil(rate * seasons.period / seasons.count / 2)
+        self._substeps = max(seasons.substeps, needed)
+        seasons.divisions.update({self._substeps} - {seasons.substeps})
         count = len(seasons.operations)
         self._stride = 0 if sources else max(1, int(count / max(RESCALINGS, rate * seasons.period / RANGE)))
         self._plan = self._planned(lambda number: None)

@@ -131,8 +131,10 @@ class ReactionDiffusionScheme(Scheme):
         from fem_epi.schemes.reaction_diffusion.domain import Domain
         from fem_epi.schemes.reaction_diffusion.setting import Setting
 
-        timing = self._timing
-        seasons = timing.seasons(self.job.numerics.steps_in(timing.calendar.end, "period")) if timing.calendar else None
+        timing, seasons = self._timing, None
+        if timing.calendar:
+            count = self.job.numerics.steps_in(timing.calendar.end, "period")
+            seasons = timing.seasons(count, 1 + self.job.with_finer_substeps)
         return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer, self.memory())
 
     def stepper(self, solution: Solution) -> Stepper:

@@ -50,9 +50,9 @@ class Timing:
             )
         return min(self.calendar.end / FEWEST_STEPS, 2 * self.substeps / self.pace)
 
-    def seasons(self, count: int) -> Seasons:
+    def seasons(self, count: int, refinement: int = 1) -> Seasons:
         assert self.calendar
-        return Seasons(self.calendar, count, self.substeps)
+        return Seasons(self.calendar, count, refinement * self.substeps, refinement)
 
 
 @dataclass(frozen=True)

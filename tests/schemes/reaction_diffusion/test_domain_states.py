@@ -315,3 +315,14 @@ def test_a_seasonal_disease_that_slowly_uses_up_a_closed_population_has_no_endem
     model = fe.Compartments(compartments=list("SIRD"), infected=["I"], period=1, diffusion=1, flows=flows)
     result = fe.periodic(model, EVEN, dt=0.05, **QUICK)
     assert result.status == "done" and not result.endemic and said(result, "no endemic state")
+
+
+def test_substeps_that_every_step_shares_do_not_pass_for_an_exact_answer():
+    stages = ["E1", "E2", "E3", "I1", "I2", "I3"]
+    flows = {f"{a} -> {b}": 7.53 if a[0] == "E" else 2.778 for a, b in zip(stages, [*stages[1:], "R"], strict=True)}
+    flows |= {"S -> E1": "1.18*(1 + 0.58*cos(2*pi*t))*(I1 + I2 + I3)/hosts", "R -> S": 0.102, "I3 -> death": 0.124}
+    model = fe.Compartments(
+        compartments=["S", *stages, "R"], infected=stages, diffusion=1, mortality=0.05, period=1, flows=flows
+    )
+    found, fine = fe.periodic(model, line(1, 0.5)), fe.periodic(model, line(1, 0.5), dt=1 / 800, estimate_error=False)
+    assert 1e-9 < abs(found.shares["E1"] - fine.shares["E1"]) < 2 * found.step_error["shares"]["E1"]
