@@ -36,7 +36,7 @@ SCRIPTS = {
         [1.81375, 2.28277, 2.54889, 3.11663],
     ),
     "paraview_output": ({"size": 20, "accuracy": 0.02, "pictures": False}, lambda cycle: cycle.prevalence, 0.5952),
-    "rabies_front": ({"size": 1, "years": 3}, lambda run: run.measured_speed, 50.018),
+    "rabies_front": ({"size": 1, "years": 3}, lambda run: run.measured_speed, 50.002),
     "threshold_sweep": ({"count": 2, "size": 20}, lambda table: table["r0"], [[1.2887, 2.7235], [0.6926, 1.1148]]),
     "xu_zhao_figures": (
         {"half": 60, "size": 0.5},

@@ -25,8 +25,8 @@ def even_rate(value: float, key: str, density: Coefficient | None) -> Coefficien
 
 class _OfDensity(Coefficient):
     def __init__(self, density: Coefficient) -> None:
-        super().__init__(density.given, density.key, "x", density.data)
         self.density = density
+        super().__init__(density.given, density.key, "x", density.data)
 
 
 class Pairs(_OfDensity):
