@@ -18,7 +18,11 @@ TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LEAVES = {
     "README.md": ["results/quickstart/fields.pvd", "results/foxes/fields.pvd"],
-    "tutorial.md": ["results/foxes/pictures/animation.gif", "results/foxes/age_grid.pvd", "results/map/sweep.png"],
+    "tutorial.md": [
+        "results/outbreak/pictures/animation.gif",
+        "results/endemic/age_grid.pvd",
+        "results/map/sweep.png",
+    ],
 }
 
 
