@@ -12,14 +12,14 @@ from benchmarks.measure import best, require_same
 from benchmarks.step import bandwidth
 from fem_epi.core.observer import Observer
 from fem_epi.core.threads import core_count
-from fem_epi.schemes.age_sis.scheme import AgeSISScheme
-from fem_epi.simd.cohorts import COHORTS
+from fem_epi.engines.age_sis.scheme import AgeSISScheme
+from fem_epi.kernels.cohorts import COHORTS
 from fem_epi.solvers.options import Job, Numerics
 
 NUMERICS = {"dt": "1/12", "scheme": "second-order"}
 # The tolerance of each figure's iteration, with room for both sides' errors.
 FIGURES = {"r0": 1e-7, "prevalence": 1e-7, "floquet_multiplier": 1e-5}
-# Counted in `simd/sis_reaction.logistic`, with its exponential.
+# Counted in `kernels/sis_reaction.logistic`, with its exponential.
 REACTION_OPERATIONS = 52
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import fem_epi as fe
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
-from fem_epi.schemes.age_sis.scheme import AgeSISScheme
+from fem_epi.engines.age_sis.scheme import AgeSISScheme
 from fem_epi.solvers.options import Job, Numerics
 
 ISLAND = Path(__file__).parents[1] / "meshes" / "island.geojson"

@@ -9,7 +9,7 @@ import shapely
 
 import fem_epi as fe
 from benchmarks.measure import apart, require_same
-from fem_epi.data.maps import map_from
+from fem_epi.data.maps.map import map_from
 
 FEATURES, PIXELS, NODES = 3000, 10_000_000, 50_000
 # In the equal-area CRS of Europe, in metres.

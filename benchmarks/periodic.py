@@ -9,8 +9,8 @@ import fem_epi as fe
 from benchmarks.cases import coast, foxes, people, stepper
 from benchmarks.measure import best, require_same, timed
 from fem_epi.core.observer import Observer
-from fem_epi.schemes.age_sis.scheme import AgeSISScheme
-from fem_epi.schemes.interface import Equilibrium
+from fem_epi.engines.age_sis.scheme import AgeSISScheme
+from fem_epi.engines.interface import Equilibrium
 from fem_epi.solvers.options import Job, Numerics
 
 DT, PHASES, ERROR = 1 / 12, 12, 1e-8

@@ -10,14 +10,14 @@ if TYPE_CHECKING:
     from fem_epi import mesh
     from fem_epi.cases.result import Result, load
     from fem_epi.cases.tasks import evolve, periodic, profile, run, sensitivity, steady, threshold
-    from fem_epi.data.tables import read_table
-    from fem_epi.fem.space import Space
+    from fem_epi.data.tables.age_table import read_table
     from fem_epi.models.age_sis import AgeSIS
     from fem_epi.models.compartments import Compartments
     from fem_epi.models.environment import Environment
     from fem_epi.models.infection_age import InfectionAge
     from fem_epi.models.reaction_diffusion import ReactionDiffusion
     from fem_epi.models.vertical_si import VerticalSI
+    from fem_epi.operators.space import Space
     from fem_epi.studies.convergence import converge
     from fem_epi.studies.critical_value import critical
     from fem_epi.studies.fitting.study import fit
@@ -55,8 +55,8 @@ __all__ = [
 _HOMES = {
     "cases.result": ("Result", "load"),
     "cases.tasks": ("evolve", "periodic", "profile", "run", "sensitivity", "steady", "threshold"),
-    "data.tables": ("read_table",),
-    "fem.space": ("Space",),
+    "data.tables.age_table": ("read_table",),
+    "operators.space": ("Space",),
     "models.age_sis": ("AgeSIS",),
     "models.compartments": ("Compartments",),
     "models.environment": ("Environment",),

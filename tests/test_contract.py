@@ -35,7 +35,7 @@ def notes_on(result, key):
 
 
 def test_every_model_is_a_subject():
-    from fem_epi.schemes.catalogue import MODELS
+    from fem_epi.engines.catalogue import MODELS
 
     assert {each.kind for each in SUBJECTS.values()} == set(MODELS.values())
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 import fem_epi as fe
 from fem_epi.cases.case import OPTIONS
 from fem_epi.cases.mesh_recipe import MeshRecipe
-from fem_epi.schemes.catalogue import MODELS
+from fem_epi.engines.catalogue import MODELS
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}

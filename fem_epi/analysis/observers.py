@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_epi.analysis.companions import Steps
+from fem_epi.analysis.errors.auxiliary_runs import Steps
 from fem_epi.core.observer import Observer, Relay, Snapshot
 
 # In a checkpoint, the steps that were chosen.

@@ -8,8 +8,8 @@ from scipy import sparse
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer, Relay
 from fem_epi.core.solution import Table
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.maps import MeshField
+from fem_epi.data.maps.map import MeshField
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import region_weights

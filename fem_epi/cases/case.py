@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fem_epi.analysis.tasks import TASKS
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.cases.keys import as_written_in, key_parts
 from fem_epi.cases.mesh_recipe import SOURCES, MeshRecipe
 from fem_epi.cases.portable import PATH_KEYS, with_paths
@@ -18,10 +18,10 @@ from fem_epi.cases.usage import names_used
 from fem_epi.core.checks import DEEPEST, as_path, described, require_plain, shortened
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.core.text import read_text
+from fem_epi.data.expressions.spelling import as_declared
 from fem_epi.data.settings import choice
-from fem_epi.data.spelling import as_declared
-from fem_epi.fem.space import Space
-from fem_epi.schemes.catalogue import MODELS, scheme_for
+from fem_epi.engines.catalogue import MODELS, scheme_for
+from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Numerics, Output, Wave
 
 SECTIONS = ("mesh", "parameters", "initial", "data", "numerics", "output", "wave")

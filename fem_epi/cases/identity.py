@@ -12,11 +12,11 @@ import numpy as np
 from fem_epi.cases.probing import Probe
 from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError
-from fem_epi.data.expression import constant
-from fem_epi.data.maps import Map, map_from
+from fem_epi.data.expressions.expression import constant
+from fem_epi.data.maps.map import Map, map_from
 from fem_epi.data.settings import Settings
-from fem_epi.data.tables import AgeTable, table_from
-from fem_epi.fem.space import Space
+from fem_epi.data.tables.age_table import AgeTable, table_from
+from fem_epi.operators.space import Space
 
 
 def hashed(contents: bytes | str) -> str:

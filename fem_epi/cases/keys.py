@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from fem_epi.data.spelling import normal_form
+from fem_epi.data.expressions.spelling import normal_form
 from fem_epi.models.compartments.parts import ARROW
 
 PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)')\s*\.|([^.]*)\.""")

@@ -7,9 +7,9 @@ from fem_epi import mesh as meshing
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.settings import OptionalNumberSetting, Setting, Settings, as_given, choice, flag, positive
-from fem_epi.fem.space import Space
-from fem_epi.mesh.crs import Placement
-from fem_epi.mesh.outline import read_outline
+from fem_epi.mesh.building.outline import read_outline
+from fem_epi.mesh.gis.crs import Placement
+from fem_epi.operators.space import Space
 
 # The keys that each source of a mesh takes.
 SOURCES = {

@@ -12,16 +12,17 @@ from fem_epi.cases.mesh_recipe import COMMON, MeshRecipe
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
 from fem_epi.core.text import read_bytes
-from fem_epi.data.maps import Raster, map_from, version_of
-from fem_epi.data.raster_file import open_raster, sidecars
-from fem_epi.fem.space import Space
-from fem_epi.mesh import geopackage, vtk_format
-from fem_epi.mesh.crs import Placement
+from fem_epi.data.maps.map import Raster, map_from, version_of
+from fem_epi.data.maps.raster_file import open_raster, sidecars
 from fem_epi.mesh.dual import walls
-from fem_epi.mesh.formats import companions, open_mesh
-from fem_epi.mesh.gis import require_file, shapefile_parts
+from fem_epi.mesh.files import vtk_format
+from fem_epi.mesh.files.formats import companions, open_mesh
+from fem_epi.mesh.files.writer import write_vtu
+from fem_epi.mesh.gis import geopackage
+from fem_epi.mesh.gis.crs import Placement
+from fem_epi.mesh.gis.reader import require_file, shapefile_parts
 from fem_epi.mesh.mesh import fingerprint
-from fem_epi.mesh.writer import write_vtu
+from fem_epi.operators.space import Space
 
 PATH_KEYS = re.compile(
     r"mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result|(data|parameters|initial)\..+\.(table|raster)"

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.sites import Sites
-from fem_epi.fem.space import Space
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 
 # Enough points that a change over a thousandth of the ages is met dozens of times.
 POINTS = 40_000

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.analysis.tasks import solve
+from fem_epi.analysis.tasks.catalogue import solve
 from fem_epi.cases.recording import record_of
 from fem_epi.cases.result import Result, load
 from fem_epi.cases.saving import solve_in_folder
@@ -19,18 +19,18 @@ from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.core.version import __version__
-from fem_epi.fem.operator import SingularMatrix
-from fem_epi.fem.space import Space
+from fem_epi.engines.catalogue import scheme_for
+from fem_epi.engines.interface import Scheme
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
+from fem_epi.operators.transport.operator import SingularMatrix
 from fem_epi.results import store
 from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
 from fem_epi.results.record import Record
 from fem_epi.results.recorder import Keeper
 from fem_epi.results.vtk import Frame
-from fem_epi.schemes.catalogue import scheme_for
-from fem_epi.schemes.interface import Scheme
 from fem_epi.solvers.options import Job, Numerics, Output, Wave
 
 # The tasks that start from a state, and end in one.

@@ -14,12 +14,12 @@ from fem_epi.cases.probing import Probe
 from fem_epi.cases.result import Result
 from fem_epi.core.arrays import digest
 from fem_epi.core.observer import Observer
-from fem_epi.data.maps import map_from
+from fem_epi.data.maps.map import map_from
 from fem_epi.data.settings import REQUIRED, Settings
-from fem_epi.mesh.formats import companions
-from fem_epi.mesh.gis import shapefile_parts
+from fem_epi.mesh.files.formats import companions
+from fem_epi.mesh.files.writer import write
+from fem_epi.mesh.gis.reader import shapefile_parts
 from fem_epi.mesh.mesh import fingerprint
-from fem_epi.mesh.writer import write
 from fem_epi.results.record import Record, stamp_for
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from fem_epi.cases.case import OPTIONS, Case
 from fem_epi.cases.result import Result
 from fem_epi.core.errors import InputError, ResultWarning, refuse_unknown
 from fem_epi.data.settings import Keywords, Rate, Setting, as_given, flag, with_arguments
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.solvers.options import NumericsKeywords, OutputKeywords, WaveKeywords
 
 Task = TypeVar("Task", bound=Callable[..., Result])

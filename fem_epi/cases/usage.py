@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.data.spelling import named_in
+from fem_epi.data.expressions.spelling import named_in
 
 
 def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:

@@ -15,7 +15,7 @@ from fem_epi.cli import gallery, study_commands
 from fem_epi.cli.mesh_command import mesh as mesh
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.solution import DONE
-from fem_epi.data.expression import constant
+from fem_epi.data.expressions.expression import constant
 from fem_epi.data.settings import count
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
 from fem_epi.results.folder import Folder, new_folder

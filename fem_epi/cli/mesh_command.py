@@ -6,11 +6,11 @@ from pathlib import Path
 from fem_epi import mesh as meshing
 from fem_epi.core.errors import InputError
 from fem_epi.core.files import atomic
-from fem_epi.data.expression import constant
-from fem_epi.mesh import gis
-from fem_epi.mesh.conversion import read_as_saved
-from fem_epi.mesh.reader import placed
-from fem_epi.mesh.writer import require_writable_format
+from fem_epi.data.expressions.expression import constant
+from fem_epi.mesh.files.conversion import read_as_saved
+from fem_epi.mesh.files.reader import placed
+from fem_epi.mesh.files.writer import require_writable_format
+from fem_epi.mesh.gis import reader as gis
 from fem_epi.results.report import notes
 
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from fem_epi.core.errors import InputError, blame, refuse_unknown
-from fem_epi.data.expression import CONSTANTS, FUNCTIONS, constant
-from fem_epi.data.maps import MAP_KEYS, Map, map_from
-from fem_epi.data.sites import COORDINATES
-from fem_epi.data.tables import TABLE_KEYS, AgeTable, table_from
+from fem_epi.data.expressions.expression import CONSTANTS, FUNCTIONS, constant
+from fem_epi.data.maps.map import MAP_KEYS, Map, map_from
+from fem_epi.data.maps.sites import COORDINATES
+from fem_epi.data.tables.age_table import TABLE_KEYS, AgeTable, table_from
 
 RESERVED = {"t", "a", "b", "u", "r", *COORDINATES, *CONSTANTS, *FUNCTIONS}
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from fem_epi.core.checks import described, require_plain
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.expression import constant
+from fem_epi.data.expressions.expression import constant
 from fem_epi.data.named import Data
-from fem_epi.data.tables import AgeTable
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.tables.age_table import AgeTable
 
 Given = TypeVar("Given")
 Parsed = TypeVar("Parsed")

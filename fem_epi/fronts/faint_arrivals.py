@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.core.arrays import Array
-from fem_epi.fem.space import Space
+from fem_epi.operators.space import Space
 
 # A belt in which the infected stay below this share of the seed lets through about its square.
 FAINT = 1e-4

@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import cotangents
+from fem_epi.operators.space import Space
 
 # The start covers the nodes that have this share of its greatest density.
 SEEDED = 1e-3

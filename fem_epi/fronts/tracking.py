@@ -11,11 +11,11 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.observer import Snapshot
 from fem_epi.core.solution import Solution
-from fem_epi.fem.space import Space
 from fem_epi.fronts.faint_arrivals import Trail
 from fem_epi.fronts.geometry import find_geometry
 from fem_epi.fronts.leading_edge import Edge, LeadingEdge
 from fem_epi.fronts.speeds import fitting_window, is_steady, limiting_speed, slope, straightened
+from fem_epi.operators.space import Space
 
 # A front feels a boundary from about this many decay lengths away, and its mirror image from twice the second.
 MARGIN, REAR_MARGIN = 6, 4

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_epi.core.arrays import Array, digest
 from fem_epi.core.errors import InputError
-from fem_epi.mesh.crs import Placement
 from fem_epi.mesh.features import Features
+from fem_epi.mesh.gis.crs import Placement
 from fem_epi.mesh.validation import checked_parts
 from fem_epi.mesh.viewing import as_pyvista
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.mesh.crs import DEGREES
+from fem_epi.mesh.gis.crs import DEGREES
 from fem_epi.mesh.mesh import Mesh
 
 # A point no further outside than this share of the mesh size is on the boundary.

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.mesh.crs import crs_called
+from fem_epi.mesh.gis.crs import crs_called
 
 
 def checked_parts(mesh: Any) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """`age-sis`: hosts with age that catch an infection and recover."""
 
 from fem_epi.core.errors import InputError
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.hosts import Inhabited, Pairs, for_each_host
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.hosts import Inhabited, Pairs, for_each_host
 from fem_epi.data.settings import (
     NumberSetting,
     OptionalNumberSetting,

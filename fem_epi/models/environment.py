@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_epi.core.errors import InputError
 from fem_epi.data.settings import Rate, RateSetting, Setting, rate
-from fem_epi.fem.dispersal import Dispersal
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel, timed_rate
+from fem_epi.operators.coupling.dispersal import Dispersal
 
 DOSES = np.geomspace(1e-9, 1e9, 1801)
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
 from fem_epi.models.reaction_diffusion import ByName, Pulse, ReactionDiffusion
 

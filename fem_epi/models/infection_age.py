@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.errors import InputError, blame
-from fem_epi.data.coefficient import Coefficient
 from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import (
     NumberSetting,
     OptionalNumberSetting,

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.maps import Map
+from fem_epi.data.maps.map import Map
 from fem_epi.data.named import Data, parse_data
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, Settings
-from fem_epi.data.tables import AgeTable
-from fem_epi.fem.dispersal import Dispersal
+from fem_epi.data.tables.age_table import AgeTable
+from fem_epi.operators.coupling.dispersal import Dispersal
 
 Kind = TypeVar("Kind")
 

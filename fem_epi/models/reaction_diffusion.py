@@ -12,16 +12,16 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown, suggest
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.expression import CONSTANTS
+from fem_epi.data.expressions.expression import CONSTANTS
+from fem_epi.data.maps.sites import COORDINATES, Sites
 from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, positive, rate
-from fem_epi.data.sites import COORDINATES, Sites
-from fem_epi.fem.dispersal import Dispersal
 from fem_epi.models.model import Model
+from fem_epi.operators.coupling.dispersal import Dispersal
 
 if TYPE_CHECKING:
-    from fem_epi.fem.space import Space
+    from fem_epi.operators.space import Space
 
 ByName = Setting[Mapping[str, Rate], dict[str, Any]]
 ANY_SIGN = (-math.inf, math.inf)

@@ -13,7 +13,7 @@ from fem_epi.data.settings import RateSetting, Setting, rate
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel, timed_rate
 
 if TYPE_CHECKING:
-    from fem_epi.fem.space import Space
+    from fem_epi.operators.space import Space
 
 
 class _Rates(NamedTuple):

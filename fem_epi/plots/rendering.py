@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.mesh.files.writer import in_space
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.writer import in_space
 
 
 class Scene:

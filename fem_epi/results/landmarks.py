@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.fem.barriers import Barrier
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh, cell_facets, facet_keys
+from fem_epi.operators.space import Space
+from fem_epi.operators.transport.barriers import Barrier
 
 # `walls`, `barriers` that can be crossed, and `borders`, each as segments of shape (segments, 2, dimension).
 Landmarks = dict[str, Array]

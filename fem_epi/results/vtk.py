@@ -12,8 +12,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.mesh.files.writer import CELL_TYPES, write_vtu
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.writer import CELL_TYPES, write_vtu
 from fem_epi.results.folder import Folder, is_inside
 
 # A long list is rewritten no more often than this, in seconds.

@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.anderson import Anderson
-from fem_epi.solvers.ground_state import (
+from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.perron.ground_state import (
     FLOOR,
     SIGNIFICANT,
     GroundStateTransform,
@@ -17,7 +18,6 @@ from fem_epi.solvers.ground_state import (
     pass_accuracy,
     priorities,
 )
-from fem_epi.solvers.iterates import Iterates
 
 DEPTH = 20
 MAX_ENCLOSING_PASSES = 60

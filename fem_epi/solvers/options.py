@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar
 
 from fem_epi.core.errors import InputError, refuse_unknown
-from fem_epi.data.expression import constant
+from fem_epi.data.expressions.expression import constant
 from fem_epi.data.named import Data
 from fem_epi.data.settings import Keywords, Number, Setting, choice, count, flag, not_negative, number, positive
 

@@ -17,11 +17,11 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, NOT_CONVERGED
-from fem_epi.fem.space import Space
+from fem_epi.mesh.building.refinement import refine
+from fem_epi.mesh.building.sizing import BYTES_PER_NODE
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.refinement import refine
-from fem_epi.mesh.sizing import BYTES_PER_NODE
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.results import store
 from fem_epi.results.folder import Folder
 from fem_epi.studies.convergence_table import Convergence

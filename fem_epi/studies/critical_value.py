@@ -13,9 +13,9 @@ from fem_epi.cases.tasks import Initial, Options
 from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.core.solution import DONE
 from fem_epi.data.settings import number
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.results.report import with_error
 from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_epi.analysis.tasks import TASKS
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.cases.case import Case
 from fem_epi.core.errors import InputError
 

@@ -16,9 +16,9 @@ from fem_epi.cases.portable import packed
 from fem_epi.cases.result import Result, load
 from fem_epi.cases.tasks import Initial, Options
 from fem_epi.core.errors import InputError, blame
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
 from fem_epi.studies.axes import checked_axes

@@ -10,15 +10,16 @@ from helpers import ENVIRONMENT, command, line, sis, summary, write_case
 
 import fem_epi as fe
 from benchmarks import errors
-from fem_epi.analysis import accuracy, companions, step_choice
-from fem_epi.analysis.doubts import open_conclusions
-from fem_epi.analysis.extrapolation import extrapolate
-from fem_epi.analysis.figures import values_of
-from fem_epi.analysis.step_error import _distances
-from fem_epi.analysis.step_sizes import neighbour, step_near
+from fem_epi.analysis.errors import accuracy, step_choice
+from fem_epi.analysis.errors import auxiliary_runs as companions
+from fem_epi.analysis.errors.extrapolation import extrapolate
+from fem_epi.analysis.errors.figures import values_of
+from fem_epi.analysis.errors.large_errors import open_conclusions
+from fem_epi.analysis.errors.step_error import _distances
+from fem_epi.analysis.errors.step_sizes import neighbour, step_near
 from fem_epi.core.solution import Solution
-from fem_epi.schemes.age_sis.scheme import AgeSISScheme
-from fem_epi.schemes.interface import StepRule
+from fem_epi.engines.age_sis.scheme import AgeSISScheme
+from fem_epi.engines.interface import StepRule
 
 SEASONAL = {"period": 1, "max_age": 2, "mortality": 0.5, "fertility": "a", "transmission": "6*(1 + 0.9*cos(2*pi*t))"}
 

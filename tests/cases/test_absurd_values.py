@@ -22,9 +22,9 @@ from helpers import ROOT, command, write_case
 import fem_epi as fe
 from fem_epi.cases.case import OPTIONS, Case
 from fem_epi.cases.mesh_recipe import MeshRecipe
+from fem_epi.engines.catalogue import MODELS, scheme_for
+from fem_epi.kernels.cache import compiled
 from fem_epi.results.progress import Progress
-from fem_epi.schemes.catalogue import MODELS, scheme_for
-from fem_epi.simd.cache import compiled
 
 # No key takes these.
 JUNK = {
@@ -77,7 +77,7 @@ def attempt(case, values):
     try:
         with (
             patch.object(Progress, "__call__", progress),
-            patch("fem_epi.simd.compiler.compiled", untimed),
+            patch("fem_epi.kernels.compiler.compiled", untimed),
             contextlib.suppress(Stopped),
         ):
             return case.changed(values).problem().solve(keep_frames=False)

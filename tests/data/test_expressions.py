@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fem_epi as fe
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.expression import Expression
+from fem_epi.data.expressions.expression import Expression
+from fem_epi.data.rates.coefficient import Coefficient
 
 
 @pytest.mark.parametrize(

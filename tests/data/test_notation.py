@@ -9,8 +9,8 @@ import shapely
 from helpers import command, sis, summary, write_case
 
 import fem_epi as fe
-from fem_epi.data.maps import map_from
-from fem_epi.data.tables import table_from
+from fem_epi.data.maps.map import map_from
+from fem_epi.data.tables.age_table import table_from
 
 FILES = Path(__file__).parent / "tables"
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import fem_epi as fe
-from fem_epi.data import cells
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.sheet import read_sheet
-from fem_epi.data.tables import table_from
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.tables import cells
+from fem_epi.data.tables.age_table import table_from
+from fem_epi.data.tables.sheet import read_sheet
 
 FILES = Path(__file__).parent / "tables"
 LIFE = [0, 1, 5, 20, 40, 60], [0.2, 0.02, 0.002, 0.004, 0.01, 0.05]

@@ -13,7 +13,7 @@ from helpers import command, raster, sis, summary, write_case
 
 import fem_epi as fe
 from fem_epi.cases.portable import packed, unpacked
-from fem_epi.data.maps import map_from
+from fem_epi.data.maps.map import map_from
 
 SQUARE = fe.mesh.rectangle(20, 20, 4)
 COVER = np.random.default_rng(0).choice(np.uint8([10, 20, 50]), (20, 20))
@@ -128,7 +128,7 @@ def test_a_palette_marks_classes_in_a_copy_too(monkeypatch):
 
 
 def test_nearest_takes_the_mean_of_the_data_or_else_the_nearest_pixel(monkeypatch):
-    monkeypatch.setattr("fem_epi.data.raster_file.STRIP_PIXELS", 100)
+    monkeypatch.setattr("fem_epi.data.maps.raster_file.STRIP_PIXELS", 100)
     pixels = np.full((40, 40), np.nan)
     pixels[:, :7], pixels[:, 31:] = 15, -4
     mesh = fe.mesh.rectangle(20, 20, 1)

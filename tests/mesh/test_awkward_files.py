@@ -18,7 +18,7 @@ from helpers import command, raster, summary, write_case
 
 import fem_epi as fe
 from fem_epi.cases.portable import packed, unpacked
-from fem_epi.data.maps import map_from
+from fem_epi.data.maps.map import map_from
 
 BOXES = [shapely.box(0, 0, 10, 10), shapely.box(10, 0, 30, 10)]
 EDITOR = """

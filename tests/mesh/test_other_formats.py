@@ -121,7 +121,7 @@ def test_vtk_itself_sees_the_regions(suffix):
 
 @pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
 def test_very_many_regions_share_one_array(suffix, monkeypatch):
-    monkeypatch.setattr("fem_epi.mesh.writer.MOST_ENTRIES", 10)
+    monkeypatch.setattr("fem_epi.mesh.files.writer.MOST_ENTRIES", 10)
     regions = {'Å "a"': [0, 1, 2], "tiny": [], "b": [5]}
     fe.mesh.write(replace(fe.mesh.rectangle(1, 1, 0.5), regions=regions), f"m{suffix}")
     assert b"region:" not in Path(f"m{suffix}").read_bytes()

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, scattered_mesh
 
 import fem_epi as fe
-from fem_epi.mesh.refinement import coarsen
+from fem_epi.mesh.building.refinement import coarsen
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import fem_epi as fe
+from fem_epi.engines.program import Program
 from fem_epi.models.compartments import Compartments
-from fem_epi.schemes.program import Program
 
 SIR = {"compartments": ["S", "I", "R"], "infected": ["I"], "diffusion": 1, "flows": {"S -> I": "3*I", "I -> R": 1}}
 LINE = fe.Space(fe.mesh.interval(2, size=0.5))

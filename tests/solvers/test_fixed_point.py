@@ -5,10 +5,10 @@ import pytest
 from helpers import line
 
 from fem_epi.core.observer import Observer
-from fem_epi.fem.operator import Operator
+from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.fixed_point import FixedPoint
-from fem_epi.solvers.ground_state import GroundStateTransform
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.perron.ground_state import GroundStateTransform
 
 GROWTH = np.array([[1.5], [2.0], [4.0]])
 

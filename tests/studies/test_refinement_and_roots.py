@@ -6,7 +6,7 @@ from closed_forms import SMOOTH, exact_steady_prevalence
 from helpers import line, sis, write_case
 
 import fem_epi as fe
-from fem_epi.analysis import accuracy
+from fem_epi.analysis.errors import accuracy
 from fem_epi.studies.convergence import _richardson
 
 FISHER = {

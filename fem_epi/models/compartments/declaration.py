@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.core.errors import InputError, blame
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.formula import Formula, symbol, total
-from fem_epi.data.hosts import Inhabited, for_each_host
-from fem_epi.data.maps import MAP_KEYS
-from fem_epi.data.mixing import over_steps
+from fem_epi.data.expressions.formula import Formula, symbol, total
+from fem_epi.data.maps.map import MAP_KEYS
 from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.hosts import Inhabited, for_each_host
+from fem_epi.data.rates.mixing import over_steps
+from fem_epi.data.rates.translation import as_formula
 from fem_epi.data.settings import OptionalNumberSetting, OptionalRateSetting, Rate, Setting, as_given, positive, rate
-from fem_epi.data.translation import as_formula
 from fem_epi.models.compartments import parts
 from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.parts import HOSTS, Flow
@@ -21,7 +21,7 @@ from fem_epi.models.host_system import HostSystem
 from fem_epi.models.model import Model
 
 if TYPE_CHECKING:
-    from fem_epi.fem.space import Space
+    from fem_epi.operators.space import Space
 
 Names = Setting[str | Sequence[str], list[str]]
 # Columns, fields and arrays that results have already.

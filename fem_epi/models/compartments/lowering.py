@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.averages import find_breaks
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.maps import Map
-from fem_epi.data.sites import Sites
+from fem_epi.data.maps.map import Map
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.compartments.parts import HOSTS
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.reaction_diffusion import Pulse
+from fem_epi.operators.timeline.averages import find_breaks
 
 if TYPE_CHECKING:
     from fem_epi.models.compartments.declaration import Compartments

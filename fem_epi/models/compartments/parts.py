@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.expression import CONSTANTS, FUNCTIONS
+from fem_epi.data.expressions.expression import CONSTANTS, FUNCTIONS
+from fem_epi.data.maps.sites import COORDINATES
 from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import not_negative
-from fem_epi.data.sites import COORDINATES
-from fem_epi.fem.dispersal import Dispersal
+from fem_epi.operators.coupling.dispersal import Dispersal
 
 DEATH, HOSTS = "death", "hosts"
 ARROW = re.compile(r"\s*(?:-+>|=>|→)\s*")

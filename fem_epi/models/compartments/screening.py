@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.formula import Formula, evaluate
-from fem_epi.data.sites import Sites
+from fem_epi.data.expressions.formula import Formula, evaluate
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
 
 if TYPE_CHECKING:
     from fem_epi.models.compartments.declaration import Compartments

@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from fem_epi.core.errors import InputError
-from fem_epi.data.coefficient import Coefficient
-from fem_epi.data.expression import _parse
+from fem_epi.data.expressions.expression import _parse
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.compartments.parts import Flow
 
 

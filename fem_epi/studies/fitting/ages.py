@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from fem_epi.core.errors import InputError
-from fem_epi.data.bands import Band, parse_band
-from fem_epi.schemes.age_bands import MOST_BANDS
+from fem_epi.data.tables.bands import Band, parse_band
+from fem_epi.engines.age_bands import MOST_BANDS
 
 # From one age to another. For an exact age the two are the same.
 Span = tuple[float, float]

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.analysis.figures import THRESHOLDS
-from fem_epi.analysis.step_sizes import neighbour, rules_for
-from fem_epi.analysis.tasks import solve
+from fem_epi.analysis.errors.figures import THRESHOLDS
+from fem_epi.analysis.errors.step_sizes import neighbour, rules_for
+from fem_epi.analysis.tasks.catalogue import solve
 from fem_epi.cases.case import Case
 from fem_epi.cases.problem import Problem
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE
-from fem_epi.mesh.refinement import coarsen
+from fem_epi.mesh.building.refinement import coarsen
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.observations import Observation

@@ -9,7 +9,7 @@ from fem_epi.cases.case import Case
 from fem_epi.cases.keys import key_parts, split_assignment
 from fem_epi.cases.problem import Problem
 from fem_epi.core.errors import InputError, blame, suggest
-from fem_epi.data.expression import constant
+from fem_epi.data.expressions.expression import constant
 
 Free = str | Iterable[str] | Mapping[str, tuple[float, float] | None]
 # The steps divide these, or these do not describe the disease.

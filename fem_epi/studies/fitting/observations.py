@@ -8,7 +8,7 @@ from typing import Any
 
 from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError, blame
-from fem_epi.data.sheet import plain, read_sheet
+from fem_epi.data.tables.sheet import plain, read_sheet
 from fem_epi.studies.fitting.ages import Span, read_ages
 from fem_epi.studies.fitting.screening import doubtful_points, listed, screen
 from fem_epi.studies.fitting.table import COORDINATES, NUMBERS, TEXTS, WHOLE, ObservationTable, sheet_of

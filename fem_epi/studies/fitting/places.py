@@ -7,12 +7,12 @@ from scipy import sparse
 
 from fem_epi.analysis.regions import host_weights
 from fem_epi.core.errors import InputError, suggest
-from fem_epi.data.sheet import plain
-from fem_epi.fem.space import Space
-from fem_epi.mesh.crs import DEGREES
+from fem_epi.data.tables.sheet import plain
+from fem_epi.mesh.gis.crs import DEGREES
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import OffTheMesh, point_weights
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.studies.fitting.observations import Observation
 from fem_epi.studies.fitting.table import WHOLE
 

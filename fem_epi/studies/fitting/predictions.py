@@ -10,7 +10,7 @@ from fem_epi.analysis.regions import LIVING
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import suggest
 from fem_epi.core.observer import Observer
-from fem_epi.data.sheet import plain
+from fem_epi.data.tables.sheet import plain
 from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.observations import Observation
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from fem_epi.core.decimal_marks import decimal_marks, is_ambiguous
 from fem_epi.core.errors import InputError
-from fem_epi.data.sheet import plain
+from fem_epi.data.tables.sheet import plain
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.table import COORDINATES, EMPTY, NUMBERS, TEXTS, WHOLE, ObservationTable
 

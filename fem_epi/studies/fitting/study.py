@@ -17,9 +17,9 @@ from fem_epi.cases.tasks import Handling, HandlingKeywords, Initial, TaskKeyword
 from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING
 from fem_epi.data.settings import count
-from fem_epi.fem.space import Space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
 from fem_epi.studies.fitting import storage

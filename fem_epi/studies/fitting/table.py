@@ -5,8 +5,8 @@ from typing import Any
 
 from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks
 from fem_epi.core.errors import InputError, suggest
-from fem_epi.data.cells import Row
-from fem_epi.data.sheet import Sheet, plain
+from fem_epi.data.tables.cells import Row
+from fem_epi.data.tables.sheet import Sheet, plain
 from fem_epi.studies.fitting import times
 
 COORDINATES = ("x", "y", "lon", "lat")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_epi.data.sheet import plain
+from fem_epi.data.tables.sheet import plain
 
 CURE = "give the model's time as a number, in a column headed 'time'"
 TIME_WORD = re.compile(

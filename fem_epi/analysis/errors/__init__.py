@@ -1,0 +1,1 @@
+"""The estimates of the errors, and the choice of the steps."""

@@ -1,0 +1,147 @@
+"""Runs any task with the steps that its accuracy needs, and says how far its figures can be trusted."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps, Task
+from fem_epi.analysis.errors.figures import Values
+from fem_epi.analysis.errors.large_errors import add_errors
+from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors
+from fem_epi.analysis.errors.step_choice import choose_steps, refined, shortfall
+from fem_epi.analysis.errors.step_error import solve_coarser, step_errors
+from fem_epi.analysis.errors.step_sizes import rules_for, step_near
+from fem_epi.analysis.observers import Aside, KeepingSteps
+from fem_epi.core.memory import memory_limit
+from fem_epi.core.solution import DONE, Solution
+from fem_epi.engines.interface import Scheme
+from fem_epi.operators.space import Space
+from fem_epi.solvers.options import spelled
+
+MOST_REPEATS = 2
+# From so many nodes on, the steps are studied on a mesh of twice the size, where their error is much the same. A
+# search makes many runs, so it does that sooner.
+MANY_NODES, MANY_NODES_TO_SEARCH = 15_000, 1500
+CHOSEN_FOR_ANOTHER = 'the step was chosen for scheme = "second-order", and does not give this scheme its accuracy'
+
+
+def solve_accurately(task: Task, scheme: Scheme) -> Solution:
+    if not scheme.estimates_error and not scheme.step_rules():
+        return task(scheme)
+    return _Run(task, scheme).solve()
+
+
+class _Run:
+    def __init__(self, task: Task, scheme: Scheme) -> None:
+        self._task, self._scheme, self._rules, numerics = task, scheme, rules_for(scheme), scheme.job.numerics
+        self._given = {rule.key: step for rule in self._rules if (step := getattr(numerics, rule.key))}
+        self._is_chosen = len(self._given) < len(self._rules)
+        self._is_estimated = numerics.estimate_error and (scheme.estimates_error or self._is_chosen)
+        self._observer, self._stand_in = KeepingSteps(scheme.observer), self._stand_in_space()
+        self._companions = Companions(task, scheme, Aside(self._observer, "error estimate"), self._stand_in)
+        self._steps: Steps = self._given
+
+    def solve(self) -> Solution:
+        solution, in_steps = self._with_chosen_steps() if self._is_chosen else self._with_given_steps()
+        if self._rules:
+            solution.figures = {"scheme": self._scheme.name, **self._steps, **solution.figures}
+        if self._is_estimated:
+            solution.figures |= {"step_error": None, "mesh_error": None}
+        if self._is_estimated and solution.status == DONE:
+            values = self._companions.figures_of(solution)
+            add_errors(solution, values, {"step": in_steps, "mesh": self._mesh_errors(values)}, self._cure)
+        return solution
+
+    def _stand_in_space(self) -> Space | None:
+        scheme, space = self._scheme, self._scheme.space
+        is_needed = self._rules and (self._is_chosen or self._is_estimated)
+        if space and is_needed and scheme.order == 2 and scheme.job.carried is None:
+            with suppress(Failed):
+                is_large = space.nodes >= (MANY_NODES_TO_SEARCH if self._is_chosen else MANY_NODES)
+                return coarser_space(space) if is_large else None
+        return None
+
+    def _with_given_steps(self) -> tuple[Solution, Values | Failed | None]:
+        """The estimate needs the coarse runs anyway, and their state saves the run itself much of its work."""
+        scheme = self._scheme
+        is_helped = self._is_estimated and self._rules and scheme.order == 2 and scheme.job.task != "evolve"
+        if is_helped and scheme.memory() < memory_limit():
+            with suppress(Failed):
+                solve_coarser(self._companions, self._rules, self._steps)
+                if self._stand_in:
+                    self._companions.figures(self._steps)
+        solution = self._solved()
+        return solution, self._step_errors(solution) if self._is_estimated else None
+
+    def _with_chosen_steps(self) -> tuple[Solution, Values | Failed | None]:
+        """They are checked by their own estimate, and shortened if they prove too long."""
+        scheme, accuracy, kept = self._scheme, self._scheme.job.numerics.accuracy, self._observer.chosen_earlier()
+        # A stored run may have had one step where there are now two.
+        kept = kept and {rule.key: kept.get(rule.key, kept[self._rules[0].key]) for rule in self._rules}
+        self._steps = kept or choose_steps(self._companions, self._rules, self._given, accuracy)
+        may_change, notes = not (kept or self._given), [CHOSEN_FOR_ANOTHER] * (scheme.order < 2)
+        for repeats_left in range(MOST_REPEATS, -1, -1):
+            solution = None if self._stand_in else self._solved()
+            errors = self._step_errors(solution)
+            if isinstance(errors, Failed) or self._given or scheme.order < 2:
+                break
+            if (reached := shortfall(errors, self._companions.figures(self._steps))) <= accuracy:
+                break
+            shorter = refined(self._rules, self._steps, reached / accuracy)
+            if not (may_change and repeats_left and self._companions.memory(shorter) < memory_limit() / 2):
+                notes.append(
+                    f"the accuracy of {accuracy:g} was not reached: the step leaves a relative error of about "
+                    f"{reached:.1g}; give a smaller dt, or a larger accuracy"
+                )
+                break
+            self._steps, solution = shorter, None
+        solution = solution or self._solved()
+        solution.warnings += notes
+        return solution, errors
+
+    def _solved(self) -> Solution:
+        scheme, job = self._scheme, self._scheme.job
+        job = replace(job, guess=self._companions.guess_on(scheme.space))
+        if self._is_chosen:
+            job = replace(job, numerics=job.numerics.replace(**self._steps, scheme=scheme.name))
+            self._observer.start(self._steps)
+        solution = self._task(type(scheme)(scheme.model, scheme.space, job, self._observer))
+        if scheme.order == 2 and solution.status == DONE and not self._stand_in:
+            self._companions.add(self._steps, solution)
+        return solution
+
+    def _step_errors(self, solution: Solution | None) -> Values | Failed:
+        companions = self._companions
+        if solution and solution.status != DONE:
+            return Failed("the run did not converge")
+        try:
+            values = (
+                companions.figures_of(solution) if solution and not self._stand_in else companions.figures(self._steps)
+            )
+            return step_errors(companions, self._rules, self._steps, values, self._scheme.order)
+        except Failed as failure:
+            return failure
+
+    def _mesh_errors(self, values: Values) -> Values | Failed | None:
+        job, space = self._scheme.job, self._scheme.space
+        if space is None:
+            return None
+        if job.task == "evolve" and job.carried is not None:
+            return Failed("the earlier result that it starts from is on this mesh alone")
+        try:
+            finer = {space.mesh.size: values} if self._stand_in else {}
+            return mesh_errors(self._scheme, self._companions, self._stand_in or space, self._steps, finer)
+        except Failed as failure:
+            return failure
+
+    def _cure(self, source: str, ratio: float) -> str:
+        """How to make that error `ratio` squared times smaller."""
+        if source == "mesh":
+            return f"use a mesh size about {ratio:.1f} times smaller"
+        if self._scheme.order < 2:
+            return 'use scheme = "second-order", or leave out dt and scheme to have them chosen'
+        if self._is_chosen:
+            return "give a smaller accuracy"
+        rule, *others = self._rules
+        shorter = f"{rule.key} = {spelled(step_near(rule, self._steps[rule.key] / ratio))}"
+        shorter += "".join(f" and a smaller {each.key}" for each in others)
+        return f"use {shorter}, or leave out {' and '.join(self._steps)} to have the step chosen"

@@ -1,0 +1,90 @@
+"""How far a solution is from its limit as the mesh is refined."""
+
+import math
+from contextlib import suppress
+from itertools import pairwise
+
+from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps
+from fem_epi.analysis.errors.extrapolation import extrapolate
+from fem_epi.analysis.errors.figures import Values
+from fem_epi.analysis.errors.step_sizes import FARTHEST_RATIO
+from fem_epi.core.errors import InputError
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.interface import Scheme
+from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
+from fem_epi.operators.resolution import narrow_features
+from fem_epi.operators.space import Space
+
+# With a jump between the nodes, a mesh of up to so many is compared with a finer one. A larger one gets a margin.
+FEW_NODES, MARGIN = 1500, 1.5
+
+
+def mesh_errors(
+    scheme: Scheme, companions: Companions, space: Space, steps: Steps, finer: dict[float, Values]
+) -> Values | None:
+    """None unless we made the mesh, and so can make coarser ones.
+
+    `space` is the companions' own, and `finer` has the run's figures by its mesh size if it was on a finer one.
+    Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
+    """
+    for key in () if finer else list(steps)[:1]:
+        known = companions.along(key, steps)
+        longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
+        steps = {**steps, key: min(longer, default=max(known, default=steps[key]))}
+    coarser = coarser_space(space)
+    if coarser is None and not finer:
+        return None
+    runs = finer | {space.mesh.size: companions.figures(steps)}
+    size, is_erratic = min(runs), _has_jumps(scheme, [each for each in (scheme.space, space, coarser) if each])
+    if is_erratic and not finer and space.nodes <= FEW_NODES:
+        with suppress(Failed, InputError):
+            other = space.on(finer_with_other_nodes(space.mesh))
+            runs[other.mesh.size] = companions.figures(steps, other)
+    try:
+        while coarser:
+            runs[coarser.mesh.size] = companions.figures(steps, coarser)
+            coarser = coarser_space(coarser) if len(runs) < 3 else None
+    except Failed:
+        if len(runs) < 2:
+            raise
+    if not is_erratic:
+        return extrapolate(runs).errors
+    # A belt that point values would miss acts at the nearest node, which is an error of order 1.
+    is_narrow = bool(narrow_features((scheme.space or space)._pointwise, scheme.model.coefficients()))
+    return _largest_errors(runs, size, 1 if is_narrow else 2)
+
+
+def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
+    """Whether a barrier, or a jump in a rate or in the start, passes through a node's cell in any of the spaces."""
+    rates = list(scheme.model.coefficients())
+    for given in scheme.job.initial.values() if scheme.job.task == "evolve" else ():
+        for each in given if isinstance(given, list | tuple) else [given]:
+            # Not all of them are rates, and those that should be were checked by the run.
+            with suppress(InputError):
+                rates.append(Coefficient(each, "initial", "ax", scheme.model.data))
+    return any(
+        space.sites.moved_cells or any(rate.switches and rate.switches.pieces(space.sites) for rate in rates)
+        for space in spaces
+    )
+
+
+def _largest_errors(runs: dict[float, Values], size: float, order: int) -> Values:
+    """The largest that Richardson's rule gives for that size, from any two meshes that are next in size.
+
+    The error's factor depends on where in its cell each jump lies, so two meshes may agree by chance.
+    The sign is that from the finest two.
+    """
+    errors, margin = {}, 1.0 if min(runs) < size else MARGIN
+    for name in runs[size]:
+        pairs = pairwise((each, runs[each][name]) for each in sorted(runs) if name in runs[each])
+        if found := [(b - a) * size**order / (coarse**order - fine**order) for (fine, a), (coarse, b) in pairs]:
+            errors[name] = math.copysign(margin * max(map(abs, found)), found[0])
+    return errors
+
+
+def coarser_space(space: Space) -> Space | None:
+    try:
+        mesh = coarsen(space.mesh)
+        return None if mesh is None else space.on(mesh)
+    except InputError as error:
+        raise Failed(str(error)) from error

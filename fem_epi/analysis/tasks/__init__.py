@@ -1,0 +1,1 @@
+"""The tasks, each written once for all engines."""

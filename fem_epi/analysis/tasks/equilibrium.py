@@ -1,0 +1,70 @@
+"""The tasks `steady` and `periodic`: the state that lasts, and whether it attracts."""
+
+import math
+
+import numpy as np
+
+from fem_epi.analysis.tasks.habitat import habitat_figures
+from fem_epi.analysis.tasks.threshold import leading_modes
+from fem_epi.core.solution import DONE, Solution
+from fem_epi.engines.interface import Discretisation, Equilibrium, Mode, Scheme
+from fem_epi.engines.invadable import INVADABLE, Invadable, keeps_strains
+
+# A multiplier is read for its side of 1 and a few digits, and costs as much as the state.
+MULTIPLIER_TOLERANCE = 1e-6
+LARGEST_EXPONENT = 700.0
+
+
+def equilibrium(scheme: Scheme) -> Solution:
+    unbounded, problem = habitat_figures(scheme.habitat()), scheme.discretised()
+    assert problem is not None
+    solution, tolerance = problem.solution, scheme.job.numerics.tolerance
+    modes = leading_modes(problem, tolerance)
+    states = [part.equilibrium(mode) for part, mode in zip(problem.parts, modes, strict=True)]
+    for failure in dict.fromkeys(failure for state in states for failure in state.failures):
+        solution.give_up(failure)
+    is_invadable = any(isinstance(state, Invadable) for state in states)
+    if is_invadable and keeps_strains(scheme.job):
+        solution.state[INVADABLE] = np.ones(1)
+        solution.warnings.append(
+            "this is the state near the guess, but a strain that is absent from it can invade it, so it is unstable; "
+            "leave out the guess to find the state that lasts"
+        )
+    elif is_invadable:
+        solution.give_up(
+            "a strain that is rare in this state can invade it, and no state was found that none can invade; "
+            'the strains may replace each other in turn, or use up the hosts, which task = "evolve" would show'
+        )
+    growth = _slowest_decay(problem, modes, states, max(tolerance, MULTIPLIER_TOLERANCE))
+    if growth == 0:
+        solution.warnings.append(
+            "a disturbance of this state neither grows nor decays, as far as can be told, so stable is null; there may "
+            "be a whole line of such states, as where strains are tied or hosts stay in a compartment for good"
+        )
+    solution.figures["endemic"] = any(state.endemic for state in states)
+    problem.describe_states(modes, states)
+    solution.figures |= {
+        "stable": False if is_invadable else growth < 0 if growth else None,
+        "floquet_multiplier": None if growth is None else math.exp(min(growth * problem.period, LARGEST_EXPONENT)),
+        "attraction_rate": None if growth is None or math.isinf(growth) else -growth,
+        "sweeps": max(state.sweeps for state in states),
+        "residual": max(state.residual for state in states),
+    }
+    return unbounded.joined(solution)
+
+
+def _slowest_decay(
+    problem: Discretisation, modes: list[Mode], states: list[Equilibrium], tolerance: float
+) -> float | None:
+    """The greatest growth rate of a disturbance, over all parts."""
+    if not problem.has_multiplier or problem.solution.status != DONE:
+        return None
+    rates = []
+    for part, mode, state in zip(problem.parts, modes, states, strict=True):
+        solve = part.linearisation(mode, state)
+        growth = solve and solve(tolerance)
+        if not growth or not growth.converged:
+            problem.solution.warnings.append("the Floquet multiplier was not found, so it is null")
+            return None
+        rates.append(growth.value)
+    return max(rates)

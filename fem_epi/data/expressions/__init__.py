@@ -1,0 +1,1 @@
+"""Expressions as the user writes them, and formulas that can be differentiated and compiled."""

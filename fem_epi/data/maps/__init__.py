@@ -1,0 +1,1 @@
+"""Data that vary from place to place, and the sites at which they are read."""

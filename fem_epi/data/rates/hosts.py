@@ -1,0 +1,56 @@
+"""Where the hosts' density jumps within a cell, most of them live, and meet, on its denser side."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
+
+
+def for_each_host(rates: Iterable[Coefficient], density: Coefficient | None, local: Iterable[str] = ()) -> None:
+    """Has the rates averaged over the hosts of a cell. Their `local` variables are in proportion to the density."""
+    for rate in rates if density and density.switches else ():
+        rate.hosts, rate.local = density, frozenset(local) & rate.variables
+
+
+def even_rate(value: float, key: str, density: Coefficient | None) -> Coefficient:
+    """A number, as a rate for each of those hosts."""
+    rate = Coefficient(value, key, "", {})
+    for_each_host([rate], density)
+    return rate
+
+
+class _OfDensity(Coefficient):
+    def __init__(self, density: Coefficient) -> None:
+        self.density = density
+        super().__init__(density.given, density.key, "x", density.data)
+
+
+class Pairs(_OfDensity):
+    """The square of the density, over which a rate of mass action is averaged."""
+
+    def at_points(self, sites: Sites | None = None, /, **at: Any) -> Array:
+        return self.density.at_points(sites, **at) ** 2
+
+
+class Inhabited(_OfDensity):
+    """1 where hosts live. Births are averaged over that land, and count on its share of the cell."""
+
+    def at_points(self, sites: Sites | None = None, /, **at: Any) -> Array:
+        return np.ones((1, 1)) if sites is None else 1.0 * (self.density.at_points(sites, **at) > 0)
+
+
+class Crowding(_OfDensity):
+    """The density over its mean in the cell. Its own mean over the hosts is Lloyd's patchiness."""
+
+    def __init__(self, hosts: Coefficient) -> None:
+        super().__init__(hosts.density if isinstance(hosts, Inhabited) else hosts)
+        self.hosts = hosts
+
+    def at_points(self, sites: Sites | None = None, /, **at: Any) -> Array:
+        if sites is None or not set(at) & set(self.names):
+            return np.ones((1, 1))
+        return ratio(self.density.at_points(sites, **at), self.density.unchecked(sites))

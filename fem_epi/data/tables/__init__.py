@@ -1,0 +1,1 @@
+"""Tables by age, as they are published."""

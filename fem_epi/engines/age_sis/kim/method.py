@@ -1,0 +1,19 @@
+"""Kim's scheme, put together."""
+
+from fem_epi.engines.age_sis.kim.course import KimCourse
+from fem_epi.engines.age_sis.kim.departures import doubts
+from fem_epi.engines.age_sis.kim.generation import KimGeneration
+from fem_epi.engines.age_sis.kim.grid import RectangleGrid
+from fem_epi.engines.age_sis.kim.growth import KimGrowth
+from fem_epi.engines.age_sis.kim.stepping import KimSteps
+from fem_epi.engines.age_sis.method import Method
+
+METHOD = Method(
+    RectangleGrid,
+    KimSteps,
+    lambda component, contact: KimGrowth(KimGeneration(component, contact)),
+    KimCourse,
+    cycles=3,
+    states=9,
+    doubts=doubts,
+)

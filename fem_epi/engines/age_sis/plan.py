@@ -1,0 +1,120 @@
+"""A job with its grid, and the refusal of one that cannot be done."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.core.memory import require_memory
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.seasons import Seasons, some
+from fem_epi.models.age_sis import AgeSIS
+from fem_epi.operators.space import Space
+from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
+from fem_epi.operators.timeline.sections import band_edges
+from fem_epi.operators.transport.movement import density_at_nodes
+from fem_epi.solvers.options import Job
+
+if TYPE_CHECKING:
+    from fem_epi.engines.age_sis.method import Method
+
+SAMPLED_NODES = 200
+# Below this share of the greatest density a node is empty, so that products of densities stay numbers.
+EMPTY = 1e-100
+# Mortality may blow up at `max_age`, which looks like a jump within this share of it.
+POLE = 1e-5
+# For the mesh, its matrices and their factors.
+BYTES_FOR_A_NODE = 5000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`scheme` is the name of one."""
+
+    model: AgeSIS
+    space: Space
+    job: Job
+    scheme: str
+
+    @cached_property
+    def method(self) -> "Method":
+        return import_module(f"fem_epi.engines.age_sis.{self.scheme.replace('-', '_')}.method").METHOD
+
+    @cached_property
+    def density(self) -> Array:
+        """On all nodes; ones if none is given."""
+        values = density_at_nodes(self.space, self.model.density)
+        if not values[~self.space.fixed].any():
+            raise InputError(
+                "is 0 at every free node, so no hosts live; check it, or use a smaller size", "parameters.density"
+            )
+        return np.where(values > EMPTY * values.max(), values, 0)
+
+    @cached_property
+    def inhabited(self) -> Array:
+        """The nodes that may hold hosts."""
+        return np.flatnonzero(~self.space.fixed & (self.density > 0))
+
+    @cached_property
+    def sites(self) -> Sites:
+        """A few of the nodes where hosts live, for looking at a rate before the work."""
+        return Sites(self.space.mesh, some(self.inhabited, SAMPLED_NODES))
+
+    @cached_property
+    def seasons(self) -> Seasons:
+        return Seasons(self.model, self.sites, self.job)
+
+    @cached_property
+    def grid(self) -> Grid:
+        """It has one phase unless the task or a season calls for more."""
+        model, numerics, task = self.model, self.job.numerics, self.job.task
+        steps = numerics.steps_in(model.max_age, "max_age", model.period)
+        phases = numerics.steps_in(model.period, "period", model.max_age) if model.period else 1
+        if steps < 2:
+            raise InputError("leaves no age but 0; use at most half of max_age", "numerics.dt")
+        dt = model.max_age / steps if abs(numerics.dt * steps / model.max_age - 1) > 1e-14 else numerics.dt
+        cyclic = task == "periodic" or (task != "steady" and self.seasons.rates)
+        return self.method.grid(dt, steps, phases if cyclic else 1, cache(self.breaks))
+
+    def memory(self) -> float:
+        """In bytes."""
+        model, grid, nodes, evolves = self.model, self.grid, self.space.nodes, self.job.task == "evolve"
+        rates = model.host_rates + [model.transmission, model.recovery] * (not evolves)
+        sizes = {"x": nodes, "a": grid.steps, "t": grid.phases}
+        entries: float = sum(len(grid.lags) ** 2 * math.prod(sizes[name] for name in rate.variables) for rate in rates)
+        cycle, contact = nodes * grid.steps * grid.phases, model.contact
+        uneven = model.births is not None or any(rate.depends_on("x") for rate in model.host_rates)
+        if evolves:
+            entries += self.method.states * nodes * grid.steps + 2 * cycle * uneven
+        else:
+            cycles = self.method.cycles + uneven + 2 * (contact.constant != 0) + 12 * contact.depends_on("a")
+            entries += cycles * cycle + 60 * nodes * grid.phases
+        if contact.constant != 0:
+            rows = grid.steps if contact.depends_on("a") else 1
+            entries += rows * grid.steps * (8 + 4 * grid.phases * contact.depends_on("t"))
+        return 8.0 * (entries + 6 * grid.phases**2 + 100 * grid.steps) + BYTES_FOR_A_NODE * nodes
+
+    def checked(self) -> "Plan":
+        what = f"{self.space.nodes} nodes, {self.grid.steps:.6g} ages and {self.grid.phases:.6g} phases"
+        require_memory(self.memory(), what, "use a larger dt or a larger mesh size", "numerics.dt")
+        self.seasons.check()
+        return self
+
+    def breaks(self, rate: Coefficient, variable: str) -> Breaks:
+        """In `a`, or in `t` over a run and a period at the least."""
+        model, end = self.model, self.model.max_age
+        if variable == "t":
+            ages = end * (np.arange(10) + 0.5) / 10
+            span = max(self.job.numerics.end_time or 0 if self.job.task == "evolve" else 0, model.period or 0)
+            return breaks_in_time([rate], span, model.period, self.sites, a=ages, b=ages) if span else Breaks()
+        found, edges = find_breaks([rate], "a", end, self.sites), band_edges(rate)
+        # A table's edges are exact, and those that are found have ten digits.
+        jumps = np.union1d(edges, [jump for jump in found.jumps if not np.isclose(edges, jump, 1e-7, 0).any()])
+        return replace(found, jumps=jumps[(jumps > 0) & (jumps < (1 - POLE) * end)].tolist())

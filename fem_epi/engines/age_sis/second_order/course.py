@@ -1,0 +1,76 @@
+"""A step in time by Strang splitting."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, row_sums
+from fem_epi.engines.age_sis.course import Course
+from fem_epi.engines.age_sis.rates import Local
+from fem_epi.engines.age_sis.second_order.crowding import skew
+from fem_epi.engines.age_sis.second_order.stepping import StrangSteps
+from fem_epi.engines.age_sis.steps import Ends
+from fem_epi.kernels.compiler import columns
+from fem_epi.kernels.sis_reaction import react
+from fem_epi.operators.transport.shifted import NOTHING
+
+MAX_CORRECTIONS = 5000
+
+
+class StrangCourse(Course[StrangSteps]):
+    """Initial data seldom fit the birth condition, so the cohort born at time 0 has a jump.
+
+    Its two `sides` are carried apart, and their mean stands in the sums; otherwise order 2 is lost.
+    """
+
+    def begin(self) -> None:
+        skews = skew(self.component)
+        self._crowding, self._shares = 1 + skews**2, (1 + skews[:, :1] * [1, -1]) / 2
+        self.memory["sides"] = np.column_stack([row_sums(self.inheritance[0], self.infected), self.infected[:, 0]])
+
+    def advanced(self, step: int) -> Array:
+        rates, ages, cohort = self._rates(step), self.infected.shape[1], slice(step - 1, step)
+        before = self.force(step - 1, self.infected, slice(-1))
+        hosts = Ends(self.hosts(step - 1)[:, :-1], self.hosts(step)[:, 1:])
+        first, second = self._halves(rates, hosts)
+        middle = self._diffused(first(self.infected[:, :-1], before))
+        jumps = step < ages
+        if jumps:
+            own = [Local(*(columns(rate, cohort) for rate in part)) for part in rates]
+            early, late = self._halves(own, Ends(*(end[:, cohort] for end in hosts)))
+            sides = self._diffused(early(self.memory["sides"], columns(before, cohort)))
+
+        # The second half needs Λ at the end of the step, which is found by iterating from nothing upwards.
+        later, force = np.empty_like(self.infected), NOTHING
+        for _ in range(MAX_CORRECTIONS):
+            later[:, 1:] = second(middle, force)
+            if jumps:
+                ends = late(sides, columns(force, cohort))
+                later[:, step] = (self._shares * ends).sum(axis=1) if step < ages - 1 else ends[:, 0]
+            self.add_newborn(step, later)
+            used, force = force, self.force(step, later, slice(1, None))
+            if (np.abs(force - used) <= self.tolerance * force).all():
+                if jumps:
+                    self.memory["sides"] = ends
+                return later
+        raise ArithmeticError("the force of infection between ages did not settle")
+
+    def _rates(self, step: int) -> list[Local]:
+        rates = self.component.rates.at_step(step)
+        if self._crowding.size == 1:
+            return rates
+        born = (step - np.arange(1, self.infected.shape[1])) % self._crowding.shape[1]
+        return [part._replace(transmission=part.transmission * self._crowding[:, born]) for part in rates]
+
+    def _halves(self, rates: list[Local], hosts: Ends) -> list[Callable[[Array, Array], Array]]:
+        """Each takes the infected and Λ."""
+        dt = self.component.grid.dt
+        return [
+            partial(react, dt / 2, second, np.exp(-dt / 4 * part.mortality), part.recovery, part.transmission, end)
+            for second, part, end in zip((False, True), rates, hosts, strict=True)
+        ]
+
+    def _diffused(self, block: Array) -> Array:
+        self.component.steps.heat(block)
+        return block

@@ -1,0 +1,1 @@
+"""Systems without age: reaction-diffusion models, and `compartments` without `max_age`."""

@@ -1,0 +1,1 @@
+"""A system on a mesh: its reactions, Jacobians, conserved totals and split steps."""

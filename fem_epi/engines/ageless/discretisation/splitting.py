@@ -1,0 +1,217 @@
+"""Carries out a schedule of reactions, movements and pulses, for a system or for one of its linearisations."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.threads import in_parallel
+from fem_epi.data.expressions.formula import Formula, symbol
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.pieces import Move, Piece
+from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
+from fem_epi.kernels.registers import WIDTH
+from fem_epi.kernels.splitting import FAILED, LOAD, MOVE, PAUSE, run_lines
+
+# How far the results of order 2 and 3 may differ, against a species' largest value, before a step counts as stiff.
+STIFF = 3e-3
+# A species that fills from nothing, some flows down a chain, has no correct digit at first however short the step.
+# So once the steps are short, one that is below this share of the largest is judged against that share.
+FAINT = 1e-3
+# Unless more is known, the steps are short when a reaction is cut into so many.
+MANY_SUBSTEPS = 64
+# Up to this many nodes, a step of movement as a full matrix costs less than a call from Python.
+SMALL_MESH = 128
+# Steps of so many lengths are kept ready.
+KEPT_MOVES = 32
+# Where in its step each Runge–Kutta stage reads the rates.
+STAGE_TIMES = np.array([SAME, 1 - SAME, 0.5])
+CANNOT_STEP = "the reactions blow up, or take a species below 0 however short the step"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`change` has a formula for each of the `unknowns`, which move as the `species` do.
+
+    They may read the fields that are `given` for each reaction, the `constants`, and the `spreads`: fields that are
+    worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
+    `counts` are rates that are only added up, each in a row after the unknowns.
+    """
+
+    species: Sequence[int]
+    unknowns: Sequence[Any]
+    change: Sequence[Formula]
+    given: Sequence[Any] = ()
+    constants: Sequence[Any] = ()
+    spreads: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
+    adjoint: bool = False
+    counts: Sequence[Formula] = ()
+
+    @classmethod
+    def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "Equations":
+        """For those species of the system itself. `change` has a formula for every species."""
+        names, sources = piece.reactions.fields, piece.reactions.sources
+        spreads = {
+            names[k]: partial(_spread, piece.convolutions[k], species.index(sources[k]))
+            for k in piece.reactions.fields_of(species)[len(species) :]
+        }
+        return cls(species, [names[k] for k in species], [change[k] for k in species], spreads=spreads, **others)
+
+
+def _spread(convolution: Callable[[Array], Array], row: int, rows: Array, time: float) -> Array:
+    return convolution(rows[row])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Lines for the compiled loop. A pause calls the action with its index."""
+
+    lines: Array
+    values: Array
+    matrices: Array
+    actions: list[Callable[[], None]]
+    substeps: int
+
+    def parts(self, count: int) -> list["Plan"]:
+        """One for each of the `count` reactions that it consists of."""
+        pairs = zip(np.split(self.lines, count), np.split(self.values, count), strict=True)
+        return [Plan(lines, values, self.matrices, self.actions, self.substeps) for lines, values in pairs]
+
+
+class Splitting:
+    """Works in place on `state`. `horizon` is as for `Piece.move`; without one, any signs are allowed."""
+
+    def __init__(self, piece: Piece, equations: Equations, horizon: float | None) -> None:
+        self._piece, self._equations, self._horizon = piece, equations, horizon
+        free, count = piece.free[list(equations.species)], len(equations.species)
+        masks = {row: ("free", row) for row in range(count) if not free[row].all()}
+        change = [each * symbol(masks[row]) if row in masks else each for row, each in enumerate(equations.change)]
+        change += equations.counts
+        names = [*equations.unknowns, *(("count", k) for k in range(len(equations.counts))), *equations.given]
+        names += [*equations.constants, *equations.spreads, *masks.values()]
+        self._floors = np.where(np.arange(len(change)) < count, 0.0, np.inf)
+        count = len(change)
+        self._reactions = OnNodes(change, names, piece.sites)
+        rows, known = self._reactions.rows, count + len(equations.given)
+        rows[len(names) - len(masks) : len(names)] = free[list(masks)]
+        self.state, self.given, self.constants, self._spread = np.split(
+            rows, [count, known, known + len(equations.constants)]
+        )
+        self._known = rows[: known + len(equations.constants)]
+        program = self._reactions.program
+        arrays = np.zeros(program.work_size), rows.ravel(), np.empty(2 * self.state.size)
+        self._run = partial(run_lines[WIDTH], *program.arguments, *arrays, *self.state.shape)
+        self._moves = lru_cache(KEPT_MOVES)(self._made_moves)
+        self._kept_matrices = lru_cache(KEPT_MOVES)(lambda span: np.array(self._matrices(span)))
+
+    def plan(
+        self,
+        operations: Sequence[Operation],
+        substeps: int,
+        after: Callable[[int], Callable[[], None] | None] = lambda number: None,
+        loads: Sequence[int] | None = None,
+    ) -> Plan:
+        """`after` may give an action to follow the operation with that number. `loads` has each one's given fields."""
+        blocks: list[Any] = []
+        actions: list[Callable[[], None]] = []
+        spans: dict[float, int] = {}
+        backwards, spreads = self._equations.adjoint, bool(self._equations.spreads)
+
+        def pause(action: Callable[[], None]) -> None:
+            blocks.append((PAUSE, len(actions), 0.0, 0.0))
+            actions.append(action)
+
+        stages = np.tile(np.arange(len(STAGE_TIMES)), substeps)
+        offsets = (np.arange(len(stages)) // len(STAGE_TIMES) + STAGE_TIMES[stages]) / substeps
+        for number, (kind, start, end, pulse) in list(enumerate(operations))[:: -1 if backwards else 1]:
+            if kind == "react":
+                blocks += [] if loads is None else [(LOAD, loads[number], 0.0, 0.0)]
+                lines = np.zeros((len(stages), 4))
+                lines[:, 0], lines[:, 2] = stages, (end - start) / substeps
+                lines[:, 3] = end - offsets * (end - start) if backwards else start + offsets * (end - start)
+                for line in lines if spreads else [lines]:
+                    if spreads:
+                        pause(partial(self._spread_out, float(line[3])))
+                    blocks.append(line)
+            elif kind == "pulse":
+                pause(partial(self.pulse, pulse, self._piece.pulse_share(pulse, start)))
+            elif self.state.shape[1] <= SMALL_MESH:
+                blocks.append((MOVE, spans.setdefault(_rounded(end - start), len(spans)), 0.0, 0.0))
+            else:
+                pause(partial(self.move, end - start))
+            if action := after(number):
+                pause(action)
+        table = np.concatenate([np.empty(0), *blocks], axis=None).reshape(-1, 4)
+        values = np.column_stack([table[:, 2], self._reactions.clocks(table[:, 3])])
+        matrices = np.array([self._matrices(span) for span in spans], float).ravel()
+        return Plan(np.ascontiguousarray(table[:, :2], np.int64), values, matrices, actions, substeps)
+
+    def run(
+        self, plan: Plan, checked: bool, loaded: Array | None = None, stiff: float = STIFF, short: bool | None = None
+    ) -> bool:
+        """False, with the state spoilt, if it is `checked` and a stage is negative or stiff. For `short` see FAINT."""
+        floors = self._floors
+        if checked and (plan.substeps >= MANY_SUBSTEPS if short is None else short):
+            floors = floors + FAINT * self.state[: len(self._equations.species)].max()
+        stored, line = np.empty(0) if loaded is None else loaded.ravel(), 0
+        arguments = (plan.lines, plan.values, plan.matrices, stored, len(self.given), stiff * checked, floors)
+        while True:
+            line = self._run(*arguments, line)
+            self._reactions.program.check()
+            if line in (FAILED, len(plan.lines)):
+                return line != FAILED
+            plan.actions[plan.lines[line, 1]]()
+            line += 1
+
+    def move(self, span: float) -> None:
+        if self.state.size * self.state.shape[1] <= SMALL_MESH**2:
+            self.state[:] = (self.state[:, None] @ self._kept_matrices(_rounded(span)))[:, 0]
+            return
+        moves = [(move, row) for move, row in zip(self._moves(_rounded(span)), self.state, strict=True) if move]
+        in_parallel(lambda pair: pair[0](pair[1][:, None]), moves, self.state.size)
+
+    def pulse(self, number: int, share: Array) -> None:
+        species, free = list(self._equations.species), self._piece.free
+        source, target = self._piece.pulse_ends(number)
+        if source in species:
+            giving = self.state[species.index(source)]
+            taking = self.state[species.index(target)] if target in species else None
+            if self._equations.adjoint:
+                giving += share * ((0 if taking is None else taking * free[source]) - giving)
+            else:
+                if taking is not None:
+                    taking += share * giving * free[target]
+                giving *= 1 - share
+
+    def _spread_out(self, time: float) -> None:
+        for row, spread in zip(self._spread, self._equations.spreads.values(), strict=False):
+            row[:] = spread(self._known, time)
+
+    def _made_moves(self, span: float) -> list[Move | None]:
+        piece, species = self._piece, self._equations.species
+        if self.state.shape[1] > SMALL_MESH:
+            moves = [piece.move(k, span, self._horizon) for k in species]
+        else:
+            # Species with one diffusion share a step. On a larger mesh they move at once, and need one each.
+            diffusions = piece.system.diffusions
+            shared = {diffusions[k]: k for k in species}
+            made = {diffusion: piece.move(k, span, self._horizon) for diffusion, k in shared.items()}
+            moves = [made[diffusions[k]] for k in species]
+        return moves + [None] * len(self._equations.counts)
+
+    def _matrices(self, span: float) -> list[Array]:
+        blocks = [np.eye(self.state.shape[1]) for _ in self.state]
+        for move, block in zip(self._moves(span), blocks, strict=True):
+            if move:
+                move(block)
+        return [block.T for block in blocks]
+
+
+def _rounded(span: float) -> float:
+    """Steps that differ by the round-off in their ends are one."""
+    fraction, exponent = math.frexp(span * 1.2345)
+    return math.ldexp(round(fraction, 9), exponent) / 1.2345

@@ -1,0 +1,1 @@
+"""`evolve` without age: its start, its steps and its front."""

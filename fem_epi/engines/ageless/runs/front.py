@@ -1,0 +1,123 @@
+"""`evolve` for a reaction-diffusion system: the marks by which its front is followed."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.observer import Observer
+from fem_epi.engines.ageless.runs.stepping import SplitStepper
+from fem_epi.engines.ageless.theory.habitat import SystemHabitat, is_seasonal, typical_kinetics
+from fem_epi.engines.ageless.theory.kinetics import Kinetics
+from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
+from fem_epi.engines.tally import Tally
+from fem_epi.fronts.dispersion import NO_GROWTH
+from fem_epi.fronts.tracking import FrontMarks, FrontTracker, Outlook, starts_locally
+from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
+from fem_epi.operators.space import Space
+from fem_epi.solvers.options import Job
+
+# A jump that fewer than this share of a kernel's mass makes is one on next to nothing.
+RARE_JUMP = 1e-8
+
+
+def front_stepper(
+    model: SystemModel,
+    habitat: SystemHabitat | ReactionDiffusion,
+    start: Array,
+    space: Space,
+    job: Job,
+    pace: float,
+    observer: Observer,
+) -> Tally:
+    """`habitat` is the even one ahead of the front, or else the system whose typical place stands in for that."""
+    system, dt = model.system(), job.numerics.required("dt", "give the time step")
+    even = habitat if isinstance(habitat, SystemHabitat) else None
+    kinetics = (
+        habitat.kinetics
+        if isinstance(habitat, SystemHabitat)
+        else job.once("typical kinetics", space.nodes, partial(typical_kinetics, habitat, space, job.numerics.end_time))
+    )
+    dispersion = kinetics.dispersion if kinetics else NO_GROWTH
+    species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job)
+    infected = [system.species.index(name) for name in system.infected]
+    step, season = _step_behind(kinetics, even)
+    monitors = model.monitors(space) if even else {}
+    level, diffusions = (
+        (step or start[infected[0]].max() or math.inf) / 2,
+        {each.constant for each in system.diffusions},
+    )
+    marks = FrontMarks(
+        seed=_seed(system, space, start),
+        level=level,
+        decay_rate=dispersion.decay_rate if even else None,
+        reach=_reach(kinetics),
+        monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()}
+        | species.monitors(),
+        period=system.period if is_seasonal(system) else None,
+        season=season,
+        # An infection that a pulse brings in has crossed no ground.
+        infected=() if job.numerics.extinction is not None or not start[infected].any() else system.infected,
+        fields=species.derived_fields,
+        expects_front=bool(even) or not system.has_hosts,
+        jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
+        outlook=_outlook(system, space, start, level, kinetics),
+        is_even=bool(even),
+        diffusion=diffusions.pop() if len(diffusions) == 1 and not system.spreads else None,
+    )
+    return Tally(FrontTracker(species, marks, space, dt), species, system, observer)
+
+
+def _seed(system: ReactionDiffusion, space: Space, start: Array) -> Array:
+    """The infected at the start, or if there are none, about those whom the first pulse brings in."""
+    seed = start[np.isin(system.species, system.infected)].sum(axis=0)
+    imports = {each.time: each for each in system.pulses if each.time is not None and each.target in system.infected}
+    if seed.any() or not imports:
+        return seed
+    return start.sum(axis=0) * imports[min(imports)].share(space.sites, t=min(imports))[:, 0]
+
+
+def _outlook(
+    system: ReactionDiffusion, space: Space, start: Array, level: float, kinetics: Kinetics | SeasonalKinetics | None
+) -> Outlook:
+    infected = [system.species.index(name) for name in system.infected]
+    hosts = (start.sum(axis=0) if system.has_hosts else 1.0) * ~space.fixed
+    seeds = [start[infected[0]], _seed(system, space, start)]
+    is_bistable = kinetics is not None and kinetics.dispersion.is_bistable()
+    # A bistable front may also run into a slight infection, which dies out ahead of it.
+    is_local = any(starts_locally(seed, hosts) or (is_bistable and seed.min() < level < seed.max()) for seed in seeds)
+    if not is_local or not (system.spreads or any(system.diffusions[k].constant != 0 for k in infected)):
+        return Outlook.NO_FRONT
+    if kinetics is None or kinetics.dispersion.growth_rate > 0:
+        return Outlook.GROWING
+    return Outlook.BISTABLE if is_bistable else Outlook.FADING
+
+
+def _reach(kinetics: Kinetics | SeasonalKinetics | None) -> float:
+    """The length over which a front decays."""
+    if kinetics is None or kinetics.dispersion.growth_rate > 0:
+        return 1 / (kinetics and kinetics.dispersion.decay_rate or math.inf)
+    if isinstance(kinetics, Kinetics):
+        return kinetics.own_length
+    return math.sqrt(kinetics.mixed.diffusions[kinetics.mixed.infected].max() / kinetics.pace)
+
+
+def _step_behind(
+    kinetics: Kinetics | SeasonalKinetics | None, even: SystemHabitat | None
+) -> tuple[float, Callable[[float], float] | None]:
+    """In the tracked species, or 0 if it is not known; and with seasons, its factor at each time."""
+    if kinetics is None:
+        return 0.0, None
+    lead = kinetics.mixed.infected[0]
+    if isinstance(kinetics, Kinetics):
+        behind = kinetics.lasting if kinetics.lasting is not None else even.behind if even else kinetics.behind
+        if behind is None or behind[lead]:
+            return 0.0 if behind is None else float(behind[lead]), None
+    elif kinetics.cycle_behind:
+        phases, heights, period = kinetics.cycle_behind[0], kinetics.cycle_behind[1][lead], kinetics.period
+        # A step that ends on a pulse ends after it.
+        return heights[0], lambda time: float(np.interp((time + 1e-8 * period) % period, phases, heights)) / heights[0]
+    # A pulse leaves nothing behind, and a travelling one is lower than a well-mixed outbreak's peak.
+    return kinetics.outbreak[1][lead].max() / 2 if kinetics.dispersion.growth_rate > 0 else 0.0, None

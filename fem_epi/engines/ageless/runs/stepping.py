@@ -1,0 +1,230 @@
+"""`evolve` for a reaction-diffusion system: half a step of reaction, a step of movement, half a step of reaction."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.errors import InputError
+from fem_epi.data.expressions.formula import Formula, apply, symbol, total
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.pieces import Landscape, Piece
+from fem_epi.engines.ageless.discretisation.schedule import SAME, Calendar, Operation, check_rates
+from fem_epi.engines.ageless.discretisation.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
+from fem_epi.engines.ageless.states.course import derived_fields
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.operators.space import Space
+from fem_epi.solvers.options import Job
+
+ROUND_OFF = 1e-14
+# Times the fastest rate: the longest substep, which keeps Euler's steps positive, and one that is short.
+LONGEST, SHORT = 0.95, 1 / 32
+# The fastest rate is known only roughly, so it takes this many substeps too before they count as short.
+FEW_SUBSTEPS, MOST_HALVED = 8, 4096
+# A step that is longer than the fastest stay does not control the reactions' error. Their substeps then do, with this
+# share of the accuracy in place of STIFF.
+SUBSTEP_SHARE = 0.05
+# The most that the fastest rate may be, times the length of the run.
+STIFFEST = 1e8
+# Where the rates follow time, up to so many steps and substeps are planned at once.
+AHEAD, SUBSTEPS_AHEAD = 32, 512
+CAN_BE_INFECTED = ("can be infected",)
+
+
+class SplitStepper:
+    """A reaction takes substeps that suit `pace`, about its fastest rate, and is taken again in halves if it would
+    turn negative or is stiff. So many steps were `divided` like that.
+
+    Hosts have their `cases` so far on each node, added up in the same stages that move them. `breaks` has `_totals`
+    before and after each jump and pulse.
+    """
+
+    def __init__(
+        self,
+        system: ReactionDiffusion,
+        space: Space,
+        start: Array,
+        dt: float,
+        horizon: float,
+        pace: float,
+        job: Job,
+    ) -> None:
+        numerics = job.numerics
+        self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
+        self._piece = piece = Landscape(system, space).whole()
+        self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
+        if pace * numerics.end_time > STIFFEST:
+            raise InputError(
+                f"is {numerics.end_time:g} and the fastest rate about {pace:.2g}, but their product may be "
+                f"{STIFFEST:.0e} at most; check their units, or leave out a stage that is so short",
+                "numerics.end_time",
+            )
+        check_rates(system, space.sites, np.minimum(self._calendar.samples()[0], numerics.end_time))
+        if system.period:
+            check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
+        self._equations, self._infected = _equations(piece, self._extinction), piece.reactions.infected
+        self._can_be_infected = piece.free[self._infected].any(axis=0)
+        if system.has_hosts:
+            counted = self._new_formula() * symbol(CAN_BE_INFECTED)
+            self._equations = replace(self._equations, counts=[counted], constants=[CAN_BE_INFECTED])
+        self._splitting = Splitting(piece, self._equations, horizon)
+        self._splitting.constants[:] = self._can_be_infected
+        self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
+        self._pace, self._refinement = pace, 1 + job.with_finer_substeps
+        self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
+        self._plans: dict[tuple[Operation, int], Plan] = {}
+        self._steps: dict[int, list[Operation]] = {}
+        self._clocks: dict[float, Array] = {}
+        self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
+        self.state = {"densities": start * piece.free}
+        self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, np.zeros(space.nodes), 0
+        self.breaks: list[Array] = []
+
+    def densities(self) -> dict[str, Array]:
+        return dict(zip(self._system.species, self.state["densities"], strict=True))
+
+    def tracked(self) -> Array:
+        return self.state["densities"][self._infected[0]]
+
+    def smallest(self) -> float:
+        return float(self.state["densities"].min())
+
+    def monitors(self) -> dict[str, Callable[[], float]]:
+        """More columns for the series of hosts."""
+
+        def totals() -> Array:
+            return self.state["densities"] @ self._piece.mass
+
+        columns = {
+            "hosts": lambda: float(totals().sum()),
+            "prevalence": lambda: float(ratio(totals()[self._infected].sum(), totals().sum())),
+            "incidence": lambda: float(self._incidence_now(self.time) @ self.mass),
+        }
+        return columns if self._system.has_hosts else {}
+
+    def derived_fields(self, time: float) -> dict[str, Array]:
+        """What a frame holds besides the species."""
+        return derived_fields(self._system, self.state["densities"], self._incidence_now(time))
+
+    def _incidence_now(self, time: float) -> Array:
+        return self._incidence(self.state["densities"], time + SAME * self._dt)
+
+    def _incidence(self, u: Array, time: float) -> Array:
+        spreads = self._equations.spreads.values()
+        fields = np.vstack([u, *(spread(u, time) for spread in spreads)]) if spreads else u
+        return self._new_infections(fields, self._clocks.get(time, time))[0] * self._can_be_infected
+
+    @cached_property
+    def _new_infections(self) -> OnNodes:
+        return OnNodes([self._new_formula()], [*self._equations.unknowns, *self._equations.spreads], self._piece.sites)
+
+    def _new_formula(self) -> Formula:
+        reactions = self._piece.reactions
+        counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
+        return total(counted[k] for k in self._infected)
+
+    def advance(self, time: float) -> None:
+        splitting, u, breaks = self._splitting, self._densities, list[Array]()
+        u[:], self._count[:] = self.state["densities"], self.cases
+        operations = self._operations(round(time / self._dt) if self._is_timed else 0)
+        is_divided = False
+        for operation in operations:
+            if operation.kind == "move":
+                splitting.move(operation.end - operation.start)
+            elif operation.kind == "pulse":
+                before = self._totals(operation.start, -1)
+                self._pulse(operation.number, operation.start)
+                breaks.append(np.array([before, self._totals(operation.start, 1)]))
+            else:
+                is_divided |= self._react(operation)
+                if self._is_jump(operation.end):
+                    breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
+        for sides in breaks:
+            if self.breaks and sides[0, 0] - self.breaks[-1][0, 0] <= 2 * SAME * self._dt:
+                sides[0] = self.breaks.pop()[0]
+            self.breaks.append(sides)
+        self.state["densities"], self.cases = u.copy(), self._count.sum(axis=0)
+        self.time, self.divided = time + self._dt, self.divided + is_divided
+
+    def _operations(self, step: int) -> list[Operation]:
+        if step not in self._steps:
+            ahead = range(step, max(step + 1, min(step + AHEAD, self._last_step) * self._is_timed))
+            self._steps = {k: self._calendar.step(k * self._dt, k * self._dt + self._dt) for k in ahead}
+            self._plans = {}
+            if len(self._count):
+                ends = [k * self._dt + self._dt + SAME * self._dt for k in ahead]
+                self._clocks = dict(zip(ends, self._new_infections.clocks(np.array(ends)), strict=True))
+        return self._steps[step]
+
+    def _plan_from(self, operation: Operation, substeps: int) -> None:
+        """The reactions after it too, since their rates cost less when they are worked out together."""
+        reactions = [each for step in self._steps.values() for each in step if each.kind == "react"]
+        reactions = reactions[reactions.index(operation) :][: max(1, SUBSTEPS_AHEAD // substeps)]
+        plans = self._splitting.plan(reactions, substeps).parts(len(reactions))
+        self._plans |= {(each, substeps): plan for each, plan in zip(reactions, plans, strict=True)}
+
+    def _react(self, operation: Operation) -> bool:
+        """Whether it took more than one substep."""
+        splitting, span = self._splitting, operation.end - operation.start
+        before, fewest = splitting.state.copy(), math.ceil(span * self._pace / LONGEST) * self._refinement
+        substeps = fewest
+        while True:
+            if (key := (operation, substeps)) not in self._plans:
+                self._plan_from(operation, substeps)
+            short = substeps >= FEW_SUBSTEPS * self._refinement and span * self._pace / substeps <= SHORT
+            stiff = (STIFF if short else self._stiff) / self._refinement**3
+            if splitting.run(self._plans[key], checked=True, stiff=stiff, short=short):
+                return substeps > 1
+            if substeps >= MOST_HALVED * self._refinement and short:
+                raise ArithmeticError(CANNOT_STEP)
+            splitting.state[:], substeps = before, 2 * substeps
+
+    def _pulse(self, number: int, time: float) -> None:
+        source, target = self._piece.pulse_ends(number)
+        share = self._piece.pulse_share(number, time)
+        if target in self._infected and source not in self._infected:
+            self._count += share * self._densities[source] * self._piece.free[target]
+        self._splitting.pulse(number, share)
+
+    def _is_jump(self, time: float) -> bool:
+        jumps, near = self._calendar.jumps, SAME * self._dt
+        return bisect_left(jumps, time - near) < bisect_right(jumps, time + near)
+
+    def _totals(self, time: float, side: int) -> Array:
+        """The time, the total of each species, and the incidence on that side of the time."""
+        u = self._densities
+        incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass if len(self._count) else 0.0
+        return np.array([time, *(u @ self.mass), incidence])
+
+
+def _equations(piece: Piece, extinction: float) -> Equations:
+    reactions = piece.reactions
+    if not extinction:
+        return Equations.of(piece, reactions.species, reactions.change)
+    if not piece.system.incidence:
+        cure = "give parameters.incidence, the part of the reactions that is new infection"
+        raise InputError(
+            f"stops new infections, and the model does not say which they are; {cure}", "numerics.extinction"
+        )
+    parts = zip(reactions.change, reactions.incidence, reactions.incidence_above(extinction), strict=True)
+    equations = Equations.of(piece, reactions.species, [_less(change, every) + above for change, every, above in parts])
+
+    def spread_above(field: int, rows: Array, time: float) -> Array:
+        density = rows[reactions.sources[field]]
+        return piece.convolutions[field](np.where(density < extinction, 0.0, density))
+
+    fields = reactions.fields_of(reactions.infected)[len(reactions.infected) :]
+    above = {(reactions.fields[k], "above"): partial(spread_above, k) for k in fields}
+    return replace(equations, spreads={**equations.spreads, **above})
+
+
+def _less(whole: Formula, part: Formula) -> Formula:
+    """Exactly 0 where the two are equal but for the order of their arithmetic."""
+    rest = whole - part
+    return apply(
+        "where", apply("less", apply("maximum", rest, -rest), ROUND_OFF * apply("maximum", part, -part)), 0, rest
+    )

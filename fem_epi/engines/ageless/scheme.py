@@ -1,0 +1,157 @@
+"""What a reaction-diffusion system offers the tasks."""
+
+import math
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+from fem_epi.core.memory import require_memory
+from fem_epi.core.solution import Solution
+from fem_epi.engines.ageless.discretisation.schedule import require_period, seasonal_keys
+from fem_epi.engines.ageless.theory.habitat import SystemHabitat, habitat_of
+from fem_epi.engines.interface import Discretisation, Scheme, StepRule
+from fem_epi.fronts.habitat import UnevenHabitat
+from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.start import notes_on_long_run
+from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
+from fem_epi.solvers.marching import Stepper
+
+if TYPE_CHECKING:
+    from fem_epi.engines.ageless.runs.host_start import HostStart
+    from fem_epi.engines.ageless.states.setting import Timing
+
+# Bytes for each node: of the mesh's operators, and for each species of its work arrays, Krylov vectors and frames.
+NODE_BYTES, SPECIES_BYTES, KRYLOV_BYTES = 3000, 200, 1500
+# Bytes for each step of a period's plan, and for each entry of a factor with its index.
+STEP_BYTES, ENTRY_BYTES = 5000, 12
+# The search for a run's step starts from half the fastest stay, but with a number of steps between these.
+FEWEST_STEPS_IN_TIME, MOST_STEPS_AT_FIRST = 16, 128
+FEWEST_STEPS_IN_SEASON, MANY_NODES = 6, 500
+
+
+class ReactionDiffusionScheme(Scheme):
+    tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
+    tasks_without_mesh = ("threshold", "profile", "sensitivity")
+    takes_guess_from_any_mesh = True
+    options = ("extinction", "cycles", "every")
+    model: SystemModel | Compartments
+
+    @cached_property
+    def _model(self) -> SystemModel:
+        return self.model.on(self.space)
+
+    @cached_property
+    def _system(self) -> ReactionDiffusion:
+        system = self._model.system()
+        if self.job.task != "evolve" and not self.job.companion:
+            require_period(system, self.space.sites if self.space else None, self.job.task)
+        return system
+
+    @cached_property
+    def _timing(self) -> "Timing":
+        from fem_epi.engines.ageless.states.setting import Timing
+
+        assert self.space is not None
+        return Timing(self._system, self.space)
+
+    @cached_property
+    def _habitat(self) -> SystemHabitat | UnevenHabitat:
+        assert self._system
+        nodes, dimension = (self.space.nodes, self.space.mesh.dimension) if self.space else (0, 1)
+        find = partial(habitat_of, self._model, dimension)
+        return self.job.once("habitat", nodes, find) if self.job.task == "evolve" else find()
+
+    @cached_property
+    def _host_start(self) -> "HostStart | None":
+        from fem_epi.engines.ageless.runs.host_start import HostStart
+
+        if not isinstance(self.model, Compartments) or self.job.carried is not None:
+            return None
+        assert self.space is not None
+        return HostStart(self.model, self._system, self.space, self.job)
+
+    @cached_property
+    def _habitat_ahead(self) -> SystemHabitat | UnevenHabitat | None:
+        """That of a run. None if its hosts start otherwise than they would settle."""
+        nodes, species = self.space.nodes if self.space else 0, len(self._system.species)
+        require_memory(nodes * (NODE_BYTES + SPECIES_BYTES * species), "this run", "use a larger size", "mesh.size")
+        return None if self._host_start and self._host_start.is_unsettled else self._habitat
+
+    def notes(self) -> list[str]:
+        rests_on_long_run = self.job.task != "evolve" or self.job.carried is not None
+        return notes_on_long_run(self.model) if isinstance(self.model, Compartments) and rests_on_long_run else []
+
+    def step_rules(self) -> list[StepRule]:
+        if self.space is None or self.job.task == "profile":
+            return []
+        if self.job.task == "evolve":
+            end = self.job.numerics.required("end_time", "say how long to run")
+            if self.job.numerics.dt:
+                return [StepRule("dt", [end], self.job.numerics.dt)]
+            longest = min(end / FEWEST_STEPS_IN_TIME, max(0.5 / self._timing.pace, end / MOST_STEPS_AT_FIRST))
+            if (season := self._timing.calendar) is None:
+                return [StepRule("dt", [end], longest)]
+            # Steps are cut at every jump and pulse anyway. But on a large mesh each new length of movement is dear.
+            pulses = [time for time, _ in season.pulses] if self.space.nodes > MANY_NODES else []
+            recurring = [season.end, *pulses] if end >= 2 * season.end else []
+            return [StepRule("dt", [end], min(longest, season.end / FEWEST_STEPS_IN_SEASON), recurring)]
+        calendar = self._timing.calendar
+        return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
+
+    def memory(self) -> float:
+        if self.space is None or self.job.task == "profile":
+            return 0.0
+        system, nodes, task = self._system, self.space.nodes, self.job.task
+        species, hosts = len(system.species), len(system.species) - len(system.infected)
+        needed: float = nodes * (NODE_BYTES + SPECIES_BYTES * species)
+        if task == "evolve":
+            return needed + 200 * self.job.numerics.end_time / (self.job.numerics.dt or math.inf)
+        coupled = species if task in ("steady", "periodic") else max(hosts, len(system.infected))
+        # Minimum degree fills a plane mesh's factors in by about this much.
+        fill = 4 if self.space.mesh.dimension == 1 else 6 * math.log2(nodes)
+        needed += nodes * coupled * (KRYLOV_BYTES + ENTRY_BYTES * fill * coupled)
+        if system.period and seasonal_keys(system) and self.job.numerics.dt:
+            stored = 2 * hosts + 10 * species * (task == "sensitivity")
+            needed += system.period / self.job.numerics.dt * (STEP_BYTES + 8 * nodes * stored)
+        return needed
+
+    def habitat(self) -> SystemHabitat | UnevenHabitat | None:
+        """Hosts on a mesh have one `r0`, that of the mesh. Only a front needs their habitat there."""
+        if self.space is None or self.job.task == "profile":
+            return self._habitat
+        if self.job.task == "evolve":
+            ahead = self._habitat_ahead
+            return (
+                None if self.job.companion or (self._system.has_hosts and isinstance(ahead, UnevenHabitat)) else ahead
+            )
+        return None if self._system.has_hosts or self.job.companion else self._habitat
+
+    def discretised(self) -> Discretisation | None:
+        if self.space is None:
+            return None
+        from fem_epi.engines.ageless.states.domain import Domain
+        from fem_epi.engines.ageless.states.setting import Setting
+
+        timing, seasons = self._timing, None
+        if timing.calendar:
+            count = self.job.numerics.steps_in(timing.calendar.end, "period")
+            seasons = timing.seasons(count, 1 + self.job.with_finer_substeps)
+        return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer, self.memory())
+
+    def stepper(self, solution: Solution) -> Stepper:
+        from fem_epi.engines.ageless.runs.front import front_stepper
+        from fem_epi.engines.ageless.runs.start import carried_state, initial_state
+        from fem_epi.engines.outbreak import Outbreak
+
+        assert self.space is not None
+        space, job, hosts = self.space, self.job, self._host_start
+        ahead = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else self._system
+        if job.carried is not None:
+            start = carried_state(self._system, space, job.carried)
+        else:
+            start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
+        if hosts and self._habitat_ahead is None:
+            ahead = hosts.held
+            if not job.companion:
+                hosts.add_thresholds(solution)
+        stepper = front_stepper(self._model, ahead, start, space, job, self._timing.pace, self.observer)
+        return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

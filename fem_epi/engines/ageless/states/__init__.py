@@ -1,0 +1,1 @@
+"""The disease-free, steady and periodic states on a mesh."""

@@ -1,0 +1,135 @@
+"""The state without disease on one piece: what the other species settle to from `ahead`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.pieces import Piece
+from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
+from fem_epi.engines.ageless.states.cycle import Seasons
+from fem_epi.engines.ageless.states.search import Search
+from fem_epi.engines.ageless.states.steady import CAUTIOUS, GONE, MEASURED, Found
+from fem_epi.solvers.iterates import Iterates
+
+# Thresholds are as exact as this state, which costs Newton's method at most one more step.
+LOOSEST = 1e-8
+
+
+class NoState(InputError):
+    """There is no state without disease."""
+
+
+class DiseaseFree:
+    """`state` is at phase 0. The `held` species are not renewed and only drain through the boundary.
+
+    They are held at `ahead`, unless they are left to `drain`. `search` is that for the other species, if there are any.
+    """
+
+    def __init__(
+        self,
+        piece: Piece,
+        seasons: Seasons | None,
+        pace: float,
+        tolerance: float,
+        iterates: Iterates,
+        nearby: Sequence[Array] = (),
+        drain: bool = False,
+    ) -> None:
+        self.piece, self._seasons, reactions = piece, seasons, piece.reactions
+        change, calendar = reactions.without_disease(reactions.change), seasons.calendar if seasons else None
+        self.state, self.steps, self.search = np.broadcast_to(piece.ahead, piece.free.shape).copy(), 0, None
+        system = Subsystem(piece, reactions.hosts, change, calendar, pace)
+        draining = system.totals.draining if reactions.hosts else []
+        self.held = sorted({k for members in draining if self.state[members].any() for k in members})
+        if drain:
+            self.state[self.held], self.held = 0.0, []
+        if self.held:
+            system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar, pace)
+        if system.species:
+            self.search = Search(system, seasons, self.state, pace, min(tolerance, LOOSEST))
+            starts = [(self.state, MEASURED), (self.state, CAUTIOUS)]
+            nearby = [system.with_values(self.state, each[system.species]) for each in nearby]
+            self._settle(self.search.run([each for each in nearby if each.any()], starts, iterates))
+        self._refuse_imports(change)
+
+    @property
+    def is_periodic(self) -> bool:
+        return bool(self.search and self.search.period_map and self.state.any())
+
+    @property
+    def died_out(self) -> bool:
+        return bool(self.piece.ahead.any() and not self.state.any())
+
+    def course(self, counts: Array) -> Array:
+        """The state after each of those counts of the period's operations."""
+        states = np.broadcast_to(self.state, (len(counts), *self.state.shape))
+        if self.is_periodic and self.search and self.search.period_map:
+            states = states.copy()
+            self.search.period_map.follow(self.state, lambda count, state: states.__setitem__(counts == count, state))
+        return states
+
+    @cached_property
+    def host_fields(self) -> list[int]:
+        return self.piece.reactions.fields_of(self.piece.reactions.hosts)
+
+    @cached_property
+    def middles(self) -> Array:
+        """The `host_fields` in the middle of each reaction of the period, or just once if they are steady."""
+        if not (self.is_periodic and self.search and self.search.period_map and self._seasons):
+            return self.piece.fields(self.state)[None, self.host_fields]
+        operations, before = self._seasons.operations, self.state.copy()
+        numbers = np.cumsum([each.kind == "react" for each in operations])
+        middles = np.empty((numbers[-1], len(self.host_fields), len(self.piece.nodes)))
+
+        def visit(count: int, state: Array) -> None:
+            if count and operations[count - 1].kind == "react":
+                middles[numbers[count - 1] - 1] = self.piece.fields((before + state) / 2)[self.host_fields]
+            before[:] = state
+
+        self.search.period_map.follow(self.state, visit)
+        return middles
+
+    def _settle(self, found: Found) -> None:
+        assert self.search
+        system, self.steps = self.search.system, found.steps
+        if found.outcome == "converged" and found.state.max() > GONE * self.state.max():
+            self.state = found.state
+        elif found.outcome in ("converged", "died"):
+            self.state = system.with_values(self.state, np.zeros(1))
+        elif name := system.negative_species(found.state):
+            raise NoState(
+                negative_reaction(name), self.piece.system.parts["reactions"][self.piece.system.species.index(name)].key
+            )
+        elif found.outcome == "unbounded":
+            raise NoState(
+                "without disease the hosts grow without bound; add deaths, or let births fall with crowding",
+                "parameters",
+            )
+        else:
+            raise NoState(
+                "no state without disease was found; the hosts may cycle by themselves, or need a start nearer to it",
+                "parameters",
+            )
+
+    def _refuse_imports(self, change: Sequence) -> None:  # type: ignore[type-arg]
+        piece, times = self.piece, self._seasons.calendar.samples()[0] if self._seasons else np.zeros(1)
+        for k in (k for k in piece.reactions.infected if change[k].value != 0):
+            source = OnNodes([change[k]], piece.reactions.fields, piece.sites)
+            fields = piece.fields(self.state)
+            if any(source(fields, clock)[0][piece.free[k]].any() for clock in source.clocks(times)):
+                raise NoState(
+                    f"is not 0 where there are no infected, so no state is without disease; "
+                    f'leave out the source of {piece.system.species[k]}, or use task = "evolve"',
+                    piece.system.parts["reactions"][k].key,
+                )
+
+
+def negative_reaction(name: str) -> str:
+    return (
+        f"the reaction of {name} is negative where {name} is 0, so it cannot be kept non-negative; "
+        f"make each loss vanish with {name}"
+    )

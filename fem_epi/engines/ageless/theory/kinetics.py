@@ -1,0 +1,199 @@
+"""A system with steady rates at one place: its linearisation ahead of a front, and the state behind."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.engines.ageless.theory.well_mixed import UNBOUNDED, Unsettled, WellMixed, trajectory
+from fem_epi.fronts.dispersion import Dispersion, disperse
+from fem_epi.fronts.rest import conserved, jacobian, positive_rest, rest_near
+
+NOW = np.zeros(1)
+# An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
+TRACE, TAKE_OFF = 1e-14, 60
+# A spiral is followed for this many steps. Its centre is then solved for.
+MAX_STEPS = 1500
+# Below this share of their peak, the infected are gone or in a trough.
+TROUGH = 1e-6
+# A heavy infection takes these shares of hosts whose total is kept, or else is these multiples of the densities ahead.
+HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6, 1e12)
+
+
+class Kinetics:
+    def __init__(self, mixed: WellMixed) -> None:
+        self.mixed, self.ahead = mixed, _settled(mixed, mixed.given)
+        self._slopes = mixed.slopes(self.ahead[:, None], NOW)[0]
+        self.growth_rate = _growth(self.tail_matrix(0.0))
+        self._scale = float(self.ahead.max()) or mixed.scale
+
+    def tail_matrix(self, rate: float) -> Array:
+        """How the infected species grow in a tail `exp(−rate x)`."""
+        return self.mixed.in_tail(self._slopes, rate)
+
+    @cached_property
+    def pace(self) -> float:
+        """The fastest linear rate without disease."""
+        return self.mixed.pace(self.ahead)
+
+    @cached_property
+    def dispersion(self) -> Dispersion:
+        linear = disperse(lambda rate: _growth(self.tail_matrix(rate)))
+        return replace(linear, is_bistable=lambda: self.mixed.moves and self.lasting is not None)
+
+    @cached_property
+    def lasting(self) -> Array | None:
+        """The stable endemic state that a heavy infection ends in though a trace does not grow, if one is found."""
+        if self.growth_rate > 0:
+            return None
+        mixed, ahead = self.mixed, self.ahead
+        infected = np.isin(np.arange(mixed.count), mixed.infected) / len(mixed.infected)
+        if (
+            mixed.system.has_hosts
+            or conserved(mixed.change, np.full(mixed.count, self._scale))[:, mixed.infected].any()
+        ):
+            starts = [ahead + share * (ahead.sum() * infected - ahead) for share in HEAVY_SHARES]
+        else:
+            starts = [ahead + dose * self._scale * infected for dose in HEAVY_DOSES]
+        return next((found for start in starts if (found := self._endemic_from(start)) is not None), None)
+
+    @cached_property
+    def own_pace(self) -> float:
+        """Where a trace does not grow: how fast it fades, or if that is greater, how fast a heavier infection grows."""
+        if self.lasting is None:
+            return -self.growth_rate
+        states = self.ahead[:, None] + (self.lasting - self.ahead)[:, None] * np.linspace(0.05, 0.95, 19)
+        infected = self.mixed.infected
+        rates = self.mixed.change(states)[infected].sum(axis=0) / states[infected].sum(axis=0)
+        return max(-self.growth_rate, float(np.abs(rates).max()))
+
+    @cached_property
+    def own_length(self) -> float:
+        """About that over which a front decays where a trace does not grow."""
+        mixed, pace = self.mixed, self.own_pace
+        jumps = sum(kernel.variance(mixed.dimension) for _, kernel in mixed.system.spreads.values())
+        return math.sqrt(mixed.diffusions[mixed.infected].max() / pace + jumps) if pace else 0.0
+
+    @cached_property
+    def r0(self) -> float | None:
+        """None without an incidence, and infinite if the infected last without new infections."""
+        if not self.mixed.system.incidence:
+            return None
+        gains = self.mixed.in_tail(self.mixed.slopes(self.ahead[:, None], NOW, "incidence")[0], 0.0)
+        rest = self.tail_matrix(0.0) - gains
+        if _growth(rest) >= 0:
+            return math.inf
+        return float(np.abs(np.linalg.eigvals(np.linalg.solve(-rest, gains))).max())
+
+    @cached_property
+    def outbreak(self) -> tuple[Array, Array]:
+        """Times and densities of a well-mixed outbreak from a trace of infection, for as long as it can be followed."""
+        growth, infected, scale = self.growth_rate, self.mixed.infected, self._scale
+        roots, vectors = np.linalg.eig(self.tail_matrix(0.0))
+        start, leading = self.ahead.copy(), np.abs(vectors[:, roots.real.argmax()])
+        start[infected] = TRACE * scale * leading / leading.max()
+
+        def is_over(time: float, state: Array) -> bool:
+            lost = state[infected].max() < TRACE / 2 * scale or np.abs(state).max() > UNBOUNDED * scale
+            return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= 1e-8 * growth * state.max()))
+
+        span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * TRACE * scale)
+        return trajectory(lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
+
+    @cached_property
+    def behind(self) -> Array | None:
+        """The equilibrium that an outbreak ends in, or circles; None if there is none."""
+        if self.growth_rate <= 0:
+            return self.ahead
+        (times, states), infected = self.outbreak, self.mixed.infected
+        if np.abs(states).max() > UNBOUNDED * self._scale / 10 or states.min() < -1e-6 * states.max():
+            return None
+        peaks, last = states.max(axis=1), np.abs(states[:, -1])
+        # A species that stays empty has no size of its own.
+        sizes = np.where(peaks > 0, peaks, peaks.max())
+        if (last <= TROUGH * sizes)[infected].all() and (spared := self._spared(last)) is not None:
+            return spared
+        late = times >= min(0.8 * times[-1], times[-2])
+        mean = np.abs(np.trapezoid(states[:, late], times[late]) / np.ptp(times[late]))
+        settled = self._drift(last) <= 1e-6 * self.growth_rate * last.max()
+        found = rest_near(self.mixed.change, last if settled else mean, sizes, 1e-11)
+        if found is not None and (found > 1e-9 * sizes)[infected].any():
+            return found
+        keeps = conserved(self.mixed.change, sizes)
+        for guess in (states[:, states[infected[0]].argmax()], mean, last):
+            if (found := positive_rest(self.mixed.change, np.maximum(guess, 1e-12 * sizes), keeps)) is not None:
+                return found
+        return None
+
+    def is_stable(self, state: Array) -> bool:
+        """Whether no even disturbance of an equilibrium grows. One of a conserved total neither grows nor decays."""
+        slopes = jacobian(self.mixed.change, state, np.where(state > 0, state, 1e-3 * self._scale))[1]
+        roots = np.linalg.eigvals(np.nan_to_num(slopes))
+        return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
+
+    def _endemic_from(self, start: Array) -> Array | None:
+        mixed, infected, scale = self.mixed, self.mixed.infected, self._scale
+        if not (pace := mixed.pace(start) if np.isfinite(mixed.change_of(start)).all() else 0.0):
+            return None
+
+        def is_over(time: float, state: Array) -> bool:
+            lost = state[infected].max() < TROUGH * scale or np.abs(state).max() > UNBOUNDED * scale
+            return bool(lost or time * pace > 1 and time * self._drift(state) < 1e-4 * state[infected].max())
+
+        span, tolerances = (0, 1e30 / pace), (1e-5, 1e-3 * TROUGH * scale)
+        last = trajectory(lambda _, u: mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)[1][:, -1]
+        if not TROUGH * scale <= last[infected].max() <= np.abs(last).max() <= UNBOUNDED * scale:
+            return None
+        found = rest_near(mixed.change, np.abs(last), np.abs(last) + TROUGH * scale, 1e-11)
+        if found is None or found[infected[0]] < TROUGH * scale or not self.is_stable(found):
+            return None
+        # An infection that nothing changes lasts too, at any density.
+        return found if mixed.change_of(self.ahead + 0.37 * (found - self.ahead))[infected].any() else None
+
+    def _drift(self, state: Array) -> float:
+        return float(np.abs(self.mixed.change_of(state)).max())
+
+    def _spared(self, last: Array) -> Array | None:
+        """What is left if the outbreak has burnt out; None if the hosts come back, and it with them."""
+        try:
+            state = _settled(self.mixed, self.mixed.without_disease(last[self.mixed.uninfected]))
+        except Unsettled:
+            return None
+        return state if self.is_stable(state) else None
+
+
+def _growth(matrix: Array) -> float:
+    if not np.abs(matrix).max() < 1e90:
+        return math.inf
+    return float(matrix.item() if matrix.size == 1 else np.linalg.eigvals(matrix).real.max())
+
+
+def _settled(mixed: WellMixed, start: Array) -> Array:
+    """What the uninfected species come to from there."""
+    if mixed.is_at_rest(start, NOW):
+        return start
+
+    def change(uninfected: Array) -> Array:
+        return mixed.change(mixed.without_disease(uninfected))[mixed.uninfected]
+
+    first = start[mixed.uninfected]
+    drift = float(np.abs(change(first[:, None])).max())
+
+    def is_over(time: float, state: Array) -> bool:
+        moved = time * np.abs(change(state[:, None])).max()
+        return bool(np.abs(state).max() > UNBOUNDED * mixed.scale or 0 < moved < 1e-9 * np.abs(state - first).max())
+
+    span, tolerances = (0, 1e12 * mixed.scale / drift), (1e-8, 1e-14 * mixed.scale)
+    states = trajectory(lambda _, u: change(u[:, None])[:, 0], first, span, tolerances, MAX_STEPS, is_over)[1]
+    sizes = np.abs(states).max(axis=1) + 1e-14 * mixed.scale
+    if sizes.max() > UNBOUNDED * mixed.scale / 1e4:
+        raise Unsettled("starts hosts that grow without bound")
+    found = rest_near(change, np.abs(states[:, -1]), sizes, 1e-11) if states.min() > -1e-6 * sizes.max() else None
+    if found is not None:
+        # A ratio such as I/hosts has no slope where the hosts have died out.
+        roots = np.linalg.eigvals(np.nan_to_num(jacobian(change, found, sizes)[1], posinf=0, neginf=0))
+        if roots.real.max() <= 1e-8 * (np.abs(roots).max() + drift / mixed.scale):
+            return mixed.without_disease(found)
+    raise Unsettled("leads to no steady state without disease")

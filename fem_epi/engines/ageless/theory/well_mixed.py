@@ -1,0 +1,170 @@
+"""The reactions of a system at one place, where all is well mixed, and their slopes without disease."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.data.maps.sites import Sites
+from fem_epi.fronts.rest import jacobian
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
+
+# A change below this share of the linear rates is none: the user rounded a steady state.
+ROUNDED = 1e-6
+# Densities this many times those ahead have blown up.
+UNBOUNDED = 1e15
+# The doses at which a slope is tried, as shares of the densities ahead.
+DOSES = 10.0 ** -np.arange(2, 15)
+# With fewer species, loading the compiler takes longer than it saves.
+COMPILED_FROM = 6
+
+
+class Unsettled(Exception):
+    """The uninfected species come to no state without disease. The message goes on from "parameters.ahead"."""
+
+
+class WellMixed:
+    """`site` is None when nothing varies in space. Fields are the species and then the nonlocal terms, down axis 0.
+
+    With `frozen` times, the reactions are their means over those, whatever the time.
+    """
+
+    def __init__(
+        self, system: ReactionDiffusion, site: Sites | None, dimension: int, frozen: Array | None = None
+    ) -> None:
+        self.system, self.site, self.dimension, self._frozen = system, site, dimension, frozen
+        self.count, self.names = len(system.species), [*system.species, *system.spreads]
+        self.sources = np.array([*range(self.count), *(source for source, _ in system.spreads.values())])
+        self.infected = [system.species.index(name) for name in system.infected]
+        self.uninfected = [k for k in range(self.count) if k not in self.infected]
+        self.diffusions = np.array([each(site).item() for each in system.diffusions])
+        self.moves = bool(self.diffusions[self.infected].any() or system.spreads)
+        self.given = system.state_ahead(site)[:, 0]
+        self.scale = float(self.given.max()) or 1.0
+        self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
+        self._compiled: dict[int, Callable[[Array, float], Array]] = {}
+
+    def react(self, fields: Array, time: Array | float = 0.0, part: str = "reactions") -> Array:
+        """Of (fields, columns), with one time or a time for each column."""
+        if self._frozen is None:
+            return self._react(fields, time, part)
+        each = self._react(np.repeat(fields, len(self._frozen), axis=1), np.tile(self._frozen, fields.shape[1]), part)
+        return each.reshape(self.count, -1, len(self._frozen)).mean(axis=2)
+
+    def _react(self, fields: Array, time: Array | float, part: str) -> Array:
+        changes = np.empty((self.count, fields.shape[1]))
+        with np.errstate(all="ignore"):
+            for k, change in enumerate(self._parts[part](dict(zip(self.names, fields, strict=True)), time)):
+                changes[k] = change
+        return changes
+
+    def change(self, states: Array, time: Array | float = 0.0) -> Array:
+        """Of (species, columns)."""
+        return self.react(states[self.sources], time)
+
+    def change_of(self, states: Array, time: float = 0.0) -> Array:
+        """Of one state or several at one time. With many species it is compiled, for an integrator's many calls."""
+        fields = states.reshape(self.count, -1)[self.sources]
+        if self.count < COMPILED_FROM:
+            return self.react(fields, time).reshape(states.shape)
+        if fields.shape[1] not in self._compiled:
+            self._compiled[fields.shape[1]] = self._compile(fields.shape[1])
+        return self._compiled[fields.shape[1]](fields, time).reshape(states.shape)
+
+    def _compile(self, columns: int) -> Callable[[Array, float], Array]:
+        from fem_epi.engines.ageless.discretisation.formulas import OnNodes, reactions_of
+        from fem_epi.mesh.building.shapes import interval
+
+        site = self.site or Sites(interval(1, 1), np.zeros(1, int))
+        sites = Sites(site.mesh, np.repeat(site.corners, columns, axis=0))
+        change = OnNodes(reactions_of(self.system).change, self.names, sites)
+        if self._frozen is None and self.system.timed:
+            return lambda fields, time: change(fields, time).copy()
+        clocks = change.clocks(np.zeros(1) if self._frozen is None else self._frozen)
+        weights = np.full(len(clocks), 1 / len(clocks))
+        return lambda fields, time: change.mean(fields, clocks, weights)
+
+    def without_disease(self, uninfected: Array) -> Array:
+        """All the species, from the uninfected ones."""
+        states = np.zeros((self.count, *uninfected.shape[1:]))
+        states[self.uninfected] = uninfected
+        return states
+
+    def pace(self, state: Array) -> float:
+        """The fastest linear rate."""
+        slopes = jacobian(self.change, state, np.full(self.count, self.scale))[1]
+        return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+
+    def is_at_rest(self, state: Array, times: Array) -> bool:
+        """Of a state without disease. Refuses reactions that make infection out of none."""
+        states = np.repeat(state[:, None], len(times), axis=1)
+        drift = self.change(states, times)
+        for k in range(self.count):
+            if not np.isfinite(drift[k]).all() or (k in self.infected and drift[k].any()):
+                fault = "changes there" if np.isfinite(drift[k]).all() else "has no finite reaction there"
+                raise InputError(
+                    f"is not a steady state: {self.names[k]} {fault}; give the state without infection, in which the "
+                    "reactions of the infected vanish",
+                    "parameters.ahead",
+                )
+        if not drift.any():
+            return True
+        return bool(np.abs(drift).max() <= ROUNDED * np.abs(self.slopes(states, times)).max() * self.scale)
+
+    def slopes(self, states: Array, times: Array, part: str = "reactions") -> Array:
+        """Of the infected species' terms by each field, as (times, infected, fields).
+
+        Each comes from the dose at which it is steadiest.
+        """
+        doses = (float(states.max()) or self.scale) * DOSES
+        slopes = np.zeros((len(times), len(self.infected), len(self.sources)))
+        for field in np.flatnonzero(np.isin(self.sources, self.infected)):
+            fields = np.repeat(states[self.sources], 2 * len(doses), axis=1)
+            fields[field] = np.tile(np.concatenate([doses, 2 * doses]), len(times))
+            ratios = self.react(fields, np.repeat(times, 2 * len(doses)), part)[self.infected] / fields[field]
+            near, far = np.split(ratios.reshape(len(self.infected), len(times), -1), 2, axis=2)
+            estimates = 2 * near - far
+            wobble = np.nan_to_num(np.abs(np.diff(estimates)), nan=np.inf, posinf=1e300)
+            # Two doses in a row may agree by the luck of round-off.
+            steadiest = (wobble[..., 1:] + wobble[..., :-1]).argmin(axis=2, keepdims=True) + 1
+            slopes[..., field] = np.take_along_axis(estimates, steadiest, 2)[..., 0].T
+            if not (np.take_along_axis(wobble, steadiest, 2) <= 1e-4 * (np.abs(slopes).max() + 1e-2)).all():
+                raise InputError(
+                    f"has no finite slope by {self.names[field]} at 0, so there is no linear speed; "
+                    "it must vanish without infection, and grow at most in proportion to it",
+                    "parameters",
+                )
+        return slopes
+
+    def in_tail(self, slopes: Array, rate: float) -> Array:
+        """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the slopes' last two axes."""
+        weights = np.zeros((len(self.sources), self.count))
+        moments = [kernel.moment(rate, self.dimension) if rate else 1 for _, kernel in self.system.spreads.values()]
+        weights[np.arange(len(weights)), self.sources] = np.minimum([1.0] * self.count + moments, 1e200)
+        return slopes @ weights[:, self.infected] + np.diag(self.diffusions[self.infected] * rate**2)
+
+
+def trajectory(
+    change: Callable[[float, Array], Array],
+    start: Array,
+    span: tuple[float, float],
+    tolerances: tuple[float, float],
+    max_steps: int,
+    stop: Callable[[float, Array], bool] = lambda time, state: False,
+    band: int | None = None,
+) -> tuple[Array, Array]:
+    """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails.
+
+    No unknown depends on one that is more than `band` places away.
+    """
+    from scipy.integrate import LSODA
+
+    solver = LSODA(change, span[0], start, span[1], rtol=tolerances[0], atol=tolerances[1], lband=band, uband=band)
+    times, states = [span[0]], [start]
+    while solver.status == "running" and len(times) <= max_steps and not stop(times[-1], states[-1]):
+        if solver.step() or not np.isfinite(solver.y).all():
+            break
+        times.append(solver.t)
+        states.append(solver.y)
+    return np.array(times), np.array(states).T

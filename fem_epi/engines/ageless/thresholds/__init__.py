@@ -1,0 +1,1 @@
+"""The linearisation at the disease-free state: its thresholds and their adjoints."""

@@ -1,0 +1,178 @@
+"""Derivatives of a reproduction number by constants, by place and by phase, from its adjoint."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.expressions.derivative import derivative
+from fem_epi.data.expressions.formula import Formula, total
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
+from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
+from fem_epi.engines.ageless.states.part import PieceProblem
+from fem_epi.engines.ageless.states.setting import Setting
+from fem_epi.engines.ageless.thresholds.adjoint import Adjoint, infection_term, next_gap, weight
+from fem_epi.engines.interface import Gradient, Mode, NoDerivative, Variation
+from fem_epi.operators.coupling.convolution import Convolution
+from fem_epi.operators.transport.movement import density_at_nodes
+
+# Leading eigenvalues this near count as one; and this near, a modest change can make the second the first.
+DOUBLE, CLOSE = 1e-6, 1e-3
+
+
+def gradients(
+    part: PieceProblem, setting: Setting, mode: Mode, variations: Sequence[Variation]
+) -> list[Gradient | NoDerivative]:
+    """The growth is 0 at the reproduction number, and stays 0 as a constant changes it: that gives the derivative."""
+    if not 0 < mode.value < math.inf:
+        raise NoDerivative("no infection is passed on" if mode.value == 0 else "it is infinite")
+    adjoint, piece = Adjoint(part, setting, mode), part.piece
+    changes = [_Change(adjoint, each) for each in variations]
+    gains = _add_reactions(adjoint, changes)
+    gap = next_gap(adjoint, gains) if gains > 0 else 0.0
+    if gap < DOUBLE:
+        raise NoDerivative("two patches share the leading eigenvalue, and a change may favour either; study each alone")
+    if gap < CLOSE:
+        part.notes.append(
+            f"the next eigenvalue is only about {gap:.1g} of the first below it, so the maps of sensitivity hold only "
+            "for local changes smaller than that"
+        )
+    for change in changes:
+        change.add_movement()
+        change.add_pulses()
+    space, seasons, found = piece.landscape.space, setting.seasons, []
+    for change in changes:
+        factor, by_place, by_phase = mode.value**2 / gains / change.span, np.zeros(space.nodes), None
+        by_place[piece.nodes] = factor * change.by_node / piece.mass
+        if seasons:
+            dt = seasons.period / seasons.count
+            by_step = factor * np.add.reduceat(change.by_operation, seasons.bounds[:-1])
+            by_phase = (np.arange(seasons.count) + 0.5) * dt, np.full(seasons.count, dt), by_step / dt
+        found.append(change.jump() or Gradient(float(by_place @ space.mass), by_place, by_phase=by_phase))
+    return found
+
+
+def _lagrangian(adjoint: Adjoint, reactions: Reactions) -> Formula:
+    """The adjoints times the reactions: linearised for the infected, and without disease for the others."""
+    change = reactions.without_disease(reactions.change)
+    hosts = total(weight(reactions.fields[k]) * change[k] for k in reactions.hosts)
+    return infection_term(reactions, 1.0, 1 / adjoint.divisor - 1) + hosts
+
+
+def _add_reactions(adjoint: Adjoint, changes: Sequence["_Change"]) -> float:
+    """With the kernels and `ahead`. Returns the left vector times all new infections of the right one."""
+    piece, reactions, held = adjoint.piece, adjoint.piece.reactions, adjoint.part.without.held
+    own, held_fields = _lagrangian(adjoint, reactions), reactions.fields_of(held)
+    fields = [*held_fields, *piece.convolutions]
+    formulas = [_lagrangian(adjoint, each.reactions[1]) - _lagrangian(adjoint, each.reactions[0]) for each in changes]
+    formulas += [infection_term(reactions, 0.0, 1.0), *(derivative(own, adjoint.names[k]) for k in fields)]
+    evaluate, gains = OnNodes(formulas, adjoint.names, piece.sites), 0.0
+    spans = np.array([(each.end - each.start) * (each.kind == "react") for each in adjoint.operations])
+    for number, clock in zip(adjoint.reactions, evaluate.clocks(adjoint.middles), strict=True):
+        inputs, weights = adjoint.inputs(number), spans[number] * piece.weights
+        direct, (new,), by_held, by_spread = np.split(
+            np.where(piece.free.any(axis=0), evaluate(inputs, clock), 0.0),
+            np.cumsum([len(changes), 1, len(held_fields)]),
+        )
+        gains += float(new @ weights)
+        by_ahead = adjoint.ahead / spans.sum()
+        by_ahead[held] = adjoint.by_species(by_held, held_fields, held)
+        for change, values in zip(changes, direct, strict=True):
+            for row, source, lower, upper in change.kernels:
+                values += by_spread[row] * (upper(inputs[source]) - lower(inputs[source]))
+            change.add(
+                number, (values + (by_ahead * change.ahead).sum(axis=0) if change.moves_ahead else values) * weights
+            )
+    return gains
+
+
+class _Change:
+    """What one variation does to the growth, by node and by operation."""
+
+    def __init__(self, adjoint: Adjoint, variation: Variation) -> None:
+        self._adjoint, self._piece, self.span = adjoint, adjoint.piece, variation.span
+        self._space = space = adjoint.piece.landscape.space
+        self._systems = lower, upper = [each.on(space).system() for each in (variation.lower, variation.upper)]  # type: ignore[attr-defined]
+        self.reactions = [Reactions(each) for each in self._systems]
+        self.ahead = upper.state_ahead(self._piece.sites) - lower.state_ahead(self._piece.sites)
+        self.moves_ahead = bool(self.ahead.any())
+        pairs, dimension = zip(lower.spreads.values(), upper.spreads.values(), strict=True), space.mesh.dimension
+        self.kernels = [
+            (row, source, Convolution(low, space.mesh), Convolution(high, space.mesh))
+            for row, ((source, low), (_, high)) in enumerate(pairs)
+            if low.variance(dimension) != high.variance(dimension)
+        ]
+        self.by_node, self.by_operation = np.zeros(len(self._piece.nodes)), np.zeros(len(adjoint.operations))
+
+    def add(self, number: int, by_node: Array) -> None:
+        self.by_node += by_node
+        self.by_operation[number] += by_node.sum()
+
+    def add_movement(self) -> None:
+        """In `w = u/ρ` and `ψ = adjoint/ρ`, movement adds `−ψ·A w`. Each end of an edge gets half of its change."""
+        adjoint, piece, space = self._adjoint, self._piece, self._space
+        densities = [None if each.density is None else density_at_nodes(space, each.density) for each in self._systems]
+        denser = np.zeros(1) if densities[0] is None else (densities[1] - densities[0])[piece.nodes]
+        inside = np.isin(space.edges, piece.nodes).all(axis=1)
+        heads, tails = np.searchsorted(piece.nodes, space.edges[inside]).T
+        for k in piece.reactions.species:
+            pair = [each.diffusions[k] for each in self._systems]
+            if not denser.any() and pair[0].constant is not None and pair[0].constant == pair[1].constant:
+                continue
+            low, high = (space.conductances(*each)[inside] for each in zip(pair, densities, strict=True))
+            if not (denser.any() or (high != low).any()) or not adjoint.adjoints[:, k].any():
+                continue
+            on_edges, outflow = np.zeros(len(heads)), space.outflow[piece.nodes] * (pair[0].constant != 0)
+            for number, (kind, start, end, _) in enumerate(adjoint.operations):
+                for side in (number, number + 1) if kind == "move" else ():
+                    w, psi = ratio(np.array([adjoint.states[side, k], adjoint.adjoints[side, k]]), piece.density)
+                    terms = (low - high) * (psi[heads] - psi[tails]) * (w[heads] - w[tails]) * (end - start) / 2
+                    on_edges += terms
+                    self.by_operation[number] += terms.sum()
+                    if denser.any():
+                        moved = piece.weights * (piece.generators[k] @ adjoint.adjoints[side, k])
+                        self.add(number, -(moved + outflow * psi) * w * denser * (end - start) / 2)
+            self.by_node += sum(np.bincount(ends, on_edges, len(piece.nodes)) for ends in (heads, tails)) / 2
+
+    def add_pulses(self) -> None:
+        adjoint, piece = self._adjoint, self._piece
+        for number, (kind, time, _, pulse) in enumerate(adjoint.operations):
+            if kind == "pulse":
+                low, high = (each.pulses[pulse].share(piece.sites, t=time)[:, 0] for each in self._systems)
+                (source, target), after = piece.pulse_ends(pulse), adjoint.adjoints[number + 1]
+                # The infected are too few to count among the others.
+                counts = target is not None and (source in piece.reactions.hosts) == (target in piece.reactions.hosts)
+                gain = (after[target] if counts else 0) - after[source]
+                self.add(number, (high - low) * gain * adjoint.states[number, source] * piece.weights)
+
+    def jump(self) -> NoDerivative | None:
+        """A constant that is 0 may switch on what changes the problem, however little of it there is."""
+        (lower, upper), search, piece = self._systems, self._adjoint.part.without.search, self._piece
+        still = [
+            low.constant == 0 != high.constant for low, high in zip(lower.diffusions, upper.diffusions, strict=True)
+        ]
+        if any(still) and not self._space.closed:
+            return NoDerivative("at 0 a species does not move and has no boundary condition; give it a small value")
+        if search and search.system.totals:
+            system, state = search.system, self._adjoint.part.without.state
+            hosts, totals = state[system.species], system.totals
+            rates = [
+                Subsystem(
+                    piece, system.species, each.without_disease(each.change), system.calendar, system.pace
+                ).reactions
+                for each in self.reactions
+            ]
+            low, high = (each.mean(piece.fields(state), each.clocks(system.times), system.weights) for each in rates)
+            for time, pulse in system.pulses:
+                source, target = piece.pulse_ends(pulse)
+                if target is None:
+                    high[system.species.index(source)] -= (
+                        upper.pulses[pulse].share(piece.sites, t=time)[:, 0] * state[source]
+                    )
+            sizes = abs(totals.matrix) @ (np.abs(low) + 1e3 * np.abs(high - low) + 1e-3 * hosts * self.span).ravel()
+            if (np.abs(totals.of(high - low)) > 1e-9 * sizes).any():
+                return NoDerivative(
+                    "it adds or removes hosts whose total is otherwise kept, so the least change moves it far"
+                )
+        return None

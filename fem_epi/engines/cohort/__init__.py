@@ -1,0 +1,1 @@
+"""`compartments` with host age, by cohorts along the characteristics."""

@@ -1,0 +1,143 @@
+"""A model on a grid of ages and phases and on a place: the numbers that its formulas are worked out with."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.expressions.formula import Formula
+from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
+from fem_epi.engines.cohort.discretisation.equations import WIDTH
+from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
+from fem_epi.engines.cohort.discretisation.grid import SLIVER, CohortGrid, Grid
+from fem_epi.engines.cohort.discretisation.movement import Diffusions, Movement
+from fem_epi.engines.cohort.discretisation.place import Place
+from fem_epi.engines.cohort.discretisation.pulses import Occasion, checked_share
+from fem_epi.engines.cohort.discretisation.sums import AgeSum
+from fem_epi.engines.program import Bound, Program
+from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.parts import Pulse
+from fem_epi.operators.coupling.convolution import Convolution
+from fem_epi.operators.timeline.averages import Breaks
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Where any rate jumps or is steep: in age, within the first period, and over a run."""
+
+    ages: Breaks
+    phases: Breaks
+    times: Breaks
+
+
+class Cohorts:
+    """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0."""
+
+    def __init__(self, model: Compartments, place: Place, grid: Grid, jumps: Jumps, with_pulses: bool = True) -> None:
+        self.pulses = model.instants if with_pulses else []
+        self.model, self.place, self.grid, self.jumps = model, place, grid, jumps
+        self.phases = np.arange(grid.phases) % grid.stride
+        self.cells, self.shape = grid.cells.at(self.phases), (grid.phases, grid.size, len(place))
+        self.means, self.birth_means = (Means(each, place.sites, jumps.ages) for each in (grid.cells, grid.birth))
+        self.when = self.starts = When(0)
+        self.periods = round(grid.phases * grid.dt / model.period) if grid.dt and model.period else 0
+        if grid.dt and model.period and self.periods:
+            edges = grid.dt * np.arange(grid.phases + 1)
+            repeats = jumps.phases.repeated(model.period, edges[-1])
+            self.when, self.starts = When(edges, repeats, model.period), When(edges[:-1], None, model.period)
+        self._shares: dict[Any, Any] = {}
+        self._at_birth: dict[tuple[Program, int], tuple[Bound, Array]] = {}
+
+    def like(
+        self, model: Compartments | None = None, place: Place | None = None, with_pulses: bool = True
+    ) -> "Cohorts":
+        return Cohorts(model or self.model, place or self.place, self.grid, self.jumps, with_pulses)
+
+    def inputs(self, program: Program) -> dict[Any, Array]:
+        """All but the state, for a program on the cells."""
+        return self.means.for_program(program, self.when, self.phases) | {WIDTH: self.cells.width[..., None]}
+
+    def on_cells(self, formulas: Sequence[Formula], values: Mapping[Any, Any]) -> Array:
+        """(formulas, phases, slots, nodes), for formulas that are needed only once."""
+        program, out = Program(formulas), np.empty((len(formulas), *self.shape))
+        Bound(program, {**self.inputs(program), **values}, list(out))()
+        return out
+
+    def at_birth(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
+        """(outputs, times, 1, nodes), by default over the cycle."""
+        times = len(when) if when else self.shape[0]
+        values = {**self.birth_means.for_program(program, when or self.when, None), **values}
+        if (program, times) not in self._at_birth:
+            out = np.empty((len(program.outputs), times, 1, self.shape[2]))
+            self._at_birth[program, times] = Bound(program, values, list(out)), out
+        bound, out = self._at_birth[program, times]
+        bound.update(values)()
+        return out.copy()
+
+    def newborn(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
+        """As `at_birth`, for births themselves."""
+        if not (born := self.at_birth(program, values, when)).min() >= 0:
+            raise NegativeRate("parameters.births")
+        return born
+
+    def openness(self, names: Sequence[str]) -> Array:
+        """(names, 1, 1, nodes)"""
+        return np.array([self.place.open_to(self.model, name) for name in names])[:, None, None]
+
+    @cached_property
+    def convolutions(self) -> dict[str, Convolution | None]:
+        space = self.place.space
+        return {
+            name: Convolution(each.kernel, space.mesh) if each.kernel and space else None
+            for name, each in self.model.integrals.items()
+        }
+
+    def age_sum(self, name: str, cells: Cells, when: When) -> AgeSum:
+        return AgeSum.on(self.model.integrals[name], self.grid, cells, when, self.jumps.ages, self.convolutions[name])
+
+    @cached_property
+    def sums(self) -> dict[str, AgeSum]:
+        return {name: self.age_sum(name, self.cells, self.when) for name in self.model.integrals}
+
+    @cached_property
+    def diffusions(self) -> Diffusions:
+        return Diffusions(self.model, self.place, self.grid.edges, self.jumps.ages)
+
+    @cached_property
+    def movement(self) -> Movement:
+        assert self.grid.dt
+        horizon = min(self.model.period or np.inf, self.grid.edges[-1] / 4)
+        return Movement(self.diffusions, self.place, self.grid.dt, horizon)
+
+    @cached_property
+    def age_pulses(self) -> list[list[Pulse]]:
+        """At the end of each segment."""
+        by_age = [each for each in self.pulses if each.moment == "age"]
+        return [[each for each in by_age if each.at == cut] for cut in (*self.grid.cuts, None)]
+
+    @cached_property
+    def occasions(self) -> list[Occasion]:
+        """The pulses by phase in one cycle, in order."""
+        period, dt = self.model.period or 0.0, self.grid.dt or 0.0
+        by_phase = sorted((each for each in self.pulses if each.moment == "phase"), key=lambda each: each.at)
+        return [Occasion.of(each, dt, k * period + each.at, each.at) for k in range(self.periods) for each in by_phase]
+
+    def share_by_age(self, pulse: Pulse, when: When | None = None) -> Array:
+        """(times, nodes), by default as each step of the cycle opens."""
+        if pulse not in self._shares:
+            cells = Cells.between(pulse.at + np.array([0, SLIVER * self.grid.edges[1]]))
+            self._shares[pulse] = Means(cells, self.place.sites, Breaks())
+        share = self._shares[pulse](self.model.formula(pulse.share), when or self.starts, slice(None))
+        return checked_share(pulse, share[:, 0])
+
+    def share_on(self, occasion: Occasion) -> Array:
+        """(slots, nodes)"""
+        assert isinstance(self.grid, CohortGrid)
+        if occasion.late not in self._shares:
+            self._shares[occasion.late] = Means(self.grid.cells_at(occasion.late), self.place.sites, self.jumps.ages)
+        formula, phase = self.model.formula(occasion.pulse.share), [occasion.step % self.grid.stride]
+        share = checked_share(occasion.pulse, self._shares[occasion.late](formula, When(occasion.time), phase)[0])
+        return np.broadcast_to(share, (self.grid.size, share.shape[1]))

@@ -1,0 +1,179 @@
+"""A declaration's equations as formulas: as they stand, and linearised at the state without disease.
+
+A compartment's or a sum's name is the symbol for its value. In a linearisation, `("healthy", name)` is the content of a
+compartment without disease, `("change", name)` the change in a sum, and `("worth", name)` the source of an adjoint.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from fem_epi.data.expressions.derivative import derivative
+from fem_epi.data.expressions.formula import Formula, Term, number, substitute, symbol, total
+from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.parts import Flow
+
+# A factor on all new infections; a rate of growth that is taken out; and the square of a front's decay rate.
+INFECTIVITY, GROWTH, DECAY_SQUARED = "_infectivity", "_growth", "_decay_squared"
+# The age that a cell stands for, and the births that keep the hosts at their density.
+WIDTH, REPLACEMENT = "_width", "_replacement"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`u_c′ = −losses_c u_c + Σ_d gains_cd u_d + sources_c` along a characteristic, with `gains` by (c, d).
+
+    The rates in `checked`, by their keys, depend on the state and must not turn negative. A `linear` system's state may
+    have any sign, and one that runs `backwards` is an adjoint.
+    """
+
+    names: Sequence[str]
+    losses: Mapping[str, Formula]
+    gains: Mapping[tuple[str, str], Formula]
+    sources: Mapping[str, Formula] = field(default_factory=dict)
+    checked: Mapping[str, Formula] = field(default_factory=dict)
+    linear: bool = False
+    backwards: bool = False
+
+    @property
+    def symbols(self) -> set[object]:
+        every = (*self.losses.values(), *self.gains.values(), *self.sources.values())
+        return {name for each in every for name in each.symbols}
+
+    @property
+    def reads_own_state(self) -> bool:
+        return bool(self.symbols & set(self.names))
+
+    def with_values(self, changes: Mapping[Formula, Term]) -> "Equations":
+        def changed(formulas: Mapping[Any, Formula]) -> dict[Any, Formula]:
+            return dict(zip(formulas, substitute(formulas.values(), changes), strict=True))
+
+        parts = {part: changed(getattr(self, part)) for part in ("losses", "gains", "sources", "checked")}
+        return replace(self, **parts)  # type: ignore[arg-type]
+
+    def adjoint(self) -> "Equations":
+        gains = {(source, target): rate for (target, source), rate in self.gains.items()}
+        sources = {name: symbol(("worth", name)) for name in self.names}
+        return Equations(self.names, self.losses, gains, sources, linear=True, backwards=True)
+
+
+def healthy_names(model: Compartments) -> list[str]:
+    return [name for name in model.compartments if name not in model.infected]
+
+
+def no_disease(model: Compartments) -> dict[Formula, Term]:
+    sums = [name for name, each in model.integrals.items() if set(each.of) <= set(model.infected)]
+    return dict.fromkeys(map(symbol, (*model.infected, *sums)), 0.0)
+
+
+def infectious_only(model: Compartments) -> dict[Formula, Term]:
+    """For new infections under `extinction`: `("infectious", name)` is 0 or 1 for a compartment, and a sum of those."""
+    changes: dict[Formula, Term] = {
+        symbol(name): symbol(name) * symbol(("infectious", name)) for name in model.infected
+    }
+    return changes | {symbol(name): symbol(("infectious", name)) for name in model.integrals}
+
+
+def flow_rate(model: Compartments, flow: Flow, extinction: bool = False) -> Formula:
+    rate = model.formula(flow.rate)
+    return substitute([rate], infectious_only(model))[0] if extinction and model.infects(flow) else rate
+
+
+def flows(model: Compartments, extinction: bool = False) -> Equations:
+    rates = {flow: flow_rate(model, flow, extinction) for flow in model.transitions}
+    losses = {
+        name: model.formula(mortality) + total(rate for flow, rate in rates.items() if flow.source == name)
+        for name, mortality in model.mortalities.items()
+    }
+    gains = {(flow.target, flow.source): rate for flow, rate in rates.items() if flow.target}
+    checked = {flow.rate.key: rate for flow, rate in rates.items() if rate.symbols}
+    return Equations(model.compartments, losses, gains, checked=checked)
+
+
+def healthy_flows(model: Compartments) -> Equations:
+    whole, names = flows(model).with_values(no_disease(model)), healthy_names(model)
+    gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
+    keys = [flow.rate.key for flow in model.transitions if flow.source in names]
+    checked = {key: rate for key, rate in whole.checked.items() if key in keys and rate.symbols}
+    return Equations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
+
+
+def new_infections(model: Compartments, extinction: bool = False) -> Formula:
+    """Through the flows, for each unit of age, area and time."""
+    infections = filter(model.infects, model.transitions)
+    return total(flow_rate(model, flow, extinction) * symbol(flow.source) for flow in infections)
+
+
+def births(model: Compartments, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
+    """Into each compartment, after any pulses at age 0."""
+    born = dict.fromkeys(model.compartments, number(0))
+    if model.newborn is None:
+        born[model.compartments[0]] = symbol(REPLACEMENT)
+    for name, rate in (model.newborn or {}).items():
+        born[name] = model.formula(rate)
+        if name in model.infected:
+            born[name] = infectivity * substitute([born[name]], infectious_only(model) if extinction else {})[0]
+    for pulse in model.instants:
+        if pulse.moment == "age" and pulse.at == 0:
+            moved = model.formula(pulse.share) * born[pulse.source]
+            born[pulse.source] = born[pulse.source] - moved
+            if pulse.target:
+                born[pulse.target] = born[pulse.target] + moved
+    return born
+
+
+def healthy_births(model: Compartments) -> dict[str, Formula]:
+    born = births(model)
+    return dict(zip(born, substitute(born.values(), no_disease(model)), strict=True))
+
+
+def net_rates(model: Compartments) -> dict[str, Formula]:
+    """Each compartment's whole rate of change, with the factor on new infections."""
+    rates = {name: -model.formula(mortality) * symbol(name) for name, mortality in model.mortalities.items()}
+    for flow in model.transitions:
+        moving = model.formula(flow.rate) * symbol(flow.source)
+        rates[flow.source] = rates[flow.source] - moving
+        if flow.target:
+            rates[flow.target] = rates[flow.target] + (symbol(INFECTIVITY) if model.infects(flow) else 1.0) * moving
+    return rates
+
+
+class Linearisation:
+    """Of the compartments `names` at the state without disease: either the infected, or all the others.
+
+    `by_sum` and `births_by_sum` hold the slopes by (compartment, sum), and `sums` are those that matter.
+    """
+
+    def __init__(self, model: Compartments, names: Sequence[str]) -> None:
+        self.names, rates, born = names, net_rates(model), births(model, symbol(INFECTIVITY))
+        state = healthy_state(model)
+
+        def slopes(formulas: Mapping[str, Formula], variables: Sequence[str]) -> dict[tuple[str, str], Formula]:
+            pairs = [(name, each) for name in names for each in variables if each in formulas[name].symbols]
+            found = substitute([derivative(formulas[name], each) for name, each in pairs], state)
+            return {pair: slope for pair, slope in zip(pairs, found, strict=True) if slope.value != 0}
+
+        sums = [name for name, each in model.integrals.items() if each.by_contact or set(each.of) & set(names)]
+        self.jacobian, self.by_sum, self.births_by_sum = slopes(rates, names), slopes(rates, sums), slopes(born, sums)
+        self.sums = [name for name in sums if any(name == each for _, each in (*self.by_sum, *self.births_by_sum))]
+        self.sources, self.births = (self._driven(each) for each in (self.by_sum, self.births_by_sum))
+
+    def equations(self, more_losses: Mapping[str, Formula] | None = None) -> Equations:
+        losses = {
+            name: (more_losses or {}).get(name, 0.0) - self.jacobian.get((name, name), 0.0) for name in self.names
+        }
+        gains = {ends: rate for ends, rate in self.jacobian.items() if ends[0] != ends[1]}
+        return Equations(
+            self.names, {name: number(each) for name, each in losses.items()}, gains, self.sources, linear=True
+        )
+
+    def _driven(self, slopes: Mapping[tuple[str, str], Formula]) -> dict[str, Formula]:
+        return {
+            name: total(slope * symbol(("change", each)) for (to, each), slope in slopes.items() if to == name)
+            for name in self.names
+        }
+
+
+def healthy_state(model: Compartments) -> dict[Formula, Term]:
+    densities = {symbol(name): symbol(("healthy", name)) / symbol(WIDTH) for name in healthy_names(model)}
+    return {**no_disease(model), **densities}

@@ -1,0 +1,1 @@
+"""`evolve` with host age: its start, its series and its front."""

@@ -1,0 +1,102 @@
+"""`evolve` for hosts with age: the initial state, the series, and the front if there is one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.solution import Solution
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.runs.initial import Start
+from fem_epi.engines.cohort.runs.marks import front_marks, is_local
+from fem_epi.engines.cohort.stepping.snapshot import keep_state
+from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.fronts.tracking import FrontTracker
+
+
+class Population:
+    """The cohorts, as a front's tracker and a tally see them."""
+
+    has_hosts, divided = True, 0
+
+    def __init__(self, stepper: CohortStepper, contents: Array, dt: float) -> None:
+        self._stepper, self._dt = stepper, dt
+        model, self.mass = stepper.cohorts.model, stepper.cohorts.place.mass
+        self.species, self.infected = model.compartments, model.infected
+        self.cases, self.breaks = np.zeros(len(self.mass)), list[Array]()
+        self.state = {"contents": contents, "step": np.array(0)}
+
+    @property
+    def state(self) -> dict[str, Array]:
+        return self._state
+
+    @state.setter
+    def state(self, state: dict[str, Array]) -> None:
+        self.census = self._stepper.census(state["contents"], int(state["step"]))
+        self._state, self._densities = state, self.census.densities()
+
+    def advance(self, time: float) -> None:
+        step = round(time / self._dt)
+        contents = self._stepper.advanced(self._state["contents"], step)
+        if not contents.max() < 1e150:
+            raise ArithmeticError("the hosts grow past all bounds")
+        self.state = {"contents": contents, "step": np.array(step + 1)}
+        self.cases = self.cases + self._stepper.cases
+        self.breaks += self._stepper.sides
+
+    def densities(self) -> dict[str, Array]:
+        return self._densities
+
+    def tracked(self) -> Array:
+        return self._densities["infected"]
+
+    def smallest(self) -> float:
+        return float(self.census.contents.min())
+
+
+class Epidemic:
+    """The stepper. Where the infection is everywhere from the start there is no front, and no speeds are given."""
+
+    def __init__(self, plan: Plan, observer: Observer, solution: Solution) -> None:
+        assert plan.space is not None
+        self._plan, self._cohorts = plan, Cohorts(plan.model, plan.place, plan.grid(), plan.jumps)
+        self._dt, start = self._cohorts.grid.dt or 0.0, Start(plan, self._cohorts, observer, solution)
+        stepper = CohortStepper(self._cohorts, start.replacement, False, plan.job.numerics.extinction)
+        try:
+            self.population = Population(stepper, start.contents, self._dt)
+        except ArithmeticError as error:
+            raise InputError(f"cannot be started from: {error}", "initial") from error
+        marks = front_marks(plan, self._cohorts, start, self.population.tracked())
+        self._has_front = is_local(marks.seed, self.population.densities()["hosts"]) and math.isfinite(marks.level)
+        marks = marks if self._has_front else replace(marks, infected=())
+        self._tracker = FrontTracker(self.population, marks, plan.space, self._dt)
+
+    def advance(self, step: int) -> None:
+        self._tracker.advance(step)
+
+    def totals(self, step: int) -> dict[str, float]:
+        totals = self._tracker.totals(step)
+        position = {"front_position": totals.pop("front_position")}
+        totals["prevalence"] = totals["infected"] / totals["hosts"] if totals["hosts"] else 0.0
+        return totals | (position if self._has_front else {})
+
+    def fields(self, step: int) -> dict[str, Array]:
+        return self.population.census.fields(self._plan.job.output.age_bands) | {"arrival_time": self._tracker.arrival}
+
+    def snapshot(self) -> Snapshot:
+        return self._tracker.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._tracker.restore(snapshot)
+
+    def describe(self, solution: Solution, step: int) -> None:
+        solution.figures["smallest_value"] = float(self._tracker.smallest)
+        if self._has_front:
+            self._tracker.describe(solution, step)
+        solution.state = {"arrival_time": self._tracker.arrival}
+        edges = self._cohorts.grid.plain_edges
+        keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self.population.census.between(edges)])

@@ -1,0 +1,93 @@
+"""Where `evolve` starts: the state without disease with some hosts moved, or an earlier result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.hosts import for_each_host
+from fem_epi.data.rates.translation import as_formula
+from fem_epi.engines.cohort.discretisation.cells import Means, When
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.grid import CohortGrid
+from fem_epi.engines.cohort.discretisation.place import Place
+from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.states.disease_free import Healthy, NoHealthyState
+from fem_epi.engines.cohort.states.warm_starts import carried_contents
+from fem_epi.engines.progress_only import ProgressOnly
+from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
+from fem_epi.operators.timeline.averages import find_breaks
+from fem_epi.solvers.iterates import Iterates
+
+
+class Start:
+    """`contents` are the initial ones and `healthy` those without disease, as (compartments, slots, nodes).
+
+    If it `is_susceptible`, those are the hosts that demography alone gives, all in the first compartment.
+    """
+
+    def __init__(self, plan: Plan, cohorts: Cohorts, observer: Observer, solution: Solution) -> None:
+        assert isinstance(cohorts.grid, CohortGrid)
+        model, job, self._cohorts, self._grid = plan.model, plan.job, cohorts, cohorts.grid
+        named, given = read_start(model, job.initial)
+        shares = None if job.carried is not None else self._shares(plan, given)
+        self.is_susceptible = named == SUSCEPTIBLE
+        place, factors = cohorts.place, np.ones(1)
+        if plan.starts_even:
+            place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
+        settling = without_measures(model) if self.is_susceptible else model
+        healthy = Healthy(Cohorts(settling, place, plan.start_grid(self._grid), plan.jumps))
+        self.replacement, self.healthy = (
+            healthy.replacement * factors,
+            np.zeros((len(model.compartments), *cohorts.shape[1:])),
+        )
+        try:
+            healthy.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
+            rows = [model.compartments.index(name) for name in healthy.generation.life.names]
+            self.healthy[rows] = healthy.generation.opening(healthy.found.totals) * factors
+            if not healthy.found.converged:
+                solution.give_up("the state without disease, from which the run starts, did not converge")
+        except NoHealthyState as reason:
+            self.healthy[0] = (
+                healthy.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
+            )
+            if shares is not None:
+                solution.warnings.append(f"births {reason.message.split(';')[0]}, so the run starts from their density")
+        if self.is_susceptible:
+            self.healthy[0], self.healthy[1:] = self.healthy.sum(axis=0), 0.0
+        if shares is None:
+            self.contents = carried_contents(job.carried or {}, model, self._grid.instants)
+        else:
+            left, hosts, mass = (
+                self.healthy * np.maximum(1 - shares.sum(axis=0), 0),
+                self.healthy.sum(axis=0),
+                cohorts.place.mass,
+            )
+            solution.warnings += notes_on_start(model, left[1:].sum(axis=1) @ mass, float(hosts.sum(axis=0) @ mass))
+            self.contents = left + shares * hosts
+
+    def _shares(self, plan: Plan, given: Mapping[str, Any]) -> Array:
+        """(compartments, slots, nodes)"""
+        model, sites = plan.model, self._cohorts.place.sites
+        refuse_unknown(given, [*model.compartments, KEY], "initial")
+        if not given and not any(map(model.infects, model.instants)):
+            raise InputError(
+                "is missing; give the share that is infected at the start", f"initial.{model.main_initial}"
+            )
+        shares, cells = np.zeros((len(model.compartments), *self._cohorts.shape[1:])), self._grid.instants
+        for name, value in given.items():
+            share = Coefficient(value, f"initial.{name}", "ax", model.data, (0, 1))
+            for_each_host([share], model.density)
+            share(sites, a=cells.middle[:1])
+            means = Means(cells.at([0]), sites, find_breaks([share], "a", plan.max_age, sites))
+            shares[model.compartments.index(name)] = means(as_formula(share, {}), When(0), [0])[0]
+        if (largest := shares.sum(axis=0).max()) > 1 + 1e-9:
+            raise InputError(
+                f"has shares that add up to {largest:.4g}; they are shares of the hosts, so 1 at most", "initial"
+            )
+        return shares

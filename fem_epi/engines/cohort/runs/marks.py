@@ -1,0 +1,161 @@
+"""The level at which a front among hosts with age is followed, and its decay rate where theory gives one."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
+from fem_epi.core.observer import Observer
+from fem_epi.data.maps.sites import Sites
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.place import Place
+from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.runs.initial import Start
+from fem_epi.engines.cohort.states.disease_free import Healthy
+from fem_epi.engines.cohort.states.invasion import Invasion
+from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
+from fem_epi.models.compartments.start import measures
+from fem_epi.solvers.iterates import Iterates
+
+# An infection is local if somewhere its share of the hosts is below this much of its greatest.
+ABSENT = 1e-6
+# The share infected at the start of a trial outbreak, and the most steps that it is given.
+TRACE, TRIAL_STEPS = 1e-5, 3000
+# The share infected where a trace does not grow, and the change over the last half of a trial at which it has settled.
+HEAVY, SETTLED = 0.9, 0.02
+# The trial has levelled off when it grows at less than this share of its fastest.
+LEVELLED = 0.02
+# The most cells in a cycle for which the decay rate is worked out, since that takes a thousand passes.
+MOST_CELLS = 20_000
+
+
+def is_local(seed: Array, hosts: Array) -> bool:
+    return starts_locally(seed, hosts, ABSENT)
+
+
+def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> FrontMarks:
+    """The level is half of what an outbreak levels off at, or a quarter of its peak.
+
+    That outbreak is in the seed's place, so that measures which are taken elsewhere do not move the level.
+    """
+    model, hosts = plan.model, start.healthy.sum(axis=(0, 1))
+    imports = [each for each in model.instants if model.infects(each)]
+    if imports and not seed.any():
+        first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
+        seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
+    level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
+    is_even = not any(each.depends_on("x") for each in model.coefficients())
+    repeats = bool(model.period or not plan.seasonal)
+    is_wanted = not plan.job.companion or is_even
+    if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
+        try:
+            node = _middle(seed * cohorts.place.mass, cohorts.place.sites)
+            found, growth = _outbreak(cohorts, start, node)
+            if not found:
+                found = _lasting(cohorts, start, node) / 2 if is_even and repeats else 0.0
+                outlook = Outlook.BISTABLE if found else Outlook.FADING
+            level, reach = found or level, _diffusion_length(cohorts, growth)
+            # A trace that grows slowly does not take off in the trial. But theory is about settled hosts.
+            is_unsettled = start.is_susceptible and measures(model)
+            if decay_rate := None if is_unsettled else _decay_rate(plan, cohorts):
+                outlook = Outlook.GROWING
+        except (ArithmeticError, InputError):
+            pass  # The run itself says what is wrong, if it meets it.
+    kernels = [each.kernel for each in model.integrals.values() if each.kernel]
+    # A companion on a map has no level of its own, so its speed would say nothing.
+    if not is_wanted or (not kernels and all(model.diffusions[name].constant == 0 for name in model.infected)):
+        outlook = Outlook.NO_FRONT
+    diffusions = {each.constant for each in model.diffusions.values()}
+    return FrontMarks(
+        seed,
+        level or math.inf,
+        decay_rate,
+        1 / decay_rate if decay_rate else reach,
+        period=model.period if plan.seasonal else None,
+        # An infection that a pulse brings in has crossed no ground.
+        infected=() if plan.job.numerics.extinction or imports else model.infected,
+        jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
+        # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
+        expects_front=is_even,
+        outlook=outlook,
+        is_even=is_even and repeats,
+        diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
+    )
+
+
+def _middle(weights: Array, sites: Sites | None) -> int:
+    """The seeded node that is nearest to their centre."""
+    assert sites is not None
+    seeded = np.flatnonzero(weights >= weights.max() / 10)
+    offsets = sites.points[seeded] - np.average(sites.points[seeded], axis=0, weights=weights[seeded])
+    return int(seeded[np.linalg.norm(offsets, axis=1).argmin()])
+
+
+def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
+    """How far the infected move while they grow by that much in each step."""
+    model, ages = cohorts.model, cohorts.grid.edges[-1] * np.linspace(0.05, 0.95, 7)[None]
+    k = max(np.median(model.diffusions[name](cohorts.place.sites, a=ages)) for name in model.infected)
+    return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
+
+
+def _trial(cohorts: Cohorts, start: Start, node: int, share: float) -> Iterator[float]:
+    """The infected at that node, well mixed, from that share of its hosts and after each step."""
+    model, place = cohorts.model, cohorts.place
+    assert place.space is not None
+    here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
+    stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
+    rows, state = [model.compartments.index(name) for name in model.infected], start.healthy[:, :, [node]].copy()
+    infected = share * state.sum(axis=0) / len(rows)
+    state *= 1 - share
+    state[rows] = infected
+    for step in range(TRIAL_STEPS):
+        yield float(state[rows].sum())
+        state = stepper.advanced(state, step)
+
+
+def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
+    """The level, and the greatest growth in a step. If a trace does not grow, 0 and its last decline in a step."""
+    trial = _trial(cohorts, start, node, TRACE)
+    infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
+    for step, now in enumerate(trial):
+        infected.append(now)
+        if not now > 1e-3 * infected[0] or step > 2 * levelled:
+            break
+        fastest = max(fastest, growth := math.log(now / infected[-2]))
+        if growth < LEVELLED * fastest and now > 100 * infected[0]:
+            levelled = min(levelled, step)
+    if max(infected) < 10 * infected[0]:
+        return 0.0, abs(growth)
+    return max(infected[-1] / 2, max(infected) / 4), fastest
+
+
+def _lasting(cohorts: Cohorts, start: Start, node: int) -> float:
+    """The infected that a heavy infection settles at; 0 if it dies out."""
+    infected, cycle, life = list[float](), cohorts.grid.phases, cohorts.grid.edges[-1] / (cohorts.grid.dt or 1)
+    for now in _trial(cohorts, start, node, HEAVY):
+        infected.append(now)
+        if not now > TRACE * infected[0]:
+            break
+        # At one phase, and only once all who were there at the start are gone.
+        step = len(infected) - 1
+        is_due = step % (2 * cycle) == 0 and (step > 2 * life or step + 2 * cycle >= TRIAL_STEPS)
+        if step and is_due and abs(now - infected[step // 2]) < SETTLED * now:
+            return min(infected[-cycle:])
+    return 0.0
+
+
+def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:
+    model, grid = plan.model, cohorts.grid
+    if any(each.depends_on("x") for each in model.coefficients()) or (plan.seasonal and not model.period):
+        return None
+    if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
+        return None
+    iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
+    healthy = Healthy(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
+    healthy.solve(1e-8, iterates)
+    invasion = Invasion(healthy, iterates, plan.space.mesh.dimension if plan.space else 1)
+    mode = invasion.reproduction_number(None, 1e-8)
+    return invasion.dispersion(mode).decay_rate if mode.value > 1 else None

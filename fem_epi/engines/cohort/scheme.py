@@ -1,0 +1,58 @@
+"""What `compartments` offers the tasks."""
+
+from functools import cached_property
+from typing import Any
+
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
+from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.interface import Discretisation, Scheme, StepRule
+from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.screening import screen
+from fem_epi.operators.space import Space
+from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.options import Job
+
+
+class CompartmentsScheme(Scheme):
+    """For hosts with age. A model without age is handed to the scheme of reaction-diffusion systems."""
+
+    tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
+    tasks_without_mesh = ("threshold", "profile", "sensitivity")
+    options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands")
+    takes_guess_from_any_mesh = True
+
+    def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
+        if model.max_age:
+            Plan(model, space, job).check()
+        if not job.companion:
+            screen(model, space.sites if space else None, job.numerics.end_time if job.task == "evolve" else None)
+        return super().__new__(cls) if model.max_age else ReactionDiffusionScheme(model, space, job, observer)
+
+    @property
+    def estimates_error(self) -> bool:
+        return True
+
+    def step_rules(self) -> list[StepRule]:
+        return self._plan.step_rules()
+
+    def memory(self) -> float:
+        return self._plan.memory()
+
+    def discretised(self) -> Discretisation:
+        from fem_epi.engines.cohort.states.cycle import Cycle
+
+        return Cycle(self._plan, self.observer)
+
+    def stepper(self, solution: Solution) -> Stepper:
+        from fem_epi.engines.cohort.runs.evolution import Epidemic
+        from fem_epi.engines.outbreak import Outbreak
+        from fem_epi.engines.tally import Tally
+
+        run = Epidemic(self._plan, self.observer, solution)
+        return Outbreak(Tally(run, run.population, run.population, self.observer), self.model.compartments)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan(self.model, self.space, self.job)

@@ -1,0 +1,1 @@
+"""Thresholds, steady and periodic states, their stability, and the adjoints."""

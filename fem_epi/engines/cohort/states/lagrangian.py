@@ -1,0 +1,161 @@
+"""All the equations of a threshold, each weighted with its adjoint, cell by cell and for any nearby model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.expressions.derivative import derivative
+from fem_epi.data.expressions.formula import Formula, substitute, symbol, total
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.equations import (
+    INFECTIVITY,
+    REPLACEMENT,
+    WIDTH,
+    Linearisation,
+    healthy_births,
+    healthy_names,
+    healthy_state,
+    net_rates,
+)
+from fem_epi.engines.cohort.discretisation.place import Place
+from fem_epi.engines.cohort.discretisation.pulses import Occasion
+from fem_epi.engines.cohort.states.disease_free import Healthy
+from fem_epi.engines.cohort.states.invasion import as_changes
+from fem_epi.engines.cohort.sweeps.generation import Totals
+from fem_epi.engines.cohort.sweeps.sweep import Entry
+from fem_epi.engines.interface import Variation
+from fem_epi.engines.program import Program
+from fem_epi.models.compartments import Compartments
+
+
+@dataclass(frozen=True)
+class Side:
+    """The infected or the healthy: their `contents`, the `worth` of one more host or birth, and their pulses."""
+
+    contents: dict[str, Array]
+    worth: dict[str, Array]
+    worth_at_birth: dict[str, Array]
+    pulses: list[tuple[Entry, Array]]
+
+
+class Lagrangian:
+    """Its values are for each unit of area, as (phases, slots, nodes). The first of its `sides` is the infected."""
+
+    def __init__(self, healthy: Healthy, infectivity: float, infected: Side) -> None:
+        self._healthy, self._cohorts, self._infectivity, self.sides = healthy, healthy.cohorts, infectivity, [infected]
+        self._base = self._terms(self._cohorts)
+        self._dying: Array | None = None
+
+    def slopes(self, name: Any) -> tuple[Array, Array]:
+        """By that symbol, on the cells and at birth."""
+        on_cells, at_birth, values, birth_values = self._base
+        by_birth = self._cohorts.at_birth(Program([derivative(at_birth, name)]), birth_values)
+        return self._cohorts.on_cells([derivative(on_cells, name)], values)[0], by_birth[0]
+
+    def slope(self, name: Any) -> Array:
+        return _joined(*self.slopes(name))
+
+    def add_healthy(self, side: Side) -> None:
+        self.sides.append(side)
+        self._base, lifetable = self._terms(self._cohorts), self._healthy.lifetable
+        if self._cohorts.model.newborn is None:
+            # Births that keep the hosts at their density make up for each death.
+            worth = self.slopes(REPLACEMENT)[1].mean(axis=(0, 1)) * self._healthy.replacement / lifetable.expectancy
+            self._dying = worth * lifetable.survivors * lifetable.remaining()
+
+    def difference(self, variation: Variation) -> Array:
+        model = self._cohorts.model
+        steering = [*model.diffusions.values(), *([model.density] if model.density else [])]
+        moves = any(variation.name in each.data for each in steering)
+        return self._value(variation.upper, moves) - self._value(variation.lower, moves)
+
+    def _value(self, model: Any, with_movement: bool) -> Array:
+        assert self._cohorts.place.space is not None
+        cohorts = self._cohorts.like(model, Place.on(model, self._cohorts.place.space))
+        on_cells, at_birth, values, birth_values = self._terms(cohorts)
+        found = _joined(cohorts.on_cells([on_cells], values)[0], cohorts.at_birth(Program([at_birth]), birth_values)[0])
+        if self._dying is not None:
+            mortality = model.formula(model.mortalities[model.compartments[0]])
+            found += self._dying * cohorts.means(mortality, cohorts.when, cohorts.phases)
+        for side in self.sides:
+            self._add_pulses(found, cohorts, side)
+            if with_movement:
+                _add_movement(found, cohorts, side)
+        return found
+
+    def _terms(self, cohorts: Cohorts) -> tuple[Formula, Formula, dict[Any, Any], dict[Any, Any]]:
+        """The formulas on the cells and at birth, and the values for each. The sums are those of that model."""
+        model: Compartments = cohorts.model
+        linear, infected = Linearisation(model, model.infected), self.sides[0].contents
+        rates, born = dict(linear.sources), dict(linear.births)
+        for (to, source), slope in linear.jacobian.items():
+            rates[to] = rates[to] + slope * symbol(("infected", source)) / symbol(WIDTH)
+        if len(self.sides) > 1:
+            names, whole, newborn = healthy_names(model), net_rates(model), healthy_births(model)
+            rates |= dict(zip(names, substitute([whole[name] for name in names], healthy_state(model)), strict=True))
+            born |= {name: newborn[name] for name in names}
+        totals, state = Totals(cohorts, linear.sums), self._healthy.contents
+        changes = totals.packed(
+            {name: each.change(each.slopes(state, model.infected), infected) for name, each in totals.sums.items()}
+        )
+        values, birth_values = ({INFECTIVITY: self._infectivity} | each for each in self._healthy.values(cohorts))
+        values |= as_changes(totals.scattered(changes)) | {("infected", name): each for name, each in infected.items()}
+        birth_values |= as_changes(totals.at_birth(changes))
+        for side in self.sides:
+            values |= {("adjoint", name): each for name, each in side.worth.items()}
+            birth_values |= {("adjoint", name): each for name, each in side.worth_at_birth.items()}
+        on_cells, at_birth = (
+            total(symbol(("adjoint", name)) * rate for name, rate in each.items()) for each in (rates, born)
+        )
+        return symbol(WIDTH) * on_cells, at_birth, values, birth_values
+
+    def _add_pulses(self, found: Array, cohorts: Cohorts, side: Side) -> None:
+        base = self._cohorts
+        shares: dict[Any, Array] = {
+            old: cohorts.share_on(new) for old, new in zip(base.occasions, cohorts.occasions, strict=True)
+        }
+        shares |= {
+            old: cohorts.share_by_age(new)
+            for old, new in zip(base.pulses, cohorts.pulses, strict=True)
+            if old.moment == "age"
+        }
+        for entry, gains in side.pulses:
+            share = shares[entry.pulse]
+            share = share[entry.slot] if isinstance(entry.pulse, Occasion) else share[entry.phases % len(share)]
+            found[entry.phases, entry.slot] += gains * share / (cohorts.grid.dt or 1.0)
+
+
+def _joined(on_cells: Array, at_birth: Array) -> Array:
+    on_cells[:, :1] += at_birth
+    return on_cells
+
+
+def _add_movement(found: Array, cohorts: Cohorts, side: Side) -> None:
+    """`−λ A (u/ρ)`, with each edge's part shared by its ends. No constant enters the leak through the boundary."""
+    grid, place, space = cohorts.grid, cohorts.place, cohorts.place.space
+    assert space is not None
+    (steps, segments), (heads, tails) = grid.pieces, space.edges.T
+    # The last row is for those who are still.
+    weights = [space.conductances(rate, place.density, **at) for rate, at in cohorts.diffusions.coefficients]
+    table = np.array([*weights, np.zeros(len(heads))])
+    to_nodes = sparse.csr_array(
+        (np.full(2 * len(heads), 0.5), (np.tile(np.arange(len(heads)), 2), space.edges.T.ravel())),
+        (len(heads), len(place)),
+    )
+    for residue in range(grid.stride):
+        mine = steps % grid.stride == residue
+        slots, ages = (
+            grid.slots[steps, segments][mine],
+            [grid.half_step_ages(2 * steps[mine] + half) for half in (0, 1)],
+        )
+        for name, contents in side.contents.items():
+            kinds = cohorts.diffusions.kinds[name]
+            couplings = (table[kinds[ages[0]]] + table[kinds[ages[1]]]) / 2
+            for phase in range(residue, grid.phases, grid.stride):
+                u, worth = contents[phase, slots], side.worth[name][phase, slots]
+                w = ratio(u, place.density)
+                by_edge = couplings * (worth[:, heads] - worth[:, tails]) * (w[:, heads] - w[:, tails])
+                found[phase, slots] -= by_edge @ to_nodes / place.mass

@@ -1,0 +1,46 @@
+"""The totals of a run just before and just after each jump and pulse within one step of the cohorts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.engines.cohort.discretisation.grid import SLIVER
+
+BEFORE, AFTER = 0, 1
+
+
+class StepSides:
+    """`totals` gives the columns by node, with the rates of a time. Without it nothing is kept.
+
+    Hosts come of age and leave in two lumps, as the step opens and as it closes. Between those the totals are shifted
+    back by what has not yet happened, which keeps them of order 2.
+    """
+
+    def __init__(self, totals: Callable[[float], Array] | None, start: float, dt: float) -> None:
+        self._totals, self._start, self._dt = totals, start, dt
+        self._sides: dict[float, list[Array | float]] = {}
+        self._shifts: list[Array | float] = [0.0, 0.0]
+
+    def add(self, time: float, weight: float, *sides: int) -> None:
+        """From one of the step's alternatives, which has that weight."""
+        if self._totals:
+            # A pulse and a jump at one time keep an entry each, which the tally then joins.
+            kept = self._sides.setdefault(time + SLIVER * self._dt * (len(sides) == 1) / 2, [0.0, 0.0])
+            for side in sides:
+                kept[side] = kept[side] + weight * self._totals(max(time + (2 * side - 1) * SLIVER * self._dt, 0.0))
+
+    def shift(self, end: int, weight: float, outside: Array | None, within: Array | None) -> None:
+        """The contents on the two sides of the step's opening, `end` 0, or of its closing."""
+        for sign, contents in ((weight, outside), (-weight, within)) if self._totals else ():
+            if contents is not None:
+                self._shifts[end] = self._shifts[end] + sign * contents.sum(axis=1)
+
+    def rows(self, mass: Array) -> list[Array]:
+        """For each event in order, two rows of the time and the totals."""
+        rows = []
+        for time, sides in sorted(self._sides.items()):
+            share, totals = (time - self._start) / self._dt, np.array(sides)
+            totals[:, :-1] += (1 - share) * self._shifts[0] + share * self._shifts[1]
+            rows.append(np.column_stack([[time, time], totals @ mass]))
+        return rows

@@ -1,0 +1,196 @@
+"""All that a task may ask of a scheme. A task knows these operations, and no model or scheme by its name."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+from fem_epi.core.arrays import Array
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
+from fem_epi.models.model import Model
+from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.options import Job
+
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A leading eigenvalue, with its eigenvector in the scheme's own layout. `remark` is a warning about the value."""
+
+    value: float
+    vector: Array
+    converged: bool
+    remark: str | None = None
+
+
+@dataclass
+class Equilibrium:
+    """A steady or periodic state, in the scheme's own layout. `failures` say why it is only the best that was reached.
+
+    A scheme that keeps order may add the `lower` and `upper` solutions that it proved, and their `history`.
+    """
+
+    state: Array
+    endemic: bool
+    failures: list[str] = field(default_factory=list)
+    sweeps: int = 0
+    residual: float = 0.0
+    bounds: dict[str, Array] = field(default_factory=dict)
+    history: Array | None = None
+
+
+# A linear problem that is set up, and is solved for its leading mode by calling it with a relative tolerance.
+Eigenproblem = Callable[[float], Mode]
+
+
+class Part(Protocol):
+    """The equations on nodes that exchange nothing with any others."""
+
+    def next_generation(self) -> Eigenproblem | None:
+        """Its value is the reproduction number. None if the model does not say which terms are new infections."""
+
+    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
+        """Its value is the rate at which the slowest disturbance of a state grows. None if that cannot be found.
+
+        Without a state it is that of the infected, where there is no disease. `mode` is the next generation's.
+        """
+
+    def equilibrium(self, mode: Mode) -> Equilibrium:
+        """The endemic state, or the one without disease if there is none. `mode` is a leading mode without disease."""
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The model with one constant of its data a little lower and a little higher: `span` apart."""
+
+    name: str
+    lower: Model
+    upper: Model
+    span: float
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The derivative of the reproduction number by one constant, and densities that each integrate to it.
+
+    `by_place` is on all nodes. `by_age` and `by_phase` are the middles of intervals, their widths, and the density.
+    """
+
+    total: float
+    by_place: Array
+    by_age: tuple[Array, Array, Array] | None = None
+    by_phase: tuple[Array, Array, Array] | None = None
+
+
+class NoDerivative(ArithmeticError):
+    """The reproduction number has a kink here. The message says why."""
+
+
+class Discretisation:
+    """A model on a mesh, steady or over its period. `solution` holds what was found in setting it up.
+
+    `threshold_key` and `growth_key` name its reproduction number and the growth rate without disease; a growth rate
+    without a name is not worked out. A multiplier is over `period`, and only if it `has_multiplier`.
+    """
+
+    parts: Sequence[Part]
+    solution: Solution
+    period: float
+    threshold_key: str = "r0"
+    growth_key: str | None = "growth_rate"
+    has_multiplier: bool = True
+
+    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
+        """Hands the observer the state without disease, the `leading_mode` of the parts' `modes`, and these fields."""
+        raise NotImplementedError
+
+    def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
+        """Hands the observer the fields at each phase, and adds the figures, tables and state to the solution."""
+        raise NotImplementedError
+
+    def gradients(
+        self, part: int, mode: Mode, variations: Sequence[Variation]
+    ) -> Sequence[Gradient | NoDerivative] | None:
+        """Of that part's reproduction number, by the adjoint. None leaves the task to take differences.
+
+        An entry says why that constant has none. `NoDerivative` is raised if the leading eigenvalue is all but double.
+        """
+        return None
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """The values that the step `key` of `[numerics]` may take.
+
+    It must divide each of `spans`, and does well to divide the `jumps`: the ages and times at which a rate jumps. A
+    search for it starts at about `coarsest`. A step that is longer than `briefest` does not resolve some rate. It then
+    has order 1, and a relative error of up to `ripple` times the step that may be the same in all the runs compared.
+    """
+
+    key: str
+    spans: Sequence[float]
+    coarsest: float
+    jumps: Sequence[float] = ()
+    briefest: float = math.inf
+    ripple: float = 0.0
+
+
+class Scheme:
+    """A model, with the space and the job that it is to be solved for. Making one does no work.
+
+    `tasks` are those that it serves, of which `tasks_without_mesh` need no space.
+    `options` are the keys of `[numerics]` and `[output]` that it reads beyond those that all schemes read.
+    `initial_ahead` are the keys of `[initial]` that give the hosts whom an infection meets; every task reads them.
+    """
+
+    tasks: ClassVar[tuple[str, ...]]
+    tasks_without_mesh: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[tuple[str, ...]] = ()
+    initial_ahead: ClassVar[tuple[str, ...]] = ()
+    takes_guess_from_any_mesh: ClassVar[bool] = False
+
+    def __init__(self, model: Any, space: "Space | None", job: Job, observer: Observer) -> None:
+        self.model, self.space, self.job, self.observer = model, space, job, observer
+
+    @property
+    def name(self) -> str:
+        """As `[numerics] scheme` has it."""
+        return "second-order"
+
+    @property
+    def order(self) -> int:
+        """In the steps."""
+        return 2
+
+    @property
+    def estimates_error(self) -> bool:
+        """Whether this job reports `step_error` and `mesh_error`."""
+        return self.job.task != "profile" and self.space is not None
+
+    def notes(self) -> list[str]:
+        """What the user should know about this task of this model, whatever it finds."""
+        return []
+
+    def step_rules(self) -> list[StepRule]:
+        """For each step that this job takes, the shortest first. It divides the next. Needs no step to be set."""
+        return []
+
+    def memory(self) -> float:
+        """About how many bytes the job needs, once its steps are set."""
+        return 0.0
+
+    def habitat(self) -> EvenHabitat | UnevenHabitat | None:
+        """The model on an unbounded habitat, if the job reports the figures of one."""
+        return None
+
+    def discretised(self) -> Discretisation | None:
+        """The model on the mesh, or on whatever stands in for one."""
+        return None
+
+    def stepper(self, solution: Solution) -> Stepper:
+        """At the initial state. It may add to the solution, which holds the habitat's figures."""
+        raise NotImplementedError

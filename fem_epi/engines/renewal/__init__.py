@@ -1,0 +1,1 @@
+"""`infection-age`, by its renewal equation."""

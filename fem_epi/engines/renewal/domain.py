@@ -1,0 +1,189 @@
+"""The threshold of `infection-age` on a mesh. The susceptible are held at their initial values."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.observer import Observer
+from fem_epi.core.solution import Solution
+from fem_epi.engines.interface import Discretisation, Eigenproblem, Equilibrium, Mode
+from fem_epi.engines.renewal.course import Course
+from fem_epi.engines.renewal.generation import NextGeneration, resolvent
+from fem_epi.engines.renewal.period_map import PeriodMap
+from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.renewal import Renewal
+from fem_epi.engines.renewal.seasonal_renewal import SeasonalRenewal
+from fem_epi.engines.renewal.survey import Survey
+from fem_epi.models.infection_age import InfectionAge
+from fem_epi.operators.space import Space
+from fem_epi.operators.transport.diffusion import Diffusion
+from fem_epi.operators.transport.movement import movement
+from fem_epi.operators.transport.operator import Operator
+from fem_epi.solvers.krylov import Root, leading_eigenpair
+
+# A reproduction number above this is only the inverse of the shift that kept a matrix regular.
+ENDLESS = 1e10
+# The preconditioner's shift, as a share of the pace: below the gaps between the modes of the largest domains.
+SHIFT = 1e-5
+# Where it has not brought convergence in this many passes it misleads, and Arnoldi goes on alone.
+PATIENCE = 30
+
+
+def free_operators(survey: Survey, space: Space) -> list[tuple[Operator, Array]]:
+    """Each group's diffusion, and its free nodes. The infected that do not diffuse have no boundary condition."""
+    diffusions = survey.model.diffusions["infected"]
+    return [(movement(space, each), np.flatnonzero(~space.fixed | (each.constant == 0))) for each in diffusions]
+
+
+def share_one_mode(model: InfectionAge, space: Space) -> bool:
+    """Whether, in an even habitat, the diffusions of all groups are multiples of one operator."""
+    sizes = {each.constant for each in model.diffusions["infected"]} - {0}
+    return len(sizes) <= 1 or not (space.barriers or space.outflow.any())
+
+
+class OnDomain(Discretisation):
+    """It is its own only part, since the leading mode of all patches together is that of the best."""
+
+    threshold_key, growth_key = "domain_r0", "domain_growth_rate"
+
+    def __init__(self, survey: Survey, space: Space, observer: Observer) -> None:
+        self._survey, self._space, self._observer = survey, space, observer
+        self.parts, self.solution, self.period = [self], Solution(), survey.model.period or 1.0
+        self._operators = free_operators(survey, space)
+
+    def next_generation(self) -> Eigenproblem | None:
+        raise NotImplementedError
+
+    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
+        raise NotImplementedError
+
+    def equilibrium(self, mode: Mode) -> Equilibrium:
+        raise NotImplementedError("the susceptible are not renewed, so no infection lasts")
+
+    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
+        susceptible, infected = self._fields(modes[0])
+        shown = self._survey.model.columns("susceptible", susceptible)
+        self._observer.frame(0, 0.0, {**shown, "leading_mode": infected / (infected.max() or 1), **fields})
+        diffusions = self._survey.model.diffusions["susceptible"]
+        drains = not self._space.closed and any(each.constant != 0 for each in diffusions)
+        spreads = any(each.constant != 0 and np.ptp(row) for each, row in zip(diffusions, susceptible, strict=True))
+        if drains or spreads:
+            fate = "drain through the boundary" if drains else "even out"
+            self.solution.warnings.append(
+                f"the susceptible are not renewed and would {fate}, so domain_r0 holds them at their initial values"
+            )
+        if self.solution.figures["domain_r0"] is None or self.solution.figures["domain_r0"] > ENDLESS:
+            self.solution.figures["domain_r0"] = None
+            self.solution.warnings.append("domain_r0 is infinite, and given as null: some of the infected never leave")
+
+    def _fields(self, mode: Mode) -> tuple[Array, Array]:
+        """The susceptible by group, and the infected of a mode."""
+        raise NotImplementedError
+
+
+class EvenDomain(OnDomain):
+    """The leading mode is that of diffusion, whose eigenvalue acts as a further rate of removal. No step enters."""
+
+    def __init__(self, survey: Survey, space: Space, observer: Observer, theory: Renewal | SeasonalRenewal) -> None:
+        super().__init__(survey, space, observer)
+        self._theory, sizes = theory, np.array([each.constant for each in survey.model.diffusions["infected"]])
+        operator, free = self._operators[int(sizes.argmax())]
+        self._shape, loss, self._converged = np.ones(space.nodes), 0.0, True
+        if sizes.any() and not space.closed:
+            shift = 1e-3 * sizes.max() / float(np.ptp(space.mesh.points, axis=0).max()) ** 2
+            pair = leading_eigenpair(resolvent(operator, free, np.full(1, shift)), self._shape, 1e-11)
+            self._shape, self._converged = np.abs(pair.vector), pair.converged
+            loss = abs(self._shape @ operator.stiffness @ self._shape) / (self._shape**2 @ operator.mass)
+        self._losses = loss * sizes / (sizes.max() or 1)
+
+    def next_generation(self) -> Eigenproblem:
+        return lambda _: Mode(self._theory.r0_with(self._losses), self._shape, self._converged)
+
+    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
+        return lambda _: Mode(self._theory.growth_with(self._losses), self._shape, self._converged)
+
+    def _fields(self, mode: Mode) -> tuple[Array, Array]:
+        return np.outer(self._theory.susceptible, np.ones(self._space.nodes)), mode.vector
+
+
+class UnevenDomain(OnDomain):
+    """`dt` is None where no step is needed."""
+
+    def __init__(self, survey: Survey, space: Space, observer: Observer, susceptible: Array, dt: float | None) -> None:
+        super().__init__(survey, space, observer)
+        model, span, self._susceptible = survey.model, survey.span, susceptible
+        self._pace = survey.typical(susceptible.max(axis=1)).pace
+        held = np.array(
+            [
+                row * np.isin(np.arange(space.nodes), free)
+                for row, (_, free) in zip(susceptible, self._operators, strict=True)
+            ]
+        )
+        self._passes = 0
+        course: Course | None = None
+        movements = []
+        if dt:
+            course = survey.course(survey.ages(dt), space.sites)
+            horizon = max(4 / self._pace, 8 * dt)
+            movements = [Diffusion(space, each, dt, horizon) for each in model.diffusions["infected"]]
+        options: dict[str, Any] = {"precondition": self._precondition, "monitor": self._watch}
+        self._map: PeriodMap | NextGeneration
+        if course and model.is_seasonal:
+            self._map = PeriodMap(course, held, movements, self._pace, **options)
+            self._duration = self._map.duration
+        else:
+            late = (Rates(model, space.sites), span.end * (1 + 1e-6) + 1e-12) if span.constant else None
+            self._map = NextGeneration(course, late, held, movements, self._operators, self._pace, **options)
+            self._duration = 1 / self._pace
+
+    def next_generation(self) -> Eigenproblem:
+        def solve(tolerance: float) -> Mode:
+            start = self._map.start(self._smoothing(np.ones(self._space.nodes)) + 1e-9 / self._pace)
+            return _as_mode(self._map.r0(start, float(np.clip(self._local_r0.max(), 1e-3, 1e3)), tolerance))
+
+        return solve
+
+    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
+        assert mode
+        start = np.abs(mode.vector) + 1e-9 * np.abs(mode.vector).max()
+        if isinstance(self._map, NextGeneration):
+            growth = partial(self._map.growth, guess=float(np.clip(mode.value, 0.3, 3)))
+            return lambda tolerance: _as_mode(growth(start, tolerance))
+        return lambda tolerance: _as_mode(self._map.growth(start, tolerance))
+
+    def _fields(self, mode: Mode) -> tuple[Array, Array]:
+        return self._susceptible, np.abs(self._map.infected(mode.vector))
+
+    @cached_property
+    def _local_r0(self) -> Array:
+        """Roughly, at each node on its own."""
+        return self._survey.local_r0(self._susceptible, 1 / self._pace)
+
+    @cached_property
+    def _smoothing(self) -> Callable[[Array], Array]:
+        """Inverts a likeness of the problem: diffusion, and a loss where the habitat is poorer than at its best."""
+        operators = [operator for operator, _ in self._operators]
+        mean = Operator(operators[0].mass, sum(each.stiffness for each in operators) / len(operators))
+        poorer = -np.log(np.maximum(self._local_r0 / (self._local_r0.max() or 1), 1e-2))
+        return resolvent(mean, min((free for _, free in self._operators), key=len), self._pace * (poorer + SHIFT))
+
+    def _precondition(self, residual: Array, vector: Array) -> Array:
+        """Passes soon settle the mix of groups and ages at each node. It is the amplitude over the nodes that lags."""
+        if self._passes > PATIENCE:
+            return residual
+        sizes = np.abs(vector.real)
+        amplitude = self._smoothing(residual.real.sum(axis=(0, 2))) / self._duration
+        return residual.real + sizes * ratio(amplitude, sizes.sum(axis=(0, 2)))[:, None]
+
+    def _watch(self, passes: int, residual: float, vector: Array) -> None:
+        self._passes = passes
+        self._observer.progress("threshold", passes, None, residual)
+        self._observer.offer(dict)
+
+
+def _as_mode(root: Root) -> Mode:
+    return Mode(root.value, root.vector, root.converged and not math.isnan(root.value))

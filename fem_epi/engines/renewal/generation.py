@@ -1,0 +1,135 @@
+"""The next generation of a trace of infection on a mesh, under steady rates. No matrix of it is formed.
+
+New infections are followed up the ages by the cohorts' step. From where the rates are constant, one sparse solve gives
+all the time that they have left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array
+from fem_epi.engines.renewal.course import Course
+from fem_epi.engines.renewal.period_map import Movement
+from fem_epi.engines.renewal.rates import Rates
+from fem_epi.operators.transport.operator import Operator
+from fem_epi.solvers.krylov import Root, leading_eigenpair, log_radius, unit_radius
+
+# A shift of this share of the pace keeps a matrix regular where the infected never leave.
+REGULAR = 1e-13
+
+
+def resolvent(operator: Operator, free: Array, rates: Array) -> Callable[[Array], Array]:
+    """Solves `(L + rates) x = b`, with 0 at the nodes that are not `free`."""
+    from scipy.sparse.linalg import splu
+
+    inner = operator.on(free)
+    matrix = sparse.csc_array(inner.stiffness + sparse.diags_array((operator.mass * rates)[free]))
+    factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def solve(source: Array) -> Array:
+        x = np.zeros(len(source))
+        x[free] = factor.solve(inner.mass * source[free])
+        return x
+
+    return solve
+
+
+class NextGeneration:
+    """On states of shape (groups, nodes, 2): the new infections, and `pace` times the infected in the pool of old ages.
+
+    `operators` has each group's diffusion and its free nodes. Without a `course` all ages are in the pool. `late` are
+    the rates there, and None if there is no pool. `options` go to the eigensolver.
+    """
+
+    def __init__(
+        self,
+        course: Course | None,
+        late: tuple[Rates, float] | None,
+        susceptible: Array,
+        movements: Sequence[Movement],
+        operators: Sequence[tuple[Operator, Array]],
+        pace: float,
+        **options: object,
+    ) -> None:
+        self._course, self._susceptible, self._movements = course, susceptible, movements
+        self._operators, self._pace, self._options = operators, pace, options
+        groups = range(len(susceptible))
+        self._removal: list[Array] = []
+        if late:
+            rates, age = late[0], np.array([late[1]])
+            self._removal = [rates.removal(h, age)[:, 0] for h in groups]
+            self._transmission = [[rates.transmission(g, h, age)[:, 0] for h in groups] for g in groups]
+        self._factored: dict[int, tuple[float, Callable[[Array], Array]]] = {}
+
+    def start(self, shape: Array) -> Array:
+        """From a value at each node."""
+        return np.broadcast_to(shape[:, None], (*self._susceptible.shape, 2)).copy()
+
+    def r0(self, start: Array, guess: float, tolerance: float) -> Root:
+        only_new = np.array([1.0, 0.0])
+        pair = leading_eigenpair(
+            lambda state: self._after(state, 0.0)[0] * only_new,
+            start * only_new,
+            tolerance,
+            rank=np.real,
+            **self._options,  # type: ignore[arg-type]
+        )
+        return Root(max(pair.value.real, 0.0), pair.vector.real, pair.converged, pair.passes)
+
+    def growth(self, start: Array, tolerance: float, guess: float = 1.0) -> Root:
+        """The root of the Euler–Lotka equation. `guess` is about its exponential over the time `1 / pace`."""
+
+        def radius(factor: float, start: Array, allowed: Callable[[float], float]) -> Root:
+            rate = self._pace * math.log(factor)
+            return log_radius(lambda state: self._after(state, rate)[0], start, allowed, **self._options)  # type: ignore[arg-type]
+
+        root = unit_radius(radius, self._after(start, 0.0)[0] + 1e-12 * start, guess, tolerance)
+        return Root(
+            self._pace * math.log(root.value) if root.value else -math.inf, root.vector, root.converged, root.passes
+        )
+
+    def infected(self, state: Array) -> Array:
+        return self._after(state, 0.0)[1]
+
+    def _after(self, state: Array, growth: float) -> tuple[Array, Array]:
+        """The next state, discounted at a rate of growth, and the infected of all ages and groups on the way."""
+        force, pools, infected = np.zeros((3, *self._susceptible.shape))
+        for giver, incidence in enumerate(state[:, :, 0]):
+            entering = (
+                self._up_the_ages(giver, incidence, growth, force, infected[giver]) if self._course else incidence
+            )
+            if self._removal and any(row[giver].any() for row in self._transmission):
+                # What of a negative rate could make the matrix singular acts on the last state's pool instead.
+                shift = max(growth, -float(self._removal[giver].min()))
+                lagged = (shift - growth) / self._pace * state[giver, :, 1]
+                pools[giver] = self._resolvent(giver, shift)(entering + lagged)
+                for catcher, row in enumerate(self._transmission):
+                    force[catcher] += row[giver] * pools[giver]
+        caught = self._susceptible * force
+        return np.stack([caught, self._pace * pools], axis=2), (infected + pools).sum(axis=0)
+
+    def _up_the_ages(self, giver: int, incidence: Array, growth: float, force: Array, infected: Array) -> Array:
+        """Adds to the force and the infected, and returns the density that reaches the last age."""
+        assert self._course
+        ages, first, second = self._course.ages, self._course.half_step(0), self._course.half_step(1)
+        cohort, discount = incidence[:, None] * ages.dt, math.exp(min(-growth * ages.dt, 600 / ages.steps))
+        for age in range(ages.steps + 1):
+            # The newest cohort's infectivity is doubled, for a step in time.
+            weighted = cohort[:, 0] / 2 if age == 0 else cohort[:, 0]
+            for catcher, row in enumerate(first.infectivity):
+                force[catcher] += row[giver][:, age] * weighted
+            infected += weighted / 2 if age == ages.steps else weighted
+            if age < ages.steps:
+                cohort *= first.survive[giver][:, age, None]
+                self._movements[giver](cohort)
+                cohort *= second.survive[giver][:, age, None] * discount
+        return cohort[:, 0] / ages.dt
+
+    def _resolvent(self, group: int, shift: float) -> Callable[[Array], Array]:
+        if group not in self._factored or self._factored[group][0] != shift:
+            rates = self._removal[group] + shift + REGULAR * self._pace
+            self._factored[group] = shift, resolvent(*self._operators[group], rates)
+        return self._factored[group][1]

@@ -1,1 +1,0 @@
-"""The space with its matrices, movement on it, and dispersal kernels."""

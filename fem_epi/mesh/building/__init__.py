@@ -1,0 +1,1 @@
+"""Makes meshes from shapes and outlines, and refines and repairs them."""

@@ -1,0 +1,1 @@
+"""Mesh files of every format, read and written."""

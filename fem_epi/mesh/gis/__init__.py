@@ -1,0 +1,1 @@
+"""Outlines and lines from GIS files, with their coordinate systems."""

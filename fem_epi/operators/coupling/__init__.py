@@ -1,0 +1,1 @@
+"""Infection at a distance, by dispersal kernels."""

@@ -1,0 +1,216 @@
+"""A mesh with its boundary conditions and barriers, and the matrices M and A on it."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array, digest
+from fem_epi.core.errors import InputError, blame, suggest
+from fem_epi.data.expressions.expression import shown
+from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.settings import not_negative
+from fem_epi.mesh.assembly import assemble
+from fem_epi.mesh.extents import NodeCells
+from fem_epi.mesh.files.cleaning import clean, compact
+from fem_epi.mesh.files.reader import made_acute
+from fem_epi.mesh.mesh import Mesh, facet_keys, fingerprint, from_skfem
+from fem_epi.operators.transport.barriers import Barrier, cells_between, parse_barriers, resistances
+from fem_epi.operators.transport.edge_means import EdgeMeans, harmonic_mean
+
+DIRICHLET = np.inf
+
+
+class SkfemMesh(Protocol):
+    """What is read of a scikit-fem mesh: its points and cells."""
+
+    @property
+    def p(self) -> Any: ...
+
+    @property
+    def t(self) -> Any: ...
+
+
+class Space:
+    """Where a model lives: a weakly acute mesh with its boundary conditions and barriers, as P1 with lumped mass.
+
+    Args:
+        mesh: One from `fem_epi.mesh`, or a scikit-fem `MeshTri` or `MeshLine`. Its coordinates set the unit L.
+        boundary: `"no-flux"`, `"dirichlet"`, `{"robin": r}` with r in L/T, or a mapping from boundary names to those,
+            in which `"default"` serves the rest (no-flux if left out).
+        barriers: Rivers, roads and fences, each as `{"line": ..., "permeability": p}`. The line is a list of points
+            in the mesh's coordinates, a point on an interval, or a GIS file of lines. The flux across it is p, in L/T,
+            times the jump in the hosts; 0 is a wall.
+        repair: Whether a mesh that is not weakly acute is repaired. If not, it is refused.
+
+    Attributes:
+        mass: The length or area that each node stands for.
+        fixed: Whether each node lies on a Dirichlet boundary.
+        barriers: Each with its `lines` in the mesh's coordinates, and its `permeability`.
+        notes: Warnings about the barriers. A result repeats them.
+
+    Example:
+        >>> river = {"line": [[1, -1], [1, 2]], "permeability": 0.1}
+        >>> space = fe.Space(fe.mesh.rectangle(2, 1, size=0.25), {"left": "dirichlet"}, barriers=[river])
+        >>> space.nodes, round(float(space.mass.sum()), 6), space.notes
+        (45, 2.0, [])
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh | SkfemMesh,
+        boundary: str | Mapping[Any, Any] = "no-flux",
+        *,
+        barriers: Sequence[Mapping[str, Any] | Barrier] = (),
+        repair: bool = True,
+    ) -> None:
+        if not isinstance(repair, bool | np.bool_):
+            raise InputError("must be true or false", "mesh.repair")
+        with blame("mesh"):
+            self.mesh = made_acute(_as_mesh(mesh), repair)
+        self.boundary = boundary
+        self._assembly = assemble(self.mesh)
+        with blame("mesh.boundary"):
+            facets, rates = _outflow_rates(self.mesh, boundary)
+        self.fixed = np.isin(np.arange(self.nodes), facets[rates == DIRICHLET])
+        facets, rates = facets[rates < DIRICHLET], rates[rates < DIRICHLET]
+        if self.mesh.dimension == 2:
+            rates = rates * np.linalg.norm(np.subtract(*self.mesh.points[facets.T]), axis=1) / 2
+        self.outflow = np.bincount(facets.ravel(), np.repeat(rates, self.mesh.dimension), self.nodes)
+        if self.fixed.all():
+            raise InputError("every node lies on a Dirichlet boundary; use a smaller size", "mesh.size")
+        self.barriers = parse_barriers(barriers, self.mesh)
+        self._resistances, self.notes = resistances(self.barriers, self.mesh, self.edges)
+        self._cells = cells_between(self.barriers, self.mesh)
+        self.mass = self._cells.mass if self._cells.follows_barriers else self._assembly.mass
+
+    def __repr__(self) -> str:
+        barriers = f", {len(self.barriers)} barriers" if self.barriers else ""
+        return f"Space({self.mesh!r}, boundary={self.boundary!r}{barriers})"
+
+    def on(self, mesh: Mesh) -> "Space":
+        """The same conditions and barriers on another mesh in the same coordinates, such as a finer one."""
+        return Space(mesh, self.boundary, barriers=self.barriers)
+
+    def fingerprint(self) -> str:
+        """Equal for two spaces with the same mesh, conditions and barriers."""
+        return self.conditions_fingerprint() + fingerprint(self.mesh)
+
+    def conditions_fingerprint(self) -> str:
+        """Of the boundary conditions and the barriers, as they act on this mesh."""
+        return "#" + digest(self.fixed, self.outflow, self._resistances if self._resistances.any() else ())
+
+    def barrier_entries(self) -> list[dict[str, Any]]:
+        """The value of `[mesh] barriers` that makes the barriers again, with no file."""
+        return [barrier.entry for barrier in self.barriers]
+
+    @property
+    def edges(self) -> Array:
+        """The pairs of nodes that the stiffness couples."""
+        return self._assembly.edges
+
+    @property
+    def nodes(self) -> int:
+        return len(self.mesh.points)
+
+    @property
+    def closed(self) -> bool:
+        """Nothing leaves through the boundary."""
+        return not (self.fixed.any() or self.outflow.any())
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites.over(self._cells)
+
+    @cached_property
+    def _edge_means(self) -> EdgeMeans:
+        return EdgeMeans(self.sites, self.edges)
+
+    def _for_order(self, order: int) -> "Space":
+        """As a scheme of that order sees it. The first-order one is Kim's, which keeps its point values."""
+        return self._pointwise if order < 2 else self
+
+    @cached_property
+    def _pointwise(self) -> "Space":
+        """With every rate taken at the nodes and the middles of the edges, and the plain lumped mass."""
+        space = copy.copy(self)
+        space.sites = Sites(self.mesh, np.arange(self.nodes))
+        space._cells, space.mass = NodeCells(self.mesh), self._assembly.mass
+        space._edge_means = EdgeMeans(space.sites, self.edges)
+        return space
+
+    def conductances(self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any) -> Array:
+        """Minus the stiffness entry of each of `edges`.
+
+        The unit entry is weighted by the diffusion on the edge, in series with the barriers across it, and by
+        the harmonic mean of the density at its ends. That keeps every sign.
+        """
+        edges = self.edges
+        k = self._edge_means(diffusion, at) if isinstance(diffusion, Coefficient) else diffusion
+        if self.barriers:
+            with np.errstate(divide="ignore", over="ignore"):
+                k = np.where(self._resistances > 0, 1 / (np.divide(1.0, k) + self._resistances), k)
+        if density is not None:
+            k = k * harmonic_mean(density[edges])
+            if isinstance(diffusion, Coefficient) and diffusion.hosts:
+                k = k * np.where(self._resistances > 0, 1.0, self._edge_means.past_jumps(diffusion.hosts))
+        return self._assembly.conductances * k
+
+    def stiffness(
+        self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any
+    ) -> sparse.csr_array:
+        """A on all nodes, with the barriers and the Robin outflow. The caller strikes out the `fixed` nodes."""
+        edges, weights = self.edges, self.conductances(diffusion, density, **at)
+        outflow = self.outflow if density is None else self.outflow * density
+        couplings = sparse.csr_array((weights, tuple(edges.T)), shape=(self.nodes, self.nodes))
+        diagonal = np.bincount(edges.ravel(), np.repeat(weights, 2), self.nodes) + outflow
+        return sparse.csr_array(sparse.diags_array(diagonal) - couplings - couplings.T)
+
+
+def _as_mesh(mesh: Any) -> Mesh:
+    if isinstance(mesh, Mesh):
+        return compact(mesh)
+    corners, dimension = len(getattr(mesh, "t", ())), len(getattr(mesh, "p", ()))
+    if dimension not in (1, 2) or corners != dimension + 1:
+        raise InputError(
+            f"a {type(mesh).__name__} is not a mesh of intervals or triangles; "
+            "use fem_epi.mesh.read or another maker there, or a scikit-fem MeshTri or MeshLine"
+        )
+    # A second-order mesh keeps its corners only, which is no news.
+    return clean(compact(from_skfem(mesh)))
+
+
+def _outflow_rate(condition: Any) -> float:
+    if isinstance(condition, Mapping) and set(condition) == {"robin"}:
+        return not_negative(condition["robin"], "", {})
+    rates = {"no-flux": 0.0, "dirichlet": DIRICHLET}
+    if not isinstance(condition, str) or condition not in rates:
+        name = shown(condition)
+        raise InputError(f"{name} is not a boundary condition; {suggest(name, [*rates, '{ robin = r }'])}")
+    return rates[condition]
+
+
+def _tag(name: Any) -> str:
+    """A boundary may be named by its number."""
+    return str(name) if isinstance(name, np.generic) else shown(name)
+
+
+def _outflow_rates(mesh: Mesh, boundary: Any) -> tuple[Array, Array]:
+    """Facets, each once, and the Robin rate on them. Where named boundaries overlap, the shorter one counts."""
+    if not isinstance(boundary, Mapping) or set(boundary) == {"robin"}:
+        boundary = {"default": boundary}
+    conditions = {name if isinstance(name, str) else _tag(name): condition for name, condition in boundary.items()}
+    default = conditions.pop("default", "no-flux")
+    for name in conditions:
+        if name not in mesh.boundaries:
+            raise InputError(f"the mesh has no boundary {name!r}; {suggest(name, [*mesh.boundaries, 'default'])}")
+    named = sorted(conditions, key=lambda name: len(mesh.boundaries[name]))
+    parts = [(mesh.boundaries[name], conditions[name]) for name in named] + [(mesh.outer_facets, default)]
+    facets = np.vstack([part for part, _ in parts])
+    rates = np.concatenate([np.full(len(part), _outflow_rate(condition)) for part, condition in parts])
+    first = np.unique(facet_keys(facets), return_index=True)[1]
+    return facets[first], rates[first]

@@ -1,0 +1,1 @@
+"""Diffusion, with barriers and a host density: its matrices and its steps."""

@@ -1,0 +1,95 @@
+"""A step of diffusion that is second order at least, and non-negative at any `dt`."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array
+from fem_epi.kernels.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid
+from fem_epi.kernels.substitution import panelled
+from fem_epi.operators.transport.operator import Factoriser, Operator
+
+# One implicit substep takes about as long as this many terms of the series; or that many, for a single column on a
+# grid, where the series has neighbouring nodes as its lanes.
+SUBSTEP_COST, SUBSTEP_COST_ON_GRID = 12, 40
+# A series of no more terms than this is used unless the `cheapest` way is asked for, since it is exact.
+AFFORDABLE = 150
+# But on so many nodes, a few cells that are this many times stiffer than the rest may not set the cost.
+MANY_NODES, STIFFER = 50_000, 8
+
+
+class Heat:
+    """`exp(−dt L)` by uniformization (Jensen, 1953): a Poisson mixture of powers of `1 − L / max diag L` ≥ 0.
+
+    The series needs about `dt max diag L` terms. Where tiny cells or a long step make that dear, Crank–Nicolson
+    substeps take its place, leaning to backward Euler on just those edges that would lose positivity. There are at
+    most `horizon / dt` of them, so even backward Euler's error is of order `dt²`. Then `exact` is false.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        dt: float,
+        horizon: float,
+        accuracy: float = 1e-15,
+        *,
+        cheapest: bool = False,
+        one_column: bool = False,
+    ) -> None:
+        stiffness = dt * operator.stiffness.diagonal() / operator.mass
+        largest = float(stiffness.max())
+        typical = float(np.quantile(stiffness, 0.95, weights=operator.mass, method="inverted_cdf"))
+        substeps = max(1, math.ceil(min(typical / 2, horizon / dt)))
+        cost = SUBSTEP_COST_ON_GRID if one_column and is_grid(operator.stiffness) else SUBSTEP_COST
+        self.exact = largest <= max(0 if cheapest else AFFORDABLE, cost * substeps)
+        if self.exact and len(operator) >= MANY_NODES and largest > STIFFER * typical:
+            self.exact = len(_poisson(largest, accuracy)) <= cost * substeps
+        if self.exact:
+            matrix = _explicit(operator.mass, operator.stiffness, dt / (largest or 1))
+            self.step = as_series(matrix, _poisson(largest, accuracy))
+        else:
+            self.step = _in_substeps(operator, dt, substeps)
+        self._diffuser = Diffuser(self.step) if largest else None
+
+    def __call__(self, x: Array) -> None:
+        """Diffuses each column of `x`, in place."""
+        if self._diffuser:
+            self._diffuser(x)
+
+
+def _in_substeps(operator: Operator, dt: float, substeps: int) -> HeatStep:
+    """Each solves `(M + h A_implicit) x⁺ = (M − h A_explicit) x`."""
+    mass, substep = operator.mass, dt / substeps
+    implicit = _implicit_part(operator, substep * operator.stiffness.diagonal() / mass)
+    explicit = sparse.diags_array(mass) @ _explicit(mass, operator.stiffness - implicit, substep)
+    graph = Factoriser(Operator(mass, implicit))
+    solver = graph.factor(mass + substep * implicit.diagonal(), substep * graph.couplings)
+    return as_substeps(sparse.csr_array(explicit), substeps, *panelled(solver))
+
+
+def _poisson(mean: float, accuracy: float) -> Array:
+    """Scaled to add up to 1, so that the cut loses no mass."""
+    if mean == 0:
+        return np.ones(1)
+    counts = np.arange(1, int(mean + 12 * math.sqrt(mean) + 30))
+    logs = np.concatenate([[0], np.cumsum(np.log(mean / counts))])
+    weights = np.exp(logs - logs.max())
+    weights = weights[: max(3, np.flatnonzero(weights > accuracy)[-1] + 1)]
+    return np.where(weights > 1e-30, weights, 0) / weights.sum()
+
+
+def _explicit(mass: Array, stiffness: sparse.csr_array, step: float) -> sparse.csr_array:
+    # The hair of slack keeps round-off from making the smallest diagonal entry negative.
+    scaled = sparse.diags_array(step * (1 - 1e-15) / mass) @ stiffness
+    return sparse.csr_array(sparse.eye_array(len(mass)) - scaled).sorted_indices()
+
+
+def _implicit_part(operator: Operator, stiffness: Array) -> sparse.csr_array:
+    """The share of each edge, and of each node's leak, that leaves the explicit rest non-negative."""
+    share = 1 - (1 - 1e-9) / np.maximum(stiffness, 2)
+    above = sparse.triu(operator.stiffness, k=1).tocoo()
+    edges = sparse.csr_array((above.data * np.maximum(share[above.row], share[above.col]), above.coords), above.shape)
+    edges = edges + edges.T
+    leak = np.abs(operator.stiffness.sum(axis=1))
+    return sparse.csr_array(edges + sparse.diags_array(share * leak - edges.sum(axis=1)))

@@ -1,1 +1,0 @@
-"""How each model is discretised. `interface` says what the tasks may ask of a scheme."""

@@ -1,1 +1,0 @@
-"""`infection-age`, by cohorts of those infected at about the same time."""

@@ -1,1 +1,0 @@
-"""Reaction-diffusion systems, by Strang splitting."""

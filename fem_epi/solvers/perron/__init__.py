@@ -1,0 +1,1 @@
+"""Perron roots of positive maps, with entrywise bounds and accurate tails."""

@@ -1,0 +1,125 @@
+"""The derivatives of r0 with age, by identities and against differences."""
+
+import numpy as np
+import pytest
+from flow_models import STRIP, sir, solved, write_contacts
+
+import fem_epi as fe
+from fem_epi.core.observer import Observer
+from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.solvers.options import Job, Numerics
+
+CONSTANTS = {"beta": 3.0, "cull": 0.2, "roam": 0.1, "cover": 0.5, "wane": 0.7, "slope": 0.4, "breed": 4.0, "late": 1.5}
+
+
+def declared(season, **changes):
+    """Every kind of term has a constant in it."""
+    wave = "*(1 + 0.5*cos(2*pi*t))" * season
+    pulses = [
+        {"flow": "S -> R", "share": "cover*(1 - x/4)", "age": 0.5},
+        {"flow": "I -> death", "share": "cull", "age": 1},
+    ]
+    pulses += [{"flow": "S -> R", "share": "cover*x/2*(a > 1)", "phase": 0.25}] * season
+    parts = {
+        "max_age": 2,
+        "period": 1,
+        "data": CONSTANTS | {"survey": write_contacts([[3, 1], [1, 2]], ["0-1", "1+"])},
+        "density": "1 + slope*x",
+        "diffusion": {"I": "roam*(1 + a)", "default": "roam*(1 + x)"},
+        "mortality": "0.4 + cull*x*a",
+        "births": {"S": f"breed*adults/(1 + adults){wave}", "I": "0.1*beta*sick"},
+        "sums": {
+            "adults": {"of": "hosts", "weight": "b^late/2"},
+            "sick": {"of": "I"},
+            "met": {"of": "I", "contacts": "survey"},
+        },
+        "flows": {
+            "S -> I": f"beta*(0.3*sick*(2 - x/2){wave} + met + 0.1*I/hosts)",
+            "I -> R": "late + adults/5",
+            "R -> S": "wane",
+        },
+        "pulses": pulses,
+    }
+    return sir(**parts | changes)
+
+
+def r0_of(model, space, steps):
+    """Without the growth rate, which a threshold would add."""
+    problem = CompartmentsScheme(
+        model, space, Job("threshold", Numerics(**steps), companion=True), Observer()
+    ).discretised()
+    return problem.parts[0].next_generation()(1e-9).value
+
+
+def changed_by(model, name, space, steps):
+    low, high = (
+        r0_of(model.replace(data=model.given_data | {name: model.data[name] + side}), space, steps)
+        for side in (-1e-3, 1e-3)
+    )
+    return (high - low) / 2e-3
+
+
+LEAKY = fe.Space(fe.mesh.interval(2, 0.5), {"robin": 0.05})
+
+
+@pytest.mark.parametrize(
+    ("season", "changes", "steps", "names"),
+    [
+        (False, {}, {"dt": 1 / 20}, CONSTANTS),
+        (False, {"births": None}, {"dt": 1 / 20}, ["cull", "slope"]),
+        (True, {}, {"dt": 1 / 24, "age_step": 1 / 8}, ["cull", "roam", "cover", "breed"]),
+        (True, {"births": None}, {"dt": 1 / 18}, ["cull", "cover"]),
+    ],
+    ids=["steady", "steady, births left out", "seasonal", "seasonal, births left out, pulse between steps"],
+)
+def test_the_adjoint_agrees_with_differences_and_its_maps_add_up(season, changes, steps, names):
+    model = declared(season, **changes)
+    result = solved(fe.sensitivity, model, LEAKY, **steps)
+    assert result.elasticities["beta"] == pytest.approx(1, abs=1e-5)
+    for name in names:
+        assert result.derivatives[name] == pytest.approx(changed_by(model, name, LEAKY, steps), rel=0.02), name
+        assert LEAKY.mass @ result.fields[f"sensitivity_{name}"] == pytest.approx(result.derivatives[name])
+        for table in (result.tables[f"sensitivity_{each}"] for each in ("ages", "phases")[: 1 + season]):
+            assert table["width"] @ table[f"sensitivity_{name}"] == pytest.approx(result.derivatives[name])
+
+
+@pytest.mark.parametrize("births", [None, "3*adults/(1 + adults)"])
+@pytest.mark.parametrize("window", ["x > 1.1", "0.5 < a < 1", "0.25 < t < 0.5"])
+def test_a_change_in_one_region_age_band_or_season_moves_r0_as_predicted(window, births):
+    def model(more):
+        flows = {"S -> I": "(3 + 2*cos(2*pi*t) + x)*sick", "I -> R": 2}
+        sums = {"sick": {"of": "I"}, "adults": {"of": "hosts", "weight": "b"}}
+        return sir(
+            max_age=2,
+            period=1,
+            data={"cull": 0.5},
+            mortality=f"(cull + {more}*({window}))*(1 + a)",
+            flows=flows,
+            sums=sums,
+            births=births,
+        )
+
+    result, steps = solved(fe.sensitivity, model(0), STRIP, dt=1 / 16), {"dt": 1 / 16}
+    if "x" in window:
+        predicted = STRIP.mass @ (result.fields["sensitivity_cull"] * (STRIP.mesh.points[:, 0] > 1.1))
+    else:
+        table, axis, low, high = ("ages", "age", 0.5, 1) if "a" in window else ("phases", "phase", 0.25, 0.5)
+        table = result.tables[f"sensitivity_{table}"]
+        predicted = table["width"] @ (table["sensitivity_cull"] * (low < table[axis]) * (table[axis] < high))
+    assert (r0_of(model(1e-3), STRIP, steps) - r0_of(model(-1e-3), STRIP, steps)) / 2e-3 == pytest.approx(
+        predicted, rel=0.02
+    )
+
+
+def test_the_scale_of_the_density_has_elasticity_one():
+    """Movement does not change with that scale, and r0 is proportional to it."""
+    model = sir(max_age=1, data={"rich": 2.0}, density="rich*(1 + x)")
+    assert solved(fe.sensitivity, model, LEAKY, dt=0.05).elasticities["rich"] == pytest.approx(1, abs=1e-3)
+
+
+def test_two_patches_with_one_threshold_have_no_derivative():
+    space = fe.Space(fe.mesh.interval(2, 0.4), barriers=[{"line": 1.0, "permeability": 0}])
+    model = sir(data={"beta": 4}, flows={"S -> I": "beta*(1 + abs(x - 1))*sick", "I -> R": 2})
+    result = solved(fe.sensitivity, model, space, dt=0.5)
+    assert result.derivatives == {"beta": None} and any("two patches" in each for each in result.warnings)
+    assert np.isfinite(solved(fe.sensitivity, model, STRIP, dt=0.5).derivatives["beta"])

@@ -1,0 +1,85 @@
+"""Compiled formulas against the expressions that NumPy evaluates, and their derivatives against differences."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import fem_epi as fe
+from fem_epi.data.expressions.derivative import derivative
+from fem_epi.data.expressions.formula import apply, symbol
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.program import Bound, Program
+
+SITES = fe.Space(fe.mesh.interval(1, size=1 / 300)).sites
+STATE = dict(zip("SI", np.random.default_rng(1).uniform(0.1, 2, (2, len(SITES))), strict=True))
+RATES = [
+    "beta*(1 + 0.8*cos(pi*x))*I/(S + I) - t*x*S",
+    "1 - exp(-I*x) + log(1 + S) - log(I) + sqrt(S)*tanh(I) + exp(S)/beta",
+    "I^2 + S^1.5 + I^S + 2^(-I) + +S",
+    "min(S, I, 1) + max(S, x) + abs(S - I) + clip(I, 0.5, 1.5) + min(I, inf)",
+    "where(S < I, S, t) + (I if 0.5 <= S < 1 else 2*S) + (S > 1)*(I >= 1) + (S == S) + (I != I)",
+    "((S > 1) & (I > 1)) + 2*((S > 1) | (I > 1)) + 4*(S > 1 and x > 0.5) + 8*(S > 1 or t > 1) + 16*(not S > 1)",
+    "sin(I*x) + erf(S) + I % 3 + hypot(S, I)",
+    "I",
+    "exp(-x*t)",
+    3,
+    lambda I, x, beta: beta * np.arctan(I) * x,  # noqa: E741
+    lambda S, t: math.exp(-S) if t > 0 else 0,
+]
+
+
+def rate(given):
+    return Coefficient(given, "rate", ["S", "I", "t", "x"], {"beta": 1.5}, (-math.inf, math.inf))
+
+
+def by_numpy(given, state):
+    return rate(given)(SITES, t=0.3, **{name: values[:, None] for name, values in state.items()})[:, 0]
+
+
+def test_one_program_gives_every_rate():
+    found = Program.of("SI", {}, map(rate, RATES + RATES))(STATE, SITES, t=0.3)
+    for given, values in zip(RATES + RATES, found, strict=True):
+        assert values == pytest.approx(np.broadcast_to(by_numpy(given, STATE), len(SITES)), rel=1e-13, abs=1e-14)
+
+
+@pytest.mark.parametrize("given", RATES)
+@pytest.mark.parametrize("name", "SI")
+def test_derivatives_agree_with_differences(given, name):
+    slope = derivative(Program.of("SI", {}, [rate(given)]).outputs[0], name)
+    lower, upper = (by_numpy(given, STATE | {name: STATE[name] + step}) for step in (-1e-7, 1e-7))
+    found = Program([slope])(STATE, SITES, t=0.3)[0]
+    assert np.abs(found - (upper - lower) / 2e-7).max() < 1e-6
+
+
+def test_a_ratio_is_zero_without_hosts_and_a_tail_keeps_its_digits():
+    program = Program.of("SI", {}, map(rate, ["2/(S + I)*I", "1 - exp(-I)"]))
+    assert program({"S": np.zeros(2), "I": np.array([0, 1e-200])}).tolist() == [[0, 2], [0, 1e-200]]
+
+
+def test_parts_without_the_state_are_left_to_the_caller():
+    program = Program.of("SI", {}, [rate("beta*cos(t)*I + exp(x)*sin(t)*S")])
+    assert [sorted(each.variables) for each in program.known] == [["t", "x"], ["t"]]
+    assert len(program.arguments[0]) == 3
+
+
+def test_a_failure_in_a_python_function_reaches_the_caller():
+    with pytest.raises(fe.InputError, match="rate: the function failed"):
+        Program.of("SI", {}, [rate(lambda S: math.log(-S))])(STATE)
+
+
+def test_the_phi_functions_are_right_on_both_sides_of_their_series():
+    x, values = symbol("x"), np.array([0, 1e-9, -0.1, 0.124, 0.126, -3, 40])
+    found = Program([apply(name, x, apply("exp", -x)) for name in ("phi1", "phi2")])({"x": values})
+    for power, row in enumerate(found):
+        exact = [quad(lambda s, k=k, power=power: (1 - s) ** power * math.exp(-k * s), 0, 1)[0] for k in values]
+        assert row == pytest.approx(exact, rel=1e-13)
+
+
+def test_batches_of_cells_follow_each_other():
+    running, terms = np.zeros((3, 1, 1, 5)), np.arange(4.0)[:, None]
+    cells = np.array([[lane, 0, k] for k in range(4) for lane in range(3)])
+    program, copies = Program([2 * symbol("sum") + symbol("term"), symbol("term")]), np.zeros((1, 1, 4, 5))
+    Bound(program, {"sum": running, "term": terms}, [running, copies])(cells, 3)
+    assert (running == 1 * 4 + 2 * 2 + 3).all() and (copies[0, 0] == terms).all()
