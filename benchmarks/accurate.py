@@ -43,7 +43,7 @@ def pass_rates(space, model):
     job = Job("periodic", Numerics(**NUMERICS))
     generation = AgeSISScheme(model, space, job, Observer()).discretised().parts[0].generation
     infected, heat = generation.hosts(), generation.component.steps.heat.step
-    seconds, _ = best(generation.climb, generation.everyone, infected, 0.0, 1.0, repeats=5)
+    seconds, _ = best(generation.sweep_ages, generation.everyone, infected, 0.0, 1.0, repeats=5)
     ages, nodes, phases = infected.shape
     repeats = heat.substeps or len(heat.weights) - 1
     entries = repeats * (len(heat.entries) + 2 * len(heat.factor.entries) + nodes)

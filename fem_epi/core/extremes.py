@@ -16,7 +16,7 @@ CLOSEST = 0.25
 LARGEST_RISE = 0.4
 
 
-class Breaks(NamedTuple):
+class Discontinuities(NamedTuple):
     """The rising `times` at which a series may jump or bend, and each of its columns just `before` and `after`."""
 
     times: Array
@@ -24,16 +24,16 @@ class Breaks(NamedTuple):
     after: Mapping[str, Array]
 
 
-def highest(series: Mapping[str, Array], column: str, breaks: Breaks | None = None) -> float:
+def highest(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> float:
     """`series` has the evenly spaced column `time`."""
     return _extreme(series, column, breaks, 1)
 
 
-def lowest(series: Mapping[str, Array], column: str, breaks: Breaks | None = None) -> float:
+def lowest(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> float:
     return -_extreme(series, column, breaks, -1)
 
 
-def _extreme(series: Mapping[str, Array], column: str, breaks: Breaks | None, sign: int) -> float:
+def _extreme(series: Mapping[str, Array], column: str, breaks: Discontinuities | None, sign: int) -> float:
     times, values = series["time"], sign * series[column]
     best, stretches = float(values.max()), np.zeros(len(times), int)
     if len(times) < 2 or not np.isfinite(values).all():

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.extremes import Breaks
+from fem_epi.core.extremes import Discontinuities
 
 Table = dict[str, Array]
 # By the key of a figure: its error, or for a table of figures their errors by name.
@@ -27,7 +27,7 @@ class Solution:
     warnings: list[str] = field(default_factory=list)
     status: str = DONE
     exact: set[str] = field(default_factory=set)
-    breaks: Breaks | None = None
+    breaks: Discontinuities | None = None
     divided: float = 0.0
 
     def joined(self, on_mesh: "Solution") -> "Solution":

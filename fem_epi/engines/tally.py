@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.extremes import Breaks
+from fem_epi.core.extremes import Discontinuities
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.solvers.marching import Stepper
@@ -79,7 +79,7 @@ class Tally:
             # Of events at one time, the first has what came before and the last what came after.
             apart = np.diff(rows[:, 0, 0]) > SAME_TIME * series["time"][1]
             before, after = rows[np.append(True, apart), 0], rows[np.append(apart, True), 1]
-            solution.breaks = Breaks(before[:, 0], self._columns(before[:, 1:]), self._columns(after[:, 1:]))
+            solution.breaks = Discontinuities(before[:, 0], self._columns(before[:, 1:]), self._columns(after[:, 1:]))
         solution.divided = species.divided / max(step, 1)
         if self._has_other_start:
             solution.warnings.append(OTHER_START)

@@ -36,7 +36,7 @@ TargetStack = Annotated[Array, types.Array(types.float64, 3, "A")]
 ABSENT = np.zeros((1, 1, 1))
 
 
-class Life(NamedTuple):
+class SweepArrays(NamedTuple):
     """`decay` is over a quarter of a step, and `crowding` scales γ by the phase of birth.
 
     The hosts are `shape * profile[age]`.
@@ -79,11 +79,11 @@ def room_for_slopes(infected: Array, forced: bool) -> list[Slopes]:
     return [Slopes(np.empty(shape), np.empty(shape) if forced else ABSENT) for shape in shapes]
 
 
-def climb(
+def sweep_ages(
     how: int,
     heat: HeatStep,
     dt: float,
-    life: Life,
+    life: SweepArrays,
     force: Force,
     slopes: list[Slopes],
     infected: Array,
@@ -96,13 +96,13 @@ def climb(
 
     def run(k: int) -> None:
         arguments = (how, heat, dt / 2, strength, discount, *life, *force, *slopes[k % len(slopes)], infected)
-        _climb[width](*arguments, groups[k].start, len(groups[k]), workspace(3 * nodes * width))
+        _sweep_ages[width](*arguments, groups[k].start, len(groups[k]), workspace(3 * nodes * width))
 
     in_parallel(run, range(len(groups)), infected.size)
 
 
 @CompiledLoop
-def _climb(
+def _sweep_ages(
     like: Like,
     how: int,
     heat: Step,

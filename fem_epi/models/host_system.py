@@ -6,7 +6,7 @@ from typing import Any
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
-from fem_epi.models.reaction_diffusion import ByName, Pulse, ReactionDiffusion
+from fem_epi.models.reaction_diffusion import ByName, ReactionDiffusion, SpeciesPulse
 
 
 def _density(value: Any, key: str, data: Data) -> Coefficient:
@@ -31,6 +31,6 @@ class HostSystem(ReactionDiffusion):
     density: Setting[Any, Coefficient | None] = Setting(  # type: ignore[assignment]
         _density, "The map that movement keeps to.", "N/L²", default=None
     )
-    pulses: Setting[Sequence[Pulse], Sequence[Pulse]] = Setting(  # type: ignore[assignment]
+    pulses: Setting[Sequence[SpeciesPulse], Sequence[SpeciesPulse]] = Setting(  # type: ignore[assignment]
         as_given, "Shares that are moved at an instant.", default=()
     )

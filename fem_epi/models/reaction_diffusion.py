@@ -32,7 +32,7 @@ PHASES = 48
 
 
 @dataclass(frozen=True)
-class Pulse:
+class SpeciesPulse:
     """A `share` of the species `source` becomes `target`, or leaves: at a `phase` of each period, or once at `time`."""
 
     source: str
@@ -180,7 +180,7 @@ class ReactionDiffusion(SystemModel):
         return None
 
     @property
-    def pulses(self) -> Sequence[Pulse]:
+    def pulses(self) -> Sequence[SpeciesPulse]:
         return ()
 
     @property

@@ -12,7 +12,7 @@ from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import field_name, scale_of, shown_values
 from fem_epi.plots.labels import field_label, time_label
 from fem_epi.plots.panels import add_key, canvases, is_wide
-from fem_epi.plots.sheet import Sheet
+from fem_epi.plots.sheet import Page
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of
 from fem_epi.results.units import Units
@@ -28,7 +28,7 @@ def animation(result: Contents, choices: Choices, rendered: bool) -> bytes:
     chosen = np.unique(np.linspace(0, len(result.frames) - 1, MOST_FRAMES).round().astype(int))
     frames = [(each.time, shown_values(each.fields, name, mesh)) for each in (result.frames[k] for k in chosen)]
     scale = scale_of(name, np.array([values for _, values in frames]), choices)
-    sheet, palette, images = Sheet(Figure(dpi=DPI), rendered=rendered), _palette(scale.colours), []
+    sheet, palette, images = Page(Figure(dpi=DPI), rendered=rendered), _palette(scale.colours), []
     paper = FigureCanvasAgg(sheet.figure)
     with canvases(sheet, mesh, result._landmarks(), units.length, dpi=DPI) as (canvas,):
         axes, where = canvas.axes, {"location": "bottom", "aspect": 35} if is_wide(mesh) else {}

@@ -12,7 +12,7 @@ from fem_epi.core.errors import InputError, suggest
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.labels import label
 from fem_epi.plots.panels import heat_map
-from fem_epi.plots.sheet import Sheet, legend, line_style
+from fem_epi.plots.sheet import Page, legend, line_style
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import is_cycle, period_of
 from fem_epi.results.units import Units
@@ -74,7 +74,7 @@ def _is_twin(name: str, columns: Mapping[str, Array]) -> bool:
     return name == "infected" and "hosts" in columns and any(np.array_equal(columns[name], each) for each in others)
 
 
-def totals(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def totals(sheet: Page, result: Contents, choices: Choices) -> None:
     series, units = result.series, Units.of(result)
     time = series["time"]
     columns = {name: each for name, each in series.items() if name not in ("time", "front_position")}
@@ -96,7 +96,7 @@ def totals(sheet: Sheet, result: Contents, choices: Choices) -> None:
     panels[-1].set_xlabel(label("time in the period" if is_cycle(result) else "time", units.time))
 
 
-def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     """Prevalence by age, and by phase too over a cycle. Another column of the table is drawn as a curve."""
     table, state, units = result.tables["ages"], result.state, Units.of(result)
     name = "prevalence" if choices.field is None else chosen_column(choices.field, _age_columns(table))
@@ -142,7 +142,7 @@ def compartments_in(result: Contents) -> list[str]:
     return [name for name in _age_columns(table) if name not in ("hosts", "infected", *APART) and "hosts" in table]
 
 
-def shares_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def shares_by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     table = result.tables["ages"]
     hosts = np.where(table["hosts"] > 0, table["hosts"], np.nan)
     ages, shares = _in_bands(result, {name: table[name] / hosts for name in compartments_in(result)})
@@ -154,7 +154,7 @@ def shares_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
     panels[0].set_title(_when(result), loc="right", fontsize="medium")
 
 
-def history(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def history(sheet: Page, result: Contents, choices: Choices) -> None:
     table, panels = result.tables["history"], sheet.stack(2)
     for side in ("upper", "lower"):
         panels[0].plot(table["sweep"], table[side], label=f"{side} iterates")

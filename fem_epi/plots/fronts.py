@@ -6,7 +6,7 @@ from fem_epi.plots.choices import Choices
 from fem_epi.plots.curves import by_size, chosen_column, draw_curves
 from fem_epi.plots.labels import as_text, label
 from fem_epi.plots.panels import heat_map
-from fem_epi.plots.sheet import Sheet, legend
+from fem_epi.plots.sheet import Page, legend
 from fem_epi.results.contents import Contents
 from fem_epi.results.report import singular
 from fem_epi.results.units import Units
@@ -19,7 +19,7 @@ def _speed(value: float, units: Units) -> str:
     return as_text(f"{value:.4g} {units.speed}".strip())
 
 
-def front(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def front(sheet: Page, result: Contents, choices: Choices) -> None:
     time, position, units = result.series["time"], result.series["front_position"], Units.of(result)
     axes = sheet.axes(xlabel=label("time", units.time), ylabel=label("front position", units.length))
     raw, window = result.summary.get("raw_speed"), result.summary.get("speed_window")
@@ -40,7 +40,7 @@ def front(sheet: Sheet, result: Contents, choices: Choices) -> None:
     legend(axes)
 
 
-def dispersion(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def dispersion(sheet: Page, result: Contents, choices: Choices) -> None:
     table, units, speed = result.tables["dispersion"], Units.of(result), result.minimal_speed
     axes = sheet.axes(
         xlabel=label("decay rate λ", units.length and f"per {singular(units.length)}"),
@@ -68,7 +68,7 @@ def _moving_frame(result: Contents, units: Units) -> str:
     return f"{label('z = x − ct', units.length)}, for a wave of speed c = {_speed(result.speed, units)}"
 
 
-def profile(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def profile(sheet: Page, result: Contents, choices: Choices) -> None:
     table, units, several = result.tables["profile"], Units.of(result), len(result.summary.get("groups", ())) > 1
     columns = {name: values for name, values in table.items() if name != "z"}
     if choices.field is not None:
@@ -86,7 +86,7 @@ def profile(sheet: Sheet, result: Contents, choices: Choices) -> None:
     panels[-1].set(xlabel=_moving_frame(result, units), xlim=_busy(result))
 
 
-def profile_by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def profile_by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     units, z, (left, right) = Units.of(result), result.tables["profile"]["z"], _busy(result)
     axes = sheet.axes(xlabel=_moving_frame(result, units), ylabel=label("age of infection", units.time))
     values, ages, seen = result.state["infected_by_age"].sum(axis=0), result.state["ages"], (z >= left) & (z <= right)

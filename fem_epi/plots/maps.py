@@ -13,7 +13,7 @@ from fem_epi.plots.fields import Shown, chosen_field, field_name, shown_values
 from fem_epi.plots.labels import label, time_label
 from fem_epi.plots.painter import can_render
 from fem_epi.plots.panels import add_key, canvases, heat_map, paint_maps, plot_along
-from fem_epi.plots.sheet import Sheet
+from fem_epi.plots.sheet import Page
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import frame_times, is_cycle, mesh_of, period_of
 from fem_epi.results.landmarks import Landmarks
@@ -28,7 +28,7 @@ def front_moved(result: Contents) -> bool:
     return bool(np.isfinite(result.series.get("front_position", [])).sum() > 1)
 
 
-def field_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def field_map(sheet: Page, result: Contents, choices: Choices) -> None:
     """Unless a field or a time is chosen, a front is shown on its way too."""
     mesh, last = mesh_of(result), chosen_field(result, choices)
     on_its_way = choices.field is None and choices.time is None and front_moved(result)
@@ -60,12 +60,12 @@ def _course(result: Contents, name: str) -> list[Shown]:
     ]
 
 
-def arrival_map(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def arrival_map(sheet: Page, result: Contents, choices: Choices) -> None:
     times = result.fields["arrival_time"]
     paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0].contours(times, _round_times(times, 10))
 
 
-def space_time(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def space_time(sheet: Page, result: Contents, choices: Choices) -> None:
     mesh, units, name = mesh_of(result), Units.of(result), field_name(result, choices.field)
     order, count = np.argsort(mesh.points[:, 0]), len(result.frames)
     frames = [result.frames[k] for k in np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(int))]
@@ -78,7 +78,7 @@ def space_time(sheet: Sheet, result: Contents, choices: Choices) -> None:
     mark_on_line(axes, mesh, result._landmarks(), "white")
 
 
-def draw_mesh(sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str) -> None:
+def draw_mesh(sheet: Page, mesh: Mesh, landmarks: Landmarks, unit: str) -> None:
     if mesh.dimension == 1:
         sheet.axes(xlabel=label("x", unit), yticks=[]).plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "k|")
         return
@@ -90,9 +90,9 @@ def draw_mesh(sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str) -> None
 
 
 def mesh_map(figure: Figure, mesh: Mesh) -> None:
-    draw_mesh(Sheet(figure, rendered=mesh.dimension == 2 and can_render()), mesh, {}, "km" if mesh.centre else "")
+    draw_mesh(Page(figure, rendered=mesh.dimension == 2 and can_render()), mesh, {}, "km" if mesh.centre else "")
 
 
-def result_mesh(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def result_mesh(sheet: Page, result: Contents, choices: Choices) -> None:
     assert result.mesh is not None
     draw_mesh(sheet, result.mesh, result._landmarks(), Units.of(result).length)

@@ -17,7 +17,7 @@ from fem_epi.plots.choices import COLOURS, ROUND_OFF, Choices
 from fem_epi.plots.fields import Shown, scale_of
 from fem_epi.plots.labels import field_label, label
 from fem_epi.plots.rendering import Scene
-from fem_epi.plots.sheet import SCREEN_DPI, Sheet, legend
+from fem_epi.plots.sheet import SCREEN_DPI, Page, legend
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of
 from fem_epi.results.landmarks import Landmarks
@@ -34,7 +34,7 @@ def is_wide(mesh: Mesh) -> bool:
 
 @contextmanager
 def canvases(
-    sheet: Sheet, mesh: Mesh, landmarks: Landmarks, unit: str, count: int = 1, bars: int = 1, dpi: int = SCREEN_DPI
+    sheet: Page, mesh: Mesh, landmarks: Landmarks, unit: str, count: int = 1, bars: int = 1, dpi: int = SCREEN_DPI
 ) -> Iterator[list[Canvas]]:
     """Sizes the figure for that many maps, and for `bars` colour bars: none, one for all, or one for each."""
     wide, longer = is_wide(mesh), ALONE if count == 1 or is_wide(mesh) else AMONG_OTHERS
@@ -59,7 +59,7 @@ def canvases(
         yield drawn
 
 
-def add_key(sheet: Sheet, axes: Axes, missing: str = "") -> None:
+def add_key(sheet: Page, axes: Axes, missing: str = "") -> None:
     """Names the barriers, and what grey means, under a figure that is ours."""
     handles = axes.get_legend_handles_labels()[0] + [Patch(color=NO_VALUE, label=missing)] * bool(missing)
     if handles and not sheet.given:
@@ -80,7 +80,7 @@ def _title(shown: Shown) -> str:
 
 
 def paint_maps(
-    sheet: Sheet, result: Contents, panels: Sequence[Shown], choices: Choices, one_scale: bool = True
+    sheet: Page, result: Contents, panels: Sequence[Shown], choices: Choices, one_scale: bool = True
 ) -> list[Canvas]:
     mesh, units, everything = mesh_of(result), Units.of(result), np.array([each.values for each in panels])
     bars = 0 if choices.colorbar is False else 1 if one_scale else len(panels)
@@ -120,9 +120,7 @@ def plot_along(axes: Axes, result: Contents, curves: Sequence[Shown], choices: C
     legend(axes)
 
 
-def heat_map(
-    sheet: Sheet, axes: Axes, x: Any, y: Any, values: Array, name: str, units: Units, choices: Choices
-) -> None:
+def heat_map(sheet: Page, axes: Axes, x: Any, y: Any, values: Array, name: str, units: Units, choices: Choices) -> None:
     """A cell for each value, about its point; or between edges, where those are given."""
     scale = scale_of(name, values, choices)
     edges = [

@@ -16,7 +16,7 @@ from fem_epi.plots.animation import animation
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import field_name
 from fem_epi.plots.painter import Painter, can_render
-from fem_epi.plots.sheet import Sheet, as_file, attempt, into
+from fem_epi.plots.sheet import Page, as_file, attempt, into
 from fem_epi.plots.sheet import on_screen as on_screen
 from fem_epi.plots.sheet import to_file as to_file
 from fem_epi.results.contents import Contents
@@ -36,7 +36,7 @@ COLOURED = (*CURVE, "cmap", "colorbar")
 class Picture(NamedTuple):
     """`takes` names the choices that it has a use for."""
 
-    paint: Callable[[Sheet, Contents, Choices], None]
+    paint: Callable[[Page, Contents, Choices], None]
     takes: tuple[str, ...] = ()
 
 
@@ -176,4 +176,4 @@ def _file_name(name: str, choices: Choices, suffix: str) -> str:
 def _content(name: str, picture: Picture, result: Contents, choices: Choices, suffix: str, rendered: bool) -> bytes:
     if name == ANIMATION:
         return animation(result, choices, rendered)
-    return as_file(lambda figure: picture.paint(Sheet(figure, rendered=rendered), result, choices), suffix)
+    return as_file(lambda figure: picture.paint(Page(figure, rendered=rendered), result, choices), suffix)

@@ -9,7 +9,7 @@ from fem_epi.plots.curves import chosen_column
 from fem_epi.plots.fields import chosen_field
 from fem_epi.plots.labels import as_text, field_label, label
 from fem_epi.plots.panels import paint_maps, plot_along
-from fem_epi.plots.sheet import Sheet
+from fem_epi.plots.sheet import Page
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import mesh_of
 from fem_epi.results.units import SENSITIVITY, Units
@@ -28,7 +28,7 @@ def _by_weight(result: Contents) -> list[str]:
     return sorted(result.elasticities, key=lambda name: -abs(result.elasticities[name] or 0))
 
 
-def elasticities(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def elasticities(sheet: Page, result: Contents, choices: Choices) -> None:
     names = _by_weight(result)
     values = np.array([result.elasticities[name] or 0 for name in names])
     axes = sheet.axes(xlabel=f"elasticity: per cent of {_threshold(result)} for one per cent of the constant")
@@ -53,7 +53,7 @@ def _remark(result: Contents, name: str) -> str:
     return words.replace("-", "−")
 
 
-def _shown(sheet: Sheet, result: Contents, choices: Choices, known: list[str]) -> list[str]:
+def _shown(sheet: Page, result: Contents, choices: Choices, known: list[str]) -> list[str]:
     """The one that is asked for, by its own name or its constant's; or all, of which a user's axes hold the first."""
     if choices.field is not None:
         is_constant = isinstance(choices.field, str) and SENSITIVITY + choices.field in known
@@ -71,7 +71,7 @@ def _columns(count: int) -> int:
     return 2 if count == 4 else min(count, 3)
 
 
-def by_place(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def by_place(sheet: Page, result: Contents, choices: Choices) -> None:
     """Each on its own scale, since each constant has its own unit."""
     names = _shown(sheet, result, choices, sensitivity_fields(result))
     panels = [chosen_field(result, replace(choices, field=name)) for name in names]
@@ -84,7 +84,7 @@ def by_place(sheet: Sheet, result: Contents, choices: Choices) -> None:
         plot_along(axes, result, [each], choices)
 
 
-def _by_band(sheet: Sheet, result: Contents, choices: Choices, title: str, axis: str, words: str) -> None:
+def _by_band(sheet: Page, result: Contents, choices: Choices, title: str, axis: str, words: str) -> None:
     table, units = result.tables[title], Units.of(result)
     names = _shown(sheet, result, choices, [name for name in table if name.startswith(SENSITIVITY)])
     edges = np.append(table[axis] - table["width"] / 2, table[axis][-1] + table["width"][-1] / 2)
@@ -98,9 +98,9 @@ def _by_band(sheet: Sheet, result: Contents, choices: Choices, title: str, axis:
         choices.set_vertical(axes, from_zero=False)
 
 
-def by_age(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     _by_band(sheet, result, choices, "sensitivity_ages", "age", "age")
 
 
-def by_phase(sheet: Sheet, result: Contents, choices: Choices) -> None:
+def by_phase(sheet: Page, result: Contents, choices: Choices) -> None:
     _by_band(sheet, result, choices, "sensitivity_phases", "phase", "time in the period")

@@ -23,7 +23,7 @@ SCREEN_DPI, PRINT_DPI = 200, 600
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Page:
     """`given` is the user's axes, if any. `rendered` says that pyvista paints the maps, as bitmaps."""
 
     figure: Figure
@@ -103,15 +103,15 @@ def on_screen(draw: Callable[[Figure], None]) -> Figure:
     return figure
 
 
-def into(ax: Any, draw: Callable[[Sheet], None]) -> Figure:
+def into(ax: Any, draw: Callable[[Page], None]) -> Figure:
     """Into the user's axes, or without them into a new figure."""
     if ax is None:
-        return on_screen(lambda figure: draw(Sheet(figure)))
+        return on_screen(lambda figure: draw(Page(figure)))
     if not isinstance(ax, Axes):
         raise InputError(f"must be one matplotlib Axes, not a {type(ax).__name__}; draw each panel in turn", "ax")
     # That of a subfigure's axes is the subfigure, whose own is the whole.
     figure = ax.figure.figure
-    draw(Sheet(figure, ax))
+    draw(Page(figure, ax))
     return figure
 
 

@@ -18,7 +18,7 @@ from matplotlib.patheffects import withStroke
 from fem_epi.core.arrays import Array
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.labels import as_text, label
-from fem_epi.plots.sheet import Sheet, legend, line_style
+from fem_epi.plots.sheet import Page, legend, line_style
 
 # So that curves which coincide can still be told apart.
 MARKERS = "os^vD<>ph*"
@@ -84,7 +84,7 @@ class Swept:
     free: Array
 
 
-def draw_sweep(sheet: Sheet, swept: Swept) -> None:
+def draw_sweep(sheet: Page, swept: Swept) -> None:
     axes, places, orders = sheet.axes(), [], []
     for axis, (key, given) in zip((axes.xaxis, axes.yaxis), swept.keys.items(), strict=False):
         numeric = all(isinstance(value, Real) and np.isfinite(float(value)) for value in given)
@@ -127,7 +127,7 @@ def _over_one_key(axes: Axes, x: Array, values: Array, errors: Array, r0: Array,
 
 
 def _over_two_keys(
-    sheet: Sheet, axes: Axes, places: list[Array], values: Array, r0: Array, free: Array, swept: Swept
+    sheet: Page, axes: Axes, places: list[Array], values: Array, r0: Array, free: Array, swept: Swept
 ) -> None:
     shown, handles = np.where(free, np.nan, values), []
     scale = Choices().scale(shown, from_zero=bool(free.any()))

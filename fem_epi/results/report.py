@@ -50,7 +50,7 @@ UNITS = {
 }
 
 
-class Row(NamedTuple):
+class ReportRow(NamedTuple):
     name: str
     value: str
     remark: str
@@ -110,7 +110,7 @@ def _step(step: float) -> str:
     return f"{step:.6g}" if is_short else str(fraction)
 
 
-def rows(summary: Mapping[str, Any]) -> Iterator[Row]:
+def rows(summary: Mapping[str, Any]) -> Iterator[ReportRow]:
     for key, figure in summary.items():
         if (
             key in UNLISTED
@@ -131,7 +131,7 @@ def rows(summary: Mapping[str, Any]) -> Iterator[Row]:
             remark = "" if value is None else MEANINGS.get(key, "")
             if key == "r0" and "domain_r0" in summary and value is not None:
                 remark = "of an unbounded, even habitat"
-            yield Row(key if entry is None else f"{key} {entry}", f"{text} {unit}".strip(), remark)
+            yield ReportRow(key if entry is None else f"{key} {entry}", f"{text} {unit}".strip(), remark)
 
 
 def _is_missed(key: str, summary: Mapping[str, Any]) -> bool:

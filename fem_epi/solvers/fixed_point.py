@@ -13,7 +13,7 @@ from fem_epi.solvers.perron.ground_state import (
     FLOOR,
     SIGNIFICANT,
     GroundStateTransform,
-    Response,
+    NodeResponse,
     collapse,
     pass_accuracy,
     priorities,
@@ -48,7 +48,9 @@ class FixedPoint:
         self.u = self._admissible(start)
         self.passes, self.error, self._residual = 0, math.inf, 1.0
 
-    def solve(self, tolerance: float, max_passes: int, iterates: Iterates, borrowed: Response | None = None) -> bool:
+    def solve(
+        self, tolerance: float, max_passes: int, iterates: Iterates, borrowed: NodeResponse | None = None
+    ) -> bool:
         """Stops when no significant entry is thought to be further than the tolerance from its limit.
 
         The response of a nearby map is `borrowed` if its state proves near enough to have much the same one.
@@ -86,8 +88,8 @@ class FixedPoint:
             self.u = self._mixed(mixer, u, step)
 
     @property
-    def response(self) -> Response | None:
-        return Response(self._time, self._damping(self.u)) if len(self._time) else None
+    def response(self) -> NodeResponse | None:
+        return NodeResponse(self._time, self._damping(self.u)) if len(self._time) else None
 
     def enclose(self, tolerance: float, keep: Callable[[str, float], bool]) -> bool:
         """Calls `keep`, which may veto, with the accuracy of each pass that proves an `upper` or `lower` solution.
@@ -165,7 +167,7 @@ class FixedPoint:
         level = self._level(u)
         return bool(np.average(np.abs(np.log(level / self._probed)), weights=level) > 1.5)
 
-    def _borrow(self, response: Response, u: Array, image: Array) -> None:
+    def _borrow(self, response: NodeResponse, u: Array, image: Array) -> None:
         after, level = collapse(image, u)
         damping = np.clip(response.slope, LEAST_DAMPING, 1 - LEAST_DAMPING)
         if np.abs(np.log(after / level)) @ level < NEAR * (damping @ level):

@@ -177,7 +177,7 @@ class Job:
 
     `initial` holds the initial values by name; `carried` is instead the state of the user's earlier result, on the same
     mesh. `guess` is the state that a nearby job found, perhaps with other steps: a start for an iteration, where it
-    fits. A `companion` is solved only to be compared with, so it needs its figures, and no bounds or fields.
+    fits. A `is_auxiliary` is solved only to be compared with, so it needs its figures, and no bounds or fields.
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
     """
@@ -189,13 +189,13 @@ class Job:
     initial: Mapping[str, Any] = field(default_factory=dict)
     carried: Mapping[str, Any] | None = None
     guess: Mapping[str, Any] | None = None
-    companion: bool = False
+    is_auxiliary: bool = False
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     def once(self, name: str, nodes: int, find: Callable[[], Theory]) -> Theory:
         """Theory that no step enters, found once for a job and its companions. They may take another mesh's."""
-        if name not in self._found or not (self.companion or self._found[name][0] == nodes):
+        if name not in self._found or not (self.is_auxiliary or self._found[name][0] == nodes):
             self._found[name] = nodes, find()
         return self._found[name][1]  # type: ignore[no-any-return]

@@ -113,7 +113,7 @@ class Sweep:
         return into(ax, lambda sheet: self.draw(sheet.figure, name, ax))
 
     def draw(self, figure: "Figure", name: str | None = None, ax: "Axes | None" = None) -> None:
-        from fem_epi.plots.sheet import Sheet
+        from fem_epi.plots.sheet import Page
         from fem_epi.plots.studies import Swept, draw_sweep
 
         name = name or self.shown() or ""
@@ -126,7 +126,7 @@ class Sweep:
         threshold = "domain_r0" if "domain_r0" in columns and name != "r0" else "r0"
         free = column("endemic") == 0 if "endemic" in columns else column(threshold) <= 1
         errors = column(f"step_error_{name}") + np.nan_to_num(column(f"mesh_error_{name}"))
-        draw_sweep(Sheet(figure, ax), Swept(name, self.axes, values, errors, threshold, column(threshold), free))
+        draw_sweep(Page(figure, ax), Swept(name, self.axes, values, errors, threshold, column(threshold), free))
 
 
 def _digits(row: Mapping[str, Any], name: str) -> int:

@@ -11,7 +11,7 @@ from helpers import ENVIRONMENT, command, line, sis, summary, write_case
 import fem_epi as fe
 from benchmarks import errors
 from fem_epi.analysis.errors import accuracy, step_choice
-from fem_epi.analysis.errors import auxiliary_runs as companions
+from fem_epi.analysis.errors import auxiliary_runs as auxiliary
 from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import values_of
 from fem_epi.analysis.errors.large_errors import open_conclusions
@@ -113,7 +113,7 @@ def test_the_estimate_can_be_turned_off_and_changes_no_figure():
 
 
 def test_an_estimate_that_would_not_fit_is_null_and_costs_nothing(monkeypatch):
-    monkeypatch.setattr(companions, "memory_limit", lambda: 0)
+    monkeypatch.setattr(auxiliary, "memory_limit", lambda: 0)
     state = fe.steady(sis(), line(1, 0.25), dt=0.1)
     assert (state.status, state.step_error, state.mesh_error) == ("done", None, None)
     assert len(mentions(state, "would not fit")) == 2 and state.prevalence > 0

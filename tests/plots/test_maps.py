@@ -12,7 +12,7 @@ from PIL import Image
 import fem_epi as fe
 from fem_epi.plots import maps
 from fem_epi.plots.choices import Choices
-from fem_epi.plots.sheet import Sheet
+from fem_epi.plots.sheet import Page
 from fem_epi.results.landmarks import borders_on
 
 STILL = fe.ReactionDiffusion(diffusion={"u": 0}, reactions={"u": "-u"}, infected="u")
@@ -30,7 +30,7 @@ def colours(name, shares):
 def test_a_map_has_each_colour_in_its_place(renderer, colours_at):
     mesh = fe.mesh.rectangle(3, 2, 3)
     run = fading("(x - 5e6)/6 + (y - 5e6)/4", fe.mesh.Mesh(mesh.points + 5e6, mesh.cells))
-    maps.field_map(Sheet(figure := Figure(), rendered=renderer == "pyvista"), run, Choices(time=0))
+    maps.field_map(Page(figure := Figure(), rendered=renderer == "pyvista"), run, Choices(time=0))
     points = np.array([(0.3, 0.2), (2.4, 0.4), (0.6, 1.8), (1.5, 1)])
     found = colours_at(figure.axes[0], *(points + 5e6))
     np.testing.assert_allclose(found, colours("viridis", points @ [1 / 6, 1 / 4]), atol=0.03)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps, Task
+from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps, Task
 from fem_epi.analysis.errors.figures import Values
 from fem_epi.analysis.errors.large_errors import add_errors
 from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors
@@ -36,8 +36,8 @@ class _Run:
         self._given = {rule.key: step for rule in self._rules if (step := getattr(numerics, rule.key))}
         self._is_chosen = len(self._given) < len(self._rules)
         self._is_estimated = numerics.estimate_error and (scheme.estimates_error or self._is_chosen)
-        self._observer, self._stand_in = KeepingSteps(scheme.observer), self._stand_in_space()
-        self._companions = Companions(task, scheme, Aside(self._observer, "error estimate"), self._stand_in)
+        self._observer, self._coarse_space = KeepingSteps(scheme.observer), self._find_coarse_space()
+        self._auxiliary = AuxiliaryRuns(task, scheme, Aside(self._observer, "error estimate"), self._coarse_space)
         self._steps: Steps = self._given
 
     def solve(self) -> Solution:
@@ -47,11 +47,11 @@ class _Run:
         if self._is_estimated:
             solution.figures |= {"step_error": None, "mesh_error": None}
         if self._is_estimated and solution.status == DONE:
-            values = self._companions.figures_of(solution)
+            values = self._auxiliary.figures_of(solution)
             add_errors(solution, values, {"step": in_steps, "mesh": self._mesh_errors(values)}, self._cure)
         return solution
 
-    def _stand_in_space(self) -> Space | None:
+    def _find_coarse_space(self) -> Space | None:
         scheme, space = self._scheme, self._scheme.space
         is_needed = self._rules and (self._is_chosen or self._is_estimated)
         if space and is_needed and scheme.order == 2 and scheme.job.carried is None:
@@ -66,9 +66,9 @@ class _Run:
         is_helped = self._is_estimated and self._rules and scheme.order == 2 and scheme.job.task != "evolve"
         if is_helped and scheme.memory() < memory_limit():
             with suppress(Failed):
-                solve_coarser(self._companions, self._rules, self._steps)
-                if self._stand_in:
-                    self._companions.figures(self._steps)
+                solve_coarser(self._auxiliary, self._rules, self._steps)
+                if self._coarse_space:
+                    self._auxiliary.figures(self._steps)
         solution = self._solved()
         return solution, self._step_errors(solution) if self._is_estimated else None
 
@@ -77,17 +77,17 @@ class _Run:
         scheme, accuracy, kept = self._scheme, self._scheme.job.numerics.accuracy, self._observer.chosen_earlier()
         # A stored run may have had one step where there are now two.
         kept = kept and {rule.key: kept.get(rule.key, kept[self._rules[0].key]) for rule in self._rules}
-        self._steps = kept or choose_steps(self._companions, self._rules, self._given, accuracy)
+        self._steps = kept or choose_steps(self._auxiliary, self._rules, self._given, accuracy)
         may_change, notes = not (kept or self._given), [CHOSEN_FOR_ANOTHER] * (scheme.order < 2)
         for repeats_left in range(MOST_REPEATS, -1, -1):
-            solution = None if self._stand_in else self._solved()
+            solution = None if self._coarse_space else self._solved()
             errors = self._step_errors(solution)
             if isinstance(errors, Failed) or self._given or scheme.order < 2:
                 break
-            if (reached := shortfall(errors, self._companions.figures(self._steps))) <= accuracy:
+            if (reached := shortfall(errors, self._auxiliary.figures(self._steps))) <= accuracy:
                 break
             shorter = refined(self._rules, self._steps, reached / accuracy)
-            if not (may_change and repeats_left and self._companions.memory(shorter) < memory_limit() / 2):
+            if not (may_change and repeats_left and self._auxiliary.memory(shorter) < memory_limit() / 2):
                 notes.append(
                     f"the accuracy of {accuracy:g} was not reached: the step leaves a relative error of about "
                     f"{reached:.1g}; give a smaller dt, or a larger accuracy"
@@ -100,24 +100,26 @@ class _Run:
 
     def _solved(self) -> Solution:
         scheme, job = self._scheme, self._scheme.job
-        job = replace(job, guess=self._companions.guess_on(scheme.space))
+        job = replace(job, guess=self._auxiliary.guess_on(scheme.space))
         if self._is_chosen:
             job = replace(job, numerics=job.numerics.replace(**self._steps, scheme=scheme.name))
             self._observer.start(self._steps)
         solution = self._task(type(scheme)(scheme.model, scheme.space, job, self._observer))
-        if scheme.order == 2 and solution.status == DONE and not self._stand_in:
-            self._companions.add(self._steps, solution)
+        if scheme.order == 2 and solution.status == DONE and not self._coarse_space:
+            self._auxiliary.add(self._steps, solution)
         return solution
 
     def _step_errors(self, solution: Solution | None) -> Values | Failed:
-        companions = self._companions
+        auxiliary = self._auxiliary
         if solution and solution.status != DONE:
             return Failed("the run did not converge")
         try:
             values = (
-                companions.figures_of(solution) if solution and not self._stand_in else companions.figures(self._steps)
+                auxiliary.figures_of(solution)
+                if solution and not self._coarse_space
+                else auxiliary.figures(self._steps)
             )
-            return step_errors(companions, self._rules, self._steps, values, self._scheme.order)
+            return step_errors(auxiliary, self._rules, self._steps, values, self._scheme.order)
         except Failed as failure:
             return failure
 
@@ -128,8 +130,8 @@ class _Run:
         if job.task == "evolve" and job.carried is not None:
             return Failed("the earlier result that it starts from is on this mesh alone")
         try:
-            finer = {space.mesh.size: values} if self._stand_in else {}
-            return mesh_errors(self._scheme, self._companions, self._stand_in or space, self._steps, finer)
+            finer = {space.mesh.size: values} if self._coarse_space else {}
+            return mesh_errors(self._scheme, self._auxiliary, self._coarse_space or space, self._steps, finer)
         except Failed as failure:
             return failure
 

@@ -25,14 +25,14 @@ class Failed(ArithmeticError):
     """A companion gave no figures. The message says why."""
 
 
-class Companions:
+class AuxiliaryRuns:
     """Each is solved once, by the second-order scheme, and starts from the state of the finest so far.
 
     They are on the job's own space, or on a coarser one that stands in for it.
     """
 
-    def __init__(self, task: Task, scheme: Scheme, observer: Observer, stand_in: Space | None = None) -> None:
-        self._task, self._scheme, self._observer, self._space = task, scheme, observer, stand_in or scheme.space
+    def __init__(self, task: Task, scheme: Scheme, observer: Observer, coarse_space: Space | None = None) -> None:
+        self._task, self._scheme, self._observer, self._space = task, scheme, observer, coarse_space or scheme.space
         self._solved: list[tuple[Steps, Values]] = []
         self._state: Mapping[str, Any] | None = None
         self._divided: dict[float, float] = {}
@@ -52,7 +52,7 @@ class Companions:
         tolerance = min(TOLERANCE, max(job.numerics.accuracy / 100, 1e-13))
         numerics = job.numerics.replace(**steps, scheme="second-order", method=None, tolerance=tolerance)
         carried = job.carried if space is scheme.space else None
-        job = replace(job, numerics=numerics, carried=carried, guess=self.guess_on(space), companion=True)
+        job = replace(job, numerics=numerics, carried=carried, guess=self.guess_on(space), is_auxiliary=True)
         return type(scheme)(scheme.model, space, replace(job, **flags), self._observer)
 
     def figures(self, steps: Steps, space: Space | None = None) -> Values:

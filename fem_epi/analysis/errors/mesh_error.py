@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from itertools import pairwise
 
-from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps
+from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import Values
 from fem_epi.analysis.errors.step_sizes import FARTHEST_RATIO
@@ -20,7 +20,7 @@ FEW_NODES, MARGIN = 1500, 1.5
 
 
 def mesh_errors(
-    scheme: Scheme, companions: Companions, space: Space, steps: Steps, finer: dict[float, Values]
+    scheme: Scheme, auxiliary: AuxiliaryRuns, space: Space, steps: Steps, finer: dict[float, Values]
 ) -> Values | None:
     """None unless we made the mesh, and so can make coarser ones.
 
@@ -28,21 +28,21 @@ def mesh_errors(
     Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
     """
     for key in () if finer else list(steps)[:1]:
-        known = companions.along(key, steps)
+        known = auxiliary.along(key, steps)
         longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
         steps = {**steps, key: min(longer, default=max(known, default=steps[key]))}
     coarser = coarser_space(space)
     if coarser is None and not finer:
         return None
-    runs = finer | {space.mesh.size: companions.figures(steps)}
+    runs = finer | {space.mesh.size: auxiliary.figures(steps)}
     size, is_erratic = min(runs), _has_jumps(scheme, [each for each in (scheme.space, space, coarser) if each])
     if is_erratic and not finer and space.nodes <= FEW_NODES:
         with suppress(Failed, InputError):
             other = space.on(finer_with_other_nodes(space.mesh))
-            runs[other.mesh.size] = companions.figures(steps, other)
+            runs[other.mesh.size] = auxiliary.figures(steps, other)
     try:
         while coarser:
-            runs[coarser.mesh.size] = companions.figures(steps, coarser)
+            runs[coarser.mesh.size] = auxiliary.figures(steps, coarser)
             coarser = coarser_space(coarser) if len(runs) < 3 else None
     except Failed:
         if len(runs) < 2:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps
+from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import THRESHOLDS, WOBBLING, Values, relative
 from fem_epi.analysis.errors.step_error import nearby_runs
@@ -31,15 +31,17 @@ def shortfall(errors: Values, values: Values) -> float:
     return max((share * (1.0 if name[0] in THRESHOLDS else leniency) for name, share in shares), default=0.0)
 
 
-def choose_steps(companions: Companions, rules: Sequence[StepRule], given: Steps, accuracy: float) -> dict[str, float]:
+def choose_steps(
+    auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], given: Steps, accuracy: float
+) -> dict[str, float]:
     """Each step that is not given, the shortest first, with the longer ones held at their coarsest."""
     steps, free = dict(given), [rule for rule in rules if rule.key not in given]
     for number, rule in reversed(list(enumerate(rules))):
         if rule in free:
-            search = _Search(companions, rules, number, steps, accuracy / len(free))
+            search = _Search(auxiliary, rules, number, steps, accuracy / len(free))
             steps[rule.key] = search.step_up_to(rule.coarsest)
     for rule in free:
-        steps[rule.key] = _Search(companions, rules, rules.index(rule), steps, accuracy / len(free)).run()
+        steps[rule.key] = _Search(auxiliary, rules, rules.index(rule), steps, accuracy / len(free)).run()
     return {rule.key: steps[rule.key] for rule in rules}
 
 
@@ -55,9 +57,9 @@ class _Search:
     """For one step."""
 
     def __init__(
-        self, companions: Companions, rules: Sequence[StepRule], number: int, steps: Steps, accuracy: float
+        self, auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps, accuracy: float
     ) -> None:
-        self._companions, self._steps, self._accuracy, rule = companions, steps, accuracy, rules[number]
+        self._auxiliary, self._steps, self._accuracy, rule = auxiliary, steps, accuracy, rules[number]
         self._parts = [steps[each.key] for each in rules[:number] if each.key in steps]
         longer = [steps[each.key] for each in rules[number + 1 :]]
         self._rule = replace(rule, spans=[*rule.spans, *longer])
@@ -76,14 +78,14 @@ class _Search:
         step, failures, errors = self._steps[self._rule.key], 0, [math.inf, math.inf]
         for _ in range(MOST_RUNS):
             try:
-                self._companions.figures(self._with(step))
+                self._auxiliary.figures(self._with(step))
             except Failed as failure:
                 failures += 1
                 if failures > MOST_FAILURES or _is_no_fault_of_the_step(failure):
                     return step  # The run itself says what is wrong.
                 step = self._halved(step)
                 continue
-            runs = nearby_runs(self._companions.along(self._rule.key, self._with(step)), step)
+            runs = nearby_runs(self._auxiliary.along(self._rule.key, self._with(step)), step)
             if len(runs) < 2:
                 following = self._halved(step)
             else:
@@ -112,11 +114,11 @@ class _Search:
 
     def _require_room(self, wanted: float, known: float, error: float) -> None:
         """`error` is that of the step `known`."""
-        needed, limit = self._companions.memory(self._with(wanted)), memory_limit()
+        needed, limit = self._auxiliary.memory(self._with(wanted)), memory_limit()
         if needed <= limit:
             return
         fits = wanted
-        while fits < known and self._companions.memory(self._with(self.step_up_to(fits))) > limit:
+        while fits < known and self._auxiliary.memory(self._with(self.step_up_to(fits))) > limit:
             fits *= 1.1
         fits = min(self.step_up_to(fits), known)
         reached = error * (fits / known) ** 2 / MARGIN

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from fem_epi.analysis.errors.auxiliary_runs import Companions, Failed, Steps
+from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import NEGLIGIBLE, Extrapolation, extrapolate
 from fem_epi.analysis.errors.figures import THRESHOLDS, Values, scale_of
 from fem_epi.analysis.errors.step_sizes import (
@@ -30,12 +30,14 @@ MOST_REFINEMENTS = 3
 UNSEEN_ORDER = 4 / 3
 
 
-def step_errors(companions: Companions, rules: Sequence[StepRule], steps: Steps, values: Values, order: int) -> Values:
+def step_errors(
+    auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], steps: Steps, values: Values, order: int
+) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
-    errors = [_Series(companions, rules, number, steps).errors(values, order) for number in range(len(rules))]
+    errors = [_Series(auxiliary, rules, number, steps).errors(values, order) for number in range(len(rules))]
     total = {name: _added([each[name] for each in errors]) for name in values if all(name in each for each in errors)}
     # Runs with other steps may take the very same substeps, and then they cannot show the error of those.
-    finer = companions.with_finer_substeps(steps) or {}
+    finer = auxiliary.with_finer_substeps(steps) or {}
     for name in total.keys() & finer.keys():
         change = values[name] - finer[name]
         total[name] = math.copysign(math.hypot(total[name], change), total[name] + change)
@@ -47,9 +49,9 @@ def _added(errors: list[float]) -> float:
     return max(sum(errors), *errors, key=abs) if errors else 0.0
 
 
-def solve_coarser(companions: Companions, rules: Sequence[StepRule], steps: Steps) -> None:
+def solve_coarser(auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], steps: Steps) -> None:
     """The runs with longer steps that `step_errors` will ask for, the coarsest first."""
-    _Series(companions, rules, 0, steps).solve_coarser()
+    _Series(auxiliary, rules, 0, steps).solve_coarser()
 
 
 def nearby_runs(runs: dict[float, Values], step: float) -> dict[float, Values]:
@@ -64,8 +66,8 @@ def nearby_runs(runs: dict[float, Values], step: float) -> dict[float, Values]:
 class _Series:
     """Runs that differ in one step."""
 
-    def __init__(self, companions: Companions, rules: Sequence[StepRule], number: int, steps: Steps) -> None:
-        self._companions, self._steps, rule = companions, steps, rules[number]
+    def __init__(self, auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps) -> None:
+        self._auxiliary, self._steps, rule = auxiliary, steps, rules[number]
         self._step, self._parts = steps[rule.key], [steps[each.key] for each in rules[:number]]
         self._rule = replace(rule, spans=[*rule.spans, *(steps[each.key] for each in rules[number + 1 :])])
 
@@ -137,17 +139,17 @@ class _Series:
         return unsure and self._is_cheap(finer)
 
     def _known(self, jumps: list[float]) -> dict[float, Values]:
-        runs = self._companions.along(self._rule.key, self._steps)
+        runs = self._auxiliary.along(self._rule.key, self._steps)
         return {step: values for step, values in runs.items() if on_jumps(self._rule, step) == jumps}
 
     def _is_cheap(self, step: float) -> bool:
-        return self._companions.memory({**self._steps, self._rule.key: step}) < CHEAP_BYTES
+        return self._auxiliary.memory({**self._steps, self._rule.key: step}) < CHEAP_BYTES
 
     def _neighbour(self, step: float, ratio: float) -> float | None:
         return neighbour(self._rule, step, ratio, self._parts)
 
     def _run(self, step: float) -> Values:
-        return self._companions.figures({**self._steps, self._rule.key: step})
+        return self._auxiliary.figures({**self._steps, self._rule.key: step})
 
 
 def _distances(values: Values, limit: Extrapolation) -> Values:

@@ -37,11 +37,11 @@ def solve(scheme: Scheme) -> Solution:
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += scheme.notes() + unread(scheme, solution) + _doubts_in_space(scheme)
+    solution.warnings += scheme.notes() + unread(scheme, solution) + _warnings_in_space(scheme)
     return solution
 
 
-def _doubts_in_space(scheme: Scheme) -> list[str]:
+def _warnings_in_space(scheme: Scheme) -> list[str]:
     model, job = scheme.model, scheme.job
     if scheme.space is None or job.task == "profile":
         return []

@@ -180,7 +180,7 @@ def _difference(threshold: Callable[[float], float], change: float, value: float
 def _threshold(scheme: Scheme, name: str, change: float) -> float:
     numerics = scheme.job.numerics
     job = replace(
-        scheme.job, numerics=numerics.replace(tolerance=min(numerics.tolerance, ROOT_TOLERANCE)), companion=True
+        scheme.job, numerics=numerics.replace(tolerance=min(numerics.tolerance, ROOT_TOLERANCE)), is_auxiliary=True
     )
     model = changed(scheme.model, name, change)
     nearby = type(scheme)(model, scheme.space, job, Aside(scheme.observer, f"by {name}"))

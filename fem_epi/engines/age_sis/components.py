@@ -10,11 +10,11 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import even_rate
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.engines.age_sis.host_warnings import host_doubts, require_resolvable
 from fem_epi.engines.age_sis.hosts import HOST_TOLERANCE, Hosts, find_hosts, never_breed, no_births
-from fem_epi.engines.age_sis.plan import Plan
-from fem_epi.engines.age_sis.rates import Rates
+from fem_epi.engines.age_sis.plan import SISPlan
+from fem_epi.engines.age_sis.rates import SISRates
 from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.mesh.quality import locate
 from fem_epi.operators.transport.movement import connected_parts, inhabited_pieces, movement
@@ -32,14 +32,14 @@ class Component(Generic[StepsType]):
     piece: int
     nodes: Array
     operator: Operator
-    rates: Rates
+    rates: SISRates
     steps: StepsType
     ground_state: GroundStateTransform
     hosts: Hosts
     iterates: Iterates
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> SISGrid:
         return self.rates.grid
 
     @property
@@ -56,7 +56,7 @@ class Component(Generic[StepsType]):
 Pieces = dict[int, list[Component[Any]]]
 
 
-def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[Component[Any]]:
+def find_components(plan: SISPlan, iterates: Iterates, solution: Solution) -> list[Component[Any]]:
     """Largest piece first. Adds `population`, `fertility_scale` and `pieces` to the solution."""
     model, space = plan.model, plan.space
     labels = inhabited_pieces(space, plan.density, _any_movement(plan))
@@ -73,7 +73,7 @@ def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[
     components = [each for equals in found.values() for each in equals]
     if not all(each.hosts.converged for each in components):
         solution.give_up("the hosts did not converge, so the infected may exceed them")
-    if not plan.job.companion:
+    if not plan.job.is_auxiliary:
         solution.warnings += host_doubts(plan, components) + plan.method.doubts(components)
     areas, nodes = np.bincount(labels + 1, space.mass)[1:], np.bincount(labels + 1)[1:]
     pieces = [
@@ -91,23 +91,23 @@ def find_components(plan: Plan, iterates: Iterates, solution: Solution) -> list[
     return components
 
 
-def _any_movement(plan: Plan) -> Coefficient:
+def _any_movement(plan: SISPlan) -> Coefficient:
     """Pieces are cut by walls and by empty land, whatever the diffusion is."""
     return even_rate(1.0, "", plan.model.density)
 
 
-def _with_hosts(plan: Plan, labels: Array, iterates: Iterates) -> Pieces:
+def _with_hosts(plan: SISPlan, labels: Array, iterates: Iterates) -> Pieces:
     """For each piece with a free node, its components in which hosts can last."""
     model, space, job, density = plan.model, plan.space, plan.job, plan.density / plan.density.max()
     whole, parts = movement(space, model.diffusion, density if model.density else None), []
     for nodes in connected_parts(space, _any_movement(plan), density):
-        rates = Rates(
+        rates = SISRates(
             model, plan.grid, space.sites.take(nodes), density[nodes, None] if model.density else np.ones((1, 1))
         )
         # Evaluating them refuses bad values, before any work is done.
         _ = rates.fertility, rates.births, (rates.mortality, rates.at_step(1)) if job.task == "evolve" else rates.cycle
         parts.append((nodes, rates))
-    tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.companion)
+    tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.is_auxiliary)
     found: Pieces = {}
     for number, (nodes, rates) in enumerate(parts):
         operator, piece, own = whole.on(nodes), int(labels[nodes[0]]), iterates.part(number)
@@ -120,7 +120,7 @@ def _with_hosts(plan: Plan, labels: Array, iterates: Iterates) -> Pieces:
     return found
 
 
-def _shared_out(plan: Plan, labels: Array, found: Pieces, solution: Solution) -> Pieces:
+def _shared_out(plan: SISPlan, labels: Array, found: Pieces, solution: Solution) -> Pieces:
     """Each piece gets its integral of the density, or that share of the population."""
     if not any(found.values()):
         raise never_breed("")
@@ -148,6 +148,6 @@ def _fittest(rivals: list[Component[Any]]) -> list[Component[Any]]:
     return [each for each in rivals if math.isclose(each.hosts.scale, least, rel_tol=1e-9)]
 
 
-def _places(plan: Plan, labels: Array, pieces: list[int]) -> str:
+def _places(plan: SISPlan, labels: Array, pieces: list[int]) -> str:
     known, firsts = np.unique(labels, return_index=True)
     return locate(plan.space.mesh.points[firsts[np.isin(known, pieces)]])

@@ -4,10 +4,10 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 
 
-def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
+def contact_matrix(contact: Coefficient, grid: SISGrid, time: float) -> Array:
     """κ times the weight of the infector's age. It has one row if κ does not depend on `a`."""
     samples = grid.in_sums(contact)
     times = [abs(time - lag * grid.dt) for lag in grid.instants] if contact.depends_on("t") else [time]
@@ -20,7 +20,7 @@ def contact_matrix(contact: Coefficient, grid: Grid, time: float) -> Array:
 class Contact:
     """Over a cycle. Ages whose rows of κ are multiples of each other, as within a band, share one force."""
 
-    def __init__(self, contact: Coefficient, grid: Grid) -> None:
+    def __init__(self, contact: Coefficient, grid: SISGrid) -> None:
         self._grid = grid
         times = grid.phase_times() if contact.depends_on("t") else np.zeros(1)
         # Just before phase 0 is the end of the period.

@@ -12,7 +12,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.engines.age_sis.components import Component, StepsType
 
 
-class Course(ABC, Generic[StepsType]):
+class ComponentStepper(ABC, Generic[StepsType]):
     """`infected` is (nodes, ages). `memory` is whatever else the scheme carries from step to step.
 
     `contact` gives the matrix of a step that takes the infected to Λ, if there is contact.

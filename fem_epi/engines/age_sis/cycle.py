@@ -11,19 +11,19 @@ from fem_epi.engines.age_sis.components import find_components
 from fem_epi.engines.age_sis.contact import Contact
 from fem_epi.engines.age_sis.equilibrium import Infection
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
-from fem_epi.engines.age_sis.plan import Plan
+from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.warm_starts import OUTLINES, POINTS, Guess, nearest_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode
 from fem_epi.solvers.iterates import Iterates
 
 
-class Cycle(Discretisation):
+class SISProblem(Discretisation):
     """The components of a space over one period, and their results put together on the whole mesh."""
 
     growth_key = None
     parts: list[Infection]
 
-    def __init__(self, plan: Plan, observer: Observer) -> None:
+    def __init__(self, plan: SISPlan, observer: Observer) -> None:
         self.space, self.grid, self._job, self._observer = plan.space, plan.grid, plan.job, observer
         self.solution, self.period, job = Solution(), plan.model.period or 1.0, plan.job
         self._sums, contact = AgeSums(plan), Contact(plan.model.contact, self.grid)
@@ -66,7 +66,7 @@ class Cycle(Discretisation):
         series = self._publish(infected, bounds)
         ceiling = max(part.generation.prevalence_ceiling for part in self.parts)
         enclosure = [min(ceiling, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
-        if not enclosure and not self._job.companion:
+        if not enclosure and not self._job.is_auxiliary:
             solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
         prevalence = series["prevalence"]
         solution.figures |= {"prevalence": float(prevalence.mean()), "prevalence_bounds": enclosure or None}
@@ -83,7 +83,7 @@ class Cycle(Discretisation):
         outlines = [part.outlines for part in self.parts]
         gathered = self.gathered(outlines, *outlines[0].shape[:2], times_density=False)
         self.solution.state |= {OUTLINES: gathered, POINTS: self.space.mesh.points}
-        if not self._job.companion:
+        if not self._job.is_auxiliary:
             extremes = [part.generation.extremes(state) for part, state in zip(self.parts, states, strict=True)]
             self.solution.warnings += self.parts[0].generation.doubts(np.max(extremes, axis=0))
 
@@ -94,7 +94,7 @@ class Cycle(Discretisation):
         v, i = keep_state(self.solution, grid, mass, grid.phase_times(), hosts, infected)
         self.solution.state |= extra
         self._observer.retain(lambda step: False)
-        for phase, time in enumerate(() if self._job.companion else grid.phase_times()):
+        for phase, time in enumerate(() if self._job.is_auxiliary else grid.phase_times()):
             fields = self._sums.fields(time, hosts[phase], infected[phase])
             fields |= {name: values[phase] for name, values in extra.items()}
             for side in ("lower", "upper") if "infected_upper" in extra else ():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.age_sis.growth import Found, Growth, Start
+from fem_epi.engines.age_sis.growth import Growth, ModeGuess, ProbedMode
 from fem_epi.engines.age_sis.monotone import SLACK, Monotone
 from fem_epi.engines.age_sis.warm_starts import DISTURBANCE, ENTRIES, NEXT_GENERATION, SOLVES, STATE, Guess, outline
 from fem_epi.engines.interface import Eigenproblem, Equilibrium, Mode
@@ -28,7 +28,7 @@ class Infection:
     def next_generation(self) -> Eigenproblem:
         # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
         max_passes = max(self._job.numerics.max_sweeps or 0, MAX_PASSES)
-        start = self._guess.start(NEXT_GENERATION) or Start(self.generation.everyone)
+        start = self._guess.start(NEXT_GENERATION) or ModeGuess(self.generation.everyone)
         return lambda tolerance: self._noted(
             NEXT_GENERATION, self.growth.reproduction_number(start, tolerance, max_passes)
         )
@@ -38,17 +38,17 @@ class Infection:
             return None
         state = about.state if about and about.endemic else None
         shape = state if state is not None else mode.vector if mode else self.generation.hosts()
-        start = self._guess.start(DISTURBANCE) or Start(self.generation.offspring(shape))
+        start = self._guess.start(DISTURBANCE) or ModeGuess(self.generation.offspring(shape))
         return lambda tolerance: self._noted(DISTURBANCE, self.growth.growth_rate(state, start, tolerance, MAX_PASSES))
 
     def equilibrium(self, mode: Mode) -> Equilibrium:
         state = Equilibrium(np.zeros(self.generation.shape), endemic=mode.value > 1)
         if not state.endemic:
             state.bounds = dict.fromkeys(("lower", "upper"), np.zeros(self.generation.shape[1:]))
-        elif self._job.numerics.method == "monotone" and not self._job.companion:
+        elif self._job.numerics.method == "monotone" and not self._job.is_auxiliary:
             self._by_monotone_iteration(mode, state)
         else:
-            self.accelerate(state, enclose=not self._job.companion)
+            self.accelerate(state, enclose=not self._job.is_auxiliary)
         return state
 
     def accelerate(self, state: Equilibrium, enclose: bool) -> None:
@@ -58,7 +58,7 @@ class Infection:
         infected[0] = generation.split(start)[0]
 
         def one_pass(u: Array, accuracy: float, discount: float) -> Array:
-            generation.climb(u, infected, accuracy, discount)
+            generation.sweep_ages(u, infected, accuracy, discount)
             return generation.offspring(infected)
 
         def keep(side: str, accuracy: float) -> bool:
@@ -90,7 +90,7 @@ class Infection:
 
     def _by_monotone_iteration(self, mode: Mode, state: Equilibrium) -> None:
         generation, numerics = self.generation, self._job.numerics
-        growing = self.growth.growth_rate(None, Start(generation.offspring(mode.vector)), 1e-10, MAX_PASSES)
+        growing = self.growth.growth_rate(None, ModeGuess(generation.offspring(mode.vector)), 1e-10, MAX_PASSES)
         iteration = Monotone(generation, growing)
         converged = iteration.run(numerics.tolerance, numerics.max_sweeps or MAX_MONOTONE_PASSES)
         state.state, state.history = (iteration.upper + iteration.lower) / 2, np.array(iteration.history)
@@ -107,7 +107,7 @@ class Infection:
     def _summed(self, infected: Array) -> Array:
         return np.tensordot(self.generation.component.grid.weights, infected, 1)
 
-    def _noted(self, solve: int, mode: Found) -> Mode:
+    def _noted(self, solve: int, mode: ProbedMode) -> Mode:
         if mode.converged and math.isfinite(mode.value):
             self.outlines[solve] = outline(self.generation, mode.response, mode)
         return mode

@@ -13,18 +13,18 @@ from fem_epi.data.rates.hosts import for_each_host
 from fem_epi.engines.age_sis.components import find_components
 from fem_epi.engines.age_sis.contact import contact_matrix
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
-from fem_epi.engines.age_sis.plan import Plan
+from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.progress_only import ProgressOnly
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import step_count
 
 
-class Epidemic:
+class SISRun:
     """The stepper: the course of each component."""
 
-    def __init__(self, plan: Plan, observer: Observer, solution: Solution) -> None:
+    def __init__(self, plan: SISPlan, observer: Observer, solution: Solution) -> None:
         model, grid, job = plan.model, plan.grid, plan.job
-        self.grid, self._space, self._sums, self._companion = grid, plan.space, AgeSums(plan), job.companion
+        self.grid, self._space, self._sums, self._is_auxiliary = grid, plan.space, AgeSums(plan), job.is_auxiliary
         prevalence = _initial_prevalence(plan)
         # Refuses a run whose totals would not fit, before any work.
         step_count(job)
@@ -52,7 +52,7 @@ class Epidemic:
         return hosts.T, infected.T
 
     def fields(self, step: int) -> dict[str, Array]:
-        return {} if self._companion else self._sums.fields(step * self.grid.dt, *self.on_mesh(step))
+        return {} if self._is_auxiliary else self._sums.fields(step * self.grid.dt, *self.on_mesh(step))
 
     def snapshot(self) -> Snapshot:
         states = [{"infected": part.infected, **part.memory} for part in self.parts]
@@ -70,7 +70,7 @@ class Epidemic:
         solution.warnings += self.parts[0].doubts(np.max([part.memory["extremes"] for part in self.parts], axis=0))
 
 
-def _initial_prevalence(plan: Plan) -> Array:
+def _initial_prevalence(plan: SISPlan) -> Array:
     """(nodes, ages)"""
     grid, job = plan.grid, plan.job
     if job.carried is not None:

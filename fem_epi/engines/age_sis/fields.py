@@ -6,12 +6,12 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.solution import Solution
 from fem_epi.engines.age_bands import output_bands
 from fem_epi.engines.age_sis.contact import contact_matrix
-from fem_epi.engines.age_sis.grid import Grid
-from fem_epi.engines.age_sis.plan import Plan
+from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.age_sis.plan import SISPlan
 
 
 class AgeSums:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SISPlan) -> None:
         self._plan, grid, bands = plan, plan.grid, plan.job.output.age_bands
         self._sites = plan.space.sites.take(plan.inhabited)
         edges, suffixes = output_bands(bands, grid.dt * grid.steps)
@@ -48,7 +48,7 @@ class AgeSums:
 
 
 def keep_state(
-    solution: Solution, grid: Grid, mass: Array, times: Array, hosts: Array, infected: Array
+    solution: Solution, grid: SISGrid, mass: Array, times: Array, hosts: Array, infected: Array
 ) -> tuple[Array, Array]:
     """`hosts` and `infected` are (times, ages, nodes). Returns their totals at each time.
 

@@ -13,12 +13,12 @@ from fem_epi.engines.interface import Equilibrium
 from fem_epi.kernels.sums import age_sum
 
 
-class LinearPass(Protocol):
+class LinearSweep(Protocol):
     def __call__(self, u: Array, accuracy: float, discount: float, strength: float) -> Array:
         """The next `u`. `strength` scales γ, κ and q, and is 1 unless the state is that without infection."""
 
 
-class Generation(ABC, Generic[StepsType]):
+class SISGeneration(ABC, Generic[StepsType]):
     """An unknown `u` is (nodes, columns): the newborn at each phase, then each distinct force at each phase.
 
     `infected` is (ages, nodes, phases), perhaps of the first ages only, and holds the last pass. A `discount` scales
@@ -35,16 +35,16 @@ class Generation(ABC, Generic[StepsType]):
         self.renews = bool(handing_on[1:].any()) or contact.reaches_younger
 
     @abstractmethod
-    def climb(self, u: Array, infected: Array, accuracy: float, discount: float) -> None:
+    def sweep_ages(self, u: Array, infected: Array, accuracy: float, discount: float) -> None:
         """Fills `infected`."""
 
     @abstractmethod
-    def linearised(self, about: Array | None, infected: Array) -> LinearPass:
+    def linearised(self, about: Array | None, infected: Array) -> LinearSweep:
         """About those infected, or about none. Its passes fill `infected`."""
 
     def iterate(self, infected: Array, accuracy: float) -> None:
         """One step of the monotone iteration, in place."""
-        self.climb(self.offspring(infected), infected, accuracy, 1.0)
+        self.sweep_ages(self.offspring(infected), infected, accuracy, 1.0)
 
     @property
     def prevalence_ceiling(self) -> float:

@@ -13,7 +13,7 @@ from fem_epi.operators.timeline.averages import Breaks, Quadrature
 
 
 @dataclass(frozen=True)
-class Grid(ABC):
+class SISGrid(ABC):
     """`steps` of `dt` span the ages, and `phases` of them the period. `breaks` gives a rate's in `a` or in `t`."""
 
     dt: float

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.age_sis.generation import Generation
+from fem_epi.engines.age_sis.generation import SISGeneration
 from fem_epi.engines.interface import Mode
 from fem_epi.solvers.perron.acceleration import Family
 from fem_epi.solvers.perron.bracketing import Radius, bracketed_root
-from fem_epi.solvers.perron.ground_state import Response
+from fem_epi.solvers.perron.ground_state import NodeResponse
 from fem_epi.solvers.perron.root import perron_root
 
 # A change in the logarithm of a rate that is safe to make at once.
@@ -27,19 +27,19 @@ NO_CHAIN = (
 
 
 @dataclass(frozen=True)
-class Start:
+class ModeGuess:
     """A guess at the eigenvector, as a generation's unknown, and at the eigenvalue if there is one."""
 
     u: Array
     value: float | None = None
-    response: Response | None = None
+    response: NodeResponse | None = None
 
 
 @dataclass(frozen=True)
-class Found(Mode):
+class ProbedMode(Mode):
     """A mode, with what was learnt of the pass in finding it."""
 
-    response: Response | None = None
+    response: NodeResponse | None = None
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,10 @@ class Balance:
 class Growth:
     """A mode's vector is its infected, perhaps without the oldest ages."""
 
-    def __init__(self, generation: Generation[Any]) -> None:
+    def __init__(self, generation: SISGeneration[Any]) -> None:
         self.generation = generation
 
-    def reproduction_number(self, start: Start, tolerance: float, max_passes: int) -> Found:
+    def reproduction_number(self, start: ModeGuess, tolerance: float, max_passes: int) -> ProbedMode:
         balance = Balance(R0, None, lambda log: (math.exp(-log), 1.0), DOUBLING, DOUBLING, tolerance, max_passes)
         mode = self.divisor(balance, replace(start, value=math.log(start.value or self._rough_r0())))
         if self.generation.renews:
@@ -73,24 +73,24 @@ class Growth:
         artefact = ". The r0 above 0 comes from the scheme's step, and not from the model" * (mode.value > 0)
         return replace(mode, remark=NO_CHAIN + artefact)
 
-    def growth_rate(self, about: Array | None, start: Start, tolerance: float, max_passes: int) -> Found:
+    def growth_rate(self, about: Array | None, start: ModeGuess, tolerance: float, max_passes: int) -> ProbedMode:
         """For each unit of time, about those infected or about none."""
         dt, steps = self.generation.component.grid.dt, self.generation.component.grid.steps
         title, reaches = "growth" if about is None else "attraction", (LIFETIME_REACH / (dt * steps), DOUBLING / dt)
         balance = Balance(title, about, lambda rate: (1.0, math.exp(-rate * dt)), *reaches, tolerance, max_passes)
         return self.leading(balance, start)
 
-    def divisor(self, balance: Balance, start: Start) -> Found:
+    def divisor(self, balance: Balance, start: ModeGuess) -> ProbedMode:
         """Of the infection rates, from a guess at its logarithm."""
         mode = self.leading(balance, start)
         return replace(mode, value=math.exp(mode.value))
 
-    def leading(self, balance: Balance, start: Start) -> Found:
+    def leading(self, balance: Balance, start: ModeGuess) -> ProbedMode:
         """Its value is the parameter, or minus infinity if every disturbance ends."""
         generation, component = self.generation, self.generation.component
         infected = np.zeros((generation.active_ages, *generation.shape[1:]))
         if not generation.renews or not start.u.any():
-            return Found(-math.inf, infected, True)
+            return ProbedMode(-math.inf, infected, True)
         family, stage = self.family(balance, infected), component.iterates.stage(balance.title)
         family = replace(family, response=start.response)
         root = perron_root(
@@ -100,7 +100,7 @@ class Growth:
             radius = Radius(family, root.vector, balance.tolerance, balance.max_passes // 8, stage)
             surer = bracketed_root(radius, root.parameter, balance.reach, self.pole(balance), balance.tolerance)
             root = surer if surer.converged else root
-        return Found(root.parameter, infected, root.converged, response=root.response)
+        return ProbedMode(root.parameter, infected, root.converged, response=root.response)
 
     def family(self, balance: Balance, infected: Array) -> Family:
         """Its passes fill `infected`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.engines.age_sis.plan import Plan
+from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.mesh.quality import locate
 from fem_epi.operators.transport.operator import Operator
 
@@ -36,7 +36,7 @@ def require_resolvable(operator: Operator, max_age: float) -> None:
         )
 
 
-def host_doubts(plan: Plan, components: Components) -> list[str]:
+def host_doubts(plan: SISPlan, components: Components) -> list[str]:
     placed = _lost_births(plan, components) if plan.model.births else _piled(plan, components)
     return placed + _replaced(plan, components)
 
@@ -46,7 +46,7 @@ def _displaced(first: Array, second: Array) -> float:
     return float(np.abs(first / first.sum() - second / second.sum()).sum() / 2)
 
 
-def _piled(plan: Plan, components: Components) -> list[str]:
+def _piled(plan: SISPlan, components: Components) -> list[str]:
     """Without given births, the hosts are an eigenfunction, and a small edge in their rates draws nearly all."""
     model = plan.model
     causes = [rate.key.partition(".")[2] for rate in model.host_rates if rate.depends_on("x")]
@@ -70,7 +70,7 @@ def _piled(plan: Plan, components: Components) -> list[str]:
     ]
 
 
-def _lost_births(plan: Plan, components: Components) -> list[str]:
+def _lost_births(plan: SISPlan, components: Components) -> list[str]:
     assert plan.model.births is not None
     found, empty = [], plan.density == 0
     if empty.any():
@@ -90,7 +90,7 @@ def _lost_births(plan: Plan, components: Components) -> list[str]:
     return found
 
 
-def _replaced(plan: Plan, components: Components) -> list[str]:
+def _replaced(plan: SISPlan, components: Components) -> list[str]:
     """Only the prevalence of an earlier result is carried over."""
     carried, grid = plan.job.carried, plan.grid
     if carried is None:

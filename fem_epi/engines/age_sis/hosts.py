@@ -7,13 +7,13 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
-from fem_epi.engines.age_sis.rates import Rates
+from fem_epi.engines.age_sis.rates import SISRates
 from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.kernels.sums import age_sum
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.ground_state import GroundStateTransform
 from fem_epi.solvers.perron.radius import log_radius
-from fem_epi.solvers.perron.root import Root
+from fem_epi.solvers.perron.root import PerronRoot
 
 # Tighter than any state needs, since `I ≤ V` holds only as well as the hosts solve their equation.
 HOST_TOLERANCE = 2e-12
@@ -49,7 +49,7 @@ class Hosts:
 
 
 def find_hosts(
-    steps: Steps, rates: Rates, ground_state: GroundStateTransform, iterates: Iterates, tolerance: float
+    steps: Steps, rates: SISRates, ground_state: GroundStateTransform, iterates: Iterates, tolerance: float
 ) -> Hosts | None:
     """None where they cannot persist at any scale, or none are born."""
     nodes = len(ground_state.mass)
@@ -66,7 +66,7 @@ def find_hosts(
     return _general(np.broadcast_to(shape, (nodes, phases)).copy(), steps, rates, ground_state, iterates, tolerance)
 
 
-def _from_births(steps: Steps, rates: Rates, births: Array, nodes: int, tolerance: float) -> Hosts | None:
+def _from_births(steps: Steps, rates: SISRates, births: Array, nodes: int, tolerance: float) -> Hosts | None:
     if not births.any():
         return None
     profile = np.zeros((len(rates.grid.ages), nodes, max(births.shape[1], rates.mortality.shape[2])))
@@ -98,7 +98,12 @@ def _separable(shape: Array, survival: Array, fertility: Array, phases: int) -> 
 
 
 def _general(
-    start: Array, steps: Steps, rates: Rates, ground_state: GroundStateTransform, iterates: Iterates, tolerance: float
+    start: Array,
+    steps: Steps,
+    rates: SISRates,
+    ground_state: GroundStateTransform,
+    iterates: Iterates,
+    tolerance: float,
 ) -> Hosts | None:
     profile = np.zeros((len(rates.grid.ages), *start.shape))
 
@@ -106,7 +111,7 @@ def _general(
         steps.survive(newborn, profile, accuracy, discount)
         return age_sum(rates.fertility, profile)
 
-    guess = Root(0.0, start, math.inf, False)
+    guess = PerronRoot(0.0, start, math.inf, False)
     root = log_radius(
         one_pass, ground_state, rates.grid.dt, len(profile), guess, tolerance, MAX_PASSES, iterates.stage("hosts")
     )

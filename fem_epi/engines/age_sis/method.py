@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fem_epi.engines.age_sis.grid import Grid
-from fem_epi.engines.age_sis.rates import Rates
+from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.age_sis.rates import SISRates
 from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job
@@ -13,7 +13,7 @@ from fem_epi.solvers.options import Job
 if TYPE_CHECKING:
     from fem_epi.engines.age_sis.components import Component
     from fem_epi.engines.age_sis.contact import Contact
-    from fem_epi.engines.age_sis.course import Course
+    from fem_epi.engines.age_sis.course import ComponentStepper
     from fem_epi.engines.age_sis.growth import Growth
 
 
@@ -24,10 +24,10 @@ class Method:
     `cycles` and `states` count the arrays that those hold, of all phases and of one.
     """
 
-    grid: type[Grid]
-    steps: Callable[[Operator, Rates, Job], Steps]
+    grid: type[SISGrid]
+    steps: Callable[[Operator, SISRates, Job], Steps]
     growth: Callable[["Component[Any]", "Contact"], "Growth"]
-    course: Callable[..., "Course[Any]"]
+    course: Callable[..., "ComponentStepper[Any]"]
     cycles: float
     states: float
     doubts: Callable[[list["Component[Any]"]], list[str]] = lambda components: []

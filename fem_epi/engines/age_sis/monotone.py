@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.age_sis.generation import Generation
+from fem_epi.engines.age_sis.generation import SISGeneration
 from fem_epi.engines.interface import Mode
 from fem_epi.solvers.perron.ground_state import SIGNIFICANT
 
@@ -22,7 +22,7 @@ class Monotone:
     `history` has their gap, then their totals by phase, for each pass.
     """
 
-    def __init__(self, generation: Generation[Any], growing: Mode) -> None:
+    def __init__(self, generation: SISGeneration[Any], growing: Mode) -> None:
         self._generation, self._iterates = generation, generation.component.iterates.stage("monotone")
         self._least = SIGNIFICANT * float(generation.hosts().max())
         self.upper = self._iterates.recall("upper", self._upper_start())

@@ -13,8 +13,8 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.age_sis.grid import Grid
-from fem_epi.engines.age_sis.seasons import Seasons, some
+from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.age_sis.seasons import SeasonalRates, some
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
@@ -35,7 +35,7 @@ BYTES_FOR_A_NODE = 5000
 
 
 @dataclass(frozen=True)
-class Plan:
+class SISPlan:
     """`scheme` is the name of one."""
 
     model: AgeSIS
@@ -68,11 +68,11 @@ class Plan:
         return Sites(self.space.mesh, some(self.inhabited, SAMPLED_NODES))
 
     @cached_property
-    def seasons(self) -> Seasons:
-        return Seasons(self.model, self.sites, self.job)
+    def seasons(self) -> SeasonalRates:
+        return SeasonalRates(self.model, self.sites, self.job)
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> SISGrid:
         """It has one phase unless the task or a season calls for more."""
         model, numerics, task = self.model, self.job.numerics, self.job.task
         steps = numerics.steps_in(model.max_age, "max_age", model.period)
@@ -101,7 +101,7 @@ class Plan:
             entries += rows * grid.steps * (8 + 4 * grid.phases * contact.depends_on("t"))
         return 8.0 * (entries + 6 * grid.phases**2 + 100 * grid.steps) + BYTES_FOR_A_NODE * nodes
 
-    def checked(self) -> "Plan":
+    def checked(self) -> "SISPlan":
         what = f"{self.space.nodes} nodes, {self.grid.steps:.6g} ages and {self.grid.phases:.6g} phases"
         require_memory(self.memory(), what, "use a larger dt or a larger mesh size", "numerics.dt")
         self.seasons.check()

@@ -10,7 +10,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import Crowding
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.timeline.averages import Quadrature
 
@@ -26,13 +26,13 @@ class Local(NamedTuple):
     transmission: Array
 
 
-class Rates:
+class SISRates:
     """Arrays over the cycle are (ages, nodes, phases). Those of the steps list their parts in turn, and may repeat.
 
     The unknowns are the hosts and the infected over the `density`, a column, so γ and Λ carry it as a factor.
     """
 
-    def __init__(self, model: AgeSIS, grid: Grid, sites: Sites, density: Array) -> None:
+    def __init__(self, model: AgeSIS, grid: SISGrid, sites: Sites, density: Array) -> None:
         self.model, self.grid, self.density, self._sites = model, grid, density, sites
         self._constant_in_time: dict[tuple[str, int], Array] = {}
         self._in_steps = cache(grid.in_steps)

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from fem_epi.core.solution import Solution
-from fem_epi.engines.age_sis.plan import Plan
+from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.step_choice import step_rule
 from fem_epi.engines.interface import Discretisation, Scheme, StepRule
 from fem_epi.models.age_sis import AgeSIS
@@ -37,15 +37,15 @@ class AgeSISScheme(Scheme):
         return self._plan.memory()
 
     def discretised(self) -> Discretisation:
-        from fem_epi.engines.age_sis.cycle import Cycle
+        from fem_epi.engines.age_sis.cycle import SISProblem
 
-        return Cycle(self._plan.checked(), self.observer)
+        return SISProblem(self._plan.checked(), self.observer)
 
     def stepper(self, solution: Solution) -> Stepper:
-        from fem_epi.engines.age_sis.evolution import Epidemic
+        from fem_epi.engines.age_sis.evolution import SISRun
 
-        return Epidemic(self._plan.checked(), self.observer, solution)
+        return SISRun(self._plan.checked(), self.observer, solution)
 
     @cached_property
-    def _plan(self) -> Plan:
-        return Plan(self.model, self.space._for_order(self.order), self.job, self.name)
+    def _plan(self) -> SISPlan:
+        return SISPlan(self.model, self.space._for_order(self.order), self.job, self.name)

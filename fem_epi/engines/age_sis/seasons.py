@@ -27,7 +27,7 @@ def some(values: Array, count: int) -> Array:
     return values[np.unique(np.linspace(0, len(values) - 1, min(count, len(values))).astype(int))]
 
 
-class Seasons:
+class SeasonalRates:
     def __init__(self, model: AgeSIS, sites: Sites, job: Job) -> None:
         self._model, self._sites, self._job = model, sites, job
         self._ages = model.max_age * (np.arange(SAMPLED_AGES) + OFF_GRID) / SAMPLED_AGES
@@ -47,7 +47,7 @@ class Seasons:
             reason = f"{self.rates[0].key} varies in time, so give its period" if self.rates else "give it"
             period = model.required("period", reason)
             end = max(numerics.end_time, 2 * period) if task == "evolve" else None
-            if not self._job.companion:
+            if not self._job.is_auxiliary:
                 require_period(self.rates, period, self._sites, end, a=self._ages[::4], b=self._ages[::4])
         for rate in model.rates if task == "evolve" else ():
             if rate.depends_on("t") and rate not in model.host_rates:
@@ -71,7 +71,7 @@ class Seasons:
         if self._job.task == "evolve":
             end = max(numerics.end_time, 2 * (model.period or 0))
         yield numerics.dt * (self._steps(rate, end) + OFF_GRID)
-        if self._job.companion:
+        if self._job.is_auxiliary:
             return
         jumps = np.array([0, *find_jumps([rate], "t", end, self._sites, a=self._ages[::4], b=self._ages[::4]), end])
         yield some(jumps[:-1] + OFF_GRID * np.diff(jumps), SAMPLED_JUMPS)

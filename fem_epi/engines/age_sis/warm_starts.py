@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.age_sis.generation import Generation
-from fem_epi.engines.age_sis.growth import Found, Start
-from fem_epi.solvers.perron.ground_state import Response
+from fem_epi.engines.age_sis.generation import SISGeneration
+from fem_epi.engines.age_sis.growth import ModeGuess, ProbedMode
+from fem_epi.solvers.perron.ground_state import NodeResponse
 
 # The keys in a state of what its three solves learnt, as (phases, solve, entry, nodes), and of where its nodes are.
 OUTLINES, POINTS = "warm_start", "warm_start_points"
 SOLVES = NEXT_GENERATION, DISTURBANCE, STATE = range(3)
-# A mode's value, and its share of the newborn and of all hosts; then the two parts of the pass's `Response`.
+# A mode's value, and its share of the newborn and of all hosts; then the two parts of the pass's `NodeResponse`.
 ENTRIES = VALUE, NEWBORN, SUMMED, TIME, SLOPE = range(5)
 # A start has at least this share of all hosts. An iteration heeds such entries, and so sees a patch that now leads.
 LEAST = 1e-24
 
 
-def outline(generation: Generation[Any], response: Response | None, mode: Found | None = None) -> Array:
+def outline(generation: SISGeneration[Any], response: NodeResponse | None, mode: ProbedMode | None = None) -> Array:
     """Its entries, each as (nodes, phases)."""
     entries = np.zeros((len(ENTRIES), *generation.shape[1:]))
     if response:
@@ -46,17 +46,19 @@ def nearest_nodes(state: Mapping[str, Array] | None, points: Array) -> Array | N
 class Guess:
     """`nearest` takes the nodes of the mesh to those of the `state`. Without it there is nothing to go by."""
 
-    def __init__(self, generation: Generation[Any], state: Mapping[str, Array] | None, nearest: Array | None) -> None:
+    def __init__(
+        self, generation: SISGeneration[Any], state: Mapping[str, Array] | None, nearest: Array | None
+    ) -> None:
         self._generation, self._state = generation, {} if state is None or nearest is None else state
         self._nodes = np.empty(0, int) if nearest is None else nearest[generation.component.nodes]
 
-    def response(self, solve: int) -> Response | None:
+    def response(self, solve: int) -> NodeResponse | None:
         if not self._state:
             return None
         time, slope = (self._state[OUTLINES][0, solve, entry, self._nodes] for entry in (TIME, SLOPE))
-        return Response(time, slope) if time.all() else None
+        return NodeResponse(time, slope) if time.all() else None
 
-    def start(self, solve: int) -> Start | None:
+    def start(self, solve: int) -> ModeGuess | None:
         """For one of the two modes."""
         if not self._state:
             return None
@@ -67,7 +69,7 @@ class Guess:
         forces = generation.forces_of(generation.hosts() * self._at_phases(summed)) if generation.contact.count else ()
         u = np.hstack([self._at_phases(newborn) * generation.component.hosts.at_age(0), *forces]) / summed.max()
         value = float(values.flat[summed.argmax()])
-        return Start(np.maximum(u, LEAST * generation.everyone), value, self.response(solve))
+        return ModeGuess(np.maximum(u, LEAST * generation.everyone), value, self.response(solve))
 
     def state_start(self, hosts: Array) -> Array:
         """For the endemic state. It may turn `hosts` into a guess at the infected."""

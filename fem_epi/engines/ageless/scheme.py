@@ -42,7 +42,7 @@ class ReactionDiffusionScheme(Scheme):
     @cached_property
     def _system(self) -> ReactionDiffusion:
         system = self._model.system()
-        if self.job.task != "evolve" and not self.job.companion:
+        if self.job.task != "evolve" and not self.job.is_auxiliary:
             require_period(system, self.space.sites if self.space else None, self.job.task)
         return system
 
@@ -121,21 +121,23 @@ class ReactionDiffusionScheme(Scheme):
         if self.job.task == "evolve":
             ahead = self._habitat_ahead
             return (
-                None if self.job.companion or (self._system.has_hosts and isinstance(ahead, UnevenHabitat)) else ahead
+                None
+                if self.job.is_auxiliary or (self._system.has_hosts and isinstance(ahead, UnevenHabitat))
+                else ahead
             )
-        return None if self._system.has_hosts or self.job.companion else self._habitat
+        return None if self._system.has_hosts or self.job.is_auxiliary else self._habitat
 
     def discretised(self) -> Discretisation | None:
         if self.space is None:
             return None
         from fem_epi.engines.ageless.states.domain import Domain
-        from fem_epi.engines.ageless.states.setting import Setting
+        from fem_epi.engines.ageless.states.setting import DomainJob
 
         timing, seasons = self._timing, None
         if timing.calendar:
             count = self.job.numerics.steps_in(timing.calendar.end, "period")
             seasons = timing.seasons(count, 1 + self.job.with_finer_substeps)
-        return Domain(self._system, self.space, Setting(self.job, seasons, timing.pace), self.observer, self.memory())
+        return Domain(self._system, self.space, DomainJob(self.job, seasons, timing.pace), self.observer, self.memory())
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.engines.ageless.runs.front import front_stepper
@@ -151,7 +153,7 @@ class ReactionDiffusionScheme(Scheme):
             start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
         if hosts and self._habitat_ahead is None:
             ahead = hosts.held
-            if not job.companion:
+            if not job.is_auxiliary:
                 hosts.add_thresholds(solution)
         stepper = front_stepper(self._model, ahead, start, space, job, self._timing.pace, self.observer)
         return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper

@@ -10,8 +10,8 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.cohorts import Jumps
-from fem_epi.engines.cohort.discretisation.equations import births, flows, healthy_births, healthy_flows
-from fem_epi.engines.cohort.discretisation.grid import GAP, CohortGrid, Grid, Layer, SteadyGrid, stretch
+from fem_epi.engines.cohort.discretisation.equations import births, disease_free_births, disease_free_flows, flows
+from fem_epi.engines.cohort.discretisation.grid import GAP, AgeGrid, BoundaryLayer, CohortGrid, SteadyGrid, stretch
 from fem_epi.engines.cohort.discretisation.implicit import KEPT_BYTES
 from fem_epi.engines.cohort.discretisation.place import Place, has_even_shares, uneven_rates
 from fem_epi.engines.cohort.discretisation.sums import greatest_rank
@@ -43,7 +43,7 @@ SLIGHT_HAZARD, RIPPLE_MARGIN = 0.05, 10
 SUM_COPIES, KEPT_TOTALS = 8, 30
 
 
-class Plan:
+class CohortPlan:
     """A job is solved `in_time`, on cohorts, if it is a run or has a season; otherwise on a steady grid."""
 
     def __init__(self, model: Compartments, space: Space | None, job: Job) -> None:
@@ -70,7 +70,7 @@ class Plan:
             )
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
-        if task != "evolve" and model.period and not self.job.companion:
+        if task != "evolve" and model.period and not self.job.is_auxiliary:
             require_period(self.timed, model.period, self._sites, None, **self._some_ages)
 
     def notes(self) -> list[str]:
@@ -125,7 +125,7 @@ class Plan:
     @cached_property
     def starts_even(self) -> bool:
         """As `is_even`, for the state without disease from which a run starts."""
-        return has_even_shares(self.model, self.place, healthy_flows(self.model), healthy_births(self.model))
+        return has_even_shares(self.model, self.place, disease_free_flows(self.model), disease_free_births(self.model))
 
     def step_rules(self) -> list[StepRule]:
         model, numerics, period = self.model, self.job.numerics, self.model.period
@@ -151,7 +151,7 @@ class Plan:
             ]
         return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple)]
 
-    def grid(self, in_time: bool | None = None) -> Grid:
+    def grid(self, in_time: bool | None = None) -> AgeGrid:
         spans = "max_age and period" if self.seasonal and self.model.period else "max_age"
         cure = f"use a longer age_step or dt, or a larger size, and check the unit of {spans}"
         require_memory(self.memory(), "this run", cure, f"numerics.{self._age_key}")
@@ -187,8 +187,8 @@ class Plan:
         stride, phases = self._stride_and_phases
         schedule = 1000.0 * slots * stride
         if self.job.task == "evolve":
-            healthy, cells = arrays - len(model.infected), slots * self._start_stride_and_phases[1]
-            start = cells * (8.0 * self._start_nodes * (3 * healthy + 4) + 300)
+            disease_free, cells = arrays - len(model.infected), slots * self._start_stride_and_phases[1]
+            start = cells * (8.0 * self._start_nodes * (3 * disease_free + 4) + 300)
             return max(start, state * (6 * arrays + 8)) + schedule
         cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if self.job.task == "sensitivity" else 1)
         return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
@@ -229,10 +229,12 @@ class Plan:
         return dict.fromkeys("ab", self.max_age * np.geomspace(0.003, 0.97, 10))
 
     @cached_property
-    def _layers(self) -> list[Layer]:
+    def _layers(self) -> list[BoundaryLayer]:
         """Birth or a pulse may fill a compartment that empties within a stay. A jump in a rate sets hosts changing."""
         model, stay = self.model, float(np.clip(1 / self._fastest, 1e-6 * self.max_age, EARLIEST * self.max_age))
-        layers = [Layer(age, stay) for age in (0.0, *(each.at for each in model.instants if each.moment == "age"))]
+        layers = [
+            BoundaryLayer(age, stay) for age in (0.0, *(each.at for each in model.instants if each.moment == "age"))
+        ]
         for rate in dict.fromkeys([*(flow.rate for flow in model.transitions), *model.mortalities.values()]):
             if not len(ages := np.array(find_jumps([rate], "a", self.max_age, self._sites))):
                 continue
@@ -242,7 +244,7 @@ class Plan:
             # A smaller jump matters less, since what is quick after it was nearly as quick before.
             strengths = ratio(change, np.maximum(before, after)).max(axis=0) ** 2
             lengths = stay + 0 * ages if model.formula(rate).symbols else 1 / (change.max(axis=0) + 1e-300)
-            layers += map(Layer, ages, np.maximum(lengths, 1e-6 * self.max_age), strengths)
+            layers += map(BoundaryLayer, ages, np.maximum(lengths, 1e-6 * self.max_age), strengths)
         return layers
 
     @property

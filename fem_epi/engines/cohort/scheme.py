@@ -6,7 +6,7 @@ from typing import Any
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
-from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.interface import Discretisation, Scheme, StepRule
 from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.screening import screen
@@ -25,8 +25,8 @@ class CompartmentsScheme(Scheme):
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
         if model.max_age:
-            Plan(model, space, job).check()
-        if not job.companion:
+            CohortPlan(model, space, job).check()
+        if not job.is_auxiliary:
             screen(model, space.sites if space else None, job.numerics.end_time if job.task == "evolve" else None)
         return super().__new__(cls) if model.max_age else ReactionDiffusionScheme(model, space, job, observer)
 
@@ -41,18 +41,18 @@ class CompartmentsScheme(Scheme):
         return self._plan.memory()
 
     def discretised(self) -> Discretisation:
-        from fem_epi.engines.cohort.states.cycle import Cycle
+        from fem_epi.engines.cohort.states.cycle import CohortProblem
 
-        return Cycle(self._plan, self.observer)
+        return CohortProblem(self._plan, self.observer)
 
     def stepper(self, solution: Solution) -> Stepper:
-        from fem_epi.engines.cohort.runs.evolution import Epidemic
+        from fem_epi.engines.cohort.runs.evolution import CohortRun
         from fem_epi.engines.outbreak import Outbreak
         from fem_epi.engines.tally import Tally
 
-        run = Epidemic(self._plan, self.observer, solution)
+        run = CohortRun(self._plan, self.observer, solution)
         return Outbreak(Tally(run, run.population, run.population, self.observer), self.model.compartments)
 
     @cached_property
-    def _plan(self) -> Plan:
-        return Plan(self.model, self.space, self.job)
+    def _plan(self) -> CohortPlan:
+        return CohortPlan(self.model, self.space, self.job)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio, row_sums
 from fem_epi.core.errors import InputError
-from fem_epi.engines.renewal.course import Ages, Course, HalfStep
+from fem_epi.engines.renewal.course import Ages, HalfStep, InfectionCourse
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.diffusion import Diffusion
 
@@ -35,7 +35,7 @@ def grow_older(cohorts: Array, moved: Array, ages: Ages) -> None:
         cohorts[:, -1] += moved[:, -1]
 
 
-class Cohorts:
+class InfectionCohorts:
     """`state` has `cohorts` (groups, nodes, ages); `susceptible`, `recovered`, `deaths` and `cases` (groups, nodes).
 
     `deaths` also counts those who reach `max_age`. `cases` counts all who were infected at a place. A group whose
@@ -43,7 +43,7 @@ class Cohorts:
     """
 
     def __init__(
-        self, course: Course, space: Space, state: dict[str, Array], horizon: float, extinction: float | None
+        self, course: InfectionCourse, space: Space, state: dict[str, Array], horizon: float, extinction: float | None
     ) -> None:
         self._course, self._model, self._ages, self._extinction = course, course.model, course.ages, extinction
         self.state = state

@@ -17,7 +17,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.quadrature import Panels, merged
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.engines.renewal.span import Span
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.solvers.options import divides
@@ -69,10 +69,10 @@ class HalfStep:
     infectivity: list[list[Array]]
 
 
-class Course:
+class InfectionCourse:
     """`moments` are the rates at the times that stand for the run, and `breaks` are those of a period or the run."""
 
-    def __init__(self, ages: Ages, moments: Sequence[Rates], breaks: Breaks) -> None:
+    def __init__(self, ages: Ages, moments: Sequence[InfectionRates], breaks: Breaks) -> None:
         self.ages, self._moments, self._breaks, self._rates = ages, moments, breaks, moments[0]
         self.model = model = self._rates.model
         repeats = model.is_seasonal and model.period and divides(ages.dt, model.period)
@@ -99,11 +99,11 @@ class Course:
             self._kept[number] = half
         return half
 
-    def _removal(self, rates: Rates, group: int) -> Array:
+    def _removal(self, rates: InfectionRates, group: int) -> Array:
         """The shares that survive, recover and die in each half of each cohort's step, as (3, nodes or 1, halves)."""
         ages, inputs = self.ages, (self.model.recoveries[group], self.model.mortalities[group])
 
-        def shares(here: Rates) -> Array:
+        def shares(here: InfectionRates) -> Array:
             if _any(inputs, "a") or self.model.max_age < ages.halves[-1] * (1 - 1e-9):
                 losses, cured = (
                     np.diff(ages.panels.running_integral(rate(group, ages.panels.nodes))[1][:, ages.at_halves])
@@ -117,13 +117,13 @@ class Course:
 
         return self._tabled(("removal", group), shares, rates, inputs, _any(inputs, "t"))
 
-    def _infectivity(self, rates: Rates, catcher: int, giver: int) -> Array:
+    def _infectivity(self, rates: InfectionRates, catcher: int, giver: int) -> Array:
         model, nodes = self.model, self.ages.panels.nodes
         rate, removals = model.transmissions[catcher][giver], (model.recoveries[giver], model.mortalities[giver])
         key = ("infectivity", catcher, giver)
         if rate.depends_on("a") or not rate.depends_on("t"):
 
-            def weights(here: Rates) -> Array:
+            def weights(here: InfectionRates) -> Array:
                 return self._under_hats(here.transmission(catcher, giver, nodes), here.sites, giver)
 
             return self._tabled(key, weights, rates, (rate, *removals), rate.depends_on("t"))
@@ -152,8 +152,8 @@ class Course:
     def _tabled(
         self,
         key: tuple[object, ...],
-        function: Callable[[Rates], Array],
-        rates: Rates,
+        function: Callable[[InfectionRates], Array],
+        rates: InfectionRates,
         inputs: Sequence[Coefficient],
         changes: bool,
     ) -> Array:

@@ -11,10 +11,10 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Eigenproblem, Equilibrium, Mode
-from fem_epi.engines.renewal.course import Course
+from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.engines.renewal.generation import NextGeneration, resolvent
-from fem_epi.engines.renewal.period_map import PeriodMap
-from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.period_map import RenewalPeriodMap
+from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.engines.renewal.renewal import Renewal
 from fem_epi.engines.renewal.seasonal_renewal import SeasonalRenewal
 from fem_epi.engines.renewal.survey import Survey
@@ -124,19 +124,19 @@ class UnevenDomain(OnDomain):
             ]
         )
         self._passes = 0
-        course: Course | None = None
+        course: InfectionCourse | None = None
         movements = []
         if dt:
             course = survey.course(survey.ages(dt), space.sites)
             horizon = max(4 / self._pace, 8 * dt)
             movements = [Diffusion(space, each, dt, horizon) for each in model.diffusions["infected"]]
         options: dict[str, Any] = {"precondition": self._precondition, "monitor": self._watch}
-        self._map: PeriodMap | NextGeneration
+        self._map: RenewalPeriodMap | NextGeneration
         if course and model.is_seasonal:
-            self._map = PeriodMap(course, held, movements, self._pace, **options)
+            self._map = RenewalPeriodMap(course, held, movements, self._pace, **options)
             self._duration = self._map.duration
         else:
-            late = (Rates(model, space.sites), span.end * (1 + 1e-6) + 1e-12) if span.constant else None
+            late = (InfectionRates(model, space.sites), span.end * (1 + 1e-6) + 1e-12) if span.constant else None
             self._map = NextGeneration(course, late, held, movements, self._operators, self._pace, **options)
             self._duration = 1 / self._pace
 

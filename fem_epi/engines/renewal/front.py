@@ -10,7 +10,7 @@ from fem_epi.core.quadrature import Panels
 from fem_epi.core.solution import Solution
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.renewal.cohorts import Cohorts
+from fem_epi.engines.renewal.cohorts import InfectionCohorts
 from fem_epi.engines.renewal.course import CHUNK, Ages, count_ages
 from fem_epi.engines.renewal.habitat import habitat_of, initial_values
 from fem_epi.engines.renewal.survey import Survey
@@ -21,7 +21,7 @@ from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
 
 
-class Outbreak:
+class InitialOutbreak:
     """The initial state, and the habitat that lies ahead of it."""
 
     def __init__(self, survey: Survey, space: Space, job: Job) -> None:
@@ -46,7 +46,9 @@ class Outbreak:
     def stepper(self, solution: Solution) -> FrontTracker:
         renewal, ages, model = self._typical, self._course.ages, self._course.model
         theory = renewal if isinstance(self.habitat, UnevenHabitat) else self.habitat.theory
-        cohorts = Cohorts(self._course, self._space, self._state, theory.dispersion.horizon(ages.dt), self._extinction)
+        cohorts = InfectionCohorts(
+            self._course, self._space, self._state, theory.dispersion.horizon(ages.dt), self._extinction
+        )
         level = math.inf
         if theory.r0 > 1:
             # Susceptibles that diffuse fast can halve a well-mixed attack, but not take it below 1 − 1/r0.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.renewal.course import Course
+from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.engines.renewal.period_map import Movement
-from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.krylov import Root, leading_eigenpair, log_radius, unit_radius
 
@@ -46,8 +46,8 @@ class NextGeneration:
 
     def __init__(
         self,
-        course: Course | None,
-        late: tuple[Rates, float] | None,
+        course: InfectionCourse | None,
+        late: tuple[InfectionRates, float] | None,
         susceptible: Array,
         movements: Sequence[Movement],
         operators: Sequence[tuple[Operator, Array]],

@@ -7,21 +7,21 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.renewal.cohorts import force_of_infection, force_of_newest, grow_older
-from fem_epi.engines.renewal.course import Course
+from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.solvers.krylov import Root, log_radius, unit_radius
 
 # Moves one group's (nodes, cohorts) over a step, in place.
 Movement = Callable[[Array], None]
 
 
-class PeriodMap:
+class RenewalPeriodMap:
     """On states of shape (groups, nodes, ages), with `susceptible` (groups, nodes) held fixed.
 
     A pass takes as many periods as make up a generation, whose inverse is about `pace`. `options` go to Arnoldi.
     """
 
     def __init__(
-        self, course: Course, susceptible: Array, movements: Sequence[Movement], pace: float, **options: object
+        self, course: InfectionCourse, susceptible: Array, movements: Sequence[Movement], pace: float, **options: object
     ) -> None:
         self._course, self._susceptible, self._movements, self._options = course, susceptible, movements, options
         period = course.model.period or 0.0

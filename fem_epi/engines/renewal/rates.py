@@ -15,7 +15,7 @@ PHASES = 24
 
 
 @dataclass(frozen=True)
-class Rates:
+class InfectionRates:
     """Means over `times`, which have the `shares`. Values come as (sites or 1, ages)."""
 
     model: InfectionAge
@@ -23,12 +23,12 @@ class Rates:
     times: Array = field(default_factory=lambda: np.zeros(1))
     shares: Array = field(default_factory=lambda: np.ones(1))
 
-    def over(self, start: float, end: float, breaks: Breaks, pieces: int = 1) -> "Rates":
+    def over(self, start: float, end: float, breaks: Breaks, pieces: int = 1) -> "InfectionRates":
         """On that many pieces, which are cut again at the breaks."""
         quadrature = breaks.between(np.linspace(start, end, pieces + 1))
         return replace(self, times=quadrature.points, shares=quadrature.shares / pieces)
 
-    def at(self, time: float) -> "Rates":
+    def at(self, time: float) -> "InfectionRates":
         return replace(self, times=np.array([time]), shares=np.ones(1))
 
     def of(self, rate: Coefficient, ages: Array) -> Array:

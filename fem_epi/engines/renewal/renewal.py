@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.quadrature import Panels, merged
-from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.engines.renewal.span import find_span
 from fem_epi.fronts.dispersion import Dispersion, disperse
 
@@ -54,7 +54,7 @@ class Integrals:
 class Renewal:
     """`susceptible` is the density of each group ahead of the front. The rates are those of one place."""
 
-    def __init__(self, rates: Rates, susceptible: Array) -> None:
+    def __init__(self, rates: InfectionRates, susceptible: Array) -> None:
         self.rates, self.model, self.susceptible = rates, rates.model, susceptible
         self.span = find_span(rates, DEPTH)
         self.diffusions = {

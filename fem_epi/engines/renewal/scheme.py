@@ -18,7 +18,7 @@ from fem_epi.solvers.krylov import BASIS
 from fem_epi.solvers.marching import Stepper
 
 if TYPE_CHECKING:
-    from fem_epi.engines.renewal.front import Outbreak
+    from fem_epi.engines.renewal.front import InitialOutbreak
 
 # A span below this is there only to be positive.
 NO_SPAN = 1e-9
@@ -87,19 +87,19 @@ class InfectionAgeScheme(Scheme):
         return Survey(
             self.model,
             self.space,
-            min(numerics.tolerance, 1e-8) if self.job.companion else numerics.tolerance,
+            min(numerics.tolerance, 1e-8) if self.job.is_auxiliary else numerics.tolerance,
             end_time,
         )
 
     @cached_property
-    def _outbreak(self) -> "Outbreak":
+    def _outbreak(self) -> "InitialOutbreak":
         from fem_epi.engines.renewal.course import count_ages
-        from fem_epi.engines.renewal.front import Outbreak
+        from fem_epi.engines.renewal.front import InitialOutbreak
 
         assert self.space is not None
         count_ages(self._survey.span, self.job.numerics.required("dt", "give the time step"), self._survey.span_key)
         self._require_memory()
-        return Outbreak(self._survey, self.space, self.job)
+        return InitialOutbreak(self._survey, self.space, self.job)
 
     @cached_property
     def _habitat(self) -> RenewalHabitat | UnevenHabitat:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.engines.renewal.period_map import PeriodMap
+from fem_epi.engines.renewal.period_map import RenewalPeriodMap
 from fem_epi.engines.renewal.survey import Survey
 from fem_epi.fronts.dispersion import Dispersion, disperse
 from fem_epi.solvers.krylov import Root
@@ -31,7 +31,7 @@ class SeasonalRenewal:
         self._period, self._none = survey.model.period or 0.0, np.zeros(len(susceptible))
         self._factors = np.ones(len(susceptible))
         self._starts: dict[int, Array] = {}
-        self._maps: dict[int, PeriodMap] = {}
+        self._maps: dict[int, RenewalPeriodMap] = {}
         self._count = FEWEST_STEPS * math.ceil(self.mean.pace * self._period / SHARE / FEWEST_STEPS)
         if max(self._count, self._count / (self.mean.pace * self._period)) > 5 * MAX_STEPS:
             raise InputError(
@@ -64,7 +64,7 @@ class SeasonalRenewal:
         shared = float(losses.min())
         return self._extrapolated(losses - shared, lambda each, start: each.growth(start, TOLERANCE)) - shared
 
-    def _extrapolated(self, losses: Array, solve: Callable[[PeriodMap, Array], Root]) -> float:
+    def _extrapolated(self, losses: Array, solve: Callable[[RenewalPeriodMap, Array], Root]) -> float:
         values = []
         for count in (self._count, 2 * self._count):
             period_map = self._map(count)
@@ -78,12 +78,12 @@ class SeasonalRenewal:
             values.append(root.value)
         return (4 * values[1] - values[0]) / 3 if np.isfinite(values).all() else values[1]
 
-    def _map(self, count: int) -> PeriodMap:
+    def _map(self, count: int) -> RenewalPeriodMap:
         if count not in self._maps:
             survey = self.survey
             course = survey.course(survey.ages(self._period / count), None)
             movements = [partial(self._scale, group) for group in range(survey.model.count)]
-            self._maps[count] = PeriodMap(course, self.mean.susceptible[:, None], movements, self.mean.pace)
+            self._maps[count] = RenewalPeriodMap(course, self.mean.susceptible[:, None], movements, self.mean.pace)
         return self._maps[count]
 
     def _scale(self, group: int, cohorts: Array) -> None:

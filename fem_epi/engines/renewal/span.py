@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.quadrature import Panels, merged, resolving_edges
-from fem_epi.engines.renewal.rates import Rates
+from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.operators.timeline.averages import find_breaks
 
 YOUNGEST, OLDEST = 1e-3, 1e8
@@ -30,7 +30,7 @@ class Span:
     cut: bool = False
 
 
-def find_span(rates: Rates, tolerance: float, whole_life: bool = False) -> Span:
+def find_span(rates: InfectionRates, tolerance: float, whole_life: bool = False) -> Span:
     """At one place. Unless the `whole_life` is asked for, a `max_age` that nobody reaches counts as infinite."""
     model = rates.model
     if model.max_age < math.inf and (whole_life or _is_reached(rates)):
@@ -64,7 +64,7 @@ def longest(spans: Sequence[Span]) -> Span:
     return replace(span, cut=cut and not span.constant)
 
 
-def _is_reached(rates: Rates) -> bool:
+def _is_reached(rates: InfectionRates) -> bool:
     """Whether anybody lives to half of a finite `max_age`."""
     model = rates.model
     first = min(model.max_age * 2.0**-40, YOUNGEST)
@@ -80,13 +80,13 @@ def _is_reached(rates: Rates) -> bool:
     return False
 
 
-def _all(rates: Rates, ages: Array) -> Array:
+def _all(rates: InfectionRates, ages: Array) -> Array:
     model, groups = rates.model, range(rates.model.count)
     transmissions = [rates.transmission(g, h, ages) for g in groups for h in groups]
     return np.vstack([*transmissions, *(rates.of(rate, ages) for rate in (*model.recoveries, *model.mortalities))])
 
 
-def _edges(rates: Rates, end: float) -> Array:
+def _edges(rates: InfectionRates, end: float) -> Array:
     """Graded after each latency, where a fast-growing epidemic puts all its weight."""
     if end == 0:
         return np.zeros(1)
@@ -98,7 +98,7 @@ def _edges(rates: Rates, end: float) -> Array:
     return resolving_edges(lambda ages: _all(rates, ages), start)
 
 
-def _still_to_come(rates: Rates, panels: Panels) -> tuple[Array, float]:
+def _still_to_come(rates: InfectionRates, panels: Panels) -> tuple[Array, float]:
     """The share of the infectivity beyond each edge, and the most that survive to the last."""
     density, lives, groups = np.zeros(len(panels.nodes)), 0.0, range(rates.model.count)
     for h in groups:
@@ -110,7 +110,7 @@ def _still_to_come(rates: Rates, panels: Panels) -> tuple[Array, float]:
     return left / (left[0] or 1), lives
 
 
-def _settles(rates: Rates, panels: Panels, latest: float) -> float | None:
+def _settles(rates: InfectionRates, panels: Panels, latest: float) -> float | None:
     """The age from which no rate changes, if that is within the first half of the panels."""
     end, values = panels.edges[-1], _all(rates, panels.nodes)
     changing = np.flatnonzero((values != values[:, -1:]).any(axis=0))

@@ -10,8 +10,8 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.places import sample_nodes, sample_times, typical
-from fem_epi.engines.renewal.course import Ages, Course, count_ages
-from fem_epi.engines.renewal.rates import PHASES, Rates
+from fem_epi.engines.renewal.course import Ages, InfectionCourse, count_ages
+from fem_epi.engines.renewal.rates import PHASES, InfectionRates
 from fem_epi.engines.renewal.renewal import Renewal
 from fem_epi.engines.renewal.span import Span, find_span, longest
 from fem_epi.models.infection_age import InfectionAge
@@ -41,7 +41,7 @@ class Survey:
                 self.model = model = model.replace(period=None)
         self._length = model.period or end_time or 0.0
         self._breaks = find_breaks(model.timed, "t", self._length, self.everywhere) if self._length else Breaks()
-        self.time_jumps, self._over_time = self._breaks.jumps, Rates(model, None)
+        self.time_jumps, self._over_time = self._breaks.jumps, InfectionRates(model, None)
         if model.timed and self._length:
             # Each time costs a look at all ages. Only a season's mean is a figure, so only that needs every break.
             breaks, pieces = (
@@ -76,16 +76,16 @@ class Survey:
         pooled = self.span.constant and self.model.is_seasonal
         return Ages(self.span, max(count_ages(self.span, dt, self.span_key) + pooled, 1), dt, pooled)
 
-    def course(self, ages: Ages, sites: Sites | None) -> Course:
+    def course(self, ages: Ages, sites: Sites | None) -> InfectionCourse:
         moments = [replace(self._over_time.at(time), sites=sites) for time in self._over_time.times]
-        return Course(ages, moments, self._breaks)
+        return InfectionCourse(ages, moments, self._breaks)
 
     def renewals(self, susceptible: Array) -> list[Renewal]:
         """The theory at some places, with the seasons averaged over. Each sees a campaign at a time of its own."""
         if self.model.timed and not self.model.period:
             times = sample_times(max(len(self._places), CAMPAIGN_TIMES), self._length)
             places = self._places * len(times)
-            samples = [Rates(self.model, site).at(time) for site, time in zip(places, times, strict=False)]
+            samples = [InfectionRates(self.model, site).at(time) for site, time in zip(places, times, strict=False)]
         else:
             samples = [replace(self._over_time, sites=site) for site in self._places]
         return [Renewal(rates, susceptible) for rates in samples]

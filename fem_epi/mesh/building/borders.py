@@ -8,7 +8,7 @@ import shapely
 from fem_epi.core.arrays import Array
 from fem_epi.mesh.building.coast import without_short_edges
 from fem_epi.mesh.building.simplify import Coverage
-from fem_epi.mesh.building.triangulate import Frame, linework, triangulate
+from fem_epi.mesh.building.triangulate import Land, linework, triangulate
 from fem_epi.mesh.mesh import Mesh, cell_facets
 
 # All lengths are shares of the size. A mesh that follows every border is kept if no edge is shorter than this.
@@ -30,7 +30,7 @@ def mesh_regions(regions: dict[str, Any], size: float, all_borders: bool, notes:
     if coverage.smallest_region >= 0.4 * shortest**2:
         own_notes: list[str] = []
         shapes = coverage.simplified(own_notes)
-        frame = Frame.around(shapely.union_all(list(shapes.values())), size)
+        frame = Land.around(shapely.union_all(list(shapes.values())), size)
         nodes, edges = linework(shapely.boundary(list(shapes.values())), frame)
         if _lengths(nodes, edges).min() >= shortest:
             mesh = triangulate(frame, nodes, edges, shapes)
@@ -57,7 +57,7 @@ def _loosely(coverage: Coverage, regions: dict[str, Any], scale: float, notes: l
     shapes = coverage.simplified(notes, keep_small=False)
     spacing = COAST_SPACING * scale * size
     land = without_short_edges(shapely.union_all(list(shapes.values())), spacing, coverage.area, notes)
-    frame = Frame.around(land, size)
+    frame = Land.around(land, size)
     resolved = [shape.boundary for shape in shapes.values() if shape.area >= SMALLEST_REGION * size * size]
     coast, coast_edges = linework([land.boundary], frame)
     nodes, edges = linework(resolved or [land.boundary], frame)

@@ -14,7 +14,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.mesh.building.sizing import positive_length, require_flags, require_outline_fits
 from fem_epi.mesh.features import Features
 from fem_epi.mesh.gis.crs import DEGREES, Placement, agreed, centre_of, could_be_degrees, declared, densified, text_of
-from fem_epi.mesh.gis.layer import Layer, Record, Where
+from fem_epi.mesh.gis.layer import Feature, Layer, Where
 from fem_epi.mesh.gis.properties import numbers_and_words, region_names
 from fem_epi.mesh.gis.reader import read_layer
 from fem_epi.mesh.mesh import Mesh, with_origin
@@ -23,14 +23,14 @@ from fem_epi.mesh.mesh import Mesh, with_origin
 SLIGHT = 0.02
 
 
-class Geometry(Protocol):
+class GeoInterface(Protocol):
     """A shapely geometry, a GeoDataFrame, or the like."""
 
     @property
     def __geo_interface__(self) -> Any: ...
 
 
-Source = str | PathLike[str] | Mapping[str, Any] | Geometry
+Source = str | PathLike[str] | Mapping[str, Any] | GeoInterface
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ def _placement(
     return Placement(centre_of(points, source) if reproject else None, source), source
 
 
-def _shape(record: Record, name: str, placement: Placement, source: str, notes: list[str]) -> Any:
+def _shape(record: Feature, name: str, placement: Placement, source: str, notes: list[str]) -> Any:
     import shapely
 
     def in_plane(ring: Array) -> Array:

@@ -16,7 +16,7 @@ SMALLEST_ANGLE = np.radians(25)
 
 
 @dataclass(frozen=True)
-class Frame:
+class Land:
     """The land to be meshed. Nodes are taken from `origin`, so that coordinates in the millions keep their digits."""
 
     land: Any
@@ -24,7 +24,7 @@ class Frame:
     size: float
 
     @classmethod
-    def around(cls, land: Any, size: float) -> "Frame":
+    def around(cls, land: Any, size: float) -> "Land":
         shapely.prepare(land)
         return cls(land, np.reshape(land.bounds, (2, 2)).mean(axis=0), size)
 
@@ -72,7 +72,7 @@ class Frame:
         return compact(Mesh(points + self.origin, cells))
 
 
-def linework(lines: Any, frame: Frame) -> tuple[Array, Array]:
+def linework(lines: Any, frame: Land) -> tuple[Array, Array]:
     """The nodes and edges along the lines, no edge much longer than the size."""
     borders = shapely.segmentize(shapely.union_all(lines), 1.1 * frame.size)
     corners, line = shapely.get_coordinates(shapely.get_parts(borders), return_index=True)
@@ -81,7 +81,7 @@ def linework(lines: Any, frame: Frame) -> tuple[Array, Array]:
     return nodes, edges[edges[:, 0] != edges[:, 1]]
 
 
-def triangulate(frame: Frame, nodes: Array, edges: Array, regions: dict[str, Any]) -> Mesh:
+def triangulate(frame: Land, nodes: Array, edges: Array, regions: dict[str, Any]) -> Mesh:
     """Follows every edge, graded to their detail."""
     mesh = frame.filled(nodes, edges, nodes[edges], 1e-3 * min(frame.size, np.sqrt(frame.land.area)))
     return weakly_acute(replace(mesh, boundaries=_shores(mesh, frame.land), regions=_cells_of(mesh, regions)))

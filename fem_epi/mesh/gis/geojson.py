@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.text import decode, is_guessed, read_bytes
 from fem_epi.mesh.gis.crs import DEGREES, declared
-from fem_epi.mesh.gis.layer import Layer, Record, chosen_layer
+from fem_epi.mesh.gis.layer import Feature, Layer, chosen_layer
 
 GEOMETRIES = ("Point", "LineString", "Polygon")
 # A URN or an address may have the register's version before the code, as in EPSG:6.6:27700 and EPSG/0/27700.
@@ -54,10 +54,10 @@ def layer_of(document: Any, layer: str | None, lines: bool, notes: list[str]) ->
     return Layer(records, _declared_crs(document, members, notes))
 
 
-def _record(place: int, member: Any, lines: bool) -> Record:
+def _record(place: int, member: Any, lines: bool) -> Feature:
     try:
         parts = list(_parts(member["geometry"] if member["type"] == "Feature" else member))
-        return Record(
+        return Feature(
             place,
             {str(name): value for name, value in (member.get("properties") or {}).items()},
             [[_positions(ring, 3) for ring in rings] for kind, rings in parts if kind == "Polygon" and len(rings)],

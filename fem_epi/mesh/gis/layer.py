@@ -14,7 +14,7 @@ Where = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Record:
+class Feature:
     """One feature. `place` counts from 1 in its file, and each polygon is a list of rings with the shell first."""
 
     place: int
@@ -28,7 +28,7 @@ class Record:
 class Layer:
     """`crs` is the pyproj CRS that the file declares, if any."""
 
-    records: list[Record]
+    records: list[Feature]
     crs: Any = None
 
     @property

@@ -10,7 +10,7 @@ from fem_epi.core.checks import described
 from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks, to_number
 from fem_epi.core.errors import InputError
 from fem_epi.mesh.features import with_thousands
-from fem_epi.mesh.gis.layer import Layer, Record, as_number, as_text
+from fem_epi.mesh.gis.layer import Feature, Layer, as_number, as_text
 
 NAME_PROPERTIES = ("name", "name_en", "region", "admin", "title", "label")
 
@@ -38,7 +38,7 @@ def _label(value: object) -> str:
     return as_text(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def _likeliest_name(record: Record) -> str:
+def _likeliest_name(record: Feature) -> str:
     properties = {key.lower(): value for key, value in record.properties.items()}
     texts = {key: value for key, value in properties.items() if isinstance(value, str)}
     candidates = [properties.get(key) for key in NAME_PROPERTIES]

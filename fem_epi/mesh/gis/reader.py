@@ -20,7 +20,7 @@ from fem_epi.core.text import require_encoding
 from fem_epi.mesh.files.formats import FORMATS
 from fem_epi.mesh.gis import geojson, geopackage
 from fem_epi.mesh.gis.crs import declared
-from fem_epi.mesh.gis.layer import Layer, Record, chosen_layer
+from fem_epi.mesh.gis.layer import Feature, Layer, chosen_layer
 from fem_epi.mesh.gis.shapefile_text import AS_BYTES, as_meant
 
 JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".geojsons")
@@ -230,7 +230,7 @@ def _gdal_table(source: str | bytes, kind: str, request: _Request, as_bytes: boo
     return meta, binary, columns
 
 
-def _record(place: int, properties: dict[str, Any], shape: Any) -> Record:
+def _record(place: int, properties: dict[str, Any], shape: Any) -> Feature:
     import shapely
 
     if not np.isfinite(shapely.get_coordinates(shape)).all():
@@ -239,4 +239,4 @@ def _record(place: int, properties: dict[str, Any], shape: Any) -> Record:
     parts = [part for part in shapely.get_parts(shapely.get_parts(shape)) if not part.is_empty]
     polygons = [shapely.get_rings(part) for part in parts if part.geom_type == "Polygon"]
     lines = [shapely.get_coordinates(part) for part in parts if part.geom_type == "LineString"]
-    return Record(place, properties, [list(map(shapely.get_coordinates, rings)) for rings in polygons], lines)
+    return Feature(place, properties, [list(map(shapely.get_coordinates, rings)) for rings in polygons], lines)

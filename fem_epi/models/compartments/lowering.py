@@ -12,7 +12,7 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.compartments.parts import HOSTS
 from fem_epi.models.host_system import HostSystem
-from fem_epi.models.reaction_diffusion import Pulse
+from fem_epi.models.reaction_diffusion import SpeciesPulse
 from fem_epi.operators.timeline.averages import find_breaks
 
 if TYPE_CHECKING:
@@ -61,7 +61,9 @@ def host_system(model: "Compartments", density_scale: float) -> HostSystem:
         incidence=incidence,
         period=model.period,
         density=model.density,
-        pulses=[Pulse(each.source, each.target, each.share, **{each.moment: each.at}) for each in model.instants],
+        pulses=[
+            SpeciesPulse(each.source, each.target, each.share, **{each.moment: each.at}) for each in model.instants
+        ],
     )
 
 

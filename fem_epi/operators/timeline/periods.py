@@ -19,7 +19,7 @@ DRIFT = 5e-6
 PHASES, SITES, MOST_TIMES = 50, 100, 1000
 
 
-class Difference(NamedTuple):
+class Mismatch(NamedTuple):
     """A rate's `values` at two `times` that are whole periods apart."""
 
     key: str
@@ -29,7 +29,7 @@ class Difference(NamedTuple):
 
 def first_that_differs(
     rates: Iterable[Coefficient], period: float, sites: Sites | None, end: float | None = None, **others: Any
-) -> Difference | None:
+) -> Mismatch | None:
     """Of the rates that do not repeat up to `end`, or for good. `others` are as for `find_jumps`."""
     for rate in (each for each in rates if each.depends_on("t")):
         named = Section(rate, "t", period, sites).named_numbers
@@ -56,7 +56,7 @@ def require_period(
 
 
 @remembered
-def _difference(section: Section, period: float) -> Difference | None:
+def _difference(section: Section, period: float) -> Mismatch | None:
     """Each value must lie among those of the first period that are within the drift of its phase."""
     times = _telling_times(section, period)
     if not len(times):
@@ -73,7 +73,7 @@ def _difference(section: Section, period: float) -> Difference | None:
     # The first time at which the difference is plain to see.
     at = int((excess.max(axis=0) >= excess.max() / 2).argmax())
     row = int(excess[:, at].argmax())
-    return Difference(section.rate.key, (phases[at], times[at]), (near[0][row, at], later[row, at]))
+    return Mismatch(section.rate.key, (phases[at], times[at]), (near[0][row, at], later[row, at]))
 
 
 def _telling_times(section: Section, period: float) -> Array:

@@ -11,7 +11,7 @@ from fem_epi.solvers.anderson import Anderson
 from fem_epi.solvers.perron.ground_state import (
     FLOOR,
     GroundStateTransform,
-    Response,
+    NodeResponse,
     collapse,
     priorities,
 )
@@ -51,7 +51,7 @@ class Family:
     dt: float
     ages: int
     reach: float
-    response: Response | None = None
+    response: NodeResponse | None = None
 
 
 def normalised(u: Array) -> Array:
@@ -83,7 +83,7 @@ class _Probe:
         return near and self.uses <= STALE_PASSES and np.abs(shares - self.shares).sum() <= STALE_SHARES
 
 
-class Steering:
+class Acceleration:
     """From a pass to the next vector and parameter."""
 
     def __init__(self, family: Family, size: int) -> None:
@@ -93,8 +93,8 @@ class Steering:
         self._borrowed, self._residual = family.response, math.inf
 
     @property
-    def response(self) -> Response | None:
-        return Response(self._probe.time, self._probe.slope) if self._probe else self._borrowed
+    def response(self) -> NodeResponse | None:
+        return NodeResponse(self._probe.time, self._probe.slope) if self._probe else self._borrowed
 
     def retreat(self, parameter: float, too_low: bool) -> float:
         self._mixer.forget()

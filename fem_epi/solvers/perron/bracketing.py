@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.acceleration import Family
 from fem_epi.solvers.perron.radius import log_radius
-from fem_epi.solvers.perron.root import LARGEST_IMAGE, SMALLEST_IMAGE, Root
+from fem_epi.solvers.perron.root import LARGEST_IMAGE, SMALLEST_IMAGE, PerronRoot
 
 # The logarithm of a radius that overflows.
 OVERFLOW = 700.0
@@ -17,7 +17,7 @@ OVERFLOW = 700.0
 MAX_STRIDES = 12
 
 
-class Unsettled(ArithmeticError):
+class RadiusNotFound(ArithmeticError):
     """A radius was not found."""
 
 
@@ -26,10 +26,10 @@ class Radius:
 
     def __init__(self, family: Family, start: Array, tolerance: float, max_passes: int, iterates: Iterates) -> None:
         self._family, self._tolerance, self._max_passes, self._iterates = family, tolerance, max_passes, iterates
-        self.last = Root(0.0, start, 0.0, True)
+        self.last = PerronRoot(0.0, start, 0.0, True)
 
     def __call__(self, parameter: float) -> float:
-        """Raises `Unsettled` unless it converges, or at least the sign is sure."""
+        """Raises `RadiusNotFound` unless it converges, or at least the sign is sure."""
 
         def apply(u: Array, accuracy: float, discount: float) -> Array:
             return self._family.apply(u, parameter, accuracy, discount)
@@ -46,11 +46,11 @@ class Radius:
         guess, shape = replace(self.last, parameter=math.log(gain)), (family.ground_state, family.dt, family.ages)
         self.last = log_radius(apply, *shape, guess, self._tolerance, self._max_passes, stage)
         if not self.last.converged and not self.last.residual < abs(self.last.parameter):
-            raise Unsettled
+            raise RadiusNotFound
         return max(self.last.parameter, -OVERFLOW)
 
 
-def bracketed_root(radius: Radius, guess: float, reach: float, floor: float, tolerance: float) -> Root:
+def bracketed_root(radius: Radius, guess: float, reach: float, floor: float, tolerance: float) -> PerronRoot:
     """Above a `floor`, below which the map has no value. The parameter is minus infinity if there is no root there."""
     from scipy.optimize import brentq
 
@@ -79,10 +79,10 @@ def bracketed_root(radius: Radius, guess: float, reach: float, floor: float, tol
             if far == lowest:
                 break
             near, stride = far, 2 * stride
-    except Unsettled:
+    except RadiusNotFound:
         return _failed(radius, near)
     return replace(radius.last, parameter=-math.inf, converged=True) if stride < 0 else _failed(radius, near)
 
 
-def _failed(radius: Radius, parameter: float) -> Root:
+def _failed(radius: Radius, parameter: float) -> PerronRoot:
     return replace(radius.last, parameter=parameter, converged=False)

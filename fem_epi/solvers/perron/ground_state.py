@@ -18,7 +18,7 @@ from fem_epi.operators.transport.operator import Factoriser, Operator
 FLOOR, SIGNIFICANT = 1e-45, 1e-30
 
 
-class Response(NamedTuple):
+class NodeResponse(NamedTuple):
     """What probing a pass tells of each node: the generation time, and how much its logarithm falls by a change.
 
     That is a unit of the parameter of a linear pass, or for a nonlinear one, one less the elasticity.

@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.acceleration import Family
 from fem_epi.solvers.perron.ground_state import FLOOR, GroundStateTransform
-from fem_epi.solvers.perron.root import ROUND_OFF, Root, compared, perron_root
+from fem_epi.solvers.perron.root import ROUND_OFF, PerronRoot, compared, perron_root
 
 # A plain factor on a map may be changed by almost any amount at once.
 FACTOR_REACH = 30.0
@@ -27,11 +27,11 @@ def log_radius(
     ground_state: GroundStateTransform,
     dt: float,
     ages: int,
-    start: Root,
+    start: PerronRoot,
     tolerance: float,
     max_passes: int,
     iterates: Iterates,
-) -> Root:
+) -> PerronRoot:
     """The root's parameter is the logarithm of the radius. `start` has a guess at it and at the vector."""
 
     def divided(u: Array, logarithm: float, accuracy: float, discount: float) -> Array:
@@ -48,7 +48,7 @@ def log_radius(
     return other if other.residual < root.residual else root
 
 
-def _by_arnoldi(apply: Callable[[Array], Array], u: Array, tolerance: float, iterates: Iterates) -> Root:
+def _by_arnoldi(apply: Callable[[Array], Array], u: Array, tolerance: float, iterates: Iterates) -> PerronRoot:
     """For seasons that hand infection round in a ring, and for patches or ages that are almost equally good.
 
     Each restart is in the share of the last vector, so that small entries get their digits too.
@@ -63,7 +63,7 @@ def _by_arnoldi(apply: Callable[[Array], Array], u: Array, tolerance: float, ite
             break
         shares = _ritz_vector(apply, u, image)
         u = apply(u * np.maximum(shares, RESOLVED))
-    return Root(logarithm, u, residual, residual <= tolerance)
+    return PerronRoot(logarithm, u, residual, residual <= tolerance)
 
 
 def _ritz_vector(apply: Callable[[Array], Array], u: Array, image: Array) -> Array:

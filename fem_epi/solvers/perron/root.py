@@ -12,11 +12,11 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.perron.acceleration import Family, Steering, normalised
+from fem_epi.solvers.perron.acceleration import Acceleration, Family, normalised
 from fem_epi.solvers.perron.ground_state import (
     FLOOR,
     SIGNIFICANT,
-    Response,
+    NodeResponse,
     pass_accuracy,
 )
 
@@ -30,14 +30,14 @@ SWINGING, PATIENCE = 1e-2, 25
 
 
 @dataclass(frozen=True)
-class Root:
+class PerronRoot:
     """`parameter` is minus infinity for a map that dies out whatever it is."""
 
     parameter: float
     vector: Array
     residual: float
     converged: bool
-    response: Response | None = None
+    response: NodeResponse | None = None
 
 
 def perron_root(
@@ -48,27 +48,27 @@ def perron_root(
     max_passes: int,
     iterates: Iterates,
     hasty: bool = False,
-) -> Root:
+) -> PerronRoot:
     """Stops when the map moves no significant entry by more than the tolerance, which bounds the radius both ways.
 
     Gives up if the map is seen to rise with the parameter, or if it is `hasty` and the iterates swing.
     """
     u = normalised(iterates.recall("vector", start))
     parameter = float(iterates.recall("parameter", np.array(parameter)))
-    best, residual, steering = Root(parameter, u, math.inf, False), 1.0, Steering(family, u.size)
+    best, residual, steering = PerronRoot(parameter, u, math.inf, False), 1.0, Acceleration(family, u.size)
     milestone, reached_at = math.inf, 0
     for passes in range(1, max_passes + 1):
         accuracy = pass_accuracy(residual, tolerance)
         image = _image(family, u, parameter, accuracy)
         if not SMALLEST_IMAGE < (largest := image.max()) < LARGEST_IMAGE:
             if steering.bracket.is_exhausted:
-                return Root(-math.inf, u, 0.0, True) if steering.bracket.finds_nothing else best
+                return PerronRoot(-math.inf, u, 0.0, True) if steering.bracket.finds_nothing else best
             parameter = steering.retreat(parameter, too_low=not largest <= 1)
             continue
         significant, residual = compared(u, image)
         converged = residual <= tolerance and accuracy <= tolerance
         if converged or residual < best.residual:
-            best = Root(parameter, image / largest, residual, converged)
+            best = PerronRoot(parameter, image / largest, residual, converged)
         iterates.note(passes, residual, vector=u, parameter=np.array(parameter))
         if converged or best.residual < min(residual, ROUND_OFF):
             break

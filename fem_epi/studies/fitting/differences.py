@@ -29,7 +29,7 @@ Values = Callable[[float], Array | None]
 
 
 @dataclass(frozen=True)
-class Difference:
+class Parabola:
     """A parabola through three points a `step` apart: about the point, or on one `side` of it.
 
     `change` and `bend` are its terms of first and second order over that step, as shares of the values' size.
@@ -60,7 +60,7 @@ class Difference:
         return max(self.change, self.bend / (self.change + 1e-300))
 
 
-def differentiate(values_at: Values, size: float, first: float, longest: float) -> Difference:
+def differentiate(values_at: Values, size: float, first: float, longest: float) -> Parabola:
     """At 0, where the values have the norm `size`. `values_at` gives None where there are none."""
     here = values_at(0.0)
     assert here is not None
@@ -82,10 +82,10 @@ def differentiate(values_at: Values, size: float, first: float, longest: float) 
         step = min(step * factor, longest)
         step = step if too_short < step < too_long else math.sqrt(too_short * too_long)
     least_rough = min(rough, key=lambda each: round(each.roughness, 1), default=None)
-    return faint or least_rough or Difference(0 * here, USUAL_STEP)
+    return faint or least_rough or Parabola(0 * here, USUAL_STEP)
 
 
-def _straightest(values_at: Values, here: Array, size: float, step: float) -> Difference | None:
+def _straightest(values_at: Values, here: Array, size: float, step: float) -> Parabola | None:
     """The central difference, unless a bound, a kink or a solver's small jump lies on one side and spoils it."""
     central = _parabola(values_at, here, size, step, 0)
     if central and (not central.is_rough or central.change + central.bend > MOST_CHANGE):
@@ -97,11 +97,11 @@ def _straightest(values_at: Values, here: Array, size: float, step: float) -> Di
     return central
 
 
-def _parabola(values_at: Values, here: Array, size: float, step: float, side: int) -> Difference | None:
+def _parabola(values_at: Values, here: Array, size: float, step: float, side: int) -> Parabola | None:
     near = values_at(side * step if side else step)
     far = None if near is None else values_at(2 * side * step if side else -step)
     if near is None or far is None:
         return None
     bend = (far + here) / 2 - near if side else (far + near) / 2 - here
     change = (side or 1) * (near - here - bend)
-    return Difference(change / step, step, side, *(float(np.linalg.norm(each)) / size for each in (change, bend)))
+    return Parabola(change / step, step, side, *(float(np.linalg.norm(each)) / size for each in (change, bend)))

@@ -10,8 +10,8 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Table
 from fem_epi.results.notebook import html_table
-from fem_epi.results.report import Row, notes, shown, with_error
-from fem_epi.studies.fitting.differences import Difference
+from fem_epi.results.report import ReportRow, notes, shown, with_error
+from fem_epi.studies.fitting.differences import Parabola
 from fem_epi.studies.fitting.free_keys import FreeKey
 from fem_epi.studies.fitting.likelihood import QUANTILE, Likelihood, Uncertainty
 from fem_epi.studies.fitting.observations import Observation
@@ -70,18 +70,18 @@ class Fit:
         fit = f"deviance {self.deviance:.4g} on {self.degrees_of_freedom} degrees of freedom"
         return [f"fit: {self.status} after {self.solves} solves; {fit}", "  ± is the standard error"]
 
-    def _rows(self) -> list[Row]:
+    def _rows(self) -> list[ReportRow]:
         return [
-            Row(
+            ReportRow(
                 name, with_error(value, error, 2), f"95 % interval {shown(self.intervals[name], _digits(value, error))}"
             )
             if (error := self.standard_errors.get(name))
-            else Row(name, "not identifiable", "")
+            else ReportRow(name, "not identifiable", "")
             for name, value in self.estimates.items()
         ]
 
     def add_uncertainty(
-        self, keys: Sequence[FreeKey], point: Array, uncertainty: Uncertainty, differences: Sequence[Difference]
+        self, keys: Sequence[FreeKey], point: Array, uncertainty: Uncertainty, differences: Sequence[Parabola]
     ) -> None:
         names, correlations = [key.name for key in keys], uncertainty.correlations
         for key, at, error, row, difference in zip(
@@ -141,7 +141,7 @@ def _digits(value: float, error: float) -> int:
     return int(np.clip(2 + math.log10(abs(value) / error + 1), 2, 7))
 
 
-def _interval_warnings(key: FreeKey, at: float, error: float, difference: Difference) -> list[str]:
+def _interval_warnings(key: FreeKey, at: float, error: float, difference: Parabola) -> list[str]:
     value, near = key.value(at), key.slope(at) * min(1e-4 * difference.scale, error if error > 0 else 1e-4)
     at_zero = key.is_logarithmic and key.low == 0 and at < math.log(1e-3) and not error < 1
     if at_zero or any(abs(value - end) < near for end in (key.low, key.high)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.studies.fitting.differences import USUAL_STEP, Difference, differentiate
+from fem_epi.studies.fitting.differences import USUAL_STEP, Parabola, differentiate
 from fem_epi.studies.fitting.forward import Forward, Trial
 from fem_epi.studies.fitting.free_keys import FreeKey
 from fem_epi.studies.fitting.likelihood import Likelihood
@@ -26,7 +26,7 @@ SMALL_KEY = 1e-3
 OTHER_STARTS = (0.3, -0.3, 1.0, -1.0)
 
 
-class Search:
+class LikelihoodSearch:
     """`best` is the point with the least `deviance` so far. `report` is told of each solve, and whether it is that."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Search:
         self._trials: dict[bytes, Trial | None] = {}
         self.best, self.deviance = np.zeros(len(keys)), math.inf
         self.failures: list[str] = []
-        self._differences: tuple[bytes, list[Difference]] | None = None
+        self._differences: tuple[bytes, list[Parabola]] | None = None
 
     def values(self, point: Array) -> dict[str, float]:
         return {key.key: key.value(float(each)) for key, each in zip(self._keys, point, strict=True)}
@@ -112,7 +112,7 @@ class Search:
             self._report(is_best)
         return self._trials[name]
 
-    def differences(self, point: Array) -> list[Difference]:
+    def differences(self, point: Array) -> list[Parabola]:
         """Of the predictions, by each variable."""
         if self._differences and self._differences[0] == point.tobytes():
             return self._differences[1]

@@ -28,7 +28,7 @@ from fem_epi.studies.fitting.free_keys import Free, free_keys
 from fem_epi.studies.fitting.likelihood import Likelihood, Uncertainty
 from fem_epi.studies.fitting.observations import read_observations
 from fem_epi.studies.fitting.outcome import Fit
-from fem_epi.studies.fitting.search import Search
+from fem_epi.studies.fitting.search import LikelihoodSearch
 from fem_epi.studies.subject import as_case
 
 Observations = str | Path | Mapping[str, Any]
@@ -128,7 +128,7 @@ class _Study:
 
         forward, settings = self._forward, self._settings() if folder else {}
         earlier = storage.earlier_fit(folder, settings) if folder and resume else None
-        search, start = Search(forward, self._keys, self._likelihood, report), np.zeros(len(self._keys))
+        search, start = LikelihoodSearch(forward, self._keys, self._likelihood, report), np.zeros(len(self._keys))
         if earlier:
             start = np.array([key.variable(earlier["estimates"].get(key.name, key.start)) for key in self._keys])
             forward.solves = earlier["solves"]
@@ -139,7 +139,7 @@ class _Study:
                 # The logarithm of such a key has no pull on the search, and gives no interval.
                 values = search.values(search.best)
                 self._keys = [replace(key, start=0.0) if key in vanished else key for key in self._keys]
-                search = Search(forward, self._keys, self._likelihood, report)
+                search = LikelihoodSearch(forward, self._keys, self._likelihood, report)
                 converged = search.run(np.array([key.variable(values[key.key]) for key in self._keys]), max_iterations)
             found = self._judged(search, converged)
         except KeyboardInterrupt:
@@ -160,11 +160,11 @@ class _Study:
         }
         return settings_of(self._problem, self._problem.numerics.end_time) | own
 
-    def _so_far(self, search: Search, status: str) -> Fit:
+    def _so_far(self, search: LikelihoodSearch, status: str) -> Fit:
         estimates = {key.name: key.value(each) for key, each in zip(self._keys, search.best.tolist(), strict=True)}
         return Fit(estimates, search.deviance, len(self._observations) - len(self._keys), status, self._forward.solves)
 
-    def _judged(self, search: Search, converged: bool) -> Fit:
+    def _judged(self, search: LikelihoodSearch, converged: bool) -> Fit:
         found, point = self._so_far(search, DONE if converged else NOT_CONVERGED), search.best
         differences = search.differences(point)
         trial = search.trial(point)

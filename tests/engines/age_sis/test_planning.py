@@ -12,8 +12,8 @@ from fem_epi.solvers.options import Job, Numerics
 SEASONAL = {"period": 0.5, "transmission": "2*(1 + x)*(1 + 0.5*cos(4*pi*t))", "contact": "1 + a*b"}
 
 
-def scheme(model, task="periodic", guess=None, companion=False, **numerics):
-    job = Job(task, Numerics(**numerics), guess=guess, companion=companion)
+def scheme(model, task="periodic", guess=None, is_auxiliary=False, **numerics):
+    job = Job(task, Numerics(**numerics), guess=guess, is_auxiliary=is_auxiliary)
     return AgeSISScheme(model, line(1, 0.1), job, Observer())
 
 

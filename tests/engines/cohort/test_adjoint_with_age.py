@@ -46,7 +46,7 @@ def declared(season, **changes):
 def r0_of(model, space, steps):
     """Without the growth rate, which a threshold would add."""
     problem = CompartmentsScheme(
-        model, space, Job("threshold", Numerics(**steps), companion=True), Observer()
+        model, space, Job("threshold", Numerics(**steps), is_auxiliary=True), Observer()
     ).discretised()
     return problem.parts[0].next_generation()(1e-9).value
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import fem_epi as fe
-from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.planning import CohortPlan
 
 HUMANS = {"max_age": 80, "mortality": 0.0125, "diffusion": 1}
 LIFE = (1 - np.exp(-1)) / 0.0125
@@ -73,8 +73,8 @@ def test_a_narrow_weight_counts_by_its_integral():
 
 def test_a_weight_in_both_ages_is_counted_in_the_memory(monkeypatch):
     sums, estimates = {"sick": {"of": "I", "weight": "exp(-(a - b)^2)"}}, []
-    grid = Plan.grid
-    monkeypatch.setattr(Plan, "grid", lambda self, *how: estimates.append(self.memory()) or grid(self, *how))
+    grid = CohortPlan.grid
+    monkeypatch.setattr(CohortPlan, "grid", lambda self, *how: estimates.append(self.memory()) or grid(self, *how))
     solved(fe.threshold, sir(sums=sums), POINT, age_step=0.5)
     used = peak_bytes(lambda: solved(fe.threshold, sir(sums=sums), POINT, age_step=0.01))
     assert used < estimates[-1] < 3 * used

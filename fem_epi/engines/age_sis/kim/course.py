@@ -3,12 +3,12 @@
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.age_sis.course import Course
+from fem_epi.engines.age_sis.course import ComponentStepper
 from fem_epi.engines.age_sis.kim.departures import excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.kim.stepping import KimSteps
 
 
-class KimCourse(Course[KimSteps]):
+class KimCourse(ComponentStepper[KimSteps]):
     def advanced(self, step: int) -> Array:
         (rates,), hosts, extremes = self.component.rates.at_step(step), self.hosts(step), self.memory["extremes"]
         extremes[0] = max(extremes[0], _largest_product(rates.transmission, hosts[:, 1:]))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.engines.age_sis.components import Component
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.engines.age_sis.hosts import Hosts
 from fem_epi.solvers.options import spelled_step
 
@@ -55,7 +55,7 @@ def _passed_bands(component: Component[Any]) -> list[str]:
     return found
 
 
-def step_warning(contagion: float, grid: Grid) -> list[str]:
+def step_warning(contagion: float, grid: SISGrid) -> list[str]:
     """`contagion` is the largest `γ v`."""
     if grid.dt * contagion < RISKY:
         return []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.age_sis.generation import Generation, LinearPass
+from fem_epi.engines.age_sis.generation import LinearSweep, SISGeneration
 from fem_epi.engines.age_sis.kim.departures import SEASONAL_CEILING, excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.kim.stepping import KimSteps
 from fem_epi.engines.age_sis.steps import behind
@@ -26,7 +26,7 @@ class Tangent(NamedTuple):
     strength: float
 
 
-class KimGeneration(Generation[KimSteps]):
+class KimGeneration(SISGeneration[KimSteps]):
     @property
     def prevalence_ceiling(self) -> float:
         return prevalence_ceiling(self.component.hosts)
@@ -43,7 +43,7 @@ class KimGeneration(Generation[KimSteps]):
     def doubts(self, extremes: Array) -> list[str]:
         return step_warning(extremes[0], self.component.grid) + excess_warning(extremes[1])
 
-    def climb(
+    def sweep_ages(
         self, u: Array, infected: Array, accuracy: float, discount: float, tangent: Tangent | None = None
     ) -> None:
         steps, (newborn, forces) = self.component.steps, self.split(u)
@@ -61,12 +61,12 @@ class KimGeneration(Generation[KimSteps]):
                 diagonal, source, lag, here, accuracy / self.shape[0], None if tangent else crowding
             )
 
-    def linearised(self, about: Array | None, infected: Array) -> LinearPass:
+    def linearised(self, about: Array | None, infected: Array) -> LinearSweep:
         forces = None if about is None else self.forces_of(about)
 
         def linear_pass(u: Array, accuracy: float, discount: float, strength: float) -> Array:
             try:
-                self.climb(u, infected, accuracy, discount, Tangent(about, forces, strength))
+                self.sweep_ages(u, infected, accuracy, discount, Tangent(about, forces, strength))
             except ArithmeticError:
                 # They would be the next pass's guess.
                 infected[:] = 0

@@ -6,11 +6,11 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.operators.timeline.averages import Quadrature
 
 
-class RectangleGrid(Grid):
+class RectangleGrid(SISGrid):
     lags = instants = (0.0,)
     contact_lag = 1
 

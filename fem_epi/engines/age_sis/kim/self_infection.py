@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.age_sis.growth import Balance, Found
+from fem_epi.engines.age_sis.growth import Balance, ProbedMode
 from fem_epi.engines.age_sis.kim.generation import KimGeneration, Tangent
 from fem_epi.operators.transport.shifted import NOTHING
 from fem_epi.solvers.perron.acceleration import Family
-from fem_epi.solvers.perron.root import Root, perron_root
+from fem_epi.solvers.perron.root import PerronRoot, perron_root
 
 # An age class whose growth in a period cannot pass this, at the best root so far, cannot move that root.
 NO_GROWTH = 1e-7
 
 
-def with_self_infection(generation: KimGeneration, balance: Balance, mode: Found) -> Found:
+def with_self_infection(generation: KimGeneration, balance: Balance, mode: ProbedMode) -> ProbedMode:
     """That mode, or the one of a single age if it leads."""
     component, (ages, nodes, phases) = generation.component, generation.shape
     nobody, forces = np.zeros((nodes, phases)), None if balance.about is None else generation.forces_of(balance.about)
@@ -35,7 +35,7 @@ def with_self_infection(generation: KimGeneration, balance: Balance, mode: Found
         with np.errstate(divide="ignore"):
             return float(np.log((lag / (1 + diagonal)).max(axis=0)).sum())
 
-    def solve(age: int, guess: float) -> tuple[Root, Array]:
+    def solve(age: int, guess: float) -> tuple[PerronRoot, Array]:
         cycle = np.zeros((nodes, phases))
 
         def period(u: Array, parameter: float, accuracy: float, discount: float) -> Array:
@@ -65,5 +65,5 @@ def with_self_infection(generation: KimGeneration, balance: Balance, mode: Found
         if root.parameter > mode.value:
             infected = np.zeros((age + 1, nodes, phases))
             infected[age] = cycle
-            mode = Found(root.parameter, infected, root.converged)
+            mode = ProbedMode(root.parameter, infected, root.converged)
     return mode

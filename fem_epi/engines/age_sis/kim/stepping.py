@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.age_sis.rates import Local, Rates
+from fem_epi.engines.age_sis.rates import Local, SISRates
 from fem_epi.engines.age_sis.steps import behind
 from fem_epi.kernels.kim_terms import step_terms
 from fem_epi.operators.transport.operator import Operator
@@ -17,7 +17,7 @@ LARGEST_RESCALING = 1e6
 class KimSteps:
     keeps_modes = True
 
-    def __init__(self, operator: Operator, rates: Rates, job: Job) -> None:
+    def __init__(self, operator: Operator, rates: SISRates, job: Job) -> None:
         self._rates, self._dt = rates, rates.grid.dt
         self.solver = ShiftedSolver(operator, self._dt)
         self.blocks: dict[str, Array] = {}

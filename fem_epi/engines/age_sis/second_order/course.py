@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fem_epi.core.arrays import Array, row_sums
-from fem_epi.engines.age_sis.course import Course
+from fem_epi.engines.age_sis.course import ComponentStepper
 from fem_epi.engines.age_sis.rates import Local
 from fem_epi.engines.age_sis.second_order.crowding import skew
 from fem_epi.engines.age_sis.second_order.stepping import StrangSteps
@@ -18,7 +18,7 @@ from fem_epi.operators.transport.shifted import NOTHING
 MAX_CORRECTIONS = 5000
 
 
-class StrangCourse(Course[StrangSteps]):
+class StrangCourse(ComponentStepper[StrangSteps]):
     """Initial data seldom fit the birth condition, so the cohort born at time 0 has a jump.
 
     Its two `sides` are carried apart, and their mean stands in the sums; otherwise order 2 is lost.

@@ -6,11 +6,11 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.engines.age_sis.grid import Grid
+from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.operators.timeline.averages import Quadrature
 
 
-class TrapezoidGrid(Grid):
+class TrapezoidGrid(SISGrid):
     """A mean is taken between the rate's breaks, so a band or a campaign that is shorter than a step still counts."""
 
     lags = (0.75, 0.25)

@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.age_sis.rates import Rates
-from fem_epi.kernels.cohorts import SURVIVAL, Force, Life, Slopes, climb
+from fem_epi.engines.age_sis.rates import SISRates
+from fem_epi.kernels.cohorts import SURVIVAL, Force, Slopes, SweepArrays, sweep_ages
 from fem_epi.operators.transport.heat import Heat
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job
 
 
 class StrangSteps:
-    def __init__(self, operator: Operator, rates: Rates, job: Job) -> None:
+    def __init__(self, operator: Operator, rates: SISRates, job: Job) -> None:
         self._rates, self._dt = rates, rates.grid.dt
         self.heat = Heat(operator, self._dt, rates.model.max_age, cheapest=job.on_coarser_mesh)
         self.keeps_modes = self.heat.exact
@@ -24,7 +24,7 @@ class StrangSteps:
 
     def survive(self, newborn: Array, hosts: Array, accuracy: float, discount: float) -> None:
         hosts[0] = newborn
-        climb(SURVIVAL, self.heat.step, self._dt, Life(), Force(), [self._survivors], hosts, discount)
+        sweep_ages(SURVIVAL, self.heat.step, self._dt, SweepArrays(), Force(), [self._survivors], hosts, discount)
 
     @cached_property
     def _survivors(self) -> Slopes:

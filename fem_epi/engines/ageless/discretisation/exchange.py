@@ -13,7 +13,7 @@ from scipy.linalg import qr
 from scipy.sparse.linalg import SuperLU, splu
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.ageless.discretisation.totals import Restorer, Totals
+from fem_epi.engines.ageless.discretisation.totals import Invariants, Projection
 from fem_epi.solvers.krylov import Root, leading_eigenpair
 
 # A shift of this share of the slowest rate makes the exchange regular, though it keeps a total.
@@ -29,7 +29,7 @@ class Exchange:
     at which the sums even out across the whole piece, and is infinite if none moves.
     """
 
-    def __init__(self, totals: Totals, values: Array) -> None:
+    def __init__(self, totals: Invariants, values: Array) -> None:
         self._totals, self._values, self.flux = totals, values, totals.flux
         self._directions = sparse.csr_array((totals.local * totals.shares(values)).T)
         self._stiffness, self._mass = -self.flux @ self._directions, totals.local @ self._directions
@@ -59,18 +59,18 @@ class Exchange:
         """The change in the state that would about stop that flux."""
         return (self._directions @ self._factors.solve(flux)).reshape(self._values.shape)
 
-    def holder(self, values: Array) -> Restorer:
+    def holder(self, values: Array) -> Projection:
         """Restores the sums at each node, in proportion to these values."""
-        return self._totals.restorer(values, at_each_node=True)
+        return self._totals.projection(values, at_each_node=True)
 
     def growth(self, tolerance: float) -> Root:
         """The rate of the slowest change in how the sums are spread, which is negative."""
         totals, shape = self._totals, self._values.shape
-        restorer = totals.restorer(self._values) if totals else None
+        projection = totals.projection(self._values) if totals else None
 
         def inverse(values: Array) -> Array:
             for _ in range(2):
-                values = values - restorer.excess(values) if restorer else values
+                values = values - projection.excess(values) if projection else values
             return self.evening(self.slowest * (totals.local @ values.ravel()))
 
         start = inverse(np.random.default_rng(0).normal(1, 1, shape) * totals.shares(self._values).reshape(shape))

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Slopes
-from fem_epi.engines.ageless.discretisation.totals import Restorer
+from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.solvers.hubs import Hubs
 from fem_epi.solvers.krylov import LinearMap, solve_linear
 
@@ -61,7 +61,7 @@ class Jacobian:
         return (abs(self._matrix) @ values.ravel()).reshape(values.shape)
 
     def inverse(
-        self, shift: complex | Array, scale: Array, restorer: Restorer | None = None, rate: float = 0.0
+        self, shift: complex | Array, scale: Array, projection: Projection | None = None, rate: float = 0.0
     ) -> LinearMap:
         """Of `shift − J`, with the totals drawn back at that `rate`. `scale` is the size of the unknowns.
 
@@ -69,11 +69,11 @@ class Jacobian:
         """
         sizes = np.broadcast_to(scale, self._free.shape).ravel()
         matrix = sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix
-        pins = rate * restorer.pins() if restorer else None
+        pins = rate * projection.pins() if projection else None
 
         def apply(values: Array) -> Array:
             image = (matrix @ values.ravel()).reshape(values.shape) - (self._spread(values) if self._links else 0)
-            return image + rate * restorer.excess(values) if restorer else image
+            return image + rate * projection.excess(values) if projection else image
 
         def stand_in(pins: sparse.csr_array | None) -> tuple[sparse.csr_array, Array]:
             """A sparse matrix much like the whole, in the units that it comes with."""
@@ -100,7 +100,7 @@ class Jacobian:
         @cache
         def by_factors() -> LinearMap:
             whole, units = stand_in(pins)
-            return solver(_factored(sparse.csc_array(whole)).solve, units, not self._links and not restorer, AIM, 400)
+            return solver(_factored(sparse.csc_array(whole)).solve, units, not self._links and not projection, AIM, 400)
 
         if self._is_large:
             whole, units = stand_in(None if pins is None else _largest_pins(pins, self._free.shape))

@@ -34,7 +34,7 @@ CANNOT_STEP = "the reactions blow up, or take a species below 0 however short th
 
 
 @dataclass(frozen=True)
-class Equations:
+class ReactionEquations:
     """`change` has a formula for each of the `unknowns`, which move as the `species` do.
 
     They may read the fields that are `given` for each reaction, the `constants`, and the `spreads`: fields that are
@@ -52,7 +52,7 @@ class Equations:
     counts: Sequence[Formula] = ()
 
     @classmethod
-    def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "Equations":
+    def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "ReactionEquations":
         """For those species of the system itself. `change` has a formula for every species."""
         names, sources = piece.reactions.fields, piece.reactions.sources
         spreads = {
@@ -67,7 +67,7 @@ def _spread(convolution: Callable[[Array], Array], row: int, rows: Array, time: 
 
 
 @dataclass(frozen=True)
-class Plan:
+class Instructions:
     """Lines for the compiled loop. A pause calls the action with its index."""
 
     lines: Array
@@ -76,16 +76,16 @@ class Plan:
     actions: list[Callable[[], None]]
     substeps: int
 
-    def parts(self, count: int) -> list["Plan"]:
+    def parts(self, count: int) -> list["Instructions"]:
         """One for each of the `count` reactions that it consists of."""
         pairs = zip(np.split(self.lines, count), np.split(self.values, count), strict=True)
-        return [Plan(lines, values, self.matrices, self.actions, self.substeps) for lines, values in pairs]
+        return [Instructions(lines, values, self.matrices, self.actions, self.substeps) for lines, values in pairs]
 
 
 class Splitting:
     """Works in place on `state`. `horizon` is as for `Piece.move`; without one, any signs are allowed."""
 
-    def __init__(self, piece: Piece, equations: Equations, horizon: float | None) -> None:
+    def __init__(self, piece: Piece, equations: ReactionEquations, horizon: float | None) -> None:
         self._piece, self._equations, self._horizon = piece, equations, horizon
         free, count = piece.free[list(equations.species)], len(equations.species)
         masks = {row: ("free", row) for row in range(count) if not free[row].all()}
@@ -114,7 +114,7 @@ class Splitting:
         substeps: int,
         after: Callable[[int], Callable[[], None] | None] = lambda number: None,
         loads: Sequence[int] | None = None,
-    ) -> Plan:
+    ) -> Instructions:
         """`after` may give an action to follow the operation with that number. `loads` has each one's given fields."""
         blocks: list[Any] = []
         actions: list[Callable[[], None]] = []
@@ -148,10 +148,15 @@ class Splitting:
         table = np.concatenate([np.empty(0), *blocks], axis=None).reshape(-1, 4)
         values = np.column_stack([table[:, 2], self._reactions.clocks(table[:, 3])])
         matrices = np.array([self._matrices(span) for span in spans], float).ravel()
-        return Plan(np.ascontiguousarray(table[:, :2], np.int64), values, matrices, actions, substeps)
+        return Instructions(np.ascontiguousarray(table[:, :2], np.int64), values, matrices, actions, substeps)
 
     def run(
-        self, plan: Plan, checked: bool, loaded: Array | None = None, stiff: float = STIFF, short: bool | None = None
+        self,
+        plan: Instructions,
+        checked: bool,
+        loaded: Array | None = None,
+        stiff: float = STIFF,
+        short: bool | None = None,
     ) -> bool:
         """False, with the state spoilt, if it is `checked` and a stage is negative or stiff. For `short` see FAINT."""
         floors = self._floors

@@ -11,7 +11,7 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
-from fem_epi.engines.ageless.discretisation.totals import Rates, Totals
+from fem_epi.engines.ageless.discretisation.totals import Invariants, Rates
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
 # By the species whose formula it is, and the field that it is taken by.
@@ -54,11 +54,11 @@ class Subsystem:
         return OnNodes(list(self.slope_formulas.values()), self.piece.reactions.fields, self.piece.sites)
 
     @cached_property
-    def totals(self) -> Totals:
+    def totals(self) -> Invariants:
         times = np.resize(self.times, max(len(self.times), self._trials))
         return self._totals([partial(self.reactions, clock=clock) for clock in self.reactions.clocks(times)])
 
-    def mean_totals(self) -> Totals:
+    def mean_totals(self) -> Invariants:
         """Those that the mean rates keep, as where seasonal births make up for the deaths."""
         mean = partial(self.reactions.mean, clocks=self.reactions.clocks(self.times), weights=self.weights)
         return self._totals([mean] * self._trials)
@@ -67,9 +67,9 @@ class Subsystem:
     def _trials(self) -> int:
         return max(2, TRIED_STATES // len(self.piece.nodes))
 
-    def _totals(self, trials: Sequence[Rates]) -> Totals:
+    def _totals(self, trials: Sequence[Rates]) -> Invariants:
         ends = [self.piece.pulse_ends(n) for time, n in self.pulses if self.piece.pulse_share(n, time).any()]
-        return Totals(self.piece, self.species, trials, ends, self.pace)
+        return Invariants(self.piece, self.species, trials, ends, self.pace)
 
     def rates(self, state: Array) -> tuple[Array, Slopes]:
         """How fast its species change, movement included, and the slopes of their reactions."""

@@ -29,7 +29,7 @@ Rates = Callable[[Array], Array]
 Pulses = Sequence[tuple[int, int | None]]
 
 
-class Totals:
+class Invariants:
     """`matrix` takes a flat state of those species to its totals, one for each sum and each set of nodes it spans.
 
     `weights` has a row for each sum that the reactions keep. `draining` are the species in one that leaks through the
@@ -82,13 +82,13 @@ class Totals:
         """Flat, and in proportion to these values, but for a little of each species that is absent."""
         return ((values + ABSENT * (values.max() or 1.0)) * self.free / self.piece.mass).ravel()
 
-    def restorer(self, values: Array, at_each_node: bool = False) -> "Restorer":
+    def projection(self, values: Array, at_each_node: bool = False) -> "Projection":
         """It changes totals in proportion to these values."""
         matrix = self.local[np.flatnonzero(abs(self.local).sum(axis=1))] if at_each_node else self.matrix
-        return Restorer(matrix, sparse.csr_array(matrix * self.shares(values)), values.shape)
+        return Projection(matrix, sparse.csr_array(matrix * self.shares(values)), values.shape)
 
 
-class Restorer:
+class Projection:
     """Maps changes in the totals to the change in a state that makes them."""
 
     def __init__(self, totals: sparse.csr_array, directions: sparse.csr_array, shape: tuple[int, ...]) -> None:
@@ -105,11 +105,11 @@ class Restorer:
         """The part of a disturbance that changes the totals."""
         return self(self._totals @ values.ravel())
 
-    def adjoint(self, weights: Array) -> "Restorer":
+    def adjoint(self, weights: Array) -> "Projection":
         """Its `excess` is the adjoint of this one's, in the inner product with those weights on the nodes."""
         flat = np.broadcast_to(weights, self._shape).ravel()
         totals, directions = self._directions * flat, self._totals * ratio(np.ones(1), flat)
-        return Restorer(sparse.csr_array(totals), sparse.csr_array(directions), self._shape)
+        return Projection(sparse.csr_array(totals), sparse.csr_array(directions), self._shape)
 
     def pins(self) -> sparse.csr_array:
         """A sparse stand-in for `excess`: each total, as if all of it were at the node that has most."""

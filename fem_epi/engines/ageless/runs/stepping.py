@@ -14,7 +14,13 @@ from fem_epi.data.expressions.formula import Formula, apply, symbol, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Landscape, Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Calendar, Operation, check_rates
-from fem_epi.engines.ageless.discretisation.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
+from fem_epi.engines.ageless.discretisation.splitting import (
+    CANNOT_STEP,
+    STIFF,
+    Instructions,
+    ReactionEquations,
+    Splitting,
+)
 from fem_epi.engines.ageless.states.course import derived_fields
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
@@ -76,7 +82,7 @@ class SplitStepper:
         self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
         self._pace, self._refinement = pace, 1 + job.with_finer_substeps
         self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
-        self._plans: dict[tuple[Operation, int], Plan] = {}
+        self._plans: dict[tuple[Operation, int], Instructions] = {}
         self._steps: dict[int, list[Operation]] = {}
         self._clocks: dict[float, Array] = {}
         self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
@@ -201,17 +207,19 @@ class SplitStepper:
         return np.array([time, *(u @ self.mass), incidence])
 
 
-def _equations(piece: Piece, extinction: float) -> Equations:
+def _equations(piece: Piece, extinction: float) -> ReactionEquations:
     reactions = piece.reactions
     if not extinction:
-        return Equations.of(piece, reactions.species, reactions.change)
+        return ReactionEquations.of(piece, reactions.species, reactions.change)
     if not piece.system.incidence:
         cure = "give parameters.incidence, the part of the reactions that is new infection"
         raise InputError(
             f"stops new infections, and the model does not say which they are; {cure}", "numerics.extinction"
         )
     parts = zip(reactions.change, reactions.incidence, reactions.incidence_above(extinction), strict=True)
-    equations = Equations.of(piece, reactions.species, [_less(change, every) + above for change, every, above in parts])
+    equations = ReactionEquations.of(
+        piece, reactions.species, [_less(change, every) + above for change, every, above in parts]
+    )
 
     def spread_above(field: int, rows: Array, time: float) -> Array:
         density = rows[reactions.sources[field]]

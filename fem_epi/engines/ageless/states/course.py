@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.extremes import Breaks, highest, lowest
+from fem_epi.core.extremes import Discontinuities, highest, lowest
 from fem_epi.core.solution import Solution
 from fem_epi.data.expressions.formula import total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
-from fem_epi.engines.ageless.states.search import Search
-from fem_epi.engines.ageless.states.setting import Setting
+from fem_epi.engines.ageless.states.search import StateSearch
+from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 
@@ -34,24 +34,24 @@ def derived_fields(system: ReactionDiffusion, state: Array, incidence: Array) ->
     return fields
 
 
-class Course:
+class StateReport:
     """Totals are kept between all operations, so that their means are of order 2 across jumps and pulses."""
 
-    def __init__(self, system: ReactionDiffusion, space: Space, setting: Setting) -> None:
+    def __init__(self, system: ReactionDiffusion, space: Space, setting: DomainJob) -> None:
         self._system, self._setting, seasons = system, setting, setting.seasons
         self._periods = setting.periods if seasons else 1
         self._operations = seasons.operations if seasons else [Operation("react", 0.0, 1.0)]
         self._bounds = seasons.bounds if seasons else np.array([0, 1])
         self._count, self._period = (seasons.count, seasons.period) if seasons else (1, 1.0)
         steps = frame_steps(self._count, self._period, setting.job.output.every)
-        self._steps = [] if setting.job.companion else steps
+        self._steps = [] if setting.job.is_auxiliary else steps
         self._totals = np.zeros((self._periods, len(self._operations) + 1, len(system.species)))
         # At the start and at the end of each operation that is a reaction.
         self._incidence = np.zeros((self._periods, len(self._operations), 2))
         self._frames = np.zeros((self._periods, len(self._steps), len(system.species) + 1, space.nodes))
         self._infected = [system.species.index(name) for name in system.infected]
 
-    def add(self, search: Search, state: Array, follow: bool) -> None:
+    def add(self, search: StateSearch, state: Array, follow: bool) -> None:
         """One piece, from its state at phase 0. A state that was not found may not bear following."""
         piece, operations = search.system.piece, self._operations
         new = OnNodes(
@@ -137,7 +137,7 @@ class Course:
             elif kind == "react" and (np.abs(jumps - end) <= SAME * self._period / self._count).any():
                 sides[end] = count + 1, count + 1
         before, after = (turns[:, [pair[side] for pair in sides.values()]].ravel() for side in (0, 1))
-        breaks = Breaks((starts + list(sides)).ravel(), {"prevalence": before}, {"prevalence": after})
+        breaks = Discontinuities((starts + list(sides)).ravel(), {"prevalence": before}, {"prevalence": after})
         return {
             "prevalence_min": lowest(series, "prevalence", breaks),
             "prevalence_max": highest(series, "prevalence", breaks),

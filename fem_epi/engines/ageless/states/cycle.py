@@ -11,10 +11,16 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
 from fem_epi.engines.ageless.discretisation.jacobian import sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, Operation
-from fem_epi.engines.ageless.discretisation.splitting import CANNOT_STEP, STIFF, Equations, Plan, Splitting
+from fem_epi.engines.ageless.discretisation.splitting import (
+    CANNOT_STEP,
+    STIFF,
+    Instructions,
+    ReactionEquations,
+    Splitting,
+)
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
-from fem_epi.engines.ageless.discretisation.totals import Restorer
-from fem_epi.engines.ageless.states.steady import BOUNDLESS, GONE, SUSPECT, Found
+from fem_epi.engines.ageless.discretisation.totals import Projection
+from fem_epi.engines.ageless.states.steady import BOUNDLESS, GONE, SUSPECT, SearchResult
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root, leading_eigenpair
 from fem_epi.solvers.newton import derivative, newton_krylov
@@ -36,7 +42,7 @@ SLOW_ALIKE, SLOW_UNLIKE = 0.1, 1e-4
 
 
 @dataclass(frozen=True)
-class Seasons:
+class PeriodSteps:
     """A period in `count` steps, with `substeps` for each reaction.
 
     The substeps are the same for every step that a model is solved with, so that its error falls with the step.
@@ -73,16 +79,16 @@ class PeriodMap:
     If it `has_seasonal_totals`, they change within a period and come back at its end.
     """
 
-    def __init__(self, system: Subsystem, seasons: Seasons, held: Array) -> None:
+    def __init__(self, system: Subsystem, seasons: PeriodSteps, held: Array) -> None:
         self.system, self._seasons, self._held, piece = system, seasons, held, system.piece
         own = piece.reactions.fields_of(system.species)
         others = [k for k in range(len(piece.reactions.fields)) if k not in own]
         given = [piece.reactions.fields[k] for k in others]
         self._splitting = Splitting(
-            piece, Equations.of(piece, system.species, system.change, given=given), seasons.period / 2
+            piece, ReactionEquations.of(piece, system.species, system.change, given=given), seasons.period / 2
         )
         self._splitting.given[:] = piece.fields(held)[others]
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[int, Instructions] = {}
         self._substeps, self.has_seasonal_totals = seasons.substeps, False
 
     def __call__(self, values: Array, periods: int = 1, checked: bool = True) -> Array:
@@ -125,19 +131,19 @@ class PeriodMap:
 
     def solve(
         self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
-    ) -> Found:
+    ) -> SearchResult:
         """For a state that repeats after so many periods, with the conserved `totals`."""
         self.relax()
         found = self._solved(start, totals, periods, tolerance, iterates, max_steps)
         if found.outcome == "converged" and self.relax():
             # The way there may have needed more substeps than the state does.
             again = self._solved(found.state, totals, periods, tolerance, iterates, max_steps)
-            return Found(again.state, again.outcome, found.steps + again.steps, again.error)
+            return SearchResult(again.state, again.outcome, found.steps + again.steps, again.error)
         return found
 
     def _solved(
         self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
-    ) -> Found:
+    ) -> SearchResult:
         system, first = self.system, start[self.system.species]
         sizes, infected = sizes_of(first), np.isin(system.species, system.piece.reactions.infected)
         watched = infected if infected.any() else ~infected
@@ -159,7 +165,7 @@ class PeriodMap:
                 flux = exchange.flux @ values.ravel() if is_even else self._mean_flux(values, periods)
                 image = np.abs(image + exchange.holder(image).excess(values + exchange.evening(flux) - image))
             if system.totals:
-                image = np.abs(image + system.totals.restorer(image)(totals - system.totals.of(image)))
+                image = np.abs(image + system.totals.projection(image)(totals - system.totals.of(image)))
             return image * present
 
         def floor(values: Array) -> Array:
@@ -185,11 +191,11 @@ class PeriodMap:
                 monitor=monitor,
             )
         except ArithmeticError:
-            return Found(start, "stalled", 0, math.inf)
+            return SearchResult(start, "stalled", 0, math.inf)
         state = system.with_values(start, found.state)
         if has_died(found.state) or found.converged:
-            return Found(state, "died" if has_died(found.state) else "converged", found.steps, found.error)
-        return Found(
+            return SearchResult(state, "died" if has_died(found.state) else "converged", found.steps, found.error)
+        return SearchResult(
             state, "unbounded" if found.state.max() > SUSPECT * sizes.max() else "stalled", found.steps, found.error
         )
 
@@ -212,9 +218,9 @@ class PeriodMap:
         return flux
 
     def growth(
-        self, state: Array, restorer: Restorer | None, periods: int, tolerance: float, iterates: Iterates
+        self, state: Array, projection: Projection | None, periods: int, tolerance: float, iterates: Iterates
     ) -> Root:
-        """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
+        """The rate at which the slowest disturbance that keeps the `projection`'s totals grows."""
         system, values = self.system, state[self.system.species]
         self(values, periods)
         scale, passes = values + FLOOR * np.maximum(sizes_of(values), system.floors(values)), [0]
@@ -222,7 +228,7 @@ class PeriodMap:
 
         def apply(z: Array) -> Array:
             image = slope(z)
-            return (image - restorer.excess(image) if restorer else image) / scale
+            return (image - projection.excess(image) if projection else image) / scale
 
         def allowed(value: complex) -> float:
             relaxed = min(tolerance * 10 ** (passes[0] / PATIENCE), LOOSEST_MULTIPLIER)

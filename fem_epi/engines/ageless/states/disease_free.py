@@ -10,9 +10,9 @@ from fem_epi.core.errors import InputError
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
-from fem_epi.engines.ageless.states.cycle import Seasons
-from fem_epi.engines.ageless.states.search import Search
-from fem_epi.engines.ageless.states.steady import CAUTIOUS, GONE, MEASURED, Found
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
+from fem_epi.engines.ageless.states.search import StateSearch
+from fem_epi.engines.ageless.states.steady import CAUTIOUS, GONE, MEASURED, SearchResult
 from fem_epi.solvers.iterates import Iterates
 
 # Thresholds are as exact as this state, which costs Newton's method at most one more step.
@@ -32,7 +32,7 @@ class DiseaseFree:
     def __init__(
         self,
         piece: Piece,
-        seasons: Seasons | None,
+        seasons: PeriodSteps | None,
         pace: float,
         tolerance: float,
         iterates: Iterates,
@@ -50,7 +50,7 @@ class DiseaseFree:
         if self.held:
             system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar, pace)
         if system.species:
-            self.search = Search(system, seasons, self.state, pace, min(tolerance, LOOSEST))
+            self.search = StateSearch(system, seasons, self.state, pace, min(tolerance, LOOSEST))
             starts = [(self.state, MEASURED), (self.state, CAUTIOUS)]
             nearby = [system.with_values(self.state, each[system.species]) for each in nearby]
             self._settle(self.search.run([each for each in nearby if each.any()], starts, iterates))
@@ -93,7 +93,7 @@ class DiseaseFree:
         self.search.period_map.follow(self.state, visit)
         return middles
 
-    def _settle(self, found: Found) -> None:
+    def _settle(self, found: SearchResult) -> None:
         assert self.search
         system, self.steps = self.search.system, found.steps
         if found.outcome == "converged" and found.state.max() > GONE * self.state.max():

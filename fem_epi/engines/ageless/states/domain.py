@@ -11,10 +11,10 @@ from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
-from fem_epi.engines.ageless.states.course import Course, frame_steps
+from fem_epi.engines.ageless.states.course import StateReport, frame_steps
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.states.part import PieceProblem
-from fem_epi.engines.ageless.states.setting import Setting
+from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.interface import Discretisation, Equilibrium, Gradient, Mode, NoDerivative, Variation
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
@@ -25,7 +25,7 @@ class Domain(Discretisation):
     parts: Sequence[PieceProblem]
 
     def __init__(
-        self, system: ReactionDiffusion, space: Space, setting: Setting, observer: Observer, memory: float
+        self, system: ReactionDiffusion, space: Space, setting: DomainJob, observer: Observer, memory: float
     ) -> None:
         self._system, self._space, self._setting, self._observer = system, space, setting, observer
         self._iterates, self.solution = Iterates(observer, observer.recall()), Solution()
@@ -48,7 +48,7 @@ class Domain(Discretisation):
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
         self._finish()
         job, seasons, names = self._setting.job, self._setting.seasons, self._system.species
-        if not self.parts or job.companion:
+        if not self.parts or job.is_auxiliary:
             return
         steps = frame_steps(seasons.count, seasons.period, job.output.every) if seasons else [0]
         counts = seasons.bounds[steps] if seasons else np.zeros(1, int)
@@ -70,11 +70,11 @@ class Domain(Discretisation):
         if setting.job.carried is not None:
             # There may be several states, and the runs on coarser meshes must find the same one.
             solution.state["start_points"] = self._space.mesh.points
-        course = Course(self._system, self._space, setting)
+        course = StateReport(self._system, self._space, setting)
         for part, state in zip(self.parts, states, strict=True):
             course.add(part.search, state.state, follow=not state.failures)
         course.describe(solution)
-        if not setting.job.companion:
+        if not setting.job.is_auxiliary:
             shape = self._gathered(
                 [self._shape(part, mode, None) for part, mode in zip(self.parts, modes, strict=True)]
             )

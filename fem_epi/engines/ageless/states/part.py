@@ -13,12 +13,12 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree, negative_reaction
-from fem_epi.engines.ageless.states.search import Search, Start
-from fem_epi.engines.ageless.states.setting import Setting
-from fem_epi.engines.ageless.states.steady import BOLD, CAUTIOUS, MEASURED, Found
+from fem_epi.engines.ageless.states.search import Start, StateSearch
+from fem_epi.engines.ageless.states.setting import DomainJob
+from fem_epi.engines.ageless.states.steady import BOLD, CAUTIOUS, MEASURED, SearchResult
 from fem_epi.engines.ageless.states.succession import Competition
 from fem_epi.engines.ageless.thresholds.floquet import SeasonalInvasion
-from fem_epi.engines.ageless.thresholds.invasion import Invasion
+from fem_epi.engines.ageless.thresholds.invasion import SteadyInvasion
 from fem_epi.engines.interface import Eigenproblem, Equilibrium, Mode
 from fem_epi.engines.invadable import Invadable, keeps_strains
 from fem_epi.solvers.iterates import Iterates
@@ -34,7 +34,7 @@ LARGER = 1e4
 class PieceProblem:
     """`kept` gathers what a nearby job can start from, on the piece's nodes. `notes` are for the user."""
 
-    def __init__(self, piece: Piece, setting: Setting, iterates: Iterates) -> None:
+    def __init__(self, piece: Piece, setting: DomainJob, iterates: Iterates) -> None:
         self.piece, self._setting, self._iterates, self._numerics = piece, setting, iterates, setting.job.numerics
         self.notes: list[str] = []
         seasons, shape = setting.seasons, piece.free.shape
@@ -42,7 +42,7 @@ class PieceProblem:
         self.without = DiseaseFree(
             piece, seasons, setting.pace, self._numerics.tolerance, iterates.stage("hosts"), nearby
         )
-        self.mean = Invasion(self.without, seasons.calendar if seasons else None, setting.pace)
+        self.mean = SteadyInvasion(self.without, seasons.calendar if seasons else None, setting.pace)
         self.seasonal = SeasonalInvasion(self.mean, self.without, seasons) if seasons else None
         self.kept = {"without_disease": self.without.state}
         self._growth: Mode | None = None
@@ -91,12 +91,12 @@ class PieceProblem:
         return Equilibrium(self._lasting_without.state, False, sweeps=found.steps)
 
     @cached_property
-    def search(self) -> Search:
+    def search(self) -> StateSearch:
         """For a state of all species."""
         setting, reactions, numerics = self._setting, self.piece.reactions, self._numerics
         calendar = setting.seasons.calendar if setting.seasons else None
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
-        search = Search(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
+        search = StateSearch(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
         return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
 
     @cached_property
@@ -129,7 +129,7 @@ class PieceProblem:
                 return Mode(found.value, found.vector, found.converged)
             without, infected = self._lasting_without, self._growth
             if without is not self.without and self.mean.free.any():
-                mean = Invasion(without, setting.seasons.calendar if setting.seasons else None, setting.pace)
+                mean = SteadyInvasion(without, setting.seasons.calendar if setting.seasons else None, setting.pace)
                 problem = SeasonalInvasion(mean, without, setting.seasons) if setting.seasons else mean
                 found = problem.growth(None, tolerance)
                 infected = Mode(found.value, found.vector, found.converged)
@@ -179,7 +179,7 @@ class PieceProblem:
         state[species] = share * (everywhere if hosts.any() else self.piece.density) / len(species)
         return state * self.piece.free
 
-    def _remark(self, found: Found, invades: bool) -> None:
+    def _remark(self, found: SearchResult, invades: bool) -> None:
         if not invades:
             self.notes.append("this endemic state exists although a trace of infection dies out")
         periods = self.search.repeats_after(found.state) if self.search.period_map else 1
@@ -188,7 +188,7 @@ class PieceProblem:
                 f"no orbit of {self._setting.periods} periods was found: this one repeats sooner, after {periods}"
             )
 
-    def _failure(self, found: Found) -> str:
+    def _failure(self, found: SearchResult) -> str:
         kind = "periodic" if self._setting.job.task == "periodic" else "steady"
         if found.outcome == "unbounded":
             name = self.piece.system.species[int(found.state.max(axis=1).argmax())]

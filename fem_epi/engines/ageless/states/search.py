@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
 from fem_epi.engines.ageless.discretisation.jacobian import sizes_of
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
-from fem_epi.engines.ageless.states.cycle import PeriodMap, Seasons
+from fem_epi.engines.ageless.states.cycle import PeriodMap, PeriodSteps
 from fem_epi.engines.ageless.states.steady import (
     BOUNDLESS,
     CAUTIOUS,
@@ -19,7 +19,7 @@ from fem_epi.engines.ageless.states.steady import (
     MEASURED,
     NEWTON,
     Approach,
-    Found,
+    SearchResult,
     steady_growth,
     steady_state,
 )
@@ -44,11 +44,11 @@ Start = tuple[Array, Approach]
 
 
 @dataclass(frozen=True)
-class Search:
+class StateSearch:
     """`reference` gives the other species and the conserved totals. `pace` is about the fastest rate."""
 
     system: Subsystem
-    seasons: Seasons | None
+    seasons: PeriodSteps | None
     reference: Array
     pace: float
     tolerance: float
@@ -60,12 +60,14 @@ class Search:
         """None if the subsystem does not follow time."""
         return PeriodMap(self.system, self.seasons, self.reference) if self.seasons and self.system.is_timed else None
 
-    def run(self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool = True) -> Found:
+    def run(
+        self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool = True
+    ) -> SearchResult:
         """Newton's method from each state `nearby`, and then the longer ways from the `starts`.
 
         A search that is not `patient` expects to find nothing, and marches less.
         """
-        tried: list[Found] = []
+        tried: list[SearchResult] = []
         self._adopt_seasonal_totals(starts[-1][0])
         tries = (
             self._cycles(nearby, starts, iterates, patient)
@@ -82,7 +84,7 @@ class Search:
         died = [each for each in tried if each.outcome == "died" and self.system.sinks(starts[0][0])]
         return replace((converged or died or tried)[-1], steps=sum(each.steps for each in tried))
 
-    def onward(self, start: Array, iterates: Iterates) -> Iterator[Found]:
+    def onward(self, start: Array, iterates: Iterates) -> Iterator[SearchResult]:
         """Ever longer ways from one start, which keep its strains even where the mean rates would not."""
         if not self.period_map:
             yield from self._steady([], [(start, MEASURED), (start, CAUTIOUS)], iterates)
@@ -110,14 +112,14 @@ class Search:
         neutral = NEUTRAL_PERIODIC / period if period else NEUTRAL_STEADY * self.pace
         # Hosts that stay in a species for good make a line of states, whose eigenvalue of 0 is ill-conditioned.
         neutral = unseen if self.system.sinks(state) else neutral
-        restorer, rates = totals.restorer(values) if totals else None, []
+        projection, rates = totals.projection(values) if totals else None, []
         exchange = Exchange(totals, values) if len(totals.weights) else None
         if exchange and exchange.slowest < unseen and exchange.is_apart(self.pace):
-            restorer, rates = exchange.holder(values), [exchange.growth(tolerance)]
+            projection, rates = exchange.holder(values), [exchange.growth(tolerance)]
         if self.period_map:
-            found = self.period_map.growth(state, restorer, self.periods, tolerance, iterates)
+            found = self.period_map.growth(state, projection, self.periods, tolerance, iterates)
         else:
-            found = steady_growth(self.system, state, restorer, tolerance, iterates)
+            found = steady_growth(self.system, state, projection, tolerance, iterates)
         rates.append(replace(found, value=0.0) if abs(found.value) < neutral else found)
         return replace(max(rates, key=lambda each: each.value), converged=all(each.converged for each in rates))
 
@@ -136,14 +138,14 @@ class Search:
     def _totals(self) -> Array:
         return self.system.totals.of(self.reference[self.system.species])
 
-    def _steady(self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates) -> Iterator[Found]:
+    def _steady(self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates) -> Iterator[SearchResult]:
         tolerance, max_steps = (ROUGH, None) if self.period_map else (self.tolerance, self.max_steps)
         for start, approach in [*((each, NEWTON) for each in nearby), *starts]:
             yield steady_state(self.system, start, self._totals, approach, self.pace, tolerance, iterates, max_steps)
 
     def _cycles(
         self, nearby: Sequence[Array], starts: Sequence[Start], iterates: Iterates, patient: bool
-    ) -> Iterator[Found]:
+    ) -> Iterator[SearchResult]:
         yield from (self._solved(each, iterates) for each in nearby)
         state, outcomes = None, set()
         for found in self._steady([], starts, iterates.stage("mean rates")):
@@ -153,20 +155,20 @@ class Search:
                 break
         if state is None and "died" in outcomes and self.system.sinks(starts[0][0]):
             # No season can keep up an infection that uses up its hosts, however slowly it does.
-            yield Found(starts[0][0], "died")
+            yield SearchResult(starts[0][0], "died")
             return
         if state is not None and self.periods == 1:
             yield self._solved(self.system.with_values(state, self._after(state[self.system.species])), iterates)
         state = starts[0][0] if state is None else state
         yield from self._marched(state, iterates, patient, may_be_unbounded=outcomes == {"unbounded"})
 
-    def _solved(self, start: Array, iterates: Iterates) -> Found:
+    def _solved(self, start: Array, iterates: Iterates) -> SearchResult:
         assert self.period_map
         return self.period_map.solve(start, self._totals, self.periods, self.tolerance, iterates, self.max_steps)
 
     def _marched(
         self, state: Array, iterates: Iterates, patient: bool, may_be_unbounded: bool = False
-    ) -> Iterator[Found]:
+    ) -> Iterator[SearchResult]:
         assert self.period_map
         period_map, system = self.period_map, self.system
         values = first = state[system.species]
@@ -179,14 +181,14 @@ class Search:
                     period_map.relax()
                     values = period_map(values, self.periods)
                 except ArithmeticError:
-                    yield Found(system.with_values(state, values), "stalled", 0, np.inf)
+                    yield SearchResult(system.with_values(state, values), "stalled", 0, np.inf)
                     return
                 history = [*history[1 - AVERAGED :], values]
                 iterates.note(count + 1, float(np.abs((values - first) / sizes_of(values)).max()))
                 # The troughs of an epidemic that lasts can be far deeper than any state that is sought.
                 died = values[watched].max() <= (GONE**10 if patient else GONE) * first[watched].max()
                 if died or values.max() > BOUNDLESS * (first.max() or 1.0):
-                    yield Found(system.with_values(state, values), "died" if died else "unbounded")
+                    yield SearchResult(system.with_values(state, values), "died" if died else "unbounded")
                     return
             if periods > AVERAGED and self.periods == 1:
                 # An unstable cycle lies amid those that circle it.
@@ -194,7 +196,7 @@ class Search:
                 yield self._solved(system.with_values(state, middle), iterates)
             yield self._solved(system.with_values(state, values), iterates)
         if may_be_unbounded and values.max() > 2 * first.max():
-            yield Found(system.with_values(state, values), "unbounded")
+            yield SearchResult(system.with_values(state, values), "unbounded")
 
     def _after(self, values: Array) -> Array:
         """One period brings the fast species into step with the season."""

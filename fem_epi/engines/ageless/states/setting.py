@@ -7,7 +7,7 @@ from functools import cached_property
 from fem_epi.core.errors import InputError
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, check_rates, samples_of, seasonal_keys
 from fem_epi.engines.ageless.discretisation.subsystem import pace_of
-from fem_epi.engines.ageless.states.cycle import Seasons
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
@@ -50,17 +50,17 @@ class Timing:
             )
         return min(self.calendar.end / FEWEST_STEPS, 2 * self.substeps / self.pace)
 
-    def seasons(self, count: int, refinement: int = 1) -> Seasons:
+    def seasons(self, count: int, refinement: int = 1) -> PeriodSteps:
         assert self.calendar
-        return Seasons(self.calendar, count, refinement * self.substeps, refinement)
+        return PeriodSteps(self.calendar, count, refinement * self.substeps, refinement)
 
 
 @dataclass(frozen=True)
-class Setting:
+class DomainJob:
     """What all pieces share. There are `seasons` if the rates follow time."""
 
     job: Job
-    seasons: Seasons | None
+    seasons: PeriodSteps | None
     pace: float
 
     @property

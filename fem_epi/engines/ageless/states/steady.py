@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
 from fem_epi.engines.ageless.discretisation.subsystem import Slopes, Subsystem, local_matrices
-from fem_epi.engines.ageless.discretisation.totals import Restorer
+from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import LinearMap, Root
 from fem_epi.solvers.shift_invert import rightmost
@@ -57,7 +57,7 @@ NEWTON, BOLD, MEASURED, CAUTIOUS = (
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """Where a search ended. If the infection `died`, or is `unbounded`, the state is only the last iterate."""
 
     state: Array
@@ -75,7 +75,7 @@ def steady_state(
     tolerance: float,
     iterates: Iterates,
     max_steps: int | None = None,
-) -> Found:
+) -> SearchResult:
     """With the conserved `totals`. `pace` is about the fastest rate of the reactions."""
     piece, species, state = system.piece, system.species, start
     infected = np.isin(species, piece.reactions.infected)
@@ -87,17 +87,17 @@ def steady_state(
         if len(system.totals.weights) and (exchange := Exchange(system.totals, u)).slowest < EXCHANGE * pace:
             jacobian.add(term := exchange.hastened(EXCHANGE * pace))
             change += (term @ u.ravel()).reshape(u.shape)
-        restorer = system.totals.restorer(u) if system.totals else None
-        missing = restorer(totals - system.totals.of(u)) if restorer else np.zeros_like(u)
+        projection = system.totals.projection(u) if system.totals else None
+        missing = projection(totals - system.totals.of(u)) if projection else np.zeros_like(u)
         floors = system.floors(u) * ~infected[:, None]
         is_at_rest = (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u + floors)).all()
         if is_at_rest and (np.abs(missing) <= 1e-12 * u.max()).all():
-            return Found(_without_round_off(system, state, np.maximum(peak, floors)), "converged", count - 1)
+            return SearchResult(_without_round_off(system, state, np.maximum(peak, floors)), "converged", count - 1)
         scale = np.maximum(sizes_of(u), np.maximum(GONE * peak, floors))
         local = local_matrices(slopes, species, piece.reactions.sources)
         shift = pace / step + _own_growth(jacobian, local, u, change, infected)
         try:
-            delta = jacobian.inverse(shift, scale, restorer, RESTORING * pace)(change + RESTORING * pace * missing)
+            delta = jacobian.inverse(shift, scale, projection, RESTORING * pace)(change + RESTORING * pace * missing)
         except ArithmeticError:
             break
         delta *= _fed(local, u, change)
@@ -112,7 +112,7 @@ def steady_state(
         first = first if first.any() else peak
         iterates.note(count, size, state=state)
         if step >= LONGEST and size * min(1.0, 10 * size / before if count > 1 else 1.0) <= tolerance and size < 1e-4:
-            return Found(
+            return SearchResult(
                 _without_round_off(system, state, np.maximum(peak, floors)),
                 "converged",
                 count,
@@ -120,11 +120,11 @@ def steady_state(
             )
         fading = (moved.max(axis=1) <= GONE * peak[:, 0]) & (delta.sum(axis=1) <= 0)
         if infected.any() and fading[infected].all() and step >= RECOVERED:
-            return Found(state, "died", count, size)
+            return SearchResult(state, "died", count, size)
         if moved.max() > BOUNDLESS * first.max():
             break
         step = min(LONGEST, step * (1e3 if size < 1e-4 else approach.growth**2 if size < 0.01 else approach.growth))
-    return Found(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
+    return SearchResult(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
 
 
 def _fed(local: Array, u: Array, change: Array) -> Array:
@@ -173,16 +173,16 @@ def _moved(u: Array, delta: Array, infected: Array) -> Array:
 
 
 def steady_growth(
-    system: Subsystem, state: Array, restorer: Restorer | None, tolerance: float, iterates: Iterates
+    system: Subsystem, state: Array, projection: Projection | None, tolerance: float, iterates: Iterates
 ) -> Root:
-    """The rate at which the slowest disturbance that keeps the `restorer`'s totals grows."""
+    """The rate at which the slowest disturbance that keeps the `projection`'s totals grows."""
     piece, u, slopes = system.piece, state[system.species], system.rates(state)[1]
     jacobian, scale = Jacobian(piece, system.species, slopes), np.maximum(sizes_of(u), system.floors(u))
     shifts, pace = _shifts(system, state, slopes)
     norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 
     def inverse(shift: complex) -> LinearMap:
-        solve = jacobian.inverse(shift, scale, restorer, RESTORING * pace)
+        solve = jacobian.inverse(shift, scale, projection, RESTORING * pace)
         return lambda z: solve(z * norm) / norm
 
     start = np.random.default_rng(0).normal(1, 1, u.shape) * system.free

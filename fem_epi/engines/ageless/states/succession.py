@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
-from fem_epi.engines.ageless.states.search import Search
-from fem_epi.engines.ageless.states.steady import Found
-from fem_epi.engines.ageless.thresholds.invasion import Invasion
+from fem_epi.engines.ageless.states.search import StateSearch
+from fem_epi.engines.ageless.states.steady import SearchResult
+from fem_epi.engines.ageless.thresholds.invasion import SteadyInvasion
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.strains import Strain, Succession, growing, strains_of
 
@@ -24,7 +24,7 @@ class Competition:
     The one that has most of the leading `mode` without disease comes first, since it is the likeliest to win.
     """
 
-    def __init__(self, search: Search, rare: Invasion, mode: Array, iterates: Iterates) -> None:
+    def __init__(self, search: StateSearch, rare: SteadyInvasion, mode: Array, iterates: Iterates) -> None:
         self._search, self._iterates, self._infected, piece = search, iterates, rare.species, rare.piece
         self._units = np.zeros(piece.free.shape)
         self._units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
@@ -37,7 +37,7 @@ class Competition:
         self._all = [Strain(each.own @ rows, each.reaches @ rows) for each in strains]
         self.strains = [self._all[k] for k in order]
 
-    def outcome(self, found: Found, admits_strains: bool) -> tuple[Found, bool]:
+    def outcome(self, found: SearchResult, admits_strains: bool) -> tuple[SearchResult, bool]:
         """As `Succession.outcome`."""
         tried = [found]
 

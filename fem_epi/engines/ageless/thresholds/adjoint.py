@@ -16,7 +16,7 @@ from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Operation
 from fem_epi.engines.ageless.states.part import PieceProblem
-from fem_epi.engines.ageless.states.setting import Setting
+from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.ageless.states.steady import RESTORING
 from fem_epi.engines.ageless.thresholds.invasion import combined
 from fem_epi.engines.ageless.thresholds.linear_period import LinearPeriod, small
@@ -41,7 +41,7 @@ def infection_term(reactions: Reactions, whole: float, new: float) -> Formula:
     return total(weight(reactions.fields[k]) * slope * small(reactions.fields[by]) for (k, by), slope in slopes.items())
 
 
-class Adjoint:
+class AdjointCourse:
     """`states` and `adjoints` are (species, nodes) before each of the `operations` and after the last.
 
     A state holds the hosts without disease and, for the infected, the right eigenvector. Where nothing follows time
@@ -49,7 +49,7 @@ class Adjoint:
     conserved totals.
     """
 
-    def __init__(self, part: PieceProblem, setting: Setting, mode: Mode) -> None:
+    def __init__(self, part: PieceProblem, setting: DomainJob, mode: Mode) -> None:
         self.part, self.piece, self.seasons, self.divisor = part, part.piece, setting.seasons, mode.value
         self._pace, infected = setting.pace, part.mean.species
         if self.seasons and part.seasonal:
@@ -106,15 +106,15 @@ class Adjoint:
         hosts = self.part.without.state[system.species]
         if not sources.any() or not hosts.any():
             return
-        restorer = system.totals.restorer(hosts).adjoint(self.piece.weights) if system.totals else None
+        projection = system.totals.projection(hosts).adjoint(self.piece.weights) if system.totals else None
 
         def excess(values: Array) -> Array:
-            return restorer.excess(values) if restorer else np.zeros_like(values)
+            return projection.excess(values) if projection else np.zeros_like(values)
 
         if self.seasons is None:
             jacobian = Jacobian(self.piece, system.species, system.rates(self.part.without.state)[1], adjoint=True)
             try:
-                found = jacobian.inverse(0.0, 1 / sizes_of(hosts), restorer, RESTORING * self._pace)(sources[0])
+                found = jacobian.inverse(0.0, 1 / sizes_of(hosts), projection, RESTORING * self._pace)(sources[0])
             except ArithmeticError:
                 raise NoDerivative("the state without disease is one of many nearby") from None
             self.adjoints[:, system.species], self.ahead[system.species] = found, RESTORING * self._pace * excess(found)
@@ -136,7 +136,7 @@ class Adjoint:
         self.adjoints[:, system.species] = period.course(found - excess(found), 1.0)[0]
 
 
-def next_gap(adjoint: Adjoint, gains: float) -> float:
+def next_gap(adjoint: AdjointCourse, gains: float) -> float:
     """How far the next eigenvalue lies below the reproduction number, as a share of it, roughly.
 
     `gains` is the left vector times all new infections of the right one.

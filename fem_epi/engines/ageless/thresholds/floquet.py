@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import symbol
-from fem_epi.engines.ageless.states.cycle import Seasons
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
-from fem_epi.engines.ageless.thresholds.invasion import Invasion, combined
+from fem_epi.engines.ageless.thresholds.invasion import SteadyInvasion, combined
 from fem_epi.engines.ageless.thresholds.linear_period import FACTOR, LinearPeriod
 from fem_epi.engines.ageless.thresholds.slow_modes import SlowModes
 from fem_epi.solvers.krylov import Root, log_radius, unit_radius
@@ -21,13 +21,13 @@ ROUGH = 1e-3
 
 
 class SeasonalInvasion:
-    """As `Invasion`, with its modes at phase 0.
+    """As `SteadyInvasion`, with its modes at phase 0.
 
     The reproduction number is the divisor of the new infections at which the map over a period has radius 1 (Wang and
     Zhao, J. Dynam. Differential Equations, 2008).
     """
 
-    def __init__(self, mean: Invasion, without: DiseaseFree, seasons: Seasons) -> None:
+    def __init__(self, mean: SteadyInvasion, without: DiseaseFree, seasons: PeriodSteps) -> None:
         self._mean, self._without, self._seasons = mean, without, seasons
         self._rate = max(mean.fastest_loss, mean.pace)
         self._slow_modes = SlowModes(mean.piece, mean.species, seasons.period)

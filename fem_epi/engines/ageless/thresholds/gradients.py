@@ -11,8 +11,8 @@ from fem_epi.data.expressions.formula import Formula, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.part import PieceProblem
-from fem_epi.engines.ageless.states.setting import Setting
-from fem_epi.engines.ageless.thresholds.adjoint import Adjoint, infection_term, next_gap, weight
+from fem_epi.engines.ageless.states.setting import DomainJob
+from fem_epi.engines.ageless.thresholds.adjoint import AdjointCourse, infection_term, next_gap, weight
 from fem_epi.engines.interface import Gradient, Mode, NoDerivative, Variation
 from fem_epi.operators.coupling.convolution import Convolution
 from fem_epi.operators.transport.movement import density_at_nodes
@@ -22,12 +22,12 @@ DOUBLE, CLOSE = 1e-6, 1e-3
 
 
 def gradients(
-    part: PieceProblem, setting: Setting, mode: Mode, variations: Sequence[Variation]
+    part: PieceProblem, setting: DomainJob, mode: Mode, variations: Sequence[Variation]
 ) -> list[Gradient | NoDerivative]:
     """The growth is 0 at the reproduction number, and stays 0 as a constant changes it: that gives the derivative."""
     if not 0 < mode.value < math.inf:
         raise NoDerivative("no infection is passed on" if mode.value == 0 else "it is infinite")
-    adjoint, piece = Adjoint(part, setting, mode), part.piece
+    adjoint, piece = AdjointCourse(part, setting, mode), part.piece
     changes = [_Change(adjoint, each) for each in variations]
     gains = _add_reactions(adjoint, changes)
     gap = next_gap(adjoint, gains) if gains > 0 else 0.0
@@ -53,14 +53,14 @@ def gradients(
     return found
 
 
-def _lagrangian(adjoint: Adjoint, reactions: Reactions) -> Formula:
+def _lagrangian(adjoint: AdjointCourse, reactions: Reactions) -> Formula:
     """The adjoints times the reactions: linearised for the infected, and without disease for the others."""
     change = reactions.without_disease(reactions.change)
     hosts = total(weight(reactions.fields[k]) * change[k] for k in reactions.hosts)
     return infection_term(reactions, 1.0, 1 / adjoint.divisor - 1) + hosts
 
 
-def _add_reactions(adjoint: Adjoint, changes: Sequence["_Change"]) -> float:
+def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> float:
     """With the kernels and `ahead`. Returns the left vector times all new infections of the right one."""
     piece, reactions, held = adjoint.piece, adjoint.piece.reactions, adjoint.part.without.held
     own, held_fields = _lagrangian(adjoint, reactions), reactions.fields_of(held)
@@ -90,7 +90,7 @@ def _add_reactions(adjoint: Adjoint, changes: Sequence["_Change"]) -> float:
 class _Change:
     """What one variation does to the growth, by node and by operation."""
 
-    def __init__(self, adjoint: Adjoint, variation: Variation) -> None:
+    def __init__(self, adjoint: AdjointCourse, variation: Variation) -> None:
         self._adjoint, self._piece, self.span = adjoint, adjoint.piece, variation.span
         self._space = space = adjoint.piece.landscape.space
         self._systems = lower, upper = [each.on(space).system() for each in (variation.lower, variation.upper)]  # type: ignore[attr-defined]

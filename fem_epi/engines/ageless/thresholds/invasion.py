@@ -24,7 +24,7 @@ FOR_GOOD = 1e11
 EVEN_SHARE = 1e-3
 
 
-class Invasion:
+class SteadyInvasion:
     """Modes are (infected species, nodes). Over a `calendar` the slopes are means, which give a start for its modes."""
 
     def __init__(self, without: DiseaseFree, calendar: Calendar | None, pace: float) -> None:

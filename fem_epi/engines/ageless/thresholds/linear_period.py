@@ -11,8 +11,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, symbol, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Piece
-from fem_epi.engines.ageless.discretisation.splitting import Equations, Plan, Splitting
-from fem_epi.engines.ageless.states.cycle import Seasons
+from fem_epi.engines.ageless.discretisation.splitting import Instructions, ReactionEquations, Splitting
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
 
 # The constant of a linear system: the share of the new infections that count, or of a source.
 FACTOR = ("factor",)
@@ -36,7 +36,7 @@ class LinearPeriod:
         piece: Piece,
         species: Sequence[int],
         slopes: Mapping[tuple[int, int], Formula],
-        seasons: Seasons,
+        seasons: PeriodSteps,
         rate: float,
         given: tuple[Sequence[Any], Array],
         adjoint: bool = False,
@@ -59,7 +59,7 @@ class LinearPeriod:
         self._stride = 0 if sources else max(1, int(count / max(RESCALINGS, rate * seasons.period / RANGE)))
         self._plan = self._planned(lambda number: None)
 
-    def __call__(self, values: Array, factor: float, plan: Plan | None = None) -> tuple[Array, float]:
+    def __call__(self, values: Array, factor: float, plan: Instructions | None = None) -> tuple[Array, float]:
         """The image is the array times the exponential of the number."""
         splitting = self._splitting
         splitting.state[:], splitting.constants[:], self._log = values, factor, 0.0
@@ -83,7 +83,7 @@ class LinearPeriod:
         self(values, factor, self._planned(action))
         return states, logs
 
-    def _planned(self, action: Callable[[int], Callable[[], None] | None]) -> Plan:
+    def _planned(self, action: Callable[[int], Callable[[], None] | None]) -> Instructions:
         def after(number: int) -> Callable[[], None] | None:
             then = action(number)
             return partial(self._rescale, then) if self._stride and number % self._stride == 0 else then
@@ -105,7 +105,7 @@ def _equations(
     given: Sequence[Any],
     adjoint: bool,
     sources: Sequence[Formula],
-) -> Equations:
+) -> ReactionEquations:
     names, origins = piece.reactions.fields, piece.reactions.sources
     nonlocal_fields = piece.reactions.fields_of(species)[len(species) :]
     unknowns = [("small", names[k]) for k in species]
@@ -129,4 +129,4 @@ def _equations(
     if sources:
         change = [each + symbol(FACTOR) * source for each, source in zip(change, sources, strict=True)]
     by_name = {("small", names[f]): each for f, each in zip(nonlocal_fields, spreads, strict=True)}
-    return Equations(species, unknowns, change, given, [FACTOR], by_name, adjoint)
+    return ReactionEquations(species, unknowns, change, given, [FACTOR], by_name, adjoint)

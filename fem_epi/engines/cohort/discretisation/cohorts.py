@@ -12,10 +12,10 @@ from fem_epi.data.expressions.formula import Formula
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
-from fem_epi.engines.cohort.discretisation.grid import SLIVER, CohortGrid, Grid
+from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid, CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import Diffusions, Movement
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.discretisation.pulses import Occasion, checked_share
+from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
 from fem_epi.engines.program import Bound, Program
 from fem_epi.models.compartments import Compartments
@@ -36,7 +36,9 @@ class Jumps:
 class Cohorts:
     """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0."""
 
-    def __init__(self, model: Compartments, place: Place, grid: Grid, jumps: Jumps, with_pulses: bool = True) -> None:
+    def __init__(
+        self, model: Compartments, place: Place, grid: AgeGrid, jumps: Jumps, with_pulses: bool = True
+    ) -> None:
         self.pulses = model.instants if with_pulses else []
         self.model, self.place, self.grid, self.jumps = model, place, grid, jumps
         self.phases = np.arange(grid.phases) % grid.stride
@@ -119,11 +121,13 @@ class Cohorts:
         return [[each for each in by_age if each.at == cut] for cut in (*self.grid.cuts, None)]
 
     @cached_property
-    def occasions(self) -> list[Occasion]:
+    def timed_pulses(self) -> list[TimedPulse]:
         """The pulses by phase in one cycle, in order."""
         period, dt = self.model.period or 0.0, self.grid.dt or 0.0
         by_phase = sorted((each for each in self.pulses if each.moment == "phase"), key=lambda each: each.at)
-        return [Occasion.of(each, dt, k * period + each.at, each.at) for k in range(self.periods) for each in by_phase]
+        return [
+            TimedPulse.of(each, dt, k * period + each.at, each.at) for k in range(self.periods) for each in by_phase
+        ]
 
     def share_by_age(self, pulse: Pulse, when: When | None = None) -> Array:
         """(times, nodes), by default as each step of the cycle opens."""
@@ -133,11 +137,15 @@ class Cohorts:
         share = self._shares[pulse](self.model.formula(pulse.share), when or self.starts, slice(None))
         return checked_share(pulse, share[:, 0])
 
-    def share_on(self, occasion: Occasion) -> Array:
+    def share_on(self, timed_pulse: TimedPulse) -> Array:
         """(slots, nodes)"""
         assert isinstance(self.grid, CohortGrid)
-        if occasion.late not in self._shares:
-            self._shares[occasion.late] = Means(self.grid.cells_at(occasion.late), self.place.sites, self.jumps.ages)
-        formula, phase = self.model.formula(occasion.pulse.share), [occasion.step % self.grid.stride]
-        share = checked_share(occasion.pulse, self._shares[occasion.late](formula, When(occasion.time), phase)[0])
+        if timed_pulse.late not in self._shares:
+            self._shares[timed_pulse.late] = Means(
+                self.grid.cells_at(timed_pulse.late), self.place.sites, self.jumps.ages
+            )
+        formula, phase = self.model.formula(timed_pulse.pulse.share), [timed_pulse.step % self.grid.stride]
+        share = checked_share(
+            timed_pulse.pulse, self._shares[timed_pulse.late](formula, When(timed_pulse.time), phase)[0]
+        )
         return np.broadcast_to(share, (self.grid.size, share.shape[1]))

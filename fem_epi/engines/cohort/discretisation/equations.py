@@ -20,7 +20,7 @@ WIDTH, REPLACEMENT = "_width", "_replacement"
 
 
 @dataclass(frozen=True)
-class Equations:
+class FlowEquations:
     """`u_c′ = −losses_c u_c + Σ_d gains_cd u_d + sources_c` along a characteristic, with `gains` by (c, d).
 
     The rates in `checked`, by their keys, depend on the state and must not turn negative. A `linear` system's state may
@@ -44,20 +44,20 @@ class Equations:
     def reads_own_state(self) -> bool:
         return bool(self.symbols & set(self.names))
 
-    def with_values(self, changes: Mapping[Formula, Term]) -> "Equations":
+    def with_values(self, changes: Mapping[Formula, Term]) -> "FlowEquations":
         def changed(formulas: Mapping[Any, Formula]) -> dict[Any, Formula]:
             return dict(zip(formulas, substitute(formulas.values(), changes), strict=True))
 
         parts = {part: changed(getattr(self, part)) for part in ("losses", "gains", "sources", "checked")}
         return replace(self, **parts)  # type: ignore[arg-type]
 
-    def adjoint(self) -> "Equations":
+    def adjoint(self) -> "FlowEquations":
         gains = {(source, target): rate for (target, source), rate in self.gains.items()}
         sources = {name: symbol(("worth", name)) for name in self.names}
-        return Equations(self.names, self.losses, gains, sources, linear=True, backwards=True)
+        return FlowEquations(self.names, self.losses, gains, sources, linear=True, backwards=True)
 
 
-def healthy_names(model: Compartments) -> list[str]:
+def uninfected_names(model: Compartments) -> list[str]:
     return [name for name in model.compartments if name not in model.infected]
 
 
@@ -79,7 +79,7 @@ def flow_rate(model: Compartments, flow: Flow, extinction: bool = False) -> Form
     return substitute([rate], infectious_only(model))[0] if extinction and model.infects(flow) else rate
 
 
-def flows(model: Compartments, extinction: bool = False) -> Equations:
+def flows(model: Compartments, extinction: bool = False) -> FlowEquations:
     rates = {flow: flow_rate(model, flow, extinction) for flow in model.transitions}
     losses = {
         name: model.formula(mortality) + total(rate for flow, rate in rates.items() if flow.source == name)
@@ -87,15 +87,15 @@ def flows(model: Compartments, extinction: bool = False) -> Equations:
     }
     gains = {(flow.target, flow.source): rate for flow, rate in rates.items() if flow.target}
     checked = {flow.rate.key: rate for flow, rate in rates.items() if rate.symbols}
-    return Equations(model.compartments, losses, gains, checked=checked)
+    return FlowEquations(model.compartments, losses, gains, checked=checked)
 
 
-def healthy_flows(model: Compartments) -> Equations:
-    whole, names = flows(model).with_values(no_disease(model)), healthy_names(model)
+def disease_free_flows(model: Compartments) -> FlowEquations:
+    whole, names = flows(model).with_values(no_disease(model)), uninfected_names(model)
     gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
     keys = [flow.rate.key for flow in model.transitions if flow.source in names]
     checked = {key: rate for key, rate in whole.checked.items() if key in keys and rate.symbols}
-    return Equations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
+    return FlowEquations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
 
 
 def new_infections(model: Compartments, extinction: bool = False) -> Formula:
@@ -122,7 +122,7 @@ def births(model: Compartments, infectivity: Term = 1.0, extinction: bool = Fals
     return born
 
 
-def healthy_births(model: Compartments) -> dict[str, Formula]:
+def disease_free_births(model: Compartments) -> dict[str, Formula]:
     born = births(model)
     return dict(zip(born, substitute(born.values(), no_disease(model)), strict=True))
 
@@ -146,7 +146,7 @@ class Linearisation:
 
     def __init__(self, model: Compartments, names: Sequence[str]) -> None:
         self.names, rates, born = names, net_rates(model), births(model, symbol(INFECTIVITY))
-        state = healthy_state(model)
+        state = disease_free_state(model)
 
         def slopes(formulas: Mapping[str, Formula], variables: Sequence[str]) -> dict[tuple[str, str], Formula]:
             pairs = [(name, each) for name in names for each in variables if each in formulas[name].symbols]
@@ -158,12 +158,12 @@ class Linearisation:
         self.sums = [name for name in sums if any(name == each for _, each in (*self.by_sum, *self.births_by_sum))]
         self.sources, self.births = (self._driven(each) for each in (self.by_sum, self.births_by_sum))
 
-    def equations(self, more_losses: Mapping[str, Formula] | None = None) -> Equations:
+    def equations(self, more_losses: Mapping[str, Formula] | None = None) -> FlowEquations:
         losses = {
             name: (more_losses or {}).get(name, 0.0) - self.jacobian.get((name, name), 0.0) for name in self.names
         }
         gains = {ends: rate for ends, rate in self.jacobian.items() if ends[0] != ends[1]}
-        return Equations(
+        return FlowEquations(
             self.names, {name: number(each) for name, each in losses.items()}, gains, self.sources, linear=True
         )
 
@@ -174,6 +174,6 @@ class Linearisation:
         }
 
 
-def healthy_state(model: Compartments) -> dict[Formula, Term]:
-    densities = {symbol(name): symbol(("healthy", name)) / symbol(WIDTH) for name in healthy_names(model)}
+def disease_free_state(model: Compartments) -> dict[Formula, Term]:
+    densities = {symbol(name): symbol(("healthy", name)) / symbol(WIDTH) for name in uninfected_names(model)}
     return {**no_disease(model), **densities}

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from functools import reduce
 
 from fem_epi.data.expressions.formula import Formula, Term, apply, number, symbol, total
-from fem_epi.engines.cohort.discretisation.equations import Equations
+from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 
 # The step's length; the content of a cell for each unit of density; and the step's length in the cell of the newborn.
 SPAN, SIZE, BIRTH_SPAN = "_span", "_size", "_birth_span"
@@ -32,7 +32,7 @@ def weights(loss: Formula) -> tuple[Formula, Formula, Formula]:
     return decay, apply("phi1", loss, decay), apply("phi2", loss, decay)
 
 
-def at_densities(equations: Equations, contents: Mapping[str, Formula]) -> Equations:
+def at_densities(equations: FlowEquations, contents: Mapping[str, Formula]) -> FlowEquations:
     """With its rates read where the compartments hold that much."""
     return equations.with_values({symbol(name): each / symbol(SIZE) for name, each in contents.items()})
 
@@ -40,7 +40,7 @@ def at_densities(equations: Equations, contents: Mapping[str, Formula]) -> Equat
 class FlowStep:
     """From the symbols `("start", name)` to the `means` and `ends`. `pivots` are positive unless the state blows up."""
 
-    def __init__(self, equations: Equations, inflows: Mapping[str, Term]) -> None:
+    def __init__(self, equations: FlowEquations, inflows: Mapping[str, Term]) -> None:
         span, names = symbol(SPAN), equations.names
         start = {name: symbol(("start", name)) for name in names}
         inflow = {
@@ -60,7 +60,7 @@ class FlowStep:
             self.ends[name] = apply("flushed", decay * start[name] + first * (inflow[name] + gained))
 
 
-def watched(equations: Equations, pivots: list[Formula]) -> dict[str, Formula]:
+def watched(equations: FlowEquations, pivots: list[Formula]) -> dict[str, Formula]:
     """What must not be negative, by the key to blame."""
     extra = {"a linearised flow": reduce(lambda *two: apply("minimum", *two), pivots)} if pivots else {}
     return dict(equations.checked) | (extra if equations.linear else {})

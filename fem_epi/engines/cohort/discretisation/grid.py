@@ -26,7 +26,7 @@ SLIVER = 1e-6
 LAYER, STEEP_PIECE = 0.1, 0.005
 
 
-class Grid:
+class AgeGrid:
     """`passed` is (steps of life, cuts + 2): the share of a cohort that is born, past each cut, and past `max_age`.
 
     `slots` is (steps of life, segments), for the pieces between the cuts. A cycle is `phases` steps long, and `lanes`
@@ -71,7 +71,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Layer:
+class BoundaryLayer:
     """From this `age` on the hosts change over a `length` of age, or more slowly. Its `strength` is at most 1."""
 
     age: float
@@ -79,14 +79,14 @@ class Layer:
     strength: float = 1.0
 
 
-class SteadyGrid(Grid):
+class SteadyGrid(AgeGrid):
     """Intervals are graded geometrically through each layer, and are short where a rate is steep.
 
     All of them shrink in proportion to the step. One that did not would hide its error from the estimate.
     """
 
     def __init__(
-        self, max_age: float, steps: int, cuts: Sequence[float], breaks: Breaks, layers: Sequence[Layer]
+        self, max_age: float, steps: int, cuts: Sequence[float], breaks: Breaks, layers: Sequence[BoundaryLayer]
     ) -> None:
         apart = 10.0**-DIGITS * max_age / steps
         self.cuts, self.plain_edges = list(cuts), with_jumps(np.linspace(0, max_age, steps + 1), cuts, apart)
@@ -101,12 +101,12 @@ class SteadyGrid(Grid):
         self.slots = np.broadcast_to(np.arange(len(self.passed))[:, None], (len(self.passed), len(cuts) + 1))
 
 
-def stretch(max_age: float, breaks: Breaks, layers: Sequence[Layer]) -> float:
+def stretch(max_age: float, breaks: Breaks, layers: Sequence[BoundaryLayer]) -> float:
     """How many times more intervals a steady grid has than steps."""
     return float(_stretched(max_age, breaks, layers)[1][-1] / max_age)
 
 
-def _stretched(max_age: float, breaks: Breaks, layers: Sequence[Layer]) -> tuple[Array, Array]:
+def _stretched(max_age: float, breaks: Breaks, layers: Sequence[BoundaryLayer]) -> tuple[Array, Array]:
     """Some ages, and at them a coordinate in which the intervals are even. It runs no slower than age."""
     reach = LAYER * max_age
     layers = [each for each in layers if each.strength * reach > each.length]
@@ -122,7 +122,7 @@ def _stretched(max_age: float, breaks: Breaks, layers: Sequence[Layer]) -> tuple
     return ages, np.append(0, np.cumsum(density * np.diff(ages)))
 
 
-class CohortGrid(Grid):
+class CohortGrid(AgeGrid):
     """`cells` are the pieces during a step, and `instants` those as it opens; both repeat after `stride` steps."""
 
     dt: float

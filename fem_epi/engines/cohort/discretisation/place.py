@@ -8,7 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, degree
 from fem_epi.data.maps.sites import Sites
-from fem_epi.engines.cohort.discretisation.equations import Equations
+from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.movement import density_at_nodes
@@ -45,7 +45,7 @@ def uneven_rates(model: Compartments) -> list[str]:
     return [each.key for each in model.rates if each.depends_on("x") and each not in model.diffusions.values()]
 
 
-def has_even_shares(model: Compartments, place: Place, equations: Equations, born: Mapping[str, Formula]) -> bool:
+def has_even_shares(model: Compartments, place: Place, equations: FlowEquations, born: Mapping[str, Formula]) -> bool:
     """Whether the state of those equations is exactly that of one place, times the density."""
     assert place.space is not None
     shares = [model.formula(each.share) for each in model.instants if each.moment != "time"]

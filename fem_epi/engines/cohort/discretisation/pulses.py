@@ -17,7 +17,7 @@ from fem_epi.models.compartments.parts import Pulse
 
 
 @dataclass(frozen=True, eq=False)
-class Occasion:
+class TimedPulse:
     """A pulse by phase or by time, `late` of the way through the step of that number, at that `time` of its share."""
 
     pulse: Pulse
@@ -26,14 +26,14 @@ class Occasion:
     time: float
 
     @classmethod
-    def of(cls, pulse: Pulse, dt: float, since: float, time: float) -> "Occasion":
+    def of(cls, pulse: Pulse, dt: float, since: float, time: float) -> "TimedPulse":
         steps = round(since / dt, DIGITS)
         return cls(pulse, math.floor(steps), round(steps - math.floor(steps), DIGITS), time)
 
 
-def alternatives(occasions: Iterable[Occasion]) -> list[tuple[float, float]]:
+def alternatives(timed_pulses: Iterable[TimedPulse]) -> list[tuple[float, float]]:
     """Weights that add up to 1, each with the lateness up to which pulses open their steps. The rest close them."""
-    marks = sorted({0.0, *(each.late for each in occasions)})
+    marks = sorted({0.0, *(each.late for each in timed_pulses)})
     return [(following - mark, mark) for mark, following in zip(marks, [*marks[1:], 1.0], strict=True)]
 
 

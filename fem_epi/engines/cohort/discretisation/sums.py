@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
-from fem_epi.engines.cohort.discretisation.grid import Grid
+from fem_epi.engines.cohort.discretisation.grid import AgeGrid
 from fem_epi.models.compartments.parts import Sum
 from fem_epi.operators.coupling.convolution import Convolution
 from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, with_jumps
@@ -35,7 +35,7 @@ class AgeSum:
     def on(
         cls,
         declared: Sum,
-        grid: Grid,
+        grid: AgeGrid,
         cells: Cells,
         when: When,
         breaks: Breaks,
@@ -94,12 +94,12 @@ class AgeSum:
         parts = (slope * (self._gather @ changes[name]) for name, slope in slopes.items())
         return self._spread(sum(parts, self._banded(changes, ())))
 
-    def worth_of_contents(self, slopes: Mapping[str, Any], worth: Array) -> dict[str, Array]:
+    def adjoint_of_contents(self, slopes: Mapping[str, Any], worth: Array) -> dict[str, Array]:
         """The transpose of `change`, for sums over the nodes with their masses. In those a kernel is symmetric."""
         worth = self._spread(worth)
         return {name: self._gather.transpose(0, 2, 1) @ (slope * worth) for name, slope in slopes.items()}
 
-    def worth_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
+    def adjoint_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
         """The transposes of `scattered` and `at_birth`, added."""
         parts = []
         if by_cell is not None:

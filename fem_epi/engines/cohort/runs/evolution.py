@@ -10,15 +10,15 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.planning import Plan
-from fem_epi.engines.cohort.runs.initial import Start
+from fem_epi.engines.cohort.planning import CohortPlan
+from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local
 from fem_epi.engines.cohort.stepping.snapshot import keep_state
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.fronts.tracking import FrontTracker
 
 
-class Population:
+class CohortPopulation:
     """The cohorts, as a front's tracker and a tally see them."""
 
     has_hosts, divided = True, 0
@@ -36,8 +36,8 @@ class Population:
 
     @state.setter
     def state(self, state: dict[str, Array]) -> None:
-        self.census = self._stepper.census(state["contents"], int(state["step"]))
-        self._state, self._densities = state, self.census.densities()
+        self.age_snapshot = self._stepper.age_snapshot(state["contents"], int(state["step"]))
+        self._state, self._densities = state, self.age_snapshot.densities()
 
     def advance(self, time: float) -> None:
         step = round(time / self._dt)
@@ -55,19 +55,19 @@ class Population:
         return self._densities["infected"]
 
     def smallest(self) -> float:
-        return float(self.census.contents.min())
+        return float(self.age_snapshot.contents.min())
 
 
-class Epidemic:
+class CohortRun:
     """The stepper. Where the infection is everywhere from the start there is no front, and no speeds are given."""
 
-    def __init__(self, plan: Plan, observer: Observer, solution: Solution) -> None:
+    def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
         assert plan.space is not None
         self._plan, self._cohorts = plan, Cohorts(plan.model, plan.place, plan.grid(), plan.jumps)
-        self._dt, start = self._cohorts.grid.dt or 0.0, Start(plan, self._cohorts, observer, solution)
+        self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
         stepper = CohortStepper(self._cohorts, start.replacement, False, plan.job.numerics.extinction)
         try:
-            self.population = Population(stepper, start.contents, self._dt)
+            self.population = CohortPopulation(stepper, start.contents, self._dt)
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
         marks = front_marks(plan, self._cohorts, start, self.population.tracked())
@@ -85,7 +85,9 @@ class Epidemic:
         return totals | (position if self._has_front else {})
 
     def fields(self, step: int) -> dict[str, Array]:
-        return self.population.census.fields(self._plan.job.output.age_bands) | {"arrival_time": self._tracker.arrival}
+        return self.population.age_snapshot.fields(self._plan.job.output.age_bands) | {
+            "arrival_time": self._tracker.arrival
+        }
 
     def snapshot(self) -> Snapshot:
         return self._tracker.snapshot()
@@ -99,4 +101,6 @@ class Epidemic:
             self._tracker.describe(solution, step)
         solution.state = {"arrival_time": self._tracker.arrival}
         edges = self._cohorts.grid.plain_edges
-        keep_state(solution, edges, self._plan.place.mass, [step * self._dt], [self.population.census.between(edges)])
+        keep_state(
+            solution, edges, self._plan.place.mass, [step * self._dt], [self.population.age_snapshot.between(edges)]
+        )

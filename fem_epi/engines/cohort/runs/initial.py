@@ -16,8 +16,8 @@ from fem_epi.engines.cohort.discretisation.cells import Means, When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.planning import Plan
-from fem_epi.engines.cohort.states.disease_free import Healthy, NoHealthyState
+from fem_epi.engines.cohort.planning import CohortPlan
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, NoDiseaseFreeState
 from fem_epi.engines.cohort.states.warm_starts import carried_contents
 from fem_epi.engines.progress_only import ProgressOnly
 from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
@@ -25,13 +25,13 @@ from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
 
 
-class Start:
-    """`contents` are the initial ones and `healthy` those without disease, as (compartments, slots, nodes).
+class InitialCohorts:
+    """`contents` are the initial ones and `disease_free` those without disease, as (compartments, slots, nodes).
 
     If it `is_susceptible`, those are the hosts that demography alone gives, all in the first compartment.
     """
 
-    def __init__(self, plan: Plan, cohorts: Cohorts, observer: Observer, solution: Solution) -> None:
+    def __init__(self, plan: CohortPlan, cohorts: Cohorts, observer: Observer, solution: Solution) -> None:
         assert isinstance(cohorts.grid, CohortGrid)
         model, job, self._cohorts, self._grid = plan.model, plan.job, cohorts, cohorts.grid
         named, given = read_start(model, job.initial)
@@ -41,37 +41,37 @@ class Start:
         if plan.starts_even:
             place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
         settling = without_measures(model) if self.is_susceptible else model
-        healthy = Healthy(Cohorts(settling, place, plan.start_grid(self._grid), plan.jumps))
-        self.replacement, self.healthy = (
-            healthy.replacement * factors,
+        disease_free = DiseaseFreeCohorts(Cohorts(settling, place, plan.start_grid(self._grid), plan.jumps))
+        self.replacement, self.disease_free = (
+            disease_free.replacement * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
         )
         try:
-            healthy.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
-            rows = [model.compartments.index(name) for name in healthy.generation.life.names]
-            self.healthy[rows] = healthy.generation.opening(healthy.found.totals) * factors
-            if not healthy.found.converged:
+            disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
+            rows = [model.compartments.index(name) for name in disease_free.generation.life.names]
+            self.disease_free[rows] = disease_free.generation.opening(disease_free.found.totals) * factors
+            if not disease_free.found.converged:
                 solution.give_up("the state without disease, from which the run starts, did not converge")
-        except NoHealthyState as reason:
-            self.healthy[0] = (
-                healthy.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
+        except NoDiseaseFreeState as reason:
+            self.disease_free[0] = (
+                disease_free.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
             )
             if shares is not None:
                 solution.warnings.append(f"births {reason.message.split(';')[0]}, so the run starts from their density")
         if self.is_susceptible:
-            self.healthy[0], self.healthy[1:] = self.healthy.sum(axis=0), 0.0
+            self.disease_free[0], self.disease_free[1:] = self.disease_free.sum(axis=0), 0.0
         if shares is None:
             self.contents = carried_contents(job.carried or {}, model, self._grid.instants)
         else:
             left, hosts, mass = (
-                self.healthy * np.maximum(1 - shares.sum(axis=0), 0),
-                self.healthy.sum(axis=0),
+                self.disease_free * np.maximum(1 - shares.sum(axis=0), 0),
+                self.disease_free.sum(axis=0),
                 cohorts.place.mass,
             )
             solution.warnings += notes_on_start(model, left[1:].sum(axis=1) @ mass, float(hosts.sum(axis=0) @ mass))
             self.contents = left + shares * hosts
 
-    def _shares(self, plan: Plan, given: Mapping[str, Any]) -> Array:
+    def _shares(self, plan: CohortPlan, given: Mapping[str, Any]) -> Array:
         """(compartments, slots, nodes)"""
         model, sites = plan.model, self._cohorts.place.sites
         refuse_unknown(given, [*model.compartments, KEY], "initial")

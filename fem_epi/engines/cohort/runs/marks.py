@@ -11,10 +11,10 @@ from fem_epi.core.observer import Observer
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.planning import Plan
-from fem_epi.engines.cohort.runs.initial import Start
-from fem_epi.engines.cohort.states.disease_free import Healthy
-from fem_epi.engines.cohort.states.invasion import Invasion
+from fem_epi.engines.cohort.planning import CohortPlan
+from fem_epi.engines.cohort.runs.initial import InitialCohorts
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
+from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
 from fem_epi.models.compartments.start import measures
@@ -36,12 +36,12 @@ def is_local(seed: Array, hosts: Array) -> bool:
     return starts_locally(seed, hosts, ABSENT)
 
 
-def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> FrontMarks:
+def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed: Array) -> FrontMarks:
     """The level is half of what an outbreak levels off at, or a quarter of its peak.
 
     That outbreak is in the seed's place, so that measures which are taken elsewhere do not move the level.
     """
-    model, hosts = plan.model, start.healthy.sum(axis=(0, 1))
+    model, hosts = plan.model, start.disease_free.sum(axis=(0, 1))
     imports = [each for each in model.instants if model.infects(each)]
     if imports and not seed.any():
         first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
@@ -49,7 +49,7 @@ def front_marks(plan: Plan, cohorts: Cohorts, start: Start, seed: Array) -> Fron
     level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
     is_even = not any(each.depends_on("x") for each in model.coefficients())
     repeats = bool(model.period or not plan.seasonal)
-    is_wanted = not plan.job.companion or is_even
+    is_wanted = not plan.job.is_auxiliary or is_even
     if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
         try:
             node = _middle(seed * cohorts.place.mass, cohorts.place.sites)
@@ -101,13 +101,13 @@ def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
     return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
 
 
-def _trial(cohorts: Cohorts, start: Start, node: int, share: float) -> Iterator[float]:
+def _trial(cohorts: Cohorts, start: InitialCohorts, node: int, share: float) -> Iterator[float]:
     """The infected at that node, well mixed, from that share of its hosts and after each step."""
     model, place = cohorts.model, cohorts.place
     assert place.space is not None
     here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
     stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
-    rows, state = [model.compartments.index(name) for name in model.infected], start.healthy[:, :, [node]].copy()
+    rows, state = [model.compartments.index(name) for name in model.infected], start.disease_free[:, :, [node]].copy()
     infected = share * state.sum(axis=0) / len(rows)
     state *= 1 - share
     state[rows] = infected
@@ -116,7 +116,7 @@ def _trial(cohorts: Cohorts, start: Start, node: int, share: float) -> Iterator[
         state = stepper.advanced(state, step)
 
 
-def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
+def _outbreak(cohorts: Cohorts, start: InitialCohorts, node: int) -> tuple[float, float]:
     """The level, and the greatest growth in a step. If a trace does not grow, 0 and its last decline in a step."""
     trial = _trial(cohorts, start, node, TRACE)
     infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
@@ -132,7 +132,7 @@ def _outbreak(cohorts: Cohorts, start: Start, node: int) -> tuple[float, float]:
     return max(infected[-1] / 2, max(infected) / 4), fastest
 
 
-def _lasting(cohorts: Cohorts, start: Start, node: int) -> float:
+def _lasting(cohorts: Cohorts, start: InitialCohorts, node: int) -> float:
     """The infected that a heavy infection settles at; 0 if it dies out."""
     infected, cycle, life = list[float](), cohorts.grid.phases, cohorts.grid.edges[-1] / (cohorts.grid.dt or 1)
     for now in _trial(cohorts, start, node, HEAVY):
@@ -147,15 +147,15 @@ def _lasting(cohorts: Cohorts, start: Start, node: int) -> float:
     return 0.0
 
 
-def _decay_rate(plan: Plan, cohorts: Cohorts) -> float | None:
+def _decay_rate(plan: CohortPlan, cohorts: Cohorts) -> float | None:
     model, grid = plan.model, cohorts.grid
     if any(each.depends_on("x") for each in model.coefficients()) or (plan.seasonal and not model.period):
         return None
     if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
         return None
     iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
-    healthy = Healthy(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
-    healthy.solve(1e-8, iterates)
-    invasion = Invasion(healthy, iterates, plan.space.mesh.dimension if plan.space else 1)
+    disease_free = DiseaseFreeCohorts(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
+    disease_free.solve(1e-8, iterates)
+    invasion = CohortInvasion(disease_free, iterates, plan.space.mesh.dimension if plan.space else 1)
     mode = invasion.reproduction_number(None, 1e-8)
     return invasion.dispersion(mode).decay_rate if mode.value > 1 else None

@@ -12,12 +12,12 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, symbol, total
-from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, WIDTH, Linearisation, healthy_names
-from fem_epi.engines.cohort.states.disease_free import Healthy
-from fem_epi.engines.cohort.states.invasion import Invasion
+from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, WIDTH, Linearisation, uninfected_names
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
+from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.states.lagrangian import Lagrangian, Side
-from fem_epi.engines.cohort.sweeps.coupled_sweep import life_of
-from fem_epi.engines.cohort.sweeps.generation import Totals
+from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
+from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.interface import Gradient, Mode, NoDerivative, Variation
 from fem_epi.engines.program import Bound, Program
@@ -30,17 +30,17 @@ TOLERANCE = 1e-6
 TIED, SECOND_PASSES = 1e-4, 40
 
 
-class Adjoint:
+class AdjointGeneration:
     """The transpose of a linearised generation: from the worth of the sums a life leaves to that of those it meets."""
 
-    def __init__(self, healthy: Healthy, linear: Linearisation, infectivity: float) -> None:
-        self._cohorts, self.names = healthy.cohorts, linear.names
+    def __init__(self, disease_free: DiseaseFreeCohorts, linear: Linearisation, infectivity: float) -> None:
+        self._cohorts, self.names = disease_free.cohorts, linear.names
         self.life, self.totals = (
-            life_of(self._cohorts, linear.equations().adjoint()),
-            Totals(self._cohorts, linear.sums),
+            sweep_of(self._cohorts, linear.equations().adjoint()),
+            SumTotals(self._cohorts, linear.sums),
         )
-        self._on_cells, self._at_birth = ({INFECTIVITY: infectivity} | each for each in healthy.values())
-        self._slopes = {name: each.slopes(healthy.contents, self.names) for name, each in self.totals.sums.items()}
+        self._on_cells, self._at_birth = ({INFECTIVITY: infectivity} | each for each in disease_free.values())
+        self._slopes = {name: each.slopes(disease_free.contents, self.names) for name, each in self.totals.sums.items()}
 
         def weighted(slopes: Mapping[tuple[str, str], Formula], name: str) -> Formula:
             return total(symbol(("adjoint", to)) * slope for (to, each), slope in slopes.items() if each == name)
@@ -52,52 +52,54 @@ class Adjoint:
             self._cohorts.inputs(self._by_cell),
         )
 
-    def run(self, worth: Array, sources: Mapping[str, Array], ledger: list[Entry] | None = None) -> dict[str, Array]:
+    def run(self, worth: Array, sources: Mapping[str, Array], tape: list[Entry] | None = None) -> dict[str, Array]:
         """What a host is worth, if the totals are worth so much and the contents `sources` besides."""
         values: dict[Any, Any] = {("worth", name): sources.get(name, 0.0) for name in self.names}
         for name, each in self.totals.sums.items():
-            for member, part in each.worth_of_contents(self._slopes[name], worth[:, self.totals.ranks[name]]).items():
+            for member, part in each.adjoint_of_contents(self._slopes[name], worth[:, self.totals.ranks[name]]).items():
                 values["worth", member] = values["worth", member] + part
-        return self.life.run(self._on_cells | values, None, ledger)
+        return self.life.run(self._on_cells | values, None, tape)
 
     def __call__(self, worth: Array, sources: Mapping[str, Array] | None = None) -> Array:
         hosts = {("adjoint", name): each for name, each in self.run(worth, sources or {}).items()}
-        newborn = {("adjoint", name): each for name, each in zip(self.names, self.life.worth_at_birth, strict=True)}
+        newborn = {("adjoint", name): each for name, each in zip(self.names, self.life.adjoint_at_birth, strict=True)}
         Bound(self._by_cell, self._inputs | self._on_cells | hosts, list(self._out))()
         by_birth, sums = self._cohorts.at_birth(self._by_birth, self._at_birth | newborn), self.totals.sums
         return self.totals.packed(
-            {name: sums[name].worth_of_totals(self._out[k], by_birth[k]) for k, name in enumerate(sums)}
+            {name: sums[name].adjoint_of_totals(self._out[k], by_birth[k]) for k, name in enumerate(sums)}
         )
 
     def side(
-        self, worth: Array, sources: Mapping[str, Array], contents: Mapping[str, Array], ledger: list[Entry]
+        self, worth: Array, sources: Mapping[str, Array], contents: Mapping[str, Array], tape: list[Entry]
     ) -> Side:
         backwards: list[Entry] = []
         hosts = self.run(worth, sources, backwards)
-        newborn = dict(zip(self.names, self.life.worth_at_birth, strict=True))
-        return Side(dict(contents), hosts, newborn, _paired(ledger, backwards))
+        newborn = dict(zip(self.names, self.life.adjoint_at_birth, strict=True))
+        return Side(dict(contents), hosts, newborn, _paired(tape, backwards))
 
 
-def gradients(invasion: Invasion, mode: Mode, variations: Sequence[Variation], iterates: Iterates) -> list[Gradient]:
-    healthy, cohorts, infectivity = invasion.healthy, invasion.cohorts, 1 / mode.value
-    adjoint, stage = Adjoint(healthy, invasion.linearisation, infectivity), iterates.stage("adjoint")
+def gradients(
+    invasion: CohortInvasion, mode: Mode, variations: Sequence[Variation], iterates: Iterates
+) -> list[Gradient]:
+    disease_free, cohorts, infectivity = invasion.disease_free, invasion.cohorts, 1 / mode.value
+    adjoint, stage = AdjointGeneration(disease_free, invasion.linearisation, infectivity), iterates.stage("adjoint")
     left = leading_eigenpair(adjoint, mode.vector, TOLERANCE, rank=np.real, monitor=lambda *at: stage.note(*at[:2]))
     if not left.converged:
         raise NoDerivative("its adjoint did not converge")
     _require_simple(invasion, mode, left.vector.real * cohorts.place.mass)
-    ledger: list[Entry] = []
-    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, infectivity, ledger=ledger).items()}
-    lagrangian = Lagrangian(healthy, infectivity, adjoint.side(left.vector.real, {}, infected, ledger))
+    tape: list[Entry] = []
+    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, infectivity, tape=tape).items()}
+    lagrangian = Lagrangian(disease_free, infectivity, adjoint.side(left.vector.real, {}, infected, tape))
     slope = _total(cohorts.place.mass, lagrangian.slope(INFECTIVITY))
-    lagrangian.add_healthy(_healthy_side(invasion, lagrangian, left.vector.real))
+    lagrangian.add_disease_free(_disease_free_side(invasion, lagrangian, left.vector.real))
     found = []
     for number, each in enumerate(variations):
         iterates.stage("derivatives").note(number, 1.0)
-        found.append(_gradient(healthy, lagrangian.difference(each) * (mode.value**2 / slope / each.span)))
+        found.append(_gradient(disease_free, lagrangian.difference(each) * (mode.value**2 / slope / each.span)))
     return found
 
 
-def _require_simple(invasion: Invasion, mode: Mode, left: Array) -> None:
+def _require_simple(invasion: CohortInvasion, mode: Mode, left: Array) -> None:
     """With the leading mode taken out, by Hotelling's deflation, the radius must be clearly below 1."""
     right = mode.vector / np.vdot(left, mode.vector)
     second = leading_eigenpair(
@@ -113,31 +115,31 @@ def _require_simple(invasion: Invasion, mode: Mode, left: Array) -> None:
         )
 
 
-def _healthy_side(invasion: Invasion, lagrangian: Lagrangian, left: Array) -> Side:
+def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: Array) -> Side:
     """The healthy are worth what they do for the infected, and for the healthy who come after them."""
-    healthy, model = invasion.healthy, invasion.cohorts.model
-    names, infected = healthy_names(model), lagrangian.sides[0].contents
+    disease_free, model = invasion.disease_free, invasion.cohorts.model
+    names, infected = uninfected_names(model), lagrangian.sides[0].contents
     sources = {name: lagrangian.slopes(("healthy", name))[0] for name in names}
     for name, each in invasion.cohorts.sums.items():
         parts = []
-        if slopes := each.slopes(healthy.contents, names):
-            parts.append(each.worth_of_contents(slopes, each.worth_of_totals(*lagrangian.slopes(name))))
+        if slopes := each.slopes(disease_free.contents, names):
+            parts.append(each.adjoint_of_contents(slopes, each.adjoint_of_totals(*lagrangian.slopes(name))))
         if name in invasion.totals.sums:
             parts.append(
-                each.worth_of_contents(
-                    each.curvatures(healthy.contents, infected), left[:, invasion.totals.ranks[name]]
+                each.adjoint_of_contents(
+                    each.curvatures(disease_free.contents, infected), left[:, invasion.totals.ranks[name]]
                 )
             )
         for part in parts:
             sources |= {member: sources[member] + worth for member, worth in part.items()}
-    adjoint = Adjoint(healthy, Linearisation(model, names), 0.0)
-    worth, ledger = np.zeros(adjoint.totals.shape), list[Entry]()
+    adjoint = AdjointGeneration(disease_free, Linearisation(model, names), 0.0)
+    worth, tape = np.zeros(adjoint.totals.shape), list[Entry]()
     if worth.size:
         worth, solved = solve_linear(lambda z: z - adjoint(z), adjoint(worth, sources), TOLERANCE)
         if not solved:
             raise NoDerivative("the adjoint of the state without disease did not converge")
-    healthy.generation.contents(healthy.found.totals, ledger)
-    return adjoint.side(worth, sources, healthy.contents, ledger)
+    disease_free.generation.contents(disease_free.found.totals, tape)
+    return adjoint.side(worth, sources, disease_free.contents, tape)
 
 
 def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, Array]]:
@@ -151,8 +153,8 @@ def _total(mass: Array, by_cell: Array) -> float:
     return float((by_cell @ mass).sum())
 
 
-def _gradient(healthy: Healthy, by_cell: Array) -> Gradient:
-    cohorts, grid = healthy.cohorts, healthy.cohorts.grid
+def _gradient(disease_free: DiseaseFreeCohorts, by_cell: Array) -> Gradient:
+    cohorts, grid = disease_free.cohorts, disease_free.cohorts.grid
     edges, totals = grid.plain_edges, by_cell @ cohorts.place.mass
     by_age = np.einsum(
         "ps,psb->b", totals.reshape(grid.lanes, grid.stride, -1).sum(axis=0), grid.cells.shares_in(edges)

@@ -11,11 +11,11 @@ from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.adjoint import gradients
-from fem_epi.engines.cohort.states.disease_free import Healthy
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.endemic import Endemic
-from fem_epi.engines.cohort.states.invasion import Invasion
+from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.states.reporting import Report
 from fem_epi.engines.cohort.states.stability import slowest_decay
 from fem_epi.engines.cohort.states.warm_starts import carried_contents, recalled, stored
@@ -31,10 +31,10 @@ from fem_epi.engines.invadable import keeps_strains
 from fem_epi.solvers.iterates import Iterates
 
 
-class Cycle(Discretisation):
+class CohortProblem(Discretisation):
     """It is its own single part. A mode or a state is the totals of the sums."""
 
-    def __init__(self, plan: Plan, observer: Observer) -> None:
+    def __init__(self, plan: CohortPlan, observer: Observer) -> None:
         self._plan, self._job, model = plan, plan.job, plan.model
         self.parts, self.solution = [self], Solution(warnings=plan.notes())
         place = Place.well_mixed(plan.place.density.max()) if plan.is_even else plan.place
@@ -42,15 +42,15 @@ class Cycle(Discretisation):
         self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if self._job.task == "threshold" else None
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
-        self._healthy = healthy = Healthy(cohorts)
-        guess = self._guess("hosts", healthy.generation.totals.shape)
+        self._disease_free = disease_free = DiseaseFreeCohorts(cohorts)
+        guess = self._guess("hosts", disease_free.generation.totals.shape)
         stage = self._iterates.stage("hosts")
-        healthy.solve(self._job.numerics.tolerance, stage, stage.recall("totals", guess))  # type: ignore[arg-type]
-        if not healthy.found.converged:
+        disease_free.solve(self._job.numerics.tolerance, stage, stage.recall("totals", guess))  # type: ignore[arg-type]
+        if not disease_free.found.converged:
             self.solution.give_up(
-                f"the state without disease did not converge: its error is about {healthy.found.error:.2g}"
+                f"the state without disease did not converge: its error is about {disease_free.found.error:.2g}"
             )
-        self._invasion = Invasion(healthy, self._iterates)
+        self._invasion = CohortInvasion(disease_free, self._iterates)
         self._report = Report(plan, cohorts, self.solution, observer)
 
     def next_generation(self) -> Eigenproblem:
@@ -86,7 +86,7 @@ class Cycle(Discretisation):
             if self._job.task == "threshold":
                 self._add_speed(mode)
             return
-        if mode.value and not self._job.companion:
+        if mode.value and not self._job.is_auxiliary:
             infected = np.sum(
                 [each.sum(axis=1) for each in self._invasion.contents(mode.vector, 1 / mode.value).values()], axis=0
             )
@@ -107,7 +107,7 @@ class Cycle(Discretisation):
 
     @cached_property
     def _endemic(self) -> Endemic:
-        return Endemic(self._healthy, self._job.numerics, self._iterates)
+        return Endemic(self._disease_free, self._job.numerics, self._iterates)
 
     def _guess(self, stage: str, shape: tuple[int, ...]) -> Array | None:
         points = self._plan.space.mesh.points if self._plan.space else None
@@ -118,7 +118,7 @@ class Cycle(Discretisation):
 
     def _keep_starts(self, mode: Mode) -> None:
         periods = self._cohorts.periods
-        self.solution.state |= stored("hosts", self._healthy.found.totals, periods) | stored(
+        self.solution.state |= stored("hosts", self._disease_free.found.totals, periods) | stored(
             "mode", mode.vector, periods
         )
         self.solution.state |= {"start_points": self._plan.space.mesh.points} if self._plan.space else {}
@@ -131,21 +131,23 @@ class Cycle(Discretisation):
             dispersion = self._invasion.dispersion(mode)
             self.solution.figures |= {"minimal_speed": dispersion.minimal_speed, "decay_rate": dispersion.decay_rate}
             self.solution.warnings += dispersion.remarks()
-            self.solution.tables |= {} if self._job.companion else dispersion.tables()
+            self.solution.tables |= {} if self._job.is_auxiliary else dispersion.tables()
 
     def _slowest_decay(self, about: Equilibrium, tolerance: float) -> Mode:
         """In time and on the whole mesh, since a disturbance need be neither steady nor even."""
         plan, endemic, totals, numerics = self._plan, self._endemic, about.state, self._job.numerics
         if not plan.in_time:
-            healthy = Healthy(Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.jumps))
-            healthy.solve(tolerance, self._iterates.stage("hosts in time"))
-            endemic = Endemic(healthy, numerics, self._iterates.part(1))
+            disease_free = DiseaseFreeCohorts(
+                Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.jumps)
+            )
+            disease_free.solve(tolerance, self._iterates.stage("hosts in time"))
+            endemic = Endemic(disease_free, numerics, self._iterates.part(1))
             guess = recalled(stored("state", totals, 1), "state", endemic.totals.shape, 1)
             again = endemic.solve(np.inf, guess, None) if about.endemic else None
             if again and again.failures:
                 return Mode(0.0, totals, False)
-            totals = again.state if again else endemic.totals.gathered(healthy.contents)
-        opening, replacement = endemic.generation.opening(totals), endemic.healthy.replacement
+            totals = again.state if again else endemic.totals.gathered(disease_free.contents)
+        opening, replacement = endemic.generation.opening(totals), endemic.disease_free.replacement
         if (factors := self._report.factors) is not None:
             opening, replacement = opening * factors, replacement * factors
         try:

@@ -12,15 +12,15 @@ from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import (
     REPLACEMENT,
-    Equations,
-    healthy_births,
-    healthy_flows,
+    FlowEquations,
+    disease_free_births,
+    disease_free_flows,
     no_disease,
 )
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.states.search import Found, balanced, settle
-from fem_epi.engines.cohort.sweeps.generation import Generation, Totals
-from fem_epi.engines.cohort.sweeps.split_sweep import SplitLife
+from fem_epi.engines.cohort.states.search import SettledTotals, balanced, settle
+from fem_epi.engines.cohort.sweeps.generation import Generation, SumTotals
+from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.solvers.iterates import Iterates
 
 # Hosts that a generation still thins or swells at this factor from their density die out, or grow without bound.
@@ -29,7 +29,7 @@ SEASONS = 48
 MORTALITY = "_mortality"
 
 
-class NoHealthyState(InputError):
+class NoDiseaseFreeState(InputError):
     """The hosts die out, or grow without bound."""
 
 
@@ -42,36 +42,36 @@ class Lifetable:
         rate = model.mortalities[self._name]
         nodes = len(place) if rate.depends_on("x") else 1
         self._cohorts = cohorts.like(place=Place(None, place.sites, np.ones(nodes), np.ones(nodes)), with_pulses=False)
-        self._equations = Equations([self._name], {self._name: symbol(MORTALITY)}, {})
+        self._equations = FlowEquations([self._name], {self._name: symbol(MORTALITY)}, {})
         edges = np.linspace(0, model.period or 0.0, SEASONS + 1)
         seasons = [When(edges[k : k + 2], cohorts.jumps.phases) for k in range(SEASONS if model.period else 0)]
         seasons = seasons if seasons and rate.depends_on("t") else [When(0)]
         mortality = sum(cohorts.means(model.formula(rate), each, cohorts.phases) for each in seasons) / len(seasons)
         self._values: dict[Any, Any] = {MORTALITY: mortality}
         self._newborn = np.ones((1, cohorts.grid.phases, 1, nodes))
-        self.survivors = SplitLife(self._cohorts, self._equations).run(self._values, self._newborn)[self._name]
+        self.survivors = SplitSweep(self._cohorts, self._equations).run(self._values, self._newborn)[self._name]
         self.expectancy = self.survivors.sum(axis=1).mean(axis=0)
 
     def opening(self) -> Array:
         """The survivors at the instant of phase 0."""
         opening = np.zeros((1, *self.survivors.shape[1:]))
-        SplitLife(self._cohorts, self._equations).run(self._values, self._newborn, opening=opening)
+        SplitSweep(self._cohorts, self._equations).run(self._values, self._newborn, opening=opening)
         return opening[0]
 
     def remaining(self) -> Array:
         """The expectancy of the hosts in each cell."""
         values = {("worth", self._name): 1.0, **self._values}
-        return SplitLife(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
+        return SplitSweep(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
 
 
-class Healthy:
+class DiseaseFreeCohorts:
     """`replacement` holds the births that keep the hosts at their density, and `at_density` those hosts."""
 
     def __init__(self, cohorts: Cohorts) -> None:
         model, self.cohorts, self.lifetable = cohorts.model, cohorts, Lifetable(cohorts)
         self.replacement = cohorts.place.density / self.lifetable.expectancy
-        self.generation = Generation(cohorts, healthy_flows(model), healthy_births(model), self.replacement)
-        self.found = Found(np.zeros(self.generation.totals.shape), True, 0.0)
+        self.generation = Generation(cohorts, disease_free_flows(model), disease_free_births(model), self.replacement)
+        self.found = SettledTotals(np.zeros(self.generation.totals.shape), True, 0.0)
 
     @property
     def at_density(self) -> dict[str, Array]:
@@ -88,7 +88,7 @@ class Healthy:
         except ArithmeticError as error:
             raise InputError(f"have no state without disease: {error}", "parameters") from error
         if not has_hosts:
-            raise NoHealthyState("are 0, so the hosts die out even without the disease", "parameters.births")
+            raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease", "parameters.births")
 
     def _balanced(self) -> Array:
         totals = self.generation.totals
@@ -98,7 +98,7 @@ class Healthy:
             fate, cure = ("die out", "raise them, or lower the mortality")
             if start > 1:
                 fate, cure = ("grow without bound", "let crowding limit them, as in 2*adults/(1 + adults)")
-            raise NoHealthyState(
+            raise NoDiseaseFreeState(
                 f"make the hosts {fate} even without the disease, by a factor of {start:.4g} a generation; {cure}",
                 "parameters.births",
             )
@@ -111,7 +111,7 @@ class Healthy:
     def values(self, cohorts: Cohorts | None = None) -> tuple[dict[Any, Any], dict[Any, Any]]:
         """For a linearisation's formulas, on the cells and at birth. Other `cohorts` give their own sums of it."""
         cohorts, empty = cohorts or self.cohorts, no_disease(self.cohorts.model)
-        totals = Totals(cohorts, [name for name in cohorts.model.integrals if symbol(name) not in empty])
+        totals = SumTotals(cohorts, [name for name in cohorts.model.integrals if symbol(name) not in empty])
         found = totals.gathered(self.contents)
         on_cells = {("healthy", name): each for name, each in self.contents.items()}
         replacement = cohorts.place.density / self.lifetable.expectancy

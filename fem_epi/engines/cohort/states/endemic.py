@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.equations import Linearisation, births, flows
-from fem_epi.engines.cohort.states.disease_free import Healthy
-from fem_epi.engines.cohort.states.search import Found, balanced, risen, settle
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
+from fem_epi.engines.cohort.states.search import SettledTotals, balanced, risen, settle
 from fem_epi.engines.cohort.states.strains import strains_among
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.engines.cohort.sweeps.generation import Generation
@@ -32,15 +32,22 @@ GENERATIONS = 150
 
 
 class Endemic:
-    def __init__(self, healthy: Healthy, numerics: Numerics, iterates: Iterates) -> None:
-        self.healthy, self.cohorts, self._numerics, self._iterates = healthy, healthy.cohorts, numerics, iterates
+    def __init__(self, disease_free: DiseaseFreeCohorts, numerics: Numerics, iterates: Iterates) -> None:
+        self.disease_free, self.cohorts, self._numerics, self._iterates = (
+            disease_free,
+            disease_free.cohorts,
+            numerics,
+            iterates,
+        )
         model = self.cohorts.model
-        self.generation = Generation(self.cohorts, flows(model), births(model), healthy.replacement)
+        self.generation = Generation(self.cohorts, flows(model), births(model), disease_free.replacement)
         self.totals = self.generation.totals
         are_infected = {name: np.array(set(each.of) <= set(model.infected)) for name, each in model.integrals.items()}
         self._infected = self.totals.packed(are_infected)
         self._strains = strains_among(self.totals, Linearisation(model, model.infected))
-        self.stepper = CohortStepper(self.cohorts, healthy.replacement, repeats=True) if self.cohorts.grid.dt else None
+        self.stepper = (
+            CohortStepper(self.cohorts, disease_free.replacement, repeats=True) if self.cohorts.grid.dt else None
+        )
 
     def solve(
         self,
@@ -74,7 +81,7 @@ class Endemic:
             best = min(best or found, found, key=lambda each: each.error)
             if self._numerics.max_sweeps:
                 break
-        state = Equilibrium(self.totals.gathered(self.healthy.contents), False, sweeps=self.generation.passes)
+        state = Equilibrium(self.totals.gathered(self.disease_free.contents), False, sweeps=self.generation.passes)
         if r0 > 1 and best:
             state.state, state.endemic, state.residual = best.totals, True, best.error
             state.failures.append(
@@ -140,7 +147,7 @@ class Endemic:
         return self._mean(self._mean(heavy))
 
     def _risen(self, heavy: Array, r0: float) -> Array:
-        trace = np.where(self._infected, TRACE * heavy, self.totals.gathered(self.healthy.contents))
+        trace = np.where(self._infected, TRACE * heavy, self.totals.gathered(self.disease_free.contents))
         totals = risen(self._mean, trace, self._infected, r0)
         return np.where(self._infected, np.maximum(totals, self.totals.even(totals)), totals)
 
@@ -153,7 +160,9 @@ class Endemic:
             start = found.totals if found.converged or r0 > 1 else start
         return None if self._has_vanished(start) else start
 
-    def _after_invasions(self, found: Found, admits_strains: bool, stage: Iterates) -> tuple[Found, bool]:
+    def _after_invasions(
+        self, found: SettledTotals, admits_strains: bool, stage: Iterates
+    ) -> tuple[SettledTotals, bool]:
         """As `Succession.outcome`."""
         tried, tolerance = [found], self._numerics.tolerance
 
@@ -196,7 +205,7 @@ class Endemic:
 
     @cached_property
     def _heavy(self) -> Array:
-        model, contents = self.cohorts.model, self.healthy.contents
+        model, contents = self.cohorts.model, self.disease_free.contents
         each = HEAVY * np.sum(list(contents.values()), axis=0) / len(model.infected)
         return self.totals.gathered(
             {name: (1 - HEAVY) * part for name, part in contents.items()} | dict.fromkeys(model.infected, each)
@@ -219,7 +228,7 @@ class Endemic:
 
     def _settled(
         self, renew: Callable[[Array], Array], start: Array, tolerance: float, stage: Iterates, may_lose: bool = True
-    ) -> Found:
+    ) -> SettledTotals:
         """Unless it `may_lose` a strain, it seeks a state with all those of the start, even one that repels."""
         present = [each for each in self._strains if start[:, each.own].any()]
         together = np.any([each.own for each in present], axis=0) if len(present) > 1 and may_lose else None

@@ -13,10 +13,10 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import symbol
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWTH, INFECTIVITY, Linearisation
-from fem_epi.engines.cohort.states.disease_free import Healthy
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.strains import strains_among
-from fem_epi.engines.cohort.sweeps.coupled_sweep import life_of
-from fem_epi.engines.cohort.sweeps.generation import Totals
+from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
+from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.interface import Mode
 from fem_epi.engines.program import Program
@@ -30,24 +30,26 @@ SLIGHT_GROWTH = 1e-3
 DISPERSION_TOLERANCE = 1e-10
 
 
-class Invasion:
+class CohortInvasion:
     """The linear map from changes in the sums to those that the infected whom they cause make in turn.
 
     A growth rate g is the one for which its radius is 1 with g added to every loss, as in the Euler–Lotka equation.
     A front's tail feels a kernel as it is in a habitat of that `dimension`.
     """
 
-    def __init__(self, healthy: Healthy, iterates: Iterates, dimension: int = 1) -> None:
-        cohorts, model = healthy.cohorts, healthy.cohorts.model
-        self.healthy, self.cohorts, self._iterates, self._dimension = healthy, cohorts, iterates, dimension
+    def __init__(self, disease_free: DiseaseFreeCohorts, iterates: Iterates, dimension: int = 1) -> None:
+        cohorts, model = disease_free.cohorts, disease_free.cohorts.model
+        self.disease_free, self.cohorts, self._iterates, self._dimension = disease_free, cohorts, iterates, dimension
         self.linearisation = linear = Linearisation(model, model.infected)
         losses = dict.fromkeys(model.infected, symbol(GROWTH))
         for name in model.infected if cohorts.place.space is None else ():
             if not model.diffusions[name].depends_on("x"):
                 losses[name] = losses[name] - model.formula(model.diffusions[name]) * symbol(DECAY_SQUARED)
-        self._life, self._births = life_of(cohorts, linear.equations(losses)), Program(list(linear.births.values()))
-        self.totals, (self._on_cells, self._at_birth) = Totals(cohorts, linear.sums), healthy.values()
-        self.slopes = {name: each.slopes(healthy.contents, model.infected) for name, each in self.totals.sums.items()}
+        self._life, self._births = sweep_of(cohorts, linear.equations(losses)), Program(list(linear.births.values()))
+        self.totals, (self._on_cells, self._at_birth) = SumTotals(cohorts, linear.sums), disease_free.values()
+        self.slopes = {
+            name: each.slopes(disease_free.contents, model.infected) for name, each in self.totals.sums.items()
+        }
         self._generation_times: dict[float, float] = {}
         self._strains, self._modes = strains_among(self.totals, linear), dict[int, Array]()
 
@@ -57,7 +59,7 @@ class Invasion:
         infectivity: float,
         growth: float = 0.0,
         decay: float = 0.0,
-        ledger: list[Entry] | None = None,
+        tape: list[Entry] | None = None,
     ) -> dict[str, Array]:
         """Of the infected, in a tail `exp(growth t − decay x)`."""
         numbers: dict[Any, Any] = {
@@ -68,7 +70,7 @@ class Invasion:
         newborn = self.cohorts.at_birth(
             self._births, self._at_birth | numbers | as_changes(self.totals.at_birth(changes))
         )
-        return self._life.run(self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn, ledger)
+        return self._life.run(self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn, tape)
 
     def __call__(self, changes: Array, infectivity: float = 1.0, growth: float = 0.0, decay: float = 0.0) -> Array:
         contents, parts = self.contents(changes, infectivity, growth, decay), {}

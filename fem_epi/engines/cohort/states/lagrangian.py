@@ -15,16 +15,16 @@ from fem_epi.engines.cohort.discretisation.equations import (
     REPLACEMENT,
     WIDTH,
     Linearisation,
-    healthy_births,
-    healthy_names,
-    healthy_state,
+    disease_free_births,
+    disease_free_state,
     net_rates,
+    uninfected_names,
 )
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.discretisation.pulses import Occasion
-from fem_epi.engines.cohort.states.disease_free import Healthy
+from fem_epi.engines.cohort.discretisation.pulses import TimedPulse
+from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import as_changes
-from fem_epi.engines.cohort.sweeps.generation import Totals
+from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.interface import Variation
 from fem_epi.engines.program import Program
@@ -37,15 +37,20 @@ class Side:
 
     contents: dict[str, Array]
     worth: dict[str, Array]
-    worth_at_birth: dict[str, Array]
+    adjoint_at_birth: dict[str, Array]
     pulses: list[tuple[Entry, Array]]
 
 
 class Lagrangian:
     """Its values are for each unit of area, as (phases, slots, nodes). The first of its `sides` is the infected."""
 
-    def __init__(self, healthy: Healthy, infectivity: float, infected: Side) -> None:
-        self._healthy, self._cohorts, self._infectivity, self.sides = healthy, healthy.cohorts, infectivity, [infected]
+    def __init__(self, disease_free: DiseaseFreeCohorts, infectivity: float, infected: Side) -> None:
+        self._disease_free, self._cohorts, self._infectivity, self.sides = (
+            disease_free,
+            disease_free.cohorts,
+            infectivity,
+            [infected],
+        )
         self._base = self._terms(self._cohorts)
         self._dying: Array | None = None
 
@@ -58,12 +63,14 @@ class Lagrangian:
     def slope(self, name: Any) -> Array:
         return _joined(*self.slopes(name))
 
-    def add_healthy(self, side: Side) -> None:
+    def add_disease_free(self, side: Side) -> None:
         self.sides.append(side)
-        self._base, lifetable = self._terms(self._cohorts), self._healthy.lifetable
+        self._base, lifetable = self._terms(self._cohorts), self._disease_free.lifetable
         if self._cohorts.model.newborn is None:
             # Births that keep the hosts at their density make up for each death.
-            worth = self.slopes(REPLACEMENT)[1].mean(axis=(0, 1)) * self._healthy.replacement / lifetable.expectancy
+            worth = (
+                self.slopes(REPLACEMENT)[1].mean(axis=(0, 1)) * self._disease_free.replacement / lifetable.expectancy
+            )
             self._dying = worth * lifetable.survivors * lifetable.remaining()
 
     def difference(self, variation: Variation) -> Array:
@@ -94,19 +101,21 @@ class Lagrangian:
         for (to, source), slope in linear.jacobian.items():
             rates[to] = rates[to] + slope * symbol(("infected", source)) / symbol(WIDTH)
         if len(self.sides) > 1:
-            names, whole, newborn = healthy_names(model), net_rates(model), healthy_births(model)
-            rates |= dict(zip(names, substitute([whole[name] for name in names], healthy_state(model)), strict=True))
+            names, whole, newborn = uninfected_names(model), net_rates(model), disease_free_births(model)
+            rates |= dict(
+                zip(names, substitute([whole[name] for name in names], disease_free_state(model)), strict=True)
+            )
             born |= {name: newborn[name] for name in names}
-        totals, state = Totals(cohorts, linear.sums), self._healthy.contents
+        totals, state = SumTotals(cohorts, linear.sums), self._disease_free.contents
         changes = totals.packed(
             {name: each.change(each.slopes(state, model.infected), infected) for name, each in totals.sums.items()}
         )
-        values, birth_values = ({INFECTIVITY: self._infectivity} | each for each in self._healthy.values(cohorts))
+        values, birth_values = ({INFECTIVITY: self._infectivity} | each for each in self._disease_free.values(cohorts))
         values |= as_changes(totals.scattered(changes)) | {("infected", name): each for name, each in infected.items()}
         birth_values |= as_changes(totals.at_birth(changes))
         for side in self.sides:
             values |= {("adjoint", name): each for name, each in side.worth.items()}
-            birth_values |= {("adjoint", name): each for name, each in side.worth_at_birth.items()}
+            birth_values |= {("adjoint", name): each for name, each in side.adjoint_at_birth.items()}
         on_cells, at_birth = (
             total(symbol(("adjoint", name)) * rate for name, rate in each.items()) for each in (rates, born)
         )
@@ -115,7 +124,7 @@ class Lagrangian:
     def _add_pulses(self, found: Array, cohorts: Cohorts, side: Side) -> None:
         base = self._cohorts
         shares: dict[Any, Array] = {
-            old: cohorts.share_on(new) for old, new in zip(base.occasions, cohorts.occasions, strict=True)
+            old: cohorts.share_on(new) for old, new in zip(base.timed_pulses, cohorts.timed_pulses, strict=True)
         }
         shares |= {
             old: cohorts.share_by_age(new)
@@ -124,7 +133,7 @@ class Lagrangian:
         }
         for entry, gains in side.pulses:
             share = shares[entry.pulse]
-            share = share[entry.slot] if isinstance(entry.pulse, Occasion) else share[entry.phases % len(share)]
+            share = share[entry.slot] if isinstance(entry.pulse, TimedPulse) else share[entry.phases % len(share)]
             found[entry.phases, entry.slot] += gains * share / (cohorts.grid.dt or 1.0)
 
 

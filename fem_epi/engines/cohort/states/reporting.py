@@ -12,9 +12,9 @@ from fem_epi.data.expressions.formula import substitute, symbol
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import WIDTH, new_infections
 from fem_epi.engines.cohort.discretisation.grid import DIGITS
-from fem_epi.engines.cohort.planning import Plan
+from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.endemic import Endemic
-from fem_epi.engines.cohort.stepping.snapshot import Census, keep_state, with_prevalence
+from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, keep_state, with_prevalence
 from fem_epi.engines.interface import Equilibrium
 from fem_epi.solvers.marching import MOST_FRAMES
 
@@ -28,14 +28,14 @@ class Report:
     If one well-mixed place stood for the mesh, `factors` turn its hosts into those of each node.
     """
 
-    def __init__(self, plan: Plan, cohorts: Cohorts, solution: Solution, observer: Observer) -> None:
+    def __init__(self, plan: CohortPlan, cohorts: Cohorts, solution: Solution, observer: Observer) -> None:
         self._plan, self._cohorts, self._solution, self._observer = plan, cohorts, solution, observer
         self.factors = plan.place.density / cohorts.place.density if plan.is_even else None
         self._mass = plan.place.mass if self.factors is None else np.array([plan.place.mass @ self.factors])
 
     def without_disease(self, endemic: Endemic, mode: Array | None, fields: Mapping[str, Array]) -> None:
         """`mode` holds the infected of the leading mode, as (phases, nodes)."""
-        contents = endemic.healthy.contents
+        contents = endemic.disease_free.contents
         self._solution.figures["population"] = float(sum(self._by_phase(each) for each in contents.values()).mean())  # type: ignore[union-attr]
         extra = {name: each[None] for name, each in fields.items()}
         if mode is not None:
@@ -93,38 +93,40 @@ class Report:
                 )
                 return
 
-    def _censuses(self, endemic: Endemic, totals: Array) -> Iterator[Census]:
+    def _age_snapshots(self, endemic: Endemic, totals: Array) -> Iterator[AgeSnapshot]:
         """At the instant that opens each phase."""
         model, stepper = self._cohorts.model, endemic.stepper
         if stepper is None:
             contents = endemic.generation.contents(totals)
             by_age, at_birth = self._incidence(endemic, totals, contents)
             by_age[0, 0] += at_birth[0, 0]
-            yield Census(model, self._cohorts.grid.edges, np.array([each[0] for each in contents.values()]), by_age[0])
+            yield AgeSnapshot(
+                model, self._cohorts.grid.edges, np.array([each[0] for each in contents.values()]), by_age[0]
+            )
             return
         state = endemic.generation.opening(totals)
         for step in range(len(totals)):
-            yield stepper.census(state, step)
+            yield stepper.age_snapshot(state, step)
             state = stepper.advanced(
                 state, step, {name: totals[[step], ranks] for name, ranks in endemic.totals.ranks.items()}
             )
 
     def _publish(self, endemic: Endemic, totals: Array, extra: Mapping[str, Array]) -> None:
         job, grid, mass = self._plan.job, self._cohorts.grid, self._plan.place.mass
-        if job.companion:
+        if job.is_auxiliary:
             return
         edges, times, saved = grid.plain_edges, (grid.dt or 0.0) * np.arange(grid.phases), self._saved_phases()
         rows, frames = [], []
         self._observer.retain(lambda step: False)
-        for phase, census in enumerate(self._censuses(endemic, totals)):
-            rows.append({name: each @ self._mass for name, each in census.densities().items()})
+        for phase, age_snapshot in enumerate(self._age_snapshots(endemic, totals)):
+            rows.append({name: each @ self._mass for name, each in age_snapshot.densities().items()})
             if phase in saved:
-                census = census.scaled(self.factors)
-                fields = census.fields(job.output.age_bands) | {
+                age_snapshot = age_snapshot.scaled(self.factors)
+                fields = age_snapshot.fields(job.output.age_bands) | {
                     name: each[phase % len(each)] for name, each in extra.items()
                 }
                 self._observer.frame(phase, float(times[phase]), fields)
-                frames.append(census.between(edges))
+                frames.append(age_snapshot.between(edges))
         keep_state(self._solution, edges, mass, times[list(saved)].tolist(), frames)
         series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         self._solution.tables["series"] = {"time": times, **with_prevalence(series)}

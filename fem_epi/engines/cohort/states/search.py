@@ -31,7 +31,7 @@ NEAR_FOLD = 0.3
 
 
 @dataclass(frozen=True)
-class Found:
+class SettledTotals:
     totals: Array
     converged: bool
     error: float
@@ -108,14 +108,14 @@ def settle(
     iterates: Iterates,
     max_passes: int | None = None,
     has_vanished: Callable[[Array], bool] = lambda totals: False,
-) -> Found:
+) -> SettledTotals:
     """By Anderson's method, and where that stalls by Newton's. `even` is the linear map to a state's even part.
 
     The unknowns are `log(u + FLOOR even(u))`. So 0, a fixed point of every epidemic, is infinitely far away, while a
     place where the disease fades or dies out is solved for as it is; plain logarithms take many more passes there.
     """
     if not start.size:
-        return Found(start, True, 0.0)
+        return SettledTotals(start, True, 0.0)
     max_passes = max_passes or MAX_PASSES
     found, passes = _by_anderson(renew, start, even, tolerance, iterates, max_passes, has_vanished)
     if found.converged or passes >= max_passes or has_vanished(found.totals):
@@ -132,7 +132,7 @@ def settle(
     for totals in (found.totals, start):
         result = newton_krylov(renew, totals, floor, tolerance, max_steps=min(max_passes - passes, 40), monitor=monitor)
         if result.converged:
-            return Found(result.state, True, result.error)
+            return SettledTotals(result.state, True, result.error)
     return found
 
 
@@ -144,9 +144,9 @@ def _by_anderson(
     iterates: Iterates,
     max_passes: int,
     has_vanished: Callable[[Array], bool],
-) -> tuple[Found, int]:
+) -> tuple[SettledTotals, int]:
     mixer, failures = Anderson(totals.size, DEPTH), 0
-    best, least, best_at = Found(totals, False, math.inf), math.inf, 0
+    best, least, best_at = SettledTotals(totals, False, math.inf), math.inf, 0
     for passes in range(1, max_passes + 1):
         try:
             image = renew(totals)
@@ -163,9 +163,9 @@ def _by_anderson(
         change = mixer.next(point, step, np.ones(1)) - point
         error = float(max(np.abs(step).max(), np.abs(change).max()))
         if error <= tolerance or has_vanished(image):
-            return Found(image, error <= tolerance, error), passes
+            return SettledTotals(image, error <= tolerance, error), passes
         if (size := float(np.linalg.norm(step))) < least:
-            best, least, best_at = Found(totals, False, error), size, passes
+            best, least, best_at = SettledTotals(totals, False, error), size, passes
         iterates.note(passes, error, totals=best.totals)
         if passes - best_at > STALL:
             break

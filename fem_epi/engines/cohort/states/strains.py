@@ -3,11 +3,11 @@
 import numpy as np
 
 from fem_epi.engines.cohort.discretisation.equations import Linearisation
-from fem_epi.engines.cohort.sweeps.generation import Totals
+from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.solvers.strains import Strain, strains_of
 
 
-def strains_among(totals: Totals, linear: Linearisation) -> list[Strain]:
+def strains_among(totals: SumTotals, linear: Linearisation) -> list[Strain]:
     """Their rows are the ranks of those totals. `linear` is of the infected."""
     names = [*totals.sums, *linear.names]
     links = [*linear.jacobian, *linear.by_sum, *linear.births_by_sum]

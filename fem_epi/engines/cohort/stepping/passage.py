@@ -12,7 +12,7 @@ from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import STILL
-from fem_epi.engines.cohort.discretisation.pulses import Occasion, apply_pulse
+from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 
 
 class Stretch(NamedTuple):
@@ -56,20 +56,20 @@ class Passage:
     def instant(self, step: int) -> When:
         return self._always or When(self._time(step))
 
-    def occasions(self, step: int) -> list[Occasion]:
+    def timed_pulses(self, step: int) -> list[TimedPulse]:
         """The pulses by phase or time within that step, in order."""
         found, dt, period = [], self._grid.dt, self._cohorts.model.period or 0.0
         for pulse in self._cohorts.pulses:
             times = [pulse.at] if pulse.moment == "time" and not self._repeats else []
             if pulse.moment == "phase":
                 times = [pulse.at + period * round(((step + 0.5) * dt - pulse.at) / period)]
-            found += [Occasion.of(pulse, dt, time, pulse.at if self._repeats else time) for time in times]
+            found += [TimedPulse.of(pulse, dt, time, pulse.at if self._repeats else time) for time in times]
         return sorted((each for each in found if each.step == step), key=lambda each: each.late)
 
-    def pulse(self, state: Array, occasions: Sequence[Occasion]) -> Array | float:
+    def pulse(self, state: Array, timed_pulses: Sequence[TimedPulse]) -> Array | float:
         """Returns those whom they infect, by node."""
         infected: Array | float = 0.0
-        for each in occasions:
+        for each in timed_pulses:
             before = apply_pulse(state, self._names, each.pulse, share := self._cohorts.share_on(each))
             if before is not None and self._cohorts.model.infects(each.pulse):
                 infected = infected + (share * before).sum(axis=0)

@@ -15,7 +15,7 @@ from fem_epi.operators.timeline.averages import with_jumps
 
 
 @dataclass(frozen=True)
-class Census:
+class AgeSnapshot:
     """`contents` is (compartments, intervals, nodes), between the ages `edges`, and `incidence` (intervals, nodes)."""
 
     model: Compartments
@@ -23,7 +23,7 @@ class Census:
     contents: Array
     incidence: Array
 
-    def scaled(self, factors: Array | None) -> "Census":
+    def scaled(self, factors: Array | None) -> "AgeSnapshot":
         return (
             self
             if factors is None
@@ -87,7 +87,7 @@ def _by_slopes(edges: Array, contents: Array, ages: Array) -> Array:
 def keep_state(
     solution: Solution, edges: Array, mass: Array, times: Sequence[float], frames: Sequence[dict[str, Array]]
 ) -> None:
-    """From `Census.between` at each of the times. Adds the table by age too, in the mean over the times."""
+    """From `AgeSnapshot.between` at each of the times. Adds the table by age too, in the mean over the times."""
     widths, ages = np.diff(edges), (edges[:-1] + edges[1:]) / 2
     densities = {name: np.array([each.pop(name) for each in frames]) / widths[:, None] for name in list(frames[0])}
     solution.state |= {"times": np.array(times), "ages": ages, "age_weights": widths, "age_edges": edges, "mass": mass}

@@ -27,11 +27,11 @@ from fem_epi.engines.cohort.discretisation.flow_step import (
     watched,
 )
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
-from fem_epi.engines.cohort.discretisation.pulses import Occasion, alternatives
+from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, alternatives
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
 from fem_epi.engines.cohort.stepping.passage import Passage
 from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
-from fem_epi.engines.cohort.stepping.snapshot import Census
+from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot
 from fem_epi.engines.program import Bound, Program
 
 FEW_NODES = 128
@@ -70,30 +70,30 @@ class CohortStepper:
 
     def advanced(self, state: Array, step: int, totals: Mapping[str, Array] | None = None) -> Array:
         """From the instant that opens that step to the next. With `totals` for the sums, those are not worked out."""
-        passage, work, occasions = self._passage, self._work, self._passage.occasions(step)
+        passage, work, timed_pulses = self._passage, self._work, self._passage.timed_pulses(step)
         following, stretches, dt = np.zeros_like(state), passage.during(step), self._grid.dt
-        is_eventful = not self._repeats and (occasions or any(each.jump for each in stretches))
+        is_eventful = not self._repeats and (timed_pulses or any(each.jump for each in stretches))
         sides = StepSides(partial(self._column_totals, step) if is_eventful else None, step * dt, dt)
         self.cases = np.zeros(state.shape[-1])
 
-        def pulse(chosen: list[Occasion], weight: float) -> None:
+        def pulse(chosen: list[TimedPulse], weight: float) -> None:
             for late, together in groupby(chosen, lambda each: each.late):
                 sides.add((step + late) * dt, weight, BEFORE)
                 self.cases += weight * passage.pulse(work, list(together))
                 sides.add((step + late) * dt, weight, AFTER)
 
-        for weight, mark in alternatives(occasions):
+        for weight, mark in alternatives(timed_pulses):
             work[:] = state
             passage.open(work, step)
             sides.shift(0, weight, state, work)
-            pulse([each for each in occasions if each.late <= mark], weight)
+            pulse([each for each in timed_pulses if each.late <= mark], weight)
             passage.move(work, step, 0)
             for span, when, jump in stretches:
                 self.cases += weight * self._flow(step, span, when, totals)
                 if jump:
                     sides.add(jump, weight, BEFORE, AFTER)
             passage.move(work, step, 1)
-            pulse([each for each in occasions if each.late > mark], weight)
+            pulse([each for each in timed_pulses if each.late > mark], weight)
             sides.shift(1, weight, None, work)
             aged = int((step + 1) % self._grid.stride == 0)
             following[:, aged:] += (
@@ -104,13 +104,13 @@ class CohortStepper:
         self.sides = sides.rows(self.cohorts.place.mass)
         return following
 
-    def census(self, state: Array, step: int) -> Census:
+    def age_snapshot(self, state: Array, step: int) -> AgeSnapshot:
         """At the instant that opens that step."""
         cells = self._grid.instants.at([step % self._grid.stride])
         slots = cells.width[0].nonzero()[0]
         incidence = self._incidence_in(state, self._instants, step, self._passage.instant(step))
         edges = np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0])
-        return Census(self.cohorts.model, edges, state[:, slots], incidence)
+        return AgeSnapshot(self.cohorts.model, edges, state[:, slots], incidence)
 
     def _incidence_in(self, state: Array, means: Means, step: int, when: When) -> Array:
         """In those of the `means`' cells that hold hosts, as (slots, nodes)."""

@@ -19,21 +19,21 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, apply, symbol, total
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.equations import WIDTH, Equations
+from fem_epi.engines.cohort.discretisation.equations import WIDTH, FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import running_minima, watched, weights
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
-from fem_epi.engines.cohort.sweeps.split_sweep import SplitLife
-from fem_epi.engines.cohort.sweeps.sweep import Life
+from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
+from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
 
 STAGE = 1 - 0.5**0.5
 Outputs = dict[Any, Formula]
 
 
-class CoupledLife(Life):
+class CoupledSweep(AgeSweep):
     """Three programs run in each step: before, between and after its two solves. They share arrays by their keys."""
 
-    def __init__(self, cohorts: Cohorts, equations: Equations) -> None:
+    def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)
         self._solver = ImplicitStep(cohorts, self.names, list(equations.gains), equations.backwards)
         self._blocks = {
@@ -60,7 +60,7 @@ class CoupledLife(Life):
     def _of(self, part: str) -> dict[str, Formula]:
         return {name: symbol((part, name)) for name in self.names}
 
-    def _matrix(self, equations: Equations, shifts: Mapping[str, Any]) -> Outputs:
+    def _matrix(self, equations: FlowEquations, shifts: Mapping[str, Any]) -> Outputs:
         span = symbol(WIDTH)
         outputs: Outputs = {("diagonal", name): shifts[name] + span * each for name, each in equations.losses.items()}
         return outputs | {("gain", ends): span * rate for ends, rate in equations.gains.items()}
@@ -136,6 +136,6 @@ class CoupledLife(Life):
             closing(cell)
 
 
-def life_of(cohorts: Cohorts, equations: Equations) -> Life:
+def sweep_of(cohorts: Cohorts, equations: FlowEquations) -> AgeSweep:
     is_coupled = not cohorts.grid.dt and cohorts.diffusions.coefficients
-    return CoupledLife(cohorts, equations) if is_coupled else SplitLife(cohorts, equations)
+    return CoupledSweep(cohorts, equations) if is_coupled else SplitSweep(cohorts, equations)

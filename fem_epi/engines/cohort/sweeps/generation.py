@@ -8,14 +8,14 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, Equations
+from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, FlowEquations
 from fem_epi.engines.cohort.discretisation.sums import Contents
-from fem_epi.engines.cohort.sweeps.coupled_sweep import life_of
+from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
 from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.program import Program
 
 
-class Totals:
+class SumTotals:
     """The totals of some sums, side by side in one array of (phases, ranks, nodes)."""
 
     def __init__(self, cohorts: Cohorts, names: Iterable[str]) -> None:
@@ -53,11 +53,13 @@ class Totals:
 class Generation:
     """`born` has the formula of each compartment's births, and `replacement` the default ones at each node."""
 
-    def __init__(self, cohorts: Cohorts, equations: Equations, born: Mapping[str, Formula], replacement: Array) -> None:
-        self.cohorts, self.life, self.replacement = cohorts, life_of(cohorts, equations), replacement
+    def __init__(
+        self, cohorts: Cohorts, equations: FlowEquations, born: Mapping[str, Formula], replacement: Array
+    ) -> None:
+        self.cohorts, self.life, self.replacement = cohorts, sweep_of(cohorts, equations), replacement
         self._births = Program([born[name] for name in equations.names])
         read = equations.symbols.union(*(each.symbols for each in self._births.outputs))
-        self.totals = Totals(cohorts, [name for name in cohorts.model.integrals if name in read])
+        self.totals = SumTotals(cohorts, [name for name in cohorts.model.integrals if name in read])
         self.passes = 0
 
     def __call__(self, totals: Array) -> Array:
@@ -72,11 +74,11 @@ class Generation:
         return self.cohorts.newborn(self._births, values)
 
     def contents(
-        self, totals: Array, ledger: list[Entry] | None = None, opening: Array | None = None
+        self, totals: Array, tape: list[Entry] | None = None, opening: Array | None = None
     ) -> dict[str, Array]:
         """As `Life.run` gives them."""
         self.passes += 1
-        return self.life.run(self.totals.scattered(totals), self.newborn(totals), ledger, opening)
+        return self.life.run(self.totals.scattered(totals), self.newborn(totals), tape, opening)
 
     def opening(self, totals: Array) -> Array:
         """The contents at the instant of phase 0, as (compartments, slots, nodes)."""

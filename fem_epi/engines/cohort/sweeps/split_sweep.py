@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import symbol
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.equations import WIDTH, Equations
+from fem_epi.engines.cohort.discretisation.equations import WIDTH, FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import (
     BIRTH_SPAN,
     SIZE,
@@ -21,14 +21,14 @@ from fem_epi.engines.cohort.discretisation.flow_step import (
     watched,
 )
 from fem_epi.engines.cohort.discretisation.movement import STILL
-from fem_epi.engines.cohort.sweeps.sweep import Life
+from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
 
 
-class SplitLife(Life):
+class SplitSweep(AgeSweep):
     """In time, the state is the content of each piece. On a steady grid it is a density, and in an adjoint a worth."""
 
-    def __init__(self, cohorts: Cohorts, equations: Equations) -> None:
+    def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)
         grid, lanes = self.grid, self.grid.lanes
         # Each compartment's rows of the state, as an array in which a cell's row is found from its segment and lane.

@@ -8,10 +8,10 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.equations import Equations
+from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
-from fem_epi.engines.cohort.discretisation.pulses import Occasion, alternatives, apply_pulse
+from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, alternatives, apply_pulse
 from fem_epi.models.compartments.parts import Pulse
 
 
@@ -19,14 +19,14 @@ from fem_epi.models.compartments.parts import Pulse
 class Entry:
     """One use of a pulse, in one of the `alternatives`: what `apply_pulse` returned, as (phases, nodes)."""
 
-    pulse: Pulse | Occasion
+    pulse: Pulse | TimedPulse
     life: tuple[float, float]
     phases: Array
     slot: int
     values: Array
 
 
-class Life:
+class AgeSweep:
     """All cohorts of one cycle go side by side, as lanes. `state` is (segments, compartments, lanes, nodes).
 
     A subclass has the flows and the movement. Its `contents` are the means over each step, as (compartments, phases,
@@ -36,7 +36,7 @@ class Life:
     # Whether hosts move between the flows of one step and the next.
     _is_split = False
 
-    def __init__(self, cohorts: Cohorts, equations: Equations) -> None:
+    def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         self.cohorts, self.equations, self.grid, self.names = cohorts, equations, cohorts.grid, list(equations.names)
         self.state = np.zeros((len(self.grid.cuts) + 1, len(self.names), self.grid.lanes, len(cohorts.place)))
         self.contents = np.zeros((len(self.names), *cohorts.shape))
@@ -44,8 +44,8 @@ class Life:
         self.least: dict[str, Array] = {}
         self._last = int(self.grid.pieces[0][-1])
         self._age_shares = {each: cohorts.share_by_age(each) for pulses in cohorts.age_pulses for each in pulses}
-        self._shares = {each: cohorts.share_on(each) for each in cohorts.occasions}
-        self._ledger: list[Entry] | None = None
+        self._shares = {each: cohorts.share_on(each) for each in cohorts.timed_pulses}
+        self._tape: list[Entry] | None = None
         self._plans: dict[Any, list[Callable[[], Any]]] = {}
         self._life, self._opening = (1.0, 0.0), np.empty(0)
 
@@ -53,18 +53,18 @@ class Life:
         self,
         values: Mapping[Any, Any],
         newborn: Array | None,
-        ledger: list[Entry] | None = None,
+        tape: list[Entry] | None = None,
         opening: Array | None = None,
     ) -> dict[str, Array]:
         """The contents by name, which the next run overwrites. `newborn` is (compartments, phases, 1, nodes).
 
-        A `ledger` gets an entry for each use of a pulse, and `opening` the state at phase 0, as (compartments, slots,
+        A `tape` gets an entry for each use of a pulse, and `opening` the state at phase 0, as (compartments, slots,
         nodes).
         """
-        self._ledger, self._opening = ledger, np.empty(0) if opening is None else opening
+        self._tape, self._opening = tape, np.empty(0) if opening is None else opening
         newborn = None if newborn is None else newborn * self.openness
         self._bind(values, newborn)
-        lives, mixture = alternatives(self.cohorts.occasions), np.zeros(1)
+        lives, mixture = alternatives(self.cohorts.timed_pulses), np.zeros(1)
         for least in self.least.values():
             least[:] = 0
         for weight, mark in lives:
@@ -85,7 +85,7 @@ class Life:
         return dict(zip(self.names, mixture, strict=True))
 
     @property
-    def worth_at_birth(self) -> Array:
+    def adjoint_at_birth(self) -> Array:
         """After an adjoint run: of one more birth for each unit of time, as (compartments, phases, 1, nodes)."""
         return self._mixture[:, :, :1] if self.grid.dt else self.state[0][:, None] * self.openness
 
@@ -105,7 +105,7 @@ class Life:
         plan, first = self._between(0, mark, keeps_opening), 0
         steps, stride = np.arange(1, self._last + 2), self.grid.stride
         eventful = np.append(self.grid.transfers[steps[:-1]].any(axis=1), True) | self._is_split
-        beside_pulses = [(each.step + after) % stride for each in self.cohorts.occasions for after in (0, 1)]
+        beside_pulses = [(each.step + after) % stride for each in self.cohorts.timed_pulses for after in (0, 1)]
         for step in steps[eventful | np.isin(steps % stride, [0] * keeps_opening + beside_pulses)].tolist():
             if (between := self._between(step, mark, keeps_opening)) or step > self._last:
                 plan += [self._flows(first, step), *between]
@@ -114,31 +114,41 @@ class Life:
 
     def _between(self, step: int, mark: float, keeps_opening: bool) -> list[Callable[[], Any]]:
         """From the flows of the step before to those of this one."""
-        grid, occasions = self.grid, self.cohorts.occasions
-        events = [self._pulse(each, step - 1) for each in occasions if each.late > mark and self._meets(each, step - 1)]
+        grid, timed_pulses = self.grid, self.cohorts.timed_pulses
+        events = [
+            self._pulse(each, step - 1) for each in timed_pulses if each.late > mark and self._meets(each, step - 1)
+        ]
         if keeps_opening and step % grid.stride == 0 and step:
             events.append(lambda: self._keep_opening(step))
         if step <= self._last:
             events += [self._transfer(step, segment) for segment in grid.transfers[step].nonzero()[0]]
-        events += [self._pulse(each, step) for each in occasions if each.late <= mark and self._meets(each, step)]
+        events += [self._pulse(each, step) for each in timed_pulses if each.late <= mark and self._meets(each, step)]
         if not 0 < step <= self._last:
             return [*self._moves(step - 1, (2 * step - 1,)), *events] if step else events
         if not events:
             return self._moves(step, (2 * step - 1, 2 * step))
         return [*self._moves(step - 1, (2 * step - 1,)), *events, *self._moves(step, (2 * step,))]
 
-    def _meets(self, occasion: Occasion, step: int) -> bool:
-        return 0 <= step <= self._last and (occasion.step - step) % self.grid.stride == 0
+    def _meets(self, timed_pulse: TimedPulse, step: int) -> bool:
+        return 0 <= step <= self._last and (timed_pulse.step - step) % self.grid.stride == 0
 
-    def _pulse(self, occasion: Occasion, step: int) -> Callable[[], None]:
+    def _pulse(self, timed_pulse: TimedPulse, step: int) -> Callable[[], None]:
         grid = self.grid
-        lane, segments = (occasion.step - step) % grid.phases // grid.stride, np.flatnonzero(np.diff(grid.passed[step]))
+        lane, segments = (
+            (timed_pulse.step - step) % grid.phases // grid.stride,
+            np.flatnonzero(np.diff(grid.passed[step])),
+        )
 
         def act() -> None:
             for segment in segments[:: -1 if self.equations.backwards else 1]:
                 slot, state = grid.slots[step, segment], self.state[segment, :, lane : lane + 1]
                 self._apply(
-                    occasion, occasion.pulse, state, self._shares[occasion][slot], np.array([occasion.step]), slot
+                    timed_pulse,
+                    timed_pulse.pulse,
+                    state,
+                    self._shares[timed_pulse][slot],
+                    np.array([timed_pulse.step]),
+                    slot,
                 )
 
         return act
@@ -166,8 +176,8 @@ class Life:
         self, key: Any, pulse: Pulse, state: Array, share: Array, phases: Array, slot: int, part: float = 1
     ) -> None:
         values = apply_pulse(state, self.names, pulse, share, self.equations.backwards)
-        if self._ledger is not None and values is not None:
-            self._ledger.append(Entry(key, self._life, phases, slot, values / part))
+        if self._tape is not None and values is not None:
+            self._tape.append(Entry(key, self._life, phases, slot, values / part))
 
     def _keep_opening(self, step: int) -> None:
         grid = self.grid
