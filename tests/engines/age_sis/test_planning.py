@@ -24,7 +24,7 @@ def test_the_step_must_divide_the_spans_and_knows_the_jumps():
 
 
 def test_a_companion_from_a_guess_finds_the_same_state_sooner_and_no_bounds():
-    model, options = sis(**SEASONAL), {"scheme": "second-order", "companion": True}
+    model, options = sis(**SEASONAL), {"scheme": "second-order", "is_auxiliary": True}
     coarse = solve(scheme(model, dt=1 / 8, **options))
     cold, warm = (solve(scheme(model, guess=guess, dt=1 / 24, **options)).figures for guess in (None, coarse.state))
     assert (warm["r0"], warm["prevalence"]) == pytest.approx((cold["r0"], cold["prevalence"]), rel=1e-7)
