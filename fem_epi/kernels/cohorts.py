@@ -1,6 +1,6 @@
-"""A whole pass of the second-order scheme up the ages, in one compiled loop with no temporaries.
+"""A whole sweep of the second-order scheme along the characteristics, in one compiled loop with no temporaries.
 
-Cohorts do not meet within a pass, so eight of them share the lanes and each such group may have its own thread:
+Cohorts do not meet within a sweep, so eight of them share the lanes and each such group may have its own thread:
 
     for age in 1, 2, ...:
         i = react(second half, discount * diffuse(react(first half, i)))
@@ -24,11 +24,11 @@ from fem_epi.kernels.lanes import filled, flushed, larger, load, put, quotient, 
 from fem_epi.kernels.rings import put_round, take_round
 from fem_epi.kernels.sis_reaction import SPECK, at_middle, logistic, riccati
 
-# How a half step reacts: by its flow; the same, keeping its slopes; by kept slopes; by the slopes without infection;
-# by slopes that are given as a rate is.
+# How a half step reacts: by its flow; the same, keeping its Jacobian; by a kept Jacobian; by the Jacobian at the
+# disease-free state; by given survival factors, which are laid out as a rate is.
 FLOW, KEEPING_SLOPES, BY_SLOPES, AT_ZERO, SURVIVAL = range(5)
 COHORTS = 8
-# The slope by Λ is a difference over this share of it.
+# The derivative by Λ is a difference over this share of it.
 PERTURBATION = 1e-7
 
 Stack = Annotated[Array, types.Array(types.float64, 3, "A", readonly=True)]
@@ -59,7 +59,7 @@ class Force(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """Of each half step: `i ← by_infected i + by_force Λ`."""
+    """The Jacobian of each half step: `i ← by_infected i + by_force Λ`."""
 
     by_infected: Array = ABSENT
     by_force: Array = ABSENT
@@ -90,7 +90,7 @@ def sweep_ages(
     discount: float = 1.0,
     strength: float = 1.0,
 ) -> None:
-    """Fills `infected` from its newborn. `strength` scales γ and κ in the slopes without infection."""
+    """Fills `infected` from its newborn. `strength` scales γ and κ in the Jacobian at the disease-free state."""
     _, nodes, phases = infected.shape
     width, groups = _groups(phases)
 

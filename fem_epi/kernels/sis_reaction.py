@@ -17,7 +17,7 @@ from fem_epi.kernels.lanes import larger, put, quotient, smaller, square_root, t
 
 # Added where 0 would give 0/0, so that the formula gives its limit.
 SPECK = 1e-200
-# Growth by exp(SATURATED) takes any trace of infection to its balance, and leaves room below the largest number.
+# Growth by exp(SATURATED) takes any small introduction to its equilibrium, and leaves room below the largest number.
 SATURATED = 450.0
 
 

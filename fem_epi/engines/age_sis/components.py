@@ -11,7 +11,7 @@ from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import even_rate
 from fem_epi.engines.age_sis.grid import SISGrid
-from fem_epi.engines.age_sis.host_warnings import host_doubts, require_resolvable
+from fem_epi.engines.age_sis.host_warnings import host_warnings, require_resolvable
 from fem_epi.engines.age_sis.hosts import HOST_TOLERANCE, Hosts, find_hosts, never_breed, no_births
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.rates import SISRates
@@ -67,14 +67,14 @@ def find_components(plan: SISPlan, iterates: Iterates, solution: Solution) -> li
         raise no_births()
     if empty := sorted(set(labels[labels >= 0]) - set(found)):
         solution.warnings.append(
-            f"dropped {len(empty)} pieces with no free node, at {_places(plan, labels, empty)}; "
-            "a smaller size keeps them"
+            f"{len(empty)} pieces of the mesh were left out, at {_places(plan, labels, empty)}, since they have "
+            "no free node inside their Dirichlet boundary; use a smaller mesh size to keep them"
         )
     components = [each for equals in found.values() for each in equals]
     if not all(each.hosts.converged for each in components):
-        solution.give_up("the hosts did not converge, so the infected may exceed them")
+        solution.give_up("the disease-free state did not converge, so the infected may exceed the hosts")
     if not plan.job.is_auxiliary:
-        solution.warnings += host_doubts(plan, components) + plan.method.doubts(components)
+        solution.warnings += host_warnings(plan, components) + plan.method.warnings(components)
     areas, nodes = np.bincount(labels + 1, space.mass)[1:], np.bincount(labels + 1)[1:]
     pieces = [
         {
@@ -97,7 +97,7 @@ def _any_movement(plan: SISPlan) -> Coefficient:
 
 
 def _with_hosts(plan: SISPlan, labels: Array, iterates: Iterates) -> Pieces:
-    """For each piece with a free node, its components in which hosts can last."""
+    """For each piece with a free node, its components in which hosts can persist."""
     model, space, job, density = plan.model, plan.space, plan.job, plan.density / plan.density.max()
     whole, parts = movement(space, model.diffusion, density if model.density else None), []
     for nodes in connected_parts(space, _any_movement(plan), density):

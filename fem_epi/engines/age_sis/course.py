@@ -32,7 +32,7 @@ class ComponentStepper(ABC, Generic[StepsType]):
         self.inheritance = np.ascontiguousarray(inheritance.transpose(2, 1, 0))
         if self.inheritance[:, :, 0].max() >= 1:
             raise InputError(
-                "is so large that the newborn replace themselves at once; use a smaller one", "numerics.dt"
+                "is so large that the newborn replace themselves within one step; use a smaller one", "numerics.dt"
             )
         # Every checkpoint has these. A scheme that needs to may keep its largest `γ v` and prevalence there.
         self.memory = {"extremes": np.zeros(2)}
@@ -45,7 +45,7 @@ class ComponentStepper(ABC, Generic[StepsType]):
     def advanced(self, step: int) -> Array:
         """The infected at that step, from those a step before."""
 
-    def doubts(self, extremes: Array) -> list[str]:
+    def warnings(self, extremes: Array) -> list[str]:
         """Warnings at the end, given the largest `extremes` of all components."""
         return []
 
@@ -60,7 +60,7 @@ class ComponentStepper(ABC, Generic[StepsType]):
         return values if values.shape[1] == 1 else values[:, ages]
 
     def add_newborn(self, step: int, infected: Array) -> None:
-        """The birth sum holds its own left side."""
+        """The quadrature of the births includes the newborn themselves, so it is solved for them."""
         weights = self.inheritance[step % len(self.inheritance)]
         infected[:, 0] = 0
         infected[:, 0] = row_sums(weights, infected) / (1 - weights[:, 0])

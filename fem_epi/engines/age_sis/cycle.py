@@ -12,7 +12,7 @@ from fem_epi.engines.age_sis.contact import Contact
 from fem_epi.engines.age_sis.equilibrium import Infection
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
 from fem_epi.engines.age_sis.plan import SISPlan
-from fem_epi.engines.age_sis.warm_starts import OUTLINES, POINTS, Guess, nearest_nodes
+from fem_epi.engines.age_sis.warm_starts import POINTS, WARM_STARTS, Guess, nearest_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode
 from fem_epi.solvers.iterates import Iterates
 
@@ -80,12 +80,12 @@ class SISProblem(Discretisation):
             largest[each.piece] = max(largest.get(each.piece, 0.0), mode.value)
         for figures, r0 in zip(self.solution.figures["pieces"], largest.values(), strict=True):
             figures["r0"] = r0
-        outlines = [part.outlines for part in self.parts]
-        gathered = self.gathered(outlines, *outlines[0].shape[:2], times_density=False)
-        self.solution.state |= {OUTLINES: gathered, POINTS: self.space.mesh.points}
+        warm_starts = [part.warm_starts for part in self.parts]
+        gathered = self.gathered(warm_starts, *warm_starts[0].shape[:2], times_density=False)
+        self.solution.state |= {WARM_STARTS: gathered, POINTS: self.space.mesh.points}
         if not self._job.is_auxiliary:
             extremes = [part.generation.extremes(state) for part, state in zip(self.parts, states, strict=True)]
-            self.solution.warnings += self.parts[0].generation.doubts(np.max(extremes, axis=0))
+            self.solution.warnings += self.parts[0].generation.warnings(np.max(extremes, axis=0))
 
     def _publish(self, infected: Array, extra: dict[str, Array]) -> dict[str, Array]:
         """Keeps the state, hands each phase's fields to the observer, and returns the series."""

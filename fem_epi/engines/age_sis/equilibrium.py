@@ -7,7 +7,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.growth import Growth, ModeGuess, ProbedMode
 from fem_epi.engines.age_sis.monotone import SLACK, Monotone
-from fem_epi.engines.age_sis.warm_starts import DISTURBANCE, ENTRIES, NEXT_GENERATION, SOLVES, STATE, Guess, outline
+from fem_epi.engines.age_sis.warm_starts import DISTURBANCE, ENTRIES, NEXT_GENERATION, SOLVES, STATE, Guess, warm_start
 from fem_epi.engines.interface import Eigenproblem, Equilibrium, Mode
 from fem_epi.solvers.fixed_point import FixedPoint
 from fem_epi.solvers.options import Job
@@ -18,12 +18,12 @@ MAX_PASSES, MAX_MONOTONE_PASSES = 500, 20_000
 class Infection:
     """The infected of one component. A mode or a state is (ages, nodes, phases); a mode may lack its oldest ages.
 
-    `outlines` gathers what a nearby job needs of each solve.
+    `warm_starts` holds what a nearby job needs to start each of its solves.
     """
 
     def __init__(self, growth: Growth, job: Job, guess: Guess) -> None:
         self.growth, self.generation, self._job, self._guess = growth, growth.generation, job, guess
-        self.outlines = np.zeros((len(SOLVES), len(ENTRIES), *self.generation.shape[1:]))
+        self.warm_starts = np.zeros((len(SOLVES), len(ENTRIES), *self.generation.shape[1:]))
 
     def next_generation(self) -> Eigenproblem:
         # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
@@ -84,9 +84,9 @@ class Infection:
                     state.bounds = {}
         except ArithmeticError:
             state.bounds = {}
-            state.failures.append("the solve within one age class stalled; use a smaller dt")
+            state.failures.append("the solver did not converge within one age class; use a smaller dt")
         state.sweeps, state.residual = iteration.passes, iteration.error
-        self.outlines[STATE] = outline(generation, iteration.response)
+        self.warm_starts[STATE] = warm_start(generation, iteration.response)
 
     def _by_monotone_iteration(self, mode: Mode, state: Equilibrium) -> None:
         generation, numerics = self.generation, self._job.numerics
@@ -109,5 +109,5 @@ class Infection:
 
     def _noted(self, solve: int, mode: ProbedMode) -> Mode:
         if mode.converged and math.isfinite(mode.value):
-            self.outlines[solve] = outline(self.generation, mode.response, mode)
+            self.warm_starts[solve] = warm_start(self.generation, mode.response, mode)
         return mode

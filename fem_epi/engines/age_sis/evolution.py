@@ -20,7 +20,7 @@ from fem_epi.solvers.marching import step_count
 
 
 class SISRun:
-    """The stepper: the course of each component."""
+    """The stepper of the whole mesh, which holds one for each component."""
 
     def __init__(self, plan: SISPlan, observer: Observer, solution: Solution) -> None:
         model, grid, job = plan.model, plan.grid, plan.job
@@ -67,7 +67,7 @@ class SISRun:
         hosts, infected = self.on_mesh(step)
         keep_state(solution, self.grid, self._space.mass, np.array([step * self.grid.dt]), hosts[None], infected[None])
         solution.figures["prevalence"] = float(solution.tables["series"]["prevalence"][-1])
-        solution.warnings += self.parts[0].doubts(np.max([part.memory["extremes"] for part in self.parts], axis=0))
+        solution.warnings += self.parts[0].warnings(np.max([part.memory["extremes"] for part in self.parts], axis=0))
 
 
 def _initial_prevalence(plan: SISPlan) -> Array:

@@ -1,4 +1,4 @@
-"""One pass up the ages: from the newborn and Λ at all phases to those of the next generation."""
+"""One sweep along the characteristics: from the newborn and Λ at all phases to those of the next generation."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -15,7 +15,7 @@ from fem_epi.kernels.sums import age_sum
 
 class LinearSweep(Protocol):
     def __call__(self, u: Array, accuracy: float, discount: float, strength: float) -> Array:
-        """The next `u`. `strength` scales γ, κ and q, and is 1 unless the state is that without infection."""
+        """The next `u`. `strength` scales γ, κ and q, and is 1 except at the disease-free state."""
 
 
 class SISGeneration(ABC, Generic[StepsType]):
@@ -40,7 +40,7 @@ class SISGeneration(ABC, Generic[StepsType]):
 
     @abstractmethod
     def linearised(self, about: Array | None, infected: Array) -> LinearSweep:
-        """About those infected, or about none. Its passes fill `infected`."""
+        """About those infected, or about the disease-free state. Its sweeps fill `infected`."""
 
     def iterate(self, infected: Array, accuracy: float) -> None:
         """One step of the monotone iteration, in place."""
@@ -48,18 +48,18 @@ class SISGeneration(ABC, Generic[StepsType]):
 
     @property
     def prevalence_ceiling(self) -> float:
-        """What the scheme guarantees."""
+        """The bound on the prevalence that the scheme guarantees."""
         return 1.0
 
     def keeps_order(self, infected: Array) -> bool:
-        """Up to these infected."""
+        """Whether the sweep is monotone on all states up to these infected."""
         return True
 
     def extremes(self, state: Equilibrium | None) -> Array:
-        """Figures whose largest over all components decide the `doubts`."""
+        """Figures whose largest over all components decide the `warnings`."""
         return np.empty(0)
 
-    def doubts(self, extremes: Array) -> list[str]:
+    def warnings(self, extremes: Array) -> list[str]:
         return []
 
     def hosts(self) -> Array:
@@ -79,7 +79,7 @@ class SISGeneration(ABC, Generic[StepsType]):
         return np.array([np.max(rates.to_age(age).transmission * hosts.at_age(age)) for age in range(1, self.shape[0])])
 
     def offspring(self, infected: Array, strength: float = 1.0) -> Array:
-        """The birth sum holds its own left side, and is solved for it."""
+        """The next `u`. The quadrature of the births includes the newborn themselves, so it is solved for them."""
         fertility, inherited = self.component.rates.fertility, strength * self.component.inherited
         own, parents = inherited * fertility[0], slice(1, min(len(infected), self.active_ages))
         if own.max() >= 1:

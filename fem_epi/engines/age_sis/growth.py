@@ -44,10 +44,11 @@ class ProbedMode(Mode):
 
 @dataclass(frozen=True)
 class Balance:
-    """The search for the parameter at which the scheme, linearised `about` a state or none, neither grows nor decays.
+    """The search for the parameter at which the linearised scheme neither grows nor decays.
 
-    `scaling` turns the parameter into the strength of infection and the discount for each step. `reach` is a safe
-    change in it for a pass over all ages, and `step_reach` for a single step.
+    It is linearised `about` those infected, or if None about the disease-free state. `scaling` turns the parameter into
+    the strength of infection and the discount for each step. `reach` is a safe change in it for a sweep over all ages,
+    and `step_reach` for a single step.
     """
 
     title: str
@@ -67,21 +68,21 @@ class Growth:
 
     def reproduction_number(self, start: ModeGuess, tolerance: float, max_passes: int) -> ProbedMode:
         balance = Balance(R0, None, lambda log: (math.exp(-log), 1.0), DOUBLING, DOUBLING, tolerance, max_passes)
-        mode = self.divisor(balance, replace(start, value=math.log(start.value or self._rough_r0())))
+        mode = self.solve_r0(balance, replace(start, value=math.log(start.value or self._rough_r0())))
         if self.generation.renews:
             return mode
         artefact = ". The r0 above 0 comes from the scheme's step, and not from the model" * (mode.value > 0)
         return replace(mode, remark=NO_CHAIN + artefact)
 
     def growth_rate(self, about: Array | None, start: ModeGuess, tolerance: float, max_passes: int) -> ProbedMode:
-        """For each unit of time, about those infected or about none."""
+        """For each unit of time, about those infected or about the disease-free state."""
         dt, steps = self.generation.component.grid.dt, self.generation.component.grid.steps
         title, reaches = "growth" if about is None else "attraction", (LIFETIME_REACH / (dt * steps), DOUBLING / dt)
         balance = Balance(title, about, lambda rate: (1.0, math.exp(-rate * dt)), *reaches, tolerance, max_passes)
         return self.leading(balance, start)
 
-    def divisor(self, balance: Balance, start: ModeGuess) -> ProbedMode:
-        """Of the infection rates, from a guess at its logarithm."""
+    def solve_r0(self, balance: Balance, start: ModeGuess) -> ProbedMode:
+        """The number that the infection rates must be divided by for zero growth, from a guess at its logarithm."""
         mode = self.leading(balance, start)
         return replace(mode, value=math.exp(mode.value))
 

@@ -36,7 +36,7 @@ def require_resolvable(operator: Operator, max_age: float) -> None:
         )
 
 
-def host_doubts(plan: SISPlan, components: Components) -> list[str]:
+def host_warnings(plan: SISPlan, components: Components) -> list[str]:
     placed = _lost_births(plan, components) if plan.model.births else _piled(plan, components)
     return placed + _replaced(plan, components)
 
@@ -47,7 +47,7 @@ def _displaced(first: Array, second: Array) -> float:
 
 
 def _piled(plan: SISPlan, components: Components) -> list[str]:
-    """Without given births, the hosts are an eigenfunction, and a small edge in their rates draws nearly all."""
+    """Without given births, the hosts are an eigenfunction, which gathers wherever their rates are slightly better."""
     model = plan.model
     causes = [rate.key.partition(".")[2] for rate in model.host_rates if rate.depends_on("x")]
     causes += ["the loss through the boundary"] * (model.density is not None and not plan.space.closed)

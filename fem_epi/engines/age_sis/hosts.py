@@ -131,7 +131,7 @@ def no_births() -> InputError:
 
 def never_breed(where: str) -> InputError:
     return InputError(
-        f"the hosts never breed{where}: no fertile age above 0 is reached by a line that goes on; "
+        f"the hosts never breed{where}: no lineage keeps reaching a fertile age above 0; "
         "make fertility positive at some age of the grid, or use a smaller dt",
         "parameters.fertility",
     )

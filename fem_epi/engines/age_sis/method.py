@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Method:
-    """`growth` serves the tasks on a cycle, and `course` serves `evolve`. `doubts` are warnings, given the hosts.
+    """`growth` serves the tasks on a cycle, and `course` serves `evolve`. `warnings` are about the hosts found.
 
     `cycles` and `states` count the arrays that those hold, of all phases and of one.
     """
@@ -30,4 +30,4 @@ class Method:
     course: Callable[..., "ComponentStepper[Any]"]
     cycles: float
     states: float
-    doubts: Callable[[list["Component[Any]"]], list[str]] = lambda components: []
+    warnings: Callable[[list["Component[Any]"]], list[str]] = lambda components: []

@@ -36,7 +36,7 @@ BYTES_FOR_A_NODE = 5000
 
 @dataclass(frozen=True)
 class SISPlan:
-    """`scheme` is the name of one."""
+    """`scheme` is "kim" or "second-order"."""
 
     model: AgeSIS
     space: Space
@@ -78,7 +78,7 @@ class SISPlan:
         steps = numerics.steps_in(model.max_age, "max_age", model.period)
         phases = numerics.steps_in(model.period, "period", model.max_age) if model.period else 1
         if steps < 2:
-            raise InputError("leaves no age but 0; use at most half of max_age", "numerics.dt")
+            raise InputError("is so large that the grid has no age but 0; use at most half of max_age", "numerics.dt")
         dt = model.max_age / steps if abs(numerics.dt * steps / model.max_age - 1) > 1e-14 else numerics.dt
         cyclic = task == "periodic" or (task != "steady" and self.seasons.rates)
         return self.method.grid(dt, steps, phases if cyclic else 1, cache(self.breaks))

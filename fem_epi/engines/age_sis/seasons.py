@@ -65,7 +65,7 @@ class SeasonalRates:
         return np.unique(np.linspace(0, last, min(max(VALUES // width, FEWEST_TIMES), SAMPLED_STEPS)).round())
 
     def _telling_times(self, rate: Coefficient) -> Iterator[Array]:
-        """Over the whole run: in its steps, and then, but for a companion, between any two jumps."""
+        """Over the whole run: in its steps, and then, except in an auxiliary run, between any two jumps."""
         model, numerics = self._model, self._job.numerics
         end = max(model.max_age, PERIODS_CHECKED * (model.period or model.max_age))
         if self._job.task == "evolve":

@@ -11,7 +11,7 @@ from fem_epi.engines.age_sis.growth import ModeGuess, ProbedMode
 from fem_epi.solvers.perron.ground_state import NodeResponse
 
 # The keys in a state of what its three solves learnt, as (phases, solve, entry, nodes), and of where its nodes are.
-OUTLINES, POINTS = "warm_start", "warm_start_points"
+WARM_STARTS, POINTS = "warm_start", "warm_start_points"
 SOLVES = NEXT_GENERATION, DISTURBANCE, STATE = range(3)
 # A mode's value, and its share of the newborn and of all hosts; then the two parts of the pass's `NodeResponse`.
 ENTRIES = VALUE, NEWBORN, SUMMED, TIME, SLOPE = range(5)
@@ -19,8 +19,8 @@ ENTRIES = VALUE, NEWBORN, SUMMED, TIME, SLOPE = range(5)
 LEAST = 1e-24
 
 
-def outline(generation: SISGeneration[Any], response: NodeResponse | None, mode: ProbedMode | None = None) -> Array:
-    """Its entries, each as (nodes, phases)."""
+def warm_start(generation: SISGeneration[Any], response: NodeResponse | None, mode: ProbedMode | None = None) -> Array:
+    """What one solve leaves for a nearby job: the `ENTRIES`, each as (nodes, phases)."""
     entries = np.zeros((len(ENTRIES), *generation.shape[1:]))
     if response:
         entries[TIME], entries[SLOPE] = response.time[:, None], response.slope[:, None]
@@ -55,14 +55,14 @@ class Guess:
     def response(self, solve: int) -> NodeResponse | None:
         if not self._state:
             return None
-        time, slope = (self._state[OUTLINES][0, solve, entry, self._nodes] for entry in (TIME, SLOPE))
+        time, slope = (self._state[WARM_STARTS][0, solve, entry, self._nodes] for entry in (TIME, SLOPE))
         return NodeResponse(time, slope) if time.all() else None
 
     def start(self, solve: int) -> ModeGuess | None:
         """For one of the two modes."""
         if not self._state:
             return None
-        generation, entries = self._generation, self._state[OUTLINES][:, solve]
+        generation, entries = self._generation, self._state[WARM_STARTS][:, solve]
         values, newborn, summed = (entries[:, entry, self._nodes] for entry in (VALUE, NEWBORN, SUMMED))
         if not summed.any():
             return None
@@ -76,7 +76,7 @@ class Guess:
         generation = self._generation
         if (
             not self._state
-            or not self._state[OUTLINES][0, NEXT_GENERATION, VALUE, self._nodes].min() > 1
+            or not self._state[WARM_STARTS][0, NEXT_GENERATION, VALUE, self._nodes].min() > 1
             or not self._state["infected"][0].any()
         ):
             return generation.everyone

@@ -115,7 +115,7 @@ def test_more_transmission_gives_more_infection(setup, start, steps):
     assert (setup.infected(start, steps, transmission=milder)[0] <= setup.infected(start, steps)[0] * ROUND_OFF).all()
 
 
-def test_in_kims_scheme_transmission_drains_a_cohort_whose_elders_are_healthy():
+def test_in_kims_scheme_transmission_drains_a_cohort_whose_elders_are_uninfected():
     def after_one_step(transmission):
         run = fe.evolve(sis(transmission=transmission), square(), "0.5*(a < 0.45)", dt=0.1, end_time=0.1)
         return run.state["infected"][0, 5]

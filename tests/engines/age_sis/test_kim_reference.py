@@ -99,5 +99,5 @@ def test_where_births_stop_r0_is_on_the_side_of_1_that_the_growth_is(strength):
     assert cycle.status == "done"
     assert (cycle.r0 > 1) == (reference.multiplier() > 1) == (cycle.prevalence > 1e-6)
     assert any("empty cohort" in text for text in cycle.warnings)
-    if not any("no divisor" in text for text in cycle.warnings):
+    if not any("no scaling of the infection rates" in text for text in cycle.warnings):
         assert reference.multiplier(divisor=cycle.r0) == pytest.approx(1, abs=1e-6)

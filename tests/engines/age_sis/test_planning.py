@@ -23,7 +23,7 @@ def test_the_step_must_divide_the_spans_and_knows_the_jumps():
     assert rule.coarsest == pytest.approx(1 / 42, rel=0.05)
 
 
-def test_a_companion_from_a_guess_finds_the_same_state_sooner_and_no_bounds():
+def test_an_auxiliary_run_from_a_guess_finds_the_same_state_sooner_and_no_bounds():
     model, options = sis(**SEASONAL), {"scheme": "second-order", "is_auxiliary": True}
     coarse = solve(scheme(model, dt=1 / 8, **options))
     cold, warm = (solve(scheme(model, guess=guess, dt=1 / 24, **options)).figures for guess in (None, coarse.state))

@@ -83,7 +83,7 @@ def test_on_a_mesh_too_large_for_dense_steps():
 
 
 @pytest.mark.parametrize("steps", [{"dt": 0.25}, {"dt": 0.05, "age_step": 1}])
-def test_the_state_without_disease_stays_as_it_is(steps):
+def test_the_disease_free_state_stays_as_it_is(steps):
     model = sir(density="1 + x", population=7, mortality="0.1 + 0.2*a + 2*(a < 0.1)")
     hosts = solved(fe.evolve, model, STRIP, {"I": 0}, end_time=5, **steps).series["hosts"]
     every = round(steps.get("age_step", 0.25) / steps["dt"])

@@ -89,10 +89,10 @@ def next_generation(growth=0.0, extra=lambda a: 0.0):
     """Of the SIR model: the infected that a unit force of infection leaves."""
     births = 0.3 / -math.expm1(-1.2)
 
-    def slopes(a, y):
+    def derivatives(a, y):
         return [8 * births * math.exp(-0.3 * a) - (2.3 + growth - extra(a)) * y[0], y[0]]
 
-    return solve_ivp(slopes, (0, 4), [0, 0], method="LSODA", **EXACT).y[1, -1]
+    return solve_ivp(derivatives, (0, 4), [0, 0], method="LSODA", **EXACT).y[1, -1]
 
 
 def test_the_threshold_and_the_speed_of_an_even_habitat():
@@ -118,7 +118,7 @@ def test_a_kernel_alone_carries_a_front():
 
 
 def test_a_hostile_rim_costs_the_first_eigenvalue_of_the_patch():
-    """Only the infected move, so the healthy are even, and the mode is a sine."""
+    """Only the infected move, so the susceptible are even, and the mode is a sine."""
     space, model = line(2, 0.1, "dirichlet"), sir(diffusion={"I": 0.5, "default": 0})
     loss = 0.5 * (2 - 2 * math.cos(math.pi / 20)) / 0.1**2
     result = solved(fe.threshold, model, space, dt=0.05)
@@ -179,14 +179,14 @@ def test_contacts_maternal_protection_waning_and_a_pulse_against_an_ordinary_equ
     def life(shares):
         met, mothers = contacts @ shares, contacts[0] @ shares / 9
 
-        def slopes(a, y, force):
+        def derivatives(a, y, force):
             m, s, i, r = y[:4]
             flows = [-3 * m, 3 * m - force * s + 0.4 * r, force * s - 2 * i, 2 * i - 0.4 * r]
             return [*(flows - 0.3 * y[:4]), i, y[:4].sum(), force * s, a * force * s]
 
         y, sums = np.array([0.5 * (1 - 0.2 * mothers * (task != "on the mesh")), 0, 0.1 * mothers, 0]), []
         for low, high, force in zip(edges, edges[1:], [2 * met[0], 2 * met[0], 4 * met[1]], strict=False):
-            end = solve_ivp(slopes, (low, high), [*y, 0, 0, 0, 0], args=(force,), **EXACT).y[:, -1]
+            end = solve_ivp(derivatives, (low, high), [*y, 0, 0, 0, 0], args=(force,), **EXACT).y[:, -1]
             y, sums = end[:4] + 0.6 * end[1] * np.array([0, -1, 0, 1]) * (high == 0.7), [*sums, end[4:]]
         return np.array([sums[0] + sums[1], sums[2]]), 0.1 * mothers
 

@@ -11,7 +11,7 @@ from fem_epi.engines.cohort.states.reporting import extreme
 
 
 def backward(max_age, scale=1.0):
-    """Infection by pairs of infected keeps itself up where a trace would fade. A life of 6 is as good as endless."""
+    """Infection by pairs of infected persists where a small introduction would fade. A life of 6 is nearly endless."""
     flows = {"S -> I": f"2.4*sick + {scale}*20*sick^2", "I -> S": 1}
     return sir(compartments=["S", "I"], max_age=max_age, mortality=2, flows=flows)
 
@@ -108,7 +108,7 @@ def test_just_above_the_threshold_prevalence_grows_in_proportion():
 
 
 def test_a_disease_that_kills_is_found_though_a_heavy_start_leaves_no_hosts():
-    """At the state, each case causes one more: the healthy are at the density that makes it so."""
+    """At the state, each case causes one more: the susceptible are at the density that makes it so."""
     model = sir(
         compartments=["S", "E", "I"],
         infected=["E", "I"],

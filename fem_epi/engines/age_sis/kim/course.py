@@ -22,7 +22,7 @@ class KimCourse(ComponentStepper[KimSteps]):
             extremes[1] = max(extremes[1], ratio(later, hosts).max())
         return later
 
-    def doubts(self, extremes: Array) -> list[str]:
+    def warnings(self, extremes: Array) -> list[str]:
         return step_warning(extremes[0], self.component.grid) + excess_warning(extremes[1])
 
 

@@ -28,7 +28,7 @@ def has_empty_cohorts(hosts: Hosts) -> bool:
     return bool(newborn.min() < EMPTY * newborn.max())
 
 
-def doubts(components: list[Component[Any]]) -> list[str]:
+def warnings(components: list[Component[Any]]) -> list[str]:
     found = _passed_bands(components[0])
     if any(has_empty_cohorts(each.hosts) for each in components):
         found.append(

@@ -1,4 +1,4 @@
-"""The pass up the ages in Kim's scheme. Each age is a cycle of its own, since it feeds on itself a step before."""
+"""The sweep in Kim's scheme. Each age is a periodic problem of its own, since it depends on itself a step before."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ ROUND_OFF = 1e-9
 
 
 class Tangent(NamedTuple):
-    """Linearises about these infected and their distinct forces, or about none. `strength` scales γ and κ."""
+    """The infected and forces to linearise about; None at the disease-free state. `strength` scales γ and κ."""
 
     about: Array | None
     forces: Array | None
@@ -32,7 +32,7 @@ class KimGeneration(SISGeneration[KimSteps]):
         return prevalence_ceiling(self.component.hosts)
 
     def keeps_order(self, infected: Array) -> bool:
-        """Contact would cure those who are more than their hosts."""
+        """Where the infected exceed the hosts, more contact would lower them."""
         unsafe = self.contact.count and self.prevalence_ceiling > 1
         return not unsafe or self._greatest_prevalence(infected) <= 1 + ROUND_OFF
 
@@ -40,7 +40,7 @@ class KimGeneration(SISGeneration[KimSteps]):
         exceeds = state is not None and self.prevalence_ceiling > 1
         return np.array([self.contagions.max(), self._greatest_prevalence(state.state) if state and exceeds else 0])
 
-    def doubts(self, extremes: Array) -> list[str]:
+    def warnings(self, extremes: Array) -> list[str]:
         return step_warning(extremes[0], self.component.grid) + excess_warning(extremes[1])
 
     def sweep_ages(

@@ -13,7 +13,10 @@ from fem_epi.engines.age_sis.kim.generation import KimGeneration
 from fem_epi.engines.age_sis.kim.self_infection import with_self_infection
 from fem_epi.solvers.perron.bracketing import OVERFLOW, Radius, RadiusNotFound
 
-UNBALANCED = "no divisor of the infection rates brings Kim's scheme to balance, so r0 is its growth per generation"
+UNBALANCED = (
+    "no scaling of the infection rates brings Kim's scheme to its threshold, so r0 is given as the factor by which the "
+    'infected change in a generation; check it with scheme = "second-order"'
+)
 # The logarithms of r0 that are searched.
 LOWEST, HIGHEST = -7.0, 50.0
 # A change of sign with more growth than this left over is a pole, and no root.
@@ -35,10 +38,10 @@ class KimGrowth(Growth):
         within_an_age = with_self_infection(self.generation, exactly, ProbedMode(-math.inf, np.empty(0), True))
         return max(super().pole(balance), within_an_age.value)
 
-    def divisor(self, balance: Balance, start: ModeGuess) -> ProbedMode:
-        mode = super().divisor(balance, start)
-        doubtful = not mode.converged or has_empty_cohorts(self.generation.component.hosts)
-        return self._from_one(balance, start.u, mode) if doubtful and self.generation.renews and start.u.any() else mode
+    def solve_r0(self, balance: Balance, start: ModeGuess) -> ProbedMode:
+        mode = super().solve_r0(balance, start)
+        unsure = not mode.converged or has_empty_cohorts(self.generation.component.hosts)
+        return self._from_one(balance, start.u, mode) if unsure and self.generation.renews and start.u.any() else mode
 
     def _from_one(self, balance: Balance, start: Array, found: ProbedMode) -> ProbedMode:
         """Infection that is handed on to an empty cohort is lost, so more γ can mean less growth.

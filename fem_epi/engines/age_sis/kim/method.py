@@ -1,7 +1,7 @@
 """Kim's scheme, put together."""
 
 from fem_epi.engines.age_sis.kim.course import KimCourse
-from fem_epi.engines.age_sis.kim.departures import doubts
+from fem_epi.engines.age_sis.kim.departures import warnings
 from fem_epi.engines.age_sis.kim.generation import KimGeneration
 from fem_epi.engines.age_sis.kim.grid import RectangleGrid
 from fem_epi.engines.age_sis.kim.growth import KimGrowth
@@ -15,5 +15,5 @@ METHOD = Method(
     KimCourse,
     cycles=3,
     states=9,
-    doubts=doubts,
+    warnings=warnings,
 )

@@ -54,7 +54,7 @@ class StrangCourse(ComponentStepper[StrangSteps]):
                 if jumps:
                     self.memory["sides"] = ends
                 return later
-        raise ArithmeticError("the force of infection between ages did not settle")
+        raise ArithmeticError("the force of infection between ages did not converge within a step")
 
     def _rates(self, step: int) -> list[Local]:
         rates = self.component.rates.at_step(step)

@@ -1,4 +1,4 @@
-"""The pass up the ages by Strang splitting."""
+"""The sweep along the characteristics by Strang splitting."""
 
 from functools import cached_property
 
@@ -30,7 +30,7 @@ class StrangGeneration(SISGeneration[StrangSteps]):
     def linearised(self, about: Array | None, infected: Array) -> LinearSweep:
         slopes = [Slopes()]
         if about is not None:
-            # They are the same in every pass, so they are worked out once.
+            # The Jacobian of each half step is the same in every sweep, so it is worked out once.
             slopes = room_for_slopes(infected, bool(self.contact.count))
             self._sweep_ages(KEEPING_SLOPES, np.hstack([about[0], *self.forces_of(about)]), infected, slopes)
 
@@ -46,10 +46,10 @@ class StrangGeneration(SISGeneration[StrangSteps]):
         infected[0], forces = self.split(np.ascontiguousarray(u))
         force = Force(forces, self.contact.rows, self.contact.sizes) if self.contact.count else Force()
         heat, dt = self.component.steps.heat.step, self.component.grid.dt
-        sweep_ages(how, heat, dt, self._life, force, slopes, infected, discount, strength)
+        sweep_ages(how, heat, dt, self._arrays, force, slopes, infected, discount, strength)
 
     @cached_property
-    def _life(self) -> SweepArrays:
+    def _arrays(self) -> SweepArrays:
         (mortality, recovery, transmission), hosts = self.component.rates.cycle, self.component.hosts
         decay = np.exp(-self.component.grid.dt / 4 * mortality)
         return SweepArrays(decay, recovery, transmission, 1 + skew(self.component) ** 2, hosts.shape, hosts.profile)

@@ -1,7 +1,8 @@
-"""A declaration's equations as formulas: as they stand, and linearised at the state without disease.
+"""A declaration's equations as formulas: as they stand, and linearised at the disease-free state.
 
-A compartment's or a sum's name is the symbol for its value. In a linearisation, `("healthy", name)` is the content of a
-compartment without disease, `("change", name)` the change in a sum, and `("worth", name)` the source of an adjoint.
+A compartment's or a sum's name is the symbol for its value. In a linearisation, `("disease_free", name)` is the content
+of a compartment in that state, `("change", name)` the change in a sum, and `("adjoint_source", name)` the source term
+of an adjoint equation.
 """
 
 from collections.abc import Mapping, Sequence
@@ -53,7 +54,7 @@ class FlowEquations:
 
     def adjoint(self) -> "FlowEquations":
         gains = {(source, target): rate for (target, source), rate in self.gains.items()}
-        sources = {name: symbol(("worth", name)) for name in self.names}
+        sources = {name: symbol(("adjoint_source", name)) for name in self.names}
         return FlowEquations(self.names, self.losses, gains, sources, linear=True, backwards=True)
 
 
@@ -139,22 +140,23 @@ def net_rates(model: Compartments) -> dict[str, Formula]:
 
 
 class Linearisation:
-    """Of the compartments `names` at the state without disease: either the infected, or all the others.
+    """Of the compartments `names` at the disease-free state: either the infected, or all the others.
 
-    `by_sum` and `births_by_sum` hold the slopes by (compartment, sum), and `sums` are those that matter.
+    `by_sum` and `births_by_sum` are the Jacobians by the sums, keyed (compartment, sum). `sums` are those in them.
     """
 
     def __init__(self, model: Compartments, names: Sequence[str]) -> None:
         self.names, rates, born = names, net_rates(model), births(model, symbol(INFECTIVITY))
         state = disease_free_state(model)
 
-        def slopes(formulas: Mapping[str, Formula], variables: Sequence[str]) -> dict[tuple[str, str], Formula]:
+        def jacobian(formulas: Mapping[str, Formula], variables: Sequence[str]) -> dict[tuple[str, str], Formula]:
             pairs = [(name, each) for name in names for each in variables if each in formulas[name].symbols]
             found = substitute([derivative(formulas[name], each) for name, each in pairs], state)
             return {pair: slope for pair, slope in zip(pairs, found, strict=True) if slope.value != 0}
 
         sums = [name for name, each in model.integrals.items() if each.by_contact or set(each.of) & set(names)]
-        self.jacobian, self.by_sum, self.births_by_sum = slopes(rates, names), slopes(rates, sums), slopes(born, sums)
+        self.jacobian = jacobian(rates, names)
+        self.by_sum, self.births_by_sum = jacobian(rates, sums), jacobian(born, sums)
         self.sums = [name for name in sums if any(name == each for _, each in (*self.by_sum, *self.births_by_sum))]
         self.sources, self.births = (self._driven(each) for each in (self.by_sum, self.births_by_sum))
 
@@ -167,13 +169,13 @@ class Linearisation:
             self.names, {name: number(each) for name, each in losses.items()}, gains, self.sources, linear=True
         )
 
-    def _driven(self, slopes: Mapping[tuple[str, str], Formula]) -> dict[str, Formula]:
+    def _driven(self, jacobian: Mapping[tuple[str, str], Formula]) -> dict[str, Formula]:
         return {
-            name: total(slope * symbol(("change", each)) for (to, each), slope in slopes.items() if to == name)
+            name: total(slope * symbol(("change", each)) for (to, each), slope in jacobian.items() if to == name)
             for name in self.names
         }
 
 
 def disease_free_state(model: Compartments) -> dict[Formula, Term]:
-    densities = {symbol(name): symbol(("healthy", name)) / symbol(WIDTH) for name in uninfected_names(model)}
+    densities = {symbol(name): symbol(("disease_free", name)) / symbol(WIDTH) for name in uninfected_names(model)}
     return {**no_disease(model), **densities}

@@ -1,4 +1,4 @@
-"""The steps of a life, and which hosts are where in each of them.
+"""The steps of a sweep along the characteristics, and which hosts are where in each of them.
 
 In time, the hosts born within one `age_step` are a cohort, which ages along its characteristic. At a *cut*, the age of
 a pulse or of a jump in a flow's rate, a cohort is held in two pieces, and its hosts pass from one to the other as they
@@ -27,9 +27,9 @@ LAYER, STEEP_PIECE = 0.1, 0.005
 
 
 class AgeGrid:
-    """`passed` is (steps of life, cuts + 2): the share of a cohort that is born, past each cut, and past `max_age`.
+    """`passed` is (steps of age, cuts + 2): the share of a cohort that is born, past each cut, and past `max_age`.
 
-    `slots` is (steps of life, segments), for the pieces between the cuts. A cycle is `phases` steps long, and `lanes`
+    `slots` is (steps of age, segments), for the pieces between the cuts. A cycle is `phases` steps long, and `lanes`
     cohorts are born in it, `stride` steps apart. A steady grid has no `dt`. Results are given between `plain_edges`.
     """
 
@@ -54,7 +54,7 @@ class AgeGrid:
 
     @cached_property
     def transfers(self) -> Array:
-        """(steps of life, segments): the share of each piece that passes on as that step opens."""
+        """(steps of age, segments): the share of each piece that passes on as that step opens."""
         return moved_shares(self._passed_before, self.passed)
 
     @cached_property
@@ -66,7 +66,7 @@ class AgeGrid:
         return np.vstack([np.eye(1, self.passed.shape[1]), self.passed[:-1]])
 
     def half_step_ages(self, half_steps: Array) -> Array:
-        """The interval of `edges` that movement is taken from, by the half steps since a life began."""
+        """The interval of `edges` that movement is taken from, by the half steps since birth."""
         return half_steps // 2
 
 

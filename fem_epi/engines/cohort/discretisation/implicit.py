@@ -59,7 +59,7 @@ class ImplicitStep:
             if not factors.factor[factors.LANES](
                 *self._pattern, couplings[part], whole[part], entries[part], pivots[part], work
             ):
-                raise ArithmeticError("a compartment grows too fast for the step")
+                raise ArithmeticError("a compartment grows too fast for the step in age")
         pivots /= span
         if self._factors is not self._spare:
             self._kept[key] = self._factors

@@ -1,6 +1,6 @@
 """Pulses: a share of one compartment that moves to another at an instant.
 
-A pulse that falls within a step is the mean of two lives, one with the pulse as the step opens and one with it as the
+A pulse that falls within a step is the mean of two sweeps, one with the pulse as the step opens and one with it as the
 step closes. That keeps the order 2, which splitting the share between the two instants would not.
 """
 
@@ -47,7 +47,7 @@ def checked_share(pulse: Pulse, share: Array) -> Array:
 def apply_pulse(
     state: Array, names: Sequence[str], pulse: Pulse, share: Array, backwards: bool = False
 ) -> Array | None:
-    """In place, on (compartments, ...). Returns the source as it was, or in an adjoint what a moved host gains."""
+    """In place, on (compartments, ...). Returns the source as it was, or backwards the target less the source."""
     if pulse.source not in names:
         return None
     source, target = state[names.index(pulse.source)], None

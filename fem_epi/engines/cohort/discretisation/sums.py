@@ -72,8 +72,10 @@ class AgeSum:
     def gathered(self, contents: Contents, counted: Contents | None = None) -> Array:
         """A compartment that `contents` lacks is empty. One in `counted` counts only at the nodes where that is 1."""
         if not self.declared.by_contact:
-            return self._spread(self._banded(contents, self.declared.of, counted))
-        return self._spread(ratio(self._banded(contents, self.declared.of, counted), self._banded(contents, contents)))
+            return self._convolved(self._banded(contents, self.declared.of, counted))
+        return self._convolved(
+            ratio(self._banded(contents, self.declared.of, counted), self._banded(contents, contents))
+        )
 
     def scattered(self, totals: Array) -> Array:
         return self._scatter @ totals if self.rank > 1 else self._scatter * totals
@@ -81,23 +83,23 @@ class AgeSum:
     def at_birth(self, totals: Array) -> Array:
         return self._to_newborn @ totals
 
-    def slopes(self, state: Contents, names: Sequence[str]) -> dict[str, Any]:
-        """How the totals answer to each of those compartments' own, in that state."""
+    def jacobian(self, state: Contents, names: Sequence[str]) -> dict[str, Any]:
+        """The derivatives of the totals by each of those compartments' own totals, in that state."""
         if not self.declared.by_contact:
             return {name: 1.0 for name in names if name in self.declared.of}
         hosts = self._banded(state, state)
         share = ratio(self._banded(state, self.declared.of), hosts)
-        slopes = {name: ratio((name in self.declared.of) - share, hosts) for name in names}
-        return {name: slope for name, slope in slopes.items() if slope.any()}
+        jacobian = {name: ratio((name in self.declared.of) - share, hosts) for name in names}
+        return {name: slope for name, slope in jacobian.items() if slope.any()}
 
-    def change(self, slopes: Mapping[str, Any], changes: Contents) -> Array:
-        parts = (slope * (self._gather @ changes[name]) for name, slope in slopes.items())
-        return self._spread(sum(parts, self._banded(changes, ())))
+    def change(self, jacobian: Mapping[str, Any], changes: Contents) -> Array:
+        parts = (slope * (self._gather @ changes[name]) for name, slope in jacobian.items())
+        return self._convolved(sum(parts, self._banded(changes, ())))
 
-    def adjoint_of_contents(self, slopes: Mapping[str, Any], worth: Array) -> dict[str, Array]:
+    def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array) -> dict[str, Array]:
         """The transpose of `change`, for sums over the nodes with their masses. In those a kernel is symmetric."""
-        worth = self._spread(worth)
-        return {name: self._gather.transpose(0, 2, 1) @ (slope * worth) for name, slope in slopes.items()}
+        adjoint = self._convolved(adjoint)
+        return {name: self._gather.transpose(0, 2, 1) @ (slope * adjoint) for name, slope in jacobian.items()}
 
     def adjoint_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
         """The transposes of `scattered` and `at_birth`, added."""
@@ -110,7 +112,7 @@ class AgeSum:
         return np.asarray(sum(parts))
 
     def curvatures(self, state: Contents, changes: Contents) -> dict[str, Array]:
-        """How `change` answers to each compartment of the state, in the form of `slopes`."""
+        """The derivatives of `change` by each compartment of the state, in the form of `jacobian`."""
         if not self.declared.by_contact:
             return {}
         hosts, more = self._banded(state, state), self._banded(changes, changes)
@@ -126,7 +128,7 @@ class AgeSum:
                 totals += (self._gather @ contents[name]) * (counted or {}).get(name, 1.0)
         return totals
 
-    def _spread(self, totals: Array) -> Array:
+    def _convolved(self, totals: Array) -> Array:
         if self._convolution is None:
             return totals
         columns = totals.reshape(-1, totals.shape[-1]).T

@@ -1,4 +1,4 @@
-"""Where `evolve` starts: the state without disease with some hosts moved, or an earlier result."""
+"""Where `evolve` starts: the disease-free state with some hosts moved, or an earlier result."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,7 +26,7 @@ from fem_epi.solvers.iterates import Iterates
 
 
 class InitialCohorts:
-    """`contents` are the initial ones and `disease_free` those without disease, as (compartments, slots, nodes).
+    """`contents` are the initial ones and `disease_free` the disease-free ones, as (compartments, slots, nodes).
 
     If it `is_susceptible`, those are the hosts that demography alone gives, all in the first compartment.
     """
@@ -48,10 +48,10 @@ class InitialCohorts:
         )
         try:
             disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
-            rows = [model.compartments.index(name) for name in disease_free.generation.life.names]
+            rows = [model.compartments.index(name) for name in disease_free.generation.sweep.names]
             self.disease_free[rows] = disease_free.generation.opening(disease_free.found.totals) * factors
             if not disease_free.found.converged:
-                solution.give_up("the state without disease, from which the run starts, did not converge")
+                solution.give_up("the disease-free state, from which the run starts, did not converge")
         except NoDiseaseFreeState as reason:
             self.disease_free[0] = (
                 disease_free.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]

@@ -23,8 +23,8 @@ from fem_epi.solvers.iterates import Iterates
 # An infection is local if somewhere its share of the hosts is below this much of its greatest.
 ABSENT = 1e-6
 # The share infected at the start of a trial outbreak, and the most steps that it is given.
-TRACE, TRIAL_STEPS = 1e-5, 3000
-# The share infected where a trace does not grow, and the change over the last half of a trial at which it has settled.
+INTRODUCTION, TRIAL_STEPS = 1e-5, 3000
+# The share infected where that does not grow, and the change over the last half of a trial at which it has settled.
 HEAVY, SETTLED = 0.9, 0.02
 # The trial has levelled off when it grows at less than this share of its fastest.
 LEVELLED = 0.02
@@ -55,17 +55,17 @@ def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed:
             node = _middle(seed * cohorts.place.mass, cohorts.place.sites)
             found, growth = _outbreak(cohorts, start, node)
             if not found:
-                found = _lasting(cohorts, start, node) / 2 if is_even and repeats else 0.0
+                found = _endemic_level(cohorts, start, node) / 2 if is_even and repeats else 0.0
                 outlook = Outlook.BISTABLE if found else Outlook.FADING
             level, reach = found or level, _diffusion_length(cohorts, growth)
-            # A trace that grows slowly does not take off in the trial. But theory is about settled hosts.
+            # A slowly growing introduction does not take off in the trial. But theory is about settled hosts.
             is_unsettled = start.is_susceptible and measures(model)
             if decay_rate := None if is_unsettled else _decay_rate(plan, cohorts):
                 outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [each.kernel for each in model.integrals.values() if each.kernel]
-    # A companion on a map has no level of its own, so its speed would say nothing.
+    # An auxiliary run on a map has no level of its own, so its speed would say nothing.
     if not is_wanted or (not kernels and all(model.diffusions[name].constant == 0 for name in model.infected)):
         outlook = Outlook.NO_FRONT
     diffusions = {each.constant for each in model.diffusions.values()}
@@ -117,8 +117,8 @@ def _trial(cohorts: Cohorts, start: InitialCohorts, node: int, share: float) -> 
 
 
 def _outbreak(cohorts: Cohorts, start: InitialCohorts, node: int) -> tuple[float, float]:
-    """The level, and the greatest growth in a step. If a trace does not grow, 0 and its last decline in a step."""
-    trial = _trial(cohorts, start, node, TRACE)
+    """The level, and the greatest growth in a step. If the outbreak does not grow, 0 and its last decline in a step."""
+    trial = _trial(cohorts, start, node, INTRODUCTION)
     infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
     for step, now in enumerate(trial):
         infected.append(now)
@@ -132,12 +132,12 @@ def _outbreak(cohorts: Cohorts, start: InitialCohorts, node: int) -> tuple[float
     return max(infected[-1] / 2, max(infected) / 4), fastest
 
 
-def _lasting(cohorts: Cohorts, start: InitialCohorts, node: int) -> float:
+def _endemic_level(cohorts: Cohorts, start: InitialCohorts, node: int) -> float:
     """The infected that a heavy infection settles at; 0 if it dies out."""
     infected, cycle, life = list[float](), cohorts.grid.phases, cohorts.grid.edges[-1] / (cohorts.grid.dt or 1)
     for now in _trial(cohorts, start, node, HEAVY):
         infected.append(now)
-        if not now > TRACE * infected[0]:
+        if not now > INTRODUCTION * infected[0]:
             break
         # At one phase, and only once all who were there at the start are gone.
         step = len(infected) - 1

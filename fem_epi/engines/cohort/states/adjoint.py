@@ -1,8 +1,8 @@
-"""The derivatives of r0, by the adjoints of the infected and of the state without disease.
+"""The derivatives of r0, by the adjoints of the infected and of the disease-free state.
 
-Weight each equation with what one more host there is worth, and add them all up: that is the Lagrangian H. It is
-stationary in the states, so a constant p acts only where it stands in the equations, and `∂r0/∂p = r0² H_p / H_s`, with
-s the factor on new infections. Before it is added up, H_p says where, at what age and in which phase p matters.
+The Lagrangian H is the sum of all the equations, each weighted with its adjoint variable. It is stationary in the
+states, so a constant p acts only where it appears in the equations, and `∂r0/∂p = r0² H_p / H_s`, with s the factor on
+new infections. Before it is added up, H_p says where, at what age and in which phase p matters.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,19 +31,21 @@ TIED, SECOND_PASSES = 1e-4, 40
 
 
 class AdjointGeneration:
-    """The transpose of a linearised generation: from the worth of the sums a life leaves to that of those it meets."""
+    """The transpose of a linearised generation map. It acts on the adjoint of the sums' totals."""
 
     def __init__(self, disease_free: DiseaseFreeCohorts, linear: Linearisation, infectivity: float) -> None:
         self._cohorts, self.names = disease_free.cohorts, linear.names
-        self.life, self.totals = (
+        self.sweep, self.totals = (
             sweep_of(self._cohorts, linear.equations().adjoint()),
             SumTotals(self._cohorts, linear.sums),
         )
         self._on_cells, self._at_birth = ({INFECTIVITY: infectivity} | each for each in disease_free.values())
-        self._slopes = {name: each.slopes(disease_free.contents, self.names) for name, each in self.totals.sums.items()}
+        self._jacobians = {
+            name: each.jacobian(disease_free.contents, self.names) for name, each in self.totals.sums.items()
+        }
 
-        def weighted(slopes: Mapping[tuple[str, str], Formula], name: str) -> Formula:
-            return total(symbol(("adjoint", to)) * slope for (to, each), slope in slopes.items() if each == name)
+        def weighted(jacobian: Mapping[tuple[str, str], Formula], name: str) -> Formula:
+            return total(symbol(("adjoint", to)) * slope for (to, each), slope in jacobian.items() if each == name)
 
         self._by_cell = Program([symbol(WIDTH) * weighted(linear.by_sum, name) for name in linear.sums])
         self._by_birth = Program([weighted(linear.births_by_sum, name) for name in linear.sums])
@@ -52,17 +54,18 @@ class AdjointGeneration:
             self._cohorts.inputs(self._by_cell),
         )
 
-    def run(self, worth: Array, sources: Mapping[str, Array], tape: list[Entry] | None = None) -> dict[str, Array]:
-        """What a host is worth, if the totals are worth so much and the contents `sources` besides."""
-        values: dict[Any, Any] = {("worth", name): sources.get(name, 0.0) for name in self.names}
+    def run(self, of_totals: Array, sources: Mapping[str, Array], tape: list[Entry] | None = None) -> dict[str, Array]:
+        """The adjoint of the hosts, given that of the totals and further `sources` on the cells."""
+        values: dict[Any, Any] = {("adjoint_source", name): sources.get(name, 0.0) for name in self.names}
         for name, each in self.totals.sums.items():
-            for member, part in each.adjoint_of_contents(self._slopes[name], worth[:, self.totals.ranks[name]]).items():
-                values["worth", member] = values["worth", member] + part
-        return self.life.run(self._on_cells | values, None, tape)
+            parts = each.adjoint_of_contents(self._jacobians[name], of_totals[:, self.totals.ranks[name]])
+            for member, part in parts.items():
+                values["adjoint_source", member] = values["adjoint_source", member] + part
+        return self.sweep.run(self._on_cells | values, None, tape)
 
-    def __call__(self, worth: Array, sources: Mapping[str, Array] | None = None) -> Array:
-        hosts = {("adjoint", name): each for name, each in self.run(worth, sources or {}).items()}
-        newborn = {("adjoint", name): each for name, each in zip(self.names, self.life.adjoint_at_birth, strict=True)}
+    def __call__(self, of_totals: Array, sources: Mapping[str, Array] | None = None) -> Array:
+        hosts = {("adjoint", name): each for name, each in self.run(of_totals, sources or {}).items()}
+        newborn = {("adjoint", name): each for name, each in zip(self.names, self.sweep.adjoint_at_birth, strict=True)}
         Bound(self._by_cell, self._inputs | self._on_cells | hosts, list(self._out))()
         by_birth, sums = self._cohorts.at_birth(self._by_birth, self._at_birth | newborn), self.totals.sums
         return self.totals.packed(
@@ -70,11 +73,11 @@ class AdjointGeneration:
         )
 
     def side(
-        self, worth: Array, sources: Mapping[str, Array], contents: Mapping[str, Array], tape: list[Entry]
+        self, of_totals: Array, sources: Mapping[str, Array], contents: Mapping[str, Array], tape: list[Entry]
     ) -> Side:
         backwards: list[Entry] = []
-        hosts = self.run(worth, sources, backwards)
-        newborn = dict(zip(self.names, self.life.adjoint_at_birth, strict=True))
+        hosts = self.run(of_totals, sources, backwards)
+        newborn = dict(zip(self.names, self.sweep.adjoint_at_birth, strict=True))
         return Side(dict(contents), hosts, newborn, _paired(tape, backwards))
 
 
@@ -116,14 +119,14 @@ def _require_simple(invasion: CohortInvasion, mode: Mode, left: Array) -> None:
 
 
 def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: Array) -> Side:
-    """The healthy are worth what they do for the infected, and for the healthy who come after them."""
+    """The adjoint of the uninfected. Its sources are the Lagrangian's derivatives by them, directly and by the sums."""
     disease_free, model = invasion.disease_free, invasion.cohorts.model
     names, infected = uninfected_names(model), lagrangian.sides[0].contents
-    sources = {name: lagrangian.slopes(("healthy", name))[0] for name in names}
+    sources = {name: lagrangian.derivatives(("disease_free", name))[0] for name in names}
     for name, each in invasion.cohorts.sums.items():
         parts = []
-        if slopes := each.slopes(disease_free.contents, names):
-            parts.append(each.adjoint_of_contents(slopes, each.adjoint_of_totals(*lagrangian.slopes(name))))
+        if jacobian := each.jacobian(disease_free.contents, names):
+            parts.append(each.adjoint_of_contents(jacobian, each.adjoint_of_totals(*lagrangian.derivatives(name))))
         if name in invasion.totals.sums:
             parts.append(
                 each.adjoint_of_contents(
@@ -131,22 +134,25 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: A
                 )
             )
         for part in parts:
-            sources |= {member: sources[member] + worth for member, worth in part.items()}
+            sources |= {member: sources[member] + source for member, source in part.items()}
     adjoint = AdjointGeneration(disease_free, Linearisation(model, names), 0.0)
-    worth, tape = np.zeros(adjoint.totals.shape), list[Entry]()
-    if worth.size:
-        worth, solved = solve_linear(lambda z: z - adjoint(z), adjoint(worth, sources), TOLERANCE)
+    of_totals, tape = np.zeros(adjoint.totals.shape), list[Entry]()
+    if of_totals.size:
+        of_totals, solved = solve_linear(lambda z: z - adjoint(z), adjoint(of_totals, sources), TOLERANCE)
         if not solved:
-            raise NoDerivative("the adjoint of the state without disease did not converge")
+            raise NoDerivative("the adjoint of the disease-free state did not converge")
     disease_free.generation.contents(disease_free.found.totals, tape)
-    return adjoint.side(worth, sources, disease_free.contents, tape)
+    return adjoint.side(of_totals, sources, disease_free.contents, tape)
 
 
 def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, Array]]:
-    """Each use of a pulse, with the hosts that it met times what each gains by being moved."""
-    lives = dict.fromkeys(each.life for each in backwards)
-    reordered = [each for life in lives for each in reversed(backwards) if each.life == life]
-    return [(each, each.life[0] * each.values * other.values) for each, other in zip(forwards, reordered, strict=True)]
+    """Each use of a pulse, with the hosts that it met times the adjoint's difference between target and source."""
+    alternatives = dict.fromkeys(each.alternative for each in backwards)
+    reordered = [each for one in alternatives for each in reversed(backwards) if each.alternative == one]
+    return [
+        (each, each.alternative[0] * each.values * other.values)
+        for each, other in zip(forwards, reordered, strict=True)
+    ]
 
 
 def _total(mass: Array, by_cell: Array) -> float:

@@ -48,7 +48,7 @@ class CohortProblem(Discretisation):
         disease_free.solve(self._job.numerics.tolerance, stage, stage.recall("totals", guess))  # type: ignore[arg-type]
         if not disease_free.found.converged:
             self.solution.give_up(
-                f"the state without disease did not converge: its error is about {disease_free.found.error:.2g}"
+                f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
         self._invasion = CohortInvasion(disease_free, self._iterates)
         self._report = Report(plan, cohorts, self.solution, observer)
@@ -90,17 +90,17 @@ class CohortProblem(Discretisation):
             infected = np.sum(
                 [each.sum(axis=1) for each in self._invasion.contents(mode.vector, 1 / mode.value).values()], axis=0
             )
-        self._report.without_disease(self._endemic, infected, fields)
+        self._report.disease_free(self._endemic, infected, fields)
 
     def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
         self._keep_starts(modes[0])
         self.solution.state |= stored("state", states[0].state, self._cohorts.periods)
         if states[0].endemic and modes[0].value <= 1:
             self.solution.warnings.append(
-                "r0 is not above 1, yet a heavy infection lasts: there are two lasting states"
+                "r0 is not above 1, yet a heavy infection persists: an endemic state exists beside the disease-free one"
             )
         if states[0].failures and not states[0].endemic:
-            # The state without disease would pass for an answer.
+            # The disease-free state would pass for an answer.
             self.solution.figures |= dict.fromkeys(("endemic", "prevalence", "population", "shares", "incidence"))
         else:
             self._report.state(self._endemic, states[0])

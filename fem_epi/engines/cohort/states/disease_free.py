@@ -1,4 +1,4 @@
-"""The state without disease: what the hosts settle to from their density, with vaccination and culls in force."""
+"""The disease-free state: what the hosts settle to from their density, with vaccination and culls in force."""
 
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,7 @@ from fem_epi.engines.cohort.sweeps.generation import Generation, SumTotals
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.solvers.iterates import Iterates
 
-# Hosts that a generation still thins or swells at this factor from their density die out, or grow without bound.
+# Hosts that still decline or grow when they are this factor from their density die out, or grow without bound.
 REACH = 1e10
 SEASONS = 48
 MORTALITY = "_mortality"
@@ -60,7 +60,7 @@ class Lifetable:
 
     def remaining(self) -> Array:
         """The expectancy of the hosts in each cell."""
-        values = {("worth", self._name): 1.0, **self._values}
+        values = {("adjoint_source", self._name): 1.0, **self._values}
         return SplitSweep(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
 
 
@@ -86,7 +86,7 @@ class DiseaseFreeCohorts:
                 self.found = settle(generation, self._balanced(), totals.even, tolerance, iterates)
             has_hosts = any(each.any() for each in self.contents.values())
         except ArithmeticError as error:
-            raise InputError(f"have no state without disease: {error}", "parameters") from error
+            raise InputError(f"have no disease-free state: {error}", "parameters") from error
         if not has_hosts:
             raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease", "parameters.births")
 
@@ -109,10 +109,10 @@ class DiseaseFreeCohorts:
         return {name: each.copy() for name, each in self.generation.contents(self.found.totals).items()}
 
     def values(self, cohorts: Cohorts | None = None) -> tuple[dict[Any, Any], dict[Any, Any]]:
-        """For a linearisation's formulas, on the cells and at birth. Other `cohorts` give their own sums of it."""
+        """For a linearisation's formulas, on the cells and at birth. Other `cohorts` take their own sums of it."""
         cohorts, empty = cohorts or self.cohorts, no_disease(self.cohorts.model)
         totals = SumTotals(cohorts, [name for name in cohorts.model.integrals if symbol(name) not in empty])
         found = totals.gathered(self.contents)
-        on_cells = {("healthy", name): each for name, each in self.contents.items()}
+        on_cells = {("disease_free", name): each for name, each in self.contents.items()}
         replacement = cohorts.place.density / self.lifetable.expectancy
         return {**on_cells, **totals.scattered(found)}, {REPLACEMENT: replacement, **totals.at_birth(found)}

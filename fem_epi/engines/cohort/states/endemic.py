@@ -21,8 +21,8 @@ from fem_epi.solvers.strains import Strain, Succession, growing
 
 # The share that a heavily infected start has infected, and the factor by which that must shrink to have vanished.
 HEAVY, VANISHED = 0.9, 1e-7
-# The part of that from which the disease rises where r0 is above 1.
-TRACE = 1e-4
+# A small introduction, from which the disease rises where r0 is above 1, as a share of that start.
+INTRODUCTION = 1e-4
 # The state without a season is only a start for the one with.
 ROUGH = 1e-3
 # The cycles that are marched through to come near the orbit that attracts.
@@ -90,7 +90,8 @@ class Endemic:
             )
         elif r0 > 1:
             state.failures.append(
-                f"r0 is above 1, yet no endemic state was found{reason}; it may wipe out its hosts, so try evolve"
+                f"r0 is above 1, yet no endemic state was found{reason}; the disease may wipe out its hosts, "
+                'so try task = "evolve"'
             )
         return state
 
@@ -147,8 +148,8 @@ class Endemic:
         return self._mean(self._mean(heavy))
 
     def _risen(self, heavy: Array, r0: float) -> Array:
-        trace = np.where(self._infected, TRACE * heavy, self.totals.gathered(self.disease_free.contents))
-        totals = risen(self._mean, trace, self._infected, r0)
+        introduction = np.where(self._infected, INTRODUCTION * heavy, self.totals.gathered(self.disease_free.contents))
+        totals = risen(self._mean, introduction, self._infected, r0)
         return np.where(self._infected, np.maximum(totals, self.totals.even(totals)), totals)
 
     def _without_season(self, first: Callable[[], Array], r0: float) -> Array | None:
@@ -186,7 +187,7 @@ class Endemic:
         return np.repeat(self.generation(totals).mean(axis=0, keepdims=True), len(totals), axis=0)
 
     def _sustained(self, heavy: Array) -> list[Array]:
-        """Sizes at which the disease may sustain itself although a trace does not, the greatest first."""
+        """Sizes at which the disease may sustain itself although r0 is at most 1, the greatest first."""
         folds: list[Array] = []
         with suppress(ArithmeticError):
             if not isinstance(found := balanced(self._mean, heavy, self._infected, 1 / VANISHED, folds), float):

@@ -1,4 +1,4 @@
-"""A trace of infection among the healthy: its next generation, its growth rate, and the speed of its front."""
+"""The linearisation at the disease-free state: its next generation, its growth rate, and the speed of its front."""
 
 import math
 from collections.abc import Callable
@@ -31,7 +31,7 @@ DISPERSION_TOLERANCE = 1e-10
 
 
 class CohortInvasion:
-    """The linear map from changes in the sums to those that the infected whom they cause make in turn.
+    """The next-generation operator: changes in the sums cause infections, which change the sums in turn.
 
     A growth rate g is the one for which its radius is 1 with g added to every loss, as in the Euler–Lotka equation.
     A front's tail feels a kernel as it is in a habitat of that `dimension`.
@@ -45,10 +45,10 @@ class CohortInvasion:
         for name in model.infected if cohorts.place.space is None else ():
             if not model.diffusions[name].depends_on("x"):
                 losses[name] = losses[name] - model.formula(model.diffusions[name]) * symbol(DECAY_SQUARED)
-        self._life, self._births = sweep_of(cohorts, linear.equations(losses)), Program(list(linear.births.values()))
+        self._sweep, self._births = sweep_of(cohorts, linear.equations(losses)), Program(list(linear.births.values()))
         self.totals, (self._on_cells, self._at_birth) = SumTotals(cohorts, linear.sums), disease_free.values()
-        self.slopes = {
-            name: each.slopes(disease_free.contents, model.infected) for name, each in self.totals.sums.items()
+        self.jacobians = {
+            name: each.jacobian(disease_free.contents, model.infected) for name, each in self.totals.sums.items()
         }
         self._generation_times: dict[float, float] = {}
         self._strains, self._modes = strains_among(self.totals, linear), dict[int, Array]()
@@ -70,14 +70,14 @@ class CohortInvasion:
         newborn = self.cohorts.at_birth(
             self._births, self._at_birth | numbers | as_changes(self.totals.at_birth(changes))
         )
-        return self._life.run(self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn, tape)
+        return self._sweep.run(self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn, tape)
 
     def __call__(self, changes: Array, infectivity: float = 1.0, growth: float = 0.0, decay: float = 0.0) -> Array:
         contents, parts = self.contents(changes, infectivity, growth, decay), {}
         for name, each in self.totals.sums.items():
             kernel = each.declared.kernel
             with np.errstate(all="ignore"):
-                parts[name] = each.change(self.slopes[name], contents) * (
+                parts[name] = each.change(self.jacobians[name], contents) * (
                     kernel.moment(decay, self._dimension) if kernel and decay else 1
                 )
         return self.totals.packed(parts)
@@ -88,7 +88,7 @@ class CohortInvasion:
             return Mode(0.0, start, True)
         start = stage.recall("mode", start if guess is None else guess)
         if any(INFECTIVITY in each.symbols for each in self.linearisation.jacobian.values()):
-            # New infections within one age are part of the life, so the map is not simply proportional to them.
+            # New infections within one age are part of the sweep, so the map is not simply proportional to them.
             root = unit_radius(lambda r0, *rest: self._radius(stage, *rest, infectivity=1 / r0), start, 1.0, tolerance)
         else:
             root = self._radius(stage, start, lambda value: tolerance)
@@ -159,7 +159,7 @@ class CohortInvasion:
             root = within(strain.reaches, root.vector) if (strain.reaches != strain.own).any() else root
             return replace(root, converged=root.converged and all(each.converged for each in roots))
         except ArithmeticError:
-            # The infected of one life grow past all bounds.
+            # The infected of one sweep grow past all bounds.
             return Root(math.inf, start, True, 0)
 
 

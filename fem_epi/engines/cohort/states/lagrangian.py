@@ -33,10 +33,10 @@ from fem_epi.models.compartments import Compartments
 
 @dataclass(frozen=True)
 class Side:
-    """The infected or the healthy: their `contents`, the `worth` of one more host or birth, and their pulses."""
+    """The infected or the uninfected: their `contents`, their adjoint on the cells and at birth, and their pulses."""
 
     contents: dict[str, Array]
-    worth: dict[str, Array]
+    adjoint: dict[str, Array]
     adjoint_at_birth: dict[str, Array]
     pulses: list[tuple[Entry, Array]]
 
@@ -54,29 +54,28 @@ class Lagrangian:
         self._base = self._terms(self._cohorts)
         self._dying: Array | None = None
 
-    def slopes(self, name: Any) -> tuple[Array, Array]:
+    def derivatives(self, name: Any) -> tuple[Array, Array]:
         """By that symbol, on the cells and at birth."""
         on_cells, at_birth, values, birth_values = self._base
         by_birth = self._cohorts.at_birth(Program([derivative(at_birth, name)]), birth_values)
         return self._cohorts.on_cells([derivative(on_cells, name)], values)[0], by_birth[0]
 
     def slope(self, name: Any) -> Array:
-        return _joined(*self.slopes(name))
+        return _joined(*self.derivatives(name))
 
     def add_disease_free(self, side: Side) -> None:
         self.sides.append(side)
         self._base, lifetable = self._terms(self._cohorts), self._disease_free.lifetable
         if self._cohorts.model.newborn is None:
             # Births that keep the hosts at their density make up for each death.
-            worth = (
-                self.slopes(REPLACEMENT)[1].mean(axis=(0, 1)) * self._disease_free.replacement / lifetable.expectancy
-            )
-            self._dying = worth * lifetable.survivors * lifetable.remaining()
+            by_births = self.derivatives(REPLACEMENT)[1].mean(axis=(0, 1))
+            adjoint = by_births * self._disease_free.replacement / lifetable.expectancy
+            self._dying = adjoint * lifetable.survivors * lifetable.remaining()
 
     def difference(self, variation: Variation) -> Array:
         model = self._cohorts.model
-        steering = [*model.diffusions.values(), *([model.density] if model.density else [])]
-        moves = any(variation.name in each.data for each in steering)
+        in_movement = [*model.diffusions.values(), *([model.density] if model.density else [])]
+        moves = any(variation.name in each.data for each in in_movement)
         return self._value(variation.upper, moves) - self._value(variation.lower, moves)
 
     def _value(self, model: Any, with_movement: bool) -> Array:
@@ -108,13 +107,13 @@ class Lagrangian:
             born |= {name: newborn[name] for name in names}
         totals, state = SumTotals(cohorts, linear.sums), self._disease_free.contents
         changes = totals.packed(
-            {name: each.change(each.slopes(state, model.infected), infected) for name, each in totals.sums.items()}
+            {name: each.change(each.jacobian(state, model.infected), infected) for name, each in totals.sums.items()}
         )
         values, birth_values = ({INFECTIVITY: self._infectivity} | each for each in self._disease_free.values(cohorts))
         values |= as_changes(totals.scattered(changes)) | {("infected", name): each for name, each in infected.items()}
         birth_values |= as_changes(totals.at_birth(changes))
         for side in self.sides:
-            values |= {("adjoint", name): each for name, each in side.worth.items()}
+            values |= {("adjoint", name): each for name, each in side.adjoint.items()}
             birth_values |= {("adjoint", name): each for name, each in side.adjoint_at_birth.items()}
         on_cells, at_birth = (
             total(symbol(("adjoint", name)) * rate for name, rate in each.items()) for each in (rates, born)
@@ -164,7 +163,7 @@ def _add_movement(found: Array, cohorts: Cohorts, side: Side) -> None:
             kinds = cohorts.diffusions.kinds[name]
             couplings = (table[kinds[ages[0]]] + table[kinds[ages[1]]]) / 2
             for phase in range(residue, grid.phases, grid.stride):
-                u, worth = contents[phase, slots], side.worth[name][phase, slots]
+                u, adjoint = contents[phase, slots], side.adjoint[name][phase, slots]
                 w = ratio(u, place.density)
-                by_edge = couplings * (worth[:, heads] - worth[:, tails]) * (w[:, heads] - w[:, tails])
+                by_edge = couplings * (adjoint[:, heads] - adjoint[:, tails]) * (w[:, heads] - w[:, tails])
                 found[phase, slots] -= by_edge @ to_nodes / place.mass

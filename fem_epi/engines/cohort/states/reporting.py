@@ -33,7 +33,7 @@ class Report:
         self.factors = plan.place.density / cohorts.place.density if plan.is_even else None
         self._mass = plan.place.mass if self.factors is None else np.array([plan.place.mass @ self.factors])
 
-    def without_disease(self, endemic: Endemic, mode: Array | None, fields: Mapping[str, Array]) -> None:
+    def disease_free(self, endemic: Endemic, mode: Array | None, fields: Mapping[str, Array]) -> None:
         """`mode` holds the infected of the leading mode, as (phases, nodes)."""
         contents = endemic.disease_free.contents
         self._solution.figures["population"] = float(sum(self._by_phase(each) for each in contents.values()).mean())  # type: ignore[union-attr]
@@ -73,7 +73,7 @@ class Report:
         model = self._cohorts.model
         densities = {symbol(name): symbol(name) / symbol(WIDTH) for name in model.compartments}
         formulas = substitute([symbol(WIDTH) * new_infections(model)], densities)
-        born = endemic.generation.newborn(totals) * endemic.generation.life.openness
+        born = endemic.generation.newborn(totals) * endemic.generation.sweep.openness
         infected = np.sum([born[model.compartments.index(name)] for name in model.infected], axis=0)
         return self._cohorts.on_cells(formulas, {**contents, **endemic.totals.scattered(totals)})[0], infected
 

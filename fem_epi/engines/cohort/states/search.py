@@ -15,7 +15,7 @@ Map = Callable[[Array], Array]
 MAX_PASSES, DEPTH = 500, 25
 # The even part's weight in the unknowns. From 1 to 10 it makes little difference.
 FLOOR, TINY = 3.0, 1e-200
-# The rise from a trace tries at most so many sizes, each for so many passes and at most so many times the last.
+# `risen` tries at most so many sizes, each for so many passes and at most so many times the last.
 MOST_SIZES, PASSES_AT_A_SIZE, STEEPEST_RISE = 12, 3, 30.0
 # Anderson's method has stalled after so many passes that beat no earlier one, or so many that failed.
 STALL, MOST_FAILURES = 25, 6
@@ -77,12 +77,12 @@ def balanced(renew: Map, start: Array, scaled: Array, reach: float, folds: list[
     return totals
 
 
-def risen(renew: Map, trace: Array, scaled: Array, r0: float) -> Array:
-    """Raises the entries that are `scaled` from a trace, until a generation about sustains them, and the rest follow.
+def risen(renew: Map, start: Array, scaled: Array, r0: float) -> Array:
+    """Raises the entries that are `scaled` from a small start until a generation about sustains them. The rest follow.
 
     The inverse of the gain is nearly linear in their size, so this is the secant method on that, within a bracket.
     """
-    totals, size = trace, np.sum(trace * scaled)
+    totals, size = start, np.sum(start * scaled)
     below, above, last = 0.0, math.inf, (0.0, 1 / r0)
     for _ in range(MOST_SIZES):
         for _ in range(PASSES_AT_A_SIZE):

@@ -24,8 +24,8 @@ def slowest_decay(cohorts: Cohorts, replacement: Array, opening: Array, toleranc
     """The greatest growth rate of a disturbance of the state whose cycle opens so."""
     grid, stage, stepper = cohorts.grid, iterates.stage("multiplier"), CohortStepper(cohorts, replacement, repeats=True)
     assert grid.dt
-    life = len(grid.edges) * grid.stride
-    steps = grid.phases * max(1, max(life // PASSES_IN_A_LIFE, min(life // 2, SHORT_PASS)) // grid.phases)
+    lifetime = len(grid.edges) * grid.stride
+    steps = grid.phases * max(1, max(lifetime // PASSES_IN_A_LIFE, min(lifetime // 2, SHORT_PASS)) // grid.phases)
 
     def later(state: Array) -> Array:
         for step in range(steps):
@@ -38,9 +38,9 @@ def slowest_decay(cohorts: Cohorts, replacement: Array, opening: Array, toleranc
         :, 0
     ]
     slope = derivative(later, opening, scale)
-    # What merely ages and leaves has no eigenvalue, but would pass for one. So it is first given a life to go.
+    # What merely ages and leaves has no eigenvalue, but would pass for one. So a lifetime is stepped through first.
     start = np.random.default_rng(0).uniform(-0.5, 1, scale.shape)
-    for passes in range(math.ceil(life / steps)):
+    for passes in range(math.ceil(lifetime / steps)):
         stage.note(passes, 1.0)
         start = ratio(slope(start / np.abs(start).max()), scale)
         if np.abs(start).max() < FINEST:

@@ -31,7 +31,7 @@ class Passage:
         self._cohorts, self._grid, self._repeats = cohorts, cohorts.grid, repeats
         self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
         self._breaks = cohorts.jumps.phases if repeats else cohorts.jumps.times
-        # A cycle takes the means over whole steps, as the life that it was found by does.
+        # A cycle takes the means over whole steps, as does the sweep that found it.
         self._cuts, self._jumps = (
             np.array(() if repeats else each) for each in (self._breaks.cuts, self._breaks.jumps)
         )

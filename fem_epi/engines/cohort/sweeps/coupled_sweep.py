@@ -1,4 +1,4 @@
-"""A steady pass, with movement and the flows solved together in each step of age.
+"""A steady sweep, with movement and the flows solved together in each step of age.
 
 Splitting them would need steps shorter than the fastest flow. Here the mean z over a step solves
 

@@ -1,4 +1,4 @@
-"""The map from the sums that a life meets to the sums that it leaves. A steady or periodic state is its fixed point."""
+"""The generation map, from the sums that a sweep is given to those it yields. Its fixed points are the states."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -56,7 +56,7 @@ class Generation:
     def __init__(
         self, cohorts: Cohorts, equations: FlowEquations, born: Mapping[str, Formula], replacement: Array
     ) -> None:
-        self.cohorts, self.life, self.replacement = cohorts, sweep_of(cohorts, equations), replacement
+        self.cohorts, self.sweep, self.replacement = cohorts, sweep_of(cohorts, equations), replacement
         self._births = Program([born[name] for name in equations.names])
         read = equations.symbols.union(*(each.symbols for each in self._births.outputs))
         self.totals = SumTotals(cohorts, [name for name in cohorts.model.integrals if name in read])
@@ -76,12 +76,12 @@ class Generation:
     def contents(
         self, totals: Array, tape: list[Entry] | None = None, opening: Array | None = None
     ) -> dict[str, Array]:
-        """As `Life.run` gives them."""
+        """As `AgeSweep.run` gives them."""
         self.passes += 1
-        return self.life.run(self.totals.scattered(totals), self.newborn(totals), tape, opening)
+        return self.sweep.run(self.totals.scattered(totals), self.newborn(totals), tape, opening)
 
     def opening(self, totals: Array) -> Array:
         """The contents at the instant of phase 0, as (compartments, slots, nodes)."""
-        opening = np.zeros((len(self.life.names), *self.cohorts.shape[1:]))
+        opening = np.zeros((len(self.sweep.names), *self.cohorts.shape[1:]))
         self.contents(totals, opening=opening)
         return opening

@@ -1,4 +1,4 @@
-"""A pass in which movement and the flows take turns, as in Strang's splitting; or in which nothing moves."""
+"""A sweep in which movement and the flows take turns, as in Strang's splitting; or in which nothing moves."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -26,7 +26,7 @@ from fem_epi.engines.program import Bound, Program
 
 
 class SplitSweep(AgeSweep):
-    """In time, the state is the content of each piece. On a steady grid it is a density, and in an adjoint a worth."""
+    """In time, the state is the content of each piece. On a steady grid it is a density; backwards, the adjoint."""
 
     def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)

@@ -1,4 +1,4 @@
-"""One pass along the characteristics, from birth to `max_age`, with the sums given. An adjoint runs it backwards."""
+"""One sweep along the characteristics, from birth to `max_age`, with the sums given. An adjoint runs it backwards."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from fem_epi.models.compartments.parts import Pulse
 
 @dataclass(frozen=True)
 class Entry:
-    """One use of a pulse, in one of the `alternatives`: what `apply_pulse` returned, as (phases, nodes)."""
+    """A tape's record of one use of a pulse: what `apply_pulse` returned, as (phases, nodes)."""
 
     pulse: Pulse | TimedPulse
-    life: tuple[float, float]
+    alternative: tuple[float, float]
     phases: Array
     slot: int
     values: Array
@@ -30,7 +30,7 @@ class AgeSweep:
     """All cohorts of one cycle go side by side, as lanes. `state` is (segments, compartments, lanes, nodes).
 
     A subclass has the flows and the movement. Its `contents` are the means over each step, as (compartments, phases,
-    slots, nodes); in an adjoint they are what one more host there is worth.
+    slots, nodes); run backwards, they are the adjoint variables.
     """
 
     # Whether hosts move between the flows of one step and the next.
@@ -47,7 +47,7 @@ class AgeSweep:
         self._shares = {each: cohorts.share_on(each) for each in cohorts.timed_pulses}
         self._tape: list[Entry] | None = None
         self._plans: dict[Any, list[Callable[[], Any]]] = {}
-        self._life, self._opening = (1.0, 0.0), np.empty(0)
+        self._alternative, self._opening = (1.0, 0.0), np.empty(0)
 
     def run(
         self,
@@ -64,18 +64,18 @@ class AgeSweep:
         self._tape, self._opening = tape, np.empty(0) if opening is None else opening
         newborn = None if newborn is None else newborn * self.openness
         self._bind(values, newborn)
-        lives, mixture = alternatives(self.cohorts.timed_pulses), np.zeros(1)
+        sweeps, mixture = alternatives(self.cohorts.timed_pulses), np.zeros(1)
         for least in self.least.values():
             least[:] = 0
-        for weight, mark in lives:
-            self._life, self.state[:] = (weight, mark), 0
+        for weight, mark in sweeps:
+            self._alternative, self.state[:] = (weight, mark), 0
             if newborn is not None and not self.grid.dt:
                 self.state[0] = newborn[:, 0]
             if (key := (mark, opening is not None)) not in self._plans:
                 self._plans[key] = self._plan(*key)
             for action in self._plans[key]:
                 action()
-            mixture = mixture + weight * self.contents if len(lives) > 1 else self.contents
+            mixture = mixture + weight * self.contents if len(sweeps) > 1 else self.contents
         for name, least in self.least.items():
             if not least.min() >= 0:
                 raise NegativeRate(name)
@@ -86,7 +86,7 @@ class AgeSweep:
 
     @property
     def adjoint_at_birth(self) -> Array:
-        """After an adjoint run: of one more birth for each unit of time, as (compartments, phases, 1, nodes)."""
+        """After a backward run, the adjoint of the birth rate, as (compartments, phases, 1, nodes)."""
         return self._mixture[:, :, :1] if self.grid.dt else self.state[0][:, None] * self.openness
 
     def _bind(self, values: Mapping[Any, Any], newborn: Array | None) -> None:
@@ -97,7 +97,7 @@ class AgeSweep:
         raise NotImplementedError
 
     def _moves(self, step: int, halves: tuple[int, ...]) -> list[Callable[[], Any]]:
-        """Of the pieces of that step, in those half steps of life."""
+        """Of the pieces of that step, in those half steps since birth."""
         return []
 
     def _plan(self, mark: float, keeps_opening: bool) -> list[Callable[[], Any]]:
@@ -177,7 +177,7 @@ class AgeSweep:
     ) -> None:
         values = apply_pulse(state, self.names, pulse, share, self.equations.backwards)
         if self._tape is not None and values is not None:
-            self._tape.append(Entry(key, self._life, phases, slot, values / part))
+            self._tape.append(Entry(key, self._alternative, phases, slot, values / part))
 
     def _keep_opening(self, step: int) -> None:
         grid = self.grid
@@ -189,4 +189,4 @@ class AgeSweep:
             for pulse in self.cohorts.age_pulses[segment]:
                 apply_pulse(moving, self.names, pulse, self._age_shares[pulse][0])
             pieces[segment + 1 : segment + 2] += moving
-        self._opening[:, grid.slots[step]] += self._life[0] * pieces.transpose(1, 0, 2)
+        self._opening[:, grid.slots[step]] += self._alternative[0] * pieces.transpose(1, 0, 2)
