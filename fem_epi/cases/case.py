@@ -48,10 +48,12 @@ class Case:
             document = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             hint = "text and expressions go in straight quotes, decimals have a point, and paths use /"
-            raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
+            raise InputError(f"{path} is not valid TOML: {error}; {hint}", file=path) from None
         except ValueError:
             line = next((line for line in text.splitlines() if re.search(r"[\d_]{600}", line)), "")
-            raise InputError(f"{path} has a number that is too large, in {shortened(line)}; check it") from None
+            raise InputError(
+                f"{path} has a number that is too large, in {shortened(line)}; check it", file=path
+            ) from None
         require_plain(document)
         return cls(with_paths(document, lambda key, name: _located(name, source.parent)), source.parent, source)
 

@@ -6,7 +6,7 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import InputError, file_prefix
 from fem_epi.core.signals import interrupt_on_stop_signals
 from fem_epi.core.version import __version__
 
@@ -88,7 +88,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
         return getattr(commands, arguments.command)(arguments)
     except InputError as error:
-        return _say(f"{case}: {error}" if case and case not in error.message else str(error), BAD_INPUT)
+        return _say(f"{file_prefix(error, case)}{error}" if case else str(error), BAD_INPUT)
     except MemoryError:
         return _say("the memory ran out; use a coarser mesh or a larger dt", BAD_INPUT)
     except KeyboardInterrupt:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from fem_epi import mesh as meshing
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import InputError, file_prefix
 from fem_epi.core.files import atomic
 from fem_epi.data.expressions.expression import constant
 from fem_epi.mesh.files.conversion import read_as_saved
@@ -26,7 +26,7 @@ def mesh(arguments: Namespace) -> int:
         came = _as_it_came(source, arguments)
         repaired = meshing.repair(came)
     except InputError as error:
-        raise InputError(error.message if str(source) in error.message else f"{source}: {error.message}") from None
+        raise InputError(file_prefix(error, source) + error.message) from None
     print("\n".join([str(source), str(meshing.quality(repaired)), *notes(list(repaired.notes))]))
     if arguments.out:
         meshing.write(repaired, arguments.out)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 # A name that is so many slips of the pen away is not suggested.
 FAR = 4
@@ -14,6 +15,7 @@ class InputError(ValueError):
     Args:
         message: The cause and the cure.
         key: The dotted key of the setting at fault, if it is known.
+        file: The file at fault, if the message names it.
 
     Example:
         >>> try:
@@ -23,9 +25,9 @@ class InputError(ValueError):
         parameters.diffusion
     """
 
-    def __init__(self, message: str, key: str | None = None) -> None:
+    def __init__(self, message: str, key: str | None = None, *, file: str | Path | None = None) -> None:
         super().__init__(message, key)
-        self.message, self.key = message, key
+        self.message, self.key, self.file = message, key, file
 
     def __str__(self) -> str:
         return f"{self.key}: {self.message}" if self.key else self.message
@@ -50,7 +52,12 @@ def blame(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(error.message, error.key or key) from error.__cause__
+        raise InputError(error.message, error.key or key, file=error.file) from error.__cause__
+
+
+def file_prefix(error: InputError, path: str | Path) -> str:
+    """What goes before the message so that it names the file, and names it only once."""
+    return "" if error.file is not None and Path(error.file) == Path(path) else f"{path}: "
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -13,6 +13,14 @@ Errors = dict[str, Any]
 DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupted", "running"
 
 
+class ThresholdInDoubt(str):
+    """A warning that a reproduction number is within its error of 1."""
+
+
+class NoEvenHabitat(str):
+    """A warning that the figures of an even habitat are missing, since the habitat is not even."""
+
+
 @dataclass
 class Solution:
     """Named figures, tables of equally long columns, and the full state as plain arrays.

@@ -32,9 +32,11 @@ def read_bytes(path: str | Path) -> bytes:
     try:
         raw = Path(path).read_bytes()
     except (OSError, TypeError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}; check the path") from None
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}; check the path", file=path
+        ) from None
     if not raw.strip():
-        raise InputError(f"{path} is empty; save it again")
+        raise InputError(f"{path} is empty; save it again", file=path)
     return raw
 
 

@@ -11,7 +11,7 @@ from fem_epi.cases.case import Case
 from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Initial, Options
 from fem_epi.core.errors import InputError, ResultWarning, blame
-from fem_epi.core.solution import DONE
+from fem_epi.core.solution import DONE, ThresholdInDoubt
 from fem_epi.data.settings import number
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
@@ -176,7 +176,7 @@ def _slope(excess: Callable[[float], float], root: float, towards: float) -> flo
 
 def doubts_about(found: CriticalValue) -> list[str]:
     """The result's own warnings, but for the doubt about `r0 = 1`, which is what was asked for."""
-    doubts = [text for text in found.result.warnings if "which side of 1" not in text]
+    doubts = [text for text in found.result.warnings if not isinstance(text, ThresholdInDoubt)]
     if found.error is not None and found.error > LARGE_ERROR * abs(found):
         doubts.append(f"the critical value is only {found.described()}; use a finer mesh, or a smaller accuracy or dt")
     if abs((reached := _reproduction_number(found.result)) - 1) > LARGE_ERROR:

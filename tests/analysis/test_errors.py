@@ -102,7 +102,7 @@ def test_doubt_about_the_side_of_the_threshold():
 def test_doubt_about_stability_heeds_the_sign_of_the_error(error, doubtful):
     name = ("floquet_multiplier",)
     assert (
-        open_conclusions([{name: error}], {name: 0.89})
+        list(open_conclusions([{name: error}], {name: 0.89}).values())
         == ["the error leaves in doubt whether the state is stable"] * doubtful
     )
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from fem_epi.analysis.errors.auxiliary_runs import Failed
 from fem_epi.analysis.errors.extrapolation import NEGLIGIBLE
 from fem_epi.analysis.errors.figures import SERIES, THRESHOLDS, Name, Values, as_summary, relative
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import Solution, ThresholdInDoubt
 
 LARGE = 0.01
 # A cure aims well below that.
@@ -30,10 +30,9 @@ def add_errors(
             solution.figures[f"{source}_error"] = as_summary(known[source])
             if large := large_errors(source, known[source], values):
                 solution.warnings.append(f"{large[0]}; {cure(source, large[1])}")
-    for doubt in open_conclusions(list(known.values()), values):
-        solution.warnings.append(
-            "; ".join([doubt, *(cure(source, 2) for source in known if any(known[source].values()))])
-        )
+    for key, doubt in open_conclusions(list(known.values()), values).items():
+        warning = "; ".join([doubt, *(cure(source, 2) for source in known if any(known[source].values()))])
+        solution.warnings.append(ThresholdInDoubt(warning) if key in THRESHOLDS else warning)
 
 
 def _at_least(error: float, value: float) -> float:
@@ -52,17 +51,18 @@ def large_errors(source: str, errors: Values, values: Values) -> tuple[str, floa
     return f"the error of the {source} is about {listed}{more}", math.sqrt(min(max(shares.values()), 1.0) / CURED)
 
 
-def open_conclusions(parts: list[Values], values: Values) -> list[str]:
+def open_conclusions(parts: list[Values], values: Values) -> dict[str, str]:
     """A side of 1 is in doubt if the limit may lie on the other, with each error up to twice its estimate."""
     questions = {key: f"which side of 1 {key} is on" for key in THRESHOLDS}
     questions["floquet_multiplier"] = "whether the state is stable"
-    found = []
+    found = {}
     for key, question in questions.items():
         errors = [part[key,] for part in parts if (key,) in part]
         if errors:
             lowest = values[key,] - sum(max(2 * error, -error / 2) for error in errors)
             highest = values[key,] + sum(max(-2 * error, error / 2) for error in errors)
-            found += [f"the error leaves in doubt {question}"] * (lowest < 1 < highest)
+            if lowest < 1 < highest:
+                found[key] = f"the error leaves in doubt {question}"
     return found
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import NoEvenHabitat, Solution
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 
 
@@ -15,7 +15,7 @@ def habitat_figures(
     if isinstance(habitat, UnevenHabitat):
         return Solution(
             dict.fromkeys(("r0", "growth_rate", "minimal_speed", "decay_rate")) | habitat.figures,
-            warnings=[f"{habitat.key} {habitat.how}, so the figures of an even habitat are null"],
+            warnings=[NoEvenHabitat(f"{habitat.key} {habitat.how}, so the figures of an even habitat are null")],
         )
     r0, dispersion = habitat.r0, habitat.dispersion
     solution = Solution({"r0": None if r0 == math.inf else r0, **dispersion.figures()}, dispersion.tables())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.core.errors import InputError, file_prefix, refuse_unknown
 from fem_epi.data.tables.bands import Bands, Uncovered
 from fem_epi.data.tables.contact_pairs import long_form, pair_columns
 from fem_epi.data.tables.contact_tables import is_matrix, matrix
@@ -130,7 +130,7 @@ def read_table(
     try:
         axes, values = _read(path, keys, notes)
     except InputError as error:
-        raise InputError(error.message if str(path) in error.message else f"{path}: {error.message}") from None
+        raise InputError(file_prefix(error, path) + error.message, file=path) from None
     return AgeTable(Path(path).absolute(), axes, values, keys, {f"{Path(path).name}: {note}" for note in notes})
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import InputError, file_prefix
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.building import repairing
 from fem_epi.mesh.building.sizing import require_flags
@@ -46,9 +46,8 @@ def read(
     try:
         return made_acute(placed(read_as_saved(Path(path), flatten), crs, reproject), repair)
     except InputError as error:
-        where = "" if str(path) in error.message else f"{path}: "
         key = error.key if error.key in ("mesh.crs", "mesh.reproject") else "mesh.file"
-        raise InputError(where + error.message, key) from None
+        raise InputError(file_prefix(error, path) + error.message, key, file=path) from None
 
 
 def placed(mesh: Mesh, crs: str | int | None, reproject: bool) -> Mesh:

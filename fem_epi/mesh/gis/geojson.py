@@ -30,19 +30,18 @@ def parse(raw: bytes, source: str, notes: list[str], encoding: str | None) -> An
         )
     text = decode(raw, encoding)
     try:
-        try:
-            return json.loads(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data" and not text.startswith("\x1e"):
-                raise
-            # A text sequence (RFC 8142) has a feature on each line.
-            lines = text.replace("\x1e", "").strip().split("\n")
-            return {"type": "FeatureCollection", "features": [json.loads(line) for line in lines if line.strip()]}
+        if not text.startswith("\x1e"):
+            document, end = json.JSONDecoder().raw_decode(text, len(text) - len(text.lstrip()))
+            if not text[end:].strip():
+                return document
+        # A text sequence (RFC 8142) has a feature on each line.
+        lines = text.replace("\x1e", "").strip().split("\n")
+        return {"type": "FeatureCollection", "features": [json.loads(line) for line in lines if line.strip()]}
     except ValueError as error:
         where = f"{error.msg}, line {error.lineno}" if isinstance(error, json.JSONDecodeError) else "a number too long"
-        raise InputError(f"{source} is not whole JSON ({where}); export it again as GeoJSON") from None
+        raise InputError(f"{source} is not whole JSON ({where}); export it again as GeoJSON", file=source) from None
     except RecursionError:
-        raise InputError(f"{source} is nested too deeply to be GeoJSON; export it again") from None
+        raise InputError(f"{source} is nested too deeply to be GeoJSON; export it again", file=source) from None
 
 
 def layer_of(document: Any, layer: str | None, lines: bool, notes: list[str]) -> Layer:

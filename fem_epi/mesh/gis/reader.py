@@ -60,9 +60,11 @@ def require_file(path: Path) -> int:
         with path.open("rb") as file:
             size = file.seek(0, 2)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}; check the path") from None
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}; check the path", file=path
+        ) from None
     if not size:
-        raise InputError(f"{path} is empty; save it again")
+        raise InputError(f"{path} is empty; save it again", file=path)
     return size
 
 
@@ -92,11 +94,15 @@ def read_layer(
     if suffix == ".zip":
         return _from_zip(path, request)
     if suffix in SHAPEFILE_PARTS:
-        raise InputError(f"{path.name} is one part of a Shapefile; name its .shp, and keep the other parts beside it")
+        raise InputError(
+            f"{path.name} is one part of a Shapefile; name its .shp, and keep the other parts beside it", file=path.name
+        )
     if suffix in FORMATS:
-        raise InputError(f"{path.name} is a mesh already; give it as `file`")
+        raise InputError(f"{path.name} is a mesh already; give it as `file`", file=path.name)
     if suffix in NOT_READ:
-        raise InputError(f"{path.name} is {NOT_READ[suffix]}, which is not read; export it as GeoPackage or GeoJSON")
+        raise InputError(
+            f"{path.name} is {NOT_READ[suffix]}, which is not read; export it as GeoPackage or GeoJSON", file=path.name
+        )
     if suffix not in GDAL_FORMATS:
         _require_json_fits(size)
         return _from_json(geojson.load(path, notes, encoding), request)
@@ -104,7 +110,7 @@ def read_layer(
         with path.open("rb") as file:
             # GDAL takes the features that are cut off for empty ones. The header has the length, in pairs of bytes.
             if size < 2 * int.from_bytes(file.read(28)[24:], "big"):
-                raise InputError(f"{path.name} is not a whole Shapefile, or is cut off; copy it again")
+                raise InputError(f"{path.name} is not a whole Shapefile, or is cut off; copy it again", file=path.name)
         _check_shapefile(path.name, {part.suffix.lower() for part in shapefile_parts(path)}, notes)
     with _plainly_named(path) as plain:
         if suffix == ".shp" and layer is not None:
@@ -139,7 +145,7 @@ def _require_json_fits(size: int) -> None:
 
 def _check_shapefile(name: str, beside: set[str], notes: list[str]) -> None:
     if ".shx" not in beside:
-        raise InputError(f"{name} lacks its .shx; copy the .shx, .dbf and .prj of the same name with it")
+        raise InputError(f"{name} lacks its .shx; copy the .shx, .dbf and .prj of the same name with it", file=name)
     if ".dbf" not in beside:
         notes.append(f"{name} has no .dbf beside it, so its features have no names or numbers")
 
@@ -160,7 +166,9 @@ def _from_zip(path: Path, request: _Request) -> Layer:
             found = [each for each in members if each.suffix.lower() in GDAL_FORMATS]
             found = found or [each for each in members if each.suffix.lower() in JSON_SUFFIXES]
             if not found:
-                raise InputError(f"{path.name} holds no Shapefile, GeoPackage or GeoJSON; check the download")
+                raise InputError(
+                    f"{path.name} holds no Shapefile, GeoPackage or GeoJSON; check the download", file=path.name
+                )
             distinct = len({each.stem for each in found}) == len(found)
             by_name = {each.stem if distinct else str(each): each for each in found}
             member = found[0]
@@ -173,7 +181,7 @@ def _from_zip(path: Path, request: _Request) -> Layer:
                 raw = archive.read(entries[member])
                 return _from_json(geojson.parse(raw, str(path), request.notes, request.encoding), request)
     except (zipfile.BadZipFile, RuntimeError, EOFError) as error:
-        raise InputError(f"{path} is not a whole, open zip archive ({error}); download it again") from None
+        raise InputError(f"{path} is not a whole, open zip archive ({error}); download it again", file=path) from None
     if suffix == ".shp":
         beside = {each.suffix.lower() for each in members if each.with_suffix("") == member.with_suffix("")}
         _check_shapefile(member.name, beside, request.notes)

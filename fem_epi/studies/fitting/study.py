@@ -15,7 +15,7 @@ from fem_epi.cases.recording import settings_of
 from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Handling, HandlingKeywords, Initial, TaskKeywords
 from fem_epi.core.errors import InputError, ResultWarning, blame
-from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING
+from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING, NoEvenHabitat
 from fem_epi.data.settings import count
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
@@ -173,7 +173,7 @@ class _Study:
             *self._notes,
             *self._forward.notes,
             *self._problem.model.notes(),
-            *(text for text in trial.warnings if "even habitat" not in text),
+            *(text for text in trial.warnings if not isinstance(text, NoEvenHabitat)),
         ]
         if not converged:
             found.warnings.append("the search had not settled; go on with --resume, or raise max_iterations")
