@@ -59,7 +59,7 @@ def foxes(latitude):
 
 
 def people(latitude):
-    """A lasting infection of hosts who live for up to 80 years."""
+    """A chronic infection of hosts who live for up to 80 years."""
     return fe.AgeSIS(
         max_age=80,
         period=1,

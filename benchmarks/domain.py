@@ -73,8 +73,8 @@ def scipy_peer(space, steps=STEPS, vectors=6, damped=True):
         first = factor.solve(mass * values)
         return factor.solve(mass * (first + (1 / share - 2) * (first - values))) if damped else 2 * first - values
 
-    def log_radius(log_divisor):
-        b_u, b_v = (each * math.exp(-log_divisor) for each in gains)
+    def log_radius(log_r0):
+        b_u, b_v = (each * math.exp(-log_r0) for each in gains)
         root = np.sqrt(half**2 + b_u * b_v)
         even, odd = decay * np.cosh(dt * root), decay * np.sinh(dt * root) / root
         uu, uv, vu, vv = even + odd * half, odd * b_u, odd * b_v, even - odd * half
@@ -92,8 +92,8 @@ def scipy_peer(space, steps=STEPS, vectors=6, damped=True):
         start[:] = vector[:, 0].real
         return math.log(abs(value[0]))
 
-    divisor = math.exp(brentq(log_radius, math.log(1.5), math.log(3), xtol=TOLERANCE))
-    return (divisor, log_radius(0.0) / PERIOD), passes[0]
+    r0 = math.exp(brentq(log_radius, math.log(1.5), math.log(3), xtol=TOLERANCE))
+    return (r0, log_radius(0.0) / PERIOD), passes[0]
 
 
 def alone(nodes):

@@ -116,8 +116,8 @@ def by_finite_volumes(land, fineness):
     leaving = (np.append(links, 0) + np.append(0, links)) / mass
     movement = sparse.diags_array([links / mass[1:], -leaving, links / mass[:-1]], offsets=[-1, 0, 1], format="csc")
 
-    def growth(divisor):
-        matrix = beta / divisor - 1 - leaving, links / np.sqrt(mass[1:] * mass[:-1])
+    def growth(r0):
+        matrix = beta / r0 - 1 - leaving, links / np.sqrt(mass[1:] * mass[:-1])
         return eigh_tridiagonal(*matrix, eigvals_only=True, select="i", select_range=(len(x) - 1,) * 2)[0]
 
     def change(_, share):

@@ -46,7 +46,7 @@ REFERENCE, REFERENCE_TOLERANCE = (64, "Tsit5"), 1e-6
 
 
 def ours(space, end, cohorts, stride):
-    """(compartments, bands, nodes) at the end. The whole call counts, with the state without disease and the series."""
+    """(compartments, bands, nodes) at the end. The whole call counts, with the disease-free state and the series."""
     bands = list(seir_peer.AGE_BANDS)
     steps = {"age_step": 1 / cohorts, "dt": 1 / (cohorts * stride), "end_time": end, "every": end}
     fields = fe.evolve(FOXES, space, START, **steps, age_bands=bands, estimate_error=False, progress=False).fields

@@ -78,7 +78,7 @@ def stencil(laplacian):
 
 
 def equations(grid, places, laplacian):
-    """The right-hand side, and the start: the state without disease, in closed form, with some hosts exposed."""
+    """The right-hand side, and the start: the disease-free state, in closed form, with some hosts exposed."""
     a, spread, contact = grid.ages[..., None], stencil(laplacian), transmission(*places.T)
 
     def change(t, u, _):

@@ -1,4 +1,4 @@
-"""The observers through which a run and its companions report."""
+"""The observers through which a run and its auxiliary runs report."""
 
 from collections.abc import Callable
 
@@ -49,7 +49,7 @@ class KeepingSteps(Relay):
 
 
 class Aside(Observer):
-    """For companions: they show progress and can be interrupted, but save nothing of their own."""
+    """For auxiliary runs: they show progress and can be interrupted, but save nothing of their own."""
 
     def __init__(self, observer: Observer, purpose: str) -> None:
         self._observer, self._purpose = observer, purpose

@@ -76,7 +76,7 @@ def evolve(
 def steady(
     model: Model, space: Space | Mesh, *, guess: Result | str | Path | None = None, **options: Unpack[TaskKeywords]
 ) -> Result:
-    """The steady endemic state, or the state without disease if there is none; with its errors and its stability.
+    """The steady endemic state, or the disease-free state if there is none; with its errors and its stability.
 
     Args:
         model: Any model but `InfectionAge`, with rates that do not change in time.
@@ -97,7 +97,7 @@ def steady(
 def periodic(
     model: Model, space: Space | Mesh, *, guess: Result | str | Path | None = None, **options: Unpack[TaskKeywords]
 ) -> Result:
-    """The endemic state that repeats with the seasons, or the state without disease if there is none.
+    """The endemic state that repeats with the seasons, or the disease-free state if there is none.
 
     Args:
         model: Any model but `InfectionAge`, with a `period`.
@@ -118,7 +118,7 @@ def periodic(
 def threshold(
     model: Model, space: Space | Mesh | None = None, initial: Initial | None = None, **options: Unpack[TaskKeywords]
 ) -> Result:
-    """Whether a trace of infection grows: `r0`, and on a mesh the `leading_mode`, where it grows first.
+    """Whether a small introduction grows: `r0`, and on a mesh the `leading_mode`, where it grows first.
 
     Without a space the habitat is unbounded and even, and the result has the minimal speed of a front too.
 

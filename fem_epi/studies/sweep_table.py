@@ -76,9 +76,9 @@ class Sweep:
 
     def _notes(self) -> list[str]:
         reasons = list(dict.fromkeys(row["reason"] for row in self.rows if row["reason"]))
-        doubtful = [row for row in self.rows if row["warnings"] and not row["reason"]]
-        doubts = [f"{len(doubtful)} points have warnings, such as: {row['warnings']}" for row in doubtful[:1]]
-        return [*reasons[:5], *doubts, *self.warnings]
+        warned = [row for row in self.rows if row["warnings"] and not row["reason"]]
+        example = [f"{len(warned)} points have warnings, such as: {row['warnings']}" for row in warned[:1]]
+        return [*reasons[:5], *example, *self.warnings]
 
     def _cells(self) -> list[list[str]]:
         """The names of the main columns, and then their values at the first points."""

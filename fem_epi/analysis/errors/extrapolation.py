@@ -28,8 +28,8 @@ def extrapolate(runs: Mapping[float, Values], ripple: float = 0.0) -> Extrapolat
     values, errors, irregular = runs[steps[0]], {}, set()
     for name in (name for name in values if name in runs[steps[1]]):
         series = [runs[step][name] for step in steps if name in runs[step]]
-        errors[name], doubt = _unresolved_error(steps, series, ripple) if ripple else _error(steps, series)
-        if doubt > NEGLIGIBLE * scale_of(name, values):
+        errors[name], irregularity = _unresolved_error(steps, series, ripple) if ripple else _error(steps, series)
+        if irregularity > NEGLIGIBLE * scale_of(name, values):
             irregular.add(name)
     return Extrapolation(values, errors, irregular)
 

@@ -34,7 +34,7 @@ def profile(scheme: Scheme) -> Solution:
     elif tail is None:
         course = "advances" if speed > 0 else "retreats, so its speed is negative" if speed else "stands"
         solution.warnings.append(
-            f"a trace of infection does not grow but a heavy one lasts, so the front is bistable; it {course}"
+            f"a small introduction does not grow but a large one persists, so the front is bistable; it {course}"
         )
     return solution
 

@@ -64,19 +64,20 @@ def sensitivity(scheme: Scheme) -> Solution:
         is_tight = problem is None or scheme.job.numerics.tolerance <= ROOT_TOLERANCE
         found |= _all_by_differences(scheme, others, value if is_tight else None)
     found = {name: found[name] for name in constants}
-    slopes = _slopes(found, model, key, solution, has_means)
-    solution.figures["derivatives"] = slopes
+    derivatives = _checked_derivatives(found, model, key, solution, has_means)
+    solution.figures["derivatives"] = derivatives
     solution.figures["elasticities"] = {
-        name: None if slope is None or not value else slope * constants[name] / value for name, slope in slopes.items()
+        name: None if each is None or not value else each * constants[name] / value
+        for name, each in derivatives.items()
     }
     return solution
 
 
-def _slopes(
+def _checked_derivatives(
     found: dict[str, Outcome], model: Model, key: str, solution: Solution, has_means: bool
 ) -> dict[str, float | None]:
     """None where there is no derivative, with a warning that says why."""
-    slopes: dict[str, float | None] = dict.fromkeys(found)
+    derivatives: dict[str, float | None] = dict.fromkeys(found)
     lacking: dict[str, list[str]] = {}
     for name, outcome in found.items():
         slope = outcome.total if isinstance(outcome, Gradient) else outcome
@@ -85,12 +86,12 @@ def _slopes(
         if isinstance(slope, NoDerivative):
             lacking.setdefault(str(slope), []).append(name)
             continue
-        slopes[name] = float(slope)
+        derivatives[name] = float(slope)
         if may_be_compared(model, name, has_means):
             edge = "an edge in age, time or the state" if has_means else "an edge"
             solution.warnings.append(f"a function of {name} compares values; {edge} that {name} moves is not counted")
     solution.warnings += [f"{key} has no derivative by {', '.join(names)}: {why}" for why, names in lacking.items()]
-    return slopes
+    return derivatives
 
 
 def _by_adjoint(

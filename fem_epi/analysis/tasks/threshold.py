@@ -1,4 +1,4 @@
-"""The task `threshold`: whether a trace of infection grows."""
+"""The task `threshold`: whether a small introduction into the disease-free state grows."""
 
 from collections.abc import Sequence
 

@@ -48,7 +48,7 @@ class Map:
         raise NotImplementedError
 
     def notes(self) -> list[str]:
-        """Doubts about it, as far as it has been used."""
+        """Warnings about it, as far as it has been used."""
         return []
 
     def compared_by(self, signs: set[str]) -> None:

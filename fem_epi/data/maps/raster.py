@@ -116,14 +116,14 @@ def _checked_for_fills(
             sums = without if abs(fill) > HARMLESS_FILL else replace(sums, survey=without.survey)
     if on_domain:
         listed = ", ".join(map(as_typed, [*declared, *on_domain]))
-        doubt = (
+        warning = (
             f"holds {' and '.join(map(as_typed, on_domain))} on {100 * sum(on_domain.values()):.3g}% of the domain, "
             "far beyond its other values; if that stands for no data, give "
             f"nodata = {f'[{listed}]' if ',' in listed else listed}, and if it is real, give nodata = []"
         )
         if max(map(abs, on_domain)) >= SURE_FILL:
-            raise InputError(f"the raster {doubt}")
-        raster.notes.append(doubt)
+            raise InputError(f"the raster {warning}")
+        raster.notes.append(warning)
     return sums, keys
 
 

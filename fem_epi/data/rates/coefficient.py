@@ -56,7 +56,7 @@ class Coefficient:
         return {name: datum for name, datum in self._data.items() if name in self.names or name in called}
 
     def notes(self) -> list[str]:
-        """Doubts about the data that it reads, as far as they have been used."""
+        """Warnings about the data that it reads, as far as they have been used."""
         data = list(self.data.values())
         notes = [note for datum in data if isinstance(datum, AgeTable) for note in datum.notes]
         notes += [note for datum in data if isinstance(datum, Map) for note in datum.notes()]

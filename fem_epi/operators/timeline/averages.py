@@ -230,8 +230,8 @@ class _Shape:
             middle = (lower + upper) / 2
             left, at, right = np.split(self._values(np.concatenate([lower, middle, upper])), 3, axis=1)
             size = np.abs(at) + self._means
-            bend, climb = np.abs(left + right - 2 * at) / size, np.abs(right - left) / size
-            change = np.maximum(np.sqrt(4 * bend * (bend > 1e-10)), climb).max(axis=0)
+            bend, rise = np.abs(left + right - 2 * at) / size, np.abs(right - left) / size
+            change = np.maximum(np.sqrt(4 * bend * (bend > 1e-10)), rise).max(axis=0)
             halve = (change > RESOLVED) & (upper - lower > 1e-8 * self._end)
             halve &= bool(rounds_left) and (count := count + halve.sum()) < max(self._most, 4 * len(lower))
             found.append(np.array([lower, upper, np.minimum(change, 1) / (upper - lower)])[:, ~halve])
