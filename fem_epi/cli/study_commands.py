@@ -21,7 +21,7 @@ def fit(case: Case, arguments: Namespace) -> bool:
 
 def critical(case: Case, arguments: Namespace) -> bool:
     """Whether it converged."""
-    from fem_epi.studies.critical_value import doubts_about, find_critical
+    from fem_epi.studies.critical_value import find_critical, warnings_about
 
     key, bracket = split_assignment(arguments.vary)
     if bracket is None or bracket.count(":") != 1:
@@ -32,5 +32,5 @@ def critical(case: Case, arguments: Namespace) -> bool:
         print(failure)
         return False
     name = "domain_r0" if "domain_r0" in found.result.summary else "r0"
-    print("\n".join([f"{name} is 1 at {key} = {found.described()}", *notes(doubts_about(found))]))
+    print("\n".join([f"{name} is 1 at {key} = {found.described()}", *notes(warnings_about(found))]))
     return True

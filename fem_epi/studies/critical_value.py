@@ -110,7 +110,7 @@ def critical(
             "is missing; name the parameter to vary, or pass a function of it that returns a result", "key"
         )
     found = find_critical(subject if key is None else as_case(subject, model, space, options), key, between, precision)
-    for text in doubts_about(found) if key else ():
+    for text in warnings_about(found) if key else ():
         warnings.warn(text, ResultWarning, stacklevel=2)
     return found
 
@@ -174,14 +174,14 @@ def _slope(excess: Callable[[float], float], root: float, towards: float) -> flo
         step = min(STRIDE * step, longest)
 
 
-def doubts_about(found: CriticalValue) -> list[str]:
-    """The result's own warnings, but for the doubt about `r0 = 1`, which is what was asked for."""
-    doubts = [text for text in found.result.warnings if not isinstance(text, ThresholdInDoubt)]
+def warnings_about(found: CriticalValue) -> list[str]:
+    """The result's own warnings, but for the one that `r0` is too near 1, which is what was asked for."""
+    texts = [text for text in found.result.warnings if not isinstance(text, ThresholdInDoubt)]
     if found.error is not None and found.error > LARGE_ERROR * abs(found):
-        doubts.append(f"the critical value is only {found.described()}; use a finer mesh, or a smaller accuracy or dt")
+        texts.append(f"the critical value is only {found.described()}; use a finer mesh, or a smaller accuracy or dt")
     if abs((reached := _reproduction_number(found.result)) - 1) > LARGE_ERROR:
-        doubts.append(f"r0 does not pass through 1 but jumps across it; at this value it is {reached:.4g}")
-    return doubts
+        texts.append(f"r0 does not pass through 1 but jumps across it; at this value it is {reached:.4g}")
+    return texts
 
 
 def _bracket(between: Any) -> tuple[float, float]:

@@ -30,8 +30,8 @@ def add_errors(
             solution.figures[f"{source}_error"] = as_summary(known[source])
             if large := large_errors(source, known[source], values):
                 solution.warnings.append(f"{large[0]}; {cure(source, large[1])}")
-    for key, doubt in open_conclusions(list(known.values()), values).items():
-        warning = "; ".join([doubt, *(cure(source, 2) for source in known if any(known[source].values()))])
+    for key, conclusion in open_conclusions(list(known.values()), values).items():
+        warning = "; ".join([conclusion, *(cure(source, 2) for source in known if any(known[source].values()))])
         solution.warnings.append(ThresholdInDoubt(warning) if key in THRESHOLDS else warning)
 
 

@@ -1,4 +1,4 @@
-"""The tasks `steady` and `periodic`: the state that lasts, and whether it attracts."""
+"""The tasks `steady` and `periodic`: the equilibrium or periodic solution, and whether it is stable."""
 
 import math
 
@@ -28,7 +28,7 @@ def equilibrium(scheme: Scheme) -> Solution:
         solution.state[INVADABLE] = np.ones(1)
         solution.warnings.append(
             "this is the state near the guess, but a strain that is absent from it can invade it, so it is unstable; "
-            "leave out the guess to find the state that lasts"
+            "leave out the guess to seek a state that no strain can invade"
         )
     elif is_invadable:
         solution.give_up(

@@ -21,7 +21,7 @@ def habitat_figures(
     solution = Solution({"r0": None if r0 == math.inf else r0, **dispersion.figures()}, dispersion.tables())
     solution.warnings += dispersion.remarks() if with_remarks else []
     if r0 == math.inf:
-        solution.warnings.append("r0 is infinite, and given as null: the infected last without new infections")
+        solution.warnings.append("r0 is infinite, and given as null: the infected persist without new infections")
     habitat.describe(solution, speed)
     solution.exact = set(solution.figures)
     return solution

@@ -25,7 +25,7 @@ _stand_in: ContextVar[float | None] = ContextVar("stand_in", default=None)
 
 @dataclass(frozen=True, eq=False)
 class AgeTable:
-    """Call it with an age `a`, or with `a` and `b` if it is square. `notes` are doubts about its reading or use."""
+    """Call it with an age `a`, or with `a` and `b` if it is square. `notes` are warnings about its reading or use."""
 
     path: Path
     axes: tuple[Bands, ...]
