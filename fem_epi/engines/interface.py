@@ -56,11 +56,12 @@ class Part(Protocol):
     def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
         """Its value is the rate at which the slowest disturbance of a state grows. None if that cannot be found.
 
-        Without a state it is that of the infected, where there is no disease. `mode` is the next generation's.
+        Without a state it is the growth rate of the infected at the disease-free state. `mode` is the next
+        generation's.
         """
 
     def equilibrium(self, mode: Mode) -> Equilibrium:
-        """The endemic state, or the one without disease if there is none. `mode` is a leading mode without disease."""
+        """The endemic state, or the disease-free one if there is none. `mode` is a leading mode at the latter."""
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,8 @@ class NoDerivative(ArithmeticError):
 class Discretisation:
     """A model on a mesh, steady or over its period. `solution` holds what was found in setting it up.
 
-    `threshold_key` and `growth_key` name its reproduction number and the growth rate without disease; a growth rate
-    without a name is not worked out. A multiplier is over `period`, and only if it `has_multiplier`.
+    `threshold_key` and `growth_key` name its reproduction number and the growth rate at the disease-free state; a
+    growth rate without a name is not worked out. A multiplier is over `period`, and only if it `has_multiplier`.
     """
 
     parts: Sequence[Part]
@@ -105,7 +106,7 @@ class Discretisation:
     has_multiplier: bool = True
 
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
-        """Hands the observer the state without disease, the `leading_mode` of the parts' `modes`, and these fields."""
+        """Hands the observer the disease-free state, the `leading_mode` of the parts' `modes`, and these fields."""
         raise NotImplementedError
 
     def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
@@ -158,12 +159,12 @@ class Scheme:
 
     @property
     def name(self) -> str:
-        """As `[numerics] scheme` has it."""
+        """The scheme's name, as in `[numerics] scheme`."""
         return "second-order"
 
     @property
     def order(self) -> int:
-        """In the steps."""
+        """The order of convergence in the steps."""
         return 2
 
     @property
@@ -176,7 +177,7 @@ class Scheme:
         return []
 
     def step_rules(self) -> list[StepRule]:
-        """For each step that this job takes, the shortest first. It divides the next. Needs no step to be set."""
+        """A rule for each step that this job takes, shortest first; each divides the next. No step need be set."""
         return []
 
     def memory(self) -> float:
@@ -192,5 +193,5 @@ class Scheme:
         return None
 
     def stepper(self, solution: Solution) -> Stepper:
-        """At the initial state. It may add to the solution, which holds the habitat's figures."""
+        """A stepper at the initial state. It may add to the solution, which holds the habitat's figures."""
         raise NotImplementedError

@@ -3,14 +3,14 @@
 from fem_epi.engines.interface import Equilibrium
 from fem_epi.solvers.options import Job
 
-# In a solution's state, it marks such a one.
+# The key in a solution's state that marks it as invadable.
 INVADABLE = "start_invadable"
 
 
 class Invadable(Equilibrium):
-    """An infection that is rare in it would grow."""
+    """An endemic state in which a rare strain would grow."""
 
 
 def keeps_strains(job: Job) -> bool:
-    """Whether the state near the user's guess is wanted, even if a strain can invade it. Its companions keep to it."""
+    """Whether the state near the user's guess is wanted even if it is invadable. Auxiliary runs keep to it too."""
     return job.carried is not None or INVADABLE in (job.guess or {})

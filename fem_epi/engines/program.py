@@ -26,7 +26,7 @@ class Program:
     """Works out `outputs`. Its `inputs` are the symbols, with the `fields` first, and then the `known` formulas.
 
     Those are the largest parts that read no symbol. The caller works them out, and only when their variables change.
-    The ones that vary in space come first. `arguments` start a call of a loop in `simd.registers`.
+    The ones that vary in space come first. `arguments` start a call of a loop in `kernels.registers`.
     """
 
     def __init__(self, outputs: Sequence[Formula], fields: Iterable[Any] = ()) -> None:

@@ -11,10 +11,10 @@ from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.solvers.marching import Stepper
 
-# As a share of a step.
+# Events closer than this share of a step are simultaneous.
 SAME_TIME = 2e-6
 OTHER_START = (
-    "the saved run began from another state than this case does now, so its figures do not belong together; "
+    "the saved run began from a different state than this case does, so its figures do not belong together; "
     "run it afresh with overwrite"
 )
 

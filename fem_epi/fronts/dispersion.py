@@ -13,8 +13,8 @@ Growth = Callable[[float], float]
 # Movement changes a wave by about the square of the inverse of this multiple of the minimal speed: by nothing.
 FASTEST = 1e6
 BISTABLE = (
-    "a trace of infection does not grow but a heavy one lasts, so a front is bistable and has no minimal speed; "
-    "profile finds its speed, and evolve measures it"
+    "a small introduction does not grow but a large one persists, so a front is bistable and has no minimal speed; "
+    'task = "profile" finds its speed, and task = "evolve" measures it'
 )
 
 
@@ -22,8 +22,8 @@ BISTABLE = (
 class Dispersion:
     """A tail moves at `growth(λ) / λ`. The least of these is `minimal_speed`, at `decay_rate`; None without a wave.
 
-    `is_bistable` finds out whether a heavy infection lasts though a trace does not grow. Its front has one speed, which
-    no tail tells.
+    `is_bistable` finds out whether a large introduction persists though a small one does not grow. Such a front has one
+    speed, which the linearisation does not give.
     """
 
     growth: Growth
@@ -42,7 +42,7 @@ class Dispersion:
     def remarks(self) -> list[str]:
         if self.growth_rate <= 0:
             return [
-                BISTABLE if self.is_bistable() else "a trace of infection does not grow, so linear theory has no wave"
+                BISTABLE if self.is_bistable() else "a small introduction does not grow, so linear theory has no wave"
             ]
         return [] if self.decay_rate else ["nothing carries the infection from place to place, so there is no wave"]
 

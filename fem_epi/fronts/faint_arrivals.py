@@ -25,7 +25,7 @@ class Trail:
         self.since[(infected > self._faint) & (self.since > time)] = time
 
     def warning(self, arrival: Array, times: Array, totals: Array) -> str | None:
-        """Of a trough in time, in the `totals` of the infected, or else of a gap in space."""
+        """Warns of arrivals that follow a deep trough in the `totals` of the infected, or that cross a gap in space."""
         last = np.nanmax(arrival, initial=0.0)
         before = totals[times < last]
         if len(before) and before.min() < FAINT**2 * totals[0]:

@@ -1,4 +1,4 @@
-"""The Floquet exponent of a small periodic linear system `u' = A(t) u`, in which A keeps signs.
+"""The Floquet exponent of a small periodic linear system `u' = A(t) u`, in which A is a Metzler matrix.
 
 Each step is the commutator-free Magnus method of order 4 (Blanes and Moan, Appl. Numer. Math., 2006), a product of two
 exponentials. Sizes are kept as logarithms, so that no rate or period overflows.
@@ -33,7 +33,7 @@ class Phases:
 
     @property
     def times(self) -> Array:
-        """At which A is needed."""
+        """The Gauss points, at which A is needed."""
         return (self.edges[:-1, None] + np.diff(self.edges)[:, None] * GAUSS).ravel()
 
     def exponent(self, rates: Array, pulses: Mapping[float, Array]) -> float:

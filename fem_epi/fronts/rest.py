@@ -1,4 +1,4 @@
-"""Where a few well-mixed species come to rest. `change` takes and gives (species, columns)."""
+"""Equilibria of a few well-mixed species. `change` takes and gives (species, columns)."""
 
 from collections.abc import Callable
 
@@ -9,15 +9,15 @@ from fem_epi.core.arrays import Array
 Change = Callable[[Array], Array]
 PERTURBATION = 1e-6
 # Past this many times the system's own time a pseudo-time step is Newton's, but for a conserved total, whose
-# differenced slope it would blow up.
+# differenced Jacobian it would blow up.
 LONGEST_PSEUDO_STEP = 1e6
 MAX_STEPS = 80
 # A species that falls to this share of its size is gone.
 GONE = 1e-13
 
 
-def jacobian(change: Change, state: Array, sizes: Array) -> tuple[Array, Array]:
-    """The change at the state, and its slopes by one-sided differences of order 2, so that no density is negative."""
+def difference_jacobian(change: Change, state: Array, sizes: Array) -> tuple[Array, Array]:
+    """The change at the state, and its Jacobian by one-sided differences of order 2, so no density is negative."""
     steps = PERTURBATION * np.maximum(state, 1e-3 * sizes)
     changes = change(state[:, None] + np.hstack([np.zeros((len(state), 1)), np.diag(steps), np.diag(2 * steps)]))
     near, far = np.split(changes[:, 1:] - changes[:, :1], 2, axis=1)
@@ -32,12 +32,12 @@ def rest_near(change: Change, start: Array, sizes: Array, tolerance: float, max_
     """
     state = start
     for _ in range(max_steps):
-        residual, slopes = jacobian(change, state, sizes)
-        if not np.isfinite(slopes).all():
+        residual, jacobian = difference_jacobian(change, state, sizes)
+        if not np.isfinite(jacobian).all():
             return None
-        pace = float(np.abs(slopes * sizes / sizes[:, None]).max()) or 1.0
+        pace = float(np.abs(jacobian * sizes / sizes[:, None]).max()) or 1.0
         try:
-            step = np.linalg.solve(np.eye(len(state)) * pace / LONGEST_PSEUDO_STEP - slopes, residual)
+            step = np.linalg.solve(np.eye(len(state)) * pace / LONGEST_PSEUDO_STEP - jacobian, residual)
         except np.linalg.LinAlgError:
             return None
         # No species may fall more than a hundredfold in a step, nor rise more than tenfold.
@@ -53,20 +53,20 @@ def rest_near(change: Change, start: Array, sizes: Array, tolerance: float, max_
 def positive_rest(change: Change, start: Array, keeps: Array) -> Array | None:
     """A root at which every species is present, with the start's totals `keeps @ start`, or None.
 
-    Changes are taken for each head and the unknowns are logarithms, so that a state without disease is no root.
+    It solves for per-capita changes in logarithms, so that the disease-free state is not a root.
     """
     from scipy.optimize import least_squares
 
-    def per_head(logs: Array) -> Array:
+    def per_capita(logs: Array) -> Array:
         state = start * np.exp(logs)
         return change(state[:, None])[:, 0] / state
 
-    pace = float(np.abs(jacobian(change, start, start)[1].diagonal()).max()) or 1.0
+    pace = float(np.abs(difference_jacobian(change, start, start)[1].diagonal()).max()) or 1.0
 
     def misfit(logs: Array) -> Array:
         totals = keeps @ (start * np.expm1(logs)) / (np.abs(keeps) @ start)
         return np.nan_to_num(
-            np.concatenate([np.arcsinh(per_head(logs) / pace), totals]), nan=1e3, posinf=1e3, neginf=-1e3
+            np.concatenate([np.arcsinh(per_capita(logs) / pace), totals]), nan=1e3, posinf=1e3, neginf=-1e3
         )
 
     found = least_squares(

@@ -25,10 +25,10 @@ SETTLED = 12
 SPARSE = 0.01
 # A front that moves less than this share of its decay length stands.
 STILL = 0.01
-UNSETTLED = "the front has not gone far enough to settle, so its speeds are rough"
+UNSETTLED = "the front has not gone far enough to settle, so its speeds are rough; run for longer on a larger mesh"
 REMARKS = {
-    "pushed": ["the front is pushed from behind, so minimal_speed, which is linear theory's, is only a lower bound"],
-    "driven": ["the start falls more slowly than exp(−decay_rate x), so its own tail sets the speed"],
+    "pushed": ["the front is pushed from behind, so minimal_speed, which is from linear theory, is only a lower bound"],
+    "driven": ["the initial infection falls off more slowly than exp(−decay_rate x), so its own tail sets the speed"],
 }
 
 
@@ -38,9 +38,9 @@ class Outlook(Enum):
     # The infection is everywhere already, or nothing carries it.
     NO_FRONT = auto()
     GROWING = auto()
-    # A trace dies out and a heavy infection lasts. The front between the two may advance, stand or retreat.
+    # A small introduction dies out and a large one persists. The front may advance, stand or retreat.
     BISTABLE = auto()
-    # A trace dies out, and no lasting state is known. There is a front only if the run shows one.
+    # A small introduction dies out, and no endemic equilibrium is known. There is a front only if the run shows one.
     FADING = auto()
 
 
@@ -78,8 +78,8 @@ class FrontMarks:
     `monitors` add columns to the series, and `fields` adds to the frame at a time. Unless the run
     `expects_front`, a speed that cannot be measured is null without a word.
 
-    Where a trace does not grow, `measured_speed` needs a habitat that `is_even`. `diffusion` is that of all species if
-    they share one, for then it is what slows a curved front.
+    Where a small introduction does not grow, `measured_speed` needs a habitat that `is_even`. `diffusion` is that of
+    all species if they share one, for then it is what slows a curved front.
     """
 
     seed: Array
@@ -229,7 +229,7 @@ class FrontTracker:
             solution.warnings.append(UNSETTLED)
 
     def _add_own_speed(self, solution: Solution, times: Array, advance: Array) -> None:
-        """Of a front that no trace pulls. It has no lag but that of its curvature, and settles soon."""
+        """For a bistable or pushed front without linear growth. It lags only by its curvature, and settles soon."""
         marks = self._marks
         if not marks.is_even:
             return
@@ -243,7 +243,9 @@ class FrontTracker:
         kind = "bistable" if marks.outlook is Outlook.BISTABLE else "pushed"
         solution.figures |= {"measured_speed": slope(times, plane), "front_kind": kind}
         if np.ptp(plane) < STILL * marks.reach:
-            solution.warnings.append("the front stands; a mesh that is too coarse for it can also hold a slow one fast")
+            solution.warnings.append(
+                "the front stands still; a coarse mesh can also pin a slow front, so try a finer one"
+            )
         elif not is_steady(times, plane, 0.02):
             solution.warnings.append(UNSETTLED)
         elif plane[-1] < plane[0]:

@@ -123,23 +123,23 @@ class WaveNewton:
         total = self._moved(u - self._problem.ahead[:, None]) + self._inflow + self._problem.react(self._fields(u))
         return total / (self._pace * self._scales)
 
-    def _slopes(self, u: Array) -> Array:
-        """(species, fields, points)"""
+    def _reaction_jacobian(self, u: Array) -> Array:
+        """The Jacobian of the reactions by differences, as (species, fields, points)."""
         fields, react = self._fields(u), self._problem.react
         masses = [
             self._scales[each.source] * (abs(symbol[0]) or 1)
             for each, symbol in zip(self._problem.integrals, self._symbols, strict=True)
         ]
-        base, slopes = react(fields), []
+        base, jacobian = react(fields), []
         for k, perturbation in enumerate(1e-7 * np.vstack([self._scales, *masses])):
             perturbed = fields.copy()
             perturbed[k] += perturbation
-            slopes.append((react(perturbed) - base) / perturbation)
-        return np.stack(slopes, axis=1)
+            jacobian.append((react(perturbed) - base) / perturbation)
+        return np.stack(jacobian, axis=1)
 
     def _step(self, u: Array, residual: Array, pseudo_step: float) -> Array:
-        slopes, scales, rows = self._slopes(u), self._scales, self._pace * self._scales
-        matrix, by_speed = self._approximation(slopes, pseudo_step), np.zeros(u.shape)
+        jacobian, scales, rows = self._reaction_jacobian(u), self._scales, self._pace * self._scales
+        matrix, by_speed = self._preconditioner(jacobian, pseudo_step), np.zeros(u.shape)
         if self._is_free:
             by_speed = self._by_speed(u) / scales.flat[self._pin]
             column = np.append(-by_speed, np.zeros(matrix.shape[0] - u.size))
@@ -149,30 +149,30 @@ class WaveNewton:
         self.work += FACTOR_COST * u.size
         spare = np.zeros(len(self._symbols) * u.shape[1])
 
-        def roughly(right: Array) -> Array:
+        def precondition(right: Array) -> Array:
             return factor.solve(np.concatenate([right * rows.ravel(), spare]))[: u.size] / scales.ravel()
 
-        def exactly(step: Array) -> Array:
+        def apply_jacobian(step: Array) -> Array:
             self.work += u.size
             change = step.reshape(u.shape) * scales
             sped = by_speed * change.flat[self._pin]
             change.flat[self._pin] *= not self._is_free
-            reacted = np.einsum("kfp,fp->kp", slopes, np.vstack([change, *self._integrals(change, 0.0)]))
+            reacted = np.einsum("kfp,fp->kp", jacobian, np.vstack([change, *self._integrals(change, 0.0)]))
             return ((self._pace * change / pseudo_step - self._moved(change) - reacted - sped) / rows).ravel()
 
         if not self._symbols:
-            return roughly(residual.ravel()).reshape(u.shape)
-        both = LinearOperator((u.size, u.size), lambda right: exactly(roughly(right)), dtype=float)
-        return roughly(gmres(both, residual.ravel(), rtol=1e-4, restart=80, maxiter=2)[0]).reshape(u.shape)
+            return precondition(residual.ravel()).reshape(u.shape)
+        both = LinearOperator((u.size, u.size), lambda right: apply_jacobian(precondition(right)), dtype=float)
+        return precondition(gmres(both, residual.ravel(), rtol=1e-4, restart=80, maxiter=2)[0]).reshape(u.shape)
 
-    def _approximation(self, slopes: Array, pseudo_step: float) -> sparse.csc_array:
-        """The step's matrix, with each integral as one more unknown that obeys a differential equation."""
-        species, fields, count = slopes.shape
+    def _preconditioner(self, jacobian: Array, pseudo_step: float) -> sparse.csc_array:
+        """The step's sparse matrix, with each integral as one more unknown that obeys a differential equation."""
+        species, fields, count = jacobian.shape
         identity = sparse.eye_array(count)
         blocks: list[list[sparse.sparray | None]] = [[None] * fields for _ in range(fields)]
         for k in range(species):
             blocks[k] = [
-                sparse.diags_array(-slope) if slope.any() or f == k else None for f, slope in enumerate(slopes[k])
+                sparse.diags_array(-slope) if slope.any() or f == k else None for f, slope in enumerate(jacobian[k])
             ]
             blocks[k][k] = identity * (self._pace[k, 0] / pseudo_step) - self._transport[k] + blocks[k][k]
         for k, (each, symbol) in enumerate(zip(self._problem.integrals, self._symbols, strict=True), start=species):

@@ -92,7 +92,8 @@ def _require_one_scale(problem: WaveProblem, points: float) -> None:
         cause = "one species diffuses" if stiffness > STIFFEST else "an infection or its dispersal reaches"
         raise InputError(
             f"the wave decays over a length of {1 / problem.decay_rate:.2g}, but {cause} so much further that no grid "
-            f"of {MAX_POINTS:,} points holds both; check the units of the rates, or use threshold for the speed alone",
+            f"of {MAX_POINTS:,} points holds both; check the units of the rates, or use "
+            'task = "threshold" for the speed alone',
             "parameters",
         )
 

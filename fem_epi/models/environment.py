@@ -67,7 +67,8 @@ class Environment(SystemModel):
         slope = infection[0] / DOSES[0]
         if (infection > slope * DOSES * (1 + 1e-5)).any():
             return [
-                "g(u) <= g'(0) u fails, so the minimal speed is only a lower bound, and r0 < 1 may not end the disease"
+                "the infection rate g(u) exceeds g'(0) u at some doses, so the minimal speed is only a lower bound, "
+                "and r0 < 1 may not end the disease"
             ]
         reached = np.flatnonzero((self.shedding.constant or 0) * infection > losses * DOSES)
         if len(reached) and (np.diff(infection[: reached[-1] + 1]) < 0).any():

@@ -24,7 +24,7 @@ class HostSystem(ReactionDiffusion):
     # Whoever lowers a model onto this one has checked its names.
     diffusion: ByName = Setting(as_given, "Each species' d, of place. This names the species.", "L²/T")
     reactions: ByName = Setting(as_given, "Each species' f.", "N/(L² T)")
-    ahead: ByName = Setting(as_given, "Where the search for the state without disease starts.", "N/L²", default={})
+    ahead: ByName = Setting(as_given, "Where the search for the disease-free state starts.", "N/L²", default={})
     terms: ByName = Setting(as_given, "Named values, each of which may use those before it.", default={})
     nonlocal_terms: ByName = Setting(as_given, "Named integrals of a `kernel` against the species `of`.", default={})
     incidence: ByName = Setting(as_given, "The part of each f that is new infection.", "N/(L² T)", default={})

@@ -61,7 +61,7 @@ class Model(Settings):
         return []
 
     def notes(self) -> list[str]:
-        """Doubts about the data, as far as they have been used."""
+        """Warnings about the data, as far as they have been used."""
         return sorted({note for rate in self.coefficients() for note in rate.notes()} | self._notes_on_data())
 
     def _notes_on_data(self) -> set[str]:

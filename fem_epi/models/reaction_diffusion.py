@@ -99,7 +99,7 @@ class ReactionDiffusion(SystemModel):
     `diffusion` maps each species to its d, and so names them. `reactions` maps each to its f: an expression or function
     of the species, the place, the time `t`, `data`, `terms` and `nonlocal_terms`. It must not be negative where the
     species is 0. `infected` lists the species that are absent without the disease; the first is the one that is
-    tracked. The state without disease is what the others settle to from the densities `ahead`.
+    tracked. The disease-free state is what the others settle to from the densities `ahead`.
 
     `terms` names intermediate values, each of which may use those before it. `nonlocal_terms` maps a name to
     `{"of": species, "kernel": ...}`, for the integral of the kernel against that species. `incidence` gives the part of
@@ -127,7 +127,7 @@ class ReactionDiffusion(SystemModel):
     infected: Setting[str | Sequence[str], list[str]] = Setting(
         _names, "The species that are absent ahead of a front; the first is tracked."
     )
-    ahead: ByName = Setting(_by_name, "The densities of the others without the disease.", "N/L²", default={})
+    ahead: ByName = Setting(_by_name, "The disease-free densities of the other species.", "N/L²", default={})
     terms: ByName = Setting(_by_name, "Named values, each of which may use those before it.", default={})
     nonlocal_terms: ByName = Setting(_by_name, "Named integrals of a `kernel` against the species `of`.", default={})
     incidence: ByName = Setting(
@@ -144,10 +144,10 @@ class ReactionDiffusion(SystemModel):
         refuse_unknown(self.incidence, species if self.has_hosts else self.infected, "parameters.incidence")
         known = [*species, *self.nonlocal_terms]
         if len({*known, *self.terms}) < len(known) + len(self.terms):
-            raise InputError("a species and a term, or two terms, have one name; rename one", "parameters.terms")
+            raise InputError("a species and a term, or two terms, have the same name; rename one", "parameters.terms")
         # The name is the time's, unless the model has taken it.
         self._clock = [] if "t" in (*known, *self.terms) else ["t"]
-        self.spreads = {name: self._spread(name, term) for name, term in self.nonlocal_terms.items()}
+        self.convolutions = {name: self._convolution(name, term) for name, term in self.nonlocal_terms.items()}
         self.diffusions = [self._coefficient("diffusion", name, [], (0, math.inf)) for name in species]
         self.named_terms: dict[str, Coefficient] = {}
         for name in self.terms:
@@ -185,7 +185,7 @@ class ReactionDiffusion(SystemModel):
 
     @property
     def varies_in_space(self) -> list[str]:
-        """The keys of whatever does."""
+        """The keys of the rates that vary in space."""
         every = [*self.diffusions, *self.named_terms.values(), *self.parts["reactions"], *self._ahead]
         every += [pulse.share for pulse in self.pulses] + ([self.density] if self.density else [])
         return [each.key for each in every if each.depends_on("x")]
@@ -198,7 +198,7 @@ class ReactionDiffusion(SystemModel):
 
     @property
     def varies_in_time(self) -> list[str]:
-        """The keys of whatever does."""
+        """The keys of the rates and pulses that vary in time."""
         return [each.key for each in (*self.timed, *(pulse.share for pulse in self.pulses))]
 
     def state_ahead(self, sites: Sites | None) -> Array:
@@ -231,7 +231,7 @@ class ReactionDiffusion(SystemModel):
             known = [each for each in known if each != "t"]
         return Coefficient(given, f"parameters.{part}.{name}", [*known, "x"], self.data, limits)
 
-    def _spread(self, name: str, term: Any) -> tuple[int, Dispersal]:
+    def _convolution(self, name: str, term: Any) -> tuple[int, Dispersal]:
         key = f"parameters.nonlocal_terms.{name}"
         if not isinstance(term, Mapping) or set(term) != {"of", "kernel"} or term["of"] not in self.species:
             raise InputError(f"must be {{ of = species, kernel = ... }}, with one of {', '.join(self.species)}", key)

@@ -97,11 +97,11 @@ class VerticalSI(SystemModel):
         b, b_i, m, k, alpha, sigma, q = self._constants
         if None in self._constants or b_i > b:
             return None
-        own, healthy_births = q * b_i - m - alpha, (1 - q) * b_i
+        own, uninfected_births = q * b_i - m - alpha, (1 - q) * b_i
         if own + (sigma - k) * (b - m) / k <= 0:
             return [(b - m) / k, 0.0]
         # On the line where I is at rest, S is at rest at the larger root of a quadratic. A root of 0 is Lemma 2.3.
-        half, product = (k * (b - m) - (sigma + k) * own + healthy_births * (sigma - k)) / 2, healthy_births * own
+        half, product = (k * (b - m) - (sigma + k) * own + uninfected_births * (sigma - k)) / 2, uninfected_births * own
         root = math.sqrt(half**2 + sigma**2 * product)
         susceptible = (half + root) / sigma**2 if half >= 0 else product / (root - half)
         return [susceptible, (own + (sigma - k) * susceptible) / k]
@@ -116,7 +116,7 @@ class VerticalSI(SystemModel):
         if b_i > b:
             return ["the paper assumes infected_birth <= birth, so its theorems do not cover this case"]
         if (1 - q) * b_i == 0:
-            return ["the paper proves waves only where the infected have some healthy offspring"]
+            return ["the paper proves waves only where the infected have some uninfected offspring"]
         if sigma >= k and not equal:
             return ["with transmission >= crowding the paper proves waves only for equal diffusions"]
         if sigma >= k and speed_is_minimal:

@@ -33,9 +33,9 @@ class Pass(Protocol):
 
 
 class FixedPoint:
-    """Anderson acceleration in the logarithm of `u`, steered by `GroundStateTransform`. `ceiling` is an upper solution.
+    """Anderson acceleration in the logarithm of `u`, preconditioned by `GroundStateTransform`.
 
-    When a method returns, the last pass was made at the point that it found.
+    `ceiling` is an upper solution. When a method returns, the last pass was made at the point that it found.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ DEPENDENT = 1e-13
 FORCING = 0.02
 LOOSEST = 1e-2
 MAX_ROOT_STEPS = 60
-# A divisor beyond exp(±this) counts as 0 or infinite.
+# A reproduction number beyond exp(±this) counts as 0 or infinite.
 FARTHEST = 60.0
 
 
@@ -54,8 +54,8 @@ def leading_eigenpair(
 ) -> Eigenpair:
     """The eigenvalue that is greatest by `rank`, by Arnoldi's method with thick restarts (Morgan, Math. Comp., 1996).
 
-    It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a map that
-    keeps signs, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
+    It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a positive
+    map, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
     `monitor` gets the passes, the residual and the vector. Unlike ARPACK it stops at the first pass that is good
     enough, which from a warm start is often the second.
     """
@@ -131,7 +131,7 @@ def _orthogonal(vector: Array, basis: Array) -> Array | None:
 def log_radius(
     apply: LinearMap, start: Array, tolerance: Callable[[float], float], log_scale: float = 0.0, **options: object
 ) -> Root:
-    """The logarithm of the spectral radius of `exp(log_scale) * apply`, a map that keeps signs.
+    """The logarithm of the spectral radius of `exp(log_scale) * apply`, a positive map.
 
     `tolerance` gives the error that is allowed at such a logarithm. `options` go to `leading_eigenpair`.
     """
@@ -150,11 +150,12 @@ def unit_radius(
     tolerance: float,
     slope: float = 1.0,
 ) -> Root:
-    """The divisor at which a radius is 1, to a relative `tolerance`: 0 or infinite if the radius never crosses 1.
+    """The reproduction number r at which a spectral radius is 1: 0 or infinite if the radius never crosses 1.
 
-    `growth(divisor, start, allowed)` is a `log_radius` with the tolerance `allowed`, and falls as the divisor rises;
-    `slope` is roughly how fast, by the divisor's logarithm. This is the secant method within a bracket. Each radius is
-    found only as well as its distance from 1 calls for, from an eigenvector that is extrapolated from the last two.
+    `growth(r, start, allowed)` is the `log_radius`, to the tolerance `allowed`, with new infections divided by r.
+    `slope` is roughly how fast it falls with `ln r`. This is the secant method within a bracket, to a relative
+    `tolerance`. Each radius is found only as well as its distance from 1 calls for, from an eigenvector that is
+    extrapolated from the last two.
     """
     below, above, here = -math.inf, math.inf, math.log(guess)
     passes, reach = 0, 1.0

@@ -74,9 +74,9 @@ def newton_krylov(
         low = floor(state)
         scale = state + low
         residual = np.log((image + low) / scale)
-        slope = linearised(state, scale) if linearised else derivative(function, state, scale)
+        jacobian = linearised(state, scale) if linearised else derivative(function, state, scale)
         inverse = preconditioner(state, scale) if preconditioner else lambda z: z
-        change, solved = _newton_step(slope, inverse, image + low, residual)
+        change, solved = _newton_step(jacobian, inverse, image + low, residual)
         error = float(np.abs(change).max())
         if solved and error <= tolerance:
             return NewtonResult(_moved(state, low, change), True, step, error)
@@ -94,13 +94,13 @@ def newton_krylov(
     return NewtonResult(state, False, step, error)
 
 
-def _newton_step(slope: LinearMap, inverse: LinearMap, image: Array, residual: Array) -> tuple[Array, bool]:
-    def jacobian(z: Array) -> Array:
+def _newton_step(jacobian: LinearMap, inverse: LinearMap, image: Array, residual: Array) -> tuple[Array, bool]:
+    def newton_operator(z: Array) -> Array:
         z = inverse(z)
-        return z - slope(z) / image
+        return z - jacobian(z) / image
 
     forcing = float(np.clip(np.abs(residual).max(), TIGHTEST, LOOSEST))
-    change, solved = solve_linear(jacobian, residual, forcing, LINEAR_PASSES, enough=LOOSEST)
+    change, solved = solve_linear(newton_operator, residual, forcing, LINEAR_PASSES, enough=LOOSEST)
     return inverse(change), solved
 
 

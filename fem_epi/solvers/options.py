@@ -20,7 +20,7 @@ def _relative(least: float) -> Any:
 
 def _cycles(value: Any, key: str, data: Data) -> int:
     if (cycles := count(value, key, data)) > MOST_CYCLES:
-        raise InputError(f'is {cycles}, and the limit is {MOST_CYCLES}; for a longer course use task = "evolve"')
+        raise InputError(f'is {cycles}, and the limit is {MOST_CYCLES}; for a longer run use task = "evolve"')
     return cycles
 
 
@@ -49,7 +49,7 @@ class NumericsKeywords(TypedDict, total=False):
         Number, Setting(_relative(1e-7), "The relative error that a chosen step aims at.", default=1e-3)
     ]
     estimate_error: Annotated[bool, Setting(flag, "Whether to estimate `step_error` and `mesh_error`.", default=True)]
-    end_time: Annotated[Number | None, Setting(positive, "Where `evolve` stops.", "T", default=None)]
+    end_time: Annotated[Number | None, Setting(positive, "The time at which `evolve` stops.", "T", default=None)]
     scheme: Annotated[
         Literal["kim", "second-order"] | None,
         Setting(
@@ -104,7 +104,12 @@ class OutputKeywords(TypedDict, total=False):
 class WaveKeywords(TypedDict, total=False):
     speed: Annotated[
         Number | None,
-        Setting(number("finite", math.isfinite), "Of a `profile`; by default the minimal one.", "L/T", default=None),
+        Setting(
+            number("finite", math.isfinite),
+            "The speed of a `profile`; by default the minimal one.",
+            "L/T",
+            default=None,
+        ),
     ]
 
 
@@ -177,7 +182,7 @@ class Job:
 
     `initial` holds the initial values by name; `carried` is instead the state of the user's earlier result, on the same
     mesh. `guess` is the state that a nearby job found, perhaps with other steps: a start for an iteration, where it
-    fits. A `is_auxiliary` is solved only to be compared with, so it needs its figures, and no bounds or fields.
+    fits. A job that `is_auxiliary` is solved only for comparison, so it needs its figures, and no bounds or fields.
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
     """
@@ -195,7 +200,7 @@ class Job:
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     def once(self, name: str, nodes: int, find: Callable[[], Theory]) -> Theory:
-        """Theory that no step enters, found once for a job and its companions. They may take another mesh's."""
+        """Theory that no step enters, found once for a job and its auxiliary runs. They may take another mesh's."""
         if name not in self._found or not (self.is_auxiliary or self._found[name][0] == nodes):
             self._found[name] = nodes, find()
         return self._found[name][1]  # type: ignore[no-any-return]

@@ -31,9 +31,9 @@ def least_root(
     tolerance: Callable[[float], float],
     monitor: Monitor = None,
 ) -> Root:
-    """The least s at which `A − s B` is singular, where B and the inverse keep signs for every s below it.
+    """The least s at which `A − s B` is singular, where B and the inverse are positive operators for every s below it.
 
-    `gain` is B. `inverse(s)` is that inverse, or None if it does not keep signs; then the value is the `shift` itself.
+    `gain` is B. `inverse(s)` is that inverse, or None if it is not positive; then the value is the `shift` itself.
     `tolerance` gives the error that is allowed in such a value.
     """
     solve, passes = inverse(shift), 0

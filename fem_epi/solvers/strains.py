@@ -18,11 +18,12 @@ from fem_epi.solvers.newton import derivative
 
 # Against the greatest infection: what is rare, and the difference below which two states are the same.
 RARE, SAME = 1e-4, 1e-5
-# A trace that gains less than this share in a pass is tied with the residents.
+# An invader that gains less than this share in a pass is tied with the residents.
 TIE = 1e-6
-# The unit of a trace, as a share of the infection: above round-off, and in an empty row too faint ever to saturate.
-TRACE, FAINT = 1e-2, 1e-150
-# A trace that gains this much in a pass needs no further test, and would spoil it.
+# The size of an introduction, as a share of the infection: above round-off, and in an empty row too faint ever to
+# saturate.
+INTRODUCTION, FAINT = 1e-2, 1e-150
+# An invader that gains this much in a pass needs no further test, and would spoil it.
 EXPLOSIVE = 1e8
 # The most states from which an invasion is followed.
 MOST_INVASIONS = 20
@@ -47,14 +48,14 @@ def strains_of(feeds: Array) -> list[Strain]:
 def growing(function: Callable[[Array], Array], tolerance: float, state: Array, rare: Array, sizes: Array) -> Array:
     """The `invaders` of a fixed point of that function, which was found to that tolerance.
 
-    Its Jacobian K keeps signs among the rare entries. So `x − K x = b` has a positive solution, for a positive b, just
-    if they do not grow. A rough solve decides that, and unlike an eigenvector it cannot overlook a small patch.
+    Its Jacobian K is non-negative among the rare entries. So `x − K x = b` has a positive solution, for a positive b,
+    just if they do not grow. A rough solve decides that, and unlike an eigenvector it cannot overlook a small patch.
     """
-    scale, one = np.where(_in_rows(state > 0)[:, None], TRACE, FAINT) * sizes * rare, 1 + max(TIE, tolerance)
-    slope = derivative(function, state, scale)
-    if (exploding := ratio(slope(1.0 * rare), scale) > EXPLOSIVE).any():
+    scale, one = np.where(_in_rows(state > 0)[:, None], INTRODUCTION, FAINT) * sizes * rare, 1 + max(TIE, tolerance)
+    jacobian = derivative(function, state, scale)
+    if (exploding := ratio(jacobian(1.0 * rare), scale) > EXPLOSIVE).any():
         return exploding
-    found, _ = solve_linear(lambda x: one * x - ratio(slope(x), scale), 1.0 * rare, 0.5 / np.sqrt(rare.sum()))
+    found, _ = solve_linear(lambda x: one * x - ratio(jacobian(x), scale), 1.0 * rare, 0.5 / np.sqrt(rare.sum()))
     return rare & (found < 0)
 
 

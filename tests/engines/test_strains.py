@@ -32,7 +32,7 @@ def r0_of(contact):
     return contact * 3 / 3.5 / 1.5
 
 
-def lasting(model, space=POINT, **options):
+def equilibrium(model, space=POINT, **options):
     steps = {"dt": 0.05, "age_step": 0.5} if model.period else {"age_step": 0.05}
     steps = {key: step for key, step in steps.items() if model.max_age or key == "dt"}
     return solved(fe.periodic if model.period else fe.steady, model, space, **steps | options)
@@ -41,7 +41,7 @@ def lasting(model, space=POINT, **options):
 @AGES
 @pytest.mark.parametrize(("first", "second"), [(3, 6), (6, 3), (3, 3.0003), (3.0003, 3), (1, 3)])
 def test_the_strain_with_the_greater_r0_excludes_the_other(max_age, first, second):
-    result, r0 = lasting(strains(first, second, max_age)), r0_of(max(first, second))
+    result, r0 = equilibrium(strains(first, second, max_age)), r0_of(max(first, second))
     assert result.r0 == pytest.approx(r0, rel=2e-5) and result.shares["S"] == pytest.approx(1 / r0, rel=2e-3)
     assert result.shares["I" if first < second else "J"] < 1e-9 and result.stable is not False
 
@@ -62,13 +62,13 @@ def test_superinfection_ends_where_its_ordinary_equations_do(max_age, period, fi
         return np.array([*flows, i + j - 4 * h]) - MORTALITY * u
 
     run = solve_ivp(change, (0, 80), np.full(6, 1 / 6), t_eval=79 + np.arange(20) / 20, rtol=1e-6, atol=1e-9)
-    assert list(lasting(model).shares.values()) == pytest.approx(run.y.mean(axis=1), rel=0.01, abs=1e-5)
+    assert list(equilibrium(model).shares.values()) == pytest.approx(run.y.mean(axis=1), rel=0.01, abs=1e-5)
 
 
 @AGES
 def test_each_strain_holds_the_places_where_it_is_the_better(max_age):
     steps = {"age_step": 0.25} if max_age else {}
-    result = lasting(strains("2 + 0.4*x", "5 - 0.3*x", max_age, diffusion=1e-7), line(10, 1), **steps)
+    result = equilibrium(strains("2 + 0.4*x", "5 - 0.3*x", max_age, diffusion=1e-7), line(10, 1), **steps)
     x = result.mesh.points[:, 0]
     assert result.fields["S"] == pytest.approx(1 / r0_of(np.maximum(2 + 0.4 * x, 5 - 0.3 * x)), rel=0.03)
     assert np.array_equal(result.fields["I"] > 1e-4, x > 4.3) and np.array_equal(result.fields["J"] > 1e-4, x < 4.3)
@@ -77,16 +77,16 @@ def test_each_strain_holds_the_places_where_it_is_the_better(max_age):
 @AGES
 def test_a_guess_keeps_its_strain_and_is_told_that_another_can_invade(max_age):
     space = line(1, 0.25)
-    alone = lasting(strains(3, 0, max_age), space)
+    alone = equilibrium(strains(3, 0, max_age), space)
     kept = fe.steady(strains(3, 6, max_age), space, guess=alone, **({"age_step": 0.05} if max_age else {}))
     assert kept.status == "done" and kept.stable is False and any("can invade it" in each for each in kept.warnings)
     assert kept.shares == pytest.approx(alone.shares, abs=1e-7) and kept.mesh_error["prevalence"] < 1e-4
-    assert not any("invade" in each for each in lasting(strains(3, 2, max_age), space, guess=alone).warnings)
+    assert not any("invade" in each for each in equilibrium(strains(3, 2, max_age), space, guess=alone).warnings)
 
 
 def test_a_nearby_mode_of_the_other_strain_does_not_hide_the_greater_r0():
-    before = lasting(strains(3.003, 3, 32))
-    assert lasting(strains(3, 3.003, 32), guess=before).r0 == pytest.approx(before.r0, rel=1e-7)
+    before = equilibrium(strains(3.003, 3, 32))
+    assert equilibrium(strains(3, 3.003, 32), guess=before).r0 == pytest.approx(before.r0, rel=1e-7)
 
 
 @AGES
@@ -130,11 +130,11 @@ def test_the_stable_state_just_past_a_fold(max_age, contact):
         flows={"S -> I": f"{contact}*sick*(1 + 8*sick)", "I -> S": 9.5},
     )
     upper = brentq(lambda i: contact * (1 + 8 * i) * (1 - i) - 10, 7 / 16, 1) if contact > 3.9506 else 0
-    assert lasting(model).prevalence == pytest.approx(upper, rel=1e-5)
+    assert equilibrium(model).prevalence == pytest.approx(upper, rel=1e-5)
 
 
 def test_tied_strains_are_neither_stable_nor_unstable():
-    result = lasting(strains(3, 3))
+    result = equilibrium(strains(3, 3))
     assert result.shares["S"] == pytest.approx(1 / r0_of(3)) and result.stable is None
     assert any("whole line of such states" in each for each in result.warnings)
 
@@ -143,7 +143,7 @@ def test_an_invader_that_grows_by_many_powers_of_ten_in_a_period():
     """The second strain has the smaller r0, and lives on the hosts of the first."""
     flows = {"S -> I": "6*(1 + 0.2*cos(2*pi*t))*I", "S -> J": "30*J", "I -> J": "200*J", "I -> S": 1, "J -> S": 60}
     model = fe.Compartments(compartments=list("SIJ"), infected=list("IJ"), period=1, diffusion=1, flows=flows)
-    result = lasting(model, dt=0.005)
+    result = equilibrium(model, dt=0.005)
     # In the mean over a period, each host of the second strain just replaces itself.
     assert 30 * result.shares["S"] + 200 * result.shares["I"] == pytest.approx(60, rel=1e-4)
 
@@ -166,4 +166,4 @@ def test_three_strains_that_each_take_over_from_the_last_live_together(max_age):
     # Each strain's growth per head is 0, and the shares add up to 1.
     taking = 4 * (np.roll(np.eye(3), 1, axis=0) - np.roll(np.eye(3), -1, axis=0))
     expected = np.linalg.solve(np.vstack([np.column_stack([contacts, taking]), np.ones(4)]), np.ones(4))
-    assert list(lasting(model).shares.values()) == pytest.approx(expected, rel=2e-3)
+    assert list(equilibrium(model).shares.values()) == pytest.approx(expected, rel=2e-3)

@@ -1,4 +1,4 @@
-"""Fronts that no trace of infection pulls, and runs that have no front at all."""
+"""Fronts that no linear growth pulls, and runs that have no front at all."""
 
 import numpy as np
 import pytest

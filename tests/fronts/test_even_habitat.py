@@ -45,8 +45,8 @@ def test_the_centre_of_a_spiral_is_solved_for_with_its_stability(capacity, birth
     found = fe.threshold(rabies(capacity, birth))
     state = np.array(found.equilibrium)
     assert state.min() > 0 and np.abs(change(state) / state).max() < 1e-8
-    slopes = np.column_stack([change(state + 1e-20j * unit).imag / 1e-20 for unit in np.eye(3)])
-    stable = np.linalg.eigvals(slopes).real.max() < 0
+    jacobian = np.column_stack([change(state + 1e-20j * unit).imag / 1e-20 for unit in np.eye(3)])
+    stable = np.linalg.eigvals(jacobian).real.max() < 0
     assert found.equilibrium_stable == stable == (capacity < 10) != says(found, "unstable")
 
 
@@ -102,18 +102,18 @@ def test_seasonal_hosts_and_a_latent_stage_against_the_monodromy_matrix():
         period=1,
     )
 
-    def exponent(rate, divisor=1):
+    def exponent(rate, trial_r0=1):
         def change(t, u):
             turn = 2 * np.pi * t
             hosts = 1 + (np.sin(turn) - np.pi * np.cos(turn)) / (1 + np.pi**2)
-            matrix = [[0.1 * rate**2 - 5, 8 * (1 + 0.9 * np.cos(turn)) * hosts / divisor], [5, 2 * rate**2 - 3]]
+            matrix = [[0.1 * rate**2 - 5, 8 * (1 + 0.9 * np.cos(turn)) * hosts / trial_r0], [5, 2 * rate**2 - 3]]
             return (matrix @ u.reshape(2, 2)).ravel()
 
         end = solve_ivp(change, (0, 1), np.eye(2).ravel(), "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
         return np.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max())
 
     found, least = fe.threshold(model), minimize_scalar(lambda rate: exponent(rate) / rate, bounds=(0.3, 4))
-    r0 = brentq(lambda divisor: exponent(0, divisor), 1, 5)
+    r0 = brentq(lambda trial_r0: exponent(0, trial_r0), 1, 5)
     assert (found.r0, found.growth_rate, found.minimal_speed) == pytest.approx((r0, exponent(0), least.fun), rel=1e-6)
 
 

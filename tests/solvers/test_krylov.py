@@ -37,11 +37,11 @@ def test_too_few_passes_are_reported():
 
 
 def divided(gains, losses):
-    return lambda divisor, start, allowed: log_radius(expm(gains / divisor - losses).__matmul__, start, allowed)
+    return lambda trial_r0, start, allowed: log_radius(expm(gains / trial_r0 - losses).__matmul__, start, allowed)
 
 
 @pytest.mark.parametrize("strength", [1e-3, 1, 30])
-def test_the_divisor_is_the_radius_of_the_next_generation(strength):
+def test_the_reproduction_number_is_the_radius_of_the_next_generation(strength):
     gains, losses = np.diag(strength * np.linspace(0, 3, 40)), np.eye(40) + 20 * laplacian(40)
     root = unit_radius(divided(gains, losses), np.ones(40), 1.0, 1e-9)
     assert root.converged

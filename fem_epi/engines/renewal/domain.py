@@ -70,8 +70,8 @@ class OnDomain(Discretisation):
         self._observer.frame(0, 0.0, {**shown, "leading_mode": infected / (infected.max() or 1), **fields})
         diffusions = self._survey.model.diffusions["susceptible"]
         drains = not self._space.closed and any(each.constant != 0 for each in diffusions)
-        spreads = any(each.constant != 0 and np.ptp(row) for each, row in zip(diffusions, susceptible, strict=True))
-        if drains or spreads:
+        evens_out = any(each.constant != 0 and np.ptp(row) for each, row in zip(diffusions, susceptible, strict=True))
+        if drains or evens_out:
             fate = "drain through the boundary" if drains else "even out"
             self.solution.warnings.append(
                 f"the susceptible are not renewed and would {fate}, so domain_r0 holds them at their initial values"
@@ -165,14 +165,14 @@ class UnevenDomain(OnDomain):
 
     @cached_property
     def _smoothing(self) -> Callable[[Array], Array]:
-        """Inverts a likeness of the problem: diffusion, and a loss where the habitat is poorer than at its best."""
+        """Inverts an approximate operator: diffusion, and a loss where the habitat is poorer than at its best."""
         operators = [operator for operator, _ in self._operators]
         mean = Operator(operators[0].mass, sum(each.stiffness for each in operators) / len(operators))
         poorer = -np.log(np.maximum(self._local_r0 / (self._local_r0.max() or 1), 1e-2))
         return resolvent(mean, min((free for _, free in self._operators), key=len), self._pace * (poorer + SHIFT))
 
     def _precondition(self, residual: Array, vector: Array) -> Array:
-        """Passes soon settle the mix of groups and ages at each node. It is the amplitude over the nodes that lags."""
+        """A coarse-space correction of the amplitude over the nodes, which converges slower than groups and ages."""
         if self._passes > PATIENCE:
             return residual
         sizes = np.abs(vector.real)

@@ -74,7 +74,7 @@ def _start(model: InfectionAge, space: Space, ages: Ages, job: Job) -> dict[str,
     shape = (model.count, space.nodes, ages.steps + 1)
     if job.carried is not None:
         if job.carried["cohorts"].shape != shape or not math.isclose(job.carried["ages"][1], ages.dt):
-            raise InputError("that result has other groups or ages; keep its dt, max_age and latency", "initial")
+            raise InputError("the earlier result has other groups or ages; keep its dt, max_age and latency", "initial")
         return {
             name: np.array(job.carried[name]) for name in ("susceptible", "cohorts", "recovered", "deaths", "cases")
         }

@@ -1,7 +1,7 @@
-"""The next generation of a trace of infection on a mesh, under steady rates. No matrix of it is formed.
+"""The next-generation operator on a mesh, under steady rates. No matrix of it is formed.
 
-New infections are followed up the ages by the cohorts' step. From where the rates are constant, one sparse solve gives
-all the time that they have left.
+New infections are swept along the characteristics by the cohorts' step. From where the rates are constant, one sparse
+solve gives all the time that they have left.
 """
 
 import math
@@ -98,9 +98,7 @@ class NextGeneration:
         """The next state, discounted at a rate of growth, and the infected of all ages and groups on the way."""
         force, pools, infected = np.zeros((3, *self._susceptible.shape))
         for giver, incidence in enumerate(state[:, :, 0]):
-            entering = (
-                self._up_the_ages(giver, incidence, growth, force, infected[giver]) if self._course else incidence
-            )
+            entering = self._sweep(giver, incidence, growth, force, infected[giver]) if self._course else incidence
             if self._removal and any(row[giver].any() for row in self._transmission):
                 # What of a negative rate could make the matrix singular acts on the last state's pool instead.
                 shift = max(growth, -float(self._removal[giver].min()))
@@ -111,8 +109,8 @@ class NextGeneration:
         caught = self._susceptible * force
         return np.stack([caught, self._pace * pools], axis=2), (infected + pools).sum(axis=0)
 
-    def _up_the_ages(self, giver: int, incidence: Array, growth: float, force: Array, infected: Array) -> Array:
-        """Adds to the force and the infected, and returns the density that reaches the last age."""
+    def _sweep(self, giver: int, incidence: Array, growth: float, force: Array, infected: Array) -> Array:
+        """Along the characteristics. Adds to the force and the infected, and returns the density at the last age."""
         assert self._course
         ages, first, second = self._course.ages, self._course.half_step(0), self._course.half_step(1)
         cohort, discount = incidence[:, None] * ages.dt, math.exp(min(-growth * ages.dt, 600 / ages.steps))

@@ -1,4 +1,4 @@
-"""A trace of infection under periodic rates: the linear part of the cohorts' step, over whole periods."""
+"""The cohorts' step linearised at the disease-free state, over whole periods of the rates."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ class RenewalPeriodMap:
         return np.broadcast_to(shape[:, None], (*self._susceptible.shape, self._course.ages.steps + 1)).copy()
 
     def r0(self, start: Array, guess: float, tolerance: float) -> Root:
-        """What the transmission must be divided by, for the trace to neither grow nor fade."""
+        """The number by which the transmission must be divided for the period map to have spectral radius 1."""
         return unit_radius(self._log_radius, start, guess, tolerance, slope=self._pace * self.duration / 2)
 
     def growth(self, start: Array, tolerance: float) -> Root:
@@ -43,21 +43,21 @@ class RenewalPeriodMap:
     def infected(self, state: Array) -> Array:
         return (state @ self._course.ages.counted).sum(axis=0)
 
-    def _log_radius(self, divisor: float, start: Array, allowed: Callable[[float], float]) -> Root:
-        start, usual = self._after(start, divisor)
+    def _log_radius(self, trial_r0: float, start: Array, allowed: Callable[[float], float]) -> Root:
+        start, usual = self._after(start, trial_r0)
         if not start.any():
             return Root(-math.inf, np.ones(start.shape), True, 1)
 
         def apply(state: Array) -> Array:
-            image, gain = self._after(state, divisor)
+            image, gain = self._after(state, trial_r0)
             return image * math.exp(min(gain - usual, 600))
 
         return log_radius(apply, start, allowed, usual, **self._options)
 
-    def _after(self, state: Array, divisor: float) -> tuple[Array, float]:
+    def _after(self, state: Array, trial_r0: float) -> tuple[Array, float]:
         """The state a pass later, scaled to its size before, and the logarithm of the factor that was taken out."""
         course, ages, size = self._course, self._course.ages, float(np.abs(state).max()) or 1.0
-        state, gain, exposed = state / size, 0.0, self._susceptible * (ages.dt / 2 / divisor)
+        state, gain, exposed = state / size, 0.0, self._susceptible * (ages.dt / 2 / trial_r0)
 
         def infect(number: int) -> None:
             half = course.half_step(number)

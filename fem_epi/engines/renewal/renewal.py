@@ -96,12 +96,12 @@ class Renewal:
         return growth + (1e-3 * rough / math.log(here / later) if 0 < later < here < math.inf else rough)
 
     def r0_with(self, losses: Array) -> float:
-        """If each group's infected are removed at these further rates."""
+        """The reproduction number if each group's infected are removed at these further rates."""
         radius = spectral_radius(self._weighted(-losses))
         return radius if radius < 1e40 else math.inf
 
     def growth_with(self, losses: Array) -> float:
-        """Likewise: the root of the Euler–Lotka equation. In a tail the losses are `−d λ²`, and the root is `c λ`."""
+        """The growth rate likewise, by the Euler–Lotka equation. In a tail the losses are `−d λ²`, and it is `c λ`."""
         from scipy.optimize import brentq
 
         def excess(growth: float) -> float:

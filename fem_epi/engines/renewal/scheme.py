@@ -39,9 +39,9 @@ class InfectionAgeScheme(Scheme):
         if not self._takes_steps:
             return []
         survey, model, is_run = self._survey, self._survey.model, self.job.task == "evolve"
-        lives = [model.max_age] if math.isfinite(model.max_age) and survey.span.end == model.max_age else []
+        age_spans = [model.max_age] if math.isfinite(model.max_age) and survey.span.end == model.max_age else []
         periods = [model.period] if model.period and model.timed else []
-        spans, others = (lives, periods) if is_run else (periods, lives)
+        spans, others = (age_spans, periods) if is_run else (periods, age_spans)
         coarsest = survey.coarsest_step(self._susceptible.max(axis=1))
         if is_run and self.job.carried is not None:
             coarsest = float(self.job.carried["ages"][1])
@@ -83,7 +83,7 @@ class InfectionAgeScheme(Scheme):
     def _survey(self) -> Survey:
         numerics = self.job.numerics
         end_time = numerics.required("end_time", "say how long to run") if self.job.task == "evolve" else None
-        # Companions have a looser tolerance, but must follow the same ages.
+        # Auxiliary runs have a looser tolerance, but must follow the same ages.
         return Survey(
             self.model,
             self.space,

@@ -1,6 +1,6 @@
 """The linear theory of `infection-age` in an even habitat with periodic rates.
 
-It has no closed form, so a trace of infection is stepped over periods, and two steps are extrapolated (Richardson).
+It has no closed form, so the linearisation is stepped over periods, and two steps are extrapolated (Richardson).
 """
 
 import math
@@ -35,8 +35,8 @@ class SeasonalRenewal:
         self._count = FEWEST_STEPS * math.ceil(self.mean.pace * self._period / SHARE / FEWEST_STEPS)
         if max(self._count, self._count / (self.mean.pace * self._period)) > 5 * MAX_STEPS:
             raise InputError(
-                f"is {self._period:g}, and the infection changes in a time of {1 / self.mean.pace:.2g}; that is "
-                "too far apart to be stepped; check the units, or use steady rates",
+                f"is {self._period:g}, and the infection changes in a time of {1 / self.mean.pace:.2g}; the two "
+                "are too far apart for one time step to serve; check the units, or use steady rates",
                 "parameters.period",
             )
         self.r0, self.error = self.r0_with(self._none), math.inf
@@ -72,7 +72,8 @@ class SeasonalRenewal:
             root = solve(period_map, self._starts.get(count, period_map.start(np.ones(1))))
             if not root.converged:
                 raise InputError(
-                    "gives seasons whose Floquet multiplier was not found; use evolve without it", "parameters.period"
+                    'gives seasons whose Floquet multiplier was not found; leave it out, and use task = "evolve"',
+                    "parameters.period",
                 )
             self._starts[count] = np.abs(root.vector) + 1e-12
             values.append(root.value)

@@ -19,7 +19,7 @@ NOBODY_LEFT = 750
 
 @dataclass(frozen=True)
 class Span:
-    """Ages are followed to `end`. Beyond it the rates are `constant`, or the infectivity is `cut`, or life is over.
+    """Ages are followed to `end`. Beyond it the rates are `constant`, or the infectivity is `cut`, or it is `max_age`.
 
     `edges` resolve the rates up to there.
     """
@@ -30,10 +30,10 @@ class Span:
     cut: bool = False
 
 
-def find_span(rates: InfectionRates, tolerance: float, whole_life: bool = False) -> Span:
-    """At one place. Unless the `whole_life` is asked for, a `max_age` that nobody reaches counts as infinite."""
+def find_span(rates: InfectionRates, tolerance: float, to_max_age: bool = False) -> Span:
+    """At one place. Unless the span must reach `to_max_age`, a `max_age` that nobody reaches counts as infinite."""
     model = rates.model
-    if model.max_age < math.inf and (whole_life or _is_reached(rates)):
+    if model.max_age < math.inf and (to_max_age or _is_reached(rates)):
         return Span(model.max_age, _edges(rates, model.max_age))
     latest = float(model.latencies.max(initial=0, where=model.latencies < model.max_age))
     if not any(rate.depends_on("a") for rate in model.rates):
@@ -43,17 +43,17 @@ def find_span(rates: InfectionRates, tolerance: float, whole_life: bool = False)
     while end < min(OLDEST, model.max_age):
         edges = _edges(rates, end)
         panels = Panels(edges)
-        left, lives = _still_to_come(rates, panels)
+        left, survival = _still_to_come(rates, panels)
         if settled := _settles(rates, panels, latest):
             return Span(settled, _edges(rates, settled), constant=True)
-        if left[np.searchsorted(edges, end / 2)] < tolerance and (left[0] > 0 or lives < tolerance):
+        if left[np.searchsorted(edges, end / 2)] < tolerance and (left[0] > 0 or survival < tolerance):
             cut = max(float(edges[np.argmax(left < tolerance)]), latest, end / 64)
             return Span(cut, _edges(rates, cut), cut=True)
         end *= 2
     if model.max_age < math.inf:
         return Span(model.max_age, _edges(rates, model.max_age))
     raise InputError(
-        "is infinite, but the infectivity never dies away; give a finite one, or some recovery", "parameters.max_age"
+        "is infinite, but the infectivity never dies away; give a finite max_age, or add recovery", "parameters.max_age"
     )
 
 
@@ -100,14 +100,14 @@ def _edges(rates: InfectionRates, end: float) -> Array:
 
 def _still_to_come(rates: InfectionRates, panels: Panels) -> tuple[Array, float]:
     """The share of the infectivity beyond each edge, and the most that survive to the last."""
-    density, lives, groups = np.zeros(len(panels.nodes)), 0.0, range(rates.model.count)
+    density, survival, groups = np.zeros(len(panels.nodes)), 0.0, range(rates.model.count)
     for h in groups:
         lost, lost_by = panels.running_integral(rates.removal(h, panels.nodes)[0])
         density += np.exp(-lost) * sum(rates.transmission(g, h, panels.nodes)[0] for g in groups)
-        lives = max(lives, math.exp(-lost_by[-1]))
+        survival = max(survival, math.exp(-lost_by[-1]))
     by_panel = (density * panels.weights).reshape(len(panels.edges) - 1, -1).sum(axis=1)
     left = np.append(np.cumsum(by_panel[::-1])[::-1], 0)
-    return left / (left[0] or 1), lives
+    return left / (left[0] or 1), survival
 
 
 def _settles(rates: InfectionRates, panels: Panels, latest: float) -> float | None:

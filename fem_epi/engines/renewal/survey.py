@@ -26,7 +26,7 @@ ROUGH_AGES = 32
 
 
 class Survey:
-    """`end_time` is given for `evolve` alone, which follows the whole of a finite life."""
+    """`end_time` is given for `evolve` alone, which follows all ages up to a finite `max_age`."""
 
     def __init__(self, model: InfectionAge, space: Space | None, tolerance: float, end_time: float | None) -> None:
         self.model, self._tolerance, self._end_time = model, tolerance, end_time
@@ -95,7 +95,7 @@ class Survey:
         return typical(renewals, [min(each.r0, 1e300) - 1 for each in renewals])
 
     def coarsest_step(self, susceptible: Array) -> float:
-        """One at which the error is a few per cent."""
+        """A step at which the error is a few per cent."""
         pace = self.typical(susceptible).pace + (
             6 / self.model.period if self.model.is_seasonal and self.model.period else 0
         )

@@ -28,13 +28,13 @@ class AgeWave:
         late = min(each.late_removal for each in renewal.integrals)
         if late == 0:
             raise InputError(
-                "is 0 at great ages, so the infected never leave and the wave is no pulse; use evolve",
+                'is 0 at great ages, so the infected never leave and the wave is no pulse; use task = "evolve"',
                 "parameters.recovery",
             )
         if renewal.r0 > FIERCEST:
             raise InputError(
                 f"gives r0 = {renewal.r0:.3g}, and past {FIERCEST} the susceptible fall too steeply for a profile; "
-                "check its unit, or use threshold for the speed alone",
+                'check its unit, or use task = "threshold" for the speed alone',
                 "parameters.transmission",
             )
         self._lifetime = renewal.span.end + 37 / late

@@ -70,7 +70,7 @@ class Compartments(Model):
     name = "compartments"
 
     compartments: Names = Setting(parts.name_list, "Their names. Hosts are in the first unless told otherwise.")
-    infected: Names = Setting(parts.name_list, "Those that are empty without the disease.")
+    infected: Names = Setting(parts.name_list, "The compartments that are empty in the disease-free state.")
     max_age: OptionalNumberSetting = Setting(
         positive, "The age that no host passes. Leave it out for a model without age.", "T", default=None
     )
@@ -186,7 +186,7 @@ class Compartments(Model):
                 parts.require_compartment(name, self.compartments)
             if self.compartments[0] in self.infected:
                 raise InputError(
-                    f"has {self.compartments[0]!r}, which hosts start in; list a healthy compartment first"
+                    f"has {self.compartments[0]!r}, which hosts start in; list an uninfected compartment first"
                 )
         if HOSTS in self.data:
             raise InputError("is the name of the total of the compartments; rename it", f"data.{HOSTS}")

@@ -29,7 +29,7 @@ def host_system(model: "Compartments", density_scale: float) -> HostSystem:
     first, terms = model.compartments[0], dict[str, Any]()
     terms["_density"] = model.density or 1.0
     terms[HOSTS] = _added(model.compartments, terms)
-    spread = _add_sums(model, terms)
+    convolutions = _add_sums(model, terms)
     gains: dict[str, list[str]] = {name: [] for name in model.compartments}
     infections: dict[str, list[str]] = {name: [] for name in model.compartments}
     for name, rate in model.mortalities.items():
@@ -57,7 +57,7 @@ def host_system(model: "Compartments", density_scale: float) -> HostSystem:
         infected=model.infected,
         ahead={first: f"_density*{density_scale!r}"},
         terms=terms,
-        nonlocal_terms=spread,
+        nonlocal_terms=convolutions,
         incidence=incidence,
         period=model.period,
         density=model.density,
@@ -69,15 +69,15 @@ def host_system(model: "Compartments", density_scale: float) -> HostSystem:
 
 def _add_sums(model: "Compartments", terms: dict[str, Any]) -> dict[str, Any]:
     """Returns the nonlocal terms that they need."""
-    spread: dict[str, Any] = {}
+    convolutions: dict[str, Any] = {}
     for number, (name, each) in enumerate(model.integrals.items()):
         members = list(each.of)
         if each.kernel:
             members = [f"_spread{number}_{member}" for member in each.of]
-            spread |= {new: {"of": old, "kernel": each.kernel} for new, old in zip(members, each.of, strict=True)}
+            convolutions |= {new: {"of": old, "kernel": each.kernel} for new, old in zip(members, each.of, strict=True)}
         terms[f"_weight{number}"] = each.weight
         terms[name] = f"_weight{number}*({_added(members, terms)})"
-    return spread
+    return convolutions
 
 
 def _added(parts: Sequence[str], terms: dict[str, Any]) -> str:

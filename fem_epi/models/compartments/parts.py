@@ -52,7 +52,7 @@ class Pulse:
 
 def require_name(name: Any, taken: Iterable[str]) -> None:
     if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
-        raise InputError(f"{name!r} cannot stand in an expression; start with a letter, and use no spaces or signs")
+        raise InputError(f"{name!r} cannot stand in an expression; start with a letter, and use no spaces or symbols")
     if name in IN_EXPRESSIONS or name in taken:
         raise InputError(f"{name!r} means something else already; rename it")
 

@@ -79,7 +79,7 @@ def _screen_rate(
         raise InputError(f"is negative{' at ' * bool(where)}{', '.join(where)}; a rate must not be negative anywhere")
     if new and any((np.abs(values(scale, 0)) > ROUND_OFF * np.abs(values(scale, 0.5))).any() for scale in SCALES):
         raise InputError(
-            "infects hosts where nobody is infected, so there is no state without disease; make it vanish with "
+            "infects hosts where nobody is infected, so there is no disease-free state; make it vanish with "
             f"{' and '.join(model.infected)}, or list what it depends on in `infected`"
         )
 

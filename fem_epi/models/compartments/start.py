@@ -71,14 +71,14 @@ def notes_on_start(model: Compartments, outside: Array, hosts: float) -> list[st
 
 
 def notes_on_long_run(model: Compartments) -> list[str]:
-    """For the tasks that rest on the state without disease, where that is far from a population at the outset."""
+    """For the tasks that rest on the disease-free state, where that is far from a population at the outset."""
     first = model.compartments[0]
-    lasting = [each for each in measures(model) if isinstance(each, Flow) or each.moment != "time"]
-    names = dict.fromkeys(f"{first} -> {each.target or DEATH}" for each in lasting)
+    recurring = [each for each in measures(model) if isinstance(each, Flow) or each.moment != "time"]
+    names = dict.fromkeys(f"{first} -> {each.target or DEATH}" for each in recurring)
     if not (names and nobody_is_born(model)):
         return []
     return [
-        f"nobody is born, so the state without disease is what is left after {' and '.join(names)} has acted for ever, "
+        f"nobody is born, so the disease-free state is what is left after {' and '.join(names)} has acted for ever, "
         f"and r0 is that of this state; for an outbreak among hosts who are all still in {first}, leave that out, or "
         f'use task = "evolve" with initial.{KEY} = "{SUSCEPTIBLE}"'
     ]

@@ -22,8 +22,8 @@ DEPTH = 25
 # The map is probed again when the parameter has moved by this share of its reach, when half of the vector's weight has
 # moved to other nodes, or when two full histories of iterates have not been enough.
 STALE_PARAMETER, STALE_SHARES, STALE_PASSES = 0.2, 1.0, 2 * DEPTH
-# A probe changes the parameter by this share of its reach, and discounts a whole life by this much: well above a pass's
-# own error, and still nearly linear.
+# A probe changes the parameter by this share of its reach, and discounts a whole sweep by this much: well above a
+# pass's own error, and still nearly linear.
 PROBE_PARAMETER, PROBE_DISCOUNT = 0.05, 0.1
 # A node counts as answering to the parameter with at least this share of the mean slope, so that no step divides by 0.
 LEAST_SLOPE = 0.05
@@ -43,7 +43,7 @@ class LinearPass(Protocol):
 class Family:
     """`reach` is a change in the parameter that is safe to make; `dt` and `ages` give the length of a pass.
 
-    The `response` of a nearby family saves probing this one, for as long as it steers well.
+    The `response` of a nearby family saves probing this one, for as long as it preconditions well.
     """
 
     apply: LinearPass
@@ -143,8 +143,8 @@ class Acceleration:
             self._mixer.forget()
         else:
             # The parameter counts for as much as its effect on all entries.
-            worth = weights.sum() * slope**2
-            mixed = self._mixer.next(np.append(logs, parameter), np.append(step, change), np.append(weights, worth))
+            weight = weights.sum() * slope**2
+            mixed = self._mixer.next(np.append(logs, parameter), np.append(step, change), np.append(weights, weight))
             plain += np.clip(mixed[:-1].reshape(u.shape) - plain, -LARGEST_EXTRAPOLATION, LARGEST_EXTRAPOLATION)
             change = float(mixed[-1] - parameter)
         return normalised(np.exp(plain - plain.max())), change

@@ -2,7 +2,8 @@
 
 On a domain much larger than one generation's reach, plain passes need as many generations as it takes to cross it. Near
 an iterate `u`, a pass `G` acts on a relative change `v` about as `θ (1 + T Lᵤ)⁻¹`, with `T` the generation time, `θ`
-the elasticity of `G`, and `Lᵤ v = (L(uv) − v Lu) / u`. That costs one factorisation to invert. The model only steers:
+the elasticity of `G`, and `Lᵤ v = (L(uv) − v Lu) / u`. That costs one factorisation to invert. It is only a
+preconditioner:
 every answer is judged by the true pass.
 """
 

@@ -55,15 +55,15 @@ def perron_root(
     """
     u = normalised(iterates.recall("vector", start))
     parameter = float(iterates.recall("parameter", np.array(parameter)))
-    best, residual, steering = PerronRoot(parameter, u, math.inf, False), 1.0, Acceleration(family, u.size)
+    best, residual, acceleration = PerronRoot(parameter, u, math.inf, False), 1.0, Acceleration(family, u.size)
     milestone, reached_at = math.inf, 0
     for passes in range(1, max_passes + 1):
         accuracy = pass_accuracy(residual, tolerance)
         image = _image(family, u, parameter, accuracy)
         if not SMALLEST_IMAGE < (largest := image.max()) < LARGEST_IMAGE:
-            if steering.bracket.is_exhausted:
-                return PerronRoot(-math.inf, u, 0.0, True) if steering.bracket.finds_nothing else best
-            parameter = steering.retreat(parameter, too_low=not largest <= 1)
+            if acceleration.bracket.is_exhausted:
+                return PerronRoot(-math.inf, u, 0.0, True) if acceleration.bracket.finds_nothing else best
+            parameter = acceleration.retreat(parameter, too_low=not largest <= 1)
             continue
         significant, residual = compared(u, image)
         converged = residual <= tolerance and accuracy <= tolerance
@@ -76,10 +76,10 @@ def perron_root(
             milestone, reached_at = residual, passes
         if hasty and residual > SWINGING and passes - reached_at > PATIENCE:
             break
-        if (following := steering.next(u, parameter, image, significant, residual, accuracy)) is None:
+        if (following := acceleration.next(u, parameter, image, significant, residual, accuracy)) is None:
             break
         u, parameter = following
-    return replace(best, response=steering.response)
+    return replace(best, response=acceleration.response)
 
 
 def compared(u: Array, image: Array) -> tuple[Array, float]:

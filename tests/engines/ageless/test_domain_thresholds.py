@@ -117,9 +117,9 @@ def test_seasonal_hosts_against_the_method_of_lines():
         lambda t, s: moves[0] @ s + (2 + 3 * np.sin(2 * np.pi * t) - x - s) * s, (0, 15), 1 + 0 * x, **controls
     )
 
-    def growth(divisor):
+    def growth(trial_r0):
         def change(t, flat):
-            gain = 3 * (1 + x * np.cos(2 * np.pi * t)) * hosts.sol(14 + t) / divisor
+            gain = 3 * (1 + x * np.cos(2 * np.pi * t)) * hosts.sol(14 + t) / trial_r0
             return ((moves[1] + np.diag(gain - 2)) @ flat.reshape(9, 9)).ravel()
 
         monodromy = solve_ivp(change, (0, 1), np.eye(9).ravel(), **controls).y[:, -1].reshape(9, 9)
@@ -217,7 +217,7 @@ def test_hosts_without_a_bound_have_no_threshold():
         (logistic("2 + sin(pi*t)", period=2), fe.steady, "no state is steady"),
         (logistic(), fe.periodic, "parameters.period: is missing"),
         (logistic("(1 + x)/sqrt(u)").replace(reactions={"u": "(1 + x)*sqrt(u) - u"}), fe.threshold, "no finite slope"),
-        (logistic().replace(reactions={"u": "x - u"}), fe.steady, "no state is without disease"),
+        (logistic().replace(reactions={"u": "x - u"}), fe.steady, "no disease-free state"),
     ],
 )
 def test_refusals(model, task, words):

@@ -57,9 +57,9 @@ def test_a_seasonal_course_by_age_is_the_seir_model():
     """With `K = 1 − exp(−2a)` and removal at rate 1, the infectious have left a latent stage at rate 2."""
     found = fe.threshold(model(transmission="4*(1 + 0.9*cos(2*pi*t/3))*(1 - exp(-2*a))", period=3), tolerance=1e-6)
 
-    def exponent(divisor):
+    def exponent(trial_r0):
         def change(t, u):
-            return ([[-3, 4 * (1 + 0.9 * np.cos(2 * np.pi * t / 3)) / divisor], [2, -1]] @ u.reshape(2, 2)).ravel()
+            return ([[-3, 4 * (1 + 0.9 * np.cos(2 * np.pi * t / 3)) / trial_r0], [2, -1]] @ u.reshape(2, 2)).ravel()
 
         end = solve_ivp(change, (0, 3), np.eye(2).ravel(), "DOP853", rtol=1e-9, atol=1e-12).y[:, -1]
         return np.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max()) / 3

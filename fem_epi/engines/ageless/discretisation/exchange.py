@@ -60,7 +60,7 @@ class Exchange:
         return (self._directions @ self._factors.solve(flux)).reshape(self._values.shape)
 
     def holder(self, values: Array) -> Projection:
-        """Restores the sums at each node, in proportion to these values."""
+        """The projection onto the sums at each node, in proportion to these values."""
         return self._totals.projection(values, at_each_node=True)
 
     def growth(self, tolerance: float) -> Root:

@@ -1,4 +1,4 @@
-"""A system's reactions as formulas, their slopes, and their values on nodes."""
+"""A system's reactions as formulas, their Jacobians, and their values on nodes."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -25,9 +25,9 @@ class Reactions:
     """
 
     def __init__(self, system: ReactionDiffusion) -> None:
-        self.fields: list[Any] = [*system.species, *system.spreads]
+        self.fields: list[Any] = [*system.species, *system.convolutions]
         self.species = list(range(len(system.species)))
-        self.sources = [*self.species, *(source for source, _ in system.spreads.values())]
+        self.sources = [*self.species, *(source for source, _ in system.convolutions.values())]
         self.infected = [system.species.index(name) for name in system.infected]
         self.hosts = [k for k in self.species if k not in self.infected]
         names = {name: symbol(name) for name in self.fields}
@@ -43,15 +43,15 @@ class Reactions:
     def without_disease(self, formulas: Sequence[Formula]) -> list[Formula]:
         return substitute(formulas, {symbol(self.fields[k]): 0.0 for k in self.fields_of(self.infected)})
 
-    def slopes(self, formulas: Sequence[Formula], species: Sequence[int]) -> dict[tuple[int, int], Formula]:
-        """Of those species' formulas by their fields, where they are not plainly 0: by species and field."""
+    def jacobian(self, formulas: Sequence[Formula], species: Sequence[int]) -> dict[tuple[int, int], Formula]:
+        """The partial derivatives of those species' formulas, by species and field. Those plainly 0 are left out."""
         every = {(k, by): derivative(formulas[k], self.fields[by]) for k in species for by in self.fields_of(species)}
         return {place: slope for place, slope in every.items() if slope.value != 0}
 
-    def invasion_slopes(self, formulas: Sequence[Formula]) -> dict[tuple[int, int], Formula]:
-        """The same for the infected, where there are none."""
-        slopes = self.slopes(formulas, self.infected)
-        return dict(zip(slopes, self.without_disease(list(slopes.values())), strict=True))
+    def invasion_jacobian(self, formulas: Sequence[Formula]) -> dict[tuple[int, int], Formula]:
+        """The Jacobian of the infected at the disease-free state."""
+        partials = self.jacobian(formulas, self.infected)
+        return dict(zip(partials, self.without_disease(list(partials.values())), strict=True))
 
     def incidence_above(self, extinction: float) -> list[Formula]:
         """Leaves out densities below `extinction`. Its nonlocal terms of the infected are `(name, "above")`."""

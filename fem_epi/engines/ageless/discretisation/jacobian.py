@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.pieces import Piece
-from fem_epi.engines.ageless.discretisation.subsystem import Slopes
+from fem_epi.engines.ageless.discretisation.subsystem import Partials
 from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.solvers.hubs import Hubs
 from fem_epi.solvers.krylov import LinearMap, solve_linear
@@ -28,13 +28,13 @@ class Jacobian:
     """On (species, nodes), for those species. The `adjoint` is in the piece's inner product."""
 
     def __init__(
-        self, piece: Piece, species: Sequence[int], slopes: Slopes, *, moving: bool = True, adjoint: bool = False
+        self, piece: Piece, species: Sequence[int], partials: Partials, *, moving: bool = True, adjoint: bool = False
     ) -> None:
         self._piece, self._adjoint, self._free = piece, adjoint, piece.free[list(species)]
         nodes, sources = np.arange(len(piece.nodes)), piece.reactions.sources
         self._links: list[tuple[int, int, int, Array]] = []
         entries, rows, columns = [np.empty(0)], [nodes[:0]], [nodes[:0]]
-        for (k, field), slope in slopes.items():
+        for (k, field), slope in partials.items():
             row, column = species.index(k), species.index(sources[field])
             slope = np.where(self._free[row], slope, 0.0)
             if field in piece.convolutions:
@@ -50,7 +50,7 @@ class Jacobian:
 
     def __call__(self, values: Array) -> Array:
         local = (self._matrix @ values.ravel()).reshape(values.shape)
-        return local + self._spread(values) if self._links else local
+        return local + self._nonlocal_part(values) if self._links else local
 
     def add(self, term: sparse.csr_array) -> None:
         """A further linear term, on flat states."""
@@ -72,13 +72,15 @@ class Jacobian:
         pins = rate * projection.pins() if projection else None
 
         def apply(values: Array) -> Array:
-            image = (matrix @ values.ravel()).reshape(values.shape) - (self._spread(values) if self._links else 0)
+            image = (matrix @ values.ravel()).reshape(values.shape) - (
+                self._nonlocal_part(values) if self._links else 0
+            )
             return image + rate * projection.excess(values) if projection else image
 
-        def stand_in(pins: sparse.csr_array | None) -> tuple[sparse.csr_array, Array]:
-            """A sparse matrix much like the whole, in the units that it comes with."""
+        def sparse_approximation(pins: sparse.csr_array | None) -> tuple[sparse.csr_array, Array]:
+            """The scaled sparse matrix that preconditions the whole, and the units of its unknowns."""
             pinned = matrix if pins is None else matrix + pins
-            pinned, units = self._with_stand_ins(pinned, sizes) if self._links else (pinned, sizes)
+            pinned, units = self._with_nonlocal_unknowns(pinned, sizes) if self._links else (pinned, sizes)
             return sparse.csr_array(sparse.diags_array(1 / units) @ pinned @ sparse.diags_array(units)), units
 
         def solver(inverse: LinearMap, units: Array, is_exact: bool, aim: float, max_passes: int) -> LinearMap:
@@ -99,11 +101,11 @@ class Jacobian:
 
         @cache
         def by_factors() -> LinearMap:
-            whole, units = stand_in(pins)
+            whole, units = sparse_approximation(pins)
             return solver(_factored(sparse.csc_array(whole)).solve, units, not self._links and not projection, AIM, 400)
 
         if self._is_large:
-            whole, units = stand_in(None if pins is None else _largest_pins(pins, self._free.shape))
+            whole, units = sparse_approximation(None if pins is None else _largest_pins(pins, self._free.shape))
             with suppress(ArithmeticError):
                 if (hubs := Hubs(whole, self._piece.density)).saves:
                     hubs.prepare(_factored)
@@ -118,7 +120,7 @@ class Jacobian:
         # The work of a factor for each unknown follows the square of the widest front in it.
         return bool(moves and count >= MANY_SPECIES and count**2 * nodes ** (1 - 1 / piece.sites.mesh.dimension) > WIDE)
 
-    def _with_stand_ins(self, matrix: sparse.csr_array, sizes: Array) -> tuple[sparse.csr_array, Array]:
+    def _with_nonlocal_unknowns(self, matrix: sparse.csr_array, sizes: Array) -> tuple[sparse.csr_array, Array]:
         """With an unknown for each nonlocal term. Without them GMRES would take longer the larger the domain."""
         piece, count = self._piece, len(self._free)
         sources = {field: column for _, column, field, _ in self._links}
@@ -132,22 +134,24 @@ class Jacobian:
         def blocks(values: Array) -> sparse.csr_array:
             return sparse.block_array([[sparse.diags_array(-each) for each in rows] for rows in values], format="csr")
 
-        own = sparse.block_diag([piece.stand_ins[field] for field in sources])
+        own = sparse.block_diag([piece.preconditioners[field] for field in sources])
         whole = sparse.block_array([[matrix, blocks(gains).T], [blocks(feeds), own]], format="csr")
         whole.eliminate_zeros()
         by_species = sizes.reshape(count, -1)
         fed = (np.abs(feeds) * by_species).sum(axis=1).max(axis=1, keepdims=True) + 1e-300
         return whole, np.concatenate([sizes, np.broadcast_to(fed, feeds[:, 0].shape).ravel()])
 
-    def _spread(self, values: Array) -> Array:
+    def _nonlocal_part(self, values: Array) -> Array:
         if np.iscomplexobj(values):
-            return self._spread(values.real) + 1j * self._spread(values.imag)
+            return self._nonlocal_part(values.real) + 1j * self._nonlocal_part(values.imag)
         out, piece = np.zeros(values.shape), self._piece
         for field in {link[2] for link in self._links}:
             links = [link for link in self._links if link[2] == field]
             column = links[0][1]
             if self._adjoint:
-                out[column] += piece.spread_back(field, np.sum([slope * values[row] for row, *_, slope in links], 0))
+                out[column] += piece.adjoint_convolution(
+                    field, np.sum([slope * values[row] for row, *_, slope in links], 0)
+                )
             else:
                 arriving = piece.convolutions[field](np.ascontiguousarray(values[column]))
                 for row, *_, slope in links:

@@ -39,7 +39,7 @@ class Landscape:
 
     def pieces(self) -> list["Piece"]:
         """The largest first. A kernel joins them all, and nodes that stand alone make one piece between them."""
-        if self.system.spreads:
+        if self.system.convolutions:
             return [self.whole()]
         labels = joined([each.stiffness for each in self.operators if each is not None], self.space.nodes)
         labels = np.where(np.bincount(labels)[labels] > 1, labels, labels.max() + 1)
@@ -70,7 +70,7 @@ class Piece:
         self.weights = ratio(self.mass, self.density)
         self.convolutions = {
             field: Convolution(kernel, space.mesh)
-            for field, (_, kernel) in enumerate(self.system.spreads.values(), len(self.free))
+            for field, (_, kernel) in enumerate(self.system.convolutions.values(), len(self.free))
         }
 
     @cached_property
@@ -79,26 +79,26 @@ class Piece:
 
     def fields(self, state: Array) -> Array:
         """The state with its nonlocal terms."""
-        spread = [each(state[self.reactions.sources[field]]) for field, each in self.convolutions.items()]
-        return np.vstack([state, *spread]) if spread else state
+        convolved = [each(state[self.reactions.sources[field]]) for field, each in self.convolutions.items()]
+        return np.vstack([state, *convolved]) if convolved else state
 
-    def spread_back(self, field: int, values: Array) -> Array:
+    def adjoint_convolution(self, field: int, values: Array) -> Array:
         """The adjoint of that nonlocal term."""
         return ratio(self.convolutions[field].transposed(self.weights * values), self.weights)
 
     @cached_property
-    def stand_ins(self) -> dict[int, sparse.csr_array]:
-        """For each nonlocal term, a sparse matrix whose inverse is like it on smooth densities.
+    def preconditioners(self) -> dict[int, sparse.csr_array]:
+        """For each nonlocal term, a sparse matrix whose inverse approximates it on smooth densities.
 
         That is `1 − (variance/2) Δ`, with its diagonal set so that both lose the same beyond the boundary.
         """
         space, matrices = self.landscape.space, {}
         for (field, convolution), (_, kernel) in zip(
-            self.convolutions.items(), self.system.spreads.values(), strict=True
+            self.convolutions.items(), self.system.convolutions.values(), strict=True
         ):
-            spread = sparse.diags_array(kernel.variance(space.mesh.dimension) / 2 / space.mass) @ space.stiffness()
+            laplacian = sparse.diags_array(kernel.variance(space.mesh.dimension) / 2 / space.mass) @ space.stiffness()
             kept = convolution(np.ones(space.nodes)) + 1e-12
-            matrices[field] = sparse.csr_array(spread + sparse.diags_array((1 - spread @ kept) / kept))
+            matrices[field] = sparse.csr_array(laplacian + sparse.diags_array((1 - laplacian @ kept) / kept))
         return matrices
 
     def pulse_share(self, number: int, time: float) -> Array:

@@ -109,7 +109,7 @@ def seasonal_keys(system: ReactionDiffusion) -> list[str]:
 
 
 def require_period(system: ReactionDiffusion, sites: Sites | None, task: str) -> None:
-    """Refuses rates that follow time in a way that a lasting state or a threshold cannot."""
+    """Refuses rates that follow time in a way that rules out a steady state, a periodic one or a threshold."""
     keys = seasonal_keys(system)
     if keys and task == "steady":
         raise InputError('depends on time, so no state is steady; use task = "periodic" or "evolve"', keys[0])

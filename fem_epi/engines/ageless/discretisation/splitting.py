@@ -37,8 +37,8 @@ CANNOT_STEP = "the reactions blow up, or take a species below 0 however short th
 class ReactionEquations:
     """`change` has a formula for each of the `unknowns`, which move as the `species` do.
 
-    They may read the fields that are `given` for each reaction, the `constants`, and the `spreads`: fields that are
-    worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
+    They may read the fields that are `given` for each reaction, the `constants`, and the `convolutions`: fields that
+    are worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
     `counts` are rates that are only added up, each in a row after the unknowns.
     """
 
@@ -47,7 +47,7 @@ class ReactionEquations:
     change: Sequence[Formula]
     given: Sequence[Any] = ()
     constants: Sequence[Any] = ()
-    spreads: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
+    convolutions: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
     adjoint: bool = False
     counts: Sequence[Formula] = ()
 
@@ -55,14 +55,16 @@ class ReactionEquations:
     def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "ReactionEquations":
         """For those species of the system itself. `change` has a formula for every species."""
         names, sources = piece.reactions.fields, piece.reactions.sources
-        spreads = {
-            names[k]: partial(_spread, piece.convolutions[k], species.index(sources[k]))
+        convolutions = {
+            names[k]: partial(_convolve, piece.convolutions[k], species.index(sources[k]))
             for k in piece.reactions.fields_of(species)[len(species) :]
         }
-        return cls(species, [names[k] for k in species], [change[k] for k in species], spreads=spreads, **others)
+        return cls(
+            species, [names[k] for k in species], [change[k] for k in species], convolutions=convolutions, **others
+        )
 
 
-def _spread(convolution: Callable[[Array], Array], row: int, rows: Array, time: float) -> Array:
+def _convolve(convolution: Callable[[Array], Array], row: int, rows: Array, time: float) -> Array:
     return convolution(rows[row])
 
 
@@ -92,13 +94,13 @@ class Splitting:
         change = [each * symbol(masks[row]) if row in masks else each for row, each in enumerate(equations.change)]
         change += equations.counts
         names = [*equations.unknowns, *(("count", k) for k in range(len(equations.counts))), *equations.given]
-        names += [*equations.constants, *equations.spreads, *masks.values()]
+        names += [*equations.constants, *equations.convolutions, *masks.values()]
         self._floors = np.where(np.arange(len(change)) < count, 0.0, np.inf)
         count = len(change)
         self._reactions = OnNodes(change, names, piece.sites)
         rows, known = self._reactions.rows, count + len(equations.given)
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
-        self.state, self.given, self.constants, self._spread = np.split(
+        self.state, self.given, self.constants, self._convolved = np.split(
             rows, [count, known, known + len(equations.constants)]
         )
         self._known = rows[: known + len(equations.constants)]
@@ -119,7 +121,7 @@ class Splitting:
         blocks: list[Any] = []
         actions: list[Callable[[], None]] = []
         spans: dict[float, int] = {}
-        backwards, spreads = self._equations.adjoint, bool(self._equations.spreads)
+        backwards, convolutions = self._equations.adjoint, bool(self._equations.convolutions)
 
         def pause(action: Callable[[], None]) -> None:
             blocks.append((PAUSE, len(actions), 0.0, 0.0))
@@ -133,9 +135,9 @@ class Splitting:
                 lines = np.zeros((len(stages), 4))
                 lines[:, 0], lines[:, 2] = stages, (end - start) / substeps
                 lines[:, 3] = end - offsets * (end - start) if backwards else start + offsets * (end - start)
-                for line in lines if spreads else [lines]:
-                    if spreads:
-                        pause(partial(self._spread_out, float(line[3])))
+                for line in lines if convolutions else [lines]:
+                    if convolutions:
+                        pause(partial(self._convolve_all, float(line[3])))
                     blocks.append(line)
             elif kind == "pulse":
                 pause(partial(self.pulse, pulse, self._piece.pulse_share(pulse, start)))
@@ -192,9 +194,9 @@ class Splitting:
                     taking += share * giving * free[target]
                 giving *= 1 - share
 
-    def _spread_out(self, time: float) -> None:
-        for row, spread in zip(self._spread, self._equations.spreads.values(), strict=False):
-            row[:] = spread(self._known, time)
+    def _convolve_all(self, time: float) -> None:
+        for row, convolve in zip(self._convolved, self._equations.convolutions.values(), strict=False):
+            row[:] = convolve(self._known, time)
 
     def _made_moves(self, span: float) -> list[Move | None]:
         piece, species = self._piece, self._equations.species

@@ -14,8 +14,8 @@ from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
 from fem_epi.engines.ageless.discretisation.totals import Invariants, Rates
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
-# By the species whose formula it is, and the field that it is taken by.
-Slopes = dict[tuple[int, int], Array]
+# The entries of a Jacobian at each node, by the species of their row and the field of their column.
+Partials = dict[tuple[int, int], Array]
 SAMPLED_SITES, TRIED_STATES = 40, 150
 # Where a pulse stands in for a rate, it takes no more than this share.
 FULL_PULSE = 0.999
@@ -46,12 +46,12 @@ class Subsystem:
         return OnNodes(self._own, self.piece.reactions.fields, self.piece.sites)
 
     @cached_property
-    def slope_formulas(self) -> dict[tuple[int, int], Formula]:
-        return self.piece.reactions.slopes(self.change, self.species)
+    def jacobian_formulas(self) -> dict[tuple[int, int], Formula]:
+        return self.piece.reactions.jacobian(self.change, self.species)
 
     @cached_property
-    def _slopes(self) -> OnNodes:
-        return OnNodes(list(self.slope_formulas.values()), self.piece.reactions.fields, self.piece.sites)
+    def _partials(self) -> OnNodes:
+        return OnNodes(list(self.jacobian_formulas.values()), self.piece.reactions.fields, self.piece.sites)
 
     @cached_property
     def totals(self) -> Invariants:
@@ -71,17 +71,17 @@ class Subsystem:
         ends = [self.piece.pulse_ends(n) for time, n in self.pulses if self.piece.pulse_share(n, time).any()]
         return Invariants(self.piece, self.species, trials, ends, self.pace)
 
-    def rates(self, state: Array) -> tuple[Array, Slopes]:
-        """How fast its species change, movement included, and the slopes of their reactions."""
-        fields, slopes_of = self.piece.fields(state), self._slopes
+    def rates(self, state: Array) -> tuple[Array, Partials]:
+        """How fast its species change, movement included, and the Jacobian of their reactions."""
+        fields, partials_of = self.piece.fields(state), self._partials
         change = self.reactions.mean(fields, self.reactions.clocks(self.times), self.weights)
-        values = slopes_of.mean(fields, slopes_of.clocks(self.times), self.weights)
-        slopes = dict(zip(self.slope_formulas, values, strict=True))
-        for (row, field), rate in pulse_slopes(self.piece, self.species, self.calendar).items():
+        values = partials_of.mean(fields, partials_of.clocks(self.times), self.weights)
+        partials = dict(zip(self.jacobian_formulas, values, strict=True))
+        for (row, field), rate in pulse_jacobian(self.piece, self.species, self.calendar).items():
             change[self.species.index(row)] += rate * state[field]
-            slopes[row, field] = slopes.get((row, field), 0) + rate
+            partials[row, field] = partials.get((row, field), 0) + rate
         moved = np.array([self.piece.generators[k] @ state[k] for k in self.species])
-        return np.where(self.free, change + moved, 0.0), slopes
+        return np.where(self.free, change + moved, 0.0), partials
 
     def floors(self, values: Array) -> Array:
         """A column of sizes that no species is judged below, since one that is all but empty has only round-off.
@@ -96,12 +96,12 @@ class Subsystem:
         """The species that the infected end up in, out of a total that is conserved, and that nothing leaves."""
         if not self.totals:
             return []
-        slopes, reactions = self.rates(state)[1], self.piece.reactions
-        links = [(k, reactions.sources[field]) for (k, field), slope in slopes.items() if slope.any()]
+        partials, reactions = self.rates(state)[1], self.piece.reactions
+        links = [(k, reactions.sources[field]) for (k, field), slope in partials.items() if slope.any()]
         fed = set(reactions.infected).intersection(self.species)
         while more := {k for k, source in links if source in fed} - fed:
             fed |= more
-        losing = {k for (k, field), slope in slopes.items() if (slope < 0).any() or field == k}
+        losing = {k for (k, field), slope in partials.items() if (slope < 0).any() or field == k}
         return [k for k in fed - losing if self.totals.weights[:, self.species.index(k)].any()]
 
     def with_values(self, state: Array, values: Array) -> Array:
@@ -120,23 +120,23 @@ class Subsystem:
         return None
 
 
-def pulse_slopes(piece: Piece, species: Sequence[int], calendar: Calendar | None) -> Slopes:
-    slopes: Slopes = {}
+def pulse_jacobian(piece: Piece, species: Sequence[int], calendar: Calendar | None) -> Partials:
+    partials: Partials = {}
     for time, number in calendar.pulses if calendar else ():
         source, target = piece.pulse_ends(number)
         if calendar and source in species:
             rate = -np.log1p(-np.minimum(piece.pulse_share(number, time), FULL_PULSE)) / calendar.end
             for row, sign in ((source, -1), (target, 1)):
                 if row is not None and row in species:
-                    slopes[row, source] = slopes.get((row, source), 0) + sign * rate * np.ones(len(piece.nodes))
-    return slopes
+                    partials[row, source] = partials.get((row, source), 0) + sign * rate * np.ones(len(piece.nodes))
+    return partials
 
 
-def local_matrices(slopes: Mapping[tuple[int, int], Array], species: Sequence[int], sources: Sequence[int]) -> Array:
-    """(nodes, species, species): the slopes where all is well mixed."""
-    nodes = max(map(len, slopes.values()), default=1)
+def local_matrices(partials: Mapping[tuple[int, int], Array], species: Sequence[int], sources: Sequence[int]) -> Array:
+    """(nodes, species, species): the Jacobian where all is well mixed."""
+    nodes = max(map(len, partials.values()), default=1)
     matrices = np.zeros((nodes, len(species), len(species)))
-    for (row, field), slope in slopes.items():
+    for (row, field), slope in partials.items():
         matrices[:, species.index(row), species.index(sources[field])] += np.nan_to_num(slope, posinf=0, neginf=0)
     return matrices
 
@@ -146,8 +146,8 @@ def pace_of(system: ReactionDiffusion, sites: Sites, times: Array) -> float:
     reactions = reactions_of(system)
     chosen = np.random.default_rng(0).choice(len(sites), min(len(sites), SAMPLED_SITES), replace=False)
     sites = Sites(sites.mesh, sites.corners[chosen])
-    formulas = reactions.slopes(reactions.change, reactions.species)
-    slopes, fields = OnNodes(list(formulas.values()), reactions.fields, sites), system.state_ahead(sites)
-    values = np.hstack([slopes(fields[reactions.sources], clock).copy() for clock in slopes.clocks(times)])
+    formulas = reactions.jacobian(reactions.change, reactions.species)
+    partials, fields = OnNodes(list(formulas.values()), reactions.fields, sites), system.state_ahead(sites)
+    values = np.hstack([partials(fields[reactions.sources], clock).copy() for clock in partials.clocks(times)])
     matrices = local_matrices(dict(zip(formulas, values, strict=True)), reactions.species, reactions.sources)
     return float(np.abs(np.linalg.eigvals(matrices)).max())

@@ -83,13 +83,16 @@ class Invariants:
         return ((values + ABSENT * (values.max() or 1.0)) * self.free / self.piece.mass).ravel()
 
     def projection(self, values: Array, at_each_node: bool = False) -> "Projection":
-        """It changes totals in proportion to these values."""
+        """The projection onto the invariants, which corrects a state in proportion to these values."""
         matrix = self.local[np.flatnonzero(abs(self.local).sum(axis=1))] if at_each_node else self.matrix
         return Projection(matrix, sparse.csr_array(matrix * self.shares(values)), values.shape)
 
 
 class Projection:
-    """Maps changes in the totals to the change in a state that makes them."""
+    """The projection onto the invariants.
+
+    A call maps changes in the totals to the change in a state that makes them.
+    """
 
     def __init__(self, totals: sparse.csr_array, directions: sparse.csr_array, shape: tuple[int, ...]) -> None:
         self._totals, self._directions, self._shape = totals, directions, shape
@@ -112,7 +115,7 @@ class Projection:
         return Projection(sparse.csr_array(totals), sparse.csr_array(directions), self._shape)
 
     def pins(self) -> sparse.csr_array:
-        """A sparse stand-in for `excess`: each total, as if all of it were at the node that has most."""
+        """A sparse preconditioner for `excess`: each total, as if all of it were at the node that has most."""
         nodes = self._shape[1]
         chosen = np.ravel(abs(self._directions).argmax(axis=1)) % nodes
 

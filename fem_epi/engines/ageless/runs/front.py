@@ -62,10 +62,12 @@ def front_stepper(
         infected=() if job.numerics.extinction is not None or not start[infected].any() else system.infected,
         fields=species.derived_fields,
         expects_front=bool(even) or not system.has_hosts,
-        jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.spreads.values()), default=0),
+        jump=max(
+            (kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.convolutions.values()), default=0
+        ),
         outlook=_outlook(system, space, start, level, kinetics),
         is_even=bool(even),
-        diffusion=diffusions.pop() if len(diffusions) == 1 and not system.spreads else None,
+        diffusion=diffusions.pop() if len(diffusions) == 1 and not system.convolutions else None,
     )
     return Tally(FrontTracker(species, marks, space, dt), species, system, observer)
 
@@ -88,7 +90,7 @@ def _outlook(
     is_bistable = kinetics is not None and kinetics.dispersion.is_bistable()
     # A bistable front may also run into a slight infection, which dies out ahead of it.
     is_local = any(starts_locally(seed, hosts) or (is_bistable and seed.min() < level < seed.max()) for seed in seeds)
-    if not is_local or not (system.spreads or any(system.diffusions[k].constant != 0 for k in infected)):
+    if not is_local or not (system.convolutions or any(system.diffusions[k].constant != 0 for k in infected)):
         return Outlook.NO_FRONT
     if kinetics is None or kinetics.dispersion.growth_rate > 0:
         return Outlook.GROWING
@@ -112,7 +114,9 @@ def _step_behind(
         return 0.0, None
     lead = kinetics.mixed.infected[0]
     if isinstance(kinetics, Kinetics):
-        behind = kinetics.lasting if kinetics.lasting is not None else even.behind if even else kinetics.behind
+        behind = kinetics.bistable_equilibrium
+        if behind is None:
+            behind = even.behind if even else kinetics.behind
         if behind is None or behind[lead]:
             return 0.0 if behind is None else float(behind[lead]), None
     elif kinetics.cycle_behind:

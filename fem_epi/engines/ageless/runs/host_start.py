@@ -88,7 +88,7 @@ class HostStart:
 
     @cached_property
     def held(self) -> ReactionDiffusion:
-        """The system in which nothing but infection changes the healthy hosts, who are all susceptible."""
+        """The system in which nothing but infection changes the uninfected hosts, who are all susceptible."""
         system = self._untouched
         reactions = {name: system.incidence.get(name, 0) for name in system.species}
         return system.replace(
@@ -115,7 +115,7 @@ class HostStart:
 
     @cached_property
     def _susceptible(self) -> Array:
-        """As many as demography alone gives, or those of the density where it gives no lasting population."""
+        """As many as demography alone gives, or those of the density where it gives no population that persists."""
         state = self._at_density
         if nobody_is_born(self._model):
             return state

@@ -28,7 +28,7 @@ AT_REST = 1e-6
 
 def carried_state(system: ReactionDiffusion, space: Space, carried: Mapping[str, Any]) -> Array:
     if np.shape(carried.get("densities", ())) != (len(system.species), space.nodes):
-        raise InputError("that result has other species; start from one of this model", "initial")
+        raise InputError("the earlier result has other species; start from one of this model", "initial")
     return np.array(carried["densities"])
 
 
@@ -43,7 +43,9 @@ def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution
             if not _is_at_rest(system, space, start, Timing(system, space)):
                 start = settled_state(system, space, job)
         except NoState as missing:
-            solution.warnings.append(f"the run starts from ahead, which is not at rest: {missing}")
+            solution.warnings.append(
+                f"the run starts from the densities in parameters.ahead, which are not at rest: {missing}"
+            )
         if ahead.any() and not start.any():
             raise InputError(
                 "the hosts die out by themselves, so there are none to infect; let births exceed deaths somewhere",
@@ -68,13 +70,13 @@ def given_values(
 
 
 def settled_state(system: ReactionDiffusion, space: Space, job: Job) -> Array:
-    """The state without disease. Raises `NoState`."""
+    """The disease-free state. Raises `NoState`."""
     timing, landscape = Timing(system, space), Landscape(system, space)
     seasons = timing.seasons(math.ceil(timing.calendar.end / job.numerics.dt - 1e-6)) if timing.calendar else None
     state = system.state_ahead(space.sites) * landscape.free
     for piece in landscape.pieces():
-        without = DiseaseFree(piece, seasons, timing.pace, job.numerics.tolerance, Iterates(Observer()))
-        state[:, piece.nodes] = without.state
+        disease_free = DiseaseFree(piece, seasons, timing.pace, job.numerics.tolerance, Iterates(Observer()))
+        state[:, piece.nodes] = disease_free.state
     return state
 
 

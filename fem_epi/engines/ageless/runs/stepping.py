@@ -120,13 +120,15 @@ class SplitStepper:
         return self._incidence(self.state["densities"], time + SAME * self._dt)
 
     def _incidence(self, u: Array, time: float) -> Array:
-        spreads = self._equations.spreads.values()
-        fields = np.vstack([u, *(spread(u, time) for spread in spreads)]) if spreads else u
+        convolutions = self._equations.convolutions.values()
+        fields = np.vstack([u, *(convolve(u, time) for convolve in convolutions)]) if convolutions else u
         return self._new_infections(fields, self._clocks.get(time, time))[0] * self._can_be_infected
 
     @cached_property
     def _new_infections(self) -> OnNodes:
-        return OnNodes([self._new_formula()], [*self._equations.unknowns, *self._equations.spreads], self._piece.sites)
+        return OnNodes(
+            [self._new_formula()], [*self._equations.unknowns, *self._equations.convolutions], self._piece.sites
+        )
 
     def _new_formula(self) -> Formula:
         reactions = self._piece.reactions
@@ -221,13 +223,13 @@ def _equations(piece: Piece, extinction: float) -> ReactionEquations:
         piece, reactions.species, [_less(change, every) + above for change, every, above in parts]
     )
 
-    def spread_above(field: int, rows: Array, time: float) -> Array:
+    def convolve_above(field: int, rows: Array, time: float) -> Array:
         density = rows[reactions.sources[field]]
         return piece.convolutions[field](np.where(density < extinction, 0.0, density))
 
     fields = reactions.fields_of(reactions.infected)[len(reactions.infected) :]
-    above = {(reactions.fields[k], "above"): partial(spread_above, k) for k in fields}
-    return replace(equations, spreads={**equations.spreads, **above})
+    above = {(reactions.fields[k], "above"): partial(convolve_above, k) for k in fields}
+    return replace(equations, convolutions={**equations.convolutions, **above})
 
 
 def _less(whole: Formula, part: Formula) -> Formula:

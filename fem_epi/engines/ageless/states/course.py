@@ -1,4 +1,4 @@
-"""The figures, series and fields of a lasting state, gathered over its pieces and phases."""
+"""The figures, series and fields of a steady or periodic state, gathered over its pieces and phases."""
 
 import math
 from collections.abc import Iterator

@@ -171,8 +171,8 @@ class PeriodMap:
         def floor(values: Array) -> Array:
             # A strain that dies out is judged against those that last, since its own logarithm never settles.
             largest = values.max(axis=1, keepdims=True)
-            lasting = LOSING * np.minimum(largest / sizes, 1)[watched].max()
-            least = np.where(infected[:, None], lasting * sizes, system.floors(values))
+            persisting = LOSING * np.minimum(largest / sizes, 1)[watched].max()
+            least = np.where(infected[:, None], persisting * sizes, system.floors(values))
             return FLOOR * np.maximum(largest + GONE * sizes, least)
 
         try:
@@ -209,9 +209,9 @@ class PeriodMap:
         def add(count: int, state: Array) -> None:
             if weights[count]:
                 now = state[self.system.species].ravel()
-                # Hosts that arrive when a seasonal total is high are worth fewer at phase 0.
-                worth = ratio(first, totals.local @ now) if self.has_seasonal_totals else 1.0
-                flux[:] += weights[count] * worth * (totals.flux @ now)
+                # Hosts that arrive when a seasonal total is high count as fewer at phase 0.
+                to_phase_0 = ratio(first, totals.local @ now) if self.has_seasonal_totals else 1.0
+                flux[:] += weights[count] * to_phase_0 * (totals.flux @ now)
 
         for _ in range(periods):
             state = self.follow(state, add, checked=False)
@@ -224,10 +224,10 @@ class PeriodMap:
         system, values = self.system, state[self.system.species]
         self(values, periods)
         scale, passes = values + FLOOR * np.maximum(sizes_of(values), system.floors(values)), [0]
-        slope = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
+        monodromy = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
 
         def apply(z: Array) -> Array:
-            image = slope(z)
+            image = monodromy(z)
             return (image - projection.excess(image) if projection else image) / scale
 
         def allowed(value: complex) -> float:

@@ -1,4 +1,4 @@
-"""The state without disease on one piece: what the other species settle to from `ahead`."""
+"""The disease-free state on one piece: what the other species settle to from `ahead`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,7 +20,7 @@ LOOSEST = 1e-8
 
 
 class NoState(InputError):
-    """There is no state without disease."""
+    """There is no disease-free state."""
 
 
 class DiseaseFree:
@@ -111,7 +111,7 @@ class DiseaseFree:
             )
         else:
             raise NoState(
-                "no state without disease was found; the hosts may cycle by themselves, or need a start nearer to it",
+                "no disease-free state was found; the hosts may cycle by themselves, or need a start nearer to it",
                 "parameters",
             )
 
@@ -122,7 +122,7 @@ class DiseaseFree:
             fields = piece.fields(self.state)
             if any(source(fields, clock)[0][piece.free[k]].any() for clock in source.clocks(times)):
                 raise NoState(
-                    f"is not 0 where there are no infected, so no state is without disease; "
+                    f"is not 0 where there are no infected, so there is no disease-free state; "
                     f'leave out the source of {piece.system.species[k]}, or use task = "evolve"',
                     piece.system.parts["reactions"][k].key,
                 )

@@ -52,7 +52,7 @@ class Domain(Discretisation):
             return
         steps = frame_steps(seasons.count, seasons.period, job.output.every) if seasons else [0]
         counts = seasons.bounds[steps] if seasons else np.zeros(1, int)
-        hosts = self._gathered([part.without.course(counts) for part in self.parts])
+        hosts = self._gathered([part.disease_free.course(counts) for part in self.parts])
         shapes = self._gathered([self._shape(part, mode, counts) for part, mode in zip(self.parts, modes, strict=True)])
         infected = self._system.infected
         self._observer.retain(lambda step: False)
@@ -91,11 +91,9 @@ class Domain(Discretisation):
         """The mode after those counts of operations, without its growth. Its greatest value is 1 on each piece."""
         shapes = np.abs(mode.vector)[None]
         if part.seasonal and self._setting.seasons and counts is not None and math.isfinite(mode.value):
-            has_divisor = bool(self._system.incidence) and mode.value > 0
-            shapes, logs = part.seasonal.forward.course(
-                shapes[0], 1 / mode.value if has_divisor else 1.0, counts.tolist()
-            )
-            if not has_divisor:
+            has_r0 = bool(self._system.incidence) and mode.value > 0
+            shapes, logs = part.seasonal.forward.course(shapes[0], 1 / mode.value if has_r0 else 1.0, counts.tolist())
+            if not has_r0:
                 times = np.searchsorted(self._setting.seasons.bounds, counts) / self._setting.seasons.count
                 logs -= part.kept["growth"][0] * self._setting.seasons.period * times
             shapes = np.abs(shapes) * np.exp(logs - logs.max())[:, None, None]
@@ -120,14 +118,14 @@ class Domain(Discretisation):
             for pulse in self._system.pulses
             if pulse.phase is None
         ]
-        if held := sorted({k for part in self.parts for k in part.without.held}):
+        if held := sorted({k for part in self.parts for k in part.disease_free.held}):
             warnings.append(
-                f"{', '.join(names[k] for k in held)}: not renewed, and would only drain through the boundary, so "
-                f"{self.threshold_key} is that of the densities at the start, held fixed"
+                f"the densities of {', '.join(names[k] for k in held)} are not renewed, and would only drain through "
+                f"the boundary, so {self.threshold_key} is that of the densities at the start, held fixed"
             )
-        if empty := sum(part.without.died_out for part in self.parts):
+        if empty := sum(part.disease_free.died_out for part in self.parts):
             where = f" on {empty} of the {len(self.parts)} pieces of the mesh" * (empty < len(self.parts))
-            warnings.append(f"the hosts die out by themselves{where}, so the state without disease is empty there")
+            warnings.append(f"the hosts die out by themselves{where}, so the disease-free state is empty there")
 
     def _finish(self) -> None:
         solution, seasons = self.solution, self._setting.seasons

@@ -1,4 +1,4 @@
-"""The thresholds and the lasting state of one piece."""
+"""The thresholds and the steady or periodic state of one piece."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -39,19 +39,21 @@ class PieceProblem:
         self.notes: list[str] = []
         seasons, shape = setting.seasons, piece.free.shape
         nearby = self._nearby("without_disease", shape, iterates.stage("hosts"), "state")
-        self.without = DiseaseFree(
+        self.disease_free = DiseaseFree(
             piece, seasons, setting.pace, self._numerics.tolerance, iterates.stage("hosts"), nearby
         )
-        self.mean = SteadyInvasion(self.without, seasons.calendar if seasons else None, setting.pace)
-        self.seasonal = SeasonalInvasion(self.mean, self.without, seasons) if seasons else None
-        self.kept = {"without_disease": self.without.state}
+        self.mean = SteadyInvasion(self.disease_free, seasons.calendar if seasons else None, setting.pace)
+        self.seasonal = SeasonalInvasion(self.mean, self.disease_free, seasons) if seasons else None
+        self.kept = {"without_disease": self.disease_free.state}
         self._growth: Mode | None = None
 
     def next_generation(self) -> Eigenproblem | None:
         if not self.piece.system.incidence:
             return None
         guess = next(iter(self._nearby("threshold", (len(self.piece.nodes),))), [None])[0]
-        solve = partial(self.seasonal.divisor, guess=guess) if self.seasonal else self.mean.divisor
+        solve = (
+            partial(self.seasonal.reproduction_number, guess=guess) if self.seasonal else self.mean.reproduction_number
+        )
         return partial(self._mode, "threshold", solve)
 
     def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
@@ -72,8 +74,8 @@ class PieceProblem:
             admits_strains = not keeps_strains(self._setting.job)
             found, invadable = competition.outcome(found, admits_strains)
             if invadable and admits_strains and not invades:
-                # That state does not last, while the one without disease does.
-                return Equilibrium(self._lasting_without.state, False, sweeps=found.steps)
+                # That state can be invaded, while the disease-free one is stable.
+                return Equilibrium(self._long_run_disease_free.state, False, sweeps=found.steps)
             self._remark(found, invades)
             return (Invadable if invadable else Equilibrium)(found.state, True, [], found.steps, found.error)
         name = found.outcome == "stalled" and search.system.negative_species(found.state)
@@ -82,13 +84,13 @@ class PieceProblem:
             return Equilibrium(found.state, True, [failure], found.steps, min(found.error, 1e300))
         if invades:
             self.notes.append(
-                "the infection can invade, but no endemic state was found: it dies out again, with the hosts or "
-                "as where the susceptible are not renewed; this is the state without disease, and "
+                "the infection can invade, but no endemic state was found: it dies out again, either with the "
+                "hosts or because the susceptible are not renewed; this is the disease-free state, and "
                 'task = "evolve" shows the outbreak'
             )
         elif found.outcome == "unbounded":
-            self.notes.append("a heavy infection grows without bound; this is the state without disease")
-        return Equilibrium(self._lasting_without.state, False, sweeps=found.steps)
+            self.notes.append("a large introduction grows without bound; this is the disease-free state")
+        return Equilibrium(self._long_run_disease_free.state, False, sweeps=found.steps)
 
     @cached_property
     def search(self) -> StateSearch:
@@ -96,13 +98,13 @@ class PieceProblem:
         setting, reactions, numerics = self._setting, self.piece.reactions, self._numerics
         calendar = setting.seasons.calendar if setting.seasons else None
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
-        search = StateSearch(system, setting.seasons, self.without.state, setting.pace, numerics.tolerance)
+        search = StateSearch(system, setting.seasons, self.disease_free.state, setting.pace, numerics.tolerance)
         return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
 
     @cached_property
-    def _lasting_without(self) -> DiseaseFree:
-        if not self.without.held:
-            return self.without
+    def _long_run_disease_free(self) -> DiseaseFree:
+        if not self.disease_free.held:
+            return self.disease_free
         self.notes.append("in the long run all that is not renewed drains through the boundary, so this state has none")
         setting, iterates = self._setting, self._iterates.stage("drained hosts")
         return DiseaseFree(self.piece, setting.seasons, setting.pace, self._numerics.tolerance, iterates, drain=True)
@@ -120,22 +122,22 @@ class PieceProblem:
         return mode
 
     def _stability(self, about: Equilibrium, tolerance: float) -> Mode:
-        """Without disease the infected and the others are disturbed apart."""
+        """At the disease-free state the Jacobian is block triangular, so the infected are taken apart."""
         assert self._growth
         iterates, setting = self._iterates.stage("multiplier"), self._setting
         try:
             if about.endemic:
                 found = self.search.growth(about.state, tolerance, iterates)
                 return Mode(found.value, found.vector, found.converged)
-            without, infected = self._lasting_without, self._growth
-            if without is not self.without and self.mean.free.any():
-                mean = SteadyInvasion(without, setting.seasons.calendar if setting.seasons else None, setting.pace)
-                problem = SeasonalInvasion(mean, without, setting.seasons) if setting.seasons else mean
+            disease_free, infected = self._long_run_disease_free, self._growth
+            if disease_free is not self.disease_free and self.mean.free.any():
+                mean = SteadyInvasion(disease_free, setting.seasons.calendar if setting.seasons else None, setting.pace)
+                problem = SeasonalInvasion(mean, disease_free, setting.seasons) if setting.seasons else mean
                 found = problem.growth(None, tolerance)
                 infected = Mode(found.value, found.vector, found.converged)
-            if without.search is None or not _is_disturbable(without.search.system):
+            if disease_free.search is None or not _is_disturbable(disease_free.search.system):
                 return infected
-            found = without.search.growth(without.state, tolerance, iterates)
+            found = disease_free.search.growth(disease_free.state, tolerance, iterates)
         except ArithmeticError:
             return Mode(math.nan, about.state, False)
         return Mode(max(found.value, infected.value), infected.vector, found.converged and infected.converged)
@@ -169,19 +171,19 @@ class PieceProblem:
         if invades:
             ways = (HEAVY, BOLD), (LIGHT, MEASURED), (HEAVY, CAUTIOUS)
             return [(self._infected(share, each), approach) for share, approach in ways for each in groups]
-        sizes = [1.0] if self.without.state.any() else [1.0, LARGER]
+        sizes = [1.0] if self.disease_free.state.any() else [1.0, LARGER]
         return [(size * self._infected(HEAVIEST, each), MEASURED) for size in sizes for each in groups]
 
     def _infected(self, share: float, species: list[int]) -> Array:
-        """The state without disease, with that share of it spread over those species."""
-        hosts, state = self.without.state.sum(axis=0), (1 - share) * self.without.state
+        """The disease-free state, with that share of it spread over those species."""
+        hosts, state = self.disease_free.state.sum(axis=0), (1 - share) * self.disease_free.state
         everywhere = hosts + 1e-3 * hosts.max() * self.piece.density / self.piece.density.max()
         state[species] = share * (everywhere if hosts.any() else self.piece.density) / len(species)
         return state * self.piece.free
 
     def _remark(self, found: SearchResult, invades: bool) -> None:
         if not invades:
-            self.notes.append("this endemic state exists although a trace of infection dies out")
+            self.notes.append("this endemic state exists although a small introduction dies out")
         periods = self.search.repeats_after(found.state) if self.search.period_map else 1
         if periods < self._setting.periods:
             self.notes.append(
@@ -193,7 +195,7 @@ class PieceProblem:
         if found.outcome == "unbounded":
             name = self.piece.system.species[int(found.state.max(axis=1).argmax())]
             return f"there is no {kind} state: {name} grows without bound; let its gains saturate, or add a loss"
-        cure = "raise max_sweeps" if self._numerics.max_sweeps else 'start from the end of an "evolve"'
+        cure = "raise max_sweeps" if self._numerics.max_sweeps else 'start from the result of task = "evolve"'
         return f"no {kind} state was found in {found.steps} iterations, and there may be none; {cure}"
 
 

@@ -1,4 +1,4 @@
-"""The search for a lasting state of a subsystem: which starts are tried, and in which order."""
+"""The search for a steady or periodic state of a subsystem: which starts are tried, and in which order."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

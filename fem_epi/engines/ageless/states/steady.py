@@ -11,7 +11,7 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
-from fem_epi.engines.ageless.discretisation.subsystem import Slopes, Subsystem, local_matrices
+from fem_epi.engines.ageless.discretisation.subsystem import Partials, Subsystem, local_matrices
 from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import LinearMap, Root
@@ -82,8 +82,8 @@ def steady_state(
     peak = first = np.abs(start[species]).max(axis=1, keepdims=True)
     step, size, count = approach.first, np.inf, 0
     for count in range(1, (max_steps or approach.steps) + 1):
-        u, (change, slopes) = state[species], system.rates(state)
-        jacobian = Jacobian(piece, species, slopes)
+        u, (change, partials) = state[species], system.rates(state)
+        jacobian = Jacobian(piece, species, partials)
         if len(system.totals.weights) and (exchange := Exchange(system.totals, u)).slowest < EXCHANGE * pace:
             jacobian.add(term := exchange.hastened(EXCHANGE * pace))
             change += (term @ u.ravel()).reshape(u.shape)
@@ -94,7 +94,7 @@ def steady_state(
         if is_at_rest and (np.abs(missing) <= 1e-12 * u.max()).all():
             return SearchResult(_without_round_off(system, state, np.maximum(peak, floors)), "converged", count - 1)
         scale = np.maximum(sizes_of(u), np.maximum(GONE * peak, floors))
-        local = local_matrices(slopes, species, piece.reactions.sources)
+        local = local_matrices(partials, species, piece.reactions.sources)
         shift = pace / step + _own_growth(jacobian, local, u, change, infected)
         try:
             delta = jacobian.inverse(shift, scale, projection, RESTORING * pace)(change + RESTORING * pace * missing)
@@ -128,7 +128,7 @@ def steady_state(
 
 
 def _fed(local: Array, u: Array, change: Array) -> Array:
-    """A column of the species that are there, or can come from those. Restoring the totals must bring in no other."""
+    """A column of the species that are there, or can come from those. The projection must bring in no other."""
     fed, links = (u + np.abs(change)).max(axis=1) > 0, np.abs(local).max(axis=0) > 0
     for _ in fed:
         fed = fed | links @ fed
@@ -144,9 +144,9 @@ def _without_round_off(system: Subsystem, state: Array, sizes: Array) -> Array:
 def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infected: Array) -> Array:
     """The rate at which each density multiplies itself, among the infected or among the others, where it does.
 
-    Added to the diagonal, it makes the step Newton's for the growth per head, which 0 does not solve. Without it a
-    long step would take a species that is rare and growing to 0. It is bounded by the `local` slopes' growth, so that
-    an empty place can still be filled from outside.
+    Added to the diagonal, it makes the step Newton's for the per-capita growth, which 0 does not solve. Without it a
+    long step would take a species that is rare and growing to 0. It is bounded by the growth of the `local` Jacobians,
+    so that an empty place can still be filled from outside.
     """
     rates = np.zeros_like(u)
     for group in (each for each in (infected, ~infected) if each.any()):
@@ -176,9 +176,9 @@ def steady_growth(
     system: Subsystem, state: Array, projection: Projection | None, tolerance: float, iterates: Iterates
 ) -> Root:
     """The rate at which the slowest disturbance that keeps the `projection`'s totals grows."""
-    piece, u, slopes = system.piece, state[system.species], system.rates(state)[1]
-    jacobian, scale = Jacobian(piece, system.species, slopes), np.maximum(sizes_of(u), system.floors(u))
-    shifts, pace = _shifts(system, state, slopes)
+    piece, u, partials = system.piece, state[system.species], system.rates(state)[1]
+    jacobian, scale = Jacobian(piece, system.species, partials), np.maximum(sizes_of(u), system.floors(u))
+    shifts, pace = _shifts(system, state, partials)
     norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 
     def inverse(shift: complex) -> LinearMap:
@@ -195,13 +195,13 @@ def steady_growth(
     )
 
 
-def _shifts(system: Subsystem, state: Array, slopes: Slopes) -> tuple[dict[complex, float], float]:
+def _shifts(system: Subsystem, state: Array, partials: Partials) -> tuple[dict[complex, float], float]:
     """Points to the right of the spectrum, as `rightmost` takes them, and the fastest rate.
 
     One is real. The others are at the frequencies of the reactions, in the mean and where they are damped least.
     """
     piece, species = system.piece, system.species
-    matrices = local_matrices(slopes, species, piece.reactions.sources)
+    matrices = local_matrices(partials, species, piece.reactions.sources)
     present = [k for k in species if k in piece.reactions.infected] or species
     weights = piece.mass * (state[present].sum(axis=0) + 1e-300) * system.free.any(axis=0)
     chosen = np.random.default_rng(0).choice(len(weights), SAMPLED_NODES, p=weights / weights.sum())

@@ -21,16 +21,16 @@ TIE, HELD = 1e-9, 1e12
 class Competition:
     """`strains` have a row for every species. They are those that can sustain themselves.
 
-    The one that has most of the leading `mode` without disease comes first, since it is the likeliest to win.
+    The one that has most of the leading `mode` at the disease-free state comes first, since it is the likeliest to win.
     """
 
     def __init__(self, search: StateSearch, rare: SteadyInvasion, mode: Array, iterates: Iterates) -> None:
         self._search, self._iterates, self._infected, piece = search, iterates, rare.species, rare.piece
         self._units = np.zeros(piece.free.shape)
         self._units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
-        slopes, rows = rare.local.max(axis=0), np.eye(len(piece.free), dtype=bool)[rare.species]
+        partials, rows = rare.local.max(axis=0), np.eye(len(piece.free), dtype=bool)[rare.species]
         strains = strains_of(np.abs(rare.local).max(axis=0) > 0)
-        growths = [np.linalg.eigvals(slopes[each.own][:, each.own]).real.max() for each in strains]
+        growths = [np.linalg.eigvals(partials[each.own][:, each.own]).real.max() for each in strains]
         shares = ratio(np.abs(mode), self._units[rare.species])
         order = np.argsort([-shares[each.own].max() for each in strains], kind="stable").tolist()
         order = [k for k in order if growths[k] > 0 or strains[k].own.sum() > 1]
@@ -67,13 +67,15 @@ class Competition:
             return growing(mapped, search.tolerance, state, rare, sizes)
         piece, grows = search.system.piece, np.zeros_like(rare)
         fields = piece.reactions.fields_of(infected)
-        slopes = {
+        partials = {
             at: each for at, each in search.system.rates(state)[1].items() if at[0] in infected and at[1] in fields
         }
         shift = search.pace * np.where(rare[infected], TIE, HELD)
         # As in `growing`, a constant source keeps up a positive density exactly if nothing grows.
         try:
-            stay = Jacobian(piece, infected, slopes).inverse(shift, sizes[infected].max(axis=1, keepdims=True) + 1e-300)
+            stay = Jacobian(piece, infected, partials).inverse(
+                shift, sizes[infected].max(axis=1, keepdims=True) + 1e-300
+            )
             grows[infected] = stay((sizes * rare)[infected]) < 0
         except ArithmeticError:
             return grows

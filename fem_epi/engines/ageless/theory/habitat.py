@@ -67,7 +67,7 @@ class SystemHabitat:
                 error = f"growth_rate is right only to {kinetics.error:.1g} of the fastest rate"
                 solution.warnings.append(f"the rates change too fast within a period to be resolved: {error}")
         elif behind is None:
-            solution.warnings.append("an outbreak comes to no equilibrium")
+            solution.warnings.append("a well-mixed outbreak comes to no equilibrium, so none is reported")
         else:
             solution.figures |= {"equilibrium": behind.tolist(), "equilibrium_stable": kinetics.is_stable(behind)}
             if not solution.figures["equilibrium_stable"]:

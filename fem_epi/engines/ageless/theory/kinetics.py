@@ -9,11 +9,11 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.theory.well_mixed import UNBOUNDED, Unsettled, WellMixed, trajectory
 from fem_epi.fronts.dispersion import Dispersion, disperse
-from fem_epi.fronts.rest import conserved, jacobian, positive_rest, rest_near
+from fem_epi.fronts.rest import conserved, difference_jacobian, positive_rest, rest_near
 
 NOW = np.zeros(1)
 # An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
-TRACE, TAKE_OFF = 1e-14, 60
+INTRODUCTION, TAKE_OFF = 1e-14, 60
 # A spiral is followed for this many steps. Its centre is then solved for.
 MAX_STEPS = 1500
 # Below this share of their peak, the infected are gone or in a trough.
@@ -25,27 +25,27 @@ HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6, 1e12)
 class Kinetics:
     def __init__(self, mixed: WellMixed) -> None:
         self.mixed, self.ahead = mixed, _settled(mixed, mixed.given)
-        self._slopes = mixed.slopes(self.ahead[:, None], NOW)[0]
+        self._jacobian = mixed.jacobian(self.ahead[:, None], NOW)[0]
         self.growth_rate = _growth(self.tail_matrix(0.0))
         self._scale = float(self.ahead.max()) or mixed.scale
 
     def tail_matrix(self, rate: float) -> Array:
         """How the infected species grow in a tail `exp(−rate x)`."""
-        return self.mixed.in_tail(self._slopes, rate)
+        return self.mixed.in_tail(self._jacobian, rate)
 
     @cached_property
     def pace(self) -> float:
-        """The fastest linear rate without disease."""
+        """The fastest linear rate at the disease-free state."""
         return self.mixed.pace(self.ahead)
 
     @cached_property
     def dispersion(self) -> Dispersion:
         linear = disperse(lambda rate: _growth(self.tail_matrix(rate)))
-        return replace(linear, is_bistable=lambda: self.mixed.moves and self.lasting is not None)
+        return replace(linear, is_bistable=lambda: self.mixed.moves and self.bistable_equilibrium is not None)
 
     @cached_property
-    def lasting(self) -> Array | None:
-        """The stable endemic state that a heavy infection ends in though a trace does not grow, if one is found."""
+    def bistable_equilibrium(self) -> Array | None:
+        """The stable endemic equilibrium, if a large introduction ends in one though a small one does not grow."""
         if self.growth_rate > 0:
             return None
         mixed, ahead = self.mixed, self.ahead
@@ -61,19 +61,19 @@ class Kinetics:
 
     @cached_property
     def own_pace(self) -> float:
-        """Where a trace does not grow: how fast it fades, or if that is greater, how fast a heavier infection grows."""
-        if self.lasting is None:
+        """How fast a small introduction fades or, if that is faster, how fast a larger one changes."""
+        if self.bistable_equilibrium is None:
             return -self.growth_rate
-        states = self.ahead[:, None] + (self.lasting - self.ahead)[:, None] * np.linspace(0.05, 0.95, 19)
+        states = self.ahead[:, None] + (self.bistable_equilibrium - self.ahead)[:, None] * np.linspace(0.05, 0.95, 19)
         infected = self.mixed.infected
         rates = self.mixed.change(states)[infected].sum(axis=0) / states[infected].sum(axis=0)
         return max(-self.growth_rate, float(np.abs(rates).max()))
 
     @cached_property
     def own_length(self) -> float:
-        """About that over which a front decays where a trace does not grow."""
+        """About the length over which a front decays where a small introduction does not grow."""
         mixed, pace = self.mixed, self.own_pace
-        jumps = sum(kernel.variance(mixed.dimension) for _, kernel in mixed.system.spreads.values())
+        jumps = sum(kernel.variance(mixed.dimension) for _, kernel in mixed.system.convolutions.values())
         return math.sqrt(mixed.diffusions[mixed.infected].max() / pace + jumps) if pace else 0.0
 
     @cached_property
@@ -81,7 +81,7 @@ class Kinetics:
         """None without an incidence, and infinite if the infected last without new infections."""
         if not self.mixed.system.incidence:
             return None
-        gains = self.mixed.in_tail(self.mixed.slopes(self.ahead[:, None], NOW, "incidence")[0], 0.0)
+        gains = self.mixed.in_tail(self.mixed.jacobian(self.ahead[:, None], NOW, "incidence")[0], 0.0)
         rest = self.tail_matrix(0.0) - gains
         if _growth(rest) >= 0:
             return math.inf
@@ -89,17 +89,17 @@ class Kinetics:
 
     @cached_property
     def outbreak(self) -> tuple[Array, Array]:
-        """Times and densities of a well-mixed outbreak from a trace of infection, for as long as it can be followed."""
+        """Times and densities of a well-mixed outbreak from a small introduction, as far as it can be followed."""
         growth, infected, scale = self.growth_rate, self.mixed.infected, self._scale
         roots, vectors = np.linalg.eig(self.tail_matrix(0.0))
         start, leading = self.ahead.copy(), np.abs(vectors[:, roots.real.argmax()])
-        start[infected] = TRACE * scale * leading / leading.max()
+        start[infected] = INTRODUCTION * scale * leading / leading.max()
 
         def is_over(time: float, state: Array) -> bool:
-            lost = state[infected].max() < TRACE / 2 * scale or np.abs(state).max() > UNBOUNDED * scale
+            lost = state[infected].max() < INTRODUCTION / 2 * scale or np.abs(state).max() > UNBOUNDED * scale
             return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= 1e-8 * growth * state.max()))
 
-        span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * TRACE * scale)
+        span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * INTRODUCTION * scale)
         return trajectory(lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
 
     @cached_property
@@ -129,8 +129,8 @@ class Kinetics:
 
     def is_stable(self, state: Array) -> bool:
         """Whether no even disturbance of an equilibrium grows. One of a conserved total neither grows nor decays."""
-        slopes = jacobian(self.mixed.change, state, np.where(state > 0, state, 1e-3 * self._scale))[1]
-        roots = np.linalg.eigvals(np.nan_to_num(slopes))
+        jacobian = difference_jacobian(self.mixed.change, state, np.where(state > 0, state, 1e-3 * self._scale))[1]
+        roots = np.linalg.eigvals(np.nan_to_num(jacobian))
         return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
 
     def _endemic_from(self, start: Array) -> Array | None:
@@ -193,7 +193,7 @@ def _settled(mixed: WellMixed, start: Array) -> Array:
     found = rest_near(change, np.abs(states[:, -1]), sizes, 1e-11) if states.min() > -1e-6 * sizes.max() else None
     if found is not None:
         # A ratio such as I/hosts has no slope where the hosts have died out.
-        roots = np.linalg.eigvals(np.nan_to_num(jacobian(change, found, sizes)[1], posinf=0, neginf=0))
+        roots = np.linalg.eigvals(np.nan_to_num(difference_jacobian(change, found, sizes)[1], posinf=0, neginf=0))
         if roots.real.max() <= 1e-8 * (np.abs(roots).max() + drift / mixed.scale):
             return mixed.without_disease(found)
-    raise Unsettled("leads to no steady state without disease")
+    raise Unsettled("leads to no steady disease-free state")

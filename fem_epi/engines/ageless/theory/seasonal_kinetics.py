@@ -1,6 +1,6 @@
 """A system with periodic rates at one place: Floquet's theory ahead of a front, and the cycle behind.
 
-`r0` is what the incidence must be divided by for a trace of infection to neither grow nor fade over a period (Wang and
+`r0` is what the incidence must be divided by for a small introduction to neither grow nor fade over a period (Wang and
 Zhao, J. Dynam. Differential Equations, 2008).
 """
 
@@ -13,7 +13,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.theory.well_mixed import UNBOUNDED, Unsettled, WellMixed, trajectory
 from fem_epi.fronts.dispersion import Dispersion, disperse
 from fem_epi.fronts.floquet import Phases
-from fem_epi.fronts.rest import jacobian, rest_near
+from fem_epi.fronts.rest import difference_jacobian, rest_near
 from fem_epi.operators.timeline.averages import find_breaks
 
 # The steps of a period are doubled, from the fewest, until the growth rate moves by less than this share of the rates.
@@ -22,7 +22,7 @@ FEWEST_STEPS, MAX_STEPS, ACCURACY = 48, 6144, 1e-9
 PATIENCE = (3, 12, 48)
 MAX_SOLVER_STEPS = 20_000
 # An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
-TRACE, TAKE_OFF = 1e-4, 20
+INTRODUCTION, TAKE_OFF = 1e-4, 20
 # One that stays below this share of its peak through the second half of its run is over.
 BURNT_OUT = 1e-12
 # A reproduction number beyond exp(±this) counts as 0 or infinite.
@@ -42,12 +42,12 @@ class SeasonalKinetics:
 
     @cached_property
     def pace(self) -> float:
-        """The fastest linear rate without disease."""
-        return max(float(np.abs(np.linalg.eigvals(self.mixed.in_tail(self._slopes, 0.0))).max()), 1 / self.period)
+        """The fastest linear rate at the disease-free state."""
+        return max(float(np.abs(np.linalg.eigvals(self.mixed.in_tail(self._jacobian, 0.0))).max()), 1 / self.period)
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return disperse(lambda rate: self._exponent(self.mixed.in_tail(self._slopes, rate)))
+        return disperse(lambda rate: self._exponent(self.mixed.in_tail(self._jacobian, rate)))
 
     @cached_property
     def r0(self) -> float | None:
@@ -56,8 +56,8 @@ class SeasonalKinetics:
 
         if not self.mixed.system.incidence:
             return None
-        gains = self.mixed.in_tail(self.mixed.slopes(self._states, self._phases.times, "incidence"), 0.0)
-        rest = self.mixed.in_tail(self._slopes, 0.0) - gains
+        gains = self.mixed.in_tail(self.mixed.jacobian(self._states, self._phases.times, "incidence"), 0.0)
+        rest = self.mixed.in_tail(self._jacobian, 0.0) - gains
         if self._exponent(rest) >= 0:
             return math.inf
 
@@ -76,7 +76,7 @@ class SeasonalKinetics:
         """Times and densities of a well-mixed outbreak, over whole periods."""
         scale = float(self.ahead.max()) or self.mixed.scale
         state, times, states = self.ahead.copy(), [], []
-        state[self.mixed.infected] = TRACE * scale
+        state[self.mixed.infected] = INTRODUCTION * scale
         periods = TAKE_OFF / (self.dispersion.growth_rate * self.period)
         for count in range(int(np.clip(periods, PATIENCE[1], 4 * PATIENCE[-1]))):
             if (run := self._run(state[:, None], 1e-6)) is None:
@@ -114,9 +114,9 @@ class SeasonalKinetics:
             times = self._phases.times
             self._states = np.repeat(self.ahead[:, None], len(times), axis=1)
             self._states = np.abs(orbit(times)) if orbit else self._states
-            self._slopes = self.mixed.slopes(self._states, times)
-            growth = self._exponent(self.mixed.in_tail(self._slopes, 0.0))
-            self.error = abs(growth - before) / (float(np.abs(self._slopes).max()) or 1)
+            self._jacobian = self.mixed.jacobian(self._states, times)
+            growth = self._exponent(self.mixed.in_tail(self._jacobian, 0.0))
+            self.error = abs(growth - before) / (float(np.abs(self._jacobian).max()) or 1)
             if not self.error > ACCURACY * (100 if run else 1) or steps >= MAX_STEPS:
                 return
             steps, before = 2 * steps, growth
@@ -129,7 +129,7 @@ class SeasonalKinetics:
         )
 
     def _settled(self) -> Array:
-        """The state without disease at phase 0."""
+        """The disease-free state at phase 0."""
         mixed = self.mixed
         if self._is_at_rest:
             return mixed.given
@@ -146,10 +146,10 @@ class SeasonalKinetics:
                     raise Unsettled("starts hosts that grow without bound, or fall below 0")
                 sizes = np.maximum(sizes, state)
             if (found := rest_near(change, state, sizes, 1e-7, max_steps=25)) is not None:
-                multipliers = 1 + np.linalg.eigvals(jacobian(change, found, sizes)[1])
+                multipliers = 1 + np.linalg.eigvals(difference_jacobian(change, found, sizes)[1])
                 if np.abs(multipliers).max() <= 1 + 1e-6:
                     return mixed.without_disease(found)
-        raise Unsettled("leads to no state without disease that repeats with the period")
+        raise Unsettled("leads to no disease-free state that repeats with the period")
 
     def _after(self, states: Array) -> Array:
         """A period later, or NaN."""

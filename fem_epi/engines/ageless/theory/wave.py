@@ -10,7 +10,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.well_mixed import WellMixed
-from fem_epi.fronts.rest import jacobian
+from fem_epi.fronts.rest import difference_jacobian
 from fem_epi.fronts.wave import Integral, WaveProblem, approach_rate, crossing, peak
 
 if TYPE_CHECKING:
@@ -61,8 +61,10 @@ def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
         u[mixed.infected] = (1 - ahead) * u[mixed.infected] + ahead * u[lead] * tail[:, None] / tail[0]
         return behind[:, None] + (u - behind[:, None]) * np.exp(np.minimum(rate * z + 5, 0) / 4)
 
-    slopes = jacobian(mixed.change, kinetics.ahead, np.full(mixed.count, mixed.scale))[1].diagonal()
-    decays = np.array([approach_rate(d, speed, slope, rate) for d, slope in zip(mixed.diffusions, slopes, strict=True)])
+    jacobian = difference_jacobian(mixed.change, kinetics.ahead, np.full(mixed.count, mixed.scale))[1].diagonal()
+    decays = np.array(
+        [approach_rate(d, speed, slope, rate) for d, slope in zip(mixed.diffusions, jacobian, strict=True)]
+    )
     decays[mixed.infected] = rate
     return WaveProblem(
         diffusion=mixed.diffusions,
@@ -81,7 +83,7 @@ def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
 
 def _bistable_problem(kinetics: Kinetics) -> WaveProblem:
     """The search starts from a front that stands."""
-    mixed, ahead, behind, rate = kinetics.mixed, kinetics.ahead, kinetics.lasting, 1 / kinetics.own_length
+    mixed, ahead, behind, rate = kinetics.mixed, kinetics.ahead, kinetics.bistable_equilibrium, 1 / kinetics.own_length
     assert behind is not None
     return WaveProblem(
         diffusion=mixed.diffusions,
@@ -107,9 +109,9 @@ def _integrals(mixed: WellMixed, rate: float) -> list[Integral]:
             0.0,
             (1 - 1 / kernel.moment(rate, mixed.dimension)) / rate**2,
         )
-        for source, kernel in mixed.system.spreads.values()
+        for source, kernel in mixed.system.convolutions.values()
     ]
 
 
 def _reach(mixed: WellMixed) -> float:
-    return max((kernel.reach(mixed.dimension, 1e-18) for _, kernel in mixed.system.spreads.values()), default=0.0)
+    return max((kernel.reach(mixed.dimension, 1e-18) for _, kernel in mixed.system.convolutions.values()), default=0.0)

@@ -1,4 +1,4 @@
-"""The reactions of a system at one place, where all is well mixed, and their slopes without disease."""
+"""The reactions of a system at one place, where all is well mixed, and their Jacobian at the disease-free state."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.maps.sites import Sites
-from fem_epi.fronts.rest import jacobian
+from fem_epi.fronts.rest import difference_jacobian
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
 # A change below this share of the linear rates is none: the user rounded a steady state.
@@ -21,7 +21,7 @@ COMPILED_FROM = 6
 
 
 class Unsettled(Exception):
-    """The uninfected species come to no state without disease. The message goes on from "parameters.ahead"."""
+    """The uninfected species come to no disease-free state. The message goes on from "parameters.ahead"."""
 
 
 class WellMixed:
@@ -34,12 +34,12 @@ class WellMixed:
         self, system: ReactionDiffusion, site: Sites | None, dimension: int, frozen: Array | None = None
     ) -> None:
         self.system, self.site, self.dimension, self._frozen = system, site, dimension, frozen
-        self.count, self.names = len(system.species), [*system.species, *system.spreads]
-        self.sources = np.array([*range(self.count), *(source for source, _ in system.spreads.values())])
+        self.count, self.names = len(system.species), [*system.species, *system.convolutions]
+        self.sources = np.array([*range(self.count), *(source for source, _ in system.convolutions.values())])
         self.infected = [system.species.index(name) for name in system.infected]
         self.uninfected = [k for k in range(self.count) if k not in self.infected]
         self.diffusions = np.array([each(site).item() for each in system.diffusions])
-        self.moves = bool(self.diffusions[self.infected].any() or system.spreads)
+        self.moves = bool(self.diffusions[self.infected].any() or system.convolutions)
         self.given = system.state_ahead(site)[:, 0]
         self.scale = float(self.given.max()) or 1.0
         self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
@@ -93,32 +93,32 @@ class WellMixed:
 
     def pace(self, state: Array) -> float:
         """The fastest linear rate."""
-        slopes = jacobian(self.change, state, np.full(self.count, self.scale))[1]
-        return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+        jacobian = difference_jacobian(self.change, state, np.full(self.count, self.scale))[1]
+        return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max())
 
     def is_at_rest(self, state: Array, times: Array) -> bool:
-        """Of a state without disease. Refuses reactions that make infection out of none."""
+        """Whether a disease-free state is steady. Refuses reactions that make infection out of none."""
         states = np.repeat(state[:, None], len(times), axis=1)
         drift = self.change(states, times)
         for k in range(self.count):
             if not np.isfinite(drift[k]).all() or (k in self.infected and drift[k].any()):
                 fault = "changes there" if np.isfinite(drift[k]).all() else "has no finite reaction there"
                 raise InputError(
-                    f"is not a steady state: {self.names[k]} {fault}; give the state without infection, in which the "
+                    f"is not a steady state: {self.names[k]} {fault}; give the disease-free state, in which the "
                     "reactions of the infected vanish",
                     "parameters.ahead",
                 )
         if not drift.any():
             return True
-        return bool(np.abs(drift).max() <= ROUNDED * np.abs(self.slopes(states, times)).max() * self.scale)
+        return bool(np.abs(drift).max() <= ROUNDED * np.abs(self.jacobian(states, times)).max() * self.scale)
 
-    def slopes(self, states: Array, times: Array, part: str = "reactions") -> Array:
-        """Of the infected species' terms by each field, as (times, infected, fields).
+    def jacobian(self, states: Array, times: Array, part: str = "reactions") -> Array:
+        """The Jacobian of the infected species' terms, as (times, infected, fields).
 
-        Each comes from the dose at which it is steadiest.
+        Each entry is a difference quotient, at the dose where it changes least.
         """
         doses = (float(states.max()) or self.scale) * DOSES
-        slopes = np.zeros((len(times), len(self.infected), len(self.sources)))
+        jacobian = np.zeros((len(times), len(self.infected), len(self.sources)))
         for field in np.flatnonzero(np.isin(self.sources, self.infected)):
             fields = np.repeat(states[self.sources], 2 * len(doses), axis=1)
             fields[field] = np.tile(np.concatenate([doses, 2 * doses]), len(times))
@@ -128,21 +128,23 @@ class WellMixed:
             wobble = np.nan_to_num(np.abs(np.diff(estimates)), nan=np.inf, posinf=1e300)
             # Two doses in a row may agree by the luck of round-off.
             steadiest = (wobble[..., 1:] + wobble[..., :-1]).argmin(axis=2, keepdims=True) + 1
-            slopes[..., field] = np.take_along_axis(estimates, steadiest, 2)[..., 0].T
-            if not (np.take_along_axis(wobble, steadiest, 2) <= 1e-4 * (np.abs(slopes).max() + 1e-2)).all():
+            jacobian[..., field] = np.take_along_axis(estimates, steadiest, 2)[..., 0].T
+            if not (np.take_along_axis(wobble, steadiest, 2) <= 1e-4 * (np.abs(jacobian).max() + 1e-2)).all():
                 raise InputError(
-                    f"has no finite slope by {self.names[field]} at 0, so there is no linear speed; "
+                    f"has no finite slope with respect to {self.names[field]} at 0, so there is no linear speed; "
                     "it must vanish without infection, and grow at most in proportion to it",
                     "parameters",
                 )
-        return slopes
+        return jacobian
 
-    def in_tail(self, slopes: Array, rate: float) -> Array:
-        """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the slopes' last two axes."""
+    def in_tail(self, jacobian: Array, rate: float) -> Array:
+        """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the last two axes."""
         weights = np.zeros((len(self.sources), self.count))
-        moments = [kernel.moment(rate, self.dimension) if rate else 1 for _, kernel in self.system.spreads.values()]
+        moments = [
+            kernel.moment(rate, self.dimension) if rate else 1 for _, kernel in self.system.convolutions.values()
+        ]
         weights[np.arange(len(weights)), self.sources] = np.minimum([1.0] * self.count + moments, 1e200)
-        return slopes @ weights[:, self.infected] + np.diag(self.diffusions[self.infected] * rate**2)
+        return jacobian @ weights[:, self.infected] + np.diag(self.diffusions[self.infected] * rate**2)
 
 
 def trajectory(

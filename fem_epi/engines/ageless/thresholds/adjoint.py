@@ -1,4 +1,4 @@
-"""The left eigenvector of a reproduction number, and the adjoint of the state without disease.
+"""The left eigenvector of a reproduction number, and the adjoint of the disease-free state.
 
 With them, the derivative by any constant is an integral of how the rates change (Cacuci, J. Math. Phys., 1981).
 """
@@ -36,21 +36,23 @@ def weight(name: str) -> Formula:
 
 def infection_term(reactions: Reactions, whole: float, new: float) -> Formula:
     """The left vector times the linearisation on the right one, with so much of the reactions and of the incidence."""
-    slopes = combined({}, reactions.invasion_slopes(reactions.change), whole)
-    slopes = combined(slopes, reactions.invasion_slopes(reactions.incidence), new)
-    return total(weight(reactions.fields[k]) * slope * small(reactions.fields[by]) for (k, by), slope in slopes.items())
+    partials = combined({}, reactions.invasion_jacobian(reactions.change), whole)
+    partials = combined(partials, reactions.invasion_jacobian(reactions.incidence), new)
+    return total(
+        weight(reactions.fields[k]) * slope * small(reactions.fields[by]) for (k, by), slope in partials.items()
+    )
 
 
 class AdjointCourse:
     """`states` and `adjoints` are (species, nodes) before each of the `operations` and after the last.
 
-    A state holds the hosts without disease and, for the infected, the right eigenvector. Where nothing follows time
+    A state holds the disease-free hosts and, for the infected, the right eigenvector. Where nothing follows time
     there are just a reaction and a movement, of length 1. `ahead` is the derivative by the densities that set the
     conserved totals.
     """
 
     def __init__(self, part: PieceProblem, setting: DomainJob, mode: Mode) -> None:
-        self.part, self.piece, self.seasons, self.divisor = part, part.piece, setting.seasons, mode.value
+        self.part, self.piece, self.seasons, self.r0 = part, part.piece, setting.seasons, mode.value
         self._pace, infected = setting.pace, part.mean.species
         if self.seasons and part.seasonal:
             self.operations = self.seasons.operations
@@ -60,12 +62,12 @@ class AdjointCourse:
             right_course, left_course = (each * np.exp(logs - logs.max())[:, None, None] for each, logs in courses)
         else:
             self.operations = [Operation("react", 0.0, 1.0), Operation("move", 0.0, 1.0)]
-            left = part.mean.divisor(mode.vector, TOLERANCE / 100, adjoint=True)
+            left = part.mean.reproduction_number(mode.vector, TOLERANCE / 100, adjoint=True)
             right_course, left_course = mode.vector, left.vector
         if not left.converged:
             raise NoDerivative("its left eigenvector did not converge")
         self.left, self.right = left.vector, mode.vector
-        self.states = part.without.course(np.arange(len(self.operations) + 1)).copy()
+        self.states = part.disease_free.course(np.arange(len(self.operations) + 1)).copy()
         self.adjoints, self.ahead = np.zeros_like(self.states), np.zeros_like(self.states[0])
         self.states[:, infected], self.adjoints[:, infected] = right_course, left_course
         self.reactions = [k for k, each in enumerate(self.operations) if each.kind == "react"]
@@ -89,21 +91,21 @@ class AdjointCourse:
         """Derivatives by those species, from the derivatives by their fields."""
         whole = by_field[: len(species)].copy()
         for values, field in zip(by_field[len(species) :], fields[len(species) :], strict=True):
-            whole[species.index(self.piece.reactions.sources[field])] += self.piece.spread_back(field, values)
+            whole[species.index(self.piece.reactions.sources[field])] += self.piece.adjoint_convolution(field, values)
         return whole * self.piece.free[list(species)]
 
     def _add_hosts(self) -> None:
-        search, reactions = self.part.without.search, self.piece.reactions
+        search, reactions = self.part.disease_free.search, self.piece.reactions
         if search is None:
             return
-        system, term = search.system, infection_term(reactions, 1.0, 1 / self.divisor - 1)
+        system, term = search.system, infection_term(reactions, 1.0, 1 / self.r0 - 1)
         fields = reactions.fields_of(system.species)
-        slopes = OnNodes([derivative(term, reactions.fields[k]) for k in fields], self.names, self.piece.sites)
-        pairs = zip(self.reactions, slopes.clocks(self.middles), strict=True)
+        partials = OnNodes([derivative(term, reactions.fields[k]) for k in fields], self.names, self.piece.sites)
+        pairs = zip(self.reactions, partials.clocks(self.middles), strict=True)
         sources = np.array(
-            [self.by_species(slopes(self.inputs(k), clock), fields, system.species) for k, clock in pairs]
+            [self.by_species(partials(self.inputs(k), clock), fields, system.species) for k, clock in pairs]
         )
-        hosts = self.part.without.state[system.species]
+        hosts = self.part.disease_free.state[system.species]
         if not sources.any() or not hosts.any():
             return
         projection = system.totals.projection(hosts).adjoint(self.piece.weights) if system.totals else None
@@ -112,26 +114,38 @@ class AdjointCourse:
             return projection.excess(values) if projection else np.zeros_like(values)
 
         if self.seasons is None:
-            jacobian = Jacobian(self.piece, system.species, system.rates(self.part.without.state)[1], adjoint=True)
+            jacobian = Jacobian(self.piece, system.species, system.rates(self.part.disease_free.state)[1], adjoint=True)
             try:
                 found = jacobian.inverse(0.0, 1 / sizes_of(hosts), projection, RESTORING * self._pace)(sources[0])
             except ArithmeticError:
-                raise NoDerivative("the state without disease is one of many nearby") from None
+                raise NoDerivative(
+                    "the disease-free state is not unique, since others lie arbitrarily near it"
+                ) from None
             self.adjoints[:, system.species], self.ahead[system.species] = found, RESTORING * self._pace * excess(found)
             return
-        without, names = self.part.without, [("source", k) for k in system.species]
-        middles = np.broadcast_to(without.middles, (len(sources), *without.middles.shape[1:]))
-        given = [*(reactions.fields[k] for k in without.host_fields), *names], np.concatenate([middles, sources], 1)
-        own = [slope for (k, field), slope in system.rates(without.state)[1].items() if k == field]
+        disease_free, names = self.part.disease_free, [("source", k) for k in system.species]
+        middles = np.broadcast_to(disease_free.middles, (len(sources), *disease_free.middles.shape[1:]))
+        given = (
+            [*(reactions.fields[k] for k in disease_free.host_fields), *names],
+            np.concatenate([middles, sources], 1),
+        )
+        own = [slope for (k, field), slope in system.rates(disease_free.state)[1].items() if k == field]
         rate = max([self._pace, *(float(np.abs(each).max()) for each in own)])
         period = LinearPeriod(
-            self.piece, system.species, system.slope_formulas, self.seasons, rate, given, True, list(map(symbol, names))
+            self.piece,
+            system.species,
+            system.jacobian_formulas,
+            self.seasons,
+            rate,
+            given,
+            True,
+            list(map(symbol, names)),
         )
         found, solved = solve_linear(
             lambda values: values - period(values - excess(values), 0.0)[0], period(0 * hosts, 1.0)[0], TOLERANCE
         )
         if not solved:
-            raise NoDerivative("the adjoint of the state without disease did not converge")
+            raise NoDerivative("the adjoint of the disease-free state did not converge")
         self.ahead[system.species] = excess(found)
         self.adjoints[:, system.species] = period.course(found - excess(found), 1.0)[0]
 
@@ -141,21 +155,21 @@ def next_gap(adjoint: AdjointCourse, gains: float) -> float:
 
     `gains` is the left vector times all new infections of the right one.
     """
-    part, weights, divisor = adjoint.part, adjoint.piece.weights, adjoint.divisor
+    part, weights, r0 = adjoint.part, adjoint.piece.weights, adjoint.r0
     right, left, norm = adjoint.right, adjoint.left, part.mean.norm(adjoint.right)
     if part.seasonal:
         period = part.seasonal.forward
         pairing = float((adjoint.states[0] * adjoint.adjoints[0] * weights)[part.mean.species].sum())
 
         def apply(values: Array) -> Array:
-            image, log = period(values, 1 / divisor)
+            image, log = period(values, 1 / r0)
             return image * math.exp(log)
     else:
-        solve, gain = part.mean.jacobian(divisor * (1 + NEAR)).inverse(0.0, sizes_of(right)), part.mean.gains()
+        solve, gain = part.mean.jacobian(r0 * (1 + NEAR)).inverse(0.0, sizes_of(right)), part.mean.gains()
         left = part.mean.gains(adjoint=True)(left)
 
         def apply(values: Array) -> Array:
-            return solve(gain(values)) * NEAR / (divisor * (1 + NEAR))
+            return solve(gain(values)) * NEAR / (r0 * (1 + NEAR))
 
     def deflated(z: Array) -> Array:
         image = apply(z * norm)
@@ -169,4 +183,4 @@ def next_gap(adjoint: AdjointCourse, gains: float) -> float:
     size = abs(pair.value)
     if size < 1e-9:
         return 1.0
-    return abs(math.log(size)) * pairing * divisor / gains if part.seasonal else NEAR * abs(1 / size - 1)
+    return abs(math.log(size)) * pairing * r0 / gains if part.seasonal else NEAR * abs(1 / size - 1)

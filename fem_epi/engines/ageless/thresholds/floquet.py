@@ -1,4 +1,4 @@
-"""The infected while they are rare and the seasons turn."""
+"""The linearisation at the disease-free state under periodic rates: Floquet exponent and reproduction number."""
 
 import math
 from collections.abc import Callable
@@ -23,12 +23,12 @@ ROUGH = 1e-3
 class SeasonalInvasion:
     """As `SteadyInvasion`, with its modes at phase 0.
 
-    The reproduction number is the divisor of the new infections at which the map over a period has radius 1 (Wang and
-    Zhao, J. Dynam. Differential Equations, 2008).
+    The reproduction number is that by which new infections must be divided for the period map to have spectral radius 1
+    (Wang and Zhao, J. Dynam. Differential Equations, 2008).
     """
 
-    def __init__(self, mean: SteadyInvasion, without: DiseaseFree, seasons: PeriodSteps) -> None:
-        self._mean, self._without, self._seasons = mean, without, seasons
+    def __init__(self, mean: SteadyInvasion, disease_free: DiseaseFree, seasons: PeriodSteps) -> None:
+        self._mean, self._disease_free, self._seasons = mean, disease_free, seasons
         self._rate = max(mean.fastest_loss, mean.pace)
         self._slow_modes = SlowModes(mean.piece, mean.species, seasons.period)
 
@@ -40,21 +40,21 @@ class SeasonalInvasion:
     def backward(self) -> LinearPeriod:
         return self._period(adjoint=True)
 
-    def divisor(
+    def reproduction_number(
         self, start: Array | None, tolerance: float, monitor: Monitor = None, guess: float | None = None
     ) -> Root:
         if not self._mean.infects:
             return Root(0.0, self._mean.even, True, 0)
         if start is None or not guess or guess == math.inf:
-            rough = self._mean.divisor(None, ROUGH)
+            rough = self._mean.reproduction_number(None, ROUGH)
             start, guess = rough.vector, rough.value if 0 < rough.value < math.inf else 1.0
         start = self._mean.start(start)
         # The new infections for each of the infected, over a period, are about how fast the radius falls.
         weighted = start / self._mean.norm(start) ** 2
         slope = self._seasons.period * (weighted * self._mean.gains()(start)).sum() / (weighted * start).sum() / guess
 
-        def radius(divisor: float, start: Array, allowed: Callable[[float], float]) -> Root:
-            return self.radius(divisor, start, allowed, monitor)
+        def radius(trial_r0: float, start: Array, allowed: Callable[[float], float]) -> Root:
+            return self.radius(trial_r0, start, allowed, monitor)
 
         return unit_radius(radius, start, guess, tolerance, slope or 1.0)
 
@@ -65,7 +65,7 @@ class SeasonalInvasion:
 
     def radius(
         self,
-        divisor: float,
+        trial_r0: float,
         start: Array,
         allowed: Callable[[float], float],
         monitor: Monitor = None,
@@ -76,7 +76,7 @@ class SeasonalInvasion:
         scale: list[float] = []
 
         def apply(z: Array) -> Array:
-            image, log = period(z * norm, 1 / divisor)
+            image, log = period(z * norm, 1 / trial_r0)
             scale[:] = scale or [log]
             return image / norm * math.exp(min(log - scale[0], 600))
 
@@ -92,9 +92,9 @@ class SeasonalInvasion:
         return Root(found.value + scale[0], mode / np.abs(mode).max(), found.converged, found.passes)
 
     def _period(self, adjoint: bool) -> LinearPeriod:
-        mean, without = self._mean, self._without
+        mean, disease_free = self._mean, self._disease_free
         whole, new = mean.formulas
-        # The new infections are taken out before they are put back, so that a large divisor costs them no digits.
-        slopes = combined(combined(whole, new, -1.0), new, symbol(FACTOR))
-        given = [mean.piece.reactions.fields[k] for k in without.host_fields], without.middles
-        return LinearPeriod(mean.piece, mean.species, slopes, self._seasons, self._rate, given, adjoint)
+        # The new infections are taken out before they are put back, so that a large `trial_r0` costs them no digits.
+        partials = combined(combined(whole, new, -1.0), new, symbol(FACTOR))
+        given = [mean.piece.reactions.fields[k] for k in disease_free.host_fields], disease_free.middles
+        return LinearPeriod(mean.piece, mean.species, partials, self._seasons, self._rate, given, adjoint)

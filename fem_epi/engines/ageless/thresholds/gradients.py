@@ -54,15 +54,15 @@ def gradients(
 
 
 def _lagrangian(adjoint: AdjointCourse, reactions: Reactions) -> Formula:
-    """The adjoints times the reactions: linearised for the infected, and without disease for the others."""
+    """The adjoints times the reactions: linearised for the infected, and disease-free for the others."""
     change = reactions.without_disease(reactions.change)
     hosts = total(weight(reactions.fields[k]) * change[k] for k in reactions.hosts)
-    return infection_term(reactions, 1.0, 1 / adjoint.divisor - 1) + hosts
+    return infection_term(reactions, 1.0, 1 / adjoint.r0 - 1) + hosts
 
 
 def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> float:
     """With the kernels and `ahead`. Returns the left vector times all new infections of the right one."""
-    piece, reactions, held = adjoint.piece, adjoint.piece.reactions, adjoint.part.without.held
+    piece, reactions, held = adjoint.piece, adjoint.piece.reactions, adjoint.part.disease_free.held
     own, held_fields = _lagrangian(adjoint, reactions), reactions.fields_of(held)
     fields = [*held_fields, *piece.convolutions]
     formulas = [_lagrangian(adjoint, each.reactions[1]) - _lagrangian(adjoint, each.reactions[0]) for each in changes]
@@ -71,7 +71,7 @@ def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> floa
     spans = np.array([(each.end - each.start) * (each.kind == "react") for each in adjoint.operations])
     for number, clock in zip(adjoint.reactions, evaluate.clocks(adjoint.middles), strict=True):
         inputs, weights = adjoint.inputs(number), spans[number] * piece.weights
-        direct, (new,), by_held, by_spread = np.split(
+        direct, (new,), by_held, by_convolution = np.split(
             np.where(piece.free.any(axis=0), evaluate(inputs, clock), 0.0),
             np.cumsum([len(changes), 1, len(held_fields)]),
         )
@@ -80,7 +80,7 @@ def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> floa
         by_ahead[held] = adjoint.by_species(by_held, held_fields, held)
         for change, values in zip(changes, direct, strict=True):
             for row, source, lower, upper in change.kernels:
-                values += by_spread[row] * (upper(inputs[source]) - lower(inputs[source]))
+                values += by_convolution[row] * (upper(inputs[source]) - lower(inputs[source]))
             change.add(
                 number, (values + (by_ahead * change.ahead).sum(axis=0) if change.moves_ahead else values) * weights
             )
@@ -97,7 +97,10 @@ class _Change:
         self.reactions = [Reactions(each) for each in self._systems]
         self.ahead = upper.state_ahead(self._piece.sites) - lower.state_ahead(self._piece.sites)
         self.moves_ahead = bool(self.ahead.any())
-        pairs, dimension = zip(lower.spreads.values(), upper.spreads.values(), strict=True), space.mesh.dimension
+        pairs, dimension = (
+            zip(lower.convolutions.values(), upper.convolutions.values(), strict=True),
+            space.mesh.dimension,
+        )
         self.kernels = [
             (row, source, Convolution(low, space.mesh), Convolution(high, space.mesh))
             for row, ((source, low), (_, high)) in enumerate(pairs)
@@ -148,14 +151,14 @@ class _Change:
 
     def jump(self) -> NoDerivative | None:
         """A constant that is 0 may switch on what changes the problem, however little of it there is."""
-        (lower, upper), search, piece = self._systems, self._adjoint.part.without.search, self._piece
+        (lower, upper), search, piece = self._systems, self._adjoint.part.disease_free.search, self._piece
         still = [
             low.constant == 0 != high.constant for low, high in zip(lower.diffusions, upper.diffusions, strict=True)
         ]
         if any(still) and not self._space.closed:
             return NoDerivative("at 0 a species does not move and has no boundary condition; give it a small value")
         if search and search.system.totals:
-            system, state = search.system, self._adjoint.part.without.state
+            system, state = search.system, self._adjoint.part.disease_free.state
             hosts, totals = state[system.species], system.totals
             rates = [
                 Subsystem(

@@ -1,4 +1,4 @@
-"""The infected while they are rare, where nothing follows time: the next generation, and their growth."""
+"""The linearisation at the disease-free state under steady rates: the reproduction number and the growth rate."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from fem_epi.data.expressions.formula import Formula
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
-from fem_epi.engines.ageless.discretisation.subsystem import Slopes, local_matrices, pulse_slopes
+from fem_epi.engines.ageless.discretisation.subsystem import Partials, local_matrices, pulse_jacobian
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.solvers.krylov import LinearMap, Root
 from fem_epi.solvers.shift_invert import Monitor, least_root
@@ -25,22 +25,22 @@ EVEN_SHARE = 1e-3
 
 
 class SteadyInvasion:
-    """Modes are (infected species, nodes). Over a `calendar` the slopes are means, which give a start for its modes."""
+    """Modes are (infected species, nodes). Over a `calendar` the Jacobian is a mean, whose modes serve as starts."""
 
-    def __init__(self, without: DiseaseFree, calendar: Calendar | None, pace: float) -> None:
-        self.piece, self.species, self.pace = without.piece, without.piece.reactions.infected, pace
+    def __init__(self, disease_free: DiseaseFree, calendar: Calendar | None, pace: float) -> None:
+        self.piece, self.species, self.pace = disease_free.piece, disease_free.piece.reactions.infected, pace
         reactions = self.piece.reactions
-        self.formulas = [reactions.invasion_slopes(part) for part in (reactions.change, reactions.incidence)]
-        self.free, self._without, self._calendar = self.piece.free[self.species], without, calendar
+        self.formulas = [reactions.invasion_jacobian(part) for part in (reactions.change, reactions.incidence)]
+        self.free, self._disease_free, self._calendar = self.piece.free[self.species], disease_free, calendar
 
     @cached_property
     def even(self) -> Array:
-        """A start that knows nothing."""
+        """A uniform start for the eigensolver."""
         return self.free * self.piece.density * self._units
 
     @cached_property
     def local(self) -> Array:
-        """(nodes, species, species): the slopes where all is well mixed."""
+        """(nodes, species, species): the Jacobian where all is well mixed."""
         return local_matrices(self._samples[0], self.species, self.piece.reactions.sources)
 
     @cached_property
@@ -50,30 +50,30 @@ class SteadyInvasion:
         return sizes[:, None] / sizes.max()
 
     @cached_property
-    def _samples(self) -> tuple[Slopes, Slopes, float]:
-        """The mean slopes of the reactions and of the incidence, and the fastest loss at any time."""
-        piece, without = self.piece, self._without
+    def _samples(self) -> tuple[Partials, Partials, float]:
+        """The mean Jacobians of the reactions and of the incidence, and the fastest loss at any time."""
+        piece, disease_free = self.piece, self._disease_free
         times, weights = samples_of(self._calendar)
-        names = [piece.reactions.fields[k] for k in without.host_fields]
-        slopes = OnNodes([each for part in self.formulas for each in part.values()], names, piece.sites)
+        names = [piece.reactions.fields[k] for k in disease_free.host_fields]
+        partials = OnNodes([each for part in self.formulas for each in part.values()], names, piece.sites)
         places = [place for part in self.formulas for place in part]
         own = [row for row, (k, field) in enumerate(places) if k == field]
         mean, loss, free = np.zeros((len(places), len(piece.nodes))), 0.0, piece.free[[k for k, _ in places]]
-        phases = (times / (self._calendar.end if self._calendar else 1) * len(without.middles)).astype(int)
-        for clock, weight, phase in zip(slopes.clocks(times), weights, phases, strict=True) if places else ():
-            values = np.where(free, slopes(without.middles[phase], clock), 0.0)
+        phases = (times / (self._calendar.end if self._calendar else 1) * len(disease_free.middles)).astype(int)
+        for clock, weight, phase in zip(partials.clocks(times), weights, phases, strict=True) if places else ():
+            values = np.where(free, partials(disease_free.middles[phase], clock), 0.0)
             mean += weight * values
             loss = max(loss, float(np.abs(values[own]).max(initial=0)))
         for (k, field), values in zip(places, mean, strict=True):
             if not np.isfinite(values).all():
                 raise InputError(
-                    f"has no finite slope by {piece.reactions.fields[field]} at 0, so there is no threshold; "
-                    "it must vanish without infection, and grow at most in proportion to it",
+                    f"has no finite slope with respect to {piece.reactions.fields[field]} at 0, so there is no "
+                    "threshold; it must vanish without infection, and grow at most in proportion to it",
                     piece.system.parts["reactions"][k].key,
                 )
         count = len(self.formulas[0])
         whole, new = dict(zip(places[:count], mean, strict=False)), dict(zip(places[count:], mean[count:], strict=True))
-        return combined(whole, pulse_slopes(piece, self.species, self._calendar), 1.0), new, loss
+        return combined(whole, pulse_jacobian(piece, self.species, self._calendar), 1.0), new, loss
 
     @property
     def fastest_loss(self) -> float:
@@ -83,16 +83,18 @@ class SteadyInvasion:
     def infects(self) -> bool:
         return any(slope.any() for slope in self._samples[1].values())
 
-    def jacobian(self, divisor: float, adjoint: bool = False) -> Jacobian:
-        """With the new infections divided."""
+    def jacobian(self, trial_r0: float, adjoint: bool = False) -> Jacobian:
+        """With the new infections divided by `trial_r0`."""
         whole, new, _ = self._samples
-        return Jacobian(self.piece, self.species, combined(whole, new, 1 / divisor - 1), adjoint=adjoint)
+        return Jacobian(self.piece, self.species, combined(whole, new, 1 / trial_r0 - 1), adjoint=adjoint)
 
     def gains(self, adjoint: bool = False) -> Jacobian:
         return Jacobian(self.piece, self.species, self._samples[1], moving=False, adjoint=adjoint)
 
-    def divisor(self, start: Array | None, tolerance: float, monitor: Monitor = None, adjoint: bool = False) -> Root:
-        """The spectral radius of the next generation."""
+    def reproduction_number(
+        self, start: Array | None, tolerance: float, monitor: Monitor = None, adjoint: bool = False
+    ) -> Root:
+        """The spectral radius of the next-generation operator."""
         if not self.infects:
             return Root(0.0, self.even, True, 0)
         found = self._root(
@@ -107,7 +109,7 @@ class SteadyInvasion:
 
     def growth(self, start: Array | None, tolerance: float, monitor: Monitor = None) -> Root:
         jacobian = self.jacobian(1.0)
-        # No mode outgrows the greatest slopes, taken together. A kernel between densities may, by a little.
+        # No mode outgrows the Jacobian's greatest entries, taken together. A kernel between densities may, by a little.
         above = float(np.linalg.eigvals(self.local.max(axis=0)).real.max())
         for margin in self.pace * 0.01 * 10.0 ** np.arange(8):
             shift = -above - margin
@@ -177,5 +179,5 @@ class SteadyInvasion:
 
 
 def combined(first: dict, second: dict, weight: float | Formula) -> dict:  # type: ignore[type-arg]
-    """`first + weight × second`, for slopes or their formulas."""
+    """`first + weight × second`, for the entries of Jacobians or their formulas."""
     return first | {place: first.get(place, 0.0) + weight * each for place, each in second.items()}

@@ -26,7 +26,7 @@ def small(name: Any) -> Formula:
 
 
 class LinearPeriod:
-    """The system with those `slopes`, or its adjoint, plus `FACTOR` times the `sources`.
+    """The system whose Jacobian has those `partials`, or its adjoint, plus `FACTOR` times the `sources`.
 
     They may read the fields that are `given`, whose values are (reactions or 1, fields, nodes).
     """
@@ -35,7 +35,7 @@ class LinearPeriod:
         self,
         piece: Piece,
         species: Sequence[int],
-        slopes: Mapping[tuple[int, int], Formula],
+        partials: Mapping[tuple[int, int], Formula],
         seasons: PeriodSteps,
         rate: float,
         given: tuple[Sequence[Any], Array],
@@ -43,7 +43,7 @@ class LinearPeriod:
         sources: Sequence[Formula] = (),
     ) -> None:
         names, values = given
-        equations = _equations(piece, species, slopes, names, adjoint, sources)
+        equations = _equations(piece, species, partials, names, adjoint, sources)
         self._splitting, self._seasons, self._adjoint = Splitting(piece, equations, None), seasons, adjoint
         self._loaded, self._loads, self._log = None, None, 0.0
         if len(values) > 1:
@@ -101,7 +101,7 @@ class LinearPeriod:
 def _equations(
     piece: Piece,
     species: Sequence[int],
-    slopes: Mapping[tuple[int, int], Formula],
+    partials: Mapping[tuple[int, int], Formula],
     given: Sequence[Any],
     adjoint: bool,
     sources: Sequence[Formula],
@@ -111,22 +111,24 @@ def _equations(
     unknowns = [("small", names[k]) for k in species]
 
     def gathered(field: int) -> Formula:
-        return total(slope * small(names[k]) for (k, by), slope in slopes.items() if by == field)
+        return total(slope * small(names[k]) for (k, by), slope in partials.items() if by == field)
 
-    def spread(field: int, rows: Array, time: float) -> Array:
+    def convolve(field: int, rows: Array, time: float) -> Array:
         return piece.convolutions[field](rows[species.index(origins[field])])
 
-    def spread_back(field: int, values: OnNodes, rows: Array, time: float) -> Array:
-        return piece.spread_back(field, values(rows, time)[0])
+    def adjoint_convolution(field: int, values: OnNodes, rows: Array, time: float) -> Array:
+        return piece.adjoint_convolution(field, values(rows, time)[0])
 
     if adjoint:
         change = [gathered(k) + total(small(names[f]) for f in nonlocal_fields if origins[f] == k) for k in species]
         rows = [*unknowns, *given, FACTOR]
-        spreads = [partial(spread_back, f, OnNodes([gathered(f)], rows, piece.sites)) for f in nonlocal_fields]
+        convolutions = [
+            partial(adjoint_convolution, f, OnNodes([gathered(f)], rows, piece.sites)) for f in nonlocal_fields
+        ]
     else:
-        change = [total(slope * small(names[by]) for (row, by), slope in slopes.items() if row == k) for k in species]
-        spreads = [partial(spread, f) for f in nonlocal_fields]
+        change = [total(slope * small(names[by]) for (row, by), slope in partials.items() if row == k) for k in species]
+        convolutions = [partial(convolve, f) for f in nonlocal_fields]
     if sources:
         change = [each + symbol(FACTOR) * source for each, source in zip(change, sources, strict=True)]
-    by_name = {("small", names[f]): each for f, each in zip(nonlocal_fields, spreads, strict=True)}
+    by_name = {("small", names[f]): each for f, each in zip(nonlocal_fields, convolutions, strict=True)}
     return ReactionEquations(species, unknowns, change, given, [FACTOR], by_name, adjoint)

@@ -1,7 +1,7 @@
 """A preconditioner for the leading mode over a period, on a domain that takes many periods to cross.
 
 Near a mode φ, a period acts on a smooth relative change v about as `exp(−T L_φ)`, with `L_φ` the ground-state transform
-of the movement. And `1/(1 − e⁻ᶻ)` is within 30 % of `1 + 1/z`, which costs one factorisation. It only steers.
+of the movement. And `1/(1 − e⁻ᶻ)` is within 30 % of `1 + 1/z`, which costs one factorisation.
 """
 
 from collections.abc import Sequence
