@@ -1,76 +1,40 @@
-"""A task with all that it needs, checked; and solving it, in memory or into a folder."""
+"""Solves a task: in memory, or into a folder, afresh or from where an earlier run got to."""
 
+import contextlib
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_epi.analysis.tasks.catalogue import solve
-from fem_epi.cases.recording import record_of
-from fem_epi.cases.result import Result, load
-from fem_epi.cases.saving import solve_in_folder
-from fem_epi.cases.usage import names_used
-from fem_epi.core.checks import as_path, described
-from fem_epi.core.errors import InputError, blame, suggest
+from fem_epi.cases.mesh_recipe import MeshRecipe
+from fem_epi.cases.recording import as_document, defaults_of, files_named, record_of, settings_of
+from fem_epi.cases.result import RESERVED, Result, load
+from fem_epi.cases.specification import Specification
+from fem_epi.core.checks import described
+from fem_epi.core.errors import InputError, suggest
 from fem_epi.core.observer import Observer
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import DONE, Solution
 from fem_epi.core.version import __version__
-from fem_epi.engines.catalogue import scheme_for
-from fem_epi.engines.interface import Scheme
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.models.model import Model
-from fem_epi.operators.space import Space
 from fem_epi.operators.transport.operator import SingularMatrix
+from fem_epi.plots.painter import Painter, painter_if_useful
 from fem_epi.results import store
+from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
+from fem_epi.results.folder import Folder
 from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
-from fem_epi.results.record import Record
-from fem_epi.results.recorder import Keeper
-from fem_epi.results.vtk import Frame
-from fem_epi.solvers.options import Job, Numerics, Output, Wave
-
-# The tasks that start from a state, and end in one.
-STATEFUL = ("evolve", "steady", "periodic")
+from fem_epi.results.record import REPORTED, Record, known_by_code_alone, require_same, saved_stamp
+from fem_epi.results.recorder import CHECKPOINT, Keeper, Recorder
+from fem_epi.results.vtk import Collection, Frame, SavedFrames
 
 
-@dataclass(frozen=True)
-class Problem:
-    """`recipe` is the `[mesh]` section that made the space, and `source` the case file, if there was one."""
-
-    task: str
-    model: Model
-    space: Space | None
-    initial: Mapping[str, Any]
-    numerics: Numerics
-    output: Output
-    wave: Wave
-    recipe: Mapping[str, Any] = field(default_factory=dict)
-    source: Path | None = None
-
-    def __post_init__(self) -> None:
-        if self.task not in scheme_for(type(self.model), self.task).tasks_without_mesh and self.space is None:
-            raise InputError(f"is missing; {self.model.name} needs a space for {self.task}", "mesh")
-        name = self.scheme(Observer()).name
-        if self.task not in ("threshold", "profile") and self.numerics.scheme not in (None, name):
-            raise InputError(f"{self.model.name} has only the {name} scheme, so leave it out", "numerics.scheme")
-
-    @property
-    def mesh(self) -> Mesh | None:
-        """The one that the fields are on."""
-        return self.space.mesh if self.space and self.task != "profile" else None
-
-    def data_in_use(self) -> set[str]:
-        """The names of `[data]` that a parameter or an initial value reads."""
-        return names_used([self.model.given, self.initial], self.model.given_data)
-
-    def scheme(self, observer: Observer) -> Scheme:
-        initial = {} if self.carried else self.initial
-        job = Job(self.task, self.numerics, self.output, self.wave, initial, self.carried)
-        return scheme_for(type(self.model), self.task)(self.model, self.space, job, observer)
+class Problem(Specification):
+    """A specification that can be solved and saved."""
 
     def solve(
         self,
@@ -92,7 +56,7 @@ class Problem:
             result = self.result(self.solution(keeper, bar), started)
             result.frames, result._checkpoint = keeper.frames or result.frames, lambda: keeper.checkpoint
             return result
-        return solve_in_folder(self, out, resume, overwrite, bar, started)
+        return _solve_in_folder(self, out, resume, overwrite, bar, started)
 
     def solution(self, observer: Observer, bar: Progress) -> Solution:
         from threadpoolctl import threadpool_limits
@@ -164,24 +128,102 @@ class Problem:
         )
 
     @cached_property
-    def carried(self) -> dict[str, Any] | None:
-        """The state of the earlier result that this starts from."""
-        if "result" not in self.initial or self.task not in STATEFUL:
-            return None
-        with blame("initial.result"):
-            if len(self.initial) > 1:
-                raise InputError("gives the whole initial state; remove the other initial values")
-            given = self.initial["result"]
-            earlier = given if isinstance(given, Result) else load(as_path(given, "initial.result"))
-            if earlier.model != self.model.name or earlier.task not in STATEFUL:
-                raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
-            if not earlier.state:
-                raise InputError("has not finished; resume it first")
-            assert self.space is not None
-            if earlier.mesh is None or not np.array_equal(earlier.mesh.points, self.space.mesh.points):
-                raise InputError("is on another mesh; use the same one")
-        return earlier.state
-
-    @cached_property
     def record(self) -> Record:
         return record_of(self)
+
+
+def _solve_in_folder(
+    problem: Problem, out: str | Path, resume: bool, overwrite: bool, bar: Progress, started: float
+) -> Result:
+    reserved = [*RESERVED, "series.csv", *problem.record.inputs]
+    inputs = [*files_named(as_document(problem)), *([problem.source] if problem.source else [])]
+    with Folder(out, reserved, resume=resume, overwrite=overwrite, inputs=inputs) as folder:
+        saved = earlier_settings(folder.path) if resume else None
+        if saved is None:
+            return _solve_into(problem, folder, problem.record, False, bar, started)
+        result = _resume(_on_saved_mesh(problem, saved), folder, saved, bar, started)
+    result.summary["warnings"] += known_by_code_alone(saved, problem.record.settings)
+    return result
+
+
+def _on_saved_mesh(problem: Problem, saved: Mapping[str, Any]) -> Problem:
+    """The first release followed every border of an outline, so its runs go on with the mesh that it made."""
+    if (
+        "outline" not in problem.recipe
+        or "all_borders" in problem.recipe
+        or saved["mesh"] == problem.record.settings["mesh"]
+    ):
+        return problem
+    recipe = {**problem.recipe, "all_borders": True}
+    with contextlib.suppress(InputError):
+        other = replace(problem, space=MeshRecipe(**recipe).space(), recipe=recipe)
+        if other.record.settings["mesh"] == saved["mesh"]:
+            return other
+    return problem
+
+
+def _resume(problem: Problem, folder: Folder, saved: Mapping[str, Any], bar: Progress, started: float) -> Result:
+    folder.stamp = saved_stamp(folder.path)
+    if finished := _earlier_run(problem, folder, saved):
+        finished._finish(folder, problem.output.pictures, problem.output.age_grid)
+        return finished
+    unstamped = store.is_unstamped(folder.path / CHECKPOINT)
+    try:
+        return _solve_into(problem, folder, replace(problem.record, stamp=folder.stamp), True, bar, started)
+    except (LookupError, ValueError) as error:
+        # Only a stamp tells beforehand that a checkpoint is this run's, and the first release made none.
+        if isinstance(error, InputError) or not unstamped:
+            raise
+        raise store.from_another_run(folder.path / CHECKPOINT) from error
+
+
+def _earlier_run(problem: Problem, folder: Folder, saved: Mapping[str, Any]) -> Result | None:
+    """Refuses to go on from another problem. Returns the saved result if nothing is left to do."""
+    saved, now = {**defaults_of(problem), **saved}, problem.record.settings
+    # A function of time may differ after the saved run's end, as it does when its data have grown.
+    end = saved["numerics.end_time"]
+    require_same(saved, settings_of(problem, end) if isinstance(end, float) else now, folder.path)
+    store.read_arrays(folder.path / CHECKPOINT, folder.stamp)
+    if problem.task == "evolve":
+        require_earlier_frames(folder)
+    if not (folder.path / "summary.json").exists() or any(saved[key] != now[key] for key in REPORTED):
+        return None
+    earlier = load(folder.path)
+    return earlier if earlier.status == DONE and not missing_parts(folder, problem.task) else None
+
+
+def _solve_into(
+    problem: Problem, folder: Folder, record: Record, resume: bool, bar: Progress, started: float
+) -> Result:
+    heading, interval = partial(problem.heading, started=started), problem.output.checkpoint_seconds
+    recorder = Recorder(folder, record, problem.mesh, heading, bar, interval, resume, problem.landmarks())
+    with _painter_for(problem) as painter:
+        result = _recorded(problem, folder, recorder, bar, started)
+        result._record = lambda: record
+        result._finish(folder, problem.output.pictures and not recorder.stopping, problem.output.age_grid, painter)
+    if result.status == DONE and problem.task != "evolve":
+        folder.remove([CHECKPOINT])
+    return result
+
+
+@contextlib.contextmanager
+def _painter_for(problem: Problem) -> Iterator[Painter | None]:
+    has_maps = problem.output.pictures and problem.mesh and problem.mesh.dimension == 2
+    with (painter_if_useful() if has_maps else None) or contextlib.nullcontext() as painter:
+        if painter:
+            # The mesh can be drawn before anything is solved.
+            painter.order(problem.result(Solution(), 0.0))
+        yield painter
+
+
+def _recorded(problem: Problem, folder: Folder, recorder: Recorder, bar: Progress, started: float) -> Result:
+    with recorder.catching_signals():
+        result = problem.result(problem.solution(recorder, bar), started)
+        recorder.begin()
+        recorder.list_frames()
+        if result.mesh and result.frames:
+            store.write_arrays(folder, "mesh.npz", store.mesh_arrays(result.mesh, problem.landmarks()))
+            Collection.on(result.mesh, folder).extend(result.frames)
+    result.folder = path = folder.path.absolute()
+    result.frames, result._checkpoint = SavedFrames(path), partial(store.read_arrays, path / CHECKPOINT)
+    return result

@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fem_epi.cases.identity import identity, of_datum, of_settings
 from fem_epi.cases.portable import packed, with_paths
 from fem_epi.cases.probing import Probe
 from fem_epi.cases.result import Result
+from fem_epi.cases.specification import Specification
 from fem_epi.core.arrays import digest
 from fem_epi.core.observer import Observer
 from fem_epi.data.maps.map import map_from
@@ -22,18 +23,15 @@ from fem_epi.mesh.gis.reader import shapefile_parts
 from fem_epi.mesh.mesh import fingerprint
 from fem_epi.results.record import Record, stamp_for
 
-if TYPE_CHECKING:
-    from fem_epi.cases.problem import Problem
-
 # These are known by the mesh and the conditions that they make, however they were written.
 KNOWN_BY_EFFECT = ("file", "outline", "barriers", "boundary", "all_borders")
 
 
-def _sections(problem: "Problem") -> tuple[Settings, ...]:
+def _sections(problem: Specification) -> tuple[Settings, ...]:
     return problem.model, problem.numerics, problem.output, problem.wave
 
 
-def as_document(problem: "Problem") -> dict[str, Any]:
+def as_document(problem: Specification) -> dict[str, Any]:
     model = problem.model
     head = {"model": model.name, "task": problem.task, "mesh": problem.recipe, "data": model.given_data}
     return _as_toml({**head, **{each.section: each.given for each in _sections(problem)}, "initial": problem.initial})
@@ -48,7 +46,7 @@ def files_named(document: Mapping[str, Any]) -> list[Path]:
     return [*paths, *(part for parts in beside for part in parts)]
 
 
-def record_of(problem: "Problem") -> Record:
+def record_of(problem: Specification) -> Record:
     import tomli_w
 
     document, space = as_document(problem), problem.space
@@ -63,7 +61,7 @@ def record_of(problem: "Problem") -> Record:
     return Record(case, inputs, settings, stamp_for(settings))
 
 
-def settings_of(problem: "Problem", end_time: float | None) -> dict[str, Any]:
+def settings_of(problem: Specification, end_time: float | None) -> dict[str, Any]:
     """By dotted key. Functions of time are known by their values up to `end_time`."""
     model, space, recipe = problem.model, problem.space, problem.recipe
     probe = Probe(model, space, end_time if problem.task == "evolve" else None)
@@ -87,7 +85,7 @@ def settings_of(problem: "Problem", end_time: float | None) -> dict[str, Any]:
     return settings | {f"initial.{name}": value for name, value in initial.items()} | {"initial": sorted(initial)}
 
 
-def defaults_of(problem: "Problem") -> dict[str, Any]:
+def defaults_of(problem: Specification) -> dict[str, Any]:
     """What a run had in effect for a key that is newer than it."""
     every = {
         f"{each.section}.{name}": kind.default for each in _sections(problem) for name, kind in each.declared.items()

@@ -14,7 +14,6 @@ from fem_epi.core.errors import InputError
 from fem_epi.mesh.features import Features
 from fem_epi.mesh.gis.crs import Placement
 from fem_epi.mesh.validation import checked_parts
-from fem_epi.mesh.viewing import as_pyvista
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +100,21 @@ class Mesh:
             >>> fe.mesh.rectangle(2, 1, size=0.5).to_pyvista().area
             2.0
         """
-        return as_pyvista(self)
+        import pyvista
+
+        kind = pyvista.CellType.LINE if self.dimension == 1 else pyvista.CellType.TRIANGLE
+        grid = pyvista.UnstructuredGrid(
+            {kind: np.array(self.cells)}, np.pad(self.points, ((0, 0), (0, 3 - self.dimension)))
+        )
+        if self.regions:
+            numbers = np.full(len(self.cells), -1)
+            for number, cells in enumerate(self.regions.values()):
+                numbers[np.asarray(cells, int)] = number
+            grid.cell_data["region"] = numbers
+        for target, given in ((grid.cell_data, self.cell_data), (grid.point_data, self.point_data)):
+            for name, values in given.items():
+                target[name] = np.array(values)
+        return grid
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.viewing import as_pyvista
 from fem_epi.results.age_grid import age_fields
 from fem_epi.results.contents import Contents
 from fem_epi.results.frames import frame_at, frame_times, free_name, mesh_of
@@ -17,7 +16,7 @@ Variable = tuple[tuple[str, ...], Any, dict[str, str]]
 
 
 def pyvista_set(result: Contents, time: float | None) -> Any:
-    grid = as_pyvista(mesh_of(result))
+    grid = mesh_of(result).to_pyvista()
     frame = result.frames[-1 if result.task == "evolve" else 0] if time is None else frame_at(result, time)
     for name, values in frame.fields.items():
         grid.point_data[name] = np.array(values)

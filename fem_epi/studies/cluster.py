@@ -102,15 +102,15 @@ def _task() -> Callable[..., dict[str, Any]]:
     def solve(sealed: bytes, slots: Mapping[str, int], version: str) -> dict[str, Any]:
         import os
         import pickle
+        from importlib import import_module
 
         from distributed import get_worker
 
         worker = get_worker().address
         try:
-            import fem_epi
-
-            if fem_epi.__version__ != version:
-                return {"worker": worker, "has": f"fem-epi {fem_epi.__version__}"}
+            # The worker's own installation, which may be any release.
+            if (installed := import_module("fem_epi").__version__) != version:
+                return {"worker": worker, "has": f"fem-epi {installed}"}
             from fem_epi.core.threads import VARIABLE, core_count
             from fem_epi.studies.points import solve_point
         except ImportError as error:

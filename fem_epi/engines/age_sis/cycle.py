@@ -7,10 +7,10 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
-from fem_epi.engines.age_sis.components import find_components
 from fem_epi.engines.age_sis.contact import Contact
 from fem_epi.engines.age_sis.equilibrium import Infection
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
+from fem_epi.engines.age_sis.pieces import find_components
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.warm_starts import POINTS, WARM_STARTS, Guess, nearest_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode

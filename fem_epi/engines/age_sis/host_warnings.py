@@ -1,19 +1,17 @@
 """Hosts that are not what the user would expect, and the warnings that say so."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.engines.age_sis.components import Component
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.mesh.quality import locate
 from fem_epi.operators.transport.operator import Operator
 
-if TYPE_CHECKING:
-    from fem_epi.engines.age_sis.components import Component
-
-Components = list["Component[Any]"]
+Components = list[Component[Any]]
 
 # Each step loses about 1e-16 of the hosts for each edge that they cross, so this many crossings cost 1e-5 of them.
 MAX_CROSSINGS = 1e11

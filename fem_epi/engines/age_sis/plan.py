@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -45,7 +44,12 @@ class SISPlan:
 
     @cached_property
     def method(self) -> "Method":
-        return import_module(f"fem_epi.engines.age_sis.{self.scheme.replace('-', '_')}.method").METHOD
+        # Only the scheme in use is loaded, for a quick start.
+        if self.scheme == "kim":
+            from fem_epi.engines.age_sis.kim.method import METHOD
+        else:
+            from fem_epi.engines.age_sis.second_order.method import METHOD
+        return METHOD
 
     @cached_property
     def density(self) -> Array:

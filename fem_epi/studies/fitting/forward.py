@@ -19,9 +19,9 @@ from fem_epi.core.solution import DONE
 from fem_epi.mesh.building.refinement import coarsen
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.ages import AgeWindows
-from fem_epi.studies.fitting.observations import Observation
 from fem_epi.studies.fitting.places import place_weights
 from fem_epi.studies.fitting.predictions import Predictor
+from fem_epi.studies.fitting.table import Observation
 from fem_epi.studies.fixed_steps import with_steps_of
 
 TASKS = ("steady", "periodic", "evolve")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from fem_epi.core.arrays import Array
-from fem_epi.studies.fitting.observations import Observation
+from fem_epi.studies.fitting.table import Observation
 
 # The normal quantile of a 95 % interval.
 QUANTILE = 1.959964

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +10,10 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.tables.sheet import plain, read_sheet
 from fem_epi.studies.fitting.ages import Span, read_ages
 from fem_epi.studies.fitting.screening import doubtful_points, listed, screen
-from fem_epi.studies.fitting.table import COORDINATES, NUMBERS, TEXTS, WHOLE, ObservationTable, sheet_of
+from fem_epi.studies.fitting.table import COORDINATES, NUMBERS, TEXTS, WHOLE, Observation, ObservationTable, sheet_of
 
 # The cells that hold something, by heading and row.
 Columns = dict[str, dict[int, Any]]
-
-
-@dataclass(frozen=True)
-class Observation:
-    """`value` has the error `sd`, or is the share of `tested` that were positive. `place` holds coordinates by name."""
-
-    row: int
-    quantity: str
-    value: float
-    sd: float | None
-    tested: float | None
-    region: str | None
-    place: dict[str, float]
-    ages: Span | None
-    time: float | None
-
-    @property
-    def is_arrival(self) -> bool:
-        return plain(self.quantity) == "arrival time"
-
-    def refusal(self, message: str) -> InputError:
-        return InputError(f"row {self.row}: {message}", "observations")
 
 
 def read_observations(

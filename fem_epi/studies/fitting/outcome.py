@@ -14,7 +14,7 @@ from fem_epi.results.report import ReportRow, notes, shown, with_error
 from fem_epi.studies.fitting.differences import Parabola
 from fem_epi.studies.fitting.free_keys import FreeKey
 from fem_epi.studies.fitting.likelihood import QUANTILE, Likelihood, Uncertainty
-from fem_epi.studies.fitting.observations import Observation
+from fem_epi.studies.fitting.table import Observation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

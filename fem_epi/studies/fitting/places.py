@@ -13,8 +13,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import OffTheMesh, point_weights
 from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
-from fem_epi.studies.fitting.observations import Observation
-from fem_epi.studies.fitting.table import WHOLE
+from fem_epi.studies.fitting.table import WHOLE, Observation
 
 
 def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from fem_epi.core.errors import suggest
 from fem_epi.core.observer import Observer
 from fem_epi.data.tables.sheet import plain
 from fem_epi.studies.fitting.ages import AgeWindows
-from fem_epi.studies.fitting.observations import Observation
+from fem_epi.studies.fitting.table import Observation
 
 BAND = re.compile(r"(.+)_age_([\d.e+-]+)_to_([\d.e+-]+)")
 NO_SHARES = ("incidence", "arrival_time", "hosts")

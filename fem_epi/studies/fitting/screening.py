@@ -2,20 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from fem_epi.core.decimal_marks import decimal_marks, is_ambiguous
 from fem_epi.core.errors import InputError
 from fem_epi.data.tables.sheet import plain
 from fem_epi.studies.fitting import times
-from fem_epi.studies.fitting.table import COORDINATES, EMPTY, NUMBERS, TEXTS, WHOLE, ObservationTable
-
-if TYPE_CHECKING:
-    from fem_epi.studies.fitting.observations import Observation
+from fem_epi.studies.fitting.table import COORDINATES, EMPTY, NUMBERS, TEXTS, WHOLE, Observation, ObservationTable
 
 
 def screen(
-    table: ObservationTable, observations: Sequence["Observation"], positives: Mapping[int, float], task: str
+    table: ObservationTable, observations: Sequence[Observation], positives: Mapping[int, float], task: str
 ) -> list[str]:
     """`positives` are the counts by row."""
     notes = _check_counts(table, observations, positives) + _totals(observations, positives)
@@ -27,7 +23,7 @@ def screen(
     return notes
 
 
-def _totals(observations: Sequence["Observation"], positives: Mapping[int, float]) -> list[str]:
+def _totals(observations: Sequence[Observation], positives: Mapping[int, float]) -> list[str]:
     """A row that adds up other rows, over places or over ages, would count their hosts twice."""
     subjects, parts = {}, defaultdict(list)
     for each in observations:
@@ -47,7 +43,7 @@ def _totals(observations: Sequence["Observation"], positives: Mapping[int, float
 
 
 def _check_counts(
-    table: ObservationTable, observations: Sequence["Observation"], positives: Mapping[int, float]
+    table: ObservationTable, observations: Sequence[Observation], positives: Mapping[int, float]
 ) -> list[str]:
     """Refuses shares where numbers of hosts belong. Counts with a fraction may come from a weighted survey."""
     surveys = [each for each in observations if each.tested]
@@ -72,7 +68,7 @@ def _check_counts(
     ]
 
 
-def _check_times(table: ObservationTable, untimed: Sequence["Observation"], task: str) -> list[str]:
+def _check_times(table: ObservationTable, untimed: Sequence[Observation], task: str) -> list[str]:
     """A row without a time meets the mean over all times, which is wrong if its time is only unknown or unread."""
     mean = "the mean over the run" if task == "evolve" else "the mean over the period"
     for each in untimed:
@@ -94,7 +90,7 @@ def _check_times(table: ObservationTable, untimed: Sequence["Observation"], task
     return notes
 
 
-def _blank_cells(table: ObservationTable, observations: Sequence["Observation"], task: str) -> list[str]:
+def _blank_cells(table: ObservationTable, observations: Sequence[Observation], task: str) -> list[str]:
     """A spreadsheet saves merged cells as their first row alone, and an empty cell has a meaning of its own here."""
     used = {each.row: each for each in observations}
     kinds = [(("region", *COORDINATES), "the whole mesh"), (("age",), "all ages")]

@@ -1,6 +1,6 @@
-"""The cells of a table of observations, by row and heading."""
+"""A table of observations: its cells by row and heading, and what one row says."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks
@@ -8,12 +8,35 @@ from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.tables.cells import Row
 from fem_epi.data.tables.sheet import Sheet, plain
 from fem_epi.studies.fitting import times
+from fem_epi.studies.fitting.ages import Span
 
 COORDINATES = ("x", "y", "lon", "lat")
 TEXTS, NUMBERS = ("quantity", "region", "age"), ("value", "sd", "positive", "tested", *COORDINATES, "time")
 OTHER_HEADINGS = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
 # Cells that stand for nothing given, and those that say in a word what an empty one means.
 EMPTY, WHOLE = {"", "na", "n/a", "#n/a", "nan", "none", "null", "-"}, {"all", "all ages", "total"}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`value` has the error `sd`, or is the share of `tested` that were positive. `place` holds coordinates by name."""
+
+    row: int
+    quantity: str
+    value: float
+    sd: float | None
+    tested: float | None
+    region: str | None
+    place: dict[str, float]
+    ages: Span | None
+    time: float | None
+
+    @property
+    def is_arrival(self) -> bool:
+        return plain(self.quantity) == "arrival time"
+
+    def refusal(self, message: str) -> InputError:
+        return InputError(f"row {self.row}: {message}", "observations")
 
 
 class ObservationTable:

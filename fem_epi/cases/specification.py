@@ -1,0 +1,79 @@
+"""A task with all that it needs, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_epi.cases.result import Result, load
+from fem_epi.cases.usage import names_used
+from fem_epi.core.checks import as_path
+from fem_epi.core.errors import InputError, blame
+from fem_epi.core.observer import Observer
+from fem_epi.engines.catalogue import scheme_for
+from fem_epi.engines.interface import Scheme
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.models.model import Model
+from fem_epi.operators.space import Space
+from fem_epi.solvers.options import Job, Numerics, Output, Wave
+
+# The tasks that start from a state, and end in one.
+STATEFUL = ("evolve", "steady", "periodic")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`recipe` is the `[mesh]` section that made the space, and `source` the case file, if there was one."""
+
+    task: str
+    model: Model
+    space: Space | None
+    initial: Mapping[str, Any]
+    numerics: Numerics
+    output: Output
+    wave: Wave
+    recipe: Mapping[str, Any] = field(default_factory=dict)
+    source: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.task not in scheme_for(type(self.model), self.task).tasks_without_mesh and self.space is None:
+            raise InputError(f"is missing; {self.model.name} needs a space for {self.task}", "mesh")
+        name = self.scheme(Observer()).name
+        if self.task not in ("threshold", "profile") and self.numerics.scheme not in (None, name):
+            raise InputError(f"{self.model.name} has only the {name} scheme, so leave it out", "numerics.scheme")
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The one that the fields are on."""
+        return self.space.mesh if self.space and self.task != "profile" else None
+
+    def data_in_use(self) -> set[str]:
+        """The names of `[data]` that a parameter or an initial value reads."""
+        return names_used([self.model.given, self.initial], self.model.given_data)
+
+    def scheme(self, observer: Observer) -> Scheme:
+        initial = {} if self.carried else self.initial
+        job = Job(self.task, self.numerics, self.output, self.wave, initial, self.carried)
+        return scheme_for(type(self.model), self.task)(self.model, self.space, job, observer)
+
+    @cached_property
+    def carried(self) -> dict[str, Any] | None:
+        """The state of the earlier result that this starts from."""
+        if "result" not in self.initial or self.task not in STATEFUL:
+            return None
+        with blame("initial.result"):
+            if len(self.initial) > 1:
+                raise InputError("gives the whole initial state; remove the other initial values")
+            given = self.initial["result"]
+            earlier = given if isinstance(given, Result) else load(as_path(given, "initial.result"))
+            if earlier.model != self.model.name or earlier.task not in STATEFUL:
+                raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
+            if not earlier.state:
+                raise InputError("has not finished; resume it first")
+            assert self.space is not None
+            if earlier.mesh is None or not np.array_equal(earlier.mesh.points, self.space.mesh.points):
+                raise InputError("is on another mesh; use the same one")
+        return earlier.state
