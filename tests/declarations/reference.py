@@ -117,7 +117,9 @@ def solve(case):
         return np.array([value for value, _ in figures.values()], float)
 
     def good(values, errors):
-        return task.size > LARGE or not np.any(errors > aim * np.abs(values) + 1e-9 * scales)
+        # A breeding season leaves a wave that runs through all the ages, and low orders can agree without following it.
+        largest = LARGE * (3 if model.max_age and case["task"] == "periodic" else 1)
+        return task.size > largest or not np.any(errors > aim * np.abs(values) + 1e-9 * scales)
 
     coarse = values = np.array([value for value, _ in first.values()], float)
     errors = change = np.zeros_like(values)

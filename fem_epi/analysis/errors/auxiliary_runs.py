@@ -97,6 +97,11 @@ class AuxiliaryRuns:
         self._solved = [(dict(steps), values), *(pair for pair in self._solved if pair[0] != steps)]
         return values
 
+    def studied(self, key: str, steps: Steps) -> Steps:
+        """Those steps, or others with the same `key` at which more runs that differ in it alone are solved already."""
+        known = [each for each, _ in self._solved if each[key] == steps[key]]
+        return max([steps, *known], key=lambda each: min(len(self.along(key, each)), 3))
+
     def along(self, key: str, steps: Steps) -> dict[float, Values]:
         """The figures so far by that step, where the others are as in `steps`."""
         return {each[key]: values for each, values in self._solved if {**each, key: steps[key]} == steps}

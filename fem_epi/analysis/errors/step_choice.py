@@ -19,6 +19,7 @@ MARGIN = 0.7
 # An error is trusted to follow order 2 over this ratio of steps. Further than that, a run is made on the way.
 TRUSTED_RATIO, LEAST_STRIDE, LONGEST_STRIDE = 3.0, 1.4, 3.5
 MOST_RUNS, MOST_FAILURES = 9, 3
+FAR_LONGER = 16
 # Within this of r0 = 1 the state is so sensitive that its relative accuracy would cost without bound.
 NEAR_THRESHOLD = 0.02
 
@@ -63,11 +64,12 @@ class _Search:
         self._parts = [steps[each.key] for each in rules[:number] if each.key in steps]
         longer = [steps[each.key] for each in rules[number + 1 :]]
         self._rule = replace(rule, spans=[*rule.spans, *longer])
-        # Leaves the next step room to be halved twice.
-        self._multiple = 4 if longer else 1
+        self._longer = min(longer, default=None)
 
     def step_up_to(self, longest: float) -> float:
-        step = step_near(self._rule, longest, self._multiple)
+        # Leaves the next step room to be halved twice. One that is far longer has other ways to shrink too.
+        multiple = 1 if self._longer is None else 2 if self._longer > FAR_LONGER * longest else 4
+        step = step_near(self._rule, longest, multiple)
         if all(divides(part, step) for part in self._parts):
             return step
         unit, part = measure(self._rule, math.inf), max(self._parts)

@@ -34,7 +34,13 @@ def step_errors(
     auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], steps: Steps, values: Values, order: int
 ) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
-    errors = [_Series(auxiliary, rules, number, steps).errors(values, order) for number in range(len(rules))]
+    errors = []
+    for number, rule in enumerate(rules):
+        # The error of dt is much the same at a longer age step, where the search for the steps has studied it.
+        at = auxiliary.studied(rule.key, steps) if number == 0 and len(rules) > 1 else steps
+        errors.append(
+            _Series(auxiliary, rules, number, at).errors(values if at is steps else auxiliary.figures(at), order)
+        )
     total = {name: _added([each[name] for each in errors]) for name in values if all(name in each for each in errors)}
     # Runs with other steps may take the very same substeps, and then they cannot show the error of those.
     finer = auxiliary.with_finer_substeps(steps) or {}

@@ -54,8 +54,9 @@ def measure(rule: StepRule, shortest: float) -> float:
 
 
 def step_near(rule: StepRule, longest: float, multiple: int = 1) -> float:
-    """The longest round step up to `longest`. The number of them in the rule's measure is a multiple of `multiple`."""
+    """The longest round step up to `longest`. The number of them in its shortest span is a multiple of `multiple`."""
     unit = measure(rule, longest / WORTH_A_JUMP)
+    multiple //= math.gcd(multiple, round(min(rule.spans, default=unit) / unit))
     return unit / (multiple * _round_count(unit / longest / multiple))
 
 

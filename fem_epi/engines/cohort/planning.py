@@ -25,7 +25,7 @@ from fem_epi.operators.timeline.sections import Section
 from fem_epi.solvers.options import Job, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
-IN_A_LIFE, IN_A_PERIOD = 20, 8
+IN_A_LIFE, IN_A_PERIOD, MOST_STEPS_AT_FIRST = 20, 8, 128
 # A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`. An outbreak grows
 # exponentially, and so needs a `dt` that is shorter still.
 LONG_LIFE, LONG_LIFE_IN_A_RUN = 300, 40
@@ -135,19 +135,23 @@ class CohortPlan:
             return [StepRule("dt" if numerics.dt and not numerics.age_step else "age_step", [self.max_age], life, ages)]
         spans = [self.max_age, *([period] if period and self.seasonal else [])]
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
-        breaks = self.jumps.times if self.job.task == "evolve" else self.jumps.phases
-        times, (briefest, ripple) = [*moments, *breaks.jumps[:64]], self._narrow_hazard
+        # A run cuts a step at each jump, and a cohort at each age of one, so its steps need not fall on them.
+        is_run = self.job.task == "evolve"
+        breaks = self.jumps.times if is_run else self.jumps.phases
+        times, (briefest, ripple) = [*moments, *([] if is_run else breaks.jumps[:64])], self._narrow_hazard
         # The search halves this step at least once. A ripple far below the accuracy need not be resolved.
         resolving = 2 * max(briefest, numerics.accuracy / (RIPPLE_MARGIN * ripple)) if ripple else math.inf
         life = min(life, self.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
-        shortest = min(life, 1 / self._fastest, season, breaks.longest_step, self._briefest_burst)
-        long_life = LONG_LIFE_IN_A_RUN if self.job.task == "evolve" else LONG_LIFE
+        # The flows are right at any step, so a stay of hours need not set the first step of a long run.
+        stay = max(1 / self._fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
+        shortest = min(life, stay, season, breaks.longest_step, self._briefest_burst)
+        long_life = LONG_LIFE_IN_A_RUN if is_run else LONG_LIFE
         if numerics.age_step or (not numerics.dt and self.max_age > long_life * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
             return [
                 StepRule("dt", spans, shortest, times),
-                StepRule("age_step", by_age, min(life, *spans), ages, briefest, ripple),
+                StepRule("age_step", by_age, min(life, *spans), [] if is_run else ages, briefest, ripple),
             ]
         return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple)]
 

@@ -60,6 +60,7 @@ class CohortStepper:
         self._least = {key: np.zeros((rows, len(cohorts.place))) for key in self._equations.checked}
         self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
         self._bound: dict[Program, Bound] = {}
+        self._fixed_births: Array | None = None
         self._fixed_sum = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
         self._infected_births = [
             k for k, name in enumerate(self._names) if name in model.infected and name in (model.newborn or ())
@@ -124,9 +125,17 @@ class CohortStepper:
         self._bound[self._incidence].update(values)(_as_cells(slots))
         incidence = incidence[slots]
         if self._infected_births:
-            born = self.cohorts.newborn(self._births, at_birth, when) * self._open
-            incidence[0] += born[self._infected_births, 0, 0].sum(axis=0)
+            incidence[0] += self._newborn(at_birth, when)[self._infected_births, 0, 0].sum(axis=0)
         return incidence
+
+    def _newborn(self, values: Mapping[Any, Any], when: When) -> Array:
+        """They are worked out once if they follow neither time nor the hosts."""
+        born = self._fixed_births
+        if born is None:
+            born = self.cohorts.newborn(self._births, values, when) * self._open
+            if not any("t" in each.variables or each.symbols - {REPLACEMENT} for each in self._births.outputs):
+                self._fixed_births = born
+        return born
 
     def _column_totals(self, step: int, time: float) -> Array:
         """Within that step: each compartment, and then the incidence at that time."""
@@ -143,7 +152,7 @@ class CohortStepper:
         stages = list(zip(self._stages, ([*self._means], [*self._work, *self._caught]), strict=True))
         for program, targets in stages[not predicts :]:
             self.totals, values, at_birth = self._sums(about, self._grid.cells, step, when, given)
-            born = cohorts.newborn(self._births, at_birth, when) * self._open
+            born = self._newborn(at_birth, when)
             values |= {("born", name): each for name, each in zip(self._names, born, strict=True)}
             values |= known | self._contents("about", about)
             values |= {SIZE: width[:, None], SPAN: span, BIRTH_SPAN: span * np.eye(len(width), 1)}
@@ -180,7 +189,9 @@ class CohortStepper:
             operator = self._operator(name, cells, step, when)
             for key in {name, ("infectious", name)} & self._read:
                 totals[key] = given[name] if given else operator.gathered(contents, counted if key != name else None)
-                on_cells[key], at_birth[key] = operator.scattered(totals[key]), operator.at_birth(totals[key])
+                on_cells[key] = operator.scattered(totals[key])
+                if self._fixed_births is None:
+                    at_birth[key] = operator.at_birth(totals[key])
         return totals, on_cells, at_birth
 
     def _operator(self, name: str, cells: Cells, step: int, when: When) -> AgeSum:
