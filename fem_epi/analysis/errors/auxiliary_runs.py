@@ -22,7 +22,7 @@ FEW_NODES, FEW_DIVIDED = 128, 0.1
 
 
 class Failed(ArithmeticError):
-    """A companion gave no figures. The message says why."""
+    """An auxiliary run gave no figures. The message says why."""
 
 
 class AuxiliaryRuns:
@@ -56,7 +56,7 @@ class AuxiliaryRuns:
         return type(scheme)(scheme.model, space, replace(job, **flags), self._observer)
 
     def figures(self, steps: Steps, space: Space | None = None) -> Values:
-        """On the companions' space, or on another. Raises `Failed`, from the refusal if there was one."""
+        """On the auxiliary runs' space, or on another. Raises `Failed`, from the refusal if there was one."""
         if space is None and (known := [values for each, values in self._solved if each == steps]):
             return known[0]
         is_coarser = bool(space and self._space and space.nodes < self._space.nodes)

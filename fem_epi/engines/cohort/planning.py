@@ -124,7 +124,7 @@ class CohortPlan:
 
     @cached_property
     def starts_even(self) -> bool:
-        """As `is_even`, for the state without disease from which a run starts."""
+        """As `is_even`, for the disease-free state from which a run starts."""
         return has_even_shares(self.model, self.place, disease_free_flows(self.model), disease_free_births(self.model))
 
     def step_rules(self) -> list[StepRule]:
@@ -164,7 +164,7 @@ class CohortPlan:
         return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
 
     def start_grid(self, grid: CohortGrid) -> CohortGrid:
-        """For the state without disease, from which a run on that grid starts."""
+        """For the disease-free state, from which a run on that grid starts."""
         stride, phases = self._start_stride_and_phases
         return grid if stride == grid.stride else CohortGrid(self.max_age, self._cohorts, stride, phases, self.cuts)
 

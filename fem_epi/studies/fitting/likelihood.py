@@ -121,11 +121,11 @@ class Uncertainty:
     flat: list[list[int]]
 
     @classmethod
-    def of(cls, slopes: Array) -> "Uncertainty":
-        """`slopes` are those of the predictions by the keys, in standard deviations."""
-        count, sizes = slopes.shape[1], np.linalg.norm(slopes, axis=0)
+    def of(cls, jacobian: Array) -> "Uncertainty":
+        """`jacobian` is that of the predictions by the keys, in standard deviations."""
+        count, sizes = jacobian.shape[1], np.linalg.norm(jacobian, axis=0)
         idle = sizes == 0
-        scaled = np.vstack([np.where(idle, 0, slopes / np.where(idle, 1, sizes)), np.zeros((count, count))])
+        scaled = np.vstack([np.where(idle, 0, jacobian / np.where(idle, 1, sizes)), np.zeros((count, count))])
         _, singular, directions = np.linalg.svd(scaled, full_matrices=False)
         firm = singular > FLAT
         inverse = directions[firm].T / singular[firm] / np.where(idle, 1, sizes)[:, None]
