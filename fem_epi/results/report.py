@@ -92,7 +92,7 @@ def heading(summary: Mapping[str, Any]) -> list[str]:
     where = f" on {summary['nodes']} nodes" if summary.get("nodes") else ""
     lines = [f"{summary['model']}, {summary['task']}{where}: {summary['status']} in {summary['seconds']:.1f} s"]
     steps = [f"{key} = {_step(summary[key])}" for key in ("dt", "age_step") if summary.get(key)]
-    sources = [source for source in ("step", "mesh") if summary.get(f"{source}_error")]
+    sources = _sources_of_error(summary)
     parts = [f"{summary['scheme']} scheme, {', '.join(steps)}"] if steps and "scheme" in summary else []
     if sources:
         parts.append(
@@ -102,6 +102,12 @@ def heading(summary: Mapping[str, Any]) -> list[str]:
     elif parts or "step_error" in summary:
         parts.append("errors were not estimated")
     return [*lines, "  " + "; ".join(parts)] if parts else lines
+
+
+def _sources_of_error(summary: Mapping[str, Any]) -> list[str]:
+    """Those that were estimated. Without a step, `step_error` is all zeros, which says nothing of the figures."""
+    has_step = summary.get("dt") or summary.get("age_step")
+    return [source for source in (("step", "mesh") if has_step else ("mesh",)) if summary.get(f"{source}_error")]
 
 
 def _step(step: float) -> str:
@@ -118,7 +124,7 @@ def rows(summary: Mapping[str, Any]) -> Iterator[ReportRow]:
             or (key == "pieces" and len(figure) == 1)
         ):
             continue
-        errors = [(summary.get(source) or {}).get(key) for source in ("step_error", "mesh_error")]
+        errors = [summary[f"{source}_error"].get(key) for source in _sources_of_error(summary)]
         entries = (
             figure.items() if isinstance(figure, Mapping) else [(None, len(figure) if key == "pieces" else figure)]
         )

@@ -36,3 +36,13 @@ def test_the_report_names_the_scheme_and_keeps_the_bounds_apart():
 
 def test_theory_keeps_its_digits():
     assert "2.142857" in repr(fe.threshold(fe.VerticalSI(**VERTICAL)))
+
+
+def test_a_run_without_a_step_claims_no_error_of_the_step():
+    model = fe.Compartments(
+        compartments=["S", "I"], infected=["I"], diffusion=1, flows={"S -> I": "(2 + x)*I/hosts", "I -> S": 1}
+    )
+    made = fe.mesh.interval(1, 0.5)
+    assert "± is the estimated error of the mesh\n" in repr(fe.threshold(model, fe.Space(made)))
+    text = repr(fe.threshold(model, fe.Space(fe.mesh.Mesh(made.points, made.cells))))
+    assert "errors were not estimated" in text and "±" not in text

@@ -12,17 +12,20 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.interface import Scheme
 from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
+from fem_epi.mesh.mesh import Mesh, origin_of
 from fem_epi.operators.resolution import narrow_features
 from fem_epi.operators.space import Space
 
 # With a jump between the nodes, a mesh of up to so many is compared with a finer one. A larger one gets a margin.
 FEW_NODES, MARGIN = 1500, 1.5
+# By dimension. Below so many nodes, coarser meshes are too rough to follow Richardson's rule, so a finer one is tried.
+COARSE_NODES = {1: 20, 2: 600}
 
 
 def mesh_errors(
     scheme: Scheme, auxiliary: AuxiliaryRuns, space: Space, steps: Steps, finer: dict[float, Values]
 ) -> Values | None:
-    """None unless we made the mesh, and so can make coarser ones.
+    """None unless we made the mesh, and so can make others.
 
     `space` is the companions' own, and `finer` has the run's figures by its mesh size if it was on a finer one.
     Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
@@ -31,15 +34,22 @@ def mesh_errors(
         known = auxiliary.along(key, steps)
         longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
         steps = {**steps, key: min(longer, default=max(known, default=steps[key]))}
+    is_coarse = not finer and is_coarse_mesh(space.mesh)
     coarser = coarser_space(space)
-    if coarser is None and not finer:
+    if coarser is None and not finer and not is_coarse:
         return None
     runs = finer | {space.mesh.size: auxiliary.figures(steps)}
-    size, is_erratic = min(runs), _has_jumps(scheme, [each for each in (scheme.space, space, coarser) if each])
-    if is_erratic and not finer and space.nodes <= FEW_NODES:
-        with suppress(Failed, InputError):
-            other = space.on(finer_with_other_nodes(space.mesh))
-            runs[other.mesh.size] = auxiliary.figures(steps, other)
+    size, has_jumps = min(runs), _has_jumps(scheme, [each for each in (scheme.space, space, coarser) if each])
+    if is_coarse or (has_jumps and not finer and space.nodes <= FEW_NODES):
+        try:
+            mesh = finer_with_other_nodes(space.mesh)
+            runs[mesh.size] = auxiliary.figures(steps, space.on(mesh))
+            if coarser is None and is_coarse_mesh(mesh):
+                mesh = finer_with_other_nodes(mesh)
+                runs[mesh.size] = auxiliary.figures(steps, space.on(mesh))
+        except (Failed, InputError) as error:
+            if coarser is None and len(runs) < 2:
+                raise Failed(str(error)) from error
     try:
         while coarser:
             runs[coarser.mesh.size] = auxiliary.figures(steps, coarser)
@@ -47,11 +57,16 @@ def mesh_errors(
     except Failed:
         if len(runs) < 2:
             raise
-    if not is_erratic:
-        return extrapolate(runs).errors
+    if not has_jumps:
+        return _largest_errors(runs, size, 2) if is_coarse else extrapolate(runs).errors
     # A belt that point values would miss acts at the nearest node, which is an error of order 1.
     is_narrow = bool(narrow_features((scheme.space or space)._pointwise, scheme.model.coefficients()))
     return _largest_errors(runs, size, 1 if is_narrow else 2)
+
+
+def is_coarse_mesh(mesh: Mesh) -> bool:
+    """Whether we made it, and its error takes a finer one to tell."""
+    return len(mesh.points) < COARSE_NODES[mesh.dimension] and origin_of(mesh) is not None
 
 
 def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
@@ -71,8 +86,8 @@ def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
 def _largest_errors(runs: dict[float, Values], size: float, order: int) -> Values:
     """The largest that Richardson's rule gives for that size, from any two meshes that are next in size.
 
-    The error's factor depends on where in its cell each jump lies, so two meshes may agree by chance.
-    The sign is that from the finest two.
+    The error's factor depends on where a jump, a peak or a headland lies among the nodes, so two meshes may agree by
+    chance. The sign is that from the finest two.
     """
     errors, margin = {}, 1.0 if min(runs) < size else MARGIN
     for name in runs[size]:

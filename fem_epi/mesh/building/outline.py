@@ -97,7 +97,12 @@ def _meshed(outline: Outline, size: float, all_borders: bool) -> Mesh:
         notes.append(f"the mesh has only {len(mesh.cells)} triangles; size = {size:g} is in {unit}")
     features = outline.features if followed else replace(outline.features, followed=False)
     mesh = replace(mesh, centre=centre, crs=crs, notes=tuple(notes), _features=features)
-    return with_origin(mesh, partial(_meshed, outline, 2 * size, all_borders))
+    scaled = partial(_scaled, outline, size, all_borders)
+    return with_origin(mesh, partial(scaled, 2), scaled=scaled)
+
+
+def _scaled(outline: Outline, size: float, all_borders: bool, factor: float) -> Mesh:
+    return _meshed(outline, factor * size, all_borders)
 
 
 def read_outline(

@@ -62,7 +62,7 @@ def refine(mesh: Mesh) -> Mesh:
 
 
 def finer_with_other_nodes(mesh: Mesh) -> Mesh:
-    """At about half the size. A shape is made afresh, so that it has other nodes and other errors."""
+    """At about half the size. A shape or outline is meshed afresh, so that it has other nodes and other errors."""
     origin = origin_of(mesh)
     finer = origin.scaled(OUT_OF_STEP) if origin and origin.scaled else None
     return finer if finer and LEAST_COARSENING * finer.size <= mesh.size else refine(mesh)

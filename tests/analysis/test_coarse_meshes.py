@@ -1,0 +1,40 @@
+"""The stated error of a mesh so coarse that a coarser one may agree with it by chance."""
+
+from functools import partial
+
+import pytest
+
+import fem_epi as fe
+from fem_epi.analysis.errors import mesh_error
+
+CAPE = {"type": "Polygon", "coordinates": [[[-100, -100], [100, -80], [90, 0], [10, -10], [0, 100], [-90, 80]]]}
+LINE, RECTANGLE, DISC = (
+    partial(fe.mesh.interval, 160),
+    partial(fe.mesh.rectangle, 160, 100),
+    partial(fe.mesh.disc, 100),
+)
+OUTLINE = partial(fe.mesh.from_outline, CAPE, projected=True)
+GRADIENT, HOT_SPOT = "6*exp(-x/200)", "2 + 5*exp(-((x - 30)/40)**2)"
+
+
+def threshold(transmission, mesh, **options):
+    flows = {"S -> I": f"({transmission})*I/hosts", "I -> S": 2.5}
+    model = fe.Compartments(compartments=["S", "I"], infected=["I"], diffusion=25, flows=flows)
+    return fe.threshold(model, fe.Space(mesh), **options)
+
+
+@pytest.mark.parametrize("transmission", [GRADIENT, HOT_SPOT])
+@pytest.mark.parametrize(
+    "shape, sizes", [(LINE, (80, 40, 27, 20)), (RECTANGLE, (30, 20)), (DISC, (33, 20)), (OUTLINE, (35, 20))]
+)
+def test_r0_is_within_twice_its_stated_error_of_that_on_a_fine_mesh(shape, sizes, transmission):
+    fine = threshold(transmission, shape(4), estimate_error=False).r0
+    for size in sizes:
+        found = threshold(transmission, shape(size))
+        assert abs(found.r0 - fine) < 2 * found.mesh_error["r0"], size
+
+
+@pytest.mark.parametrize("shape, size", [(LINE, 8), (RECTANGLE, 5)])
+def test_a_mesh_that_is_not_coarse_pays_for_no_finer_one(shape, size, monkeypatch):
+    monkeypatch.setattr(mesh_error, "finer_with_other_nodes", lambda mesh: pytest.fail("a finer mesh was made"))
+    assert threshold(GRADIENT, shape(size)).mesh_error["r0"] > 0
