@@ -27,7 +27,7 @@ def mesh_errors(
 ) -> Values | None:
     """None unless we made the mesh, and so can make others.
 
-    `space` is the companions' own, and `finer` has the run's figures by its mesh size if it was on a finer one.
+    `space` is that of the auxiliary runs, and `finer` has the run's figures by its mesh size if it was on a finer one.
     Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
     """
     for key in () if finer else list(steps)[:1]:
