@@ -4,10 +4,11 @@ import keyword
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
 from fem_epi.data.expressions.expression import CONSTANTS, FUNCTIONS
+from fem_epi.data.expressions.formula import Formula
 from fem_epi.data.maps.sites import COORDINATES
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
@@ -48,6 +49,37 @@ class Pulse:
     share: Coefficient
     moment: str
     at: float
+
+
+class Declaration(Protocol):
+    """The parts of a whole model, as `Compartments` has read them."""
+
+    transitions: list[Flow]
+    integrals: dict[str, Sum]
+    instants: list[Pulse]
+    diffusions: dict[str, Coefficient]
+    mortalities: dict[str, Coefficient]
+    newborn: dict[str, Coefficient] | None
+    symbols: dict[str, Formula]
+
+    @property
+    def compartments(self) -> list[str]: ...
+
+    @property
+    def infected(self) -> list[str]: ...
+
+    @property
+    def max_age(self) -> float | None: ...
+
+    @property
+    def period(self) -> float | None: ...
+
+    @property
+    def density(self) -> Coefficient | None: ...
+
+    def formula(self, rate: Coefficient) -> Formula: ...
+
+    def infects(self, flow: Flow | Pulse) -> bool: ...
 
 
 def require_name(name: Any, taken: Iterable[str]) -> None:

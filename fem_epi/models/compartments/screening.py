@@ -1,7 +1,7 @@
 """Tries the rates of a declaration on made-up states, so that a slip is refused before any work."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.formula import Formula, evaluate
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-
-if TYPE_CHECKING:
-    from fem_epi.models.compartments.declaration import Compartments
+from fem_epi.models.compartments.parts import Declaration
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -25,7 +23,7 @@ INFECTED_SHARES = (1e-3, 0.5)
 ROUND_OFF = 1e-12
 
 
-def screen(model: "Compartments", sites: Sites | None, end_time: float | None = None) -> None:
+def screen(model: Declaration, sites: Sites | None, end_time: float | None = None) -> None:
     """Without sites, the rates that vary in space are left for later."""
     for pulse in model.instants:
         if model.infects(pulse) and pulse.moment != "time":
@@ -44,7 +42,7 @@ def screen(model: "Compartments", sites: Sites | None, end_time: float | None = 
                 _screen_rate(model, rate, sites, at, rate in infections)
 
 
-def _samples(model: "Compartments", sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
+def _samples(model: Declaration, sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
     if sites is not None and len(sites) > SITES:
         sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])
     evenly, scattered = (np.arange(MOMENTS)[None] + 0.5) / MOMENTS, GOLDEN * np.arange(1, MOMENTS + 1)[None] % 1
@@ -52,7 +50,7 @@ def _samples(model: "Compartments", sites: Sites | None, end: float | None) -> t
 
 
 def _values(
-    model: "Compartments", rate: Coefficient, sites: Sites | None, at: dict[str, Array], scale: float, share: float
+    model: Declaration, rate: Coefficient, sites: Sites | None, at: dict[str, Array], scale: float, share: float
 ) -> Array:
     state = _made_up(model, scale, share)
 
@@ -62,9 +60,7 @@ def _values(
     return np.atleast_2d(evaluate(model.formula(rate), leaf))
 
 
-def _screen_rate(
-    model: "Compartments", rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool
-) -> None:
+def _screen_rate(model: Declaration, rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool) -> None:
     if not rate.variables & set(model.symbols):
         rate(sites, **at)
     values = partial(_values, model, rate, sites, at)
@@ -84,7 +80,7 @@ def _screen_rate(
         )
 
 
-def _made_up(model: "Compartments", scale: float, share: float) -> dict[str, float]:
+def _made_up(model: Declaration, scale: float, share: float) -> dict[str, float]:
     """That density of hosts, with that share infected."""
     counts = {False: len(model.compartments) - len(model.infected), True: len(model.infected)}
     state = {
