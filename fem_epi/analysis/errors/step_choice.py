@@ -12,6 +12,7 @@ from fem_epi.analysis.errors.step_sizes import measure, neighbour, ripple_of, st
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import memory_limit
 from fem_epi.engines.interface import StepRule
+from fem_epi.operators.transport.operator import SingularMatrix
 from fem_epi.solvers.options import divides, spelled
 
 # The share of the accuracy that a step aims at, since the estimate is not exact.
@@ -133,5 +134,8 @@ class _Search:
 
 
 def _is_no_fault_of_the_step(failure: Failed) -> bool:
+    """Whether the run refused an input that a shorter step would not mend."""
     refusal = failure.__cause__
-    return isinstance(refusal, InputError) and "dt" not in str(refusal) and "step" not in str(refusal)
+    if not isinstance(refusal, InputError) or isinstance(refusal, SingularMatrix):
+        return False
+    return refusal.key not in ("numerics.dt", "numerics.age_step")
