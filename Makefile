@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint docs bench meshes test-package test-lowest
+.PHONY: demo test test-slow test-all lint docs bench meshes test-package test-lowest
 
 demo: .venv/.installed
 	$(BIN)/fem-epi run examples/quickstart.toml --out results/quickstart --overwrite
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -q -n auto -m slow
+
+test-all: test test-slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

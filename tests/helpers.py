@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 import tomli_w
 from scipy.spatial import Delaunay
 
@@ -134,3 +135,8 @@ def peak_bytes(call, *arguments):
 
 def orders(errors):
     return np.log2(np.abs(np.divide(errors[:-1], errors[1:])))
+
+
+def with_slow(names, slow):
+    """The names as the parameters of a test, of which some are marked as slow."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]

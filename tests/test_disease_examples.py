@@ -104,6 +104,7 @@ def test_livestock_kernel_has_the_final_size_of_an_even_country():
     assert result.at(x=-70, y=0)["R"][-1] / 0.5 == pytest.approx(final_size, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_baiting_is_best_in_the_larger_wood_once_the_cubs_are_born():
     result = run("baiting", 10, {"numerics.dt": 1 / 48})
     baited = run("baiting", 10, {"numerics.dt": 1 / 48, "task": "threshold", "data.baiting": 1e-3})
@@ -114,6 +115,7 @@ def test_baiting_is_best_in_the_larger_wood_once_the_cubs_are_born():
     assert phases["phase"][np.argmin(phases["sensitivity_baiting"])] == pytest.approx(5 / 12, abs=1 / 48)
 
 
+@pytest.mark.slow
 def test_the_serosurvey_gives_back_the_rates_that_it_was_drawn_from():
     assert command("example", "serosurvey").code == 0
     coarse = ["--set", "mesh.size=30", "--set", "numerics.age_step=2.5", "--set", "numerics.estimate_error=false"]

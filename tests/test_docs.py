@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, command
+from helpers import ROOT, command, with_slow
 from matplotlib import pyplot
 
 import fem_epi as fe
@@ -26,7 +26,23 @@ LEAVES = {
 }
 
 
-@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
+@pytest.mark.parametrize(
+    "page",
+    with_slow(
+        [name for name, text in TEXTS.items() if BLOCK.search(text)],
+        [
+            "fitting.md",
+            "fronts.md",
+            "guide-control.md",
+            "guide-measles.md",
+            "guide-rabies.md",
+            "pictures.md",
+            "results.md",
+            "studies.md",
+            "tutorial.md",
+        ],
+    ),
+)
 def test_the_code_runs(page):
     names = {}
     for language, file, code in BLOCK.findall(TEXTS[page]):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, command
+from helpers import ROOT, command, with_slow
 
 import fem_epi as fe
 from fem_epi.cli import gallery
@@ -60,7 +60,7 @@ def test_none_is_left_out():
     assert [name for name in shipped if name not in tests] == []
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", with_slow(CASES, ["contact_tables", "environment_front"]))
 def test_a_copied_case(name):
     values, figure, pinned = CASES[name]
     assert command("example", name).code == 0
@@ -69,7 +69,20 @@ def test_a_copied_case(name):
     assert_pinned(name, figure(run), pinned)
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize(
+    "name",
+    with_slow(
+        SCRIPTS,
+        [
+            "critical_values",
+            "front_page_picture",
+            "multigroup_paper",
+            "rabies_front",
+            "threshold_sweep",
+            "xu_zhao_figures",
+        ],
+    ),
+)
 def test_a_script(name):
     arguments, figure, pinned = SCRIPTS[name]
     assert_pinned(name, figure(import_module(name).main(**arguments)), pinned)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from helpers import ROOT
 
 RIGHT = """
@@ -38,6 +39,7 @@ SLIPS = {
 }
 
 
+@pytest.mark.slow
 def test_mypy_finds_each_slip_and_nothing_else():
     Path("script.py").write_text(RIGHT + "\n".join(SLIPS) + "\n")
     words = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(Path("script.py").absolute())]

@@ -47,6 +47,7 @@ def test_a_mesh_that_we_did_not_make_has_no_mesh_error():
     assert fe.threshold(sis(), fe.mesh.Mesh(made.points, made.cells), dt=0.1).mesh_error is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1])
 def test_random_problems(seed):
     ratios, misses = errors.trial(seed)

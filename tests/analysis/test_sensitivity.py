@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import SIR, line, sis
+from helpers import SIR, line, sis, with_slow
 
 import fem_epi as fe
 
@@ -48,6 +48,7 @@ def test_no_number_for_a_constant_that_moves_an_edge(changes, words):
     assert any("no derivative by c" in text and words in text for text in found.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", ["beta*(x < c)", lambda x, beta, c: beta * (x < c)])
 def test_an_edge_in_space_has_a_derivative_but_for_kim_s_scheme(rate):
     model, space = sis(transmission=rate, data={"beta": 3, "c": 0.6}), line(1, 0.25)
@@ -107,7 +108,9 @@ PROPORTIONAL = {
 }
 
 
-@pytest.mark.parametrize("kind", PROPORTIONAL)
+@pytest.mark.parametrize(
+    "kind", with_slow(PROPORTIONAL, ["no age", "no age, no mesh", "age", "age, no mesh", "age-sis", "infection-age"])
+)
 def test_no_number_at_a_kink_or_an_infinite_slope(kind):
     rate = "3 + sqrt(root) + abs(bend) + min(cap, 1) + sqrt(2 - edge) + 1e-4*sqrt(faint) + faint + smooth"
     data = {"root": 0, "bend": 0, "cap": 1, "edge": 2, "faint": 0, "smooth": 1}

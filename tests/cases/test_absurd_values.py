@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from helpers import ROOT, command, write_case
+from helpers import ROOT, command, with_slow, write_case
 
 import fem_epi as fe
 from fem_epi.cases.case import OPTIONS, Case
@@ -155,7 +155,7 @@ def fault(case, key, name):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", with_slow(MODELS, ["compartments", "infection-age", "reaction-diffusion"]))
 def test_each_is_refused_by_its_key_or_runs(model):
     cases, chance, names = small_cases(model), random.Random(model), [*JUNK, *ODD]
     assert cases, f"{model} needs an example that also runs on a line"

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import pytest
-from helpers import command, line, summary, write_case
+from helpers import command, line, summary, with_slow, write_case
 
 import fem_epi as fe
 from fem_epi.core.errors import suggest
@@ -31,13 +31,28 @@ def sis_case(task="threshold", data=None, **changes):
     return write_case(model="compartments", task=task, mesh=mesh, parameters=SIS | changes, data=data or {})
 
 
-@pytest.mark.parametrize("key", FLOW_KEYS)
+@pytest.mark.parametrize(
+    "key",
+    with_slow(
+        FLOW_KEYS,
+        [
+            "parameters.flows.I -> S",
+            "flows.I  -->S ",
+            "flows.I => S",
+            "parameters.flows.I=>S",
+            "flows.I \\u2192 S",
+            'parameters.flows."I -> S"',
+            "flows.'I->S'",
+        ],
+    ),
+)
 def test_a_flow_is_set_by_its_name(key):
     assert command("run", sis_case(), "--set", f"{key}=2", "--out", "out").code == 0
     assert summary("out")["r0"] == pytest.approx(3) and fe.run("case.toml", {key: 4}).r0 == pytest.approx(1.5)
     assert "= 6" in command("critical", "case.toml", "--vary", f"{key}=1:9").out
 
 
+@pytest.mark.slow
 def test_a_flow_is_swept_and_fitted():
     words = ["--vary", "flows.I => S=2,3", "--workers", 1, "--out", "sweep"]
     assert command("sweep", sis_case(), *words).code == 0

@@ -124,6 +124,7 @@ def test_features_that_are_left_out_settle_the_mark_and_a_wrong_key_is_not_ignor
             counted(districts(people), **keys)
 
 
+@pytest.mark.slow
 def test_thousands_travels_with_a_saved_case_and_a_sweep():
     data = {"people": {"field": "POP", "counts": True, "thousands": "."}}
     fe.threshold(sis(density="people", data=data), districts("12.000", "987"), dt=0.25, out="first", pictures=False)

@@ -166,6 +166,7 @@ def test_keys_that_make_no_sense(entry, cause):
         read(raster=raster(COVER, 0, 20, 1), **entry)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [True, False])
 def test_the_keys_travel_with_a_saved_case_and_a_sweep(whole, monkeypatch):
     monkeypatch.setattr("fem_epi.cases.portable.SMALL_RASTER_BYTES", 1e6 * whole)

@@ -193,6 +193,7 @@ def test_a_run_with_age_against_the_method_of_characteristics():
     assert_covers(run["prevalence"], (4 * prevalence(800) - prevalence(400)) / 3, known_to=1e-8, sharper_than=1e-4)
 
 
+@pytest.mark.slow
 def test_a_season_with_age_where_age_does_not_matter():
     """The infected of all ages obey one equation, since only e⁻²⁰ of the hosts reach `max_age`."""
     flows = {"S -> I": "(9 + 3*cos(2*pi*t))*sick", "I -> S": 1}
@@ -205,6 +206,7 @@ def test_a_season_with_age_where_age_does_not_matter():
     assert_covers(cycle["prevalence"], course[1, 1] - course[1, 0], known_to=1e-7, sharper_than=1e-3)
 
 
+@pytest.mark.slow
 def test_a_belt_with_age_where_age_does_not_matter():
     flows = {"S -> I": "where(3.55 < x < 4.65, 2.66, 0.31)*sick", "I -> S": 0.5}
     given = {"length": 10, "diffusion": 1.44, "mortality": 0.5, "max_age": 40, "sums": SICK}

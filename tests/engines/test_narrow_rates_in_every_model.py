@@ -27,6 +27,7 @@ def test_a_peak_in_age_counts_as_the_band_of_its_size_in_age_sis(key):
     assert found[0] == pytest.approx(found[1], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", YEARLY)
 def test_a_short_season_in_infection_age(rate):
     model = fe.InfectionAge(**SIR | {"transmission": f"1 + {rate}", "period": 1})

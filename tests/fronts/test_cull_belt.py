@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 
+@pytest.mark.slow
 def test_the_belt_widens_with_the_logarithm_of_the_extinction_density():
     """In the belt the rabid fall off at the rate that the linear equations give on cells of that size."""
     size, onset, loss = 6, 13, 1

@@ -53,6 +53,7 @@ def test_diffusive_sir_against_the_method_of_lines():
     assert orders(errors) == pytest.approx([2, 2], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"latency": 0.37}, {"max_age": 2, "latency": 0.13, "recovery": "a"}])
 def test_a_latency_between_steps_keeps_the_growth_rate_to_second_order(changes):
     model = fe.InfectionAge(**SIR | {"transmission": 4} | changes)
@@ -65,8 +66,10 @@ def test_a_latency_between_steps_keeps_the_growth_rate_to_second_order(changes):
 @pytest.mark.parametrize(
     ("model", "initial"),
     [
-        (fe.InfectionAge(**TWO_GROUPS), {"infected": ["0.1*(x < 2)", 0]}),
-        (fe.InfectionAge(**SIR | {"transmission": "12*a*exp(-a)"}), "0.1*(x > 98)*exp(-a)"),
+        pytest.param(fe.InfectionAge(**TWO_GROUPS), {"infected": ["0.1*(x < 2)", 0]}, marks=pytest.mark.slow),
+        pytest.param(
+            fe.InfectionAge(**SIR | {"transmission": "12*a*exp(-a)"}), "0.1*(x > 98)*exp(-a)", marks=pytest.mark.slow
+        ),
         (fe.VerticalSI(**VERTICAL), "0.1*(x < 2)"),
     ],
     ids=["two groups", "leftwards, with a cut", "vertical"],
@@ -81,6 +84,7 @@ def test_measured_speeds(model, initial):
     )
 
 
+@pytest.mark.slow
 def test_no_noise_grows_ahead_of_a_nonlocal_front():
     run = fe.evolve(
         fe.Environment(**ENVIRONMENT, kernel=GAUSSIAN), line(300, 0.25), "0.5*(x < 2)", dt=0.2, end_time=150
@@ -101,7 +105,7 @@ def test_the_measured_speed_is_the_runs_own():
     [
         (fe.mesh.rectangle(80, 2, 0.25), "x < 2", 0.01),
         (fe.mesh.rectangle(2, 160, 0.25), "abs(y - 80) < 2", 0.01),
-        (fe.mesh.rectangle(70, 70, 0.4), "hypot(x, y) < 3", 0.02),
+        pytest.param(fe.mesh.rectangle(70, 70, 0.4), "hypot(x, y) < 3", 0.02, marks=pytest.mark.slow),
     ],
     ids=["strip", "both ways in a strip", "corner"],
 )
@@ -117,6 +121,7 @@ def test_times_near_the_boundary_are_left_out():
     assert any("near a boundary" in text for text in run.warnings)
 
 
+@pytest.mark.slow
 def test_a_vaccinated_strip_delays_the_front_and_voids_the_theory():
     def run(susceptible):
         model = fe.InfectionAge(**SIR | {"susceptible_diffusion": 0})
@@ -129,6 +134,7 @@ def test_a_vaccinated_strip_delays_the_front_and_voids_the_theory():
     assert barred.fields["arrival_time"][180] > plain.fields["arrival_time"][180] + 3
 
 
+@pytest.mark.slow
 def test_a_river_slows_a_front_round_an_obstacle():
     mesh = fe.mesh.from_outline(shapely.box(0, 0, 30, 10) - shapely.Point(10, 5).buffer(2), 0.5)
     arrivals = [
@@ -140,6 +146,7 @@ def test_a_river_slows_a_front_round_an_obstacle():
     assert (arrivals[1] > arrivals[0] + 1)[mesh.points[:, 0] > 25].all()
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(
     st.integers(0, 999), st.sampled_from([0.02, 0.25, 1.0]), st.sampled_from([1.0, np.inf]), st.sampled_from([2, 300])
@@ -159,6 +166,7 @@ def test_infection_age_conserves_and_stays_non_negative_at_any_step(seed, dt, ma
     assert run.smallest_value >= 0 and run.series["recovered"][-1] > 0
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.integers(0, 999),

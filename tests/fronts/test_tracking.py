@@ -37,6 +37,7 @@ def test_a_front_that_barely_grows_from_a_trace_is_measured_by_its_own_width():
     assert run.front_kind == "pushed" and run.measured_speed == pytest.approx(np.sqrt(0.5) * 1.0002, rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_pushed_circle_is_corrected_for_its_curvature_alone():
     model, speed = hadeler_rothe(8)
     run = fe.evolve(model, fe.Space(fe.mesh.rectangle(45, 45, 0.25)), "hypot(x, y) < 3", dt=0.05, end_time=15)

@@ -100,8 +100,8 @@ def test_a_group_that_the_wave_barely_reaches_is_infected_in_proportion():
 @pytest.mark.parametrize(
     ("model", "initial", "name"),
     [
-        (fe.InfectionAge(**TWO_GROUPS), "0.1*(x < 2)", "infected_females"),
-        (fe.VerticalSI(**VERTICAL), "0.1*(x < 2)", "infected"),
+        pytest.param(fe.InfectionAge(**TWO_GROUPS), "0.1*(x < 2)", "infected_females", marks=pytest.mark.slow),
+        pytest.param(fe.VerticalSI(**VERTICAL), "0.1*(x < 2)", "infected", marks=pytest.mark.slow),
         (
             fe.Environment(**ENVIRONMENT | {"infection": "5*u/(1 + u)"}, kernel={"shape": "uniform", "width": 2}),
             "x < 2",

@@ -128,6 +128,7 @@ def test_a_zip_with_backslashes(name):
     assert regions("download.zip") == ["West", "East"]
 
 
+@pytest.mark.slow
 def test_a_geopackage_travels_with_the_edits_in_its_log():
     save("a.gpkg", SPATIAL_INDEX="NO")
     case = write_case(

@@ -51,7 +51,7 @@ def test_the_slowest_exchange_across_a_point_has_the_closed_form():
     assert least_eigenvalues(space, k, 2)[1] == pytest.approx(k * frequency**2, rel=1e-4)
 
 
-@pytest.mark.parametrize("edges", [20, 40])
+@pytest.mark.parametrize("edges", [20, pytest.param(40, marks=pytest.mark.slow)])
 def test_a_ring_in_a_disc_has_the_closed_form_to_within_a_cell_of_its_radius(edges):
     k, p, size = 0.7, 0.5, 1 / edges
 

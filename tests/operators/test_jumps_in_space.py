@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from helpers import with_slow
 from scipy.optimize import brentq
 
 import fem_epi as fe
@@ -198,7 +199,9 @@ def test_a_town_between_the_nodes_keeps_mass_action_at_second_order():
     assert coarse == pytest.approx(fine, rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", mesh_errors.KINDS)
+@pytest.mark.parametrize(
+    "kind", with_slow(mesh_errors.KINDS, ["narrow belt", "barrier", "slow strip", "town", "crowded town", "hot spot"])
+)
 def test_random_landscapes_lie_within_twice_their_errors(kind):
     assert max(mesh_errors.ratios(kind, 1)) <= 2
 

@@ -133,6 +133,7 @@ def test_a_front_shows_its_course_and_labels_its_arrival():
         assert run.at(*text.get_position())["arrival_time"][-1] == pytest.approx(float(text.get_text()))
 
 
+@pytest.mark.slow
 def test_another_field_or_time_gets_a_file_of_its_own():
     fading(out="out", pictures=False)
     assert command("render", "out", "--picture", "map").code == 0

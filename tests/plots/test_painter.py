@@ -28,6 +28,7 @@ def opengl():
         pytest.skip("there is no OpenGL")
 
 
+@pytest.mark.slow
 def test_another_process_draws_the_same_pictures_as_this_one(opengl):
     with start("run", write_case(**SEASONAL), "--out", "helped") as helped:
         assert command("run", "case.toml", "--out", "alone").code == 0
@@ -38,6 +39,7 @@ def test_another_process_draws_the_same_pictures_as_this_one(opengl):
         assert other.delivered() == {name: pictures("alone")[name] for name in MAPS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trial", "fallback"),
     [("import os; os.abort()", True), ("import sys; sys.stdin.close(); print('noise')", False)],

@@ -26,17 +26,22 @@ def test_a_season_is_animated_on_one_colour_scale(renderer):
 @pytest.mark.parametrize(
     ("solve", "names"),
     [
-        (
+        pytest.param(
             lambda: fe.evolve(
                 fe.VerticalSI(**VERTICAL), fe.Space(fe.mesh.disc(9, 1)), "hypot(x, y) < 2", dt=0.5, end_time=2
             ),
             "map arrival totals front dispersion mesh",
+            marks=pytest.mark.slow,
         ),
         (
             lambda: fe.evolve(fe.Environment(**ENVIRONMENT), line(30, 0.5), "x < 3", dt=0.5, end_time=9),
             "map space-time totals front dispersion",
         ),
-        (lambda: fe.profile(fe.InfectionAge(**TWO_GROUPS)), "profile infection-ages dispersion"),
+        pytest.param(
+            lambda: fe.profile(fe.InfectionAge(**TWO_GROUPS)),
+            "profile infection-ages dispersion",
+            marks=pytest.mark.slow,
+        ),
         (lambda: fe.threshold(sis(), line(1, 0.1), dt=0.1, estimate_error=False), "map"),
         (lambda: fe.steady(sis(transmission=0), square(), dt=0.1, estimate_error=False), "map ages mesh"),
     ],

@@ -28,6 +28,7 @@ def released(name):
     return Path(shutil.copytree(ROOT / "tests" / "saved" / "format_1" / name, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_release", [False, True])
 def test_a_copy_without_hidden_files_keeps_the_users_own(first_release):
     case = write_case(mesh=LINE, output={"pictures": True})

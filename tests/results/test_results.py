@@ -135,6 +135,7 @@ def test_without_out_each_run_gets_a_new_folder():
     assert "results/case-2;" in command("run", write_case()).out
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames():
     def run(end_time):
         fe.evolve(

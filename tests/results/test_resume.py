@@ -98,6 +98,7 @@ def test_a_hang_up_saves_even_if_it_comes_twice(before, code, monkeypatch):
     assert_same(fe.run(case, out="out", resume=True).folder, fe.run(case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGTERM, 130), (signal.SIGKILL, -9)])
 def test_a_process_that_is_killed_and_a_second_one_at_the_same_folder(how, code):
     case = write_case(
@@ -119,7 +120,18 @@ def test_a_process_that_is_killed_and_a_second_one_at_the_same_folder(how, code)
     assert_same("out", fe.run(case, end))
 
 
-@pytest.mark.parametrize("writes", [1, 3, 6, 21, 22, 23, 24])
+@pytest.mark.parametrize(
+    "writes",
+    [
+        pytest.param(1, marks=pytest.mark.slow),
+        3,
+        pytest.param(6, marks=pytest.mark.slow),
+        pytest.param(21, marks=pytest.mark.slow),
+        pytest.param(22, marks=pytest.mark.slow),
+        pytest.param(23, marks=pytest.mark.slow),
+        pytest.param(24, marks=pytest.mark.slow),
+    ],
+)
 def test_a_full_disk(writes, monkeypatch):
     import os
 

@@ -184,6 +184,7 @@ def test_the_case_of_a_finished_fit_gives_its_predictions(compartments):
     assert result.fields["prevalence_age_0_to_1"][[0, -1]] == pytest.approx(predicted[:2], abs=STEP_ERROR)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_of_compartments_solves_only_the_rest(compartments, monkeypatch):
     stored, asked, run = columns_in("stopped_sweep/sweep.csv"), [], Workers.run
     monkeypatch.setattr(Workers, "run", lambda self, parcels: asked.extend(parcels) or run(self, parcels))

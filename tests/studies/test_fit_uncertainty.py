@@ -25,7 +25,13 @@ def fitted(model, seen, free="k", space=None):
 
 @pytest.mark.parametrize(
     ("offset", "start", "bounds"),
-    [(0, 1700, None), (0, 0, None), (5.5e6, 1700, None), (5.5e6, 1700, (0, 4000)), (-5.5e6, 1700, None)],
+    [
+        (0, 1700, None),
+        pytest.param(0, 0, None, marks=pytest.mark.slow),
+        pytest.param(5.5e6, 1700, None, marks=pytest.mark.slow),
+        pytest.param(5.5e6, 1700, (0, 4000), marks=pytest.mark.slow),
+        pytest.param(-5.5e6, 1700, None, marks=pytest.mark.slow),
+    ],
 )
 def test_a_place_is_known_equally_well_wherever_it_is(offset, start, bounds):
     mesh = fe.mesh.interval(4000, 500)
@@ -42,6 +48,7 @@ def test_a_place_is_known_equally_well_wherever_it_is(offset, start, bounds):
     assert found.standard_errors["k"] == pytest.approx(error, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "bounds"), [(1e-9, None), (1e-4, (-1, 50)), (1e7, None), (1e7, (-1, 50))])
 def test_a_key_that_starts_at_zero_may_have_any_size(unit, bounds):
     free = {"k": bounds and (bounds[0] * unit, bounds[1] * unit)}
@@ -50,6 +57,7 @@ def test_a_key_that_starts_at_zero_may_have_any_size(unit, bounds):
     assert found.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "prevalence"), [("beta", 1e-3), ("gamma", 2e-5)])
 def test_the_uncertainty_just_above_the_threshold(key, prevalence):
     model = sis("beta", "gamma", beta=1 + (key == "beta"), gamma=1 - 0.5 * (key == "gamma"))
@@ -59,17 +67,20 @@ def test_the_uncertainty_just_above_the_threshold(key, prevalence):
     assert found.standard_errors[key] == pytest.approx(prevalence / 10 / slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_key_without_effect_has_no_interval():
     found = fitted(sis("beta + 0*k", beta=3, k=0), {"value": [0.74, 0.76], "sd": 0.01}, ["beta", "k"])
     assert found.standard_errors == {"beta": pytest.approx(0.16 / np.sqrt(2), rel=1e-3), "k": None}
     assert len([text for text in found.warnings if "k is not identifiable" in text]) == 1
 
 
+@pytest.mark.slow
 def test_predictions_that_only_jump_are_said_to():
     found = fitted(sis("2 + floor(37*k)/20", k=1), {"value": 0.75, "sd": 0.01})
     assert "jump or bend sharply" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_positive_key_that_starts_or_ends_next_to_zero():
     found = fitted(sis("2 + k", k=1e-9), {"value": 0.75, "sd": 0.01})
     assert (found.estimates["k"], found.standard_errors["k"]) == pytest.approx((2, 0.16), rel=1e-3)
@@ -93,6 +104,7 @@ def chance_of_the_fit(positive, predicted, tested=1):
     return Likelihood(read_observations(seen)[0]).misfit(predicted, 0)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tested", "highest"), [(1, 0.9), (1, 0.02), (4, 0.5), (40, 0.9)])
 def test_the_test_of_the_fit_has_its_level_and_its_power(tested, highest):
     rng, shares = np.random.default_rng(0), np.linspace(highest / 10, highest, 400)
@@ -102,6 +114,7 @@ def test_the_test_of_the_fit_has_its_level_and_its_power(tested, highest):
     assert chance_of_the_fit(rng.binomial(tested, wrong), shares, tested) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_row_for_each_animal_gives_what_their_totals_give():
     model = sis("k", k=3)
     each = fitted(model, {"positive": [1] * 300 + [0] * 301, "tested": [1] * 600 + [0]})

@@ -44,6 +44,7 @@ def test_known_rates_are_recovered(start):
     assert found.estimates == pytest.approx({"beta": 12, "gamma": 1}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_as_often_as_they_claim():
     """Without diffusion each place follows the logistic curve."""
     rates = {"diffusion": {"u": 0}, "reactions": {"u": "beta*u*(1 - u) - gamma*u"}, "infected": "u"}

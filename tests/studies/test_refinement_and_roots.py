@@ -8,7 +8,7 @@ from helpers import line, sis, write_case
 import fem_epi as fe
 from fem_epi.analysis.errors import accuracy
 from fem_epi.studies.convergence import _richardson
-from fem_epi.studies.critical_value import doubts_about
+from fem_epi.studies.critical_value import warnings_about
 
 FISHER = {
     "diffusion": {"u": 2},
@@ -38,7 +38,7 @@ def test_a_search_chooses_its_step_once_and_estimates_at_its_end(monkeypatch):
     assert calls == ["choose_steps", "mesh_errors", "mesh_errors"]
     assert found.error == pytest.approx(abs(found - fine), rel=0.5)
     # That r0 is within its error of 1 is what was asked for, and no warning about the critical value.
-    assert len(found.result.warnings) == 1 and not doubts_about(found)
+    assert len(found.result.warnings) == 1 and not warnings_about(found)
 
 
 @pytest.mark.parametrize("between", [(1,), "ab", (0, "x"), (0, np.inf), 3])

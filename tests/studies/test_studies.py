@@ -53,6 +53,7 @@ def test_a_study_that_is_too_coarse_says_so():
     assert sum("not yet in the asymptotic range" in text for text in study.warnings) == 2
 
 
+@pytest.mark.slow
 def test_a_sweep_over_meshes_and_rates_with_failed_points_and_a_resume():
     for name, mesh in (("=small.msh", fe.mesh.disc(0.5, 0.2)), ("large.vtu", fe.mesh.disc(0.8, 0.2))):
         fe.mesh.write(mesh, name)
@@ -96,6 +97,7 @@ def test_a_sweep_from_python_draws_the_threshold():
     pyplot.close(figure)
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_process_is_one_failed_row():
     def fatal(a):
         os.kill(os.getpid(), signal.SIGKILL)
@@ -107,6 +109,7 @@ def test_a_point_that_kills_its_process_is_one_failed_row():
     assert "died" in table.rows[1]["reason"]
 
 
+@pytest.mark.slow
 def test_on_a_cluster_with_no_shared_files_and_a_worker_killed_midway(tmp_path):
     from distributed import Client, LocalCluster
 

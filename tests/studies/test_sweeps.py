@@ -116,6 +116,7 @@ def test_points_are_solved_again_if_a_function_has_other_values(solved):
     assert [r0(2), r0(2), r0(3)] == pytest.approx([2, 2, 3]) and solved == [0, 0]
 
 
+@pytest.mark.slow
 def test_no_process_imports_from_the_working_folder_and_a_scripts_modules_reach_its_workers():
     for name in ("random", "difflib", "signal", "pickle", "tempfile"):
         Path(f"{name}.py").write_text(TRAP)
@@ -197,6 +198,7 @@ def test_a_wait_for_workers_is_told_and_one_with_another_version_is_refused(dask
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_stops_the_sweep_and_keeps_its_finished_points(dask):
     address, scheduler, add_worker = dask
     add_worker()

@@ -71,6 +71,7 @@ def test_the_infected_stay_between_none_and_all(setup, start, steps):
     assert (infected <= hosts * ROUND_OFF).all()
 
 
+@pytest.mark.slow
 @given(setups(seasons=True), STARTS, st.integers(1, 9))
 def test_with_seasonal_hosts_and_no_contact_order_is_kept_below_twice_the_hosts(setup, start, steps):
     infected, hosts = setup.infected(start, steps, contact=0)
@@ -91,6 +92,7 @@ def test_kims_scheme_can_exceed_seasonal_hosts_and_says_so(method):
     assert fe.periodic(model, square(), dt=0.1, method=method, scheme="second-order").prevalence == pytest.approx(1)
 
 
+@pytest.mark.slow
 @given(setups(), STARTS, st.integers(1, 9))
 def test_ordered_data_give_ordered_solutions(setup, start, steps):
     assert (
@@ -98,6 +100,7 @@ def test_ordered_data_give_ordered_solutions(setup, start, steps):
     ).all()
 
 
+@pytest.mark.slow
 @given(setups(), STARTS, st.integers(1, 9), st.sampled_from(["recovery", "contact", "vertical_transmission"]))
 def test_ordered_rates_give_ordered_solutions(setup, start, steps, name):
     given = setup.model.given[name]
@@ -105,6 +108,7 @@ def test_ordered_rates_give_ordered_solutions(setup, start, steps, name):
     assert (setup.infected(start, steps, **{name: milder})[0] <= setup.infected(start, steps)[0] * ROUND_OFF).all()
 
 
+@pytest.mark.slow
 @given(setups(), STARTS, st.integers(1, 9))
 def test_more_transmission_gives_more_infection(setup, start, steps):
     """Kim's scheme needs each age and node to be about as infected as its neighbours; see the next test."""
@@ -123,6 +127,7 @@ def test_in_kims_scheme_transmission_drains_a_cohort_whose_elders_are_uninfected
     assert (after_one_step(2) < after_one_step(1)).all()
 
 
+@pytest.mark.slow
 @given(setups(strengths=(0.5, 3.0), shares=(0.3, 1.0)))
 def test_infection_among_the_fertile_reaches_everyone(setup):
     source = setup.space.mesh.points[~setup.space.fixed][0, 0]
@@ -146,6 +151,7 @@ def test_upper_iterates_fall_and_lower_ones_rise(setup):
         assert (iteration.lower <= iteration.upper * ROUND_OFF).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(endemic_setups)
 def test_one_periodic_state_attracts_and_lies_within_its_bounds(setup):

@@ -61,7 +61,7 @@ def test_second_order_survives_seasons_space_contact_and_initial_data_that_jump(
         (fe.mesh.interval(1, 1 / 8), "dirichlet", np.pi**2),
         (fe.mesh.rectangle(1, 2, 1 / 8), "dirichlet", 1.25 * np.pi**2),
         (fe.mesh.rectangle(1, 2, 1 / 8), {"left": "dirichlet"}, np.pi**2 / 4),
-        (fe.mesh.disc(1, 1 / 8), "dirichlet", jn_zeros(0, 1)[0] ** 2),
+        pytest.param(fe.mesh.disc(1, 1 / 8), "dirichlet", jn_zeros(0, 1)[0] ** 2, marks=pytest.mark.slow),
         # The outflow r u meets the flux k u', so w tan(w/2) = r/k.
         (
             fe.mesh.rectangle(1, 0.5, 1 / 8),

@@ -155,6 +155,7 @@ def test_a_kernel_against_its_dense_integral():
     assert fe.threshold(seasonal, space, dt=1 / 50, **QUICK).domain_r0 == pytest.approx(exact, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.99, 1.01])
 def test_evolve_grows_just_above_one_and_decays_just_below(factor):
     model = logistic("scale*(1 + x*sin(2*pi*t))", period=1, data={"scale": 1}, diffusion="0.2 + x/5")

@@ -29,7 +29,9 @@ def two_chains(**others):
     )
 
 
-@pytest.mark.parametrize("others", [{"mortality": 0.05}, {}], ids=["births", "closed"])
+@pytest.mark.parametrize(
+    "others", [{"mortality": 0.05}, pytest.param({}, marks=pytest.mark.slow)], ids=["births", "closed"]
+)
 @pytest.mark.parametrize("passes", [jacobian.PASSES_BY_HUBS, 1], ids=["by hubs", "giving way to factors"])
 def test_a_steady_state_is_the_same_either_way(monkeypatch, others, passes):
     plain, calls, call = solved(fe.steady, two_chains(**others), SPACE), [], Hubs.__call__

@@ -65,9 +65,11 @@ LEAKY = fe.Space(fe.mesh.interval(2, 0.5), {"robin": 0.05})
 @pytest.mark.parametrize(
     ("season", "changes", "steps", "names"),
     [
-        (False, {}, {"dt": 1 / 20}, CONSTANTS),
+        pytest.param(False, {}, {"dt": 1 / 20}, CONSTANTS, marks=pytest.mark.slow),
         (False, {"births": None}, {"dt": 1 / 20}, ["cull", "slope"]),
-        (True, {}, {"dt": 1 / 24, "age_step": 1 / 8}, ["cull", "roam", "cover", "breed"]),
+        pytest.param(
+            True, {}, {"dt": 1 / 24, "age_step": 1 / 8}, ["cull", "roam", "cover", "breed"], marks=pytest.mark.slow
+        ),
         (True, {"births": None}, {"dt": 1 / 18}, ["cull", "cover"]),
     ],
     ids=["steady", "steady, births left out", "seasonal", "seasonal, births left out, pulse between steps"],

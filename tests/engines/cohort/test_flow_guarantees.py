@@ -120,6 +120,7 @@ def test_functions_serve_as_expressions_do():
     assert [first.r0, first.prevalence] == pytest.approx([second.r0, second.prevalence], rel=3e-5)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_run_counts_the_cycle_that_it_starts_from(monkeypatch):
     def run():
         return solved(fe.evolve, foxes(), line(2, 0.01), {"I": 0.01}, dt=1 / 48, end_time=1 / 48)

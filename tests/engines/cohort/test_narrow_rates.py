@@ -135,6 +135,7 @@ def test_cases_are_exactly_those_who_left_the_susceptible():
     assert run.cases > 0.05 and run.cases == pytest.approx(run.series["I"][-1] + run.series["R"][-1], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_campaign_of_two_days_does_not_shorten_every_step():
     flows = {"S -> I": "5*sick", "I -> R": 26, "S -> V": "0.7*365/2*(3.3 <= t < 3.3 + 2/365)"}
     model = sir(compartments=["S", "I", "R", "V"], max_age=80, mortality=0, flows=flows)

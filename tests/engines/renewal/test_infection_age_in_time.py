@@ -17,7 +17,7 @@ def says(result, words):
     return any(words in text for text in result.warnings)
 
 
-@pytest.mark.parametrize("by_age", ["", " + 0*a"])
+@pytest.mark.parametrize("by_age", ["", pytest.param(" + 0*a", marks=pytest.mark.slow)])
 def test_seasons_and_a_campaign_between_steps_keep_the_order(by_age):
     rates = {"transmission": "(2 + x/5)*(1 + 0.7*sin(3*t))", "mortality": "3*(x < 4)*(0.73 < t)*(t < 1.57)"}
     space = line(10, 0.5)
@@ -68,6 +68,7 @@ def test_a_seasonal_course_by_age_is_the_seir_model():
     assert found.r0 < 0.99 * 8 / 3
 
 
+@pytest.mark.slow
 def test_the_seasonal_speed_of_groups_that_diffuse_unequally():
     matrix = [[0, "4*(1 + sin(2*pi*t))"], [2, 0]]
     found = fe.threshold(model(transmission=matrix, infected_diffusion=[0.1, 1], period=1))

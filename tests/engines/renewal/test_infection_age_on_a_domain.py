@@ -64,7 +64,7 @@ def test_seasons_on_a_square(uneven):
     assert (found.domain_r0, found.domain_growth_rate) == pytest.approx((5 / loss, 5 - loss), rel=1e-3)
 
 
-@pytest.mark.parametrize("season", ["1", "(1 + 0.9*sin(pi*t))"])
+@pytest.mark.parametrize("season", ["1", pytest.param("(1 + 0.9*sin(pi*t))", marks=pytest.mark.slow)])
 def test_evolve_grows_just_above_the_threshold_and_decays_just_below(season):
     def scaled(factor):
         rates = {"transmission": f"{factor}*{season}*(1 + x)*a*exp(-a)", "mortality": "2*(x > 2)", "max_age": 4}
