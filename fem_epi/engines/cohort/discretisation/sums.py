@@ -96,9 +96,10 @@ class AgeSum:
         parts = (slope * (self._gather @ changes[name]) for name, slope in jacobian.items())
         return self._convolved(sum(parts, self._banded(changes, ())))
 
-    def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array) -> dict[str, Array]:
-        """The transpose of `change`, for sums over the nodes with their masses. In those a kernel is symmetric."""
-        adjoint = self._convolved(adjoint)
+    def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array, mass: Array) -> dict[str, Array]:
+        """The transpose of `change`, for sums over the nodes with their masses."""
+        if self._convolution is not None:
+            adjoint = self._convolved(mass * adjoint, transposed=True) / mass
         return {name: self._gather.transpose(0, 2, 1) @ (slope * adjoint) for name, slope in jacobian.items()}
 
     def adjoint_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
@@ -128,11 +129,12 @@ class AgeSum:
                 totals += (self._gather @ contents[name]) * (counted or {}).get(name, 1.0)
         return totals
 
-    def _convolved(self, totals: Array) -> Array:
+    def _convolved(self, totals: Array, transposed: bool = False) -> Array:
         if self._convolution is None:
             return totals
         columns = totals.reshape(-1, totals.shape[-1]).T
-        return np.ascontiguousarray(self._convolution(np.ascontiguousarray(columns)).T).reshape(totals.shape)
+        convolve = self._convolution.transposed if transposed else self._convolution
+        return np.ascontiguousarray(convolve(np.ascontiguousarray(columns)).T).reshape(totals.shape)
 
 
 def greatest_rank(declared: Sum, max_age: float, bins: int) -> int:

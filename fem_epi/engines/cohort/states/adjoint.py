@@ -58,7 +58,9 @@ class AdjointGeneration:
         """The adjoint of the hosts, given that of the totals and further `sources` on the cells."""
         values: dict[Any, Any] = {("adjoint_source", name): sources.get(name, 0.0) for name in self.names}
         for name, each in self.totals.sums.items():
-            parts = each.adjoint_of_contents(self._jacobians[name], of_totals[:, self.totals.ranks[name]])
+            parts = each.adjoint_of_contents(
+                self._jacobians[name], of_totals[:, self.totals.ranks[name]], self._cohorts.place.mass
+            )
             for member, part in parts.items():
                 values["adjoint_source", member] = values["adjoint_source", member] + part
         return self.sweep.run(self._on_cells | values, None, tape)
@@ -120,17 +122,19 @@ def _require_simple(invasion: CohortInvasion, mode: Mode, left: Array) -> None:
 
 def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: Array) -> Side:
     """The adjoint of the uninfected. Its sources are the Lagrangian's derivatives by them, directly and by the sums."""
-    disease_free, model = invasion.disease_free, invasion.cohorts.model
+    disease_free, model, mass = invasion.disease_free, invasion.cohorts.model, invasion.cohorts.place.mass
     names, infected = uninfected_names(model), lagrangian.sides[0].contents
     sources = {name: lagrangian.derivatives(("disease_free", name))[0] for name in names}
     for name, each in invasion.cohorts.sums.items():
         parts = []
         if jacobian := each.jacobian(disease_free.contents, names):
-            parts.append(each.adjoint_of_contents(jacobian, each.adjoint_of_totals(*lagrangian.derivatives(name))))
+            parts.append(
+                each.adjoint_of_contents(jacobian, each.adjoint_of_totals(*lagrangian.derivatives(name)), mass)
+            )
         if name in invasion.totals.sums:
             parts.append(
                 each.adjoint_of_contents(
-                    each.curvatures(disease_free.contents, infected), left[:, invasion.totals.ranks[name]]
+                    each.curvatures(disease_free.contents, infected), left[:, invasion.totals.ranks[name]], mass
                 )
             )
         for part in parts:
