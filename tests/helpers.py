@@ -140,3 +140,26 @@ def orders(errors):
 def with_slow(names, slow):
     """The names as the parameters of a test, of which some are marked as slow."""
     return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+def assert_adjoint(forwards, backwards, weights, shape, within=1e-11, free=1):
+    """⟨Jv, w⟩ = ⟨v, J*w⟩ in the inner product with those weights on the nodes, for vectors of either sign."""
+    v, w = free * np.random.default_rng(0).normal(size=(2, *shape))
+    terms = weights * forwards(v.copy()) * w
+    assert terms.any()
+    gap = abs(np.sum(weights * v * backwards(w.copy())) - terms.sum()) / np.linalg.norm(terms)
+    assert gap < within, f"the two products differ by {gap:.2g} of their size"
+
+
+def taylor_orders(r0_with, constants, derivatives, step):
+    """Of `r0(p + h v) − r0(p) − h ∇r0·v` as h is halved twice: 2 for the right gradient, and else tending to 1."""
+    shares = np.random.default_rng(0).uniform(0.5, 1, len(constants))
+    direction = {name: share * value for (name, value), share in zip(constants.items(), shares, strict=True)}
+    slope, r0 = sum(derivatives[name] * change for name, change in direction.items()), r0_with(constants)
+    remainders = np.array(
+        [
+            r0_with({name: constants[name] + h * change for name, change in direction.items()}) - r0 - h * slope
+            for h in (step, step / 2, step / 4)
+        ]
+    )
+    return np.log2(np.abs(remainders[:-1] / remainders[1:]))

@@ -2,8 +2,13 @@
 
 import numpy as np
 import pytest
+from helpers import assert_adjoint, taylor_orders
 
 import fem_epi as fe
+from fem_epi.core.observer import Observer
+from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
+from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
+from fem_epi.solvers.options import Job, Numerics
 
 QUICK = {"estimate_error": False, "tolerance": 1e-10}
 SPACE = fe.Space(fe.mesh.interval(2, 0.1), {"right": {"robin": 0.1}})
@@ -134,3 +139,70 @@ def test_a_cull_of_none_in_a_closed_population_has_no_derivative():
     model = model.replace(data=model.given_data | {"cull": 0}, flows=model.given["flows"] | {"S -> death": "cull"})
     result = fe.sensitivity(model, CLOSED, **QUICK)
     assert result.derivatives["cull"] is None and np.isfinite(result.derivatives["share"])
+
+
+def line_of(nodes, boundary):
+    return fe.Space(fe.mesh.interval(2, 2 / (nodes - 1)), boundary)
+
+
+def piece_problem(model, space, dt=None):
+    job = Job("threshold", Numerics(dt=dt), is_auxiliary=True)
+    return ReactionDiffusionScheme(model, space, job, Observer()).discretised().parts[0]
+
+
+BOUNDARY = {"left": "dirichlet", "right": {"robin": 0.1}}
+LARGE = line_of(SMALL_MESH + 5, {"right": {"robin": 0.1}})
+
+
+@pytest.mark.parametrize("operator", ["jacobian", "gains"])
+def test_the_steady_operators_and_their_adjoints(operator):
+    problem = piece_problem(foxes(), line_of(SMALL_MESH + 5, BOUNDARY))
+    invasion, arguments = problem.mean, [1.7] * (operator == "jacobian")
+    forwards, backwards = (getattr(invasion, operator)(*arguments, adjoint=each) for each in (False, True))
+    assert_adjoint(forwards, backwards, problem.piece.weights, invasion.free.shape, free=invasion.free)
+
+
+def test_the_projection_onto_the_invariants_and_its_adjoint():
+    problem = piece_problem(closed(), line_of(SMALL_MESH + 5, "no-flux"))
+    state, weights = np.random.default_rng(1).uniform(size=problem.piece.free.shape), problem.piece.weights
+    projection = problem.search.system.totals.projection(state)
+    assert_adjoint(projection.excess, projection.adjoint(weights).excess, weights, state.shape)
+
+
+@pytest.mark.parametrize(
+    ("season", "nodes", "steps", "within"),
+    [
+        ("1", 21, 16, 1e-11),
+        ("1", SMALL_MESH + 5, 16, 1e-11),
+        ("1 + 0.8*sin(2*pi*t)", SMALL_MESH + 5, 64, (1 / 64) ** 3),
+    ],
+)
+def test_the_map_over_a_period_and_its_adjoint(season, nodes, steps, within):
+    """Backwards, the Runge–Kutta stages meet a rate at other times, so with a season the two agree to order 3."""
+    model = foxes(season, period=1, pulses=seasonal_foxes().given["pulses"])
+    problem = piece_problem(model, line_of(nodes, BOUNDARY), 1 / steps)
+
+    def over(period):
+        def image(values):
+            scaled, log = period(values, 0.6)
+            return scaled * np.exp(log)
+
+        return image
+
+    forwards, backwards, free = over(problem.seasonal.forward), over(problem.seasonal.backward), problem.mean.free
+    assert_adjoint(forwards, backwards, problem.piece.weights, free.shape, within, free)
+
+
+@pytest.mark.parametrize(
+    ("model", "space", "dt", "step"),
+    [
+        (foxes(), LARGE, None, 1e-2),
+        (closed(), line_of(SMALL_MESH + 5, "no-flux"), None, 1e-2),
+        pytest.param(seasonal_foxes(), LARGE, 1 / 32, 0.1, marks=pytest.mark.slow),
+    ],
+    ids=["births", "closed", "seasonal"],
+)
+def test_the_gradient_leaves_a_taylor_remainder_of_second_order(model, space, dt, step):
+    derivatives = fe.sensitivity(model, space, dt=dt, **QUICK).derivatives
+    orders = taylor_orders(lambda data: r0(model, space, dt, **data), model.given_data, derivatives, step)
+    assert orders == pytest.approx(2, abs=0.1)

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from flow_models import STRIP, sir, solved, write_contacts
+from helpers import assert_adjoint, taylor_orders
 
 import fem_epi as fe
 from fem_epi.core.observer import Observer
+from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.engines.cohort.states.adjoint import AdjointGeneration
 from fem_epi.solvers.options import Job, Numerics
 
 CONSTANTS = {"beta": 3.0, "cull": 0.2, "roam": 0.1, "cover": 0.5, "wane": 0.7, "slope": 0.4, "breed": 4.0, "late": 1.5}
@@ -125,3 +128,49 @@ def test_two_patches_with_one_threshold_have_no_derivative():
     result = solved(fe.sensitivity, model, space, dt=0.5)
     assert result.derivatives == {"beta": None} and any("two patches" in each for each in result.warnings)
     assert np.isfinite(solved(fe.sensitivity, model, STRIP, dt=0.5).derivatives["beta"])
+
+
+SMALL, LARGE = (fe.Space(fe.mesh.interval(2, 2 / cells), {"robin": 0.05}) for cells in (4, DENSE_NODES + 5))
+# Slow enough for the series of `Heat` on either mesh. Its substeps are self-adjoint only to their own error.
+SLOW = "roam*(1 + a)/100"
+STEPS = {False: {"dt": 1 / 10}, True: {"dt": 1 / 8, "age_step": 1 / 4}}
+
+
+def invasion_of(model, space, steps):
+    job = Job("threshold", Numerics(**steps), is_auxiliary=True)
+    return CompartmentsScheme(model, space, job, Observer()).discretised()._invasion
+
+
+@pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])
+@pytest.mark.parametrize("season", [False, True], ids=["steady", "seasonal"])
+def test_the_next_generation_and_its_adjoint(season, space):
+    sums = declared(season).given["sums"] | {"sick": {"of": "I", "kernel": {"shape": "gaussian", "width": 0.3}}}
+    invasion = invasion_of(declared(season, sums=sums, births=None, diffusion=SLOW), space, STEPS[season])
+    adjoint = AdjointGeneration(invasion.disease_free, invasion.linearisation, 0.6)
+    assert_adjoint(lambda totals: invasion(totals, 0.6), adjoint, space.mass, invasion.totals.shape)
+
+
+@pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])
+@pytest.mark.parametrize("diffusion", [SLOW, f"{SLOW}*(1 + a*x)"])
+def test_movement_and_its_adjoint(diffusion, space):
+    model = declared(True, diffusion=diffusion, births=None)
+    cohorts = invasion_of(model, space, {"dt": 1 / 4}).cohorts
+    kinds = cohorts.diffusions.kinds["I"]
+
+    def moved(rows, backwards=False):
+        for kind, chosen in cohorts.movement.groups(kinds, np.arange(len(kinds))):
+            cohorts.movement(rows, kind, 1, backwards, chosen)
+        return rows
+
+    assert_adjoint(moved, lambda rows: moved(rows, True), space.mass, (len(kinds), space.nodes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("season", [False, True], ids=["steady", "seasonal"])
+def test_the_gradient_leaves_a_taylor_remainder_of_second_order(season):
+    model, steps = declared(season), STEPS[season]
+    derivatives = solved(fe.sensitivity, model, LARGE, **steps).derivatives
+    orders = taylor_orders(
+        lambda data: r0_of(model.replace(data=model.given_data | data), LARGE, steps), CONSTANTS, derivatives, 0.1
+    )
+    assert orders == pytest.approx(2, abs=0.1)

@@ -1,0 +1,150 @@
+"""Compiled loops against the same formulas in plain NumPy, on enough rows and lanes to need several vectors.
+
+Those of `relax`, the heat step and the exponential are in operators/test_numerics.py, and that of the register machine
+is in engines/test_program.py.
+"""
+
+import numpy as np
+import pytest
+from flow_models import sir
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.signal import correlate2d
+
+import fem_epi as fe
+from fem_epi.core.observer import Observer
+from fem_epi.engines.ageless.discretisation.pieces import _rational_step
+from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
+from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
+from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.kernels import kim_terms
+from fem_epi.kernels.correlation import correlate
+from fem_epi.kernels.relaxation import ROOM
+from fem_epi.kernels.shared_factor import diagonal_range
+from fem_epi.kernels.sis_reaction import react
+from fem_epi.kernels.sums import age_sum
+from fem_epi.operators.transport.operator import Operator
+from fem_epi.solvers.options import Job, Numerics
+
+ROWS = 150
+at_each_width = pytest.mark.parametrize("lanes", [1, 5, 37])
+DISC = fe.Space(fe.mesh.disc(1, 0.1))
+LAPLACIAN = DISC.stiffness().toarray() / DISC.mass[:, None]
+
+
+def uniform(*shape):
+    return np.random.default_rng(shape).uniform(0.1, 1, shape)
+
+
+def before(block):
+    """Each lane's predecessor, round the cycle."""
+    return np.roll(block, 1, axis=1)
+
+
+def assert_same(found, expected, within=1e-12):
+    np.testing.assert_allclose(found, expected, rtol=within)
+
+
+@pytest.mark.parametrize(("grid", "stencil"), [((40, 150), (5, 9)), ((3, 2), (7, 7))])
+def test_a_correlation(grid, stencil):
+    grid, stencil = uniform(*grid), np.triu(uniform(*stencil))
+    assert_same(correlate(grid, stencil), correlate2d(grid, stencil, "same"))
+
+
+@at_each_width
+def test_the_sum_over_ages(lanes):
+    values = uniform(4, ROWS, lanes)
+    for weights in (uniform(4, 1, 1), uniform(4, ROWS, 1), uniform(4, 1, lanes), values**2):
+        assert_same(age_sum(weights, values), (weights * values).sum(axis=0))
+
+
+@at_each_width
+def test_the_terms_of_a_step_of_kim_s_scheme(lanes):
+    given, out, dt = uniform(7, ROWS, lanes), np.empty((3, ROWS, lanes)), 0.3
+    kim_terms.step_terms.on_rows((ROWS, lanes), dt, *given, *out)
+    mortality, recovery, transmission, hosts, force, younger, previous = given
+    diagonal = dt * (mortality + recovery + force + transmission * (hosts + previous))
+    source = younger + dt * hosts * (2 * transmission * previous + force)
+    assert_same(out, [diagonal, source, source / (1 + diagonal)])
+
+
+@at_each_width
+def test_the_terms_of_a_cycle_of_kim_s_scheme(lanes):
+    given, out, dt, strength, discount = uniform(8, ROWS, lanes), np.empty((4, ROWS, lanes)), 0.3, 0.7, 0.9
+    kim_terms.cycle_terms.on_rows((ROWS, lanes), dt, strength, discount, *given, *out)
+    mortality, recovery, transmission, hosts, state, state_force, force, younger = given
+    crowding = dt * strength * transmission
+    diagonal = dt * (mortality + recovery + state_force) + crowding * (hosts + before(state))
+    source = discount * (before(younger) + dt * strength * force * np.maximum(hosts - state, 0))
+    assert_same(out, [diagonal, source, discount * crowding * (2 * hosts - state), crowding], 1e-10)
+
+
+@at_each_width
+def test_the_guess_from_the_last_sweep(lanes):
+    younger, stale, hosts, old = uniform(4, ROWS, lanes)
+    infected, saved = old.copy(), np.empty_like(old)
+    kim_terms.rescale.on_rows((ROWS, lanes), younger, stale, hosts, 2.0, infected, saved)
+    guess = old * (before(younger) + 1e-6 * old) / (before(stale) + 1e-6 * old)
+    assert_same([infected, saved], [np.minimum(guess, 2 * hosts), old])
+
+
+@at_each_width
+def test_the_range_of_a_diagonal(lanes):
+    diagonal, crowding, x, lag = uniform(4, ROWS, lanes)
+    expected = [(diagonal + ROOM * crowding * before(x)).max(axis=0), (diagonal - lag).min(axis=0)]
+    assert_same(diagonal_range(diagonal, crowding, x, lag), expected)
+
+
+@at_each_width
+@pytest.mark.parametrize("forced", [False, True])
+@pytest.mark.parametrize("second", [False, True])
+def test_half_a_step_of_infection_solves_its_equation(second, forced, lanes):
+    decay, recovery, transmission, hosts, start, force = uniform(6, ROWS, lanes)
+    force, middle = force * forced, hosts / decay if second else hosts * decay
+
+    def change(time, flat):
+        share = flat.reshape(start.shape)
+        return ((transmission * middle * share + force) * (1 - share) - recovery * share).ravel()
+
+    end = solve_ivp(change, (0, 0.4), start.ravel(), "DOP853", rtol=1e-12, atol=1e-14).y[:, -1].reshape(start.shape)
+    found = react(0.4, second, decay, recovery, transmission, hosts, start * middle / decay, force)
+    assert_same(found, end * middle * decay, 1e-8)
+
+
+def test_the_rational_step_is_its_stability_function():
+    gamma, start, unit = 1 - np.sqrt(0.5), uniform(DISC.nodes, 3), np.eye(DISC.nodes)
+    _rational_step(Operator(DISC.mass, DISC.stiffness()), 0.01)(found := start.copy())
+    z = -0.01 * LAPLACIAN
+    assert_same(found, np.linalg.solve((unit - gamma * z) @ (unit - gamma * z), start + (1 - 2 * gamma) * z @ start))
+
+
+def cohorts_on_the_disc(**changes):
+    assert DISC.nodes > DENSE_NODES
+    model = sir(max_age=1, flows={"S -> I": "(2 + x)*sick", "I -> R": 2}, **changes)
+    job = Job("threshold", Numerics(dt=0.1), is_auxiliary=True)
+    return CompartmentsScheme(model, DISC, job, Observer()).discretised()._cohorts
+
+
+@pytest.mark.parametrize("diffusion", [0.05, "0.05*(1 + a)"])
+def test_rows_diffuse_by_the_exponential(diffusion):
+    cohorts = cohorts_on_the_disc(diffusion=diffusion, period=1, mortality="1 + sin(2*pi*t)")
+    kinds, start = cohorts.diffusions.kinds["I"], uniform(10, DISC.nodes)
+    found = start.copy()
+    for kind, chosen in cohorts.movement.groups(kinds, np.arange(10)):
+        cohorts.movement(found, kind, 1, chosen=chosen)
+    for row in (0, 6, 9):
+        k = 0.05 if diffusion == 0.05 else 0.05 * (1 + (row + 0.5) / 10)
+        assert_same(found[row], expm(-0.05 * k * LAPLACIAN) @ start[row], 1e-9)
+
+
+def test_movement_and_a_circle_of_flows_in_one_implicit_step():
+    diffusions = {"S": 0.1, "I": 0.3, "R": 0, "V": 0.2, "W": 0.4}
+    names, links, nodes = list(diffusions), [("I", "S"), ("R", "I"), ("S", "R"), ("W", "V")], DISC.nodes
+    step = ImplicitStep(cohorts_on_the_disc(compartments=names, diffusion=diffusions), names, links, backwards=False)
+    (diagonal, right, found), gains = 1 + uniform(3, 5, nodes), uniform(4, nodes)
+    step.factor(0, 0.1, diagonal)
+    step.solve(gains, right, found)
+    image = diagonal * found + 0.1 * np.array([*diffusions.values()])[:, None] * (found @ LAPLACIAN.T)
+    for (target, source), gain in zip(links, gains, strict=True):
+        image[names.index(target)] -= gain * found[names.index(source)]
+    assert_same(image, right, 1e-11)
