@@ -326,3 +326,16 @@ def test_substeps_that_every_step_shares_do_not_pass_for_an_exact_answer():
     )
     found, fine = fe.periodic(model, line(1, 0.5)), fe.periodic(model, line(1, 0.5), dt=1 / 800, estimate_error=False)
     assert 1e-9 < abs(found.shares["E1"] - fine.shares["E1"]) < 2 * found.step_error["shares"]["E1"]
+
+
+def test_a_yearly_cycle_with_deep_troughs_is_found_though_it_repels():
+    flows = {"S -> I": "0.545*(1 + 0.25*cos(2*pi*t/365))*I/hosts", "I -> R": 0.343, "R -> S": 1.1e-4}
+    model = fe.Compartments(
+        compartments=["S", "I", "R"], infected=["I"], diffusion=1, mortality=2.74e-5, period=365, flows=flows
+    )
+    cycle = fe.periodic(model, line(1, 0.5), dt=1, estimate_error=False)
+    # Over a period the recovered gain what they lose, and the infected neither grow nor fall.
+    shares = cycle.shares
+    assert cycle.endemic and cycle.prevalence_min < 1e-3 * cycle.prevalence_max
+    assert 0.343 * shares["I"] == pytest.approx(1.374e-4 * shares["R"], rel=1e-3)
+    assert shares["S"] == pytest.approx(0.343 / 0.545, rel=0.01)

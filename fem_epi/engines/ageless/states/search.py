@@ -34,6 +34,8 @@ ROUGH = 1e-3
 SAME = 1e-5
 # Added to every species, so that none is absent from a trial.
 LITTLE = 0.01
+# The infected of a trial that is to stay linear, as a share of those of the mean rates.
+FEW = 1e-8
 # An exchange of conserved sums that is slower than this is lost in the round-off of a whole eigenproblem: against the
 # fastest rate for a steady state, and in a period for a periodic one.
 UNSEEN_STEADY, UNSEEN_PERIODIC = 1e-7, 1e-5
@@ -159,8 +161,31 @@ class StateSearch:
             return
         if state is not None and self.periods == 1:
             yield self._solved(self.system.with_values(state, self._after(state[self.system.species])), iterates)
-        state = starts[0][0] if state is None else state
-        yield from self._marched(state, iterates, patient, may_be_unbounded=outcomes == {"unbounded"})
+            if (levelled := self._levelled(state)) is not None:
+                yield self._solved(levelled, iterates)
+        start = starts[0][0] if state is None else state
+        for found in self._marched(start, iterates, patient, may_be_unbounded=outcomes == {"unbounded"}):
+            # An infection that can invade, and that the mean rates keep up, has only sunk into a deep trough.
+            is_trough = found.outcome == "died" and patient and state is not None
+            yield replace(found, outcome="stalled", error=np.inf) if is_trough else found
+
+    def _levelled(self, state: Array) -> Array | None:
+        """The state of the mean rates, with as many infected at phase 0 as give its level in the mean over a period.
+
+        A strong season swings them through decades, and from the mean level they would cause a large epidemic.
+        """
+        assert self.period_map
+        infected = [k for k in self.system.piece.reactions.infected if k in self.system.species]
+        few, levels = state.copy(), list[float]()
+        few[infected] *= FEW
+        try:
+            later = self.period_map.follow(few, lambda count, now: levels.append(now[infected].sum()))
+        except ArithmeticError:
+            return None
+        if not infected or not 0 < min(levels) <= max(levels) < np.inf:
+            return None
+        few[infected] = later[infected] * (levels[0] / levels[-1] * state[infected].sum() / np.mean(levels))
+        return few
 
     def _solved(self, start: Array, iterates: Iterates) -> SearchResult:
         assert self.period_map
