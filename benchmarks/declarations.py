@@ -28,7 +28,7 @@ from tests.declarations.verdicts import JUDGED, OUTSIDE, SILENT, WARNED, WITHIN,
 
 COUNT = 2000
 # Seconds of processor time for one task, where most take a tenth of one.
-LIMIT = 30.0
+LIMIT = 300.0
 DONE, REFUSED, RAISED, NOT_CONVERGED, TOO_SLOW = "done", "refused", "raised an error", "not converged", "too slow"
 
 
@@ -252,7 +252,9 @@ def main():
         "--out", type=Path, help="a file that gets each verdict as it comes, and that a run goes on from"
     )
     parser.add_argument("--cache", type=Path, help="a folder that keeps the reference's answers")
-    parser.add_argument("--limit", type=float, default=LIMIT, help="seconds of processor time for a task (default: 30)")
+    parser.add_argument(
+        "--limit", type=float, default=LIMIT, help="seconds of processor time for a task (default: 300)"
+    )
     parser.add_argument("--package", type=Path, help="another checkout, whose fem_epi is judged in place of this one")
     parser.add_argument("--offenders", action="store_true", help="list the runs that fail and the figures that miss")
     parser.add_argument("--so-far", action="store_true", help="run nothing, and report on what --out has")

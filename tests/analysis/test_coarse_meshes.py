@@ -38,3 +38,10 @@ def test_r0_is_within_twice_its_stated_error_of_that_on_a_fine_mesh(shape, sizes
 def test_a_mesh_that_is_not_coarse_pays_for_no_finer_one(shape, size, monkeypatch):
     monkeypatch.setattr(mesh_error, "finer_with_other_nodes", lambda mesh: pytest.fail("a finer mesh was made"))
     assert threshold(GRADIENT, shape(size)).mesh_error["r0"] > 0
+
+
+@pytest.mark.parametrize(("seed", "is_exact"), [(0.01, True), ("0.01*(1 + x)", False)])
+def test_a_run_that_stays_even_needs_no_other_mesh(seed, is_exact):
+    model = fe.Compartments(compartments=["S", "I"], infected=["I"], diffusion=0.1, flows={"S -> I": "2*I"})
+    run = fe.evolve(model, fe.Space(fe.mesh.interval(1, 0.5)), seed, end_time=3)
+    assert (run.mesh_error["cases"] == 0) == is_exact

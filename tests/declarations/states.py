@@ -32,7 +32,9 @@ def _distance(equations, new, old):
 
 def disease_free(equations):
     model, state = equations.model, equations.susceptible()
-    if not model.has_births and any(f.target is None and f.source not in model.infected for f in model.flows):
+    # A hospital is empty without the disease, so deaths there take nobody.
+    reached = {0, *(f.target for f in model.flows if f.source == 0 and f.target not in model.infected)}
+    if not model.has_births and any(f.target is None and f.source in reached for f in model.flows):
         raise NotImplementedError("the reference does not know hosts that only die")
     solve = equations.jacobian(state, model.flows, frozen=equations.variables(state)).resolvent(_least_shift(equations))
     for _ in range(200):

@@ -97,10 +97,11 @@ class AuxiliaryRuns:
         self._solved = [(dict(steps), values), *(pair for pair in self._solved if pair[0] != steps)]
         return values
 
-    def studied(self, key: str, steps: Steps) -> Steps:
-        """Those steps, or others with the same `key` at which more runs that differ in it alone are solved already."""
+    def coarsest_with(self, key: str, steps: Steps, ratio: float) -> Steps:
+        """Of the runs so far with the same step `key`, that whose other steps are longest, up to that ratio."""
         known = [each for each, _ in self._solved if each[key] == steps[key]]
-        return max([steps, *known], key=lambda each: min(len(self.along(key, each)), 3))
+        near = [each for each in known if all(step <= ratio * steps[name] for name, step in each.items())]
+        return max([steps, *near], key=lambda each: sum(each.values()))
 
     def along(self, key: str, steps: Steps) -> dict[float, Values]:
         """The figures so far by that step, where the others are as in `steps`."""

@@ -30,6 +30,8 @@ def mesh_errors(
     `space` is that of the auxiliary runs, and `finer` has the run's figures by its mesh size if it was on a finer one.
     Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
     """
+    if _stays_even(scheme):
+        return dict.fromkeys(auxiliary.figures(steps), 0.0)
     for key in () if finer else list(steps)[:1]:
         known = auxiliary.along(key, steps)
         longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
@@ -69,14 +71,35 @@ def is_coarse_mesh(mesh: Mesh) -> bool:
     return len(mesh.points) < COARSE_NODES[mesh.dimension] and origin_of(mesh) is not None
 
 
-def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
-    """Whether a barrier, or a jump in a rate or in the start, passes through a node's cell in any of the spaces."""
+def _stays_even(scheme: Scheme) -> bool:
+    """Whether all nodes of a closed interval have the same values, whatever their number.
+
+    A state's stability is left out, since an uneven disturbance may be the slowest to decay.
+    """
+    space, model = scheme.space, scheme.model
+    if space is None or space.mesh.dimension > 1 or not space.closed or space.barriers:
+        return False
+    if scheme.job.task in ("steady", "periodic") or model.dispersal_kernels():
+        return False
+    # A start that is no rate, such as an array, cannot be told to be even.
+    if not all(isinstance(each, str | int | float) for each in scheme.job.initial.values()):
+        return False
+    return origin_of(space.mesh) is not None and not any(rate.depends_on("x") for rate in _rates_and_start(scheme))
+
+
+def _rates_and_start(scheme: Scheme) -> list[Coefficient]:
     rates = list(scheme.model.coefficients())
     for given in scheme.job.initial.values() if scheme.job.task == "evolve" else ():
         for each in given if isinstance(given, list | tuple) else [given]:
             # Not all of them are rates, and those that should be were checked by the run.
             with suppress(InputError):
                 rates.append(Coefficient(each, "initial", "ax", scheme.model.data))
+    return rates
+
+
+def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
+    """Whether a barrier, or a jump in a rate or in the start, passes through a node's cell in any of the spaces."""
+    rates = _rates_and_start(scheme)
     return any(
         space.sites.moved_cells or any(rate.switches and rate.switches.pieces(space.sites) for rate in rates)
         for space in spaces

@@ -36,8 +36,8 @@ def step_errors(
     """Each of `values` less its limit. The errors of several steps add up."""
     errors = []
     for number, rule in enumerate(rules):
-        # The error of dt is much the same at a longer age step, where the search for the steps has studied it.
-        at = auxiliary.studied(rule.key, steps) if number == 0 and len(rules) > 1 else steps
+        # The error of dt is much the same at a somewhat longer age step, where it is cheaper or known already.
+        at = auxiliary.coarsest_with(rule.key, steps, FARTHEST_RATIO) if number == 0 and len(rules) > 1 else steps
         errors.append(
             _Series(auxiliary, rules, number, at).errors(values if at is steps else auxiliary.figures(at), order)
         )
