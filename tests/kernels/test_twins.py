@@ -13,16 +13,19 @@ from scipy.signal import correlate2d
 
 import fem_epi as fe
 from fem_epi.core.observer import Observer
-from fem_epi.engines.ageless.discretisation.pieces import _rational_step
+from fem_epi.engines.ageless.discretisation.pieces import Landscape, _rational_step
+from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH, ReactionEquations, Splitting
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
 from fem_epi.kernels import kim_terms
+from fem_epi.kernels.cohorts import AT_ZERO, FLOW, Force, Slopes, SweepArrays, sweep_ages
 from fem_epi.kernels.correlation import correlate
 from fem_epi.kernels.relaxation import ROOM
 from fem_epi.kernels.shared_factor import diagonal_range
 from fem_epi.kernels.sis_reaction import react
 from fem_epi.kernels.sums import age_sum
+from fem_epi.operators.transport.heat import Heat
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job, Numerics
 
@@ -148,3 +151,51 @@ def test_movement_and_a_circle_of_flows_in_one_implicit_step():
     for (target, source), gain in zip(links, gains, strict=True):
         image[names.index(target)] -= gain * found[names.index(source)]
     assert_same(image, right, 1e-11)
+
+
+@pytest.mark.parametrize("phases", [1, 3, 19])
+@pytest.mark.parametrize("how", [FLOW, AT_ZERO], ids=["the flow", "its Jacobian at the disease-free state"])
+def test_a_sweep_along_the_characteristics(how, phases):
+    ages, dt, discount = 4, 0.1, 0.9
+    decay, recovery, transmission = uniform(3, 2 * (ages - 1), DISC.nodes, phases)
+    hosts, found = uniform(2, ages, DISC.nodes, phases)
+    life = SweepArrays(decay, recovery, transmission, np.ones((1, 1)), np.ones((1, 1)), hosts)
+    heat, diffusion = Heat(Operator(DISC.mass, DISC.stiffness()), 0.01, 1.0), expm(-0.01 * LAPLACIAN)
+    sweep_ages(how, heat.step, dt, life, Force(), [Slopes()], found, discount)
+
+    def reacted(infected, half, living):
+        contagion = transmission[half] * living
+        growth = (contagion - recovery[half]) * dt / 2
+        crowding = dt / 2 * transmission[half] * decay[half] * infected * np.expm1(growth) / growth
+        return decay[half] ** 2 * np.exp(growth) * infected / (1 + crowding * (how == FLOW))
+
+    for age in range(1, ages):
+        first, second = 2 * age - 2, 2 * age - 1
+        middle = reacted(before(found[age - 1]), first, before(hosts[age - 1]) * decay[first])
+        assert_same(found[age], reacted(discount * diffusion @ middle, second, hosts[age] / decay[second]), 1e-10)
+
+
+@pytest.mark.parametrize("nodes", [21, SMALL_MESH + 5])
+def test_stages_of_reaction_between_steps_of_movement(nodes):
+    space = fe.Space(fe.mesh.interval(2, 2 / (nodes - 1)))
+    reactions = {"S": "1 - S*I*(1 + x)", "I": "S*I*(1 + x) - (1 + t)*I"}
+    system = fe.ReactionDiffusion(diffusion={"S": 0.01, "I": 0.03}, reactions=reactions, infected="I")
+    (piece,) = Landscape(system, space).pieces()
+    splitting = Splitting(piece, ReactionEquations.of(piece, [0, 1], piece.reactions.change), 1.0)
+    splitting.state[:] = state = uniform(2, nodes)
+    operations = [("move", 0.0, 0.1, None), ("react", 0.0, 0.2, None), ("move", 0.1, 0.2, None)]
+    assert splitting.run(splitting.plan(operations, substeps=2), checked=False)
+
+    def moved(state):
+        laplacian = space.stiffness().toarray() / space.mass[:, None]
+        return np.array([expm(-0.1 * k * laplacian) @ row for k, row in zip((0.01, 0.03), state, strict=True)])
+
+    def euler(state, time):
+        infections = state[0] * state[1] * (1 + space.mesh.points[:, 0])
+        return state + 0.1 * np.array([1 - infections, infections - (1 + time) * state[1]])
+
+    state = moved(state)
+    for time in (0.0, 0.1):
+        middle = 3 / 4 * state + euler(euler(state, time), time + 0.1) / 4
+        state = state / 3 + 2 / 3 * euler(middle, time + 0.05)
+    assert_same(splitting.state, moved(state), 1e-7)

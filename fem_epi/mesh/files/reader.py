@@ -47,7 +47,7 @@ def read(
         return made_acute(placed(read_as_saved(Path(path), flatten), crs, reproject), repair)
     except InputError as error:
         key = error.key if error.key in ("mesh.crs", "mesh.reproject") else "mesh.file"
-        raise InputError(file_prefix(error, path) + error.message, key, file=path) from None
+        raise InputError(file_prefix(error, Path(path)) + error.message, key, file=Path(path)) from None
 
 
 def placed(mesh: Mesh, crs: str | int | None, reproject: bool) -> Mesh:

@@ -49,7 +49,7 @@ def test_evolution(pair):
     np.testing.assert_allclose(run.series["infected"], list(map(reference.total, states)), rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["accelerated", "monotone"])
+@pytest.mark.parametrize("method", ["accelerated", pytest.param("monotone", marks=pytest.mark.slow)])
 def test_periodic_state_with_its_r0_bounds_and_multiplier(pair, method):
     model, space, reference = pair
     cycle = fe.periodic(model, space, dt=1 / 8, method=method)
