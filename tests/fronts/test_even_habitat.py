@@ -140,3 +140,9 @@ def test_a_seasonal_front_is_followed_at_half_the_cycle_behind():
         inverse = solve_ivp(lambda t, v: 1 - (1 + 3 * np.sin(np.pi * t)) * v, (0, frame.time), [1], rtol=1e-8).y[0, -1]
         at_front = np.interp(run.series["front_position"][frame.step], run.mesh.points[:, 0], frame.fields["u"])
         assert at_front == pytest.approx(0.5 / inverse, rel=1e-3)
+
+
+@pytest.mark.parametrize("excess", [1e-11, 1e-9, 1e-7])
+def test_the_equilibrium_just_above_the_threshold(excess):
+    found = fe.threshold(sir("0.1 - 0.1*s", 1, repr(1 + excess)))
+    assert found.equilibrium[1] == pytest.approx(0.1 * excess / (1 + excess), rel=1e-3, abs=0)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -100,7 +100,10 @@ class Kinetics:
             return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= 1e-8 * growth * state.max()))
 
         span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * INTRODUCTION * scale)
-        return trajectory(lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
+        follow = partial(trajectory, lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
+        found = follow()
+        # Just above the threshold, LSODA's own first step suits the slow growth, and fails on the fast rates.
+        return found if len(found[0]) > 1 else follow(first_step=1e-3 / max(self.pace, growth))
 
     @cached_property
     def behind(self) -> Array | None:
@@ -108,7 +111,7 @@ class Kinetics:
         if self.growth_rate <= 0:
             return self.ahead
         (times, states), infected = self.outbreak, self.mixed.infected
-        if np.abs(states).max() > UNBOUNDED * self._scale / 10 or states.min() < -1e-6 * states.max():
+        if len(times) < 2 or np.abs(states).max() > UNBOUNDED * self._scale / 10 or states.min() < -1e-6 * states.max():
             return None
         peaks, last = states.max(axis=1), np.abs(states[:, -1])
         # A species that stays empty has no size of its own.

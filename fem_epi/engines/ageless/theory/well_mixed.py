@@ -155,6 +155,7 @@ def trajectory(
     max_steps: int,
     stop: Callable[[float, Array], bool] = lambda time, state: False,
     band: int | None = None,
+    first_step: float | None = None,
 ) -> tuple[Array, Array]:
     """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails.
 
@@ -162,7 +163,9 @@ def trajectory(
     """
     from scipy.integrate import LSODA
 
-    solver = LSODA(change, span[0], start, span[1], rtol=tolerances[0], atol=tolerances[1], lband=band, uband=band)
+    solver = LSODA(
+        change, span[0], start, span[1], first_step, rtol=tolerances[0], atol=tolerances[1], lband=band, uband=band
+    )
     times, states = [span[0]], [start]
     while solver.status == "running" and len(times) <= max_steps and not stop(times[-1], states[-1]):
         if solver.step() or not np.isfinite(solver.y).all():
