@@ -1,6 +1,6 @@
 """Totals by region, so that a result can be joined back to the map that it came from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +13,20 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import region_weights
+from fem_epi.models.model import Model
 
 # Fields that are no densities, and so have no total.
 RATIOS = ("prevalence", "leading_mode", "arrival_time")
 LIVING = ("susceptible", "infected", "recovered")
+
+
+def host_fields(names: Collection[str], own: Collection[str]) -> list[str]:
+    """Of a run's fields, those that add up to its hosts, if that is known. The user named the `own` ones."""
+    if "hosts" in names and "hosts" not in own:
+        return ["hosts"]
+    # Any other species of the user's may or may not be hosts.
+    is_known = "susceptible" in names and "infected" in names and set(own) <= set(LIVING)
+    return [name for name in LIVING if name in names and is_known]
 
 
 def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None) -> sparse.csr_array:
@@ -32,11 +42,11 @@ class RegionTotals(Relay):
     """Adds up the frames that pass: the last of a run `in_time`, and else their mean over the phases."""
 
     def __init__(
-        self, observer: Observer, mesh: Mesh, in_time: bool, density: Coefficient | None, moved: NodeCells | None = None
+        self, observer: Observer, mesh: Mesh, in_time: bool, model: Model, moved: NodeCells | None = None
     ) -> None:
         super().__init__(observer)
         self._names, self._areas, self._in_time = list(mesh.regions), region_weights(mesh).sum(axis=1), in_time
-        self._weights = host_weights(mesh, density, moved)
+        self._weights, self._own = host_weights(mesh, getattr(model, "density", None), moved), model._own_fields
         self._frames: dict[int, Table] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
@@ -56,11 +66,10 @@ class RegionTotals(Relay):
         return {"regions": own | {f"total_{name}" if name in own else name: each for name, each in means.items()}}
 
     def _columns(self, fields: dict[str, Array]) -> Table:
-        columns = {name: self._weights @ values for name, values in fields.items() if not name.startswith(RATIOS)}
-        hosts = columns.get("hosts")
-        if hosts is None and "susceptible" in columns:
-            hosts = sum(columns.get(name, 0.0) for name in LIVING)
-        if hosts is not None and "infected" in columns:
+        densities = [name for name in fields if name in self._own or not name.startswith(RATIOS)]
+        columns = {name: self._weights @ fields[name] for name in densities}
+        if (living := host_fields(columns, self._own)) and "infected" in columns:
+            hosts = np.sum([columns[name] for name in living], axis=0)
             columns["prevalence"] = np.where(hosts > 0, ratio(columns["infected"], hosts), np.nan)
         if "arrival_time" in fields:
             nodes = np.split(self._weights.indices, self._weights.indptr[1:-1])

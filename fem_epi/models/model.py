@@ -1,6 +1,6 @@
 """What every model has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -47,6 +47,11 @@ class Model(Settings):
     def main_initial(self) -> str:
         """The key of `[initial]` that a bare initial value stands for."""
         raise NotImplementedError
+
+    @property
+    def _own_fields(self) -> Sequence[str]:
+        """The fields that the user named. Each is a plain density, whatever its name means in other models."""
+        return ()
 
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""

@@ -165,6 +165,10 @@ class ReactionDiffusion(SystemModel):
     def system(self) -> "ReactionDiffusion":
         return self
 
+    @property
+    def _own_fields(self) -> Sequence[str]:
+        return self.species
+
     def notes(self) -> list[str]:
         read = {name for rate in self.coefficients() for name in rate.names}
         return super().notes() + [

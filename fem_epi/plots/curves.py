@@ -82,7 +82,8 @@ def totals(sheet: Page, result: Contents, choices: Choices) -> None:
     if is_cycle(result):
         time = np.append(time, period_of(result))
         columns = {name: np.append(each, each[0]) for name, each in columns.items()}
-    counts = {name: each for name, each in columns.items() if name not in APART and not _is_twin(name, columns)}
+    apart = {name: words for name, words in APART.items() if name not in units.densities}
+    counts = {name: each for name, each in columns.items() if name not in apart and not _is_twin(name, columns)}
     unit = units.hosts if all(map(units.of_total, counts)) else ""
     if choices.field is not None:
         name = chosen_column(choices.field, columns)
@@ -90,7 +91,7 @@ def totals(sheet: Page, result: Contents, choices: Choices) -> None:
     else:
         together = by_size(counts, 1 if sheet.given or choices.log else 3)
         groups = [(label("total", unit), names) for names in together]
-        groups += [(label(APART[name], units.of_total(name)), [name]) for name in APART if name in columns]
+        groups += [(label(APART[name], units.of_total(name)), [name]) for name in apart if name in columns]
     panels = sheet.stack(len(groups))
     draw_curves(panels, time, columns, groups, choices)
     panels[-1].set_xlabel(label("time in the period" if is_cycle(result) else "time", units.time))

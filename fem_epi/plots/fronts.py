@@ -78,7 +78,7 @@ def profile(sheet: Page, result: Contents, choices: Choices) -> None:
         columns = {
             name: values
             for name, values in columns.items()
-            if not name.startswith("incidence") and (not several or "_" in name)
+            if name in units.densities or (not name.startswith("incidence") and (not several or "_" in name))
         }
         groups = [("density", names) for names in by_size(columns, 1 if sheet.given or choices.log else 2)]
     panels = sheet.stack(len(groups))

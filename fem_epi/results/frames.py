@@ -1,6 +1,7 @@
 """A result's fields at a time, and at a place."""
 
 import math
+import re
 import warnings
 from numbers import Real
 from typing import Any
@@ -17,6 +18,8 @@ from fem_epi.results.vtk import Frame, SavedFrames
 
 # As a share of the time between frames, round-off and a time typed as 0.333.
 SAME_TIME = 0.01
+# A user's own field may begin with the same word.
+PREVALENCE = re.compile(r"prevalence(_lower|_upper|_age_.+_to_.+)?")
 
 
 def mesh_of(result: Contents) -> Mesh:
@@ -75,7 +78,7 @@ def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
 def with_hosts(fields: dict[str, Array], name: str) -> Array | None:
     """Where a prevalence has a value, or None if the field has one everywhere. The files hold 0 at the other nodes."""
     hosts = fields.get("hosts" + name.removeprefix("prevalence"), fields.get("hosts"))
-    return hosts > 0 if name.startswith("prevalence") and hosts is not None and not hosts.all() else None
+    return hosts > 0 if PREVALENCE.fullmatch(name) and hosts is not None and not hosts.all() else None
 
 
 def free_name(name: str, taken: Any) -> str:

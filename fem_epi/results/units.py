@@ -16,13 +16,16 @@ class Units:
     length: str = ""
     hosts: str = ""
     dimension: int = 1
+    # The species or compartments, whose names may be the user's.
+    densities: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, result: Contents) -> "Units":
         """A mesh that was projected from degrees is in km."""
-        mesh = result.mesh
+        mesh, summary = result.mesh, result.summary
         known = {"length": "km"} if mesh and mesh.centre else {}
-        return cls(**known | (result.summary.get("units") or {}), dimension=mesh.dimension if mesh else 1)
+        given, densities = summary.get("units") or {}, tuple(summary.get("species") or summary.get("shares") or ())
+        return cls(**known | given, dimension=mesh.dimension if mesh else 1, densities=densities)
 
     @property
     def area(self) -> str:
@@ -33,6 +36,8 @@ class Units:
         return self.length and self.time and f"{self.length}/{singular(self.time)}"
 
     def of_total(self, name: str) -> str:
+        if name in self.densities and name not in WITHOUT_UNIT:
+            return self.hosts
         if name.startswith((*WITHOUT_UNIT, SENSITIVITY)):
             return ""
         return (
@@ -44,6 +49,6 @@ class Units:
     def of_field(self, name: str) -> str:
         if name == "arrival_time":
             return self.time
-        if name.startswith(SENSITIVITY):
+        if name.startswith(SENSITIVITY) and name not in self.densities:
             return self.area and f"per {self.area}"
         return self.of_total(name) and self.area and f"{self.of_total(name)} per {self.area}"

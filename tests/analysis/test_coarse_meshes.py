@@ -45,3 +45,12 @@ def test_a_run_that_stays_even_needs_no_other_mesh(seed, is_exact):
     model = fe.Compartments(compartments=["S", "I"], infected=["I"], diffusion=0.1, flows={"S -> I": "2*I"})
     run = fe.evolve(model, fe.Space(fe.mesh.interval(1, 0.5)), seed, end_time=3)
     assert (run.mesh_error["cases"] == 0) == is_exact
+
+
+def test_a_fit_states_the_error_of_a_mesh_that_cannot_be_coarsened():
+    flows = {"S -> I": "k*(2 + 4*x**2)*I/hosts", "I -> S": 1}
+    model = fe.Compartments(compartments=["S", "I"], infected=["I"], diffusion=0.1, flows=flows, data={"k": 1})
+    seen = {"quantity": ["prevalence"], "value": [0.65], "sd": [0.01]}
+    found = fe.fit(fe.steady, model, fe.Space(fe.mesh.interval(1, 0.5)), observations=seen, free=["k"])
+    fine = fe.steady(model.replace(data=found.estimates), fe.Space(fe.mesh.interval(1, 0.02)), estimate_error=False)
+    assert 0.5 < abs(fine.prevalence - 0.65) / found.residuals["numerical_error"][0] < 2

@@ -32,8 +32,8 @@ def solve(scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
     if space and space.mesh.regions and job.task != "profile":
-        density, moved = getattr(scheme.model, "density", None), space._for_order(scheme.order).sites.moved_cells
-        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve", density, moved)
+        moved = space._for_order(scheme.order).sites.moved_cells
+        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve", scheme.model, moved)
         scheme = type(scheme)(scheme.model, space, job, regions)
     solution = solve_accurately(TASKS[job.task], scheme)
     solution.tables |= regions.tables() if regions else {}

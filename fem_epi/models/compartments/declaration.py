@@ -125,6 +125,10 @@ class Compartments(Model):
         return self.infected[0]
 
     @property
+    def _own_fields(self) -> Sequence[str]:
+        return self.compartments
+
+    @property
     def rates(self) -> list[Coefficient]:
         """All that was given as a rate, a share or a weight, but for the density."""
         flows, shares = [each.rate for each in self.transitions], [each.share for each in self.instants]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.analysis.errors.figures import THRESHOLDS
+from fem_epi.analysis.errors.mesh_error import is_coarse_mesh
 from fem_epi.analysis.errors.step_sizes import neighbour, rules_for
 from fem_epi.analysis.tasks.catalogue import solve
 from fem_epi.cases.case import Case
@@ -16,7 +17,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE
-from fem_epi.mesh.building.refinement import coarsen
+from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.places import place_weights
@@ -63,7 +64,7 @@ class Forward:
         return self._run(self._case.changed(values).problem(), keep=True)
 
     def numerical_errors(self, values: Mapping[str, float], predicted: Array) -> Array | None:
-        """Of each prediction, from one run with other steps and one on a coarser mesh. None if those fail."""
+        """Of each prediction, from one run with other steps and one or two on other meshes. None if those fail."""
         problem, errors = self._case.changed(values).problem(), np.zeros(len(predicted))
         scheme = problem.scheme(Observer())
         try:
@@ -78,9 +79,11 @@ class Forward:
                 other = problem.numerics.replace(**{key: each * ratio for key, each in steps.items()})
                 errors += np.abs((self._run(replace(problem, numerics=other)).predicted - predicted) / (ratio**2 - 1))
             assert problem.space is not None
-            if problem.carried is None and (mesh := coarsen(problem.space.mesh)):
-                change = self._run(replace(problem, space=problem.space.on(mesh))).predicted - predicted
-                errors += np.abs(change) / ((mesh.size / problem.space.mesh.size) ** 2 - 1)
+            mesh, in_steps = problem.space.mesh, errors
+            others = [] if problem.carried is not None else [finer_with_other_nodes] * is_coarse_mesh(mesh) + [coarsen]
+            for other_mesh in filter(None, (make(mesh) for make in others)):
+                change = self._run(replace(problem, space=problem.space.on(other_mesh))).predicted - predicted
+                errors = np.maximum(errors, in_steps + np.abs(change / ((other_mesh.size / mesh.size) ** 2 - 1)))
         except (ArithmeticError, InputError):
             return errors if errors.any() else None
         return errors
@@ -100,7 +103,8 @@ class Forward:
         weights = self._weights if space is self._space else place_weights(self._observations, space, problem.model)
         in_time, ages = problem.task == "evolve", self._age_windows(problem)
         output = problem.output.replace(age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
-        predictor = Predictor(self._observations, weights, ages, None if in_time else _period(problem))
+        period = None if in_time else _period(problem)
+        predictor = Predictor(self._observations, weights, ages, period, problem.model._own_fields)
         scheme = replace(problem, output=output).scheme(predictor)
         scheme = type(scheme)(scheme.model, space, replace(scheme.job, guess=self._guess if keep else None), predictor)
         self.solves += 1

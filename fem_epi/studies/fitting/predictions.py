@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.regions import LIVING
+from fem_epi.analysis.regions import host_fields
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import suggest
 from fem_epi.core.observer import Observer
@@ -15,6 +15,7 @@ from fem_epi.studies.fitting.ages import AgeWindows
 from fem_epi.studies.fitting.table import Observation
 
 BAND = re.compile(r"(.+)_age_([\d.e+-]+)_to_([\d.e+-]+)")
+BOUNDS = ("_lower", "_upper")
 NO_SHARES = ("incidence", "arrival_time", "hosts")
 # A measured share may lie outside 0 to 1 by so many of its sd, and by this much at most.
 STRAY_DEVIATIONS, MOST_STRAY = 5, 0.25
@@ -26,20 +27,26 @@ Sum = dict[str, float]
 class Predictor(Observer):
     """Reads each frame of a run as it passes, and keeps only what the observations need.
 
-    `period` is that over which the frames repeat, and None for a run in time.
+    `period` is that over which the frames repeat, and None for a run in time. The user named the `own` fields.
     """
 
     def __init__(
-        self, observations: Sequence[Observation], weights: sparse.csr_array, ages: AgeWindows, period: float | None
+        self,
+        observations: Sequence[Observation],
+        weights: sparse.csr_array,
+        ages: AgeWindows,
+        period: float | None,
+        own: Sequence[str],
     ) -> None:
         self._observations, self._weights, self._ages, self._period = observations, weights, ages, period
+        self._own = own
         self._names: list[str] = []
         self._frames: dict[int, tuple[float, Array]] = {}
         self._last: Mapping[str, Array] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
         if not self._last:
-            self._prepare(_Fields(list(fields), self._ages))
+            self._prepare(_Fields(list(fields), self._ages, self._own))
         values = np.reshape([fields[name] for name in self._names], (-1, self._weights.shape[1]))
         tops, bottoms = (self._sums * (self._weights @ values.T)).sum(axis=2)
         self._frames[step], self._last = (time, ratio(tops, np.where(self._is_share, bottoms, 1.0))), fields
@@ -84,14 +91,13 @@ class Predictor(Observer):
 class _Fields:
     """The names of a run's fields, and which of them make up an observation."""
 
-    def __init__(self, names: list[str], ages: AgeWindows) -> None:
-        self._ages = ages
+    def __init__(self, names: list[str], ages: AgeWindows, own: Sequence[str]) -> None:
+        self._ages, self._own = ages, own
         self._bands: dict[str, dict[str, float]] = {}
-        for band in filter(None, map(BAND.fullmatch, names)):
+        for band in filter(None, (BAND.fullmatch(name) for name in names if name not in own)):
             self._bands.setdefault(band[1], {})[band[0]] = (float(band[2]) + float(band[3])) / 2
-        whole = [name for name in names if not BAND.fullmatch(name) and not name.endswith(("_lower", "_upper"))]
-        living = [name for name in LIVING if name in whole and "susceptible" in whole]
-        self._hosts = ["hosts"] if "hosts" in whole else living
+        whole = [name for name in names if name in own or not (BAND.fullmatch(name) or name.endswith(BOUNDS))]
+        self._hosts = host_fields(whole, own)
         self._known = [*whole, *(["prevalence"] if self._hosts and "prevalence" not in whole else [])]
 
     def sums(self, observation: Observation) -> tuple[Sum, Sum]:
@@ -101,7 +107,8 @@ class _Fields:
         if len(alike) != 1:
             raise observation.refusal(f"this model and task have no quantity {quantity!r}; {suggest(quantity, known)}")
         quantity = alike[0]
-        is_share = quantity == "prevalence" or ("hosts" in known and quantity not in NO_SHARES)
+        is_prevalence = quantity == "prevalence" and quantity not in self._own
+        is_share = is_prevalence or (self._hosts == ["hosts"] and quantity not in NO_SHARES)
         if observation.tested and not is_share:
             raise observation.refusal(
                 f"{quantity} is no share of the hosts, so it cannot be tested for; give value and sd"
@@ -112,7 +119,7 @@ class _Fields:
             if observation.time is not None or observation.ages:
                 raise observation.refusal("an arrival_time has no time or age; put the time in `value`")
             return {}, {}
-        top = self._at_ages(observation, ["infected" if quantity == "prevalence" else quantity])
+        top = self._at_ages(observation, ["infected" if is_prevalence else quantity])
         return top, self._at_ages(observation, self._hosts) if is_share else {}
 
     def _at_ages(self, observation: Observation, names: list[str]) -> Sum:
