@@ -3,25 +3,17 @@
 import math
 from functools import cached_property
 
-import numpy as np
-
-from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
-from fem_epi.data.maps.sites import Sites
-from fem_epi.engines.cohort.discretisation.cohorts import Jumps
 from fem_epi.engines.cohort.discretisation.equations import births, disease_free_births, disease_free_flows, flows
-from fem_epi.engines.cohort.discretisation.grid import GAP, AgeGrid, BoundaryLayer, CohortGrid, SteadyGrid, stretch
+from fem_epi.engines.cohort.discretisation.grid import GAP, AgeGrid, CohortGrid, SteadyGrid, stretch
 from fem_epi.engines.cohort.discretisation.implicit import KEPT_BYTES
 from fem_epi.engines.cohort.discretisation.place import Place, has_even_shares, uneven_rates
 from fem_epi.engines.cohort.discretisation.sums import greatest_rank
+from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.space import Space
-from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
-from fem_epi.operators.timeline.jumps import find_jumps
-from fem_epi.operators.timeline.periods import require_period
-from fem_epi.operators.timeline.sections import Section
 from fem_epi.solvers.options import Job, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
@@ -36,9 +28,8 @@ LONGEST_CYCLE = 24
 MOST_CELLS = 1e7
 # Without a season, so many steps in an age step leave that state an error far below that of the age step itself.
 LONGEST_STEADY_STRIDE = 32
-# The first infections may come at any age from this share of a life on, however long the stays are.
-EARLIEST = 0.005
-SLIGHT_HAZARD, RIPPLE_MARGIN = 0.05, 10
+# A ripple that is this many times below the accuracy need not be resolved.
+RIPPLE_MARGIN = 10
 # Of a sum's matrices while they are made, and of its totals in a search.
 SUM_COPIES, KEPT_TOTALS = 8, 30
 
@@ -49,9 +40,9 @@ class CohortPlan:
     def __init__(self, model: Compartments, space: Space | None, job: Job) -> None:
         assert model.max_age
         self.model, self.space, self.job, self.max_age = model, space, job, model.max_age
-        once = {each.share for each in model.instants if each.moment == "time"}
-        self.timed = [each for each in model.rates if each.depends_on("t") and each not in once]
-        self.seasonal = [each.key for each in self.timed]
+        end_time = job.numerics.end_time if job.task == "evolve" else None
+        self.rates = RateScales(model, space.sites if space else None, end_time)
+        self.seasonal = [each.key for each in self.rates.timed]
         self.seasonal += [each.share.key.removesuffix(".share") for each in model.instants if each.moment == "phase"]
         self.in_time = job.task == "evolve" or bool(self.seasonal)
         self.wants_stability = job.numerics.stability and job.task in ("steady", "periodic")
@@ -71,7 +62,7 @@ class CohortPlan:
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
         if task != "evolve" and model.period and not self.job.is_auxiliary:
-            require_period(self.timed, model.period, self._sites, None, **self._some_ages)
+            self.rates.require_period(model.period)
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []
@@ -81,31 +72,12 @@ class CohortPlan:
             notes.append("nothing follows time, so only age_step is used, and dt is not")
         if numerics.cycles > 1 and not self.in_time:
             notes.append("nothing follows time, so the state is steady and cycles has no effect")
-        if numerics.dt and numerics.dt > 2 * self._briefest_burst:
+        if numerics.dt and numerics.dt > 2 * self.rates.briefest_burst:
             notes.append(
-                f"transmission has a burst that lasts about {self._briefest_burst:.2g}, and what it does within "
+                f"transmission has a burst that lasts about {self.rates.briefest_burst:.2g}, and what it does within "
                 "one step is missing from the stated error; use a dt as short as the burst, or leave dt out"
             )
         return notes
-
-    @cached_property
-    def jumps(self) -> Jumps:
-        period, sites = self.model.period, self._sites
-        end = self.job.numerics.end_time if self.job.task == "evolve" else None
-        return Jumps(
-            find_breaks(self.model.rates, "a", self.max_age, sites),
-            find_breaks(self.timed, "t", period, sites, **self._some_ages) if period else Breaks(),
-            breaks_in_time(self.timed, end, period, sites, **self._some_ages) if end else Breaks(),
-        )
-
-    @cached_property
-    def cuts(self) -> list[float]:
-        """A mean across a jump would not do for a rate that is a product with the state."""
-        model = self.model
-        ages = {each.at for each in model.instants if each.moment == "age" and each.at}
-        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
-        jumps = find_jumps(rates, "a", self.max_age, self._sites)
-        return sorted(ages | {jump for jump in jumps if not any(math.isclose(jump, age) for age in ages)})
 
     @cached_property
     def place(self) -> Place:
@@ -129,7 +101,7 @@ class CohortPlan:
 
     def step_rules(self) -> list[StepRule]:
         model, numerics, period = self.model, self.job.numerics, self.model.period
-        ages, life = [*self.cuts, *self.jumps.ages.jumps], self.max_age / IN_A_LIFE
+        ages, life = [*self.rates.cuts, *self.rates.jumps.ages.jumps], self.max_age / IN_A_LIFE
         if not (self.in_time or self.wants_stability):
             # Its intervals end at the jumps whatever the step.
             return [StepRule("dt" if numerics.dt and not numerics.age_step else "age_step", [self.max_age], life, ages)]
@@ -137,15 +109,15 @@ class CohortPlan:
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
         # A run cuts a step at each jump, and a cohort at each age of one, so its steps need not fall on them.
         is_run = self.job.task == "evolve"
-        breaks = self.jumps.times if is_run else self.jumps.phases
-        times, (briefest, ripple) = [*moments, *([] if is_run else breaks.jumps[:64])], self._narrow_hazard
-        # The search halves this step at least once. A ripple far below the accuracy need not be resolved.
+        breaks = self.rates.jumps.times if is_run else self.rates.jumps.phases
+        times, (briefest, ripple) = [*moments, *([] if is_run else breaks.jumps[:64])], self.rates.narrow_hazard
+        # The search halves this step at least once.
         resolving = 2 * max(briefest, numerics.accuracy / (RIPPLE_MARGIN * ripple)) if ripple else math.inf
-        life = min(life, self.jumps.ages.longest_step, resolving)
+        life = min(life, self.rates.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         # The flows are right at any step, so a stay of hours need not set the first step of a long run.
-        stay = max(1 / self._fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
-        shortest = min(life, stay, season, breaks.longest_step, self._briefest_burst)
+        stay = max(1 / self.rates.fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
+        shortest = min(life, stay, season, breaks.longest_step, self.rates.briefest_burst)
         long_life = LONG_LIFE_IN_A_RUN if is_run else LONG_LIFE
         if numerics.age_step or (not numerics.dt and self.max_age > long_life * shortest):
             by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
@@ -160,13 +132,15 @@ class CohortPlan:
         cure = f"use a longer age_step or dt, or a larger size, and check the unit of {spans}"
         require_memory(self.memory(), "this run", cure, f"numerics.{self._age_key}")
         if not (self.in_time if in_time is None else in_time):
-            return SteadyGrid(self.max_age, self._cohorts, self.cuts, self.jumps.ages, self._layers)
-        return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.cuts)
+            return SteadyGrid(self.max_age, self._cohorts, self.rates.cuts, self.rates.jumps.ages, self.rates.layers)
+        return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.rates.cuts)
 
     def start_grid(self, grid: CohortGrid) -> CohortGrid:
         """For the disease-free state, from which a run on that grid starts."""
         stride, phases = self._start_stride_and_phases
-        return grid if stride == grid.stride else CohortGrid(self.max_age, self._cohorts, stride, phases, self.cuts)
+        if stride == grid.stride:
+            return grid
+        return CohortGrid(self.max_age, self._cohorts, stride, phases, self.rates.cuts)
 
     def memory(self) -> float:
         return self._state_bytes() + self._sum_bytes()
@@ -196,60 +170,6 @@ class CohortPlan:
             return max(start, state * (6 * arrays + 8)) + schedule
         cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if self.job.task == "sensitivity" else 1)
         return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
-
-    @property
-    def _sites(self) -> Sites | None:
-        return self.space.sites if self.space else None
-
-    @cached_property
-    def _narrow_hazard(self) -> tuple[float, float]:
-        """The shortest window or peak in age that moves many hosts, and the `ripple` that all such leave.
-
-        A cohort is well mixed, so it passes a hazard H by decaying, where its members in truth pass one by one. That
-        misplaces up to H²/12 of the cohort, which is `age_step` over the length of a life.
-        """
-        model, briefest, misplaced = self.model, math.inf, 0.0
-        rates = [flow.rate for flow in model.transitions if not model.formula(flow.rate).symbols]
-        for rate in dict.fromkeys([*rates, *model.mortalities.values()]):
-            if len((breaks := find_breaks([rate], "a", self.max_age, self._sites)).narrow):
-                values = Section(rate, "a", self.max_age, self._sites)(np.append(breaks.narrow, self.max_age / 2))
-                if (hazard := min(np.ptp(values, axis=1).max() * breaks.briefest, 2.0)) > SLIGHT_HAZARD:
-                    briefest, misplaced = min(briefest, breaks.briefest), misplaced + hazard**2 / 12
-        return briefest, misplaced / self.max_age
-
-    @cached_property
-    def _briefest_burst(self) -> float:
-        """Of the rates that multiply the state. A cycle takes their means over whole steps, where a run cuts a step."""
-        model = self.model
-        if self.job.task == "evolve" or not model.period:
-            return math.inf
-        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
-        rates += [each.weight for each in model.integrals.values()]
-        return find_breaks(rates, "t", model.period, self._sites, **self._some_ages).briefest
-
-    @property
-    def _some_ages(self) -> dict[str, Array]:
-        """At which to look for what a rate does in time."""
-        return dict.fromkeys("ab", self.max_age * np.geomspace(0.003, 0.97, 10))
-
-    @cached_property
-    def _layers(self) -> list[BoundaryLayer]:
-        """Birth or a pulse may fill a compartment that empties within a stay. A jump in a rate sets hosts changing."""
-        model, stay = self.model, float(np.clip(1 / self._fastest, 1e-6 * self.max_age, EARLIEST * self.max_age))
-        layers = [
-            BoundaryLayer(age, stay) for age in (0.0, *(each.at for each in model.instants if each.moment == "age"))
-        ]
-        for rate in dict.fromkeys([*(flow.rate for flow in model.transitions), *model.mortalities.values()]):
-            if not len(ages := np.array(find_jumps([rate], "a", self.max_age, self._sites))):
-                continue
-            section = Section(rate, "a", self.max_age, self._sites)
-            before, after = section(ages * (1 - 1e-7)), section(ages * (1 + 1e-7))
-            change = np.abs(after - before)
-            # A smaller jump matters less, since what is quick after it was nearly as quick before.
-            strengths = ratio(change, np.maximum(before, after)).max(axis=0) ** 2
-            lengths = stay + 0 * ages if model.formula(rate).symbols else 1 / (change.max(axis=0) + 1e-300)
-            layers += map(BoundaryLayer, ages, np.maximum(lengths, 1e-6 * self.max_age), strengths)
-        return layers
 
     @property
     def _age_key(self) -> str:
@@ -282,8 +202,9 @@ class CohortPlan:
     @property
     def _slots(self) -> int:
         if self.in_time or self.wants_stability:
-            return self._cohorts + GAP * len(self.cuts) + 2
-        return round(self._cohorts * stretch(self.max_age, self.jumps.ages, self._layers)) + len(self.jumps.ages.jumps)
+            return self._cohorts + GAP * len(self.rates.cuts) + 2
+        breaks = self.rates.jumps.ages
+        return round(self._cohorts * stretch(self.max_age, breaks, self.rates.layers)) + len(breaks.jumps)
 
     @property
     def _start_nodes(self) -> int:
@@ -297,13 +218,3 @@ class CohortPlan:
         stride = stride if self.seasonal else min(stride, LONGEST_STEADY_STRIDE)
         stride = min(stride, max(1, int(MOST_CELLS / (lanes * self._slots * self._start_nodes * unit))) * unit)
         return stride, stride * lanes
-
-    @property
-    def _fastest(self) -> float:
-        """The greatest rate of a flow that does not depend on the state, in the median over time, age and place."""
-        at = {
-            "t": np.linspace(0.01, 0.99, 9)[None] * (self.model.period or 0),
-            "a": np.linspace(0.01, 0.99, 9)[None] * self.max_age,
-        }
-        rates = [flow.rate for flow in self.model.transitions if not flow.rate.variables & set(self.model.symbols)]
-        return max([1e-300, *(float(np.median(each(self._sites, **at))) for each in rates)])

@@ -41,7 +41,7 @@ class InitialCohorts:
         if plan.starts_even:
             place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
         settling = without_measures(model) if self.is_susceptible else model
-        disease_free = DiseaseFreeCohorts(Cohorts(settling, place, plan.start_grid(self._grid), plan.jumps))
+        disease_free = DiseaseFreeCohorts(Cohorts(settling, place, plan.start_grid(self._grid), plan.rates.jumps))
         self.replacement, self.disease_free = (
             disease_free.replacement * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
@@ -57,7 +57,7 @@ class InitialCohorts:
                 disease_free.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
             )
             if shares is not None:
-                solution.warnings.append(f"births {reason.message.split(';')[0]}, so the run starts from their density")
+                solution.warnings.append(f"births {reason.cause}, so the run starts from their density")
         if self.is_susceptible:
             self.disease_free[0], self.disease_free[1:] = self.disease_free.sum(axis=0), 0.0
         if shares is None:

@@ -154,7 +154,7 @@ def _decay_rate(plan: CohortPlan, cohorts: Cohorts) -> float | None:
     if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
         return None
     iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
-    disease_free = DiseaseFreeCohorts(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.jumps))
+    disease_free = DiseaseFreeCohorts(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.rates.jumps))
     disease_free.solve(1e-8, iterates)
     invasion = CohortInvasion(disease_free, iterates, plan.space.mesh.dimension if plan.space else 1)
     mode = invasion.reproduction_number(None, 1e-8)

@@ -38,7 +38,7 @@ class CohortProblem(Discretisation):
         self._plan, self._job, model = plan, plan.job, plan.model
         self.parts, self.solution = [self], Solution(warnings=plan.notes())
         place = Place.well_mixed(plan.place.density.max()) if plan.is_even else plan.place
-        self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.jumps)
+        self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps)
         self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if self._job.task == "threshold" else None
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
@@ -138,7 +138,7 @@ class CohortProblem(Discretisation):
         plan, endemic, totals, numerics = self._plan, self._endemic, about.state, self._job.numerics
         if not plan.in_time:
             disease_free = DiseaseFreeCohorts(
-                Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.jumps)
+                Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps)
             )
             disease_free.solve(tolerance, self._iterates.stage("hosts in time"))
             endemic = Endemic(disease_free, numerics, self._iterates.part(1))

@@ -30,7 +30,11 @@ MORTALITY = "_mortality"
 
 
 class NoDiseaseFreeState(InputError):
-    """The hosts die out, or grow without bound."""
+    """The hosts die out, or grow without bound. `cause` goes on from the word "births"."""
+
+    def __init__(self, cause: str, cure: str = "") -> None:
+        super().__init__("; ".join(filter(None, (cause, cure))), "parameters.births")
+        self.cause = cause
 
 
 class Lifetable:
@@ -88,7 +92,7 @@ class DiseaseFreeCohorts:
         except ArithmeticError as error:
             raise InputError(f"have no disease-free state: {error}", "parameters") from error
         if not has_hosts:
-            raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease", "parameters.births")
+            raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease")
 
     def _balanced(self) -> Array:
         totals = self.generation.totals
@@ -99,8 +103,8 @@ class DiseaseFreeCohorts:
             if start > 1:
                 fate, cure = ("grow without bound", "let crowding limit them, as in 2*adults/(1 + adults)")
             raise NoDiseaseFreeState(
-                f"make the hosts {fate} even without the disease, by a factor of {start:.4g} a generation; {cure}",
-                "parameters.births",
+                f"make the hosts {fate} even without the disease, by a factor of {start:.4g} a generation",
+                cure,
             )
         return start
 

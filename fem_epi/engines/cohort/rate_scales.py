@@ -1,0 +1,112 @@
+"""Where a declaration's rates jump or are steep, and the ages and times over which they change the hosts."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.maps.sites import Sites
+from fem_epi.engines.cohort.discretisation.cohorts import Jumps
+from fem_epi.engines.cohort.discretisation.grid import BoundaryLayer
+from fem_epi.models.compartments import Compartments
+from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
+from fem_epi.operators.timeline.jumps import find_jumps
+from fem_epi.operators.timeline.periods import require_period
+from fem_epi.operators.timeline.sections import Section
+
+# The first infections may come at any age from this share of a life on, however long the stays are.
+EARLIEST = 0.005
+# A window of age whose whole hazard is below this need not be resolved.
+SLIGHT_HAZARD = 0.05
+
+
+class RateScales:
+    """`timed` are the rates that follow time. A run has an `end_time`, and any other job has none."""
+
+    def __init__(self, model: Compartments, sites: Sites | None, end_time: float | None) -> None:
+        assert model.max_age
+        self.model, self.max_age, self._sites, self._end_time = model, model.max_age, sites, end_time
+        once = {each.share for each in model.instants if each.moment == "time"}
+        self.timed = [each for each in model.rates if each.depends_on("t") and each not in once]
+
+    def require_period(self, period: float) -> None:
+        require_period(self.timed, period, self._sites, None, **self._some_ages)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        period, sites, end = self.model.period, self._sites, self._end_time
+        return Jumps(
+            find_breaks(self.model.rates, "a", self.max_age, sites),
+            find_breaks(self.timed, "t", period, sites, **self._some_ages) if period else Breaks(),
+            breaks_in_time(self.timed, end, period, sites, **self._some_ages) if end else Breaks(),
+        )
+
+    @cached_property
+    def cuts(self) -> list[float]:
+        """A mean across a jump would not do for a rate that is a product with the state."""
+        model = self.model
+        ages = {each.at for each in model.instants if each.moment == "age" and each.at}
+        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
+        jumps = find_jumps(rates, "a", self.max_age, self._sites)
+        return sorted(ages | {jump for jump in jumps if not any(math.isclose(jump, age) for age in ages)})
+
+    @cached_property
+    def layers(self) -> list[BoundaryLayer]:
+        """Birth or a pulse may fill a compartment that empties within a stay. A jump in a rate sets hosts changing."""
+        model, stay = self.model, float(np.clip(1 / self.fastest, 1e-6 * self.max_age, EARLIEST * self.max_age))
+        layers = [
+            BoundaryLayer(age, stay) for age in (0.0, *(each.at for each in model.instants if each.moment == "age"))
+        ]
+        for rate in dict.fromkeys([*(flow.rate for flow in model.transitions), *model.mortalities.values()]):
+            if not len(ages := np.array(find_jumps([rate], "a", self.max_age, self._sites))):
+                continue
+            section = Section(rate, "a", self.max_age, self._sites)
+            before, after = section(ages * (1 - 1e-7)), section(ages * (1 + 1e-7))
+            change = np.abs(after - before)
+            # A smaller jump matters less, since what is quick after it was nearly as quick before.
+            strengths = ratio(change, np.maximum(before, after)).max(axis=0) ** 2
+            lengths = stay + 0 * ages if model.formula(rate).symbols else 1 / (change.max(axis=0) + 1e-300)
+            layers += map(BoundaryLayer, ages, np.maximum(lengths, 1e-6 * self.max_age), strengths)
+        return layers
+
+    @cached_property
+    def narrow_hazard(self) -> tuple[float, float]:
+        """The shortest window or peak in age that moves many hosts, and the `ripple` that all such leave.
+
+        A cohort is well mixed, so it passes a hazard H by decaying, where its members in truth pass one by one. That
+        misplaces up to H²/12 of the cohort, which is `age_step` over the length of a life.
+        """
+        model, briefest, misplaced = self.model, math.inf, 0.0
+        rates = [flow.rate for flow in model.transitions if not model.formula(flow.rate).symbols]
+        for rate in dict.fromkeys([*rates, *model.mortalities.values()]):
+            if len((breaks := find_breaks([rate], "a", self.max_age, self._sites)).narrow):
+                values = Section(rate, "a", self.max_age, self._sites)(np.append(breaks.narrow, self.max_age / 2))
+                if (hazard := min(np.ptp(values, axis=1).max() * breaks.briefest, 2.0)) > SLIGHT_HAZARD:
+                    briefest, misplaced = min(briefest, breaks.briefest), misplaced + hazard**2 / 12
+        return briefest, misplaced / self.max_age
+
+    @cached_property
+    def briefest_burst(self) -> float:
+        """Of the rates that multiply the state. A cycle takes their means over whole steps, where a run cuts a step."""
+        model = self.model
+        if self._end_time or not model.period:
+            return math.inf
+        rates = [flow.rate for flow in model.transitions if model.formula(flow.rate).symbols]
+        rates += [each.weight for each in model.integrals.values()]
+        return find_breaks(rates, "t", model.period, self._sites, **self._some_ages).briefest
+
+    @property
+    def fastest(self) -> float:
+        """The greatest rate of a flow that does not depend on the state, in the median over time, age and place."""
+        at = {
+            "t": np.linspace(0.01, 0.99, 9)[None] * (self.model.period or 0),
+            "a": np.linspace(0.01, 0.99, 9)[None] * self.max_age,
+        }
+        rates = [flow.rate for flow in self.model.transitions if not flow.rate.variables & set(self.model.symbols)]
+        return max([1e-300, *(float(np.median(each(self._sites, **at))) for each in rates)])
+
+    @property
+    def _some_ages(self) -> dict[str, Array]:
+        """At which to look for what a rate does in time."""
+        return dict.fromkeys("ab", self.max_age * np.geomspace(0.003, 0.97, 10))
