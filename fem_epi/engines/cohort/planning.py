@@ -120,10 +120,13 @@ class CohortPlan:
         shortest = min(life, stay, season, breaks.longest_step, self.rates.briefest_burst)
         long_life = LONG_LIFE_IN_A_RUN if is_run else LONG_LIFE
         if numerics.age_step or (not numerics.dt and self.max_age > long_life * shortest):
-            by_age = [each for each in spans if not numerics.age_step or divides(numerics.age_step, each)] or spans
+            # A cohort of a whole period or more is compared with those of several periods.
+            given = numerics.age_step
+            by_age = [each for each in spans if not given or (divides(given, each) and each > 1.5 * given)] or spans
+            edges = [*self.rates.breeding_season, *([] if is_run else ages)]
             return [
                 StepRule("dt", spans, shortest, times),
-                StepRule("age_step", by_age, min(life, *spans), [] if is_run else ages, briefest, ripple),
+                StepRule("age_step", by_age, min(life, *spans), edges, briefest, ripple),
             ]
         return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple)]
 

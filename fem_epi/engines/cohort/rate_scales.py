@@ -52,6 +52,12 @@ class RateScales:
         return sorted(ages | {jump for jump in jumps if not any(math.isclose(jump, age) for age in ages)})
 
     @cached_property
+    def breeding_season(self) -> list[float]:
+        """The phases at which births jump. A cohort that is born across one is taken to be of ages that it has not."""
+        births, period = (self.model.newborn or {}).values(), self.model.period
+        return find_jumps(births, "t", period, self._sites) if period else []
+
+    @cached_property
     def layers(self) -> list[BoundaryLayer]:
         """Birth or a pulse may fill a compartment that empties within a stay. A jump in a rate sets hosts changing."""
         model, stay = self.model, float(np.clip(1 / self.fastest, 1e-6 * self.max_age, EARLIEST * self.max_age))

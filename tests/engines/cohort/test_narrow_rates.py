@@ -159,3 +159,16 @@ def test_a_cohort_that_is_wider_than_a_vaccination_says_what_that_costs(age_step
     run = fe.evolve(model, POINT, {"I": 1e-12}, end_time=1, dt=age_step and 1 / 8, age_step=age_step)
     reached = -np.expm1(-0.96)
     assert abs(run.shares["V"] - (79 * reached + 0.08 - reached / 12) / 80) < 2 * run.step_error["shares"]["V"]
+
+
+def test_cohorts_that_straddle_a_breeding_season_do_not_inflate_the_stated_error():
+    model = sir(period=1, births="1.2*(0.25 < t % 1 < 0.5)", mortality="0.3 + 3*(a < 0.5)")
+    given = fe.evolve(model, POINT, {"I": 0.01}, end_time=2, dt=1 / 64, age_step=0.25)
+    fine = solved(fe.evolve, model, POINT, {"I": 0.01}, end_time=2, dt=1 / 256, age_step=1 / 32)
+    assert 0.5 < given.step_error["population"] / abs(given.population - fine.population) < 3
+
+
+def test_a_cohort_of_one_period_has_a_stated_error():
+    model = sir(period=1, max_age=16, flows={"S -> I": "8*(1 + 0.2*cos(2*pi*t))*sick", "I -> R": 2})
+    given, fine = fe.threshold(model, POINT, dt=1 / 25, age_step=1), solved(fe.threshold, model, POINT, dt=1 / 50)
+    assert abs(given.r0 - fine.r0) < 2 * given.step_error["r0"]
