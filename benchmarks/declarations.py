@@ -29,6 +29,8 @@ from tests.declarations.verdicts import JUDGED, OUTSIDE, SILENT, WARNED, WITHIN,
 COUNT = 2000
 # Seconds of processor time for one task, where most take a tenth of one.
 LIMIT = 300.0
+# A run that takes the reference longer than this is counted as one that it cannot settle.
+REFERENCE_LIMIT = 15.0
 DONE, REFUSED, RAISED, NOT_CONVERGED, TOO_SLOW = "done", "refused", "raised an error", "not converged", "too slow"
 
 
@@ -110,7 +112,7 @@ def examine(seed, limit=None, cache_folder=None):
         started = time.process_time()
         ending, reason, summary = run_product(case, limit)
         between = time.process_time()
-        answer = run_reference(case, limit, cache_folder) if summary else {}
+        answer = run_reference(case, limit and min(limit, REFERENCE_LIMIT), cache_folder) if summary else {}
         tasks[task] = {
             "ending": ending,
             "reason": reason,

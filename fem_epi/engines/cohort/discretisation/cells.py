@@ -15,6 +15,8 @@ from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, Quadrature
 
 # Ages that differ by less than this share of the oldest are one.
 SAME_AGE = 1e-11
+# Of many phases, so many are worked out at a time.
+BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ class Means:
     def __init__(self, cells: Cells, sites: Sites | None, breaks: Breaks) -> None:
         self.cells, self._sites, self._breaks = cells, sites, breaks
         self._kept: dict[Formula, Array] = {}
+        self._blocks: dict[int, Means] = {}
 
     def for_program(self, program: Program, when: When, phases: Any) -> dict[Any, Array]:
         return {each: self(each, when, phases) for each in program.known}
@@ -92,6 +95,14 @@ class Means:
         by_phase = "a" in formula.variables and len(self.cells.width) > 1
         if "t" in formula.variables or (by_phase and "x" in formula.variables):
             return self._mean(formula, when, phases)
+        if by_phase and len(self.cells.width) > 4 * BLOCK and isinstance(phases, list) and len(phases) == 1:
+            # A run may end long before its cohorts have aged by one step.
+            block, phase = divmod(phases[0], BLOCK)
+            if block not in self._blocks:
+                self._blocks[block] = Means(
+                    self.cells.at(slice(block * BLOCK, (block + 1) * BLOCK)), self._sites, self._breaks
+                )
+            return self._blocks[block](formula, when, [phase])
         if formula not in self._kept:
             self._kept[formula] = self._mean(formula, when, phases)
         return self._kept[formula][phases] if by_phase else self._kept[formula]

@@ -24,6 +24,8 @@ from fem_epi.operators.transport.movement import movement
 DENSE_NODES, DENSE_BYTES = 250, 200e6
 WIDTHS = (4, 8)
 STILL = -1
+# The rows are None if they are all there are.
+Groups = list[tuple[int | Array, Array | None]]
 
 
 class Diffusions:
@@ -87,9 +89,12 @@ class Movement:
         else:
             self._diffuse(rows, kind, halves, backwards, np.arange(len(rows)) if chosen is None else chosen)
 
-    def groups(self, kinds: Array, rows: Array) -> list[tuple[int | Array, Array]]:
+    def groups(self, kinds: Array, rows: Array) -> Groups:
         """Those rows, in the sets that one call can move: each with its kind, or with the kinds of its rows."""
         moving = kinds != STILL
+        if self._is_dense and moving.all() and not np.ptp(kinds):
+            # The few empty rows cost less to move than the others do to pick out.
+            return [(int(kinds.flat[0]), None)]
         if not self._is_dense and (series := self._series(1)) and len(np.unique(kinds[moving])) > 1:
             order = np.argsort(series[1][kinds[moving], 0], kind="stable")
             return [(kinds[moving][order], rows[moving][order])]

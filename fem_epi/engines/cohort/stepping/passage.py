@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import STILL
+from fem_epi.engines.cohort.discretisation.movement import STILL, Groups
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 
 
@@ -37,7 +37,7 @@ class Passage:
         )
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.diffusions.values())
-        self._groups: dict[object, list[tuple[int | Array, Array]]] = {}
+        self._groups: dict[object, Groups] = {}
         self._crossings = cache(self._find_crossings)
 
     def during(self, step: int) -> list[Stretch]:
@@ -115,7 +115,7 @@ class Passage:
             found.append((segment, slots[cohorts, segment], shares[cohorts, segment, None], beyond))
         return found
 
-    def _find_groups(self, phase: int, half: int) -> list[tuple[int | Array, Array]]:
+    def _find_groups(self, phase: int, half: int) -> Groups:
         """The rows that move alike."""
         grid = self._grid
         cohorts, segments = np.nonzero(np.diff(grid.passed[phase :: grid.stride]) < 0)

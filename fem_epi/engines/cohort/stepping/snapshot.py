@@ -36,7 +36,9 @@ class AgeSnapshot:
         return self._named([shares @ each for each in self.contents], shares @ self.incidence)
 
     def densities(self) -> dict[str, Array]:
-        return self._named(list(self.contents.sum(axis=1)), self.incidence.sum(axis=0))
+        # On a few nodes a product is many times quicker than a sum along that axis.
+        ones = np.ones(len(self.incidence))
+        return self._named(list(ones @ self.contents), ones @ self.incidence)
 
     def fields(self, bands: int | list[float]) -> dict[str, Array]:
         edges, endings = output_bands(bands, self.edges[-1])
