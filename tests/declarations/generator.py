@@ -399,6 +399,14 @@ def given_steps(draft, dice):
     return True
 
 
+def rough_accuracy(draft, dice):
+    """With age, a run or a season at the default accuracy can take minutes. Longer steps try the estimates harder."""
+    if not draft.has_age or draft.steps or not dice.chance(0.9):
+        return False
+    draft.steps["accuracy"] = 0.01
+    return True
+
+
 FEATURES = (
     demography,
     course_of_disease,
@@ -417,6 +425,7 @@ FEATURES = (
     lockdown,
     vaccination_by_date,
     given_steps,
+    rough_accuracy,
 )
 
 

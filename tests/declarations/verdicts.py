@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-# The defaults of `[numerics]`, which no declaration changes.
+# The defaults of `[numerics]`, which hold wherever a figure states no error.
 TOLERANCE, ACCURACY = 1e-8, 1e-3
 # A figure is far off beyond ten times its error and this share of itself.
 NOTICEABLE = 2e-3
