@@ -63,6 +63,9 @@ class _Search:
     ) -> None:
         self._auxiliary, self._steps, self._accuracy, rule = auxiliary, steps, accuracy, rules[number]
         self._parts = [steps[each.key] for each in rules[:number] if each.key in steps]
+        # Until a shorter step is chosen, this one leaves it the longest measure that its spans allow.
+        units = [measure(each, math.inf) for each in rules[:number] if each.key not in steps]
+        self._parts += [unit for unit in units if unit < rule.coarsest]
         longer = [steps[each.key] for each in rules[number + 1 :]]
         self._rule = replace(rule, spans=[*rule.spans, *longer])
         self._longer = min(longer, default=None)

@@ -12,6 +12,8 @@ from fem_epi.solvers.options import divides
 
 # A jump is worth a step this much shorter: off the grid it costs the scheme an order.
 WORTH_A_JUMP = 3.0
+# The end of a run with two steps is worth more, since runs that end at different times cannot be compared.
+WORTH_THE_END = 16.0
 # Two steps that are nearer than this differ too little to be compared, and beyond the other the coarser says little.
 NEAREST_RATIO, FARTHEST_RATIO = 1.3, 4.01
 LARGEST_DENOMINATOR = 100_000
@@ -24,6 +26,9 @@ def rules_for(scheme: Scheme) -> list[StepRule]:
     if end and rules:
         coarsest = min(rules[0].coarsest, end / 4)
         rules[0] = replace(rules[0], coarsest=coarsest, jumps=[end, *_far_apart(rules[0].jumps, coarsest / 2)])
+        is_chosen = len(rules) > 1 and not getattr(scheme.job.numerics, rules[0].key)
+        if is_chosen and common_measure(measure(rules[0], math.inf), end) > coarsest / WORTH_THE_END:
+            rules[0] = replace(rules[0], spans=[*rules[0].spans, end])
     return rules
 
 

@@ -23,7 +23,7 @@ DIGITS = 7
 # The ages that stand for an instant, as a share of a step.
 SLIVER = 1e-6
 # A layer reaches over this share of a life. Each piece that resolves a steep rate counts as so much of one.
-LAYER, STEEP_PIECE = 0.1, 0.005
+LAYER, STEEP_PIECE = 0.1, 0.01
 
 
 class AgeGrid:
