@@ -63,3 +63,16 @@ def test_a_burst_of_transmission_with_age_sets_the_step_or_is_named():
     chosen, given = (fe.threshold(model, PLACE, **steps) for steps in ({}, {"dt": 0.1}))
     assert abs(chosen.r0 - 8.7 / 8) < 2 * chosen.step_error["r0"] < 3e-3
     assert [any("burst" in note for note in each.warnings) for each in (chosen, given)] == [False, True]
+
+
+@pytest.mark.parametrize("age", [{}, {"max_age": 100}])
+def test_a_peak_within_a_short_campaign_is_seen(age):
+    flows = {"S -> I": "3*sick", "I -> V": 1, "S -> V": "150*(1.02 < t < 1.04)"}
+    model, steps = closed(flows, sums={"sick": {"of": "I"}}, **age), {"age_step": 5} if age else {}
+    coarse, fine = (fe.evolve(model, PLACE, 1e-6, dt=dt, end_time=2, **steps, **QUICK) for dt in (1 / 40, 1 / 200))
+    # It grows at 3 S - 1, with S = exp(-150 s), until S is a third. Some infected reach the greatest age.
+    rise = np.exp(2 / 150 - np.log(3) / 150)
+    assert fine.prevalence_max == pytest.approx(
+        1e-6 * np.exp(2.04 - 1.03 / age.get("max_age", np.inf)) * rise, rel=1e-3
+    )
+    assert coarse.prevalence_max / coarse.series["prevalence"][40] == pytest.approx(np.exp(0.04) * rise, rel=5e-4)

@@ -339,3 +339,13 @@ def test_a_yearly_cycle_with_deep_troughs_is_found_though_it_repels():
     assert cycle.endemic and cycle.prevalence_min < 1e-3 * cycle.prevalence_max
     assert 0.343 * shares["I"] == pytest.approx(1.374e-4 * shares["R"], rel=1e-3)
     assert shares["S"] == pytest.approx(0.343 / 0.545, rel=0.01)
+
+
+def test_a_slow_leak_into_the_dead_leaves_no_endemic_state():
+    flows = {"S -> I": "(80 + 176*exp(-((x - 0.833)/1.54)^2))*I", "I -> R": 60.6, "I -> H": 3.23, "H -> D": 1.05}
+    flows |= {"R -> W": 7.84, "W -> S": 7.84, "H -> R": 32.1}
+    diffusion = "where(4.96 < x < 6.03, 0.286, 1.43)"
+    model = fe.Compartments(compartments=list("SIRWHD"), infected=["I"], diffusion=diffusion, flows=flows)
+    space = fe.Space(fe.mesh.interval(10, 10 / 48), barriers=[{"line": 7.842, "permeability": 0.419}])
+    state = fe.steady(model, space, estimate_error=False)
+    assert state.status == "done" and not state.endemic and any("dies out again" in note for note in state.warnings)

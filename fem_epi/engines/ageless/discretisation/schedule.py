@@ -43,7 +43,7 @@ class Calendar:
                 "parameters.period",
             )
         self.end, self.breaks = end, breaks_in_time(system.timed, end, system.period, sites)
-        self.jumps, self._cuts = list(self.breaks.jumps), self.breaks.cuts.tolist()
+        self.jumps, self.cuts = list(self.breaks.jumps), self.breaks.cuts.tolist()
         pulses = []
         for number, pulse in enumerate(system.pulses):
             if pulse.phase is not None and system.period:
@@ -76,7 +76,7 @@ class Calendar:
 
     def samples(self) -> tuple[Array, Array]:
         """Times, and their weights in a mean: the midpoint rule between the cuts."""
-        edges = np.union1d(np.linspace(0, self.end, SAMPLES + 1), self._cuts)
+        edges = np.union1d(np.linspace(0, self.end, SAMPLES + 1), self.cuts)
         wide = np.diff(edges) > 1e-9 * self.end
         return ((edges[:-1] + edges[1:]) / 2)[wide], np.diff(edges)[wide] / self.end
 
@@ -87,7 +87,7 @@ class Calendar:
         return [*self._react(start, middle, near), Operation("move", start, end), *self._react(middle, end, near)]
 
     def _react(self, start: float, end: float, near: float) -> list[Operation]:
-        inside = self._cuts[bisect_right(self._cuts, start + near / 10) : bisect_left(self._cuts, end - near / 10)]
+        inside = self.cuts[bisect_right(self.cuts, start + near / 10) : bisect_left(self.cuts, end - near / 10)]
         return [Operation("react", *span) for span in pairwise([start, *inside, end])]
 
 

@@ -149,7 +149,7 @@ class SplitStepper:
                 breaks.append(np.array([before, self._totals(operation.start, 1)]))
             else:
                 is_divided |= self._react(operation)
-                if self._is_jump(operation.end):
+                if self._is_cut(operation.end):
                     breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
         for sides in breaks:
             if self.breaks and sides[0, 0] - self.breaks[-1][0, 0] <= 2 * SAME * self._dt:
@@ -198,9 +198,10 @@ class SplitStepper:
             self._count += share * self._densities[source] * self._piece.free[target]
         self._splitting.pulse(number, share)
 
-    def _is_jump(self, time: float) -> bool:
-        jumps, near = self._calendar.jumps, SAME * self._dt
-        return bisect_left(jumps, time - near) < bisect_right(jumps, time + near)
+    def _is_cut(self, time: float) -> bool:
+        """At a jump, or within a short window, where a total may peak between two steps."""
+        cuts, near = self._calendar.cuts, SAME * self._dt
+        return bisect_left(cuts, time - near) < bisect_right(cuts, time + near)
 
     def _totals(self, time: float, side: int) -> Array:
         """The time, the total of each species, and the incidence on that side of the time."""

@@ -79,7 +79,10 @@ class PieceProblem:
             self._remark(found, invades)
             return (Invadable if invadable else Equilibrium)(found.state, True, [], found.steps, found.error)
         name = found.outcome == "stalled" and search.system.negative_species(found.state)
-        if name or (invades and found.outcome in ("stalled", "unbounded")):
+        # One strain whose hosts leak into a compartment for good has no endemic state, however slowly it burns out.
+        may_burn_out = found.outcome == "stalled" and len(competition.strains) == 1 and not search.max_steps
+        burns_out = may_burn_out and search.system.sinks(found.state)
+        if name or (invades and found.outcome in ("stalled", "unbounded") and not burns_out):
             failure = negative_reaction(name) if name else self._failure(found)
             return Equilibrium(found.state, True, [failure], found.steps, min(found.error, 1e300))
         if invades:

@@ -16,7 +16,7 @@ from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 
 
 class Stretch(NamedTuple):
-    """A part of a step: its length, its times, and the time of the jump in a rate that ends it, if one does."""
+    """A part of a step: its length, its times, and the time of the cut that ends it, if one does."""
 
     span: float
     when: When
@@ -32,9 +32,7 @@ class Passage:
         self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
         self._breaks = cohorts.jumps.phases if repeats else cohorts.jumps.times
         # A cycle takes the means over whole steps, as does the sweep that found it.
-        self._cuts, self._jumps = (
-            np.array(() if repeats else each) for each in (self._breaks.cuts, self._breaks.jumps)
-        )
+        self._cuts = np.empty(0) if repeats else self._breaks.cuts
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.diffusions.values())
         self._groups: dict[object, Groups] = {}
@@ -48,7 +46,7 @@ class Passage:
         first, last = np.searchsorted(self._cuts, [start + SLIVER * dt, start + (1 - SLIVER) * dt])
         stretches = []
         for low, high in pairwise([start, *self._cuts[first:last], start + dt]):
-            below, above = np.searchsorted(self._jumps, [high - SLIVER * dt, high + SLIVER * dt])
+            below, above = np.searchsorted(self._cuts, [high - SLIVER * dt, high + SLIVER * dt])
             span = high - low if last > first else dt
             stretches.append(Stretch(span, When([low, high], self._breaks), high if above > below else None))
         return stretches
