@@ -34,8 +34,9 @@ def figures_of(name):
     title, question = name.split(": ")
     subject, task = SUBJECTS[title], question.split()[-1]
     rate, changes = RATES[question.removesuffix(task)]
-    steps = {"dt": 0.1} if changes else {}
-    summary = subject.solve(task, subject.model(rate, **changes), **steps).summary
+    # Every step and the tolerance are given, so that no default can move a figure.
+    numerics = {"tolerance": 1e-8} | ({"dt": 0.1} if changes else {})
+    summary = subject.solve(task, subject.model(rate, **changes), **numerics).summary
     return dict(numbers_in({key: value for key, value in summary.items() if key not in INCIDENTAL}))
 
 
