@@ -10,6 +10,7 @@ from benchmarks import command
 from benchmarks.cases import coast, foxes
 from benchmarks.measure import best, require_same
 from benchmarks.step import bandwidth
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.core.threads import core_count
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
@@ -40,7 +41,7 @@ def times(slow, quick):
 
 def pass_rates(space, model):
     """The seconds of a nonlinear pass, and its useful operations, and its bytes if each use touches an array once."""
-    job = Job("periodic", Numerics(**NUMERICS))
+    job = Job(TASKS["periodic"].needs, Numerics(**NUMERICS))
     generation = AgeSISScheme(model, space, job, Observer()).discretised().parts[0].generation
     infected, heat = generation.hosts(), generation.component.steps.heat.step
     seconds, _ = best(generation.sweep_ages, generation.everyone, infected, 0.0, 1.0, repeats=5)

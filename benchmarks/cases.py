@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
@@ -30,7 +31,9 @@ def unit_square(nodes):
 
 def stepper(model, space, dt, prevalence=0.1, tolerance=1e-8):
     """What `fe.evolve` steps, without its output."""
-    job = Job("evolve", Numerics(dt=dt, end_time=1, tolerance=tolerance), initial={"prevalence": prevalence})
+    job = Job(
+        TASKS["evolve"].needs, Numerics(dt=dt, end_time=1, tolerance=tolerance), initial={"prevalence": prevalence}
+    )
     return AgeSISScheme(model, space, job, Observer()).stepper(Solution())
 
 

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 import fem_epi as fe
 from benchmarks.cases import coast, foxes, people, stepper
 from benchmarks.measure import best, require_same, timed
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
 from fem_epi.engines.interface import Equilibrium
@@ -19,7 +20,7 @@ DT, PHASES, ERROR = 1 / 12, 12, 1e-8
 def state_alone(model, space, tolerance):
     """The infected at phase 0 and the sweeps; with the hosts, but without `r0`, the bounds and the multiplier."""
     numerics = Numerics(dt=DT, tolerance=tolerance)
-    cycle = AgeSISScheme(model, space, Job("periodic", numerics), Observer()).discretised()
+    cycle = AgeSISScheme(model, space, Job(TASKS["periodic"].needs, numerics), Observer()).discretised()
     states = [Equilibrium(np.empty(0), endemic=True) for _ in cycle.parts]
     for part, state in zip(cycle.parts, states, strict=True):
         part.accelerate(state, enclose=False)

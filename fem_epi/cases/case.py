@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fem_epi.analysis.tasks.catalogue import TASKS
+from fem_epi.analysis.tasks.catalogue import TASKS, require_task
 from fem_epi.cases.keys import as_written_in, key_parts
 from fem_epi.cases.mesh_recipe import SOURCES, MeshRecipe
 from fem_epi.cases.portable import PATH_KEYS, with_paths
@@ -20,7 +20,7 @@ from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.core.text import read_text
 from fem_epi.data.expressions.spelling import as_declared
 from fem_epi.data.settings import choice
-from fem_epi.engines.catalogue import MODELS, scheme_for
+from fem_epi.engines.catalogue import MODELS
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Numerics, Output, Wave
 
@@ -60,7 +60,7 @@ class Case:
     @classmethod
     def of(cls, task: str, model: Any, space: Any, initial: Any, options: Mapping[str, Any]) -> "Case":
         """From the arguments of a task."""
-        scheme_for(type(model), task)
+        require_task(type(model), task)
         refuse_unknown(options, [name for kind in OPTIONS for name in kind.declared])
         document = {
             kind.section: {name: options[name] for name in kind.declared if name in options} for kind in OPTIONS
@@ -142,7 +142,7 @@ class Case:
         refuse_unknown(document, ["model", "task", *SECTIONS])
         with blame("task"):
             task = choice(*TASKS)(document.get("task"), "task", {})
-        scheme_for(kind, task)
+        require_task(kind, task)
         parts = {name: self.section(name) for name in SECTIONS}
         refuse_unknown(parts["parameters"], kind.declared, "parameters")
         for each in OPTIONS:

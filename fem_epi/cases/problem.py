@@ -64,7 +64,7 @@ class Problem(Specification):
         try:
             # Idle BLAS threads spin, and would slow down ours.
             with threadpool_limits(1, "blas"):
-                return solve(self.scheme(observer))
+                return solve(self.task, self.scheme(observer))
         except SingularMatrix as error:
             raise InputError(error.message, error.key or self._fastest_diffusion()) from None
         except ArithmeticError as error:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.analysis.tasks.catalogue import TASKS, require_task
 from fem_epi.cases.result import Result, load
 from fem_epi.cases.usage import names_used
 from fem_epi.core.checks import as_path
@@ -18,7 +19,7 @@ from fem_epi.engines.interface import Scheme
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
-from fem_epi.solvers.options import Job, Numerics, Output, Wave
+from fem_epi.solvers.options import Job, Need, Numerics, Output, Wave
 
 # The tasks that start from a state, and end in one.
 STATEFUL = ("evolve", "steady", "periodic")
@@ -39,16 +40,21 @@ class Specification:
     source: Path | None = None
 
     def __post_init__(self) -> None:
-        if self.task not in scheme_for(type(self.model), self.task).tasks_without_mesh and self.space is None:
+        require_task(type(self.model), self.task)
+        if self.needs not in scheme_for(type(self.model)).without_mesh and self.space is None:
             raise InputError(f"is missing; {self.model.name} needs a space for {self.task}", "mesh")
         name = self.scheme(Observer()).name
         if self.task not in ("threshold", "profile") and self.numerics.scheme not in (None, name):
             raise InputError(f"{self.model.name} has only the {name} scheme, so leave it out", "numerics.scheme")
 
     @property
+    def needs(self) -> Need:
+        return TASKS[self.task].needs
+
+    @property
     def mesh(self) -> Mesh | None:
         """The one that the fields are on."""
-        return self.space.mesh if self.space and self.task != "profile" else None
+        return self.space.mesh if self.space and Need.WAVE not in self.needs else None
 
     def data_in_use(self) -> set[str]:
         """The names of `[data]` that a parameter or an initial value reads."""
@@ -56,8 +62,8 @@ class Specification:
 
     def scheme(self, observer: Observer) -> Scheme:
         initial = {} if self.carried else self.initial
-        job = Job(self.task, self.numerics, self.output, self.wave, initial, self.carried)
-        return scheme_for(type(self.model), self.task)(self.model, self.space, job, observer)
+        job = Job(self.needs, self.numerics, self.output, self.wave, initial, self.carried)
+        return scheme_for(type(self.model))(self.model, self.space, job, observer)
 
     @cached_property
     def carried(self) -> dict[str, Any] | None:

@@ -23,12 +23,10 @@ SCHEMES: dict[type[Model], tuple[str, str]] = {
 }
 
 
-def scheme_for(kind: type, task: str) -> type[Scheme]:
-    """Refuses what is no model, and a task that the model does not have."""
+def scheme_for(kind: type) -> type[Scheme]:
+    """Refuses what is no model."""
     if not issubclass(kind, Model) or not any(issubclass(kind, base) for base in SCHEMES):
         raise InputError(f"a {kind.__name__} is not a model; use one such as fem_epi.Compartments", "model")
     folder, name = next(home for base, home in SCHEMES.items() if issubclass(kind, base))
     scheme: type[Scheme] = getattr(import_module(f"fem_epi.engines.{folder}.scheme"), name)
-    if task not in scheme.tasks:
-        raise InputError(f"{kind.name} has no task {task!r}; its tasks are {', '.join(scheme.tasks)}", "task")
     return scheme

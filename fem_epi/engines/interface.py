@@ -11,7 +11,7 @@ from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 from fem_epi.models.model import Model
 from fem_epi.solvers.marching import Stepper
-from fem_epi.solvers.options import Job
+from fem_epi.solvers.options import Job, Need
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -143,13 +143,13 @@ class StepRule:
 class Scheme:
     """A model, with the space and the job that it is to be solved for. Making one does no work.
 
-    `tasks` are those that it serves, of which `tasks_without_mesh` need no space.
+    It serves every task whose needs it `offers`. Those that it offers `without_mesh` need no space.
     `options` are the keys of `[numerics]` and `[output]` that it reads beyond those that all schemes read.
     `initial_ahead` are the keys of `[initial]` that give the hosts whom an infection meets; every task reads them.
     """
 
-    tasks: ClassVar[tuple[str, ...]]
-    tasks_without_mesh: ClassVar[tuple[str, ...]] = ()
+    offers: ClassVar[Need] = ~Need(0)
+    without_mesh: ClassVar[Need] = ~(Need.STATE | Need.RUN)
     options: ClassVar[tuple[str, ...]] = ()
     initial_ahead: ClassVar[tuple[str, ...]] = ()
     takes_guess_from_any_mesh: ClassVar[bool] = False
@@ -170,7 +170,7 @@ class Scheme:
     @property
     def estimates_error(self) -> bool:
         """Whether this job reports `step_error` and `mesh_error`."""
-        return self.job.task != "profile" and self.space is not None
+        return Need.WAVE not in self.job.needs and self.space is not None
 
     def notes(self) -> list[str]:
         """What the user should know about this task of this model, whatever it finds."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import Flag, auto
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar
 
@@ -173,6 +174,22 @@ def divides(dt: float, span: float) -> bool:
     return 0.5 < steps < 1e15 and math.isclose(steps, round(steps), rel_tol=1e-9)
 
 
+class Need(Flag):
+    """What a task may ask of a scheme. A scheme is told these, and never the name of the task."""
+
+    # The linearisation at the disease-free state; its growth rate and front, and the gradient of its threshold.
+    THRESHOLD = auto()
+    GROWTH = auto()
+    GRADIENT = auto()
+    # An endemic state under steady rates, and one over a period.
+    STEADY_STATE = auto()
+    PERIODIC_STATE = auto()
+    STATE = STEADY_STATE | PERIODIC_STATE
+    # Steps in time from initial values, and a travelling wave on a line of its own.
+    RUN = auto()
+    WAVE = auto()
+
+
 Theory = TypeVar("Theory")
 
 
@@ -187,7 +204,7 @@ class Job:
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
     """
 
-    task: str
+    needs: Need
     numerics: Numerics
     output: Output = field(default_factory=Output)
     wave: Wave = field(default_factory=Wave)
@@ -198,6 +215,20 @@ class Job:
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def is_run(self) -> bool:
+        return Need.RUN in self.needs
+
+    @property
+    def end_time(self) -> float | None:
+        """None unless it is a run."""
+        return self.numerics.required("end_time", "say how long to run") if self.is_run else None
+
+    @property
+    def cycles(self) -> int:
+        """The periods after which a state is to repeat."""
+        return int(self.numerics.cycles) if Need.PERIODIC_STATE in self.needs else 1
 
     def once(self, name: str, nodes: int, find: Callable[[], Theory]) -> Theory:
         """Theory that no step enters, found once for a job and its auxiliary runs. They may take another mesh's."""

@@ -20,9 +20,10 @@ import pytest
 from helpers import ROOT, command, with_slow, write_case
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import tasks_of
 from fem_epi.cases.case import OPTIONS, Case
 from fem_epi.cases.mesh_recipe import MeshRecipe
-from fem_epi.engines.catalogue import MODELS, scheme_for
+from fem_epi.engines.catalogue import MODELS
 from fem_epi.kernels.cache import compiled
 from fem_epi.results.progress import Progress
 
@@ -92,7 +93,7 @@ def small_cases(model):
     examples = [Case.read(path) for path in sorted(ROOT.glob("examples/*.toml"))]
     examples = [case for case in examples if case.document["model"] == model]
     found = {}
-    for task, ages, example in product(scheme_for(MODELS[model], "evolve").tasks, (8, 48, None), examples):
+    for task, ages, example in product(tasks_of(MODELS[model]), (8, 48, None), examples):
         small = {"task": task, "mesh": {"shape": "interval", "length": 40, "size": 10}, "estimate_error": False}
         small["dt"] = (
             f"({example.section('parameters').get('max_age')})/{ages}"

@@ -134,7 +134,7 @@ def test_broken_toml_and_flags():
 
 
 def test_a_solver_that_breaks_down_says_so(monkeypatch):
-    def broken(scheme):
+    def broken(task, scheme):
         raise ArithmeticError("a linear map overflowed")
 
     monkeypatch.setattr("fem_epi.cases.problem.solve", broken)

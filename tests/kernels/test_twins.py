@@ -12,6 +12,7 @@ from scipy.linalg import expm
 from scipy.signal import correlate2d
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.ageless.discretisation.pieces import Landscape, _rational_step
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH, ReactionEquations, Splitting
@@ -124,7 +125,7 @@ def test_the_rational_step_is_its_stability_function():
 def cohorts_on_the_disc(**changes):
     assert DISC.nodes > DENSE_NODES
     model = sir(max_age=1, flows={"S -> I": "(2 + x)*sick", "I -> R": 2}, **changes)
-    job = Job("threshold", Numerics(dt=0.1), is_auxiliary=True)
+    job = Job(TASKS["threshold"].needs, Numerics(dt=0.1), is_auxiliary=True)
     return CompartmentsScheme(model, DISC, job, Observer()).discretised()._cohorts
 
 

@@ -168,7 +168,7 @@ def test_an_interrupted_search_of_compartments_goes_on(task, age, compartments):
 def test_a_fit_goes_on_from_its_best_point(name, compartments, monkeypatch):
     stored, finished = figures_in(f"{name}/fit.json"), figures_in("fit/fit.json")
     tried, solve = [], forward.solve
-    monkeypatch.setattr(forward, "solve", lambda scheme: tried.append(scheme.model.data["beta"]) or solve(scheme))
+    monkeypatch.setattr(forward, "solve", lambda *job: tried.append(job[1].model.data["beta"]) or solve(*job))
     assert command("fit", "study.toml", *FIT, name).code == 0
     found = figures_in(f"{name}/fit.json")
     assert tried[0] == pytest.approx(stored["estimates"]["data.beta"], rel=1e-12)

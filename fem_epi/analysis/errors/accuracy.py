@@ -63,7 +63,7 @@ class _Run:
     def _with_given_steps(self) -> tuple[Solution, Values | Failed | None]:
         """The estimate needs the coarse runs anyway, and their state saves the run itself much of its work."""
         scheme = self._scheme
-        is_helped = self._is_estimated and self._rules and scheme.order == 2 and scheme.job.task != "evolve"
+        is_helped = self._is_estimated and self._rules and scheme.order == 2 and not scheme.job.is_run
         if is_helped and scheme.memory() < memory_limit():
             with suppress(Failed):
                 solve_coarser(self._auxiliary, self._rules, self._steps)
@@ -127,7 +127,7 @@ class _Run:
         job, space = self._scheme.job, self._scheme.space
         if space is None:
             return None
-        if job.task == "evolve" and job.carried is not None:
+        if job.is_run and job.carried is not None:
             return Failed("the earlier result that it starts from is on this mesh alone")
         try:
             finer = {space.mesh.size: values} if self._coarse_space else {}

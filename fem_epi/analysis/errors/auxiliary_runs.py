@@ -84,15 +84,13 @@ class AuxiliaryRuns:
         return solution
 
     def figures_of(self, solution: Solution) -> Values:
-        return values_of(solution, self._scheme.job.task == "evolve")
+        return values_of(solution, self._scheme.job.is_run)
 
     def add(self, steps: Steps, solution: Solution) -> Values:
         """Takes in a second-order solution with those steps."""
         values = self.figures_of(solution)
         self._divided[steps.get("dt", 0.0)] = solution.divided
-        if self._scheme.job.task != "evolve" and all(
-            sum(steps.values()) <= sum(each.values()) for each, _ in self._solved
-        ):
+        if not self._scheme.job.is_run and all(sum(steps.values()) <= sum(each.values()) for each, _ in self._solved):
             self._state = solution.state
         self._solved = [(dict(steps), values), *(pair for pair in self._solved if pair[0] != steps)]
         return values

@@ -15,6 +15,7 @@ from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
 from fem_epi.mesh.mesh import Mesh, origin_of
 from fem_epi.operators.resolution import narrow_features
 from fem_epi.operators.space import Space
+from fem_epi.solvers.options import Need
 
 # With a jump between the nodes, a mesh of up to so many is compared with a finer one. A larger one gets a margin.
 FEW_NODES, MARGIN = 1500, 1.5
@@ -79,7 +80,7 @@ def _stays_even(scheme: Scheme) -> bool:
     space, model = scheme.space, scheme.model
     if space is None or space.mesh.dimension > 1 or not space.closed or space.barriers:
         return False
-    if scheme.job.task in ("steady", "periodic") or model.dispersal_kernels():
+    if scheme.job.needs & Need.STATE or model.dispersal_kernels():
         return False
     # A start that is no rate, such as an array, cannot be told to be even.
     if not all(isinstance(each, str | int | float) for each in scheme.job.initial.values()):
@@ -89,7 +90,7 @@ def _stays_even(scheme: Scheme) -> bool:
 
 def _rates_and_start(scheme: Scheme) -> list[Coefficient]:
     rates = list(scheme.model.coefficients())
-    for given in scheme.job.initial.values() if scheme.job.task == "evolve" else ():
+    for given in scheme.job.initial.values() if scheme.job.is_run else ():
         for each in given if isinstance(given, list | tuple) else [given]:
             # Not all of them are rates, and those that should be were checked by the run.
             with suppress(InputError):

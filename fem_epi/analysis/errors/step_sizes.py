@@ -21,7 +21,7 @@ LARGEST_DENOMINATOR = 100_000
 
 def rules_for(scheme: Scheme) -> list[StepRule]:
     """The scheme's rules. A run in time does well to end on a step."""
-    end = scheme.job.numerics.end_time if scheme.job.task == "evolve" else None
+    end = scheme.job.end_time
     rules = scheme.step_rules()
     if end and rules:
         coarsest = min(rules[0].coarsest, end / 4)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from fem_epi.analysis.errors.accuracy import solve_accurately
 from fem_epi.analysis.regions import RegionTotals
@@ -11,39 +12,60 @@ from fem_epi.analysis.tasks.profile import profile
 from fem_epi.analysis.tasks.sensitivity import sensitivity
 from fem_epi.analysis.tasks.threshold import threshold
 from fem_epi.analysis.tasks.unread import unread
+from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
+from fem_epi.engines.catalogue import scheme_for
 from fem_epi.engines.interface import Scheme
+from fem_epi.models.model import Model
 from fem_epi.operators.resolution import narrow_features
+from fem_epi.solvers.options import Need
 
-TASKS: dict[str, Callable[[Scheme], Solution]] = {
-    "evolve": evolve,
-    "steady": equilibrium,
-    "periodic": equilibrium,
-    "threshold": threshold,
-    "profile": profile,
-    "sensitivity": sensitivity,
+
+@dataclass(frozen=True)
+class Task:
+    """It serves every model whose scheme offers what it `needs`."""
+
+    solve: Callable[[Scheme], Solution]
+    needs: Need
+
+
+TASKS = {
+    "evolve": Task(evolve, Need.RUN),
+    "steady": Task(equilibrium, Need.THRESHOLD | Need.STEADY_STATE),
+    "periodic": Task(equilibrium, Need.THRESHOLD | Need.PERIODIC_STATE),
+    "threshold": Task(threshold, Need.THRESHOLD | Need.GROWTH),
+    "profile": Task(profile, Need.WAVE),
+    "sensitivity": Task(sensitivity, Need.THRESHOLD | Need.GRADIENT),
 }
-
-
 PAST_BARRIERS = "barriers hold back diffusion only, and the dispersal kernel reaches across them"
 
 
-def solve(scheme: Scheme) -> Solution:
+def tasks_of(kind: type) -> list[str]:
+    """Those that a kind of model has."""
+    return [name for name, task in TASKS.items() if task.needs in scheme_for(kind).offers]
+
+
+def require_task(kind: type[Model], task: str) -> None:
+    if task not in tasks_of(kind):
+        raise InputError(f"{kind.name} has no task {task!r}; its tasks are {', '.join(tasks_of(kind))}", "task")
+
+
+def solve(task: str, scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
-    if space and space.mesh.regions and job.task != "profile":
+    if space and space.mesh.regions and Need.WAVE not in job.needs:
         moved = space._for_order(scheme.order).sites.moved_cells
-        regions = RegionTotals(scheme.observer, space.mesh, job.task == "evolve", scheme.model, moved)
+        regions = RegionTotals(scheme.observer, space.mesh, job.is_run, scheme.model, moved)
         scheme = type(scheme)(scheme.model, space, job, regions)
-    solution = solve_accurately(TASKS[job.task], scheme)
+    solution = solve_accurately(TASKS[task].solve, scheme)
     solution.tables |= regions.tables() if regions else {}
-    solution.warnings += scheme.notes() + unread(scheme, solution) + _warnings_in_space(scheme)
+    solution.warnings += scheme.notes() + unread(task, scheme, solution) + _warnings_in_space(scheme)
     return solution
 
 
 def _warnings_in_space(scheme: Scheme) -> list[str]:
     model, job = scheme.model, scheme.job
-    if scheme.space is None or job.task == "profile":
+    if scheme.space is None or Need.WAVE in job.needs:
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
     notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []

@@ -2,22 +2,22 @@
 
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Scheme
+from fem_epi.solvers.options import Need
 
-STATES = ("steady", "periodic")
-# The keys that only some tasks read.
-TASKS_OF = {
-    "numerics.end_time": ("evolve",),
-    "numerics.extinction": ("evolve",),
-    "numerics.cycles": ("periodic",),
-    "numerics.method": STATES,
-    "numerics.stability": STATES,
-    "wave.speed": ("profile",),
+# The keys that are read only for some needs.
+READ_FOR = {
+    "numerics.end_time": Need.RUN,
+    "numerics.extinction": Need.RUN,
+    "numerics.cycles": Need.PERIODIC_STATE,
+    "numerics.method": Need.STATE,
+    "numerics.stability": Need.STATE,
+    "wave.speed": Need.WAVE,
 }
 # The keys that a scheme reads only if it lists them among its `options`.
 SPECIAL = ("method", "age_step", "cycles", "stability", "extinction", "age_bands")
 
 
-def unread(scheme: Scheme, solution: Solution) -> list[str]:
+def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
     job, model = scheme.job, scheme.model
     keys = [
         f"{section.section}.{name}"
@@ -26,17 +26,17 @@ def unread(scheme: Scheme, solution: Solution) -> list[str]:
         # To turn something off is to ask for nothing.
         if getattr(section, name) and not _is_read(scheme, solution, section.section, name)
     ]
-    if job.task != "evolve":
+    if not job.is_run:
         keys += [f"initial.{name}" for name in job.initial if name not in scheme.initial_ahead]
-    if job.task == "profile" and scheme.space and not model.dispersal_kernels():
+    if Need.WAVE in job.needs and scheme.space and not model.dispersal_kernels():
         keys.append("mesh")
     follows_time = any(rate.depends_on("t") for rate in model.coefficients()) or model.first_pulses()
-    if getattr(model, "period", None) and not follows_time and job.task not in STATES:
+    if getattr(model, "period", None) and not follows_time and not job.needs & Need.STATE:
         keys.append("parameters.period")
-    notes = [f"{key} has no effect on {job.task} of {model.name}" for key in keys]
+    notes = [f"{key} has no effect on {task} of {model.name}" for key in keys]
     if "accuracy" in job.numerics.given and all(rule.key in job.numerics.given for rule in scheme.step_rules()):
         notes.append("numerics.accuracy has no effect, since no step is left to be chosen")
-    if job.task == "evolve":
+    if job.is_run:
         notes += [
             f"{key} comes at t = {time:g}, after end_time = {job.numerics.end_time:g}, so it has no effect"
             for key, time in model.first_pulses()
@@ -47,9 +47,9 @@ def unread(scheme: Scheme, solution: Solution) -> list[str]:
 
 def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> bool:
     job, figures = scheme.job, solution.figures
-    if job.task not in TASKS_OF.get(f"{section}.{name}", (job.task,)) or name in {*SPECIAL} - {*scheme.options}:
+    if not job.needs & READ_FOR.get(f"{section}.{name}", job.needs) or name in {*SPECIAL} - {*scheme.options}:
         return False
-    has_fields = scheme.space is not None and job.task != "profile"
+    has_fields = scheme.space is not None and Need.WAVE not in job.needs
     match name:
         case "dt":
             # Where an `age_step` takes its place, the scheme says so itself.
@@ -59,10 +59,12 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
         case "estimate_error":
             return "step_error" in figures
         case "max_sweeps":
-            return job.task in STATES or (job.task != "evolve" and name in scheme.options)
+            return bool(job.needs & Need.STATE) or (not job.is_run and name in scheme.options)
         case "every":
-            has_phases = bool(getattr(scheme.model, "period", None)) and "dt" in figures and job.task != "steady"
-            return job.task == "evolve" or (has_fields and has_phases and name in scheme.options)
+            has_phases = (
+                bool(getattr(scheme.model, "period", None)) and "dt" in figures and Need.STEADY_STATE not in job.needs
+            )
+            return job.is_run or (has_fields and has_phases and name in scheme.options)
         case "age_bands":
             return has_fields
         case "age_grid":

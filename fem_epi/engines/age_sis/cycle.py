@@ -15,6 +15,7 @@ from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.warm_starts import POINTS, WARM_STARTS, Guess, nearest_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.options import Need
 
 
 class SISProblem(Discretisation):
@@ -70,7 +71,7 @@ class SISProblem(Discretisation):
             solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
         prevalence = series["prevalence"]
         solution.figures |= {"prevalence": float(prevalence.mean()), "prevalence_bounds": enclosure or None}
-        if self._job.task == "periodic":
+        if Need.PERIODIC_STATE in self._job.needs:
             solution.figures |= {"prevalence_min": float(prevalence.min()), "prevalence_max": float(prevalence.max())}
         _add_history(solution, states, series["hosts"])
 

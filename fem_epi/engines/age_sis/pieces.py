@@ -72,7 +72,7 @@ def _with_hosts(plan: SISPlan, labels: Array, iterates: Iterates) -> Pieces:
             model, plan.grid, space.sites.take(nodes), density[nodes, None] if model.density else np.ones((1, 1))
         )
         # Evaluating them refuses bad values, before any work is done.
-        _ = rates.fertility, rates.births, (rates.mortality, rates.at_step(1)) if job.task == "evolve" else rates.cycle
+        _ = rates.fertility, rates.births, (rates.mortality, rates.at_step(1)) if job.is_run else rates.cycle
         parts.append((nodes, rates))
     tolerance = max(HOST_TOLERANCE, 1e-2 * job.numerics.tolerance * job.is_auxiliary)
     found: Pieces = {}

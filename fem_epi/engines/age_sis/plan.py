@@ -19,7 +19,7 @@ from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
 from fem_epi.operators.timeline.sections import band_edges
 from fem_epi.operators.transport.movement import density_at_nodes
-from fem_epi.solvers.options import Job
+from fem_epi.solvers.options import Job, Need
 
 if TYPE_CHECKING:
     from fem_epi.engines.age_sis.method import Method
@@ -78,18 +78,18 @@ class SISPlan:
     @cached_property
     def grid(self) -> SISGrid:
         """It has one phase unless the task or a season calls for more."""
-        model, numerics, task = self.model, self.job.numerics, self.job.task
+        model, numerics, needs = self.model, self.job.numerics, self.job.needs
         steps = numerics.steps_in(model.max_age, "max_age", model.period)
         phases = numerics.steps_in(model.period, "period", model.max_age) if model.period else 1
         if steps < 2:
             raise InputError("is so large that the grid has no age but 0; use at most half of max_age", "numerics.dt")
         dt = model.max_age / steps if abs(numerics.dt * steps / model.max_age - 1) > 1e-14 else numerics.dt
-        cyclic = task == "periodic" or (task != "steady" and self.seasons.rates)
+        cyclic = Need.PERIODIC_STATE in needs or (Need.STEADY_STATE not in needs and self.seasons.rates)
         return self.method.grid(dt, steps, phases if cyclic else 1, cache(self.breaks))
 
     def memory(self) -> float:
         """In bytes."""
-        model, grid, nodes, evolves = self.model, self.grid, self.space.nodes, self.job.task == "evolve"
+        model, grid, nodes, evolves = self.model, self.grid, self.space.nodes, self.job.is_run
         rates = model.host_rates + [model.transmission, model.recovery] * (not evolves)
         sizes = {"x": nodes, "a": grid.steps, "t": grid.phases}
         entries: float = sum(len(grid.lags) ** 2 * math.prod(sizes[name] for name in rate.variables) for rate in rates)
@@ -116,7 +116,7 @@ class SISPlan:
         model, end = self.model, self.model.max_age
         if variable == "t":
             ages = end * (np.arange(10) + 0.5) / 10
-            span = max(self.job.numerics.end_time or 0 if self.job.task == "evolve" else 0, model.period or 0)
+            span = max(self.job.end_time or 0, model.period or 0)
             return breaks_in_time([rate], span, model.period, self.sites, a=ages, b=ages) if span else Breaks()
         found, edges = find_breaks([rate], "a", end, self.sites), band_edges(rate)
         # A table's edges are exact, and those that are found have ten digits.

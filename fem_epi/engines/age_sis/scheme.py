@@ -9,10 +9,11 @@ from fem_epi.engines.interface import Discretisation, Scheme, StepRule
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.space import Space
 from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.options import Need
 
 
 class AgeSISScheme(Scheme):
-    tasks = ("evolve", "steady", "periodic", "threshold", "sensitivity")
+    offers, without_mesh = ~Need.WAVE, Need(0)
     options = ("method", "max_sweeps", "age_bands")
     takes_guess_from_any_mesh = True
     model: AgeSIS

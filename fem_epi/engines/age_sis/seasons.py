@@ -13,7 +13,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.timeline.jumps import find_jumps
 from fem_epi.operators.timeline.periods import PERIODS_CHECKED, require_period
-from fem_epi.solvers.options import Job
+from fem_epi.solvers.options import Job, Need
 
 # Round-off would put a time on the grid on either side of a jump there, so samples lie this share of a step off it.
 OFF_GRID = 0.381966
@@ -35,21 +35,21 @@ class SeasonalRates:
     @cached_property
     def rates(self) -> list[Coefficient]:
         """Those that vary in time and must repeat. In `evolve` only the hosts' rates must."""
-        rates = self._model.host_rates if self._job.task == "evolve" else self._model.rates
+        rates = self._model.host_rates if self._job.is_run else self._model.rates
         return [rate for rate in rates if rate.depends_on("t") and self._varies(rate)]
 
     def check(self) -> None:
         """Refuses a rate that does not suit the task, at any time of the run."""
-        model, task, numerics = self._model, self._job.task, self._job.numerics
-        if self.rates and task == "steady":
+        model, job, numerics = self._model, self._job, self._job.numerics
+        if self.rates and Need.STEADY_STATE in job.needs:
             raise InputError('varies in time, so there is no steady state; use task = "periodic"', self.rates[0].key)
-        if self.rates or task == "periodic":
+        if self.rates or Need.PERIODIC_STATE in job.needs:
             reason = f"{self.rates[0].key} varies in time, so give its period" if self.rates else "give it"
             period = model.required("period", reason)
-            end = max(numerics.end_time, 2 * period) if task == "evolve" else None
+            end = max(numerics.end_time, 2 * period) if job.is_run else None
             if not self._job.is_auxiliary:
                 require_period(self.rates, period, self._sites, end, a=self._ages[::4], b=self._ages[::4])
-        for rate in model.rates if task == "evolve" else ():
+        for rate in model.rates if job.is_run else ():
             if rate.depends_on("t") and rate not in model.host_rates:
                 # Evaluating a rate refuses one that goes bad late in the run.
                 self._sampled(rate, numerics.dt * (1 + self._steps(rate, numerics.end_time)))
@@ -68,7 +68,7 @@ class SeasonalRates:
         """Over the whole run: in its steps, and then, except in an auxiliary run, between any two jumps."""
         model, numerics = self._model, self._job.numerics
         end = max(model.max_age, PERIODS_CHECKED * (model.period or model.max_age))
-        if self._job.task == "evolve":
+        if self._job.is_run:
             end = max(numerics.end_time, 2 * (model.period or 0))
         yield numerics.dt * (self._steps(rate, end) + OFF_GRID)
         if self._job.is_auxiliary:

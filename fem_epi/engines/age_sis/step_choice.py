@@ -17,7 +17,7 @@ SAMPLED_AGES, SAMPLED_PHASES = 64, 8
 
 def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
     period = model.period
-    end = job.numerics.end_time if job.task == "evolve" else None
+    end = job.end_time
     ages = model.max_age * (np.arange(10) + 0.5) / 10
     breaks = [find_breaks(model.rates, "a", model.max_age, sites)]
     if span := end or period:

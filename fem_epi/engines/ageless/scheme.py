@@ -14,6 +14,7 @@ from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.start import notes_on_long_run
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.options import Need
 
 if TYPE_CHECKING:
     from fem_epi.engines.ageless.runs.host_start import HostStart
@@ -29,8 +30,6 @@ FEWEST_STEPS_IN_SEASON, MANY_NODES = 6, 500
 
 
 class ReactionDiffusionScheme(Scheme):
-    tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
-    tasks_without_mesh = ("threshold", "profile", "sensitivity")
     takes_guess_from_any_mesh = True
     options = ("extinction", "cycles", "every")
     model: SystemModel | Compartments
@@ -42,8 +41,8 @@ class ReactionDiffusionScheme(Scheme):
     @cached_property
     def _system(self) -> ReactionDiffusion:
         system = self._model.system()
-        if self.job.task != "evolve" and not self.job.is_auxiliary:
-            require_period(system, self.space.sites if self.space else None, self.job.task)
+        if not self.job.is_run and not self.job.is_auxiliary:
+            require_period(system, self.space.sites if self.space else None, self.job.needs)
         return system
 
     @cached_property
@@ -58,7 +57,7 @@ class ReactionDiffusionScheme(Scheme):
         assert self._system
         nodes, dimension = (self.space.nodes, self.space.mesh.dimension) if self.space else (0, 1)
         find = partial(habitat_of, self._model, dimension)
-        return self.job.once("habitat", nodes, find) if self.job.task == "evolve" else find()
+        return self.job.once("habitat", nodes, find) if self.job.is_run else find()
 
     @cached_property
     def _host_start(self) -> "HostStart | None":
@@ -77,14 +76,13 @@ class ReactionDiffusionScheme(Scheme):
         return None if self._host_start and self._host_start.is_unsettled else self._habitat
 
     def notes(self) -> list[str]:
-        rests_on_long_run = self.job.task != "evolve" or self.job.carried is not None
+        rests_on_long_run = not self.job.is_run or self.job.carried is not None
         return notes_on_long_run(self.model) if isinstance(self.model, Compartments) and rests_on_long_run else []
 
     def step_rules(self) -> list[StepRule]:
-        if self.space is None or self.job.task == "profile":
+        if self.space is None or Need.WAVE in self.job.needs:
             return []
-        if self.job.task == "evolve":
-            end = self.job.numerics.required("end_time", "say how long to run")
+        if end := self.job.end_time:
             if self.job.numerics.dt:
                 return [StepRule("dt", [end], self.job.numerics.dt)]
             longest = min(end / FEWEST_STEPS_IN_TIME, max(0.5 / self._timing.pace, end / MOST_STEPS_AT_FIRST))
@@ -98,27 +96,27 @@ class ReactionDiffusionScheme(Scheme):
         return [StepRule("dt", [calendar.end], self._timing.coarsest, calendar.events)] if calendar else []
 
     def memory(self) -> float:
-        if self.space is None or self.job.task == "profile":
+        if self.space is None or Need.WAVE in self.job.needs:
             return 0.0
-        system, nodes, task = self._system, self.space.nodes, self.job.task
+        system, nodes, job = self._system, self.space.nodes, self.job
         species, hosts = len(system.species), len(system.species) - len(system.infected)
         needed: float = nodes * (NODE_BYTES + SPECIES_BYTES * species)
-        if task == "evolve":
+        if job.is_run:
             return needed + 200 * self.job.numerics.end_time / (self.job.numerics.dt or math.inf)
-        coupled = species if task in ("steady", "periodic") else max(hosts, len(system.infected))
+        coupled = species if job.needs & Need.STATE else max(hosts, len(system.infected))
         # Minimum degree fills a plane mesh's factors in by about this much.
         fill = 4 if self.space.mesh.dimension == 1 else 6 * math.log2(nodes)
         needed += nodes * coupled * (KRYLOV_BYTES + ENTRY_BYTES * fill * coupled)
         if system.period and seasonal_keys(system) and self.job.numerics.dt:
-            stored = 2 * hosts + 10 * species * (task == "sensitivity")
+            stored = 2 * hosts + 10 * species * (Need.GRADIENT in job.needs)
             needed += system.period / self.job.numerics.dt * (STEP_BYTES + 8 * nodes * stored)
         return needed
 
     def habitat(self) -> SystemHabitat | UnevenHabitat | None:
         """Hosts on a mesh have one `r0`, that of the mesh. Only a front needs their habitat there."""
-        if self.space is None or self.job.task == "profile":
+        if self.space is None or Need.WAVE in self.job.needs:
             return self._habitat
-        if self.job.task == "evolve":
+        if self.job.is_run:
             ahead = self._habitat_ahead
             return (
                 None

@@ -14,7 +14,7 @@ from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.space import Space
-from fem_epi.solvers.options import Job, divides, spelled_step
+from fem_epi.solvers.options import Job, Need, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
 IN_A_LIFE, IN_A_PERIOD, MOST_STEPS_AT_FIRST = 20, 8, 128
@@ -40,34 +40,33 @@ class CohortPlan:
     def __init__(self, model: Compartments, space: Space | None, job: Job) -> None:
         assert model.max_age
         self.model, self.space, self.job, self.max_age = model, space, job, model.max_age
-        end_time = job.numerics.end_time if job.task == "evolve" else None
-        self.rates = RateScales(model, space.sites if space else None, end_time)
+        self.rates = RateScales(model, space.sites if space else None, job.end_time)
         self.seasonal = [each.key for each in self.rates.timed]
         self.seasonal += [each.share.key.removesuffix(".share") for each in model.instants if each.moment == "phase"]
-        self.in_time = job.task == "evolve" or bool(self.seasonal)
-        self.wants_stability = job.numerics.stability and job.task in ("steady", "periodic")
+        self.in_time = job.is_run or bool(self.seasonal)
+        self.wants_stability = job.numerics.stability and bool(job.needs & Need.STATE)
 
     def check(self) -> None:
-        model, task = self.model, self.job.task
-        if task == "profile":
+        model, job = self.model, self.job
+        if Need.WAVE in job.needs:
             raise InputError(
                 'has no wave profile for hosts with age; leave it out, or use task = "evolve"', "parameters.max_age"
             )
-        if task == "steady" and self.seasonal:
+        if Need.STEADY_STATE in job.needs and self.seasonal:
             raise InputError('follows time, so there is no steady state; use task = "periodic"', self.seasonal[0])
-        if task != "evolve" and self.seasonal and not model.period:
+        if not job.is_run and self.seasonal and not model.period:
             raise InputError(
                 f"is missing, though {self.seasonal[0]} follows time; give it, or evolve", "parameters.period"
             )
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
-        if task != "evolve" and model.period and not self.job.is_auxiliary:
+        if not job.is_run and model.period and not self.job.is_auxiliary:
             self.rates.require_period(model.period)
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []
-        if self.job.task != "evolve" and any(each.moment == "time" for each in model.instants):
-            notes.append(f"a pulse with a time happens only in evolve, so {self.job.task} leaves it out")
+        if not self.job.is_run and any(each.moment == "time" for each in model.instants):
+            notes.append("a pulse with a time happens only in evolve, so it is left out here")
         if numerics.dt and numerics.age_step and not (self.in_time or self.wants_stability):
             notes.append("nothing follows time, so only age_step is used, and dt is not")
         if numerics.cycles > 1 and not self.in_time:
@@ -90,7 +89,7 @@ class CohortPlan:
     def is_even(self) -> bool:
         """Whether one well-mixed place can stand for the mesh. Maps of sensitivity need the mesh itself."""
         model = self.model
-        if self.space is None or self.job.task in ("evolve", "sensitivity") or uneven_rates(model):
+        if self.space is None or self.job.needs & (Need.RUN | Need.GRADIENT) or uneven_rates(model):
             return False
         return has_even_shares(model, self.place, flows(model), births(model))
 
@@ -108,7 +107,7 @@ class CohortPlan:
         spans = [self.max_age, *([period] if period and self.seasonal else [])]
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
         # A run cuts a step at each jump, and a cohort at each age of one, so its steps need not fall on them.
-        is_run = self.job.task == "evolve"
+        is_run = self.job.is_run
         breaks = self.rates.jumps.times if is_run else self.rates.jumps.phases
         times, (briefest, ripple) = [*moments, *([] if is_run else breaks.jumps[:64])], self.rates.narrow_hazard
         # The search halves this step at least once.
@@ -152,7 +151,7 @@ class CohortPlan:
         """A weight in both ages has a total for each bin of age, and matrices between those and the cells."""
         ranks = [greatest_rank(each, self.max_age, self._slots) for each in self.model.integrals.values()]
         phases = self._stride_and_phases[1] if self.in_time or self.wants_stability else 1
-        nodes = (1 if self.is_even else len(self.place)) * (1 if self.job.task == "evolve" else phases)
+        nodes = (1 if self.is_even else len(self.place)) * (1 if self.job.is_run else phases)
         return 8.0 * sum(rank * (SUM_COPIES * (self._slots * phases + rank) + KEPT_TOTALS * nodes) for rank in ranks)
 
     def _state_bytes(self) -> float:
@@ -167,11 +166,11 @@ class CohortPlan:
             return state * (2 * arrays + 6) + 8.0 * slots * solved * (2 * arrays + 4) + kept + 500.0 * slots
         stride, phases = self._stride_and_phases
         schedule = 1000.0 * slots * stride
-        if self.job.task == "evolve":
+        if self.job.is_run:
             disease_free, cells = arrays - len(model.infected), slots * self._start_stride_and_phases[1]
             start = cells * (8.0 * self._start_nodes * (3 * disease_free + 4) + 300)
             return max(start, state * (6 * arrays + 8)) + schedule
-        cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if self.job.task == "sensitivity" else 1)
+        cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if Need.GRADIENT in self.job.needs else 1)
         return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
 
     @property
@@ -197,7 +196,7 @@ class CohortPlan:
         if not (period and self.seasonal):
             return stride, stride
         steps = numerics.steps_in(period, "period", numerics.age_step or self.max_age)
-        phases = math.lcm(stride, steps * (numerics.cycles if self.job.task == "periodic" else 1))
+        phases = math.lcm(stride, steps * self.job.cycles)
         if phases > LONGEST_CYCLE * max(stride, steps * numerics.cycles):
             raise InputError(f"must divide the period of {period:g}, or be a multiple of it", "numerics.age_step")
         return stride, phases

@@ -18,8 +18,6 @@ from fem_epi.solvers.options import Job
 class CompartmentsScheme(Scheme):
     """For hosts with age. A model without age is handed to the scheme of reaction-diffusion systems."""
 
-    tasks = ("evolve", "steady", "periodic", "threshold", "profile", "sensitivity")
-    tasks_without_mesh = ("threshold", "profile", "sensitivity")
     options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands")
     takes_guess_from_any_mesh = True
 
@@ -27,7 +25,7 @@ class CompartmentsScheme(Scheme):
         if model.max_age:
             CohortPlan(model, space, job).check()
         if not job.is_auxiliary:
-            screen(model, space.sites if space else None, job.numerics.end_time if job.task == "evolve" else None)
+            screen(model, space.sites if space else None, job.end_time)
         return super().__new__(cls) if model.max_age else ReactionDiffusionScheme(model, space, job, observer)
 
     @property

@@ -16,6 +16,7 @@ from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.solvers.krylov import BASIS
 from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.options import Need
 
 if TYPE_CHECKING:
     from fem_epi.engines.renewal.front import InitialOutbreak
@@ -25,20 +26,19 @@ NO_SPAN = 1e-9
 
 
 class InfectionAgeScheme(Scheme):
-    tasks = ("evolve", "threshold", "profile", "sensitivity")
-    tasks_without_mesh = ("threshold", "profile", "sensitivity")
+    offers = ~Need.STATE
     options = ("extinction",)
     initial_ahead = ("susceptible",)
     model: InfectionAge
 
     @property
     def estimates_error(self) -> bool:
-        return self._has_domain or self.job.task == "evolve"
+        return self._has_domain or self.job.is_run
 
     def step_rules(self) -> list[StepRule]:
         if not self._takes_steps:
             return []
-        survey, model, is_run = self._survey, self._survey.model, self.job.task == "evolve"
+        survey, model, is_run = self._survey, self._survey.model, self.job.is_run
         age_spans = [model.max_age] if math.isfinite(model.max_age) and survey.span.end == model.max_age else []
         periods = [model.period] if model.period and model.timed else []
         spans, others = (age_spans, periods) if is_run else (periods, age_spans)
@@ -48,16 +48,16 @@ class InfectionAgeScheme(Scheme):
         return [StepRule("dt", spans, coarsest, [*others, *survey.time_jumps, *survey.age_jumps])]
 
     def memory(self) -> float:
-        if self.space is None or self.job.task == "profile":
+        if self.space is None or Need.WAVE in self.job.needs:
             return 0.0
         model, nodes, dt = self.model, self.space.nodes + 100, self.job.numerics.dt
         ages = self._survey.span.end / dt + 2 if dt and self._takes_steps else 0
         tables = (model.count + 8) * any(each.depends_on("x") for each in model.rates)
-        states = 5 if self.job.task == "evolve" else (2 * BASIS + 8) * model.is_seasonal
+        states = 5 if self.job.is_run else (2 * BASIS + 8) * model.is_seasonal
         return model.count * nodes * (8.0 * (states + tables) * ages + 3000)
 
     def habitat(self) -> RenewalHabitat | UnevenHabitat:
-        return self._outbreak.habitat if self.job.task == "evolve" else self._habitat
+        return self._outbreak.habitat if self.job.is_run else self._habitat
 
     def discretised(self) -> Discretisation | None:
         from fem_epi.engines.renewal.course import count_ages
@@ -82,13 +82,12 @@ class InfectionAgeScheme(Scheme):
     @cached_property
     def _survey(self) -> Survey:
         numerics = self.job.numerics
-        end_time = numerics.required("end_time", "say how long to run") if self.job.task == "evolve" else None
         # Auxiliary runs have a looser tolerance, but must follow the same ages.
         return Survey(
             self.model,
             self.space,
             min(numerics.tolerance, 1e-8) if self.job.is_auxiliary else numerics.tolerance,
-            end_time,
+            self.job.end_time,
         )
 
     @cached_property
@@ -122,7 +121,7 @@ class InfectionAgeScheme(Scheme):
     @property
     def _has_domain(self) -> bool:
         repeats = bool(self.model.period) or not self.model.timed
-        return self.space is not None and self.job.task in ("threshold", "sensitivity") and repeats
+        return self.space is not None and Need.THRESHOLD in self.job.needs and repeats
 
     @property
     def _has_one_mode(self) -> bool:
@@ -134,7 +133,7 @@ class InfectionAgeScheme(Scheme):
     @property
     def _takes_steps(self) -> bool:
         if not self._has_domain or self._has_one_mode:
-            return self.job.task == "evolve"
+            return self.job.is_run
         return self.model.is_seasonal or self._survey.span.end > NO_SPAN
 
     def _require_memory(self) -> None:

@@ -109,7 +109,7 @@ class Forward:
         scheme = type(scheme)(scheme.model, space, replace(scheme.job, guess=self._guess if keep else None), predictor)
         self.solves += 1
         with threadpool_limits(1, "blas"):
-            solution = solve(scheme)
+            solution = solve(problem.task, scheme)
         if solution.status != DONE:
             raise ArithmeticError(solution.warnings[-1])
         figures = solution.figures

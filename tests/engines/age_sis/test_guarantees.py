@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.age_sis.monotone import Monotone
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
@@ -138,7 +139,9 @@ def test_infection_among_the_fertile_reaches_everyone(setup):
 @settings(max_examples=10)
 @given(endemic_setups)
 def test_upper_iterates_fall_and_lower_ones_rise(setup):
-    cycle = AgeSISScheme(setup.model, setup.space, Job("periodic", Numerics(**setup.options)), Observer()).discretised()
+    cycle = AgeSISScheme(
+        setup.model, setup.space, Job(TASKS["periodic"].needs, Numerics(**setup.options)), Observer()
+    ).discretised()
     generation = cycle.parts[0].generation
     growing = cycle.parts[0].linearisation(None, None)(1e-10)
     assume(growing.value > 1e-3)

@@ -4,7 +4,7 @@ import pytest
 from helpers import line, sis
 
 import fem_epi as fe
-from fem_epi.analysis.tasks.catalogue import solve
+from fem_epi.analysis.tasks.catalogue import TASKS, solve
 from fem_epi.core.observer import Observer
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
 from fem_epi.solvers.options import Job, Numerics
@@ -13,7 +13,7 @@ SEASONAL = {"period": 0.5, "transmission": "2*(1 + x)*(1 + 0.5*cos(4*pi*t))", "c
 
 
 def scheme(model, task="periodic", guess=None, is_auxiliary=False, **numerics):
-    job = Job(task, Numerics(**numerics), guess=guess, is_auxiliary=is_auxiliary)
+    job = Job(TASKS[task].needs, Numerics(**numerics), guess=guess, is_auxiliary=is_auxiliary)
     return AgeSISScheme(model, line(1, 0.1), job, Observer())
 
 
@@ -25,8 +25,10 @@ def test_the_step_must_divide_the_spans_and_knows_the_jumps():
 
 def test_an_auxiliary_run_from_a_guess_finds_the_same_state_sooner_and_no_bounds():
     model, options = sis(**SEASONAL), {"scheme": "second-order", "is_auxiliary": True}
-    coarse = solve(scheme(model, dt=1 / 8, **options))
-    cold, warm = (solve(scheme(model, guess=guess, dt=1 / 24, **options)).figures for guess in (None, coarse.state))
+    coarse = solve("periodic", scheme(model, dt=1 / 8, **options))
+    cold, warm = (
+        solve("periodic", scheme(model, guess=guess, dt=1 / 24, **options)).figures for guess in (None, coarse.state)
+    )
     assert (warm["r0"], warm["prevalence"]) == pytest.approx((cold["r0"], cold["prevalence"]), rel=1e-7)
     assert warm["sweeps"] < cold["sweeps"] and warm["prevalence_bounds"] is None and not coarse.warnings
 

@@ -6,6 +6,7 @@ import shapely
 from helpers import line, sis, square
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.age_sis.monotone import Monotone
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
@@ -13,7 +14,9 @@ from fem_epi.solvers.options import Job, Numerics
 
 
 def test_iterates_that_move_the_wrong_way_are_not_ordered():
-    (part,) = AgeSISScheme(sis(), square(), Job("steady", Numerics(dt=0.1)), Observer()).discretised().parts
+    (part,) = (
+        AgeSISScheme(sis(), square(), Job(TASKS["steady"].needs, Numerics(dt=0.1)), Observer()).discretised().parts
+    )
     growing = part.linearisation(None, None)(1e-10)
     for upper, lower, ordered in [(1, None, True), (1e-3, None, False), (1, 0.99, False)]:
         iteration = Monotone(part.generation, growing)

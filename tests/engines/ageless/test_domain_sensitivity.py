@@ -5,6 +5,7 @@ import pytest
 from helpers import assert_adjoint, taylor_orders
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
@@ -146,7 +147,7 @@ def line_of(nodes, boundary):
 
 
 def piece_problem(model, space, dt=None):
-    job = Job("threshold", Numerics(dt=dt), is_auxiliary=True)
+    job = Job(TASKS["threshold"].needs, Numerics(dt=dt), is_auxiliary=True)
     return ReactionDiffusionScheme(model, space, job, Observer()).discretised().parts[0]
 
 

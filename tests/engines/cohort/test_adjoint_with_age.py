@@ -6,6 +6,7 @@ from flow_models import STRIP, sir, solved, write_contacts
 from helpers import assert_adjoint, taylor_orders
 
 import fem_epi as fe
+from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
@@ -49,7 +50,7 @@ def declared(season, **changes):
 def r0_of(model, space, steps):
     """Without the growth rate, which a threshold would add."""
     problem = CompartmentsScheme(
-        model, space, Job("threshold", Numerics(**steps), is_auxiliary=True), Observer()
+        model, space, Job(TASKS["threshold"].needs, Numerics(**steps), is_auxiliary=True), Observer()
     ).discretised()
     return problem.parts[0].next_generation()(1e-9).value
 
@@ -137,7 +138,7 @@ STEPS = {False: {"dt": 1 / 10}, True: {"dt": 1 / 8, "age_step": 1 / 4}}
 
 
 def invasion_of(model, space, steps):
-    job = Job("threshold", Numerics(**steps), is_auxiliary=True)
+    job = Job(TASKS["threshold"].needs, Numerics(**steps), is_auxiliary=True)
     return CompartmentsScheme(model, space, job, Observer()).discretised()._invasion
 
 

@@ -14,6 +14,7 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.timeline import periods
 from fem_epi.operators.timeline.averages import breaks_in_time
+from fem_epi.solvers.options import Need
 
 # Two times this close, in steps, are the same. A rate is read this far inside a step, on its own side of a jump.
 SAME = 1e-6
@@ -108,12 +109,12 @@ def seasonal_keys(system: ReactionDiffusion) -> list[str]:
     return [each.key for each in (*system.timed, *(pulse.share for pulse in system.pulses if pulse.phase is not None))]
 
 
-def require_period(system: ReactionDiffusion, sites: Sites | None, task: str) -> None:
+def require_period(system: ReactionDiffusion, sites: Sites | None, needs: Need) -> None:
     """Refuses rates that follow time in a way that rules out a steady state, a periodic one or a threshold."""
     keys = seasonal_keys(system)
-    if keys and task == "steady":
+    if keys and Need.STEADY_STATE in needs:
         raise InputError('depends on time, so no state is steady; use task = "periodic" or "evolve"', keys[0])
-    if system.period is None and (keys or task == "periodic"):
+    if system.period is None and (keys or Need.PERIODIC_STATE in needs):
         why = f"{keys[0]} depends on time" if keys else 'without seasons use task = "steady"'
         raise InputError(f"is missing; give the time after which the rates repeat ({why})", "parameters.period")
     if keys and system.period:

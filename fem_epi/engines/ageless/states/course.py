@@ -15,6 +15,7 @@ from fem_epi.engines.ageless.states.search import StateSearch
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
+from fem_epi.solvers.options import Need
 
 # The fields that are saved in each period, unless `[output] every` says otherwise.
 FRAMES = 24
@@ -39,7 +40,7 @@ class StateReport:
 
     def __init__(self, system: ReactionDiffusion, space: Space, setting: DomainJob) -> None:
         self._system, self._setting, seasons = system, setting, setting.seasons
-        self._periods = setting.periods if seasons else 1
+        self._periods = setting.job.cycles if seasons else 1
         self._operations = seasons.operations if seasons else [Operation("react", 0.0, 1.0)]
         self._bounds = seasons.bounds if seasons else np.array([0, 1])
         self._count, self._period = (seasons.count, seasons.period) if seasons else (1, 1.0)
@@ -82,7 +83,7 @@ class StateReport:
                     visit(count, state)
 
     def describe(self, solution: Solution) -> None:
-        system, totals, is_periodic = self._system, self._totals, self._setting.job.task == "periodic"
+        system, totals, is_periodic = self._system, self._totals, Need.PERIODIC_STATE in self._setting.job.needs
         spans = np.array([(each.end - each.start) * (each.kind == "react") for each in self._operations])
         spans /= spans.sum() * self._periods
         weights = (np.append(spans, 0) + np.append(0, spans)) / 2

@@ -19,6 +19,7 @@ from fem_epi.engines.interface import Discretisation, Equilibrium, Gradient, Mod
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.options import Need
 
 
 class Domain(Discretisation):
@@ -29,7 +30,7 @@ class Domain(Discretisation):
     ) -> None:
         self._system, self._space, self._setting, self._observer = system, space, setting, observer
         self._iterates, self.solution = Iterates(observer, observer.recall()), Solution()
-        self.period = (system.period or 1.0) * setting.periods
+        self.period = (system.period or 1.0) * setting.job.cycles
         if not system.has_hosts:
             self.threshold_key, self.growth_key = "domain_r0", "domain_growth_rate"
         try:
@@ -39,7 +40,7 @@ class Domain(Discretisation):
         except InputError as missing:
             # The figures of an unbounded habitat are still worth having.
             is_beyond_us = isinstance(missing, NoState) or missing.key == "mesh.size"
-            if system.has_hosts or setting.job.task != "threshold" or not is_beyond_us:
+            if system.has_hosts or Need.GROWTH not in setting.job.needs or not is_beyond_us:
                 raise
             self.parts = []
             self.solution.warnings.append(f"domain_r0 and domain_growth_rate are null: {missing}")

@@ -23,6 +23,7 @@ from fem_epi.engines.interface import Eigenproblem, Equilibrium, Mode
 from fem_epi.engines.invadable import Invadable, keeps_strains
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root
+from fem_epi.solvers.options import Need
 from fem_epi.solvers.strains import Strain
 
 # The shares of the hosts that are infected at the start of a search.
@@ -102,7 +103,7 @@ class PieceProblem:
         calendar = setting.seasons.calendar if setting.seasons else None
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
         search = StateSearch(system, setting.seasons, self.disease_free.state, setting.pace, numerics.tolerance)
-        return replace(search, max_steps=numerics.max_sweeps, periods=setting.periods)
+        return replace(search, max_steps=numerics.max_sweeps, periods=setting.job.cycles)
 
     @cached_property
     def _long_run_disease_free(self) -> DiseaseFree:
@@ -188,13 +189,13 @@ class PieceProblem:
         if not invades:
             self.notes.append("this endemic state exists although a small introduction dies out")
         periods = self.search.repeats_after(found.state) if self.search.period_map else 1
-        if periods < self._setting.periods:
+        if periods < self._setting.job.cycles:
             self.notes.append(
-                f"no orbit of {self._setting.periods} periods was found: this one repeats sooner, after {periods}"
+                f"no orbit of {self._setting.job.cycles} periods was found: this one repeats sooner, after {periods}"
             )
 
     def _failure(self, found: SearchResult) -> str:
-        kind = "periodic" if self._setting.job.task == "periodic" else "steady"
+        kind = "periodic" if Need.PERIODIC_STATE in self._setting.job.needs else "steady"
         if found.outcome == "unbounded":
             name = self.piece.system.species[int(found.state.max(axis=1).argmax())]
             return f"there is no {kind} state: {name} grows without bound; let its gains saturate, or add a loss"

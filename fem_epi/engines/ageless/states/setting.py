@@ -62,8 +62,3 @@ class DomainJob:
     job: Job
     seasons: PeriodSteps | None
     pace: float
-
-    @property
-    def periods(self) -> int:
-        """After which a state is to repeat."""
-        return self.job.numerics.cycles if self.job.task == "periodic" else 1

@@ -29,6 +29,7 @@ from fem_epi.engines.interface import (
 )
 from fem_epi.engines.invadable import keeps_strains
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.options import Need
 
 
 class CohortProblem(Discretisation):
@@ -40,7 +41,7 @@ class CohortProblem(Discretisation):
         place = Place.well_mixed(plan.place.density.max()) if plan.is_even else plan.place
         self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps)
         self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
-        self.growth_key = "growth_rate" if self._job.task == "threshold" else None
+        self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
         self._disease_free = disease_free = DiseaseFreeCohorts(cohorts)
         guess = self._guess("hosts", disease_free.generation.totals.shape)
@@ -83,7 +84,7 @@ class CohortProblem(Discretisation):
         mode, infected = modes[0], None
         self._keep_starts(mode)
         if self._plan.space is None:
-            if self._job.task == "threshold":
+            if Need.GROWTH in self._job.needs:
                 self._add_speed(mode)
             return
         if mode.value and not self._job.is_auxiliary:

@@ -17,6 +17,7 @@ from fem_epi.engines.cohort.states.endemic import Endemic
 from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, keep_state, with_prevalence
 from fem_epi.engines.interface import Equilibrium
 from fem_epi.solvers.marching import MOST_FRAMES
+from fem_epi.solvers.options import Need
 
 # An orbit repeats sooner if it differs from itself a period later by less than this share.
 REPEATS = 1e-4
@@ -52,7 +53,7 @@ class Report:
         by_age, at_birth = (each @ self._mass for each in self._incidence(endemic, state.state, contents))
         incidence = by_age.sum() + at_birth.sum()
         figures["prevalence"] = float(prevalence.mean())
-        if self._plan.job.task == "periodic":
+        if Need.PERIODIC_STATE in self._plan.job.needs:
             figures |= {"prevalence_min": self._extreme(prevalence, -1), "prevalence_max": self._extreme(prevalence, 1)}
         figures |= {
             "population": float(hosts.mean()),
