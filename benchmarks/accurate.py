@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks import command
 from benchmarks.cases import coast, foxes
+from benchmarks.command import fastest
 from benchmarks.measure import best, require_same
 from benchmarks.step import bandwidth
 from fem_epi.analysis.tasks.catalogue import TASKS
@@ -22,10 +23,6 @@ NUMERICS = {"dt": "1/12", "scheme": "second-order"}
 FIGURES = {"r0": 1e-7, "prevalence": 1e-7, "floquet_multiplier": 1e-5}
 # Counted in `kernels/sis_reaction.logistic`, with its exponential.
 REACTION_OPERATIONS = 52
-
-
-def fastest(case, repeats=3, **how):
-    return min((command.run(case, **how) for _ in range(repeats)), key=lambda each: each.seconds)
 
 
 def require_same_figures(ours, theirs, who):
@@ -75,7 +72,7 @@ def rows(outline):
             for size in (8, 8.4, 2.525)
         )
         os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
-        release, cold = command.release(folder), command.run(case)
+        release, cold = command.release(folder, command.FIRST_RELEASE), command.run(case)
         ours, alone, theirs = fastest(case), fastest(case, one_core=True), fastest(case, package=release)
         require_same_figures(ours, theirs, "the release")
         require_same_figures(ours, alone, "one core")

@@ -1,4 +1,4 @@
-"""Runs `fem-epi run` on a coastline in a process of its own, for this checkout or for the first release."""
+"""Runs `fem-epi run` in a process of its own, for this checkout or for a release."""
 
 import json
 import math
@@ -18,7 +18,7 @@ import fem_epi as fe
 from benchmarks.cases import AREA, ISLAND
 from fem_epi.core.threads import VARIABLE
 
-ROOT, RELEASE = Path(__file__).parents[1], "6f9fc1d"
+ROOT, FIRST_RELEASE, SECOND_RELEASE = Path(__file__).parents[1], "6f9fc1d", "a5072ee"
 
 
 @dataclass
@@ -30,9 +30,9 @@ class Run:
     folder: Path
 
 
-def release(folder):
+def release(folder, commit):
     """Unpacks it there."""
-    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE, "fem_epi"], cwd=ROOT, check=True)
+    subprocess.run(["git", "archive", "-o", folder / "release.tar", commit, "fem_epi"], cwd=ROOT, check=True)
     with tarfile.open(folder / "release.tar") as archive:
         archive.extractall(folder / "release", filter="data")
     return folder / "release"
@@ -71,7 +71,12 @@ def run(case, package=ROOT, one_core=False):
         _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - started
     summary = {} if status else json.loads((folder / "summary.json").read_text())
-    if not summary.get("prevalence_bounds") or summary["floquet_multiplier"] is None:
+    is_proved = summary.get("prevalence_bounds") and summary["floquet_multiplier"] is not None
+    if not summary or (summary["model"] == "age-sis" and not is_proved):
         raise AssertionError(f"{case.name} gave no complete answer")
     gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     return Run(seconds, usage.ru_utime + usage.ru_stime, gigabytes, summary, folder)
+
+
+def fastest(case, repeats=3, **how):
+    return min((run(case, **how) for _ in range(repeats)), key=lambda each: each.seconds)

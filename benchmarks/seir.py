@@ -18,38 +18,45 @@ from benchmarks.command import keep_to_one_core
 from benchmarks.measure import require_same
 
 SIDE, SIZE, END, ERROR = 40, 1.25, 3, 1e-3
-FOXES = fe.Compartments(
-    compartments=["S", "E", "I", "R"],
-    infected=["E", "I"],
-    max_age=6,
-    period=1,
-    diffusion="5 + 15*exp(-a)",
-    mortality="0.4 + 0.8*exp(-a)",
-    births="(1 + cos(2*pi*(t - 0.25)))**2",
-    sums={"sick": {"of": "I"}},
-    flows={
-        "S -> E": "30*(1 + 0.3*cos(x/6)*cos(y/8)) * (1 + 0.3*cos(2*pi*t)) * (1 - 0.8*exp(-2*a)) * sick",
-        "E -> I": 12,
-        "I -> R": 6,
-        "I -> death": 18,
-    },
-)
+FOXES = {
+    "compartments": ["S", "E", "I", "R"],
+    "infected": ["E", "I"],
+    "max_age": 6,
+    "period": 1,
+    "diffusion": "5 + 15*exp(-a)",
+    "mortality": "0.4 + 0.8*exp(-a)",
+    "births": "(1 + cos(2*pi*(t - 0.25)))**2",
+    "sums": {"sick": {"of": "I"}},
+}
+INFECTION = "30*(1 + 0.3*cos(x/6)*cos(y/8)) * (1 + 0.3*cos(2*pi*t)) * (1 - 0.8*exp(-2*a)) * sick"
+COURSE = {"E -> I": 12, "I -> R": 6, "I -> death": 18}
+# By whether they have jumps.
+MODELS = {
+    False: fe.Compartments(**FOXES, flows={"S -> E": INFECTION, **COURSE}),
+    True: fe.Compartments(
+        **FOXES,
+        flows={"S -> E": f"{INFECTION} * (1 - 0.4*(6/12 <= t % 1 < 8/12))", **COURSE},
+        pulses=[{"flow": "S -> R", "share": 0.3, "age": 1}],
+    ),
+}
 START = {"E": "0.05*(1 - exp(-a**2))*exp(-(x**2 + y**2)/100)"}
 # Cohorts in a year. With this many steps in an `age_step`, the errors of age and of time are about equal.
-COHORTS, STRIDE = (20, 40), 8
+COHORTS, STRIDE = (21, 42), 8
 # The peer's points in age, and its settings: the solver, whether it adapts, and the tolerance or the step. Stability
 # limits the step, so Tsit5 is slower, and steps of 1/60 blow up.
-POINTS = (40, 44)
+POINTS = {False: (40, 44), True: (44, 48)}
 SETTINGS = {"Bosh3, adaptive": ("Bosh3", True, 1e-3), "Bosh3, fixed steps": ("Bosh3", False, 1 / 72)}
 # Its error is about 1e-5, by a run with 96 points.
 REFERENCE, REFERENCE_TOLERANCE = (64, "Tsit5"), 1e-6
 
 
-def ours(space, end, cohorts, stride):
+def ours(space, end, has_jumps, cohorts, stride):
     """(compartments, bands, nodes) at the end. The whole call counts, with the disease-free state and the series."""
     bands = list(seir_peer.AGE_BANDS)
     steps = {"age_step": 1 / cohorts, "dt": 1 / (cohorts * stride), "end_time": end, "every": end}
-    fields = fe.evolve(FOXES, space, START, **steps, age_bands=bands, estimate_error=False, progress=False).fields
+    fields = fe.evolve(
+        MODELS[has_jumps], space, START, **steps, age_bands=bands, estimate_error=False, progress=False
+    ).fields
     return np.array([[fields[f"{name}_age_{low}_to_{high}"] for low, high in pairwise(bands)] for name in "SEIR"])
 
 
@@ -77,30 +84,33 @@ def time_at_error(runs, true):
     return seconds * (reached / ERROR) ** max(np.log(seconds / earlier) / np.log(before / reached), 0)
 
 
-def peer_settings(space, true):
+def peer_settings(space, has_jumps, true):
     """For each: the seconds at the error, its name, the seconds to compile, and its finer answer."""
     for name, (solver, adaptive, control) in SETTINGS.items():
-        made = [clocked(peer, space, END, points, solver, adaptive) for points in POINTS]
+        made = [clocked(peer, space, END, has_jumps, points, solver, adaptive) for points in POINTS[has_jumps]]
         runs = [clocked(solve, control) for _, solve in made]
         yield time_at_error(runs, true), name, made[-1][0], runs[-1][1]
+
+
+def row(space, has_jumps):
+    true = peer(space, END, has_jumps, *REFERENCE)(REFERENCE_TOLERANCE)
+    theirs, how, compiling, answer = min(peer_settings(space, has_jumps, true), key=lambda each: each[0])
+    solve = partial(ours, space)
+    first, again = (clocked(solve, 1 / 4, has_jumps, 4, STRIDE)[0] for _ in range(2))
+    runs = [clocked(solve, END, has_jumps, cohorts, STRIDE) for cohorts in COHORTS]
+    seconds = time_at_error(runs, true)
+    gap = max(require_same(*both, 4 * ERROR, "the peer") for both in zip(runs[-1][1], answer, strict=True))
+    kind = "with a vaccination age and school terms" if has_jumps else "with smooth rates"
+    return (
+        f"a seasonal SEIR {kind} on {space.nodes:,} nodes, to an error of {ERROR:g}, against JAX with diffrax",
+        f"{theirs / seconds:.2g} times",
+        f"{seconds:.3g} s, after {max(first - again, 0):.1f} s to compile or load; "
+        f"{theirs:.3g} s ({how}), after {compiling:.1f} s; they differ by {gap:.1g}",
+    )
 
 
 def rows(outline):
     # Idle threads that spin would count as CPU time. Each benchmark has a process of its own.
     keep_to_one_core()
     space = fe.Space(fe.mesh.rectangle(SIDE, SIDE, SIZE))
-    true = peer(space, END, *REFERENCE)(REFERENCE_TOLERANCE)
-    theirs, how, compiling, answer = min(peer_settings(space, true), key=lambda each: each[0])
-    solve = partial(ours, space)
-    first, again = (clocked(solve, 1 / 4, 4, STRIDE)[0] for _ in range(2))
-    runs = [clocked(solve, END, cohorts, STRIDE) for cohorts in COHORTS]
-    seconds = time_at_error(runs, true)
-    gap = max(require_same(*both, 4 * ERROR, "the peer") for both in zip(runs[-1][1], answer, strict=True))
-    return [
-        (
-            f"a seasonal SEIR with age on {space.nodes:,} nodes, to an error of {ERROR:g}, against JAX with diffrax",
-            f"{theirs / seconds:.2g} times",
-            f"{seconds:.3g} s, after {max(first - again, 0):.1f} s to compile or load; "
-            f"{theirs:.3g} s ({how}), after {compiling:.1f} s; they differ by {gap:.1g}",
-        )
-    ]
+    return [row(space, has_jumps) for has_jumps in MODELS]

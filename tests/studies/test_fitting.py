@@ -118,12 +118,12 @@ def test_two_keys_that_enter_as_a_product_are_not_identifiable():
 def test_a_failing_solver_does_not_end_the_fit(monkeypatch):
     real, calls = forward.solve, []
 
-    def failing(scheme):
+    def failing(task, scheme):
         calls.append(1)
         return (
-            replace(real(scheme), status="not-converged", warnings=["it failed"])
+            replace(real(task, scheme), status="not-converged", warnings=["it failed"])
             if len(calls) in (1, 3, 6)
-            else real(scheme)
+            else real(task, scheme)
         )
 
     monkeypatch.setattr(forward, "solve", failing)
@@ -165,11 +165,11 @@ def test_the_command_keeps_its_best_point_and_goes_on(monkeypatch):
     ]
     real, solved = forward.solve, []
 
-    def stopping(scheme):
+    def stopping(task, scheme):
         solved.append(scheme.model.data["beta"])
         if len(solved) == 8:
             raise KeyboardInterrupt
-        return real(scheme)
+        return real(task, scheme)
 
     monkeypatch.setattr(forward, "solve", stopping)
     assert command(*words).code == 130
