@@ -1,7 +1,7 @@
-"""Formulas compiled to a register program. No model compiles machine code of its own, and nothing reaches `eval`."""
+"""Formulas compiled to machine code. It is made from their checked graphs, so no text reaches a compiler or `eval`."""
 
-import ctypes
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,21 @@ from fem_epi.data.expressions.formula import Formula, evaluate, in_order, symbol
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.translation import as_formula
-from fem_epi.kernels.compiler import workspace
-from fem_epi.kernels.registers import OPERATIONS, WIDTH, run_on_cells
+from fem_epi.kernels.formulas import FIELDS, GROUP, Listing, routine_for
+from fem_epi.kernels.schedule import from_python
 
-# Entries in a block: few enough for the registers to stay in the nearest cache, or enough to pay for calling Python.
-BLOCK, BLOCK_WITH_CALLS = 128, 4096
+# A Python function is given about so many entries at a time.
+BLOCK = 16384
 # An input of up to so many entries is quicker to copy than to tie anew.
 COPIED = 8192
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
 class Program:
     """Works out `outputs`. Its `inputs` are the symbols, with the `fields` first, and then the `known` formulas.
 
     Those are the largest parts that read no symbol. The caller works them out, and only when their variables change.
-    The ones that vary in space come first. `arguments` start a call of a loop in `kernels.registers`.
+    The ones that vary in space come first. Functions that only Python can work out cut the program into stages: each of
+    the `listings` but the last gives the arguments of its `calls`, whose results the later ones read as operands.
     """
 
     def __init__(self, outputs: Sequence[Formula], fields: Iterable[Any] = ()) -> None:
@@ -34,14 +34,23 @@ class Program:
         self.known = sorted(known_parts(outputs), key=lambda each: "x" not in each.variables)
         read = [each for each in parts if each.operation == "symbol"]
         self.inputs, self.outputs = list(dict.fromkeys([*map(symbol, fields), *read, *self.known])), list(outputs)
-        self._calls: dict[int, tuple[Any, int, list[int]]] = {}
-        self._errors: list[BaseException] = []
-        code, numbers, registers = self._assembled([each for each in parts if not _is_input(each)])
-        pitch = BLOCK_WITH_CALLS if self._calls else BLOCK
-        self.work_size = registers * pitch
-        self._callback = _CALLBACK(self._call) if self._calls else None
-        address = ctypes.cast(self._callback, ctypes.c_void_p).value if self._callback else 0
-        self.arguments = (code, numbers, address, pitch)
+        self._numbers = {each: k for k, each in enumerate(each for each in parts if each.value is not None)}
+        self._operands = {each: k for k, each in enumerate(self.inputs)}
+        self.operands, self.numbers = len(self.inputs) + len(outputs), [each.value for each in self._numbers]
+        self.calls: list[list[tuple[Any, int, int]]] = []
+        stores, depths = list[list[tuple[int, Formula]]](), dict[Formula, int]()
+        for each in parts:
+            earlier = 0 if _is_input(each) else max(map(depths.__getitem__, each.arguments), default=0)
+            depths[each] = earlier + (each.operation == "call" and not _is_input(each))
+            if depths[each] > earlier:
+                if earlier == len(stores):
+                    stores, self.calls = [*stores, []], [*self.calls, []]
+                # Its operands are the arguments, and then the result.
+                stores[earlier] += enumerate(each.arguments, self.operands)
+                self._operands[each] = self.operands + len(each.arguments)
+                self.calls[earlier].append((each.detail, self.operands, self._operands[each]))
+                self.operands = self._operands[each] + 1
+        self.listings = [self._listing(each) for each in (*stores, list(enumerate(outputs, len(self.inputs))))]
 
     @classmethod
     def of(cls, fields: Sequence[str], terms: Mapping[str, Coefficient], outputs: Iterable[Coefficient]) -> "Program":
@@ -60,70 +69,50 @@ class Program:
         Bound(self, values, list(out))()
         return out
 
-    def check(self) -> None:
-        """Raises what a Python function raised inside the loop, where its values became NaN."""
-        if self._errors:
-            error = self._errors[0]
-            self._errors.clear()
-            raise error
-
-    def _assembled(self, parts: list[Formula]) -> tuple[Array, Array, int]:
-        """A register is used again once the last line that reads it is done."""
-        home = {each: k for k, each in enumerate(self.inputs)}
-        home |= {each: len(home) + k for k, each in enumerate(self.outputs) if each not in home}
-        last_use = {argument: line for line, each in enumerate(parts) for argument in each.arguments}
-        fixed = count = len(self.inputs) + len(self.outputs)
-        lines: list[list[int]] = []
-        free: list[int] = []
-        for line, each in enumerate(parts):
-            sources = [home[argument] for argument in each.arguments]
-            free += {home[old] for old in each.arguments if last_use[old] == line and home[old] >= fixed}
-            if each not in home:
-                home[each], count = (free.pop(), count) if free else (count, count + 1)
-            if each.operation == "call":
-                self._calls[line] = each.detail, home[each], sources
-            lines.append([OPERATIONS.index(each.operation), home[each], *sources, 0, 0, 0][:5])
-        for register, each in enumerate(self.outputs, len(self.inputs)):
-            if home[each] != register:
-                lines.append([OPERATIONS.index("copy"), register, home[each], 0, 0])
-        return np.array(lines, np.int64).reshape(-1, 5), np.array([each.value or 0.0 for each in parts]), count
-
-    def _call(self, line: int, address: int, count: int) -> None:
-        function, result, sources = self._calls[line]
-        work = np.ctypeslib.as_array((ctypes.c_double * self.work_size).from_address(address))
-        registers = work.reshape(-1, BLOCK_WITH_CALLS)[:, :count]
-        try:
-            with np.errstate(all="ignore"):
-                registers[result] = np.nan if self._errors else np.ravel(function(*registers[sources]))
-        except BaseException as error:
-            registers[result] = np.nan
-            self._errors.append(error)
+    def _listing(self, stores: list[tuple[int, Formula]]) -> Listing:
+        parts = in_order([each for _, each in stores], self._operands.__contains__)
+        places, lines = {each: line for line, each in enumerate(parts)}, list[tuple[Any, ...]]()
+        for each in parts:
+            if each in self._operands:
+                lines.append(("operand", self._operands[each]))
+            elif each in self._numbers:
+                lines.append(("number", self._numbers[each]))
+            else:
+                lines.append((each.operation, *(places[argument] for argument in each.arguments)))
+        columns = GROUP * -(-self.operands // GROUP)
+        return Listing(tuple(lines), tuple((operand, places[each]) for operand, each in stores), columns)
 
 
 class Bound:
     """A program tied to its arrays, so that a call costs little. `values` are by a symbol's name or a known formula.
 
     The inputs broadcast against the targets or `shape`: at most three axes, then the nodes. A target may be an input.
+    It is a routine as in `kernels.schedule`, with its `table`; the address in that is 0 if it must call Python.
     """
 
     def __init__(
         self, program: Program, values: Mapping[Any, Any], targets: Sequence[Array], shape: tuple[int, ...] = ()
     ) -> None:
-        self._program, self._loop = program, run_on_cells[WIDTH]
-        self._rows = {_key(each): row for row, each in enumerate(program.inputs)}
-        self._arrays = dict(enumerate(targets, len(self._rows)))
+        self._program, self._rows = program, {_key(each): row for row, each in enumerate(program.inputs)}
         self._shape = np.broadcast_shapes((1, 1, 1, 1), shape, *{each.shape for each in targets})
+        nodes, columns = self._shape[3], program.listings[0].columns
         assert len(targets) == len(program.outputs)
-        assert all(each.shape[-1] == self._shape[3] and each.dtype == float for each in targets)
+        assert all(each.shape[-1] == nodes and each.dtype == float for each in targets)
         assert all(map(_has_adjacent_nodes, targets))
-        self._operands = np.zeros((len(self._rows) + len(targets), 5), np.int64)
-        for row, target in enumerate(targets, len(self._rows)):
-            self._point(row, target)
-        for key, row in self._rows.items():
-            self._point(row, np.asarray(values[key], float))
-        self._copies: dict[int, Array] = {}
-        self._arguments = (*program.arguments, self._operands, len(self._rows))
+        self.table = np.zeros(1 + FIELDS * columns + len(program.numbers), np.int64)
+        self.table[1 + FIELDS * columns :].view(float)[:] = program.numbers
+        self._operands, self._address = self.table[1 : 1 + FIELDS * columns].reshape(FIELDS, -1).T, _at(self.table)
+        self._arrays, self._copies = dict[int, Array](), dict[int, Array]()
+        self._varying, self._routines = [False] * program.operands, list[Any]()
+        spare = range(len(self._rows) + len(targets), program.operands)
+        self._spare = dict(zip(spare, np.empty((len(spare), max(1, BLOCK // (nodes or 1)), nodes)), strict=True))
+        for row, block in self._spare.items():
+            self._point(row, block[0])
+            self._operands[row, -1] = 8 * nodes
+        for row, array in enumerate([*(values[key] for key in self._rows), *targets]):
+            self._point(row, np.asarray(array, float))
         self._every: Array | None = None
+        self._compile()
 
     def update(self, values: Mapping[Any, Any]) -> "Bound":
         """Gives it other inputs, as they are now. Those that it does not read are passed over."""
@@ -139,7 +128,27 @@ class Bound:
             else:
                 self._copies[row] = array.copy()
                 self._point(row, self._copies[row])
+        if not self._routines:
+            self._compile()
         return self
+
+    def __call__(self, cells: Array | None = None) -> None:
+        """On rows of three indices within the arrays, or on all, in turn. But Python's functions see many at once."""
+        if cells is None:
+            if self._every is None:
+                self._every = np.ascontiguousarray(np.indices(self._shape[:3], np.int64).reshape(3, -1).T)
+            cells = self._every
+        assert cells.flags.c_contiguous and cells.dtype == np.int64
+        nodes, address = self._shape[3], _at(cells)
+        block = max(1, BLOCK // (nodes or 1) if self._spare else len(cells))
+        for start in range(0, len(cells) if self._program.outputs else 0, block):
+            count = min(block, len(cells) - start)
+            for routine, calls in zip(self._routines, [*self._program.calls, []], strict=True):
+                over_rows(partial(routine, self._address, address + 24 * start, count), nodes, count * len(self._rows))
+                for function, first, result in calls:
+                    with np.errstate(all="ignore"):
+                        found = function(*(self._spare[row][:count].ravel() for row in range(first, result)))
+                    self._spare[result][:count].ravel()[:] = np.ravel(found)
 
     def _point(self, row: int, array: Array) -> None:
         array = array if _has_adjacent_nodes(array) else np.ascontiguousarray(array)
@@ -147,19 +156,17 @@ class Bound:
         shape, strides = (1, 1, 1, 1, *array.shape)[-4:], (0, 0, 0, 0, *array.strides)[-4:]
         assert all(size in (1, whole) for size, whole in zip(shape, self._shape, strict=True))
         self._arrays[row] = array
-        self._operands[row] = array.ctypes.data, *(strides[k] * (shape[k] > 1) for k in range(3)), shape[3] > 1
+        self._operands[row, :4] = _at(array), *(strides[k] * (shape[k] > 1) for k in range(3))
+        if self._varying[row] != (shape[3] != 1):
+            self._varying[row], self._routines = shape[3] != 1, []
 
-    def __call__(self, cells: Array | None = None, batch: int = 0) -> None:
-        """On rows of three indices within the arrays, or on all. In runs of `batch`, each after the one before."""
-        if cells is None:
-            if self._every is None:
-                self._every = np.ascontiguousarray(np.indices(self._shape[:3], np.int64).reshape(3, -1).T)
-            cells = self._every
-        if len(cells) and self._program.outputs:
-            arguments, size = (*self._arguments, cells, batch or len(cells)), self._program.work_size
-            entries = len(cells) * len(self._arrays)
-            over_rows(lambda *nodes: self._loop(*arguments, workspace(size), *nodes), self._shape[3], entries)
-            self._program.check()
+    def _compile(self) -> None:
+        addresses = [routine_for(each, tuple(self._varying)) for each in self._program.listings]
+        self._routines, self.table[0] = list(map(from_python, addresses)), 0 if self._spare else addresses[0]
+
+
+def _at(array: Array) -> int:
+    return array.ctypes.data
 
 
 def known_parts(formulas: Iterable[Formula]) -> list[Formula]:

@@ -6,25 +6,35 @@ Numba itself watches only the file of the function that it compiles, and trusts 
 import contextlib
 import hashlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator
+from functools import cache
 from numbers import Number
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
+from llvmlite import binding, ir
+from numba.misc.appdirs import AppDirs
 
 from fem_epi.core.errors import InputError
+from fem_epi.kernels.emitter import Function
 
 # Their versions are in Numba's own key, or they are not compiled in.
 LIBRARIES = ("builtins", "math", "operator", "numpy", "numba", "llvmlite", "typing")
+DIGEST_BYTES = 32
+
+_lock = threading.Lock()
+# Of the source that writes the generated loops, as it is when it is imported.
+_WRITERS = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
 
 
 def compiled(function: Any, signature: tuple[Any, ...], label: str, **options: Any) -> Callable[..., Any]:
     """`numba.njit` for one signature, which `label` tells from the function's others."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        raise InputError("is set, but the solvers' loops can only run compiled; unset it", "NUMBA_DISABLE_JIT")
+    _require_compiler()
     stem = f"{function.__name__}_{label}_"
     named = FunctionType(function.__code__, function.__globals__, function.__name__, None, function.__closure__)
     named.__qualname__ = stem + source_key(function, options)
@@ -50,6 +60,89 @@ def compiled(function: Any, signature: tuple[Any, ...], label: str, **options: A
 def _checksum(seal: Path) -> bytes:
     files = sorted(seal.parent.glob(f"{seal.stem}-*.nb[ic]"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()
+
+
+def machine_code(write: Callable[..., None], arguments: int, *details: Any) -> int:
+    """The address of the function of so many arguments that `write(function, *details)` writes."""
+    _require_compiler()
+    name = "f" + hashlib.sha256(repr((write.__module__, write.__name__, details, _processor())).encode()).hexdigest()
+    with _lock:
+        machine, engine = _engine()
+        if address := engine.get_function_address(name):
+            return int(address)
+        if (code := _stored(name)) is None:
+            module = ir.Module()
+            write(Function(module, name, arguments), *details)
+            module.triple = machine.triple
+            code = machine.emit_object(binding.parse_assembly(str(module)))
+            _store(name, code)
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return int(engine.get_function_address(name))
+
+
+def vector_width() -> int:
+    """The doubles that generated loops take at once."""
+    return 8 if "+avx512f" in _processor()[1] else 4
+
+
+@cache
+def _processor() -> tuple[str, ...]:
+    """Its name and its features, which Numba's settings may override, and the compiler's version."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        features = numba.core.codegen.get_host_cpu_features()
+    return name or binding.get_host_cpu_name(), features, binding.get_process_triple(), llvmlite.__version__
+
+
+@cache
+def _engine() -> tuple[Any, Any]:
+    name, features, triple, _ = _processor()
+    target = binding.Target.from_triple(triple)
+    relocation = "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    machine = target.create_target_machine(name, features, 2, relocation, "jitdefault", jit=True)
+    return machine, binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+
+
+def _paths(name: str) -> list[Path]:
+    """In the folders that Numba would try."""
+    chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    folders = [Path(__file__).parent / "__pycache__", Path(AppDirs("numba", False).user_cache_dir) / "fem_epi"]
+    folders = [Path(chosen) / "fem_epi", *folders][not chosen :]
+    return [folder / f"generated.{_WRITERS}.{name[:33]}.o" for folder in folders]
+
+
+def _stored(name: str) -> bytes | None:
+    for path in _paths(name):
+        with contextlib.suppress(OSError):
+            content = path.read_bytes()
+            if content[:DIGEST_BYTES] == hashlib.sha256(content[DIGEST_BYTES:]).digest():
+                return content[DIGEST_BYTES:]
+    return None
+
+
+def _store(name: str, code: bytes) -> None:
+    for path in _paths(name):
+        # Two processes may write at once, and the digest shows if that spoilt the file.
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _remove_outdated(path.parent)
+            path.write_bytes(hashlib.sha256(code).digest() + code)
+            return
+
+
+@cache
+def _remove_outdated(folder: Path) -> None:
+    for path in folder.glob("generated.*.o"):
+        if _WRITERS not in path.name:
+            path.unlink(missing_ok=True)
+
+
+def _require_compiler() -> None:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise InputError("is set, but the solvers' loops can only run compiled; unset it", "NUMBA_DISABLE_JIT")
 
 
 def source_key(function: Any, options: object = None) -> str:

@@ -21,6 +21,7 @@ Block = Annotated[Array, types.Array(types.float64, 2, "A", readonly=True)]
 Target = Annotated[Array, types.Array(types.float64, 2, "A")]
 Values = Annotated[Array, types.float64[::1]]
 Indices = Annotated[Array, types.uint32[::1]]
+Whole = Annotated[Array, types.int64[:, ::1]]
 
 _PLAIN = {float: types.float64, int: types.int64, bool: types.boolean}
 _private = threading.local()

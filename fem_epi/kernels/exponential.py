@@ -1,31 +1,55 @@
-"""The exponential on lanes. LLVM's own would call the C library for one lane at a time."""
+"""The exponential and its φ functions on lanes. LLVM's own would call the C library for one lane at a time."""
 
 import math
 from typing import Any
 
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import intrinsic
 
-from fem_epi.kernels.lanes import larger, power_of_two, smaller
+from fem_epi.kernels.emitter import DOUBLE, INDEX, Value
 
 # ln 2, of which the first part times a whole number is exact.
 HIGH, LOW = 0.693145751953125, 1.4286068203094173e-06
-# Adding and then subtracting it rounds to a whole number.
-ROUNDER = 1.5 * 2.0**52
+# Adding it rounds to a whole number, and leaves that in the last bits as the exponent of a double.
+ROUNDER = 1.5 * 2.0**52 + 1023
 TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+# Below this, the differences in φ₁ and φ₂ would lose digits, and the series has reached round-off.
+SERIES_BELOW = 0.125
 
 
-@register_jitable
-def exponentials(x: Any) -> tuple[Any, Any]:
-    """`exp(x)` and `exp(x) − 1`, each to round-off of its own size, for `|x|` up to 700; beyond that, as at 700."""
-    x = smaller(larger(x, -700.0), 700.0)
-    doublings = (x * (1 / math.log(2)) + ROUNDER) - ROUNDER
+def exp_and_expm1(x: Value) -> tuple[Value, Value]:
+    """Each to round-off of its own size, for `|x|` up to 700; beyond that, as at 700."""
+    x = x.where(x > -700.0, -700.0)
+    x = x.where(x < 700.0, 700.0)
+    rounded = x * (1 / math.log(2)) + ROUNDER
+    doublings, scale = rounded - ROUNDER, (rounded.bits_as(INDEX) * 2**52).bits_as(DOUBLE)
     rest = (x - doublings * HIGH) - doublings * LOW
-    # Estrin's scheme, whose parts do not wait for each other as those of Horner's do.
-    c, square = TAYLOR, rest * rest
-    low = (c[2] + c[3] * rest) + (c[4] + c[5] * rest) * square
-    middle = (c[6] + c[7] * rest) + (c[8] + c[9] * rest) * square
-    high = (c[10] + c[11] * rest) + (c[12] + c[13] * rest) * square
-    fourth = square * square
-    scale = power_of_two(doublings)
-    gain = scale * (rest + square * (low + fourth * (middle + fourth * high)))
+    gain = scale * (rest + rest * rest * _polynomial(TAYLOR[2:], rest))
     return scale + gain, (scale - 1.0) + gain
+
+
+def phi_functions(x: Value, decay: Value) -> tuple[Value, Value]:
+    """φ₁ = (1 − e⁻ˣ)/x and φ₂ = (1 − φ₁)/x, given e⁻ˣ."""
+    is_small, inverse = x.function("fabs") < SERIES_BELOW, x.like(1.0) / x
+    series = _polynomial([term * (-1) ** k for k, term in enumerate(TAYLOR[2:11])], x)
+    first = (1.0 - decay) * inverse
+    return (1.0 - x * series).where(is_small, first), series.where(is_small, (1.0 - first) * inverse)
+
+
+def _polynomial(terms: Any, x: Value) -> Value:
+    """By Estrin's scheme, whose parts do not wait for each other as those of Horner's do."""
+    while len(terms) > 1:
+        terms = [terms[k] + x * terms[k + 1] if k + 1 < len(terms) else terms[k] for k in range(0, len(terms), 2)]
+        x = x * x
+    return x.like(terms[0])
+
+
+@intrinsic
+def exponentials(typing: Any, x: Any) -> Any:
+    """`exp_and_expm1`, for Numba's loops."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = exp_and_expm1(Value(builder, arguments[0]))
+        return context.make_tuple(builder, signature.return_type, [each.code for each in both])
+
+    return types.UniTuple(x, 2)(x), build

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-DOUBLE, INDEX, WORD = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+from fem_epi.kernels.emitter import DOUBLE, INDEX, WORD, call, constants, splat
 
 
 class Lanes(types.Type):
@@ -29,24 +29,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(DOUBLE, kind.width))
 
 
-def constants(kind: Any, values: Any) -> Any:
-    return ir.Constant(ir.VectorType(kind, len(values)), list(values))
-
-
-def splat(builder: Any, value: Any, width: int) -> Any:
-    if isinstance(value.type, ir.VectorType):
-        return value
-    empty = ir.Constant(ir.VectorType(value.type, width), None)
-    return builder.shuffle_vector(builder.insert_element(empty, value, WORD(0)), empty, constants(WORD, [0] * width))
-
-
 def pointer(builder: Any, data: Any, offset: Any, width: int) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(DOUBLE, width).as_pointer())
-
-
-def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def column_count(context: Any, builder: Any, kind: Any, array: Any) -> Any:
@@ -185,18 +169,6 @@ def greatest(typing: Any, value: Any) -> Any:
 def square_root(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return call(builder, f"llvm.sqrt.v{value.width}f64", arguments[0].type, arguments[0])
-
-    return value(value), build
-
-
-@intrinsic
-def power_of_two(typing: Any, value: Any) -> Any:
-    """For whole numbers from −1022 to 1023, which are put straight into the exponent's bits."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        biased = builder.fadd(arguments[0], constants(DOUBLE, [2.0**52 + 1023] * value.width))
-        bits = builder.bitcast(biased, ir.VectorType(INDEX, value.width))
-        return builder.bitcast(builder.shl(bits, constants(INDEX, [52] * value.width)), biased.type)
 
     return value(value), build
 

@@ -10,13 +10,15 @@ So it is non-negative whenever they are. Heun's ½ u₀ + ½ E(u₁, t + h) is o
 import numpy as np
 from numba.extending import register_jitable
 
-from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Like, Values
-from fem_epi.kernels.registers import Whole, execute
+from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Like, Values, Whole
+from fem_epi.kernels.schedule import from_numba
 
 # The kinds of line, after the stages 0, 1 and 2.
 MOVE, LOAD, PAUSE = 3, 4, 5
 FAILED = -1
 LARGEST = 1e150
+# So many nodes stay in the nearest cache from their rates to their stage.
+BLOCK = 256
 # Densities near the smallest float are flushed to 0 at one stage and not at another, which is not stiffness.
 NEGLIGIBLE = 1e10 * SMALLEST
 
@@ -24,11 +26,10 @@ NEGLIGIBLE = 1e10 * SMALLEST
 @CompiledLoop
 def run_lines(
     like: Like,
-    code: Whole,
-    numbers: Values,
-    callback: int,
-    pitch: int,
-    work: Values,
+    table: Whole,
+    cell: Whole,
+    clocks: Values,
+    change: Values,
     rows: Values,
     scratch: Values,
     species: int,
@@ -41,14 +42,16 @@ def run_lines(
     stiff: float,
     floors: Values,
     first: int,
+    has_change: bool,
 ) -> int:
     """From line `first` on. Returns the number of the next pause, the number of lines at the end, or `FAILED`.
 
-    `rows` holds the program's inputs for each node, with the species first and the `loaded_rows` after them. A line
-    is a kind and an index into `matrices` or `loaded`. Its `values` are the step, and the inputs that follow time.
+    The routine with that `table` gives the `change` from the `clocks` and the `rows`, which have the species first and
+    the `loaded_rows` after them. If only Python can run it, each stage is a pause, after which it `has_change`. A line
+    is a kind and an index into `matrices` or `loaded`. Its `values` are the step, and the clocks.
     With a `stiff` of 0 any signs are allowed, and nothing fails. `floors` are as for `_is_stiff`.
     """
-    size = species * nodes
+    size, is_compiled = species * nodes, table[0, 0] != 0
     for line in range(first, len(lines)):
         kind, index = lines[line, 0], lines[line, 1]
         if kind == PAUSE:
@@ -58,19 +61,17 @@ def run_lines(
         elif kind == LOAD:
             _copy(loaded, index * loaded_rows * nodes, rows, size, loaded_rows * nodes)
         else:
-            timed, inputs = values.shape[1] - 1, values.shape[1] - 1 + len(rows) // nodes
-            for row in range(timed):
-                for k in range(min(pitch, nodes)):
-                    work[np.uint64(row * pitch + k)] = values[line, 1 + row]
+            for row in range(len(clocks)):
+                clocks[row] = values[line, 1 + row]
+            if not (is_compiled or (has_change and line == first)):
+                return line
             sound = True
-            for head in range(0, nodes, pitch):
-                count = min(pitch, nodes - head)
-                for row in range(inputs - timed):
-                    _copy(rows, row * nodes + head, work, (timed + row) * pitch, count)
-                execute(like, code, numbers, callback, pitch, work, count)
+            for head in range(0, nodes, BLOCK):
+                count = min(BLOCK, nodes - head)
+                if is_compiled:
+                    from_numba(table.ctypes.data, cell.ctypes.data, 1, head, head + count)
                 for row in range(species):
-                    at, change = row * nodes + head, (inputs + row) * pitch
-                    sound &= _stage(kind, values[line, 0], work, change, rows, scratch, at, size, count)
+                    sound &= _stage(kind, values[line, 0], change, rows, scratch, row * nodes + head, size, count)
             if stiff and (not sound or (kind == 2 and _is_stiff(rows, scratch, species, nodes, stiff, floors))):
                 return FAILED
     return len(lines)
@@ -84,7 +85,7 @@ def _copy(source: Values, start: int, target: Values, at: int, count: int) -> No
 
 @register_jitable(forceinline=True)
 def _stage(
-    number: int, span: float, work: Values, change: int, u: Values, scratch: Values, at: int, size: int, count: int
+    number: int, span: float, change: Values, u: Values, scratch: Values, at: int, size: int, count: int
 ) -> bool:
     """`scratch` keeps u₀, and after it Heun's result. False if an Euler step is negative or has blown up."""
     kept, faults = (0.0, 3 / 4, 1 / 3)[number], 0
@@ -92,7 +93,7 @@ def _stage(
         _copy(u, at, scratch, at, count)
     for k in range(count):
         here = np.uint64(at + k)
-        euler = u[here] + span * work[np.uint64(change + k)]
+        euler = u[here] + span * change[here]
         euler = 0.0 if abs(euler) < SMALLEST else euler
         faults += not ((euler >= 0) & (euler < LARGEST))
         u[here] = kept * scratch[here] + (1 - kept) * euler

@@ -1,6 +1,7 @@
 """Compiled formulas against the expressions that NumPy evaluates, and their derivatives against differences."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy.integrate import quad
 
 import fem_epi as fe
 from fem_epi.data.expressions.derivative import derivative
-from fem_epi.data.expressions.formula import apply, symbol
+from fem_epi.data.expressions.formula import apply, call, symbol
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.program import Bound, Program
 
@@ -61,7 +62,7 @@ def test_a_ratio_is_zero_without_hosts_and_a_tail_keeps_its_digits():
 def test_parts_without_the_state_are_left_to_the_caller():
     program = Program.of("SI", {}, [rate("beta*cos(t)*I + exp(x)*sin(t)*S")])
     assert [sorted(each.variables) for each in program.known] == [["t", "x"], ["t"]]
-    assert len(program.arguments[0]) == 3
+    assert sum(line[0] != "operand" for line in program.listings[0].lines) == 3
 
 
 def test_a_failure_in_a_python_function_reaches_the_caller():
@@ -77,9 +78,27 @@ def test_the_phi_functions_are_right_on_both_sides_of_their_series():
         assert row == pytest.approx(exact, rel=1e-13)
 
 
-def test_batches_of_cells_follow_each_other():
+def test_other_numbers_need_no_other_loop():
+    one, other = (Program([factor * symbol("S") + 7]) for factor in (2, 3))
+    assert one.listings == other.listings and (other(STATE) - one(STATE))[0] == pytest.approx(STATE["S"])
+
+
+@pytest.mark.parametrize("nodes", [1, 3, 8, 13])
+def test_a_loop_keeps_to_its_nodes_whichever_inputs_vary(nodes):
+    rng, padded = np.random.default_rng(nodes), np.full((2, 3, nodes + 9), -1.0)
+    u, v = symbol("u"), symbol("v")
+    program = Program([apply("exp", u) * v + call(np.sin, u + call(np.cos, v)), u])
+    bound = Bound(program, {"u": 0.0, "v": 0.0}, list(padded[..., :nodes]))
+    for shapes in product([(), (3, 1), (nodes,), (3, nodes)], repeat=2):
+        u, v = (rng.uniform(size=shape) for shape in shapes)
+        bound.update({"u": u, "v": v})()
+        assert np.abs(padded[0, :, :nodes] - np.exp(u) * v - np.sin(u + np.cos(v))).max() < 1e-14
+        assert (padded[1, :, :nodes] == u).all() and (padded[..., nodes:] == -1).all()
+
+
+def test_cells_follow_each_other():
     running, terms = np.zeros((3, 1, 1, 5)), np.arange(4.0)[:, None]
     cells = np.array([[lane, 0, k] for k in range(4) for lane in range(3)])
     program, copies = Program([2 * symbol("sum") + symbol("term"), symbol("term")]), np.zeros((1, 1, 4, 5))
-    Bound(program, {"sum": running, "term": terms}, [running, copies])(cells, 3)
+    Bound(program, {"sum": running, "term": terms}, [running, copies])(cells)
     assert (running == 1 * 4 + 2 * 2 + 3).all() and (copies[0, 0] == terms).all()

@@ -7,6 +7,9 @@ import sys
 import pytest
 from helpers import start, write_case
 
+from fem_epi.kernels import cache
+from fem_epi.kernels.schedule import from_python
+
 LOOP = """
 from called import scaled
 from fem_epi.kernels.compiler import CompiledLoop, Like
@@ -60,6 +63,27 @@ def test_a_damaged_cache_is_made_again(imported, tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:100])
     assert imported() == (2, True)
     assert imported() == (2, False)
+
+
+def test_a_generated_loop_is_written_once_unless_its_file_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    written = []
+
+    def write(function, factor):
+        written.append(factor)
+        function.give(function.arguments[0] * factor)
+
+    def afresh(factor):
+        # The engine that has the other tests' loops must live on.
+        engine = new_engine()
+        monkeypatch.setattr(cache, "_engine", lambda: engine)
+        return from_python(cache.machine_code(write, 5, factor))(7, 0, 0, 0, 0)
+
+    new_engine = cache._engine.__wrapped__
+    assert [afresh(2), afresh(2), written] == [14, 14, [2]]
+    (path,) = tmp_path.glob("*/*.o")
+    path.write_bytes(path.read_bytes()[:-1])
+    assert [afresh(2), afresh(3), afresh(2), written] == [14, 21, 14, [2, 2, 3]]
 
 
 def test_numba_without_its_compiler_is_refused_in_one_line():

@@ -1,6 +1,7 @@
 """A system's reactions as formulas, their Jacobians, and their values on nodes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -97,11 +98,18 @@ class OnNodes:
         self.rows[len(fields) : len(names)] = np.arange(len(sites))
         for row, each in zip(self.rows[len(names) :], self.program.known, strict=True):
             row[:] = known_value(each, sites)
-        self._clocks, self._out = np.zeros((len(clocks), 1)), np.empty((0, 0))
+        self._clocks, self._out = np.zeros((len(clocks), 1)), np.empty((len(formulas), len(sites)))
         self._inputs: Mapping[Any, Array] = dict(
             zip([*clocks, *names, *self.program.known], [*self._clocks, *self.rows], strict=True)
         )
-        self._bound: Bound | None = None
+
+    @cached_property
+    def bound(self) -> Bound:
+        return Bound(self.program, self._inputs, list(self._out), self.rows.shape[1:])
+
+    def for_compiled_loop(self) -> tuple[Array, ...]:
+        """The routine's table and its one cell, the clocks that it reads, and where it writes."""
+        return self.bound.table[None], np.zeros((1, 3), np.int64), self._clocks.ravel(), self._out.ravel()
 
     def clocks(self, times: Array) -> Array:
         """For each time, a row of the inputs that follow it."""
@@ -115,11 +123,7 @@ class OnNodes:
         """(formulas, nodes) at a time, or at a row of `clocks`. The next call overwrites it."""
         self.rows[: len(fields)] = fields
         self._clocks[:, 0] = clock if np.ndim(clock) else self.clocks(np.array([clock]))[0]
-        if self._bound is None and self.program.outputs:
-            self._out = np.empty((len(self.program.outputs), self.rows.shape[1]))
-            self._bound = Bound(self.program, self._inputs, list(self._out))
-        if self._bound:
-            self._bound()
+        self.bound()
         return self._out
 
     def mean(self, fields: Array, clocks: Array, weights: Array) -> Array:

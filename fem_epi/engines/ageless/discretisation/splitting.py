@@ -14,7 +14,6 @@ from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Move, Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
-from fem_epi.kernels.registers import WIDTH
 from fem_epi.kernels.splitting import FAILED, LOAD, MOVE, PAUSE, run_lines
 
 # How far the results of order 2 and 3 may differ, against a species' largest value, before a step counts as stiff.
@@ -104,9 +103,8 @@ class Splitting:
             rows, [count, known, known + len(equations.constants)]
         )
         self._known = rows[: known + len(equations.constants)]
-        program = self._reactions.program
-        arrays = np.zeros(program.work_size), rows.ravel(), np.empty(2 * self.state.size)
-        self._run = partial(run_lines[WIDTH], *program.arguments, *arrays, *self.state.shape)
+        arrays = *self._reactions.for_compiled_loop(), rows.ravel(), np.empty(2 * self.state.size)
+        self._run = partial(run_lines[1], *arrays, *self.state.shape)
         self._moves = lru_cache(KEPT_MOVES)(self._made_moves)
         self._kept_matrices = lru_cache(KEPT_MOVES)(lambda span: np.array(self._matrices(span)))
 
@@ -166,13 +164,14 @@ class Splitting:
             floors = floors + FAINT * self.state[: len(self._equations.species)].max()
         stored, line = np.empty(0) if loaded is None else loaded.ravel(), 0
         arguments = (plan.lines, plan.values, plan.matrices, stored, len(self.given), stiff * checked, floors)
-        while True:
-            line = self._run(*arguments, line)
-            self._reactions.program.check()
-            if line in (FAILED, len(plan.lines)):
-                return line != FAILED
-            plan.actions[plan.lines[line, 1]]()
-            line += 1
+        has_change = False
+        while (line := self._run(*arguments, line, has_change)) not in (FAILED, len(plan.lines)):
+            if has_change := bool(plan.lines[line, 0] != PAUSE):
+                self._reactions.bound()
+            else:
+                plan.actions[plan.lines[line, 1]]()
+                line += 1
+        return line != FAILED
 
     def move(self, span: float) -> None:
         if self.state.size * self.state.shape[1] <= SMALL_MESH**2:

@@ -34,8 +34,6 @@ from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
 from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot
 from fem_epi.engines.program import Bound, Program
 
-FEW_NODES = 128
-
 
 class CohortStepper:
     """The state is the contents of the pieces at an instant, as (compartments, slots, nodes).
@@ -54,10 +52,7 @@ class CohortStepper:
         self._sum_names = [name for name in model.integrals if {name, ("infectious", name)} & self._read]
         self._open = cohorts.openness(self._names)
         self._work, self._means = np.zeros((2, len(self._names), *cohorts.shape[1:]))
-        # On a few nodes the cells are worked out side by side, and each needs a running minimum of its own.
-        self._is_batched = len(cohorts.place) <= FEW_NODES or not self._equations.checked
-        rows = self._grid.size if self._is_batched else 1
-        self._least = {key: np.zeros((rows, len(cohorts.place))) for key in self._equations.checked}
+        self._least = {key: np.zeros(len(cohorts.place)) for key in self._equations.checked}
         self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
         self._bound: dict[Program, Bound] = {}
         self._fixed_births: Array | None = None
@@ -161,7 +156,7 @@ class CohortStepper:
                     ("least", key): each for key, each in self._least.items()
                 }
                 self._bound[program] = Bound(program, values, [*targets, *self._least.values()])
-            self._bound[program].update(values)(cells, 0 if self._is_batched else 1)
+            self._bound[program].update(values)(cells)
             about = self._means
             about[:, width == 0] = 0
         for key, least in self._least.items():

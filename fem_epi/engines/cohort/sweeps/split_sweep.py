@@ -83,7 +83,7 @@ class SplitSweep(AgeSweep):
         lanes = self.grid.lanes
         cells = self._cells[self._firsts[first] * lanes : self._firsts[last] * lanes]
         assert self._bound is not None
-        return partial(self._bound, np.ascontiguousarray(cells[::-1]) if self.equations.backwards else cells, lanes)
+        return partial(self._bound, np.ascontiguousarray(cells[::-1]) if self.equations.backwards else cells)
 
     def _moves(self, step: int, halves: tuple[int, ...]) -> list[Callable[[], Any]]:
         if not self._is_split:
