@@ -7,10 +7,11 @@ import pytest
 from helpers import line
 
 import fem_epi as fe
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.operators.timeline.jumps import find_jumps
-from fem_epi.operators.timeline.periods import first_that_differs
+from fem_epi.operators.timeline.periods import first_that_differs, varies_in_time
 
 
 def rate(given, **data):
@@ -107,3 +108,12 @@ def test_a_campaign_in_a_district_that_no_sample_meets():
 )
 def test_whether_a_rate_repeats(given, repeats):
     assert (first_that_differs([rate(given)], 1, line(1, 0.1).sites) is None) == repeats
+
+
+@pytest.mark.parametrize(
+    ("given", "varies"),
+    [("1 + 0*cos(t)*a*x", False), ("1 + (33.01 < t < 33.02)*x", True), ("exp(-((t - 7)/0.01)^2)*(2 < a < 3)", True)],
+)
+def test_a_rate_varies_in_time_by_its_values_and_not_by_its_text(given, varies):
+    sites = Sites(fe.mesh.interval(1, 0.25), np.arange(5))
+    assert varies_in_time(rate(given), 100, sites, np.linspace(0.1, 9.9, 40)) == varies

@@ -13,18 +13,19 @@ from fem_epi.core.memory import require_memory
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.age_sis.grid import SISGrid
-from fem_epi.engines.age_sis.seasons import SeasonalRates, some
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.space import Space
+from fem_epi.operators.timeline import periods
 from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
-from fem_epi.operators.timeline.sections import band_edges
+from fem_epi.operators.timeline.sections import OFFSET, band_edges
 from fem_epi.operators.transport.movement import density_at_nodes
+from fem_epi.solvers.marching import step_count
 from fem_epi.solvers.options import Job, Need
 
 if TYPE_CHECKING:
     from fem_epi.engines.age_sis.method import Method
 
-SAMPLED_NODES = 200
+SAMPLED_NODES, SAMPLED_AGES, SAMPLED_STEPS = 200, 40, 100_000
 # Below this share of the greatest density a node is empty, so that products of densities stay numbers.
 EMPTY = 1e-100
 # Mortality may blow up at `max_age`, which looks like a jump within this share of it.
@@ -69,11 +70,15 @@ class SISPlan:
     @cached_property
     def sites(self) -> Sites:
         """A few of the nodes where hosts live, for looking at a rate before the work."""
-        return Sites(self.space.mesh, some(self.inhabited, SAMPLED_NODES))
+        return Sites(self.space.mesh, self.inhabited[_spread(len(self.inhabited), SAMPLED_NODES)])
 
     @cached_property
-    def seasons(self) -> SeasonalRates:
-        return SeasonalRates(self.model, self.sites, self.job)
+    def seasonal(self) -> list[Coefficient]:
+        """The rates that vary in time and must repeat. In a run only the hosts' rates must."""
+        model = self.model
+        end = self._run_span or max(model.max_age, periods.PERIODS_CHECKED * (model.period or model.max_age))
+        rates = model.host_rates if self.job.is_run else model.rates
+        return [rate for rate in rates if periods.varies_in_time(rate, end, self.sites, self._some_ages)]
 
     @cached_property
     def grid(self) -> SISGrid:
@@ -84,7 +89,7 @@ class SISPlan:
         if steps < 2:
             raise InputError("is so large that the grid has no age but 0; use at most half of max_age", "numerics.dt")
         dt = model.max_age / steps if abs(numerics.dt * steps / model.max_age - 1) > 1e-14 else numerics.dt
-        cyclic = Need.PERIODIC_STATE in needs or (Need.STEADY_STATE not in needs and self.seasons.rates)
+        cyclic = Need.PERIODIC_STATE in needs or (Need.STEADY_STATE not in needs and self.seasonal)
         return self.method.grid(dt, steps, phases if cyclic else 1, cache(self.breaks))
 
     def memory(self) -> float:
@@ -108,7 +113,16 @@ class SISPlan:
     def checked(self) -> "SISPlan":
         what = f"{self.space.nodes} nodes, {self.grid.steps:.6g} ages and {self.grid.phases:.6g} phases"
         require_memory(self.memory(), what, "use a larger dt or a larger mesh size", "numerics.dt")
-        self.seasons.check()
+        model, job, ages = self.model, self.job, self._some_ages
+        keys = [rate.key for rate in self.seasonal]
+        periods.require_season(keys, model.period, Need.STEADY_STATE in job.needs, Need.PERIODIC_STATE in job.needs)
+        if model.period and not job.is_auxiliary:
+            periods.require_period(self.seasonal, model.period, self.sites, self._run_span, a=ages[::4], b=ages[::4])
+        for rate in model.rates if job.is_run else ():
+            if rate.depends_on("t") and rate not in model.host_rates:
+                # Evaluating a rate refuses one that goes bad late in the run.
+                count = min(periods.affordable_times(rate, self.sites, ages), SAMPLED_STEPS)
+                periods.at_times(rate, job.numerics.dt * (1 + _spread(step_count(job), count)), self.sites, ages)
         return self
 
     def breaks(self, rate: Coefficient, variable: str) -> Breaks:
@@ -122,3 +136,17 @@ class SISPlan:
         # A table's edges are exact, and those that are found have ten digits.
         jumps = np.union1d(edges, [jump for jump in found.jumps if not np.isclose(edges, jump, 1e-7, 0).any()])
         return replace(found, jumps=jumps[(jumps > 0) & (jumps < (1 - POLE) * end)].tolist())
+
+    @property
+    def _some_ages(self) -> Array:
+        return self.model.max_age * (np.arange(SAMPLED_AGES) + OFFSET) / SAMPLED_AGES
+
+    @property
+    def _run_span(self) -> float | None:
+        """Over which the hosts of a run must repeat."""
+        return self.job.end_time and max(self.job.end_time, 2 * (self.model.period or 0))
+
+
+def _spread(count: int, most: int) -> Array:
+    """At most so many of the numbers below `count`, evenly spread, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).astype(int))

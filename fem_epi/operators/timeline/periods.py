@@ -1,6 +1,7 @@
-"""Whether rates repeat with a period. Every model gets the same verdict, from the rates' values."""
+"""Whether rates follow time, and repeat with a period. Every model gets the same verdict, from the rates' values."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ PERIODS_CHECKED, MOST_PERIODS = 102, 10_000
 # An angle or a period that was typed to six digits is off by up to this share, and so the phase drifts.
 DRIFT = 5e-6
 PHASES, SITES, MOST_TIMES = 50, 100, 1000
+# A rate that may not vary at all is looked at in about so many values, and at no fewer times than that.
+VALUES, FEWEST_TIMES = 300_000, 100
 
 
 class Mismatch(NamedTuple):
@@ -25,6 +28,39 @@ class Mismatch(NamedTuple):
     key: str
     times: tuple[float, float]
     values: tuple[float, float]
+
+
+def affordable_times(rate: Coefficient, sites: Sites, ages: Array) -> int:
+    """At how many times a rate can be evaluated at all those sites and ages."""
+    sizes = {"x": len(sites), "t": 1}
+    return max(VALUES // math.prod(sizes.get(name, len(ages)) for name in rate.variables), FEWEST_TIMES)
+
+
+def at_times(rate: Coefficient, times: Array, sites: Sites, ages: Array) -> Array:
+    """With the times along the first axis. It refuses a rate that leaves its range."""
+    return rate(sites, t=times[:, None, None], a=ages[None, None, :], b=ages[None, :, None])
+
+
+def varies_in_time(rate: Coefficient, end: float, sites: Sites, ages: Array) -> bool:
+    """A rate may name the time and yet be steady, as when the amplitude of its season is 0."""
+    if not rate.depends_on("t"):
+        return False
+    first = at_times(rate, np.zeros(1), sites, ages)
+    # Most rates are told by a few times, of all sizes.
+    if (at_times(rate, ages.max() * np.geomspace(1e-3, 1e4, 50), sites, ages) != first).any():
+        return True
+    section = Section(rate, "t", end, sites, dict.fromkeys("ab", ages[::4]))
+    lists = _telling_times(section, min(affordable_times(rate, sites, ages), MOST_TIMES))
+    return any((at_times(rate, times, sites, ages) != first).any() for times in lists)
+
+
+def require_season(timed: Sequence[str], period: float | None, is_steady: bool, is_periodic: bool = False) -> None:
+    """Refuses to seek a steady state, or anything over a period, where the rates with the keys `timed` rule it out."""
+    if timed and is_steady:
+        raise InputError('follows time, so there is no steady state; use task = "periodic" or "evolve"', timed[0])
+    if period is None and (timed or is_periodic):
+        why = f"since {timed[0]} follows time" if timed else 'or use task = "steady" if there are no seasons'
+        raise InputError(f"is missing; give the time after which the rates repeat, {why}", "parameters.period")
 
 
 def first_that_differs(
@@ -58,7 +94,11 @@ def require_period(
 @remembered
 def _difference(section: Section, period: float) -> Mismatch | None:
     """Each value must lie among those of the first period that are within the drift of its phase."""
-    times = _telling_times(section, period)
+    few = Section(section.rate, "t", section.end, section.sites, section.others)
+    times = np.concatenate([period * (np.arange(PHASES) + OFFSET) / PHASES, *_telling_times(few, MOST_TIMES)])
+    # What happens in the first period alone shows in the second.
+    times = np.unique(np.where(times < period, times + period, times))
+    times = times[times < section.end]
     if not len(times):
         return None
     phases = times % period
@@ -76,12 +116,7 @@ def _difference(section: Section, period: float) -> Mismatch | None:
     return Mismatch(section.rate.key, (phases[at], times[at]), (near[0][row, at], later[row, at]))
 
 
-def _telling_times(section: Section, period: float) -> Array:
-    """Through the second period, between any two jumps, and about all that the rate names."""
-    few = Section(section.rate, "t", section.end, section.sites, section.others)
-    jumps = np.array([0, *jumps_of(few), section.end])
-    lists = [period * (np.arange(PHASES) + OFFSET) / PHASES, samples_of(few), jumps[:-1] + OFFSET * np.diff(jumps)]
-    times = np.concatenate([each[:: 1 + len(each) // MOST_TIMES] for each in lists])
-    # What happens in the first period alone shows in the second.
-    times = np.unique(np.where(times < period, times + period, times))
-    return times[times < section.end]
+def _telling_times(section: Section, most: int) -> list[Array]:
+    """At most so many about all that the rate names, and as many between its jumps."""
+    jumps = np.array([0, *jumps_of(section), section.end])
+    return [each[:: 1 + len(each) // most] for each in (samples_of(section), jumps[:-1] + OFFSET * np.diff(jumps))]

@@ -215,7 +215,7 @@ def test_hosts_without_a_bound_have_no_threshold():
         (logistic("2 + sin(t)"), fe.threshold, "parameters.period: is missing"),
         (logistic("2 + sin(t)", period=6), fe.threshold, "does not repeat after period = 6"),
         (logistic("2 + (3 < t < 4)", period=1), fe.periodic, "does not repeat"),
-        (logistic("2 + sin(pi*t)", period=2), fe.steady, "no state is steady"),
+        (logistic("2 + sin(pi*t)", period=2), fe.steady, "no steady state"),
         (logistic(), fe.periodic, "parameters.period: is missing"),
         (logistic("(1 + x)/sqrt(u)").replace(reactions={"u": "(1 + x)*sqrt(u) - u"}), fe.threshold, "no finite slope"),
         (logistic().replace(reactions={"u": "x - u"}), fe.steady, "no disease-free state"),

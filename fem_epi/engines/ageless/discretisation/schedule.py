@@ -43,8 +43,8 @@ class Calendar:
                 f"{MOST_PERIODS:,}; check the units of period, end_time and dt",
                 "parameters.period",
             )
-        self.end, self.breaks = end, breaks_in_time(system.timed, end, system.period, sites)
-        self.jumps, self.cuts = list(self.breaks.jumps), self.breaks.cuts.tolist()
+        self.end, breaks = end, breaks_in_time(system.timed, end, system.period, sites)
+        self.jumps, self.cuts = list(breaks.jumps), breaks.cuts.tolist()
         pulses = []
         for number, pulse in enumerate(system.pulses):
             if pulse.phase is not None and system.period:
@@ -111,11 +111,8 @@ def seasonal_keys(system: ReactionDiffusion) -> list[str]:
 
 def require_period(system: ReactionDiffusion, sites: Sites | None, needs: Need) -> None:
     """Refuses rates that follow time in a way that rules out a steady state, a periodic one or a threshold."""
-    keys = seasonal_keys(system)
-    if keys and Need.STEADY_STATE in needs:
-        raise InputError('depends on time, so no state is steady; use task = "periodic" or "evolve"', keys[0])
-    if system.period is None and (keys or Need.PERIODIC_STATE in needs):
-        why = f"{keys[0]} depends on time" if keys else 'without seasons use task = "steady"'
-        raise InputError(f"is missing; give the time after which the rates repeat ({why})", "parameters.period")
-    if keys and system.period:
+    periods.require_season(
+        seasonal_keys(system), system.period, Need.STEADY_STATE in needs, Need.PERIODIC_STATE in needs
+    )
+    if system.period:
         periods.require_period(system.timed, system.period, sites)
