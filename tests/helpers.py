@@ -18,6 +18,8 @@ from scipy.spatial import Delaunay
 
 import fem_epi as fe
 from fem_epi.cli import main
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.operators.transport.diffusion import DiffusiveMovement
 
 ROOT = Path(__file__).parents[1]
 SIS = {
@@ -62,6 +64,12 @@ def square(size=0.25, boundary="no-flux"):
 
 def line(length, size, boundary="no-flux"):
     return fe.Space(fe.mesh.interval(length, size), boundary)
+
+
+def diffusion_operator(space, diffusion, density=None):
+    """On all nodes."""
+    rate = diffusion if isinstance(diffusion, Coefficient) else Coefficient(diffusion, "rate", "", {})
+    return DiffusiveMovement(rate).on(space, density).operator(np.arange(space.nodes))
 
 
 def scattered_mesh(seed, count=12):

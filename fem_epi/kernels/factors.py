@@ -1,19 +1,32 @@
 """Movement and flows in one implicit step: `(diagonal_c M + h A_c) w_c = M (right_c + Σ_d gain_cd z_d)`.
 
-Each compartment's matrix is symmetric, and all share one pattern, so four are factored at once in the lanes of a
-vector. The factors of an M-matrix have one sign, so a solve only adds and never makes a negative value.
+The compartments' matrices share one pattern, so four are factored at once in the lanes of a vector, or two that are not
+symmetric. The factors of an M-matrix have one sign, so a solve only adds and never makes a negative value.
 """
 
+from typing import Any
+
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values
-from fem_epi.kernels.lanes import filled, load, store
+from fem_epi.kernels.lanes import WORD, constants, filled, load, store
 from fem_epi.kernels.registers import Whole
 
 LANES = 4
 # Compartments that feed each other in a circle are solved in turn, until they change by less than this.
 SETTLED, MOST_LAPS = 1e-14, 20_000
+
+
+@intrinsic
+def _swapped(typing: Any, value: Any) -> Any:
+    """Lanes 0 and 1 change places, as do 2 and 3."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = constants(WORD, [lane ^ 1 for lane in range(value.width)])
+        return builder.shuffle_vector(arguments[0], arguments[0], order)
+
+    return value(value), build
 
 
 @CompiledLoop
@@ -26,6 +39,7 @@ def factor(
     places: Indices,
     edge_places: Indices,
     order: Indices,
+    paired: bool,
     couplings: Block,
     diagonals: Block,
     entries: Target,
@@ -36,6 +50,9 @@ def factor(
 
     E has the compressed columns `starts` and `rows`. Row j has its entries in those `columns`, at those `places`. The
     edges' `couplings` start at their `edge_places`. The blocks have a row for each of at most four matrices.
+
+    If they are `paired`, each odd row is the transpose of the one before. The factors are then
+    `(1 − E) / pivots (1 − F)ᵀ`, with E in the even rows and F in the odd ones.
     """
     width, nodes, size = len(like), len(order), len(rows)
     lower, diagonal = work[: width * size], work[width * size : width * (size + nodes)]
@@ -53,7 +70,8 @@ def factor(
         pivot = load(like, diagonal, j)
         for item in range(row_starts[j], row_starts[j + 1]):
             column, place = columns[item], places[item]
-            weight = load(like, lower, place) * load(like, diagonal, column)
+            across = _swapped(load(like, lower, place)) if paired else load(like, lower, place)
+            weight = across * load(like, diagonal, column)
             pivot = pivot - weight * load(like, lower, place)
             for k in range(place + np.uint32(1), starts[column + np.uint32(1)]):
                 store(dense, rows[k], load(like, dense, rows[k]) + weight * load(like, lower, k))
@@ -81,7 +99,8 @@ def solve(
     links: Whole,
     masses: Block,
     scale: Values,
-    entries: Block,
+    lower: Block,
+    upper: Block,
     pivots: Block,
     gains: Block,
     right: Block,
@@ -106,7 +125,7 @@ def solve(
                     inflow[node] += gains[link, node] * z[links[link, 1], node]
         for j in range(nodes):
             x[j] = masses[to, order[j]] * inflow[order[j]]
-        _substitute(starts, rows, entries[to], pivots[to], x)
+        _substitute(starts, rows, lower[to], upper[to], pivots[to], x)
         change = largest = 0.0
         for j in range(nodes):
             value = scale[order[j]] * x[j] if abs(x[j]) > SMALLEST else 0.0 * x[j]
@@ -124,13 +143,13 @@ def solve(
 
 
 @register_jitable
-def _substitute(starts: Indices, rows: Indices, entries: Values, pivots: Values, x: Values) -> None:
+def _substitute(starts: Indices, rows: Indices, lower: Values, upper: Values, pivots: Values, x: Values) -> None:
     for j in range(len(x)):
         value = x[j]
         for k in range(starts[j], starts[j + 1]):
-            x[rows[k]] += entries[k] * value
+            x[rows[k]] += lower[k] * value
     for j in range(len(x) - 1, -1, -1):
         value = x[j] * pivots[j]
         for k in range(starts[j], starts[j + 1]):
-            value += entries[k] * x[rows[k]]
+            value += upper[k] * x[rows[k]]
         x[j] = value

@@ -1,7 +1,7 @@
-"""One step of diffusion on lanes, in either of two forms. No term of either is negative.
+"""One step of movement on lanes, in either of two forms. No term of either is negative.
 
 a series:   x ← Σ weights[k] Pᵏ x, by Horner's rule
-substeps:   x ← (factor⁻¹ P)^substeps x
+substeps:   x ← (factor⁻¹ P)^substeps x, or for their transpose, x ← M⁻¹ (P factor⁻¹)^substeps M x
 """
 
 from typing import Annotated, NamedTuple
@@ -22,7 +22,10 @@ MAX_BANDS = 9
 
 
 class HeatStep(NamedTuple):
-    """P is in compressed rows, on the nodes renumbered to their `places`. With no `substeps` it is a series."""
+    """P is in compressed rows, on the nodes renumbered to their `places`. With no `substeps` it is a series.
+
+    Only the transpose of substeps has a `mass`.
+    """
 
     places: Array
     starts: Array
@@ -31,10 +34,12 @@ class HeatStep(NamedTuple):
     weights: Array
     substeps: int
     factor: Factor
+    mass: Array
 
 
 _INDICES, _VALUES = types.uint32[::1], types.float64[::1]
-Step = Annotated[HeatStep, types.NamedTuple([_INDICES] * 3 + [_VALUES] * 2 + [types.int64, FACTOR_TYPE], HeatStep)]
+_FIELDS = [_INDICES] * 3 + [_VALUES] * 2 + [types.int64, FACTOR_TYPE, _VALUES]
+Step = Annotated[HeatStep, types.NamedTuple(_FIELDS, HeatStep)]
 
 
 def as_series(matrix: sparse.csr_array, weights: Array) -> HeatStep:
@@ -46,10 +51,16 @@ def as_substeps(matrix: sparse.csr_array, substeps: int, factor: Factor, order: 
     return _renumbered(matrix, order, np.ones(1), substeps, factor)
 
 
+def transposed_substeps(matrix: sparse.csr_array, substeps: int, factor: Factor, order: Array, mass: Array) -> HeatStep:
+    """Of `as_substeps` with the same arguments, for sums weighted by the mass."""
+    swapped = factor._replace(entries=factor.upper, upper=factor.entries)
+    return as_substeps(sparse.csr_array(matrix.T), substeps, swapped, order)._replace(mass=mass[order])
+
+
 def _renumbered(matrix: sparse.csr_array, order: Array, weights: Array, substeps: int, factor: Factor) -> HeatStep:
     matrix = matrix[order][:, order].sorted_indices()
     places, starts, neighbours = (part.astype(np.uint32) for part in (np.argsort(order), matrix.indptr, matrix.indices))
-    return HeatStep(places, starts, neighbours, matrix.data, weights, substeps, factor)
+    return HeatStep(places, starts, neighbours, matrix.data, weights, substeps, factor, np.empty(0))
 
 
 @register_jitable
@@ -58,14 +69,22 @@ def diffuse(like: Like, step: HeatStep, x: Values, spare: Values, other: Values)
     starts, neighbours, entries, weights = step.starts, step.neighbours, step.entries, step.weights
     nodes = len(step.places)
     if step.substeps:
+        is_transposed = len(step.mass) > 0
+        for node in range(len(step.mass)):
+            store(x, node, load(like, x, node) * step.mass[node])
         for _ in range(step.substeps):
+            if is_transposed:
+                substitute(like, step.factor, x)
             for node in range(nodes):
                 value = filled(like, 0.0)
                 for k in range(starts[node], starts[node + 1]):
                     value = value + entries[k] * load(like, x, neighbours[k])
                 store(spare, node, flushed(value, SMALLEST))
-            substitute(like, step.factor, spare)
+            if not is_transposed:
+                substitute(like, step.factor, spare)
             x, spare = spare, x
+        for node in range(len(step.mass)):
+            store(x, node, load(like, x, node) / step.mass[node])
         return x
     for node in range(nodes):
         store(spare, node, load(like, x, node) * weights[-1])

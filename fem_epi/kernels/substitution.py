@@ -1,4 +1,4 @@
-"""Triangular solves on lanes, with the factor `(1 − E) / pivots (1 − E)ᵀ` and E in compressed columns.
+"""Triangular solves on lanes, with the factor `(1 − E) / pivots (1 − F)ᵀ`, and E and F in the same compressed columns.
 
 Most entries lie in runs of columns that share their rows. Taking such a panel at once reads each of those rows once
 and not four times, and it is the reading that takes the time.
@@ -16,26 +16,33 @@ from fem_epi.kernels.lanes import load, store
 
 
 class Factor(NamedTuple):
+    """`entries` are those of E and `upper` those of F. For a symmetric matrix they are one array."""
+
     panels: Array
     starts: Array
     rows: Array
     entries: Array
+    upper: Array
     pivots: Array
 
 
-FACTOR_TYPE = types.NamedTuple([types.uint32[::1]] * 3 + [types.float64[::1]] * 2, Factor)
+FACTOR_TYPE = types.NamedTuple([types.uint32[::1]] * 3 + [types.float64[::1]] * 3, Factor)
 Triangular = Annotated[Factor, FACTOR_TYPE]
-NO_FACTOR = Factor(*(np.zeros(0, kind) for kind in [np.uint32] * 3 + [float] * 2))
+NO_FACTOR = Factor(*(np.zeros(0, kind) for kind in [np.uint32] * 3 + [float] * 3))
 
 
 def panelled(solver: Any, like: Factor | None = None) -> tuple[Factor, Array]:
     """A QDLDL solver's factor, and the order of its nodes. It shares the pattern of one that it is `like`."""
     lower, pivots, order = solver.factors()
+    entries = -lower.data
     if like:
-        return like._replace(entries=-lower.data, pivots=1 / pivots), order
-    pattern = find_panels(lower.indptr, lower.indices), lower.indptr, lower.indices
-    panels, starts, rows = (part.astype(np.uint32) for part in pattern)
-    return Factor(panels, starts, rows, -lower.data, 1 / pivots), order
+        return like._replace(entries=entries, upper=entries, pivots=1 / pivots), order
+    return as_factor(lower.indptr, lower.indices, entries, entries, 1 / pivots), order
+
+
+def as_factor(starts: Array, rows: Array, entries: Array, upper: Array, pivots: Array) -> Factor:
+    panels, starts, rows = (part.astype(np.uint32) for part in (find_panels(starts, rows), starts, rows))
+    return Factor(panels, starts, rows, entries, upper, pivots)
 
 
 def find_panels(starts: Array, rows: Array) -> Array:
@@ -53,7 +60,7 @@ def find_panels(starts: Array, rows: Array) -> Array:
 @register_jitable
 def substitute(like: Like, factor: Factor, x: Values) -> None:
     """Solves in place."""
-    panels, starts, rows, entries, pivots = factor
+    panels, starts, rows, entries, upper, pivots = factor
     one, two, three = np.uint32(1), np.uint32(2), np.uint32(3)
     for panel in range(len(panels) - 1):
         j, size = panels[panel], panels[panel + 1] - panels[panel]
@@ -82,6 +89,7 @@ def substitute(like: Like, factor: Factor, x: Values) -> None:
             gain = entries[a + k] * u + entries[b + k] * v + entries[c + k] * w + entries[last + k] * z
             store(x, row, load(like, x, row) + gain)
 
+    entries = upper
     for panel in range(len(panels) - 2, -1, -1):
         j, size = panels[panel], panels[panel + 1] - panels[panel]
         last = starts[j + size - one]

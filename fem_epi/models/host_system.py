@@ -7,6 +7,7 @@ from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
 from fem_epi.models.reaction_diffusion import ByName, ReactionDiffusion, SpeciesPulse
+from fem_epi.operators.transport.movement import Movement
 
 
 def _density(value: Any, key: str, data: Data) -> Coefficient:
@@ -23,6 +24,7 @@ class HostSystem(ReactionDiffusion):
 
     # Whoever lowers a model onto this one has checked its names.
     diffusion: ByName = Setting(as_given, "Each species' d, of place. This names the species.", "L²/T")
+    movement: ByName = Setting(as_given, "Each species' `Movement`, of which d is the diffusive part.")
     reactions: ByName = Setting(as_given, "Each species' f.", "N/(L² T)")
     ahead: ByName = Setting(as_given, "Where the search for the disease-free state starts.", "N/L²", default={})
     terms: ByName = Setting(as_given, "Named values, each of which may use those before it.", default={})
@@ -34,3 +36,6 @@ class HostSystem(ReactionDiffusion):
     pulses: Setting[Sequence[SpeciesPulse], Sequence[SpeciesPulse]] = Setting(  # type: ignore[assignment]
         as_given, "Shares that are moved at an instant.", default=()
     )
+
+    def _movements(self) -> list[Movement]:
+        return [self.movement[name] for name in self.species]

@@ -18,7 +18,10 @@ from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, positive, rate
 from fem_epi.models.model import Model
+from fem_epi.operators.coupling.coupling import Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -149,6 +152,7 @@ class ReactionDiffusion(SystemModel):
         self._clock = [] if "t" in (*known, *self.terms) else ["t"]
         self.convolutions = {name: self._convolution(name, term) for name, term in self.nonlocal_terms.items()}
         self.diffusions = [self._coefficient("diffusion", name, [], (0, math.inf)) for name in species]
+        self.movements = self._movements()
         self.named_terms: dict[str, Coefficient] = {}
         for name in self.terms:
             self.named_terms[name] = self._coefficient("terms", name, [*known, *self._clock], ANY_SIGN)
@@ -189,10 +193,11 @@ class ReactionDiffusion(SystemModel):
 
     @property
     def varies_in_space(self) -> list[str]:
-        """The keys of the rates that vary in space."""
+        """The keys of the rates that vary in space, and of any movement that the theory of fronts does not cover."""
         every = [*self.diffusions, *self.named_terms.values(), *self.parts["reactions"], *self._ahead]
         every += [pulse.share for pulse in self.pulses] + ([self.density] if self.density else [])
-        return [each.key for each in every if each.depends_on("x")]
+        others = [rate.key for each in self.movements if not each.is_diffusive for rate in each.rates.values()]
+        return [each.key for each in every if each.depends_on("x")] + others
 
     @property
     def timed(self) -> list[Coefficient]:
@@ -227,6 +232,10 @@ class ReactionDiffusion(SystemModel):
 
         return evaluate
 
+    def _movements(self) -> list[Movement]:
+        """How each species moves on a mesh. The engines learn it from here alone."""
+        return [DiffusiveMovement(each) for each in self.diffusions]
+
     def _coefficient(self, part: str, name: str, known: list[str], limits: tuple[float, float]) -> Coefficient:
         given = self._values[part].get(name, 0.0)
         if isinstance(given, Coefficient):
@@ -240,7 +249,7 @@ class ReactionDiffusion(SystemModel):
         if not isinstance(term, Mapping) or set(term) != {"of", "kernel"} or term["of"] not in self.species:
             raise InputError(f"must be {{ of = species, kernel = ... }}, with one of {', '.join(self.species)}", key)
         kernel = term["kernel"]
-        return self.species.index(term["of"]), kernel if isinstance(kernel, Dispersal) else Dispersal(
+        return self.species.index(term["of"]), kernel if isinstance(kernel, Reach) else Dispersal(
             kernel, f"{key}.kernel", self.data
         )
 

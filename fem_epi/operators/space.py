@@ -21,6 +21,7 @@ from fem_epi.mesh.files.reader import made_acute
 from fem_epi.mesh.mesh import Mesh, facet_keys, fingerprint, from_skfem
 from fem_epi.operators.transport.barriers import Barrier, cells_between, parse_barriers, resistances
 from fem_epi.operators.transport.edge_means import EdgeMeans, harmonic_mean
+from fem_epi.operators.transport.fluxes import Fluxes
 
 DIRICHLET = np.inf
 
@@ -160,15 +161,16 @@ class Space:
                 k = k * np.where(self._resistances > 0, 1.0, self._edge_means.past_jumps(diffusion.hosts))
         return self._assembly.conductances * k
 
+    def diffusive_fluxes(self, diffusion: Coefficient | float, density: Array | None, **at: Any) -> Fluxes:
+        """The `conductances` in both directions, and the Robin outflow."""
+        weights = self.conductances(diffusion, density, **at)
+        return Fluxes(self.edges, weights, weights, self.outflow if density is None else self.outflow * density)
+
     def stiffness(
         self, diffusion: Coefficient | float = 1.0, density: Array | None = None, **at: Any
     ) -> sparse.csr_array:
         """A on all nodes, with the barriers and the Robin outflow. The caller strikes out the `fixed` nodes."""
-        edges, weights = self.edges, self.conductances(diffusion, density, **at)
-        outflow = self.outflow if density is None else self.outflow * density
-        couplings = sparse.csr_array((weights, tuple(edges.T)), shape=(self.nodes, self.nodes))
-        diagonal = np.bincount(edges.ravel(), np.repeat(weights, 2), self.nodes) + outflow
-        return sparse.csr_array(sparse.diags_array(diagonal) - couplings - couplings.T)
+        return self.diffusive_fluxes(diffusion, density, **at).stiffness()
 
 
 def _as_mesh(mesh: Any) -> Mesh:

@@ -14,7 +14,7 @@ from scipy.signal import correlate2d
 import fem_epi as fe
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
-from fem_epi.engines.ageless.discretisation.pieces import Landscape, _rational_step
+from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH, ReactionEquations, Splitting
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
@@ -26,7 +26,7 @@ from fem_epi.kernels.relaxation import ROOM
 from fem_epi.kernels.shared_factor import diagonal_range
 from fem_epi.kernels.sis_reaction import react
 from fem_epi.kernels.sums import age_sum
-from fem_epi.operators.transport.heat import Heat
+from fem_epi.operators.transport.heat import Heat, rational
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job, Numerics
 
@@ -117,7 +117,7 @@ def test_half_a_step_of_infection_solves_its_equation(second, forced, lanes):
 
 def test_the_rational_step_is_its_stability_function():
     gamma, start, unit = 1 - np.sqrt(0.5), uniform(DISC.nodes, 3), np.eye(DISC.nodes)
-    _rational_step(Operator(DISC.mass, DISC.stiffness()), 0.01)(found := start.copy())
+    rational(Operator(DISC.mass, DISC.stiffness()), 0.01)(found := start.copy())
     z = -0.01 * LAPLACIAN
     assert_same(found, np.linalg.solve((unit - gamma * z) @ (unit - gamma * z), start + (1 - 2 * gamma) * z @ start))
 

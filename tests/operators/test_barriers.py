@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import diffusion_operator
 from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import eigsh, spsolve
@@ -12,7 +13,7 @@ from scipy.special import j0, j1, y0, y1
 
 import fem_epi as fe
 from fem_epi.core.arrays import digest
-from fem_epi.operators.transport.movement import connected_parts, movement
+from fem_epi.operators.transport.diffusion import connected_parts
 
 
 def barrier(line, permeability=0):
@@ -26,14 +27,14 @@ def circle(radius, count=200):
 
 def flux(space, diffusion, density=None):
     """From u/ρ = 1 at the least x to 0 at the greatest."""
-    x, matrix = space.mesh.points[:, 0], movement(space, diffusion, density).stiffness
+    x, matrix = space.mesh.points[:, 0], diffusion_operator(space, diffusion, density).stiffness
     level, inner = 1.0 * (x == x.min()), np.flatnonzero((x > x.min()) & (x < x.max()))
     level[inner] = spsolve(matrix[inner][:, inner].tocsc(), -(matrix @ level)[inner])
     return (matrix @ level)[x == x.min()].sum()
 
 
 def least_eigenvalues(space, diffusion, count):
-    operator = movement(space, diffusion).on(np.flatnonzero(~space.fixed))
+    operator = diffusion_operator(space, diffusion).on(np.flatnonzero(~space.fixed))
     start = np.random.default_rng(0).random(len(operator))
     return np.sort(eigsh(operator.stiffness, count, sparse.diags_array(operator.mass), sigma=-1, v0=start)[0])
 

@@ -7,7 +7,6 @@ from helpers import ENVIRONMENT, scattered_mesh
 from scipy.special import erf
 
 import fem_epi as fe
-from fem_epi.operators.coupling.convolution import Convolution
 from fem_epi.operators.coupling.dispersal import Dispersal
 
 
@@ -20,7 +19,7 @@ def test_the_nonlocal_term_integrates_over_the_domain_only(kernel):
         ends = [erf((end - u + 0.36 * rate) / (0.6 * np.sqrt(2))) for end in (0, length)]
         return np.exp(-rate * u + 0.18 * rate**2) * (ends[1] - ends[0]) / 2
 
-    spread = Convolution(Dispersal(kernel, "kernel", {}), mesh)(np.exp(-x))
+    spread = Dispersal(kernel, "kernel", {}).on(fe.Space(mesh))(np.exp(-x))
     np.testing.assert_allclose(spread, along(x, 8, 1) * along(y, 6, 0), rtol=0.025)
     inner = (np.abs(x - 4) < 1.5) & (np.abs(y - 3) < 0.5)
     np.testing.assert_allclose(spread[inner], np.exp(0.18 - x[inner]), rtol=0.004)
@@ -30,7 +29,7 @@ def test_the_nonlocal_term_integrates_over_the_domain_only(kernel):
 @pytest.mark.parametrize("width", [0.02, 0.3])
 def test_a_kernel_keeps_its_mass_and_variance_on_the_mesh(shape, width):
     mesh, variance = fe.mesh.interval(30, 0.1), width**2 * {"gaussian": 1, "laplace": 2, "uniform": 1 / 3}[shape]
-    convolution = Convolution(Dispersal({"shape": shape, "width": width}, "kernel", {}), mesh)
+    convolution = Dispersal({"shape": shape, "width": width}, "kernel", {}).on(fe.Space(mesh))
     assert convolution(np.ones(301))[150] == pytest.approx(1)
     assert convolution((mesh.points[:, 0] - 15) ** 2)[150] == pytest.approx(variance, rel=1e-3)
 
@@ -48,7 +47,7 @@ def test_the_closed_forms_are_the_integrals_of_the_kernel(shape, formula, dimens
 @pytest.mark.parametrize("shape", ["gaussian", "uniform"])
 def test_several_columns_and_the_transpose(shape, width):
     mesh = scattered_mesh(3, 40)
-    convolution, unit = Convolution(Dispersal({"shape": shape, "width": width}, "kernel", {}), mesh), np.eye(44)
+    convolution, unit = Dispersal({"shape": shape, "width": width}, "kernel", {}).on(fe.Space(mesh)), np.eye(44)
     matrix = np.column_stack([convolution(column) for column in unit])
     np.testing.assert_allclose(convolution(unit), matrix, rtol=1e-12)
     np.testing.assert_allclose(convolution.transposed(unit), matrix.T, rtol=1e-12)
@@ -65,4 +64,4 @@ def test_what_is_no_kernel_is_refused(kernel):
 
 def test_a_kernel_that_dwarfs_the_domain_is_refused():
     with pytest.raises(fe.InputError, match="same unit"):
-        Convolution(Dispersal({"shape": "gaussian", "width": 1}, "kernel", {}), fe.mesh.interval(1e-7, 5e-8))
+        Dispersal({"shape": "gaussian", "width": 1}, "kernel", {}).on(fe.Space(fe.mesh.interval(1e-7, 5e-8)))

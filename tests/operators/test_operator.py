@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers import diffusion_operator
 from scipy import sparse
 
 import fem_epi as fe
-from fem_epi.operators.transport.movement import movement
 from fem_epi.operators.transport.operator import Factoriser, Operator, SingularMatrix
 
 
@@ -18,7 +18,7 @@ def test_an_unsymmetric_matrix_is_refused():
 @pytest.mark.parametrize("mesh", [fe.mesh.interval(1, 0.25), fe.mesh.disc(1, 0.3)])
 @pytest.mark.parametrize("mass", [0, 1e-20, np.nan])
 def test_a_singular_matrix_is_refused(mesh, mass, factored_before):
-    operator = movement(fe.Space(mesh), 1.0)
+    operator = diffusion_operator(fe.Space(mesh), 1.0)
     graph, diagonal = Factoriser(operator), operator.stiffness.diagonal()
     if factored_before:
         graph.factor(diagonal + 1, graph.couplings)
@@ -30,7 +30,7 @@ def test_a_singular_matrix_is_refused(mesh, mass, factored_before):
 def test_one_leak_makes_a_piece_regular_but_not_its_neighbour():
     def solved(barriers):
         space = fe.Space(fe.mesh.interval(1, 0.1), {"left": {"robin": 2}}, barriers=barriers)
-        operator = movement(space, 1.0)
+        operator = diffusion_operator(space, 1.0)
         graph = Factoriser(operator)
         return graph.factor(operator.stiffness.diagonal(), graph.couplings).solve(operator.mass)
 

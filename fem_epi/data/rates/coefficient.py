@@ -70,6 +70,12 @@ class Coefficient:
             )
         return sorted(notes)
 
+    def as_constant(self, value: float) -> "Coefficient":
+        """That number, as a rate with the same key and limits, for the same hosts."""
+        rate = Coefficient(value, self.key, "", {}, self._limits)
+        rate.hosts = self.hosts
+        return rate
+
     def depends_on(self, variable: str) -> bool:
         return variable in self.variables
 

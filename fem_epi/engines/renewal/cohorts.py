@@ -12,7 +12,6 @@ from fem_epi.core.arrays import Array, ratio, row_sums
 from fem_epi.core.errors import InputError
 from fem_epi.engines.renewal.course import Ages, HalfStep, InfectionCourse
 from fem_epi.operators.space import Space
-from fem_epi.operators.transport.diffusion import Diffusion
 
 
 def force_of_infection(half: HalfStep, cohorts: Array, infectious: Array | None = None) -> Array:
@@ -47,9 +46,10 @@ class InfectionCohorts:
     ) -> None:
         self._course, self._model, self._ages, self._extinction = course, course.model, course.ages, extinction
         self.state = state
-        self._diffusions = {
-            kind: [Diffusion(space, each, course.ages.dt, horizon) for each in rates]
-            for kind, rates in course.model.diffusions.items()
+        self._transports = {kind: [each.on(space) for each in ways] for kind, ways in course.model.movements.items()}
+        self._moves = {
+            kind: [each.propagator(course.ages.dt, horizon) for each in transports]
+            for kind, transports in self._transports.items()
         }
         self._hold()
         self._hosts = state["susceptible"].sum(axis=0) + state["cases"].sum(axis=0)
@@ -95,8 +95,8 @@ class InfectionCohorts:
 
     def _hold(self) -> None:
         for kind, name in (("susceptible", "susceptible"), ("infected", "cohorts"), ("recovered", "recovered")):
-            for diffusion, values in zip(self._diffusions[kind], self.state[name], strict=True):
-                diffusion.hold(values)
+            for transport, values in zip(self._transports[kind], self.state[name], strict=True):
+                transport.hold(values)
 
     def _infect(self, half: HalfStep) -> None:
         """The newly infected may infect at once, so the force is taken at the middle of the half step."""
@@ -120,9 +120,9 @@ class InfectionCohorts:
             np.multiply(moving, half.survive[group], out=moving)
 
         remove(halves[0])
-        self._diffusions["infected"][group](moving)
+        self._moves["infected"][group](moving)
         for kind in ("susceptible", "recovered"):
-            self._diffusions[kind][group](state[kind][group, :, None])
+            self._moves[kind][group](state[kind][group, :, None])
         remove(halves[1])
         if not ages.pooled:
             state["deaths"][group] += (cohorts[:, -1] + moving[:, -1]) / 2

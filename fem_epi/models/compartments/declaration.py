@@ -19,6 +19,8 @@ from fem_epi.models.compartments.screening import screen
 from fem_epi.models.compartments.slips import doubled_sources
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.model import Model
+from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -100,9 +102,10 @@ class Compartments(Model):
     def _complete(self) -> None:
         self._check_names()
         names, age = self.compartments, ["a"] * bool(self.max_age)
-        self.integrals = {name: parts.read_sum(name, self.sums, names, bool(age), self.data) for name in self.sums}
+        self.integrals = self._sums()
         self.transitions = parts.read_flows(self.flows, names, ["t", *age, "x", *self.sums, *names, HOSTS], self.data)
         self.diffusions = self._by_compartment("diffusion", [*age, "x"], None)
+        self.movements = self._movements()
         self.mortalities = self._by_compartment("mortality", ["t", *age, "x"], 0.0)
         self.newborn = self._read_births()
         self.instants = parts.read_pulses(self.pulses, names, self.max_age, self.period, self.data)
@@ -132,7 +135,8 @@ class Compartments(Model):
     def rates(self) -> list[Coefficient]:
         """All that was given as a rate, a share or a weight, but for the density."""
         flows, shares = [each.rate for each in self.transitions], [each.share for each in self.instants]
-        by_name = [*self.diffusions.values(), *self.mortalities.values(), *(self.newborn or {}).values()]
+        moving = [rate for each in self.movements.values() for rate in each.rates.values()]
+        by_name = [*moving, *self.mortalities.values(), *(self.newborn or {}).values()]
         return list(dict.fromkeys([*flows, *by_name, *shares, *(each.weight for each in self.integrals.values())]))
 
     def formula(self, rate: Coefficient) -> Formula:
@@ -179,6 +183,14 @@ class Compartments(Model):
                 f'such as sick = {{ of = "{self.infected[-1]}" }}'
             )
         return super().notes() + notes
+
+    def _sums(self) -> dict[str, parts.Sum]:
+        aged = bool(self.max_age)
+        return {name: parts.read_sum(name, self.sums, self.compartments, aged, self.data) for name in self.sums}
+
+    def _movements(self) -> dict[str, Movement]:
+        """How each compartment moves on a mesh. The engines learn it from here alone."""
+        return {name: DiffusiveMovement(rate) for name, rate in self.diffusions.items()}
 
     def _check_names(self) -> None:
         taken = {*IN_RESULTS, *self.data} | ({"infected"} if self.infected != ["infected"] else set())

@@ -50,6 +50,7 @@ def host_system(model: Declaration, density_scale: float) -> HostSystem:
     incidence = {name: _added(each, terms) for name, each in infections.items() if each or name in model.infected}
     return HostSystem(
         diffusion=model.diffusions,
+        movement=model.movements,
         reactions=reactions,
         infected=model.infected,
         ahead={first: f"_density*{density_scale!r}"},

@@ -14,6 +14,7 @@ from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import not_negative
 from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.transport.movement import Movement
 
 DEATH, HOSTS = "death", "hosts"
 ARROW = re.compile(r"\s*(?:-+>|=>|→)\s*")
@@ -58,6 +59,7 @@ class Declaration(Protocol):
     integrals: dict[str, Sum]
     instants: list[Pulse]
     diffusions: dict[str, Coefficient]
+    movements: dict[str, Movement]
     mortalities: dict[str, Coefficient]
     newborn: dict[str, Coefficient] | None
     symbols: dict[str, Formula]

@@ -1,1 +1,1 @@
-"""Infection at a distance, by dispersal kernels."""
+"""Infection at a distance: what any coupling offers, and dispersal kernels as one kind."""

@@ -6,7 +6,7 @@ only non-negative weights, so a tail stays accurate relative to its own size, wh
 
 import math
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.kernels.correlation import correlate
-from fem_epi.mesh.mesh import Mesh
-from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.coupling.coupling import Coupling
+from fem_epi.operators.space import Space
 
 # Sample points along each side of a grid cell.
 SAMPLES = 3
@@ -26,10 +26,22 @@ MAX_REACH = {1: 600, 2: 80}
 MAX_STENCIL = 2e6
 
 
-class Convolution:
-    """Takes and gives nodal values, as (nodes,) or (nodes, columns)."""
+class RadialKernel(Protocol):
+    """What is read of a dispersal kernel."""
 
-    def __init__(self, kernel: Dispersal, mesh: Mesh) -> None:
+    shape: str | None
+
+    def __call__(self, distance: Array) -> Array: ...
+
+    def variance(self, dimension: int) -> float: ...
+
+    def reach(self, dimension: int, left_out: float) -> float: ...
+
+
+class Convolution(Coupling):
+    def __init__(self, kernel: RadialKernel, space: Space) -> None:
+        super().__init__(space)
+        mesh = getattr(space, "mesh", space)
         dimension, corner, extent = mesh.dimension, mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
         reach = kernel.reach(dimension, 1e-14 if dimension == 1 else 1e-9)
         counts = np.maximum(np.round(extent / max(mesh.size, reach / MAX_REACH[dimension])), 1).astype(int)
@@ -46,7 +58,7 @@ class Convolution:
 
         # The two transfers blur a little. The kernel is narrowed to match, or if it is narrower still, blended in.
         blur = self._blur(mesh.points - corner)
-        variance = kernel.variance(dimension)
+        self._variance = variance = kernel.variance(dimension)
         self._share = min(1.0, variance / blur) if blur > 0 else 1.0
         stencil = np.atleast_2d(_stencil(kernel, spacing, reach, variance - blur))
         separable = kernel.shape == "gaussian" and dimension == 2
@@ -56,8 +68,14 @@ class Convolution:
         return self._by_way_of_grid(self._to_grid, self._to_mesh, values)
 
     def transposed(self, values: Array) -> Array:
-        """The transpose of the matrix, with no mass weights. The stencils are even, so only the transfers swap."""
+        """The stencils are even, so only the transfers swap."""
         return self._by_way_of_grid(self._to_mesh.T, self._to_grid.T, values)
+
+    def approximate_inverse(self) -> sparse.csr_array:
+        """`1 − (variance/2) Δ`, with its diagonal set so that both lose the same beyond the boundary."""
+        laplacian = sparse.diags_array(self._variance / 2 / self.space.mass) @ self.space.stiffness()
+        kept = self(np.ones(self.space.nodes)) + 1e-12
+        return sparse.csr_array(laplacian + sparse.diags_array((1 - laplacian @ kept) / kept))
 
     def _by_way_of_grid(self, to_grid: sparse.sparray, to_mesh: sparse.sparray, values: Array) -> Array:
         on_grid = to_grid @ values.reshape(len(values), -1)
@@ -78,7 +96,7 @@ class Convolution:
         return float(moments[inside].mean()) if inside.any() else 0.0
 
 
-def _stencil(kernel: Dispersal, spacing: Array, reach: float, variance: float) -> Array:
+def _stencil(kernel: RadialKernel, spacing: Array, reach: float, variance: float) -> Array:
     """Means of the kernel over grid cells, with mass 1, shrunk to the given variance along an axis."""
     if variance <= 0:
         return np.ones((1,) * len(spacing))

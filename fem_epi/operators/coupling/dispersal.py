@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from fem_epi.core.quadrature import Panels, merged, resolving_edges
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import choice, positive
+from fem_epi.operators.coupling.coupling import Coupling, Reach
+
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
 
 # Of the distance in widths.
 SHAPES = {"gaussian": "exp(-(r/{0!r})**2/2)", "laplace": "exp(-r/{0!r})", "uniform": "r <= {0!r}"}
@@ -22,7 +26,7 @@ SHORTEST, LONGEST = 1e-9, 1e12
 FATTEST = 1e4
 
 
-class Dispersal:
+class Dispersal(Reach):
     """`{ shape, width }`, or an expression or function of the distance `r`, which is scaled to mass 1.
 
     The width is the Gaussian's standard deviation along an axis, the Laplace kernel's decay length, or the uniform
@@ -60,6 +64,15 @@ class Dispersal:
     def __call__(self, distance: Array) -> Array:
         """Not scaled."""
         return np.broadcast_to(self._function(r=distance.reshape(1, -1))[0], distance.size).reshape(distance.shape)
+
+    def on(self, space: "Space") -> Coupling:
+        # A model is declared without loading the compiler.
+        from fem_epi.operators.coupling.convolution import Convolution
+
+        return Convolution(self, space)
+
+    def fingerprint(self, space: "Space") -> float:
+        return self.variance(space.mesh.dimension)
 
     @cached_property
     def _panels(self) -> Panels:

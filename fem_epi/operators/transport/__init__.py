@@ -1,1 +1,1 @@
-"""Diffusion, with barriers and a host density: its matrices and its steps."""
+"""How hosts move: what a model declares, and the matrices, steps and solves that follow from it on a mesh."""

@@ -1,52 +1,61 @@
-"""One species' diffusion on the whole mesh."""
+"""Diffusion that keeps a density ρ: `div(k ρ grad(u/ρ))`, with the barriers and the Robin outflow of the space.
 
-from typing import Any
+In `w = u/ρ` this is plain diffusion with each edge weighted by the harmonic mean of ρ at its ends, so it is symmetric.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.operators.space import Space
-from fem_epi.operators.transport.heat import Heat
-from fem_epi.operators.transport.movement import Density, density_at_nodes, movement
+from fem_epi.operators.transport.fluxes import Fluxes, joined
+from fem_epi.operators.transport.movement import Density, Movement, density_at_nodes
 
-# What the series may leave out. Its weights still add up to 1, so no mass is lost.
-ACCURACY = 1e-11
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
 
 
-class Diffusion:
-    """A step of `movement`, on u itself. `horizon` is the time in which the solution changes.
+@dataclass(frozen=True)
+class DiffusiveMovement(Movement):
+    coefficient: Coefficient
 
-    A species that does not diffuse has no boundary condition. What stands on a node of density 0 stays there.
-    """
+    is_diffusive = True
 
-    def __init__(
-        self, space: Space, coefficient: Coefficient, dt: float, horizon: float, density: Density = None, **at: Any
-    ) -> None:
-        values = density_at_nodes(space, density)
-        moving = ~space.fixed & (values > 0)
-        self._heat: Heat | None = None
-        self._fixed = np.flatnonzero(space.fixed & (coefficient.constant != 0))
-        self._moving = None if moving.all() else np.flatnonzero(moving)
-        self._density = None if density is None else values[moving, None]
-        if coefficient.constant != 0 and moving.any():
-            operator = movement(space, coefficient, None if density is None else values, **at)
-            self._heat = Heat(operator.on(np.flatnonzero(moving)), dt, horizon, ACCURACY)
+    def fluxes(self, space: "Space", density: Array, **at: Any) -> Fluxes:
+        return space.diffusive_fluxes(self.coefficient, density, **at)
 
-    def __call__(self, block: Array) -> None:
-        """On (nodes, lanes), in place."""
-        if self._heat:
-            inner = block if self._moving is None else block[self._moving]
-            if self._density is not None:
-                inner /= self._density
-            self._heat(inner)
-            if self._density is not None:
-                inner *= self._density
-            if self._moving is not None:
-                block[self._moving] = inner
-        self.hold(block)
+    def as_multiple(self, space: "Space") -> tuple[float, Movement] | None:
+        size = self.coefficient.constant
+        if size is None or space.barriers or space.outflow.any():
+            return None
+        return size, DiffusiveMovement(self.coefficient.as_constant(1.0))
 
-    def hold(self, values: Array) -> None:
-        """Applies the Dirichlet condition."""
-        if len(self._fixed):
-            values[self._fixed] = 0
+
+def inhabited_pieces(space: "Space", density: Density = None, diffusion: Coefficient | float = 1.0) -> Array:
+    """As `mesh.pieces`, but also cut by walls and by empty nodes, which are labelled -1. Dirichlet nodes cut none."""
+    inhabited = density_at_nodes(space, density) > 0
+    fluxes = space.diffusive_fluxes(diffusion, 1.0 * inhabited).between(inhabited)
+    if fluxes.forward.all():
+        return space.mesh.pieces
+    labels = joined([fluxes])
+    areas = np.bincount(labels, space.mass * inhabited)
+    return np.where(inhabited, np.argsort(np.argsort(-areas, kind="stable"))[labels], -1)
+
+
+def connected_parts(space: "Space", diffusion: Coefficient | float = 1.0, density: Density = None) -> list[Array]:
+    """The sets of free, inhabited nodes that exchange hosts, each ascending, in the order of `inhabited_pieces`."""
+    values = density_at_nodes(space, density)
+    active = ~space.fixed & (values > 0)
+    if not active.any():
+        return []
+    labels = joined([space.diffusive_fluxes(diffusion, values).between(active)])
+    nodes = np.flatnonzero(active)
+    nodes = nodes[np.argsort(labels[nodes], kind="stable")]
+    pieces = inhabited_pieces(space, values)
+    return sorted(np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), key=lambda part: pieces[part[0]])
+
+
+def Diffusion(space: "Space", coefficient: Coefficient, dt: float, horizon: float) -> Any:  # noqa: N802
+    return DiffusiveMovement(coefficient).on(space).propagator(dt, horizon)

@@ -1,14 +1,17 @@
-"""A step of diffusion that is second order at least, and non-negative at any `dt`."""
+"""Steps of `w′ = −L w` that are of second order at least. `Heat` is non-negative at any `dt`."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid
-from fem_epi.kernels.substitution import panelled
-from fem_epi.operators.transport.operator import Factoriser, Operator
+from fem_epi.kernels.compiler import workspace
+from fem_epi.kernels.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid, transposed_substeps
+from fem_epi.kernels.rational_step import GAMMA, rational_step
+from fem_epi.operators.transport.operator import Operator
 
 # One implicit substep takes about as long as this many terms of the series; or that many, for a single column on a
 # grid, where the series has neighbouring nodes as its lanes.
@@ -25,6 +28,8 @@ class Heat:
     The series needs about `dt max diag L` terms. Where tiny cells or a long step make that dear, Crank–Nicolson
     substeps take its place, leaning to backward Euler on just those edges that would lose positivity. There are at
     most `horizon / dt` of them, so even backward Euler's error is of order `dt²`. Then `exact` is false.
+
+    The `adjoint` is the exact transpose of that step, for sums weighted by the mass.
     """
 
     def __init__(
@@ -36,6 +41,7 @@ class Heat:
         *,
         cheapest: bool = False,
         one_column: bool = False,
+        adjoint: bool = False,
     ) -> None:
         stiffness = dt * operator.stiffness.diagonal() / operator.mass
         largest = float(stiffness.max())
@@ -46,10 +52,12 @@ class Heat:
         if self.exact and len(operator) >= MANY_NODES and largest > STIFFER * typical:
             self.exact = len(_poisson(largest, accuracy)) <= cost * substeps
         if self.exact:
-            matrix = _explicit(operator.mass, operator.stiffness, dt / (largest or 1))
+            matrix = _explicit(
+                operator.mass, (operator.transposed() if adjoint else operator).stiffness, dt / (largest or 1)
+            )
             self.step = as_series(matrix, _poisson(largest, accuracy))
         else:
-            self.step = _in_substeps(operator, dt, substeps)
+            self.step = _in_substeps(operator, dt, substeps, adjoint)
         self._diffuser = Diffuser(self.step) if largest else None
 
     def __call__(self, x: Array) -> None:
@@ -58,14 +66,20 @@ class Heat:
             self._diffuser(x)
 
 
-def _in_substeps(operator: Operator, dt: float, substeps: int) -> HeatStep:
+def rational(operator: Operator, dt: float) -> Callable[[Array], None]:
+    """A step in two solves, however fine the mesh. It may change a sign."""
+    factor, order = operator.factor(GAMMA * dt)
+    step = partial(rational_step[1], factor, order.astype(np.uint32), operator.mass[order])
+    return lambda block: step(block, workspace(len(operator)))
+
+
+def _in_substeps(operator: Operator, dt: float, substeps: int, adjoint: bool) -> HeatStep:
     """Each solves `(M + h A_implicit) x⁺ = (M − h A_explicit) x`."""
     mass, substep = operator.mass, dt / substeps
     implicit = _implicit_part(operator, substep * operator.stiffness.diagonal() / mass)
     explicit = sparse.diags_array(mass) @ _explicit(mass, operator.stiffness - implicit, substep)
-    graph = Factoriser(Operator(mass, implicit))
-    solver = graph.factor(mass + substep * implicit.diagonal(), substep * graph.couplings)
-    return as_substeps(sparse.csr_array(explicit), substeps, *panelled(solver))
+    parts = (sparse.csr_array(explicit), substeps, *Operator(mass, implicit).factor(substep))
+    return transposed_substeps(*parts, mass) if adjoint else as_substeps(*parts)
 
 
 def _poisson(mean: float, accuracy: float) -> Array:
@@ -88,8 +102,8 @@ def _explicit(mass: Array, stiffness: sparse.csr_array, step: float) -> sparse.c
 def _implicit_part(operator: Operator, stiffness: Array) -> sparse.csr_array:
     """The share of each edge, and of each node's leak, that leaves the explicit rest non-negative."""
     share = 1 - (1 - 1e-9) / np.maximum(stiffness, 2)
-    above = sparse.triu(operator.stiffness, k=1).tocoo()
-    edges = sparse.csr_array((above.data * np.maximum(share[above.row], share[above.col]), above.coords), above.shape)
-    edges = edges + edges.T
-    leak = np.abs(operator.stiffness.sum(axis=1))
-    return sparse.csr_array(edges + sparse.diags_array(share * leak - edges.sum(axis=1)))
+    entries = operator.stiffness.tocoo()
+    shares = np.maximum(share[entries.row], share[entries.col]) * (entries.row != entries.col)
+    edges = sparse.csr_array((entries.data * shares, entries.coords), entries.shape)
+    leak = np.abs(operator.stiffness.sum(axis=0))
+    return sparse.csr_array(edges + sparse.diags_array(share * leak - edges.sum(axis=0)))

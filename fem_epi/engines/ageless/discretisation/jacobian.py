@@ -46,7 +46,8 @@ class Jacobian:
         places = tuple(map(np.concatenate, (columns, rows) if adjoint else (rows, columns)))
         self._matrix = sparse.csr_array((np.concatenate(entries), places), shape=(self._free.size,) * 2)
         if moving:
-            self._matrix = self._matrix + sparse.block_diag([piece.generators[k] for k in species], format="csr")
+            generators = piece.adjoint_generators if adjoint else piece.generators
+            self._matrix = self._matrix + sparse.block_diag([generators[k] for k in species], format="csr")
 
     def __call__(self, values: Array) -> Array:
         local = (self._matrix @ values.ravel()).reshape(values.shape)
@@ -116,7 +117,7 @@ class Jacobian:
     def _is_large(self) -> bool:
         """Whether a factor of all species together would take longer than iterating."""
         (count, nodes), piece = self._free.shape, self._piece
-        moves = any(each is not None for each in piece.landscape.operators) or self._links
+        moves = not all(each.is_still for each in piece.transports) or self._links
         # The work of a factor for each unknown follows the square of the widest front in it.
         return bool(moves and count >= MANY_SPECIES and count**2 * nodes ** (1 - 1 / piece.sites.mesh.dimension) > WIDE)
 

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.ageless.discretisation.pieces import Piece, joined
+from fem_epi.engines.ageless.discretisation.pieces import Piece
+from fem_epi.operators.transport.fluxes import joined
 
 # A sum of reactions that is smaller than their terms by this much, wherever it is tried, is 0.
 CANCELS = 1e-12
@@ -39,12 +40,12 @@ class Invariants:
     def __init__(
         self, piece: Piece, species: Sequence[int], trials: Sequence[Rates], pulses: Pulses, pace: float
     ) -> None:
-        self.piece, self._species, self.free, nodes = piece, species, piece.free[list(species)], len(piece.nodes)
+        self.piece, self._species, self.free = piece, species, piece.free[list(species)]
         self.weights = _kept_sums(piece, species, trials, pulses, pace)
         blocks, self.draining = [sparse.csr_array((0, self.free.size))], []
         for weights in self.weights:
             members = [species[row] for row in np.flatnonzero(weights).tolist()]
-            labels = joined([piece.generators[k] for k in members], nodes)
+            labels = joined([piece.transports[k].fluxes.between(piece.free[k]) for k in members])
             leaks = sum(_leaks(piece, k) for k in members)
             entries = (weights[:, None] * piece.mass * self.free).ravel()
             places = np.tile(labels, len(species)), np.arange(entries.size)

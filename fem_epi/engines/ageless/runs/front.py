@@ -90,7 +90,7 @@ def _outlook(
     is_bistable = kinetics is not None and kinetics.dispersion.is_bistable()
     # A bistable front may also run into a slight infection, which dies out ahead of it.
     is_local = any(starts_locally(seed, hosts) or (is_bistable and seed.min() < level < seed.max()) for seed in seeds)
-    if not is_local or not (system.convolutions or any(system.diffusions[k].constant != 0 for k in infected)):
+    if not is_local or not (system.convolutions or any(not system.movements[k].is_still for k in infected)):
         return Outlook.NO_FRONT
     if kinetics is None or kinetics.dispersion.growth_rate > 0:
         return Outlook.GROWING

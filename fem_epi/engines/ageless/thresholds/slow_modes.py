@@ -40,10 +40,10 @@ class SlowModes:
 
     @cached_property
     def _transform(self) -> GroundStateTransform | None:
-        """Of the mean movement of the species."""
-        piece, nodes = self._piece, self._piece.nodes[self._nodes]
-        moving = [each.on(nodes) for k in self._species if (each := piece.landscape.operators[k]) is not None]
-        if not moving:
+        """Of the mean movement of the species, if that is symmetric."""
+        piece, transports = self._piece, [self._piece.transports[k] for k in self._species]
+        moving = [each.operator(self._nodes) for each in transports if not each.is_still]
+        if not moving or not all(each.is_symmetric for each in transports):
             return None
         stiffness = sparse.csr_array(sum(each.stiffness for each in moving) / len(self._species))
         mass, points = moving[0].mass, piece.sites.points[self._nodes]

@@ -13,14 +13,14 @@ from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import Diffusions, Movement
+from fem_epi.engines.cohort.discretisation.movement import CohortMovement, Diffusions
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
 from fem_epi.engines.program import Bound, Program
 from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.parts import Pulse
-from fem_epi.operators.coupling.convolution import Convolution
+from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import Breaks
 
 
@@ -90,15 +90,15 @@ class Cohorts:
         return np.array([self.place.open_to(self.model, name) for name in names])[:, None, None]
 
     @cached_property
-    def convolutions(self) -> dict[str, Convolution | None]:
+    def couplings(self) -> dict[str, Coupling | None]:
         space = self.place.space
         return {
-            name: Convolution(each.kernel, space.mesh) if each.kernel and space else None
+            name: each.kernel.on(space) if each.kernel and space else None
             for name, each in self.model.integrals.items()
         }
 
     def age_sum(self, name: str, cells: Cells, when: When) -> AgeSum:
-        return AgeSum.on(self.model.integrals[name], self.grid, cells, when, self.jumps.ages, self.convolutions[name])
+        return AgeSum.on(self.model.integrals[name], self.grid, cells, when, self.jumps.ages, self.couplings[name])
 
     @cached_property
     def sums(self) -> dict[str, AgeSum]:
@@ -109,10 +109,10 @@ class Cohorts:
         return Diffusions(self.model, self.place, self.grid.edges, self.jumps.ages)
 
     @cached_property
-    def movement(self) -> Movement:
+    def movement(self) -> CohortMovement:
         assert self.grid.dt
         horizon = min(self.model.period or np.inf, self.grid.edges[-1] / 4)
-        return Movement(self.diffusions, self.place, self.grid.dt, horizon)
+        return CohortMovement(self.diffusions, self.place, self.grid.dt, horizon)
 
     @cached_property
     def age_pulses(self) -> list[list[Pulse]]:

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.kernels import factors
 from fem_epi.kernels.compiler import workspace
+from fem_epi.operators.transport.operator import Elimination
 
 # Factors that will be needed again are kept up to so many bytes. Diagonals that agree but for so many bits share one.
 KEPT_BYTES, IGNORED_BITS = 300e6, 8
@@ -24,21 +23,21 @@ class ImplicitStep:
     def __init__(
         self, cohorts: Cohorts, names: Sequence[str], links: Sequence[tuple[str, str]], backwards: bool
     ) -> None:
-        self._cohorts, place = cohorts, cohorts.place
-        assert place.space is not None
-        self._space, self._openness = place.space, cohorts.openness(names)[:, 0, 0]
-        self._kinds = np.array([cohorts.diffusions.kinds[name] for name in names])
+        movements, place, self._openness = cohorts.diffusions, cohorts.place, cohorts.openness(names)[:, 0, 0]
+        self._kinds = np.array([movements.kinds[name] for name in names])
+        self._transports = {kind: movements.transport(kind, backwards) for kind in np.unique(self._kinds).tolist()}
         self._hosts = place.mass * place.density * self._openness
-        self._pattern = _pattern(self._space.edges, len(place))
-        self._links = np.array([[names.index(end) for end in link] for link in links], np.int64).reshape(-1, 2)
-        masses, scale = (
-            (self._hosts, np.ones(len(place))) if backwards else (place.mass * self._openness, place.density)
+        self._edges, self._places = _all_edges([each.fluxes.edges for each in self._transports.values()], len(place))
+        self._pattern = Elimination(
+            self._edges, len(place), all(each.is_symmetric for each in self._transports.values())
         )
-        starts, rows, *_, order = self._pattern
-        self._arguments = (starts, rows, order, _turns(self._links, len(names)), self._links, masses, scale)
+        self._links = np.array([[names.index(end) for end in link] for link in links], np.int64).reshape(-1, 2)
+        pattern, one = self._pattern, next(iter(self._transports.values()))
+        self._arguments = (pattern.starts, pattern.rows, pattern.order, _turns(self._links, len(names)), self._links)
+        self._scales = (one.mass * self._openness, one.density)
         self._operators: dict[Any, tuple[Array, Array]] = {}
         self._kept: dict[Any, tuple[Array, Array]] = {}
-        self._factors = self._spare = self._empty()
+        self._factors = self._spare = self._pattern.empty(len(self._kinds))
 
     def factor(self, interval: int, span: float, diagonal: Array, keep: bool = False) -> None:
         """For that interval of age."""
@@ -49,17 +48,12 @@ class ImplicitStep:
             return
         self._factors = self._spare
         if keep and len(self._kept) * self._spare[0].nbytes < KEPT_BYTES:
-            self._factors = self._empty()
+            self._factors = self._pattern.empty(len(self._kinds))
         couplings, degrees = self._operator(kinds)
         # The matrix is divided by the span, which the pivots then make good.
         whole, (entries, pivots) = self._hosts * diagonal / span + degrees, self._factors
-        work = workspace(factors.LANES * (entries.shape[1] + 2 * pivots.shape[1]))
-        for first in range(0, len(kinds), factors.LANES):
-            part = slice(first, first + factors.LANES)
-            if not factors.factor[factors.LANES](
-                *self._pattern, couplings[part], whole[part], entries[part], pivots[part], work
-            ):
-                raise ArithmeticError("a compartment grows too fast for the step in age")
+        if not self._pattern.factor(couplings, whole, entries, pivots):
+            raise ArithmeticError("a compartment grows too fast for the step in age")
         pivots /= span
         if self._factors is not self._spare:
             self._kept[key] = self._factors
@@ -68,40 +62,32 @@ class ImplicitStep:
         self._kept.clear()
 
     def solve(self, gains: Array, right: Array, out: Array) -> None:
-        if not factors.solve[1](*self._arguments, *self._factors, gains, right, out, workspace(2 * out.shape[1])):
+        triangles = self._pattern.triangles(*self._factors)
+        if not factors.solve[1](
+            *self._arguments, *self._scales, *triangles, gains, right, out, workspace(2 * out.shape[1])
+        ):
             raise ArithmeticError("hosts go round a circle of flows too often in one step")
-
-    def _empty(self) -> tuple[Array, Array]:
-        return np.empty((len(self._kinds), len(self._pattern[1]))), np.empty(self._hosts.shape)
 
     def _operator(self, kinds: tuple[int, ...]) -> tuple[Array, Array]:
         """The couplings between open nodes, and the diagonal, which is 1 at the others."""
         if kinds not in self._operators:
-            edges, density = self._space.edges, self._cohorts.place.density
-            couplings, degrees = np.zeros((len(kinds), len(edges))), 1 - self._openness
-            for kind in set(kinds) - {STILL}:
-                coefficient, at = self._cohorts.diffusions.coefficients[kind]
-                weights = self._space.conductances(coefficient, density, **at)
-                leaving = (
-                    np.bincount(edges.ravel(), np.repeat(weights, 2), len(density)) + self._space.outflow * density
-                )
-                for row in np.flatnonzero(np.equal(kinds, kind)):
-                    couplings[row] = weights * self._openness[row][edges].prod(axis=1)
-                    degrees[row] += leaving
-            self._operators[kinds] = couplings, degrees
+            couplings, degrees = np.zeros((2, len(kinds), len(self._edges))), 1 - self._openness
+            for row, transport in enumerate(self._transports[kind] for kind in kinds):
+                places, is_reversed = self._places[id(transport.fluxes.edges)]
+                couplings[:, row, places] = np.where(is_reversed, transport.couplings[::-1], transport.couplings)
+                couplings[:, row] *= self._openness[row][self._edges].prod(axis=1)
+                degrees[row] += transport.fluxes.leaving()
+            self._operators[kinds] = self._pattern.couplings(couplings[0].copy(), couplings[1]), degrees
         return self._operators[kinds]
 
 
-def _pattern(edges: Array, nodes: int) -> tuple[Array, ...]:
-    """The first arguments of `factors.factor`, in the order of the nodes that QDLDL finds."""
-    links = sparse.csc_matrix((-np.ones(len(edges)), tuple(np.sort(edges).T)), shape=(nodes, nodes))
-    diagonal = sparse.diags(1.0 + np.bincount(edges.ravel(), minlength=nodes))
-    lower, _, order = qdldl.Solver(sparse.csc_matrix(links + diagonal), upper=True).factors()
-    numbered = sparse.csc_array((1 + np.arange(len(lower.indices)), lower.indices, lower.indptr), shape=lower.shape)
-    by_rows, ends = numbered.tocsr(), np.sort(np.argsort(order)[edges])
-    edge_places = by_rows[ends[:, 1], ends[:, 0]] - 1
-    parts = lower.indptr, lower.indices, by_rows.indptr, by_rows.indices, by_rows.data - 1, edge_places, order
-    return tuple(np.asarray(part).astype(np.uint32) for part in parts)
+def _all_edges(lists: Sequence[Array], nodes: int) -> tuple[Array, dict[int, tuple[Array, Array]]]:
+    """Each edge once, ascending. For each list, by its id: where its edges are among those, and which are reversed."""
+    distinct = {id(each): each for each in lists}
+    keys = {name: np.sort(each) @ [nodes, 1] for name, each in distinct.items()}
+    every = np.unique(np.concatenate(list(keys.values())))
+    places = {name: (np.searchsorted(every, keys[name]), each[:, 0] > each[:, 1]) for name, each in distinct.items()}
+    return np.column_stack(np.divmod(every, nodes)), places
 
 
 def _turns(links: Array, count: int) -> Array:

@@ -1,14 +1,14 @@
-"""Movement for half a step or a whole one, of hosts whose diffusion may depend on their compartment and age."""
+"""Movement for half a step or a whole one, of hosts whose way of moving may depend on their compartment and age."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, digest
 from fem_epi.core.threads import in_parallel
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.hosts import even_rate
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.kernels.compiler import width_for, workspace
@@ -16,9 +16,9 @@ from fem_epi.kernels.heat_step import HeatStep
 from fem_epi.kernels.rows import diffuse_rows, diffuse_rows_unequally
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.timeline.averages import Breaks
-from fem_epi.operators.transport.diffusion import ACCURACY
-from fem_epi.operators.transport.heat import AFFORDABLE, Heat, _poisson
-from fem_epi.operators.transport.movement import movement
+from fem_epi.operators.transport.heat import AFFORDABLE, _poisson
+from fem_epi.operators.transport.movement import Movement
+from fem_epi.operators.transport.transport import ACCURACY, Transport
 
 # On a mesh this small a step is quickest as one dense matrix, while the matrices of all ages fit in so many bytes.
 DENSE_NODES, DENSE_BYTES = 250, 200e6
@@ -29,51 +29,67 @@ Groups = list[tuple[int | Array, Array | None]]
 
 
 class Diffusions:
-    """The distinct `coefficients`, each with its age; `kinds` gives a compartment's in each interval of age."""
+    """The `distinct` movements, each with its age; `kinds` gives a compartment's in each interval of age."""
 
     def __init__(self, model: Compartments, place: Place, edges: Array, breaks: Breaks) -> None:
-        self.coefficients: list[tuple[Coefficient, dict[str, float]]] = []
+        self._model, self._place, self._edges, self._breaks = model, place, edges, breaks
+        self.distinct: list[tuple[Movement, dict[str, float]]] = []
         self._numbers: dict[Any, int] = {}
-        self._density = model.density
-        found = {
-            rate: self._kinds(model, rate, place, edges, breaks) for rate in dict.fromkeys(model.diffusions.values())
-        }
-        self.kinds = {name: found[rate] for name, rate in model.diffusions.items()}
+        found = {each: self._kinds(each) for each in dict.fromkeys(model.movements.values())}
+        self.kinds = {name: found[each] for name, each in model.movements.items()}
 
-    def _kinds(self, model: Compartments, rate: Coefficient, place: Place, edges: Array, breaks: Breaks) -> Array:
-        middles = (edges[:-1] + edges[1:]) / 2
-        if place.space is None or rate.constant == 0:
-            return np.full(len(middles), STILL)
-        if not rate.depends_on("x"):
-            rate(a=middles[None])
-            means = Means(Cells.between(edges), None, breaks)(model.formula(rate), When(0), slice(None)).ravel()
-            kinds = [self._number(k, k, rate.key) for k in (float(f"{mean:.13g}") for mean in means)]
-        elif rate.depends_on("a"):
-            on_edges = place.space.conductances
-            kinds = [self._number(hash(on_edges(rate, a=age).tobytes()), rate, rate.key, a=age) for age in middles]
+    def transport(self, kind: int, backwards: bool = False) -> Transport:
+        """Of that kind. Backwards it is the adjoint, for sums over the nodes with their masses."""
+        place = self._place
+        assert place.space is not None
+        if kind == STILL:
+            transport = Transport.still(place.mass, place.density)
         else:
-            kinds = [self._number(rate, rate, rate.key)]
+            movement, at = self.distinct[kind]
+            transport = movement.on(place.space, place.density, True, **at)
+        return transport.of_shares.adjoint if backwards else transport
+
+    def _kinds(self, movement: Movement) -> Array:
+        """A rate of age alone takes its mean over each interval, and one of age and place its value in the middle."""
+        place, middles = self._place, (self._edges[:-1] + self._edges[1:]) / 2
+        if place.space is None or movement.is_still:
+            return np.full(len(middles), STILL)
+        rates = movement.rates
+        means = {name: self._means(rate, middles) for name, rate in rates.items() if not rate.depends_on("x")}
+        is_mixed = any(each.depends_on("x") and each.depends_on("a") for each in rates.values())
+        # Movements of two compartments that differ only by the keys of equal rates are one kind.
+        others = (type(movement), *(None if name in means else value for name, value in vars(movement).items()))
+        kinds = []
+        for interval in range(len(middles) if movement.depends_on("a") else 1):
+            values = {name: each[interval] for name, each in means.items()}
+            identity, at = (*others, *values.values()), {"a": middles[interval]} if is_mixed else {}
+            if is_mixed or identity not in self._numbers:
+                here = replace(movement, **{name: rates[name].as_constant(value) for name, value in values.items()})
+            if is_mixed:
+                fluxes = here.fluxes(place.space, place.density, **at)
+                identity = (digest(fluxes.forward, fluxes.backward, fluxes.outflow),)
+            if identity not in self._numbers:
+                self._numbers[identity] = len(self.distinct)
+                self.distinct.append((here, at))
+            kinds.append(self._numbers[identity])
         return np.broadcast_to(kinds, len(middles))
 
-    def _number(self, identity: Any, rate: Coefficient | float, key: str, **at: float) -> int:
-        if identity not in self._numbers:
-            self._numbers[identity] = len(self.coefficients)
-            self.coefficients.append(
-                (rate if isinstance(rate, Coefficient) else even_rate(rate, key, self._density), at)
-            )
-        return self._numbers[identity]
+    def _means(self, rate: Coefficient, middles: Array) -> list[float]:
+        rate(a=middles[None])
+        means = Means(Cells.between(self._edges), None, self._breaks)(self._model.formula(rate), When(0), slice(None))
+        return [float(f"{mean:.13g}") for mean in np.broadcast_to(means.ravel(), len(middles))]
 
 
-class Movement:
+class CohortMovement:
     """The steps are made when first needed. `horizon` is the time in which the state changes."""
 
-    def __init__(self, diffusions: Diffusions, place: Place, dt: float, horizon: float) -> None:
+    def __init__(self, movements: Diffusions, place: Place, dt: float, horizon: float) -> None:
         assert place.space is not None
-        self._coefficients, self._place, self._dt, self._horizon = diffusions.coefficients, place, dt, horizon
+        self._movements, self._place, self._dt, self._horizon = movements, place, dt, horizon
         self._space, self._fixed = place.space, np.flatnonzero(place.space.fixed)
         self._nodes = np.flatnonzero(~place.space.fixed & (place.density > 0)).astype(np.uint32)
-        self._is_dense = len(place) <= DENSE_NODES and 16 * len(place) ** 2 * len(self._coefficients) <= DENSE_BYTES
-        # A step is on u/ρ. Its adjoint, for sums over the nodes with their masses, is the same step on λ itself.
+        self._is_dense = len(place) <= DENSE_NODES and 16 * len(place) ** 2 * len(movements.distinct) <= DENSE_BYTES
+        # A step is on u/ρ. Its adjoint, for sums over the nodes with their masses, is on λ itself.
         density = place.density[self._nodes]
         self._scales = {False: (1 / density, density), True: (np.ones(len(density)),) * 2}
         self._heat, self._matrix = cache(self._make_heat), cache(self._make_matrix)
@@ -95,15 +111,15 @@ class Movement:
         if self._is_dense and moving.all() and not np.ptp(kinds):
             # The few empty rows cost less to move than the others do to pick out.
             return [(int(kinds.flat[0]), None)]
-        if not self._is_dense and (series := self._series(1)) and len(np.unique(kinds[moving])) > 1:
+        if not self._is_dense and (series := self._series(1, False)) and len(np.unique(kinds[moving])) > 1:
             order = np.argsort(series[1][kinds[moving], 0], kind="stable")
             return [(kinds[moving][order], rows[moving][order])]
         return [(kind, rows[kinds == kind]) for kind in np.unique(kinds[moving]).tolist()]
 
     def _diffuse(self, rows: Array, kind: int | Array, halves: int, backwards: bool, chosen: Array) -> None:
         if len(self._nodes):
-            series, chosen = self._series(halves), chosen.astype(np.uint32)
-            step = series[0] if series else self._heat(int(kind), halves)
+            series, chosen = self._series(halves, backwards), chosen.astype(np.uint32)
+            step = series[0] if series else self._heat(int(kind), halves, backwards)
             weights = series[1][np.broadcast_to(kind, len(chosen))] if series else None
             arguments = (step, self._nodes, *self._scales[backwards], rows)
 
@@ -120,14 +136,17 @@ class Movement:
         if len(self._fixed):
             rows[np.ix_(chosen, self._fixed)] = 0
 
-    def _make_series(self, halves: int) -> tuple[HeatStep, Array] | None:
+    def _make_series(self, halves: int, backwards: bool) -> tuple[HeatStep, Array] | None:
         """Where the kinds differ by a factor alone: one matrix for all, and each kind's weights."""
-        factors, space = [coefficient.constant for coefficient, _ in self._coefficients], self._space
-        if len(factors) < 2 or None in factors or space.barriers or space.outflow.any() or not len(self._nodes):
+        multiples = [found for each, _ in self._movements.distinct if (found := each.as_multiple(self._space))]
+        if not 1 < len(multiples) == len(self._movements.distinct) or not len(self._nodes):
             return None
-        unit = even_rate(1.0, "", self._coefficients[0][0].hosts)
-        operator, span = movement(space, unit, self._place.density).on(self._nodes), halves * self._dt / 2
-        means = span * np.array(factors) * (operator.stiffness.diagonal() / operator.mass).max()
+        factors, span = np.array([factor for factor, _ in multiples]), halves * self._dt / 2
+        if len({type(unit) for _, unit in multiples}) > 1:
+            return None
+        unit = multiples[0][1].on(self._space, self._place.density)
+        operator = unit.operator()
+        means = span * factors * (operator.stiffness.diagonal() / operator.mass).max()
         if not 0 < means.max() < AFFORDABLE - 1:
             return None
         each = [_poisson(mean, ACCURACY) for mean in means]
@@ -135,13 +154,10 @@ class Movement:
         for row, terms in zip(weights, each, strict=True):
             row[: len(terms)] = terms
         # The matrix of a series is the same for any span.
-        return Heat(operator, span * np.max(factors), self._horizon, ACCURACY).step, weights  # type: ignore[arg-type]
+        return (unit.adjoint if backwards else unit).heat(span * factors.max(), self._horizon).step, weights
 
-    def _make_heat(self, kind: int, halves: int) -> HeatStep:
-        coefficient, at = self._coefficients[kind]
-        operator = movement(self._space, coefficient, self._place.density, **at)
-        operator = operator if len(self._nodes) == len(operator) else operator.on(self._nodes)
-        return Heat(operator, halves * self._dt / 2, self._horizon, ACCURACY).step
+    def _make_heat(self, kind: int, halves: int, backwards: bool) -> HeatStep:
+        return self._movements.transport(kind, backwards).heat(halves * self._dt / 2, self._horizon).step
 
     def _make_matrix(self, kind: int, halves: int, backwards: bool) -> Array:
         if halves == 2:

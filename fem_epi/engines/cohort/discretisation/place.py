@@ -36,13 +36,14 @@ class Place:
 
     def open_to(self, model: Compartments, name: str) -> Array:
         """1 at the nodes that can hold that compartment. One that does not move has no boundary condition."""
-        is_held = self.space is not None and model.diffusions[name].constant != 0 and self.space.fixed
+        is_held = self.space is not None and not model.movements[name].is_still and self.space.fixed
         return 1.0 * (self.density > 0) * np.logical_not(is_held)
 
 
 def uneven_rates(model: Compartments) -> list[str]:
     """The keys of those that vary in space, movement aside."""
-    return [each.key for each in model.rates if each.depends_on("x") and each not in model.diffusions.values()]
+    moving = {rate for each in model.movements.values() if each.is_diffusive for rate in each.rates.values()}
+    return [each.key for each in model.rates if each.depends_on("x") and each not in moving]
 
 
 def has_even_shares(model: Compartments, place: Place, equations: FlowEquations, born: Mapping[str, Formula]) -> bool:
@@ -52,7 +53,8 @@ def has_even_shares(model: Compartments, place: Place, equations: FlowEquations,
     degrees = [(each, 0) for each in (*equations.losses.values(), *equations.gains.values(), *shares)]
     degrees += [(each, 1) for each in born.values() if each.value != 0]
     kernels = {name for name, each in model.integrals.items() if each.kernel}
-    if not place.space.closed or any("x" in each.variables or each.symbols & kernels for each, _ in degrees):
+    stays_even = place.space.closed and all(model.movements[name].is_diffusive for name in equations.names)
+    if not stays_even or any("x" in each.variables or each.symbols & kernels for each, _ in degrees):
         return False
     return np.ptp(place.density) == 0 or all(_degree(model, each) == power for each, power in degrees)
 

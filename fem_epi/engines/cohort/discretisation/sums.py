@@ -14,7 +14,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
 from fem_epi.engines.cohort.discretisation.grid import AgeGrid
 from fem_epi.models.compartments.parts import Sum
-from fem_epi.operators.coupling.convolution import Convolution
+from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, with_jumps
 from fem_epi.operators.timeline.sections import band_edges
 
@@ -26,8 +26,8 @@ MOST_BINS, SAMPLED_BINS = 2000, 256
 class AgeSum:
     """On those cells at those times. Contents are (phases, slots, nodes), and totals (phases, rank, nodes)."""
 
-    def __init__(self, declared: Sum, matrices: Sequence[Array], convolution: Convolution | None) -> None:
-        self.declared, self._matrices, self._convolution = declared, matrices, convolution
+    def __init__(self, declared: Sum, matrices: Sequence[Array], coupling: Coupling | None) -> None:
+        self.declared, self._matrices, self._coupling = declared, matrices, coupling
         self._gather, self._scatter, self._to_newborn = matrices
         self.rank = self._gather.shape[1]
 
@@ -39,7 +39,7 @@ class AgeSum:
         cells: Cells,
         when: When,
         breaks: Breaks,
-        convolution: Convolution | None,
+        coupling: Coupling | None,
     ) -> "AgeSum":
         weight, ends = declared.weight, grid.edges[[0, -1]]
         fine = grid.edges if len(grid.edges) <= MOST_BINS else np.linspace(0, ends[1], MOST_BINS)
@@ -63,19 +63,17 @@ class AgeSum:
             to_ages, rows = _distinct_rows(values)
             gather = _by_phase(cells, sources, rows.transpose(0, 2, 1))
         scatter = _by_phase(cells, ages, to_ages) if len(ages) > 2 else to_ages
-        return cls(declared, (np.ascontiguousarray(gather.transpose(0, 2, 1)), scatter, to_ages[:, :1]), convolution)
+        return cls(declared, (np.ascontiguousarray(gather.transpose(0, 2, 1)), scatter, to_ages[:, :1]), coupling)
 
     def at(self, phases: Any) -> "AgeSum":
         matrices = [each if len(each) == 1 else each[phases] for each in self._matrices]
-        return AgeSum(self.declared, matrices, self._convolution)
+        return AgeSum(self.declared, matrices, self._coupling)
 
     def gathered(self, contents: Contents, counted: Contents | None = None) -> Array:
         """A compartment that `contents` lacks is empty. One in `counted` counts only at the nodes where that is 1."""
         if not self.declared.by_contact:
-            return self._convolved(self._banded(contents, self.declared.of, counted))
-        return self._convolved(
-            ratio(self._banded(contents, self.declared.of, counted), self._banded(contents, contents))
-        )
+            return self._coupled(self._banded(contents, self.declared.of, counted))
+        return self._coupled(ratio(self._banded(contents, self.declared.of, counted), self._banded(contents, contents)))
 
     def scattered(self, totals: Array) -> Array:
         return self._scatter @ totals if self.rank > 1 else self._scatter * totals
@@ -94,12 +92,11 @@ class AgeSum:
 
     def change(self, jacobian: Mapping[str, Any], changes: Contents) -> Array:
         parts = (slope * (self._gather @ changes[name]) for name, slope in jacobian.items())
-        return self._convolved(sum(parts, self._banded(changes, ())))
+        return self._coupled(sum(parts, self._banded(changes, ())))
 
     def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array, mass: Array) -> dict[str, Array]:
         """The transpose of `change`, for sums over the nodes with their masses."""
-        if self._convolution is not None:
-            adjoint = self._convolved(mass * adjoint, transposed=True) / mass
+        adjoint = self._coupled(adjoint, mass)
         return {name: self._gather.transpose(0, 2, 1) @ (slope * adjoint) for name, slope in jacobian.items()}
 
     def adjoint_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
@@ -129,12 +126,13 @@ class AgeSum:
                 totals += (self._gather @ contents[name]) * (counted or {}).get(name, 1.0)
         return totals
 
-    def _convolved(self, totals: Array, transposed: bool = False) -> Array:
-        if self._convolution is None:
+    def _coupled(self, totals: Array, weights: Array | None = None) -> Array:
+        """What the totals come to in space; with `weights` on the nodes, the adjoint of that."""
+        if self._coupling is None:
             return totals
-        columns = totals.reshape(-1, totals.shape[-1]).T
-        convolve = self._convolution.transposed if transposed else self._convolution
-        return np.ascontiguousarray(convolve(np.ascontiguousarray(columns)).T).reshape(totals.shape)
+        columns = np.ascontiguousarray(totals.reshape(-1, totals.shape[-1]).T)
+        columns = self._coupling(columns) if weights is None else self._coupling.adjoint(columns, weights)
+        return np.ascontiguousarray(columns.T).reshape(totals.shape)
 
 
 def greatest_rank(declared: Sum, max_age: float, bins: int) -> int:

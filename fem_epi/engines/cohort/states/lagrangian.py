@@ -1,12 +1,12 @@
 """All the equations of a threshold, each weighted with its adjoint, cell by cell and for any nearby model."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, substitute, symbol, total
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
@@ -29,6 +29,10 @@ from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.interface import Variation
 from fem_epi.engines.program import Program
 from fem_epi.models.compartments import Compartments
+from fem_epi.operators.transport.transport import TransportChange
+
+# So many cells are paired at once, each with a value for every edge.
+BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -73,14 +77,20 @@ class Lagrangian:
             self._dying = adjoint * lifetable.survivors * lifetable.remaining()
 
     def difference(self, variation: Variation) -> Array:
-        model = self._cohorts.model
-        in_movement = [*model.diffusions.values(), *([model.density] if model.density else [])]
-        moves = any(variation.name in each.data for each in in_movement)
-        return self._value(variation.upper, moves) - self._value(variation.lower, moves)
+        model, space = self._cohorts.model, self._cohorts.place.space
+        assert space is not None
+        models: list[Any] = [variation.lower, variation.upper]
+        lower, upper = (self._cohorts.like(each, Place.on(each, space)) for each in models)
+        found = self._value(upper) - self._value(lower)
+        in_movement = [rate for each in model.movements.values() for rate in each.rates.values()]
+        if any(each and variation.name in each.data for each in (*in_movement, model.density)):
+            for side in self.sides:
+                _add_movement(found, lower, upper, side)
+        return found
 
-    def _value(self, model: Any, with_movement: bool) -> Array:
-        assert self._cohorts.place.space is not None
-        cohorts = self._cohorts.like(model, Place.on(model, self._cohorts.place.space))
+    def _value(self, cohorts: Cohorts) -> Array:
+        """Without the movement."""
+        model = cohorts.model
         on_cells, at_birth, values, birth_values = self._terms(cohorts)
         found = _joined(cohorts.on_cells([on_cells], values)[0], cohorts.at_birth(Program([at_birth]), birth_values)[0])
         if self._dying is not None:
@@ -88,8 +98,6 @@ class Lagrangian:
             found += self._dying * cohorts.means(mortality, cohorts.when, cohorts.phases)
         for side in self.sides:
             self._add_pulses(found, cohorts, side)
-            if with_movement:
-                _add_movement(found, cohorts, side)
         return found
 
     def _terms(self, cohorts: Cohorts) -> tuple[Formula, Formula, dict[Any, Any], dict[Any, Any]]:
@@ -141,29 +149,22 @@ def _joined(on_cells: Array, at_birth: Array) -> Array:
     return on_cells
 
 
-def _add_movement(found: Array, cohorts: Cohorts, side: Side) -> None:
-    """`−λ A (u/ρ)`, with each edge's part shared by its ends. No constant enters the leak through the boundary."""
-    grid, place, space = cohorts.grid, cohorts.place, cohorts.place.space
-    assert space is not None
-    (steps, segments), (heads, tails) = grid.pieces, space.edges.T
-    # The last row is for those who are still.
-    weights = [space.conductances(rate, place.density, **at) for rate, at in cohorts.diffusions.coefficients]
-    table = np.array([*weights, np.zeros(len(heads))])
-    to_nodes = sparse.csr_array(
-        (np.full(2 * len(heads), 0.5), (np.tile(np.arange(len(heads)), 2), space.edges.T.ravel())),
-        (len(heads), len(place)),
-    )
-    for residue in range(grid.stride):
-        mine = steps % grid.stride == residue
-        slots, ages = (
-            grid.slots[steps, segments][mine],
-            [grid.half_step_ages(2 * steps[mine] + half) for half in (0, 1)],
-        )
-        for name, contents in side.contents.items():
-            kinds = cohorts.diffusions.kinds[name]
-            couplings = (table[kinds[ages[0]]] + table[kinds[ages[1]]]) / 2
-            for phase in range(residue, grid.phases, grid.stride):
-                u, adjoint = contents[phase, slots], side.adjoint[name][phase, slots]
-                w = ratio(u, place.density)
-                by_edge = couplings * (adjoint[:, heads] - adjoint[:, tails]) * (w[:, heads] - w[:, tails])
-                found[phase, slots] -= by_edge @ to_nodes / place.mass
+def _add_movement(found: Array, lower: Cohorts, upper: Cohorts, side: Side) -> None:
+    """The change in `λ G u`. Each half of a step moves as hosts of its age do."""
+    grid, (steps, segments) = lower.grid, lower.grid.pieces
+
+    @cache
+    def change(low: int, high: int) -> TransportChange:
+        return TransportChange(lower.diffusions.transport(low), upper.diffusions.transport(high))
+
+    slots, phases = grid.slots[steps, segments], steps[:, None] % grid.stride + np.arange(0, grid.phases, grid.stride)
+    ages = np.array([grid.half_step_ages(2 * steps + half) for half in (0, 1)])
+    for name, contents in side.contents.items():
+        kinds = np.stack([each.diffusions.kinds[name][ages] for each in (lower, upper)], axis=-1)
+        for pair in np.unique(kinds.reshape(-1, 2), axis=0):
+            shares = (kinds == pair).all(axis=-1).mean(axis=0)
+            pieces = np.flatnonzero(shares) if change(*pair) else np.empty(0, int)
+            for batch in (pieces[first : first + BATCH] for first in range(0, len(pieces), BATCH)):
+                for cells in ((phase, slots[batch]) for phase in phases[batch].T):
+                    by_node = change(*pair).pairing(side.adjoint[name][cells], contents[cells])
+                    found[cells] += shares[batch, None] * by_node / lower.place.mass

@@ -34,7 +34,7 @@ class Passage:
         # A cycle takes the means over whole steps, as does the sweep that found it.
         self._cuts = np.empty(0) if repeats else self._breaks.cuts
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
-        self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.diffusions.values())
+        self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.movements.values())
         self._groups: dict[object, Groups] = {}
         self._crossings = cache(self._find_crossings)
 

@@ -1,0 +1,56 @@
+"""Movement as fluxes between pairs of nodes, each in proportion to `w = u/ρ` at the node that it leaves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from fem_epi.core.arrays import Array
+from fem_epi.mesh.mesh import components
+
+
+@dataclass(frozen=True, eq=False)
+class Fluxes:
+    """For each unit of time, `forward · w` hosts go from the first node of each of the `edges` to the second.
+
+    `backward · w` go the other way, and `outflow · w` leave each node through the boundary. None of the three is
+    negative, so densities never are. Any two nodes may be an edge, but only once.
+    """
+
+    edges: Array
+    forward: Array
+    backward: Array
+    outflow: Array
+
+    def leaving(self) -> Array:
+        """All that leaves each node: the diagonal of the stiffness."""
+        both = np.column_stack([self.forward, self.backward])
+        return np.bincount(self.edges.ravel(), both.ravel(), len(self.outflow)) + self.outflow
+
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix A for which `A w` is the net loss of each node."""
+        (heads, tails), shape = self.edges.T, (len(self.outflow),) * 2
+        arriving = sparse.csr_array((self.forward, (tails, heads)), shape)
+        arriving += sparse.csr_array((self.backward, (heads, tails)), shape)
+        return sparse.csr_array(sparse.diags_array(self.leaving(), dtype=float) - arriving)
+
+    def between(self, inhabited: Array) -> "Fluxes":
+        """Without those to and from the other nodes."""
+        if inhabited.all():
+            return self
+        is_open = inhabited[self.edges].all(axis=1)
+        return Fluxes(self.edges, self.forward * is_open, self.backward * is_open, self.outflow)
+
+    def on(self, nodes: Array) -> "Fluxes":
+        """Among those nodes, numbered in their order."""
+        places = np.full(len(self.outflow), -1)
+        places[nodes] = np.arange(len(nodes))
+        inside = (places[self.edges] >= 0).all(axis=1)
+        return Fluxes(places[self.edges[inside]], self.forward[inside], self.backward[inside], self.outflow[nodes])
+
+
+def joined(fluxes: Sequence[Fluxes]) -> Array:
+    """A label for each node, the same for those that any of the fluxes join, in either direction."""
+    edges = np.vstack([each.edges[(each.forward > 0) | (each.backward > 0)] for each in fluxes])
+    return components(len(fluxes[0].outflow), *edges.T)
