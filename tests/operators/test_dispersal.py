@@ -46,8 +46,8 @@ def test_the_closed_forms_are_the_integrals_of_the_kernel(shape, formula, dimens
 @pytest.mark.parametrize("width", [0.01, 0.3])
 @pytest.mark.parametrize("shape", ["gaussian", "uniform"])
 def test_several_columns_and_the_transpose(shape, width):
-    mesh = scattered_mesh(3, 40)
-    convolution, unit = Dispersal({"shape": shape, "width": width}, "kernel", {}).on(fe.Space(mesh)), np.eye(44)
+    space = fe.Space(scattered_mesh(3, 40))
+    convolution, unit = Dispersal({"shape": shape, "width": width}, "kernel", {}).on(space), np.eye(space.nodes)
     matrix = np.column_stack([convolution(column) for column in unit])
     np.testing.assert_allclose(convolution(unit), matrix, rtol=1e-12)
     np.testing.assert_allclose(convolution.transposed(unit), matrix.T, rtol=1e-12)
