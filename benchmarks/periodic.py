@@ -11,7 +11,7 @@ from benchmarks.measure import best, require_same, timed
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
-from fem_epi.engines.interface import Equilibrium
+from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Job, Numerics
 
 DT, PHASES, ERROR = 1 / 12, 12, 1e-8
@@ -21,10 +21,8 @@ def state_alone(model, space, tolerance):
     """The infected at phase 0 and the sweeps; with the hosts, but without `r0`, the bounds and the multiplier."""
     numerics = Numerics(dt=DT, tolerance=tolerance)
     cycle = AgeSISScheme(model, space, Job(TASKS["periodic"].needs, numerics), Observer()).discretised()
-    states = [Equilibrium(np.empty(0), endemic=True) for _ in cycle.parts]
-    for part, state in zip(cycle.parts, states, strict=True):
-        part.accelerate(state, enclose=False)
-    return cycle.gathered((state.state for state in states), len(cycle.grid.ages))[0], states[0].sweeps
+    states = [part.accelerated(tolerance, Iterates(Observer()), 500, enclose=False) for part in cycle.parts]
+    return cycle.gathered((state.state for state in states), len(cycle.grid.ages))[0], states[0].steps
 
 
 def marched(model, space, exact):

@@ -1,7 +1,7 @@
 """All that a task may ask of a scheme. A task knows these operations, and no model or scheme by its name."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
@@ -10,8 +10,12 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 from fem_epi.models.model import Model
+from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import Stepper
 from fem_epi.solvers.options import Job, Need
+from fem_epi.solvers.states.problem import Attempt, Problem, Seeded, Start
+from fem_epi.solvers.states.stability import Disturbances
+from fem_epi.solvers.strains import Strain
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -31,7 +35,8 @@ class Mode:
 class Equilibrium:
     """A steady or periodic state, in the scheme's own layout. `failures` say why it is only the best that was reached.
 
-    A scheme that keeps order may add the `lower` and `upper` solutions that it proved, and their `history`.
+    A scheme that keeps order may add the `lower` and `upper` solutions that it proved, and their `history`. The state
+    `is_invadable` if a rare strain would grow in it, and `is_neutral` if it is known to be one of a line of states.
     """
 
     state: Array
@@ -41,6 +46,34 @@ class Equilibrium:
     residual: float = 0.0
     bounds: dict[str, Array] = field(default_factory=dict)
     history: Array | None = None
+    warnings: list[str] = field(default_factory=list)
+    is_invadable: bool = False
+    is_neutral: bool = False
+
+
+@dataclass(frozen=True)
+class Epidemic:
+    """The `problem` of a part's steady or periodic state, and what else its search needs to know of the disease."""
+
+    problem: Problem
+    iterates: Iterates
+    # What a small introduction is multiplied by, in a generation if the problem is a map of generations.
+    gain: float
+    # The disease-free state that the hosts settle to, by default from their density.
+    disease_free: Callable[[Array | None], Attempt]
+    # The diagonal blocks of the linearisation at a state. There are none if it cannot be had.
+    disturbances: Callable[[Equilibrium], Iterable[Disturbances]]
+    # Warm starts, and then starts that come before those that are `seeded`.
+    nearby: Iterable[Array] = ()
+    first_starts: Iterable[Start] = ()
+    seeded: Seeded | None = None
+    # The strains that can sustain themselves, the likeliest to win first, and those that live on others.
+    strains: Sequence[Strain] = ()
+    dependants: Sequence[Strain] = ()
+    # As in `Succession`. Without them a state is taken to be the only one.
+    units: Array | None = None
+    # Of the rows, for messages.
+    names: Sequence[str] = ()
 
 
 # A linear problem that is set up, and is solved for its leading mode by calling it with a relative tolerance.
@@ -53,15 +86,11 @@ class Part(Protocol):
     def next_generation(self) -> Eigenproblem | None:
         """Its value is the reproduction number. None if the model does not say which terms are new infections."""
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
-        """Its value is the rate at which the slowest disturbance of a state grows. None if that cannot be found.
+    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
+        """Its value is the growth rate of the infected at the disease-free state. `mode` is the next generation's."""
 
-        Without a state it is the growth rate of the infected at the disease-free state. `mode` is the next
-        generation's.
-        """
-
-    def equilibrium(self, mode: Mode) -> Equilibrium:
-        """The endemic state, or the disease-free one if there is none. `mode` is a leading mode at the latter."""
+    def epidemic(self, mode: Mode) -> Epidemic:
+        """`mode` is a leading mode at the disease-free state."""
 
 
 @dataclass(frozen=True)

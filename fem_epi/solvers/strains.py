@@ -74,8 +74,8 @@ class Succession:
     invaders: Callable[[Array, Array, Array], Array]
     highest: Callable[[Array], Array]
 
-    def outcome(self, state: Array, admits_strains: bool) -> tuple[Array, bool]:
-        """The state that invasions lead to, and whether it can still be invaded.
+    def outcome(self, state: Array, admits_strains: bool) -> tuple[Array, bool, list[tuple[Array, Array]]]:
+        """The state that invasions lead to, whether it can still be invaded, and each state met with what grows in it.
 
         Unless it `admits_strains`, only those that are there already may spread to places that they lack.
         """
@@ -88,9 +88,9 @@ class Succession:
                 if not met[-1][1].any():
                     break
         if met[-1][1].any():
-            return state, True
+            return state, True, met
         state = met[-1][0]
-        return state, not admits_strains and len(self.strains) > 1 and bool(self._growing(state, True).any())
+        return state, not admits_strains and len(self.strains) > 1 and bool(self._growing(state, True).any()), met
 
     def _growing(self, state: Array, admits_strains: bool) -> Array:
         shares = ratio(self.highest(state), self.units)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from fem_epi.analysis.endemic import INVADABLE, EndemicSearch, keeps_strains
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.threshold import leading_modes
 from fem_epi.core.solution import DONE, Solution
-from fem_epi.engines.interface import Discretisation, Equilibrium, Mode, Scheme
-from fem_epi.engines.invadable import INVADABLE, Invadable, keeps_strains
+from fem_epi.engines.interface import Discretisation, Epidemic, Equilibrium, Scheme
+from fem_epi.solvers.states.stability import greatest_growth
 
 # A multiplier is read for its side of 1 and a few digits, and costs as much as the state.
 MULTIPLIER_TOLERANCE = 1e-6
@@ -20,10 +21,12 @@ def equilibrium(scheme: Scheme) -> Solution:
     assert problem is not None
     solution, tolerance = problem.solution, scheme.job.numerics.tolerance
     modes = leading_modes(problem, tolerance)
-    states = [part.equilibrium(mode) for part, mode in zip(problem.parts, modes, strict=True)]
+    epidemics = [part.epidemic(mode) for part, mode in zip(problem.parts, modes, strict=True)]
+    states = [EndemicSearch(each, scheme.job).equilibrium() for each in epidemics]
+    solution.warnings += dict.fromkeys(warning for state in states for warning in state.warnings)
     for failure in dict.fromkeys(failure for state in states for failure in state.failures):
         solution.give_up(failure)
-    is_invadable = any(isinstance(state, Invadable) for state in states)
+    is_invadable = any(state.is_invadable for state in states)
     if is_invadable and keeps_strains(scheme.job):
         solution.state[INVADABLE] = np.ones(1)
         solution.warnings.append(
@@ -35,7 +38,7 @@ def equilibrium(scheme: Scheme) -> Solution:
             "a strain that is rare in this state can invade it, and no state was found that none can invade; "
             'the strains may replace each other in turn, or use up the hosts, which task = "evolve" would show'
         )
-    growth = _slowest_decay(problem, modes, states, max(tolerance, MULTIPLIER_TOLERANCE))
+    growth = _slowest_decay(problem, epidemics, states, max(tolerance, MULTIPLIER_TOLERANCE))
     if growth == 0:
         solution.warnings.append(
             "a disturbance of this state neither grows nor decays, as far as can be told, so stable is null; there may "
@@ -54,17 +57,17 @@ def equilibrium(scheme: Scheme) -> Solution:
 
 
 def _slowest_decay(
-    problem: Discretisation, modes: list[Mode], states: list[Equilibrium], tolerance: float
+    problem: Discretisation, epidemics: list[Epidemic], states: list[Equilibrium], tolerance: float
 ) -> float | None:
     """The greatest growth rate of a disturbance, over all parts."""
     if not problem.has_multiplier or problem.solution.status != DONE:
         return None
     rates = []
-    for part, mode, state in zip(problem.parts, modes, states, strict=True):
-        solve = part.linearisation(mode, state)
-        growth = solve and solve(tolerance)
-        if not growth or not growth.converged:
+    for epidemic, state in zip(epidemics, states, strict=True):
+        iterates = epidemic.iterates.stage("multiplier")
+        growth = 0.0 if state.is_neutral else greatest_growth(epidemic.disturbances(state), tolerance, iterates)
+        if growth is None:
             problem.solution.warnings.append("the Floquet multiplier was not found, so it is null")
             return None
-        rates.append(growth.value)
+        rates.append(growth)
     return max(rates)

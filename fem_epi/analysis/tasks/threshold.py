@@ -22,7 +22,7 @@ def leading_modes(problem: Discretisation, tolerance: float) -> list[Mode]:
     if problem.growth_key is None:
         return generations
     starts: Sequence[Mode | None] = generations or [None for _ in problem.parts]
-    linearisations = (part.linearisation(mode, None) for part, mode in zip(problem.parts, starts, strict=True))
+    linearisations = (part.linearisation(mode) for part, mode in zip(problem.parts, starts, strict=True))
     growths = [solve(tolerance) for solve in linearisations if solve]
     _add_largest(problem.solution, problem.growth_key, growths)
     return generations or growths

@@ -12,8 +12,9 @@ from fem_epi.engines.age_sis.equilibrium import Infection
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
 from fem_epi.engines.age_sis.pieces import find_components
 from fem_epi.engines.age_sis.plan import SISPlan
-from fem_epi.engines.age_sis.warm_starts import POINTS, WARM_STARTS, Guess, nearest_nodes
+from fem_epi.engines.age_sis.warm_starts import WARM_STARTS, Guess, inhabited_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode
+from fem_epi.engines.warm_starts import POINTS
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Need
 
@@ -32,7 +33,7 @@ class SISProblem(Discretisation):
         self.components = find_components(plan, self._iterates, self.solution)
         growths = [plan.method.growth(component, contact) for component in self.components]
         earlier = job.guess or job.carried
-        nearest = nearest_nodes(earlier, self.space.mesh.points)
+        nearest = inhabited_nodes(earlier, self.space.mesh.points)
         self.parts = [Infection(growth, job, Guess(growth.generation, earlier, nearest)) for growth in growths]
 
     def gathered(self, parts: Iterable[Array], *ages: int, times_density: bool = True) -> Array:

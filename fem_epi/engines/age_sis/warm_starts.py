@@ -8,10 +8,11 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.age_sis.generation import SISGeneration
 from fem_epi.engines.age_sis.growth import ModeGuess, ProbedMode
+from fem_epi.engines.warm_starts import at_phases, nearest_nodes
 from fem_epi.solvers.perron.ground_state import NodeResponse
 
-# The keys in a state of what its three solves learnt, as (phases, solve, entry, nodes), and of where its nodes are.
-WARM_STARTS, POINTS = "warm_start", "warm_start_points"
+# The key in a state of what its three solves learnt, as (phases, solve, entry, nodes).
+WARM_STARTS = "warm_start"
 SOLVES = NEXT_GENERATION, DISTURBANCE, STATE = range(3)
 # A mode's value, and its share of the newborn and of all hosts; then the two parts of the pass's `NodeResponse`.
 ENTRIES = VALUE, NEWBORN, SUMMED, TIME, SLOPE = range(5)
@@ -31,16 +32,11 @@ def warm_start(generation: SISGeneration[Any], response: NodeResponse | None, mo
     return entries
 
 
-def nearest_nodes(state: Mapping[str, Array] | None, points: Array) -> Array | None:
+def inhabited_nodes(state: Mapping[str, Array] | None, points: Array) -> Array | None:
     """For each point, a node of that state with hosts. None unless it is of a `threshold`, `steady` or `periodic`."""
-    if state is None or POINTS not in state or state[POINTS].shape[1] != points.shape[1]:
+    if state is None or WARM_STARTS not in state:
         return None
-    if np.array_equal(state[POINTS], points):
-        return np.arange(len(points))
-    from scipy.spatial import KDTree
-
-    inhabited = np.flatnonzero(state["hosts"][0].any(axis=0))
-    return inhabited[KDTree(state[POINTS][inhabited]).query(points)[1]]
+    return nearest_nodes(state, points, state["hosts"][0].any(axis=0))
 
 
 class Guess:
@@ -96,7 +92,4 @@ class Guess:
 
     def _at_phases(self, values: Array) -> Array:
         """From (earlier phases, nodes) to (nodes, phases), by straight lines round the period."""
-        phases = self._generation.shape[2]
-        places = np.arange(phases) * len(values) / phases
-        before = places.astype(int)
-        return values[before].T * (1 - places % 1) + values[(before + 1) % len(values)].T * (places % 1)
+        return at_phases(values, self._generation.shape[2]).T

@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
-from fem_epi.engines.interface import Discretisation, Eigenproblem, Equilibrium, Mode
+from fem_epi.engines.interface import Discretisation, Eigenproblem, Epidemic, Mode
 from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.engines.renewal.generation import NextGeneration, resolvent
 from fem_epi.engines.renewal.period_map import RenewalPeriodMap
@@ -58,10 +58,10 @@ class OnDomain(Discretisation):
     def next_generation(self) -> Eigenproblem | None:
         raise NotImplementedError
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
+    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
         raise NotImplementedError
 
-    def equilibrium(self, mode: Mode) -> Equilibrium:
+    def epidemic(self, mode: Mode) -> Epidemic:
         raise NotImplementedError("the susceptible are not renewed, so no infection lasts")
 
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
@@ -103,7 +103,7 @@ class EvenDomain(OnDomain):
     def next_generation(self) -> Eigenproblem:
         return lambda _: Mode(self._theory.r0_with(self._losses), self._shape, self._converged)
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
+    def linearisation(self, mode: Mode | None) -> Eigenproblem:
         return lambda _: Mode(self._theory.growth_with(self._losses), self._shape, self._converged)
 
     def _fields(self, mode: Mode) -> tuple[Array, Array]:
@@ -147,7 +147,7 @@ class UnevenDomain(OnDomain):
 
         return solve
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
+    def linearisation(self, mode: Mode | None) -> Eigenproblem:
         assert mode
         start = np.abs(mode.vector) + 1e-9 * np.abs(mode.vector).max()
         if isinstance(self._map, NextGeneration):

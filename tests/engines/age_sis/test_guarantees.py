@@ -143,7 +143,7 @@ def test_upper_iterates_fall_and_lower_ones_rise(setup):
         setup.model, setup.space, Job(TASKS["periodic"].needs, Numerics(**setup.options)), Observer()
     ).discretised()
     generation = cycle.parts[0].generation
-    growing = cycle.parts[0].linearisation(None, None)(1e-10)
+    growing = cycle.parts[0].linearisation(None)(1e-10)
     assume(growing.value > 1e-3)
     iteration = Monotone(generation, growing)
     assert iteration.lower.any()

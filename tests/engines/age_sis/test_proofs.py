@@ -17,7 +17,7 @@ def test_iterates_that_move_the_wrong_way_are_not_ordered():
     (part,) = (
         AgeSISScheme(sis(), square(), Job(TASKS["steady"].needs, Numerics(dt=0.1)), Observer()).discretised().parts
     )
-    growing = part.linearisation(None, None)(1e-10)
+    growing = part.linearisation(None)(1e-10)
     for upper, lower, ordered in [(1, None, True), (1e-3, None, False), (1, 0.99, False)]:
         iteration = Monotone(part.generation, growing)
         iteration.lower = iteration.lower if lower is None else lower * iteration.upper

@@ -178,7 +178,7 @@ def test_hosts_settle_on_their_own_side_of_an_allee_threshold(start, settled):
 
 def test_an_orbit_that_repeats_sooner_says_so():
     result = fe.periodic(sis("3 + sin(2*pi*t)", period=1), EVEN, dt=0.1, cycles=2, **QUICK)
-    assert said(result, "repeats sooner") and result.series["I"][:10] == pytest.approx(result.series["I"][10:])
+    assert said(result, "repeats after 1 period") and result.series["I"][:10] == pytest.approx(result.series["I"][10:])
 
 
 def test_pulse_vaccination_off_the_steps():

@@ -92,13 +92,13 @@ class Subsystem:
         largest = (weights * np.abs(values).max(axis=1)).max(axis=1, keepdims=True)
         return SLIGHT * ratio(largest, weights).max(axis=0, initial=0)[:, None]
 
-    def sinks(self, state: Array) -> list[int]:
-        """The species that the infected end up in, out of a total that is conserved, and that nothing leaves."""
+    def sinks(self, state: Array, sources: set[int]) -> list[int]:
+        """The species that those `sources` end up in, out of a total that is conserved, and that nothing leaves."""
         if not self.totals:
             return []
         partials, reactions = self.rates(state)[1], self.piece.reactions
         links = [(k, reactions.sources[field]) for (k, field), slope in partials.items() if slope.any()]
-        fed = set(reactions.infected).intersection(self.species)
+        fed = set(sources)
         while more := {k for k, source in links if source in fed} - fed:
             fed |= more
         losing = {k for (k, field), slope in partials.items() if (slope < 0).any() or field == k}

@@ -11,8 +11,8 @@ from fem_epi.core.solution import Solution
 from fem_epi.data.expressions.formula import total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
-from fem_epi.engines.ageless.states.search import StateSearch
 from fem_epi.engines.ageless.states.setting import DomainJob
+from fem_epi.engines.ageless.states.steady import SpeciesProblem
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Need
@@ -52,7 +52,7 @@ class StateReport:
         self._frames = np.zeros((self._periods, len(self._steps), len(system.species) + 1, space.nodes))
         self._infected = [system.species.index(name) for name in system.infected]
 
-    def add(self, search: StateSearch, state: Array, follow: bool) -> None:
+    def add(self, search: SpeciesProblem, state: Array, follow: bool) -> None:
         """One piece, from its state at phase 0. A state that was not found may not bear following."""
         piece, operations = search.system.piece, self._operations
         new = OnNodes(

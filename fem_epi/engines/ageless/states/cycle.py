@@ -1,7 +1,7 @@
-"""Periodic states, as fixed points of the map over a period, and their multipliers."""
+"""The map over a period, and the periodic states of a subsystem as its fixed points."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
-from fem_epi.engines.ageless.discretisation.jacobian import sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, Operation
 from fem_epi.engines.ageless.discretisation.splitting import (
     CANNOT_STEP,
@@ -20,22 +19,21 @@ from fem_epi.engines.ageless.discretisation.splitting import (
 )
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.discretisation.totals import Projection
-from fem_epi.engines.ageless.states.steady import BOUNDLESS, GONE, SUSPECT, SearchResult
-from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.krylov import Root, leading_eigenpair
-from fem_epi.solvers.newton import derivative, newton_krylov
+from fem_epi.engines.ageless.states.steady import SpeciesProblem, SteadySpecies
+from fem_epi.solvers.newton import derivative
+from fem_epi.solvers.states.problem import sizes_of
+from fem_epi.solvers.states.shooting import FLOOR, PeriodProblem
+from fem_epi.solvers.states.stability import Monodromy
 
-# Errors are relative down to this share of a species' largest density.
-FLOOR = 1e-3
-# A strain is losing once it has fallen from its start by this factor more than another.
-LOSING = 0.1
 # The most Runge–Kutta steps in a period, unless the time steps alone are more.
 MAX_REACTIONS = 200_000
-# A multiplier below this is lost in the round-off of differences.
-SMALLEST_MULTIPLIER = 1e-6
-# Crowded multipliers take long to part, so after each of so many passes ten times the residual is accepted.
-PATIENCE, LOOSEST_MULTIPLIER = 40, 3e-4
-MAX_NEWTON_STEPS = 40
+# In a period: an exchange of conserved sums that is lost in the round-off of a whole eigenproblem, and a growth that
+# cannot be told from 0.
+UNSEEN, NEUTRAL = 1e-5, 1e-6
+# A total comes back if it changes by less than this share in a period, where each species has a little.
+COMES_BACK, LITTLE = 1e-5, 0.01
+# The infected of a trial that is to stay linear, as a share of those of the mean rates.
+FEW = 1e-8
 # Conserved sums that even out by less than this share in a period are balanced apart: where their species move alike,
 # which makes that exact and cheap, and where they do not.
 SLOW_ALIKE, SLOW_UNLIKE = 0.1, 1e-4
@@ -74,13 +72,10 @@ class PeriodSteps:
 
 
 class PeriodMap:
-    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows.
-
-    If it `has_seasonal_totals`, they change within a period and come back at its end.
-    """
+    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows."""
 
     def __init__(self, system: Subsystem, seasons: PeriodSteps, held: Array) -> None:
-        self.system, self._seasons, self._held, piece = system, seasons, held, system.piece
+        self.system, self._seasons, piece = system, seasons, system.piece
         own = piece.reactions.fields_of(system.species)
         others = [k for k in range(len(piece.reactions.fields)) if k not in own]
         given = [piece.reactions.fields[k] for k in others]
@@ -89,7 +84,7 @@ class PeriodMap:
         )
         self._splitting.given[:] = piece.fields(held)[others]
         self._plans: dict[int, Instructions] = {}
-        self._substeps, self.has_seasonal_totals = seasons.substeps, False
+        self._substeps = seasons.substeps
 
     def __call__(self, values: Array, periods: int = 1, checked: bool = True) -> Array:
         """The substeps are doubled where they must be, and stay so, which keeps the map smooth."""
@@ -129,79 +124,77 @@ class PeriodMap:
         splitting.run(splitting.plan(self._seasons.operations, self._substeps, lambda k: partial(show, k + 1)), False)
         return whole
 
-    def solve(
-        self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
-    ) -> SearchResult:
-        """For a state that repeats after so many periods, with the conserved `totals`."""
-        self.relax()
-        found = self._solved(start, totals, periods, tolerance, iterates, max_steps)
-        if found.outcome == "converged" and self.relax():
-            # The way there may have needed more substeps than the state does.
-            again = self._solved(found.state, totals, periods, tolerance, iterates, max_steps)
-            return SearchResult(again.state, again.outcome, found.steps + again.steps, again.error)
-        return found
 
-    def _solved(
-        self, start: Array, totals: Array, periods: int, tolerance: float, iterates: Iterates, max_steps: int | None
-    ) -> SearchResult:
-        system, first = self.system, start[self.system.species]
-        sizes, infected = sizes_of(first), np.isin(system.species, system.piece.reactions.infected)
-        watched = infected if infected.any() else ~infected
+class PeriodicSpecies(SpeciesProblem, PeriodProblem):
+    def __init__(self, system: Subsystem, reference: Array, seasons: PeriodSteps, periods: int = 1) -> None:
+        super().__init__(system, reference)
+        self.period_map, self.periods, self._seasons = PeriodMap(system, seasons, reference), periods, seasons
+        self._unseen, self._neutral = UNSEEN / seasons.period, NEUTRAL / seasons.period
+        self._has_seasonal_totals = False
 
-        def has_died(values: Array) -> bool:
-            return bool((values.max(axis=1) <= GONE * sizes[:, 0])[watched].all())
+    @property
+    def averaged(self) -> SteadySpecies:
+        return SteadySpecies(self.system, self.reference)
 
-        def monitor(step: int, error: float, values: Array) -> bool:
-            iterates.note(step, error, state=system.with_values(start, values))
-            return has_died(values) or values.max() > BOUNDLESS * sizes.max()
+    def later(self, state: Array, periods: int, checked: bool = True) -> Array:
+        return self.period_map(state, periods, checked)
 
-        exchange = Exchange(system.totals, first) if len(system.totals.weights) else None
-        is_even = system.totals.move_alike and not self.has_seasonal_totals
+    def relax(self) -> bool:
+        return self.period_map.relax()
+
+    def adopt_seasonal_totals(self, state: Array) -> None:
+        """A total may change within a period, and yet come back. The mean rates say which may, and a pass tells."""
+        system = self.system
+        if (totals := system.mean_totals()).matrix.shape[0] <= system.totals.matrix.shape[0]:
+            return
+        values = state + LITTLE * self.whole(state).max() * system.free
+        with suppress(ArithmeticError):
+            drift = totals.of(self.period_map(values) - values)
+            if (np.abs(drift) <= COMES_BACK * (abs(totals.matrix) @ values.ravel())).all():
+                system.totals, self._has_seasonal_totals = totals, True
+
+    def with_invariants(self, near: Array) -> Callable[..., Array]:
+        totals = self.system.totals
+        exchange = Exchange(totals, near) if len(totals.weights) else None
+        is_even = totals.move_alike and not self._has_seasonal_totals
         is_slow = exchange and exchange.slowest * self._seasons.period < (SLOW_ALIKE if is_even else SLOW_UNLIKE)
 
         def mapped(values: Array, checked: bool = True) -> Array:
-            image = self(values, periods, checked)
+            image = self.later(values, self.periods, checked)
             if exchange and is_slow:
-                flux = exchange.flux @ values.ravel() if is_even else self._mean_flux(values, periods)
+                flux = exchange.flux @ values.ravel() if is_even else self._mean_flux(values)
                 image = np.abs(image + exchange.holder(image).excess(values + exchange.evening(flux) - image))
-            if system.totals:
-                image = np.abs(image + system.totals.projection(image)(totals - system.totals.of(image)))
-            return image * present
+            return np.abs(image + self._missing(image, totals.projection(image))) if totals else image
 
-        def floor(values: Array) -> Array:
-            # A strain that dies out is judged against those that last, since its own logarithm never settles.
-            largest = values.max(axis=1, keepdims=True)
-            persisting = LOSING * np.minimum(largest / sizes, 1)[watched].max()
-            least = np.where(infected[:, None], persisting * sizes, system.floors(values))
-            return FLOOR * np.maximum(largest + GONE * sizes, least)
+        return mapped
 
+    def highest(self, state: Array) -> Array:
+        whole, highest = self.whole(state), self.whole(state)
+        for _ in range(self.periods):
+            whole = self.period_map.follow(whole, lambda count, now: np.copyto(highest, now, where=now > highest))
+        return highest[self.system.species]
+
+    def in_season(self, state: Array) -> Iterator[Array]:
+        """The second start has as many infected at phase 0 as give the level of the mean rates over a period.
+
+        A strong season swings them through decades, and from the mean level they would cause a large epidemic.
+        """
+        yield from super().in_season(state)
+        infected, species, few, levels = self.infected, self.system.species, state.copy(), list[float]()
+        few[infected] *= FEW
         try:
-            # Even round-off of a strain that is absent could grow into an outbreak within one period.
-            present = first.any(axis=1, keepdims=True) | ~infected[:, None]
-            present |= present.all() or self(first).any(axis=1, keepdims=True)
-            found = newton_krylov(
-                mapped,
-                first,
-                floor,
-                tolerance,
-                max_steps=max_steps or MAX_NEWTON_STEPS,
-                linearised=lambda values, scale: derivative(
-                    partial(mapped, checked=False), values, scale * system.free * present
-                ),
-                monitor=monitor,
-            )
+            later = self.period_map.follow(self.whole(few), lambda _, now: levels.append(now[species][infected].sum()))
         except ArithmeticError:
-            return SearchResult(start, "stalled", 0, math.inf)
-        state = system.with_values(start, found.state)
-        if has_died(found.state) or found.converged:
-            return SearchResult(state, "died" if has_died(found.state) else "converged", found.steps, found.error)
-        return SearchResult(
-            state, "unbounded" if found.state.max() > SUSPECT * sizes.max() else "stalled", found.steps, found.error
-        )
+            return
+        if 0 < min(levels) <= max(levels) < np.inf:
+            few[infected] = later[species][infected] * (
+                levels[0] / levels[-1] * state[infected].sum() / np.mean(levels)
+            )
+            yield few
 
-    def _mean_flux(self, values: Array, periods: int) -> Array:
+    def _mean_flux(self, values: Array) -> Array:
         """Of the conserved sums, by the trapezoidal rule over each movement."""
-        totals, state = self.system.totals, self.system.with_values(self._held, values)
+        totals, state, periods = self.system.totals, self.whole(values), self.periods
         spans = np.array([(each.end - each.start) * (each.kind == "move") for each in self._seasons.operations])
         weights = (np.append(0, spans) + np.append(spans, 0)) / (2 * periods * spans.sum())
         first, flux = totals.local @ values.ravel(), np.zeros(totals.flux.shape[0])
@@ -210,37 +203,32 @@ class PeriodMap:
             if weights[count]:
                 now = state[self.system.species].ravel()
                 # Hosts that arrive when a seasonal total is high count as fewer at phase 0.
-                to_phase_0 = ratio(first, totals.local @ now) if self.has_seasonal_totals else 1.0
+                to_phase_0 = ratio(first, totals.local @ now) if self._has_seasonal_totals else 1.0
                 flux[:] += weights[count] * to_phase_0 * (totals.flux @ now)
 
         for _ in range(periods):
-            state = self.follow(state, add, checked=False)
+            state = self.period_map.follow(state, add, checked=False)
         return flux
 
-    def growth(
-        self, state: Array, projection: Projection | None, periods: int, tolerance: float, iterates: Iterates
-    ) -> Root:
-        """The rate at which the slowest disturbance that keeps the `projection`'s totals grows."""
-        system, values = self.system, state[self.system.species]
-        self(values, periods)
-        scale, passes = values + FLOOR * np.maximum(sizes_of(values), system.floors(values)), [0]
-        monodromy = derivative(partial(self, periods=periods, checked=False), values, scale * system.free)
+    def _disturbances(self, state: Array, projection: Projection | None, neutral: float) -> Monodromy:
+        self.later(state, self.periods)
+        scale = state + FLOOR * np.maximum(sizes_of(state), self.floors(state))
+        slope = derivative(partial(self.later, periods=self.periods, checked=False), state, scale * self.free)
 
         def apply(z: Array) -> Array:
-            image = monodromy(z)
+            image = slope(z)
             return (image - projection.excess(image) if projection else image) / scale
 
-        def allowed(value: complex) -> float:
-            relaxed = min(tolerance * 10 ** (passes[0] / PATIENCE), LOOSEST_MULTIPLIER)
-            return max(relaxed, 0.1 * SMALLEST_MULTIPLIER / (abs(value) + 1e-300))
+        start = np.random.default_rng(0).normal(1, 1, state.shape) * self.free
+        return Monodromy(apply, start, self.periods * self._seasons.period, neutral=neutral)
 
-        def monitor(count: int, residual: float, vector: Array) -> None:
-            passes[0] = count
-            iterates.note(count, residual)
 
-        start = np.random.default_rng(0).normal(1, 1, values.shape) * system.free
-        pair = leading_eigenpair(apply, start, allowed, monitor=monitor, max_passes=15 * PATIENCE)
-        size, span = abs(pair.value), periods * self._seasons.period
-        return Root(
-            math.log(size) / span if size > SMALLEST_MULTIPLIER else -math.inf, pair.vector, pair.converged, pair.passes
-        )
+def problem_of(
+    system: Subsystem, reference: Array, seasons: PeriodSteps | None, trial: Array, periods: int = 1
+) -> SpeciesProblem:
+    """Steady, unless the subsystem follows time. The `trial` state has all the species that are to be solved for."""
+    if not (seasons and system.is_timed):
+        return SteadySpecies(system, reference)
+    problem = PeriodicSpecies(system, reference, seasons, periods)
+    problem.adopt_seasonal_totals(trial)
+    return problem

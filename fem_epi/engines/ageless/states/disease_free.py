@@ -10,10 +10,11 @@ from fem_epi.core.errors import InputError
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
-from fem_epi.engines.ageless.states.cycle import PeriodSteps
-from fem_epi.engines.ageless.states.search import StateSearch
-from fem_epi.engines.ageless.states.steady import CAUTIOUS, GONE, MEASURED, SearchResult
+from fem_epi.engines.ageless.states.cycle import PeriodSteps, problem_of
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.states.problem import GONE, Attempt, Start
+from fem_epi.solvers.states.pseudo_transient import CAUTIOUS, MEASURED
+from fem_epi.solvers.states.search import Search
 
 # Thresholds are as exact as this state, which costs Newton's method at most one more step.
 LOOSEST = 1e-8
@@ -26,7 +27,8 @@ class NoState(InputError):
 class DiseaseFree:
     """`state` is at phase 0. The `held` species are not renewed and only drain through the boundary.
 
-    They are held at `ahead`, unless they are left to `drain`. `search` is that for the other species, if there are any.
+    They are held at `ahead`, unless they are left to `drain`. `search` is the problem of the other species, if there
+    are any. They settle from `start`, if there is one.
     """
 
     def __init__(
@@ -38,10 +40,14 @@ class DiseaseFree:
         iterates: Iterates,
         nearby: Sequence[Array] = (),
         drain: bool = False,
+        start: Array | None = None,
     ) -> None:
         self.piece, self._seasons, reactions = piece, seasons, piece.reactions
         change, calendar = reactions.without_disease(reactions.change), seasons.calendar if seasons else None
-        self.state, self.steps, self.search = np.broadcast_to(piece.ahead, piece.free.shape).copy(), 0, None
+        self.state, self.search = (
+            np.broadcast_to(piece.ahead if start is None else start, piece.free.shape).copy(),
+            None,
+        )
         system = Subsystem(piece, reactions.hosts, change, calendar, pace)
         draining = system.totals.draining if reactions.hosts else []
         self.held = sorted({k for members in draining if self.state[members].any() for k in members})
@@ -50,10 +56,12 @@ class DiseaseFree:
         if self.held:
             system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar, pace)
         if system.species:
-            self.search = StateSearch(system, seasons, self.state, pace, min(tolerance, LOOSEST))
-            starts = [(self.state, MEASURED), (self.state, CAUTIOUS)]
-            nearby = [system.with_values(self.state, each[system.species]) for each in nearby]
-            self._settle(self.search.run([each for each in nearby if each.any()], starts, iterates))
+            first = self.state[system.species]
+            self.search = problem_of(system, self.state, seasons, first)
+            warm = [each[system.species] for each in nearby]
+            warm = [each for each in warm if each.any() or self.held]
+            search = Search(self.search, min(tolerance, LOOSEST), iterates)
+            self._settle(search.run(warm, [Start(first, MEASURED), Start(first, CAUTIOUS)]))
         self._refuse_imports(change)
 
     @property
@@ -93,17 +101,16 @@ class DiseaseFree:
         self.search.period_map.follow(self.state, visit)
         return middles
 
-    def _settle(self, found: SearchResult) -> None:
+    def _settle(self, found: Attempt) -> None:
         assert self.search
-        system, self.steps = self.search.system, found.steps
-        if found.outcome == "converged" and found.state.max() > GONE * self.state.max():
-            self.state = found.state
+        system, state = self.search.system, self.search.whole(found.state)
+        if found.converged and state.max() > GONE * self.state.max():
+            self.state = state
         elif found.outcome in ("converged", "died"):
             self.state = system.with_values(self.state, np.zeros(1))
-        elif name := system.negative_species(found.state):
-            raise NoState(
-                negative_reaction(name), self.piece.system.parts["reactions"][self.piece.system.species.index(name)].key
-            )
+        elif name := system.negative_species(state):
+            key = self.piece.system.parts["reactions"][self.piece.system.species.index(name)].key
+            raise NoState(self.search.flaw(found.state) or "", key)
         elif found.outcome == "unbounded":
             raise NoState(
                 "without disease the hosts grow without bound; add deaths, or let births fall with crowding",
@@ -126,10 +133,3 @@ class DiseaseFree:
                     f'leave out the source of {piece.system.species[k]}, or use task = "evolve"',
                     piece.system.parts["reactions"][k].key,
                 )
-
-
-def negative_reaction(name: str) -> str:
-    return (
-        f"the reaction of {name} is negative where {name} is 0, so it cannot be kept non-negative; "
-        f"make each loss vanish with {name}"
-    )

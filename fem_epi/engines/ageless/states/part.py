@@ -1,35 +1,28 @@
-"""The thresholds and the steady or periodic state of one piece."""
+"""What one piece offers: its thresholds, and the problem of its steady or periodic state."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
-from fem_epi.engines.ageless.states.disease_free import DiseaseFree, negative_reaction
-from fem_epi.engines.ageless.states.search import Start, StateSearch
+from fem_epi.engines.ageless.states.cycle import problem_of
+from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.states.setting import DomainJob
-from fem_epi.engines.ageless.states.steady import BOLD, CAUTIOUS, MEASURED, SearchResult
-from fem_epi.engines.ageless.states.succession import Competition
+from fem_epi.engines.ageless.states.steady import SpeciesProblem
 from fem_epi.engines.ageless.thresholds.floquet import SeasonalInvasion
 from fem_epi.engines.ageless.thresholds.invasion import SteadyInvasion
-from fem_epi.engines.interface import Eigenproblem, Equilibrium, Mode
-from fem_epi.engines.invadable import Invadable, keeps_strains
+from fem_epi.engines.interface import Eigenproblem, Epidemic, Equilibrium, Mode
+from fem_epi.engines.warm_starts import WarmStarts
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root
-from fem_epi.solvers.options import Need
-from fem_epi.solvers.strains import Strain
-
-# The shares of the hosts that are infected at the start of a search.
-LIGHT, HEAVY, HEAVIEST = 0.01, 0.5, 0.95
-# Without hosts the densities have no known size, so one start is this much larger.
-LARGER = 1e4
+from fem_epi.solvers.states.problem import Attempt, Start
+from fem_epi.solvers.states.pseudo_transient import HEAVY, MEASURED
+from fem_epi.solvers.states.stability import Disturbances
+from fem_epi.solvers.strains import Strain, strains_of
 
 
 class PieceProblem:
@@ -57,53 +50,39 @@ class PieceProblem:
         )
         return partial(self._mode, "threshold", solve)
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem:
-        if about is None:
-            return partial(self._mode, "growth", (self.seasonal or self.mean).growth)
-        return partial(self._stability, about)
+    def linearisation(self, mode: Mode | None) -> Eigenproblem:
+        return partial(self._mode, "growth", (self.seasonal or self.mean).growth)
 
-    def equilibrium(self, mode: Mode) -> Equilibrium:
+    def epidemic(self, mode: Mode) -> Epidemic:
         assert self._growth
-        invades, search, iterates = self._growth.value > 0, self.search, self._iterates.stage("state")
-        competition = Competition(search, self.mean, mode.vector, iterates)
-        nearby = self._nearby("densities", self.piece.free.shape, iterates, "state", carried=True)
-        nearby = [each * self.piece.free for each in nearby if each[self.mean.species].any()]
-        starts = [(each, MEASURED) for each in nearby[:1] if self._setting.job.carried]
-        starts += self._starts(invades, competition.strains)
-        found = search.run(nearby, starts, iterates, patient=invades)
-        if found.outcome == "converged" and found.state[self.mean.species].any():
-            admits_strains = not keeps_strains(self._setting.job)
-            found, invadable = competition.outcome(found, admits_strains)
-            if invadable and admits_strains and not invades:
-                # That state can be invaded, while the disease-free one is stable.
-                return Equilibrium(self._long_run_disease_free.state, False, sweeps=found.steps)
-            self._remark(found, invades)
-            return (Invadable if invadable else Equilibrium)(found.state, True, [], found.steps, found.error)
-        name = found.outcome == "stalled" and search.system.negative_species(found.state)
-        # One strain whose hosts leak into a compartment for good has no endemic state, however slowly it burns out.
-        may_burn_out = found.outcome == "stalled" and len(competition.strains) == 1 and not search.max_steps
-        burns_out = may_burn_out and search.system.sinks(found.state)
-        if name or (invades and found.outcome in ("stalled", "unbounded") and not burns_out):
-            failure = negative_reaction(name) if name else self._failure(found)
-            return Equilibrium(found.state, True, [failure], found.steps, min(found.error, 1e300))
-        if invades:
-            self.notes.append(
-                "the infection can invade, but no endemic state was found: it dies out again, either with the "
-                "hosts or because the susceptible are not renewed; this is the disease-free state, and "
-                'task = "evolve" shows the outbreak'
-            )
-        elif found.outcome == "unbounded":
-            self.notes.append("a large introduction grows without bound; this is the disease-free state")
-        return Equilibrium(self._long_run_disease_free.state, False, sweeps=found.steps)
+        piece, rare, units = self.piece, self.mean, np.zeros(self.piece.free.shape)
+        units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
+        nearby = self._nearby("densities", units.shape, self._iterates.stage("state"), "state", carried=True)
+        nearby = [each * piece.free for each in nearby if each[rare.species].any()]
+        strains, dependants = self._strains(ratio(np.abs(mode.vector), units[rare.species]))
+        return Epidemic(
+            self.search,
+            self._iterates,
+            math.exp(min(self._growth.value / self._setting.pace, 1.0)),
+            self._without_disease,
+            self._disturbances,
+            nearby,
+            [Start(each, MEASURED) for each in nearby[:1] if self._setting.job.carried],
+            self._seeded,
+            strains,
+            dependants,
+            units,
+            piece.system.species,
+        )
 
     @cached_property
-    def search(self) -> StateSearch:
-        """For a state of all species."""
-        setting, reactions, numerics = self._setting, self.piece.reactions, self._numerics
+    def search(self) -> SpeciesProblem:
+        """The problem of all species."""
+        setting, reactions = self._setting, self.piece.reactions
         calendar = setting.seasons.calendar if setting.seasons else None
         system = Subsystem(self.piece, reactions.species, reactions.change, calendar, setting.pace)
-        search = StateSearch(system, setting.seasons, self.disease_free.state, setting.pace, numerics.tolerance)
-        return replace(search, max_steps=numerics.max_sweeps, periods=setting.job.cycles)
+        trial = self._seeded(HEAVY, np.ones(len(reactions.species), bool))
+        return problem_of(system, self.disease_free.state, setting.seasons, trial, setting.job.cycles)
 
     @cached_property
     def _long_run_disease_free(self) -> DiseaseFree:
@@ -125,26 +104,34 @@ class PieceProblem:
         self._growth = mode if name == "growth" else self._growth
         return mode
 
-    def _stability(self, about: Equilibrium, tolerance: float) -> Mode:
+    def _without_disease(self, start: Array | None) -> Attempt:
+        if start is None:
+            return Attempt(self._long_run_disease_free.state, "converged")
+        setting, iterates, hosts = self._setting, self._iterates.stage("hosts that are left"), start.copy()
+        hosts[self.mean.species] = 0.0
+        # The infected recover, so the others make up their totals.
+        if totals := self.search.system.totals:
+            hosts += totals.projection(hosts)(totals.of(start - hosts))
+            hosts[self.mean.species] = 0.0
+        tolerance = self._numerics.tolerance
+        left = DiseaseFree(self.piece, setting.seasons, setting.pace, tolerance, iterates, start=hosts)
+        return Attempt(left.state, "converged")
+
+    def _disturbances(self, about: Equilibrium) -> Iterator[Disturbances]:
         """At the disease-free state the Jacobian is block triangular, so the infected are taken apart."""
-        assert self._growth
-        iterates, setting = self._iterates.stage("multiplier"), self._setting
-        try:
-            if about.endemic:
-                found = self.search.growth(about.state, tolerance, iterates)
-                return Mode(found.value, found.vector, found.converged)
-            disease_free, infected = self._long_run_disease_free, self._growth
-            if disease_free is not self.disease_free and self.mean.free.any():
-                mean = SteadyInvasion(disease_free, setting.seasons.calendar if setting.seasons else None, setting.pace)
-                problem = SeasonalInvasion(mean, disease_free, setting.seasons) if setting.seasons else mean
-                found = problem.growth(None, tolerance)
-                infected = Mode(found.value, found.vector, found.converged)
-            if disease_free.search is None or not _is_disturbable(disease_free.search.system):
-                return infected
-            found = disease_free.search.growth(disease_free.state, tolerance, iterates)
-        except ArithmeticError:
-            return Mode(math.nan, about.state, False)
-        return Mode(max(found.value, infected.value), infected.vector, found.converged and infected.converged)
+        if about.endemic:
+            yield from self.search.disturbances(about.state)
+            return
+        disease_free, setting, growth = self._long_run_disease_free, self._setting, self._growth
+        assert growth
+        if disease_free is not self.disease_free and self.mean.free.any():
+            mean = SteadyInvasion(disease_free, setting.seasons.calendar if setting.seasons else None, setting.pace)
+            problem = SeasonalInvasion(mean, disease_free, setting.seasons) if setting.seasons else mean
+            yield partial(problem.growth, None)
+        else:
+            yield lambda tolerance: growth
+        if (hosts := disease_free.search) and _is_disturbable(hosts.system):
+            yield from hosts.disturbances(disease_free.state[hosts.system.species])
 
     def _nearby(
         self,
@@ -155,52 +142,27 @@ class PieceProblem:
         carried: bool = False,
     ) -> list[Array]:
         """From a checkpoint, from a nearby job and from the user's earlier result, where they fit."""
-        job, nodes = self._setting.job, self.piece.landscape.space.nodes
-        sources: list[Mapping[str, Any]] = [job.guess or {}, job.carried or {} if carried else {}]
-        found = []
-        for source in (each for each in sources if name in each):
-            if np.shape(source[name])[-1:] == (nodes,):
-                found.append(source[name][..., self.piece.nodes])
-            elif "start_points" in source:
-                points = self.piece.landscape.space.mesh.points[self.piece.nodes]
-                found.append(source[name][..., KDTree(source["start_points"]).query(points)[1]])
-        found = [iterates.recall(entry, np.empty(0)), *found] if iterates else found
-        return [each for each in found if each.shape == shape and np.isfinite(each).all()]
+        warm_starts = WarmStarts(self._setting.job, self.piece.landscape.space.mesh.points, self.piece.nodes)
+        return warm_starts.read(
+            name, shape, carried=carried, checkpoint=iterates.recall(entry, np.empty(0)) if iterates else None
+        )
 
-    def _starts(self, invades: bool, strains: Sequence[Strain]) -> list[Start]:
-        """Each strain alone comes first, since strains that exclude each other have no state together to solve for."""
-        every = self.mean.species
-        alone = [np.flatnonzero(each.reaches).tolist() for each in strains]
-        groups = [*(each for each in alone if len(each) < len(every)), every]
-        if invades:
-            ways = (HEAVY, BOLD), (LIGHT, MEASURED), (HEAVY, CAUTIOUS)
-            return [(self._infected(share, each), approach) for share, approach in ways for each in groups]
-        sizes = [1.0] if self.disease_free.state.any() else [1.0, LARGER]
-        return [(size * self._infected(HEAVIEST, each), MEASURED) for size in sizes for each in groups]
+    def _strains(self, shares: Array) -> tuple[list[Strain], list[Strain]]:
+        """Those that can sustain themselves, and the others. The first has the greatest of those `shares` of a mode."""
+        partials, rows = self.mean.local.max(axis=0), np.eye(len(self.piece.free), dtype=bool)[self.mean.species]
+        strains, dependants = list[Strain](), list[Strain]()
+        for each in sorted(strains_of(np.abs(self.mean.local).max(axis=0) > 0), key=lambda one: -shares[one.own].max()):
+            can_last = each.own.sum() > 1 or partials[each.own][:, each.own].max() > 0
+            (strains if can_last else dependants).append(Strain(each.own @ rows, each.reaches @ rows))
+        return strains, dependants
 
-    def _infected(self, share: float, species: list[int]) -> Array:
-        """The disease-free state, with that share of it spread over those species."""
+    def _seeded(self, share: float, rows: Array) -> Array:
+        """The disease-free state, with that share of it spread over the infected among those rows."""
         hosts, state = self.disease_free.state.sum(axis=0), (1 - share) * self.disease_free.state
         everywhere = hosts + 1e-3 * hosts.max() * self.piece.density / self.piece.density.max()
-        state[species] = share * (everywhere if hosts.any() else self.piece.density) / len(species)
+        species = [k for k in self.mean.species if rows[k]]
+        state[species] = share * (everywhere if hosts.any() else self.piece.density) / max(len(species), 1)
         return state * self.piece.free
-
-    def _remark(self, found: SearchResult, invades: bool) -> None:
-        if not invades:
-            self.notes.append("this endemic state exists although a small introduction dies out")
-        periods = self.search.repeats_after(found.state) if self.search.period_map else 1
-        if periods < self._setting.job.cycles:
-            self.notes.append(
-                f"no orbit of {self._setting.job.cycles} periods was found: this one repeats sooner, after {periods}"
-            )
-
-    def _failure(self, found: SearchResult) -> str:
-        kind = "periodic" if Need.PERIODIC_STATE in self._setting.job.needs else "steady"
-        if found.outcome == "unbounded":
-            name = self.piece.system.species[int(found.state.max(axis=1).argmax())]
-            return f"there is no {kind} state: {name} grows without bound; let its gains saturate, or add a loss"
-        cure = "raise max_sweeps" if self._numerics.max_sweeps else 'start from the result of task = "evolve"'
-        return f"no {kind} state was found in {found.steps} iterations, and there may be none; {cure}"
 
 
 def _is_disturbable(system: Subsystem) -> bool:

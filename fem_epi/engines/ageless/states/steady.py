@@ -1,198 +1,136 @@
-"""Steady states, by pseudo-transient continuation (Kelley and Keyes, SIAM J. Numer. Anal., 1998), and their stability.
+"""The steady states of a subsystem as a problem, with its invariants and its disturbances."""
 
-Backward Euler steps of growing length end as Newton's method, so they reach an unstable state too.
-"""
-
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
-from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
+from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, Subsystem, local_matrices
 from fem_epi.engines.ageless.discretisation.totals import Projection
-from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.krylov import LinearMap, Root
-from fem_epi.solvers.shift_invert import rightmost
+from fem_epi.solvers.krylov import LinearMap
+from fem_epi.solvers.states.problem import Problem, sizes_of
+from fem_epi.solvers.states.pseudo_transient import RESTORING, RateProblem, Tangent
+from fem_epi.solvers.states.stability import Disturbances, SteadyDisturbances
 
-# In units of the fastest rate: the step that counts as infinite, and how fast the totals are drawn back.
-LONGEST, RESTORING = 1e10, 100.0
-# In the same units, a conserved sum is made to spread at least this fast.
+# In units of the fastest rate, a conserved sum is made to spread at least this fast.
 EXCHANGE = 1e-4
-# In one step a species may rise to this many times the largest density, and the infected may fall to this share.
-RISE, FALL = 10.0, 0.03
-# Against the start: what has died out, what has no bound if it is still growing, and what has none in any case.
-GONE, SUSPECT, BOUNDLESS = 1e-9, 1e6, 1e25
-# With steps this long the hosts have recovered from an outbreak.
-RECOVERED = 1e6
-# A density that is fed by its neighbours may seem to grow this much faster than any mode does.
-BEYOND_GROWTH = 10.0
-ROUND_OFF = 1e-14
-# A double eigenvalue, as where all compartments have one mortality, is right only to the root of its residual.
-SHARPER = 1e-3
+# In the same units: an exchange of conserved sums that is lost in the round-off of a whole eigenproblem, and a growth
+# that cannot be told from 0.
+UNSEEN, NEUTRAL = 1e-7, 1e-9
 SAMPLED_NODES = 200
 # An oscillation on the mesh is taken to keep at least this share of the least damping that it has at any one place.
 DAMPING = 0.25
-# Of more species than this, the growth is worked out only at the nodes with the greatest gains.
-FEW_SPECIES, BEST_NODES = 6, 16
 
 
-@dataclass(frozen=True)
-class Approach:
-    """The first step, in units of the fastest rate, how fast the steps grow, and how many there may be."""
+class SpeciesProblem(Problem):
+    """The unknowns are the subsystem's own rows. `reference` gives the other species and the conserved totals."""
 
-    first: float
-    growth: float
-    steps: int
+    # The map over a period, if it follows time.
+    period_map: Any = None
+    _unseen: float
+    _neutral: float
 
+    def __init__(self, system: Subsystem, reference: Array) -> None:
+        self.system, self.reference, self.pace, self.free = system, reference, system.pace, system.free
+        self.infected = np.isin(system.species, system.piece.reactions.infected)
 
-NEWTON, BOLD, MEASURED, CAUTIOUS = (
-    Approach(LONGEST, 1, 15),
-    Approach(1, 8, 60),
-    Approach(0.5, 3, 80),
-    Approach(0.1, 1.5, 300),
-)
+    def whole(self, state: Array) -> Array:
+        """With all species."""
+        return self.system.with_values(self.reference, state)
 
+    def checkpoint(self, state: Array) -> dict[str, Array]:
+        return {"state": self.whole(state)}
 
-@dataclass(frozen=True)
-class SearchResult:
-    """Where a search ended. If the infection `died`, or is `unbounded`, the state is only the last iterate."""
+    def floors(self, state: Array) -> Array:
+        return self.system.floors(state)
 
-    state: Array
-    outcome: Literal["converged", "died", "unbounded", "stalled"]
-    steps: int = 0
-    error: float = 0.0
+    def flaw(self, state: Array) -> str | None:
+        name = self.system.negative_species(self.whole(state))
+        return name and (
+            f"the reaction of {name} is negative where {name} is 0, so it cannot be kept non-negative; "
+            f"make each loss vanish with {name}"
+        )
 
+    def sinks(self, state: Array, sources: Array | None = None) -> list[int]:
+        species = self.system.species
+        fed = {species[row] for row in np.flatnonzero(self.infected if sources is None else sources)}
+        return [species.index(k) for k in self.system.sinks(self.whole(state), fed)]
 
-def steady_state(
-    system: Subsystem,
-    start: Array,
-    totals: Array,
-    approach: Approach,
-    pace: float,
-    tolerance: float,
-    iterates: Iterates,
-    max_steps: int | None = None,
-) -> SearchResult:
-    """With the conserved `totals`. `pace` is about the fastest rate of the reactions."""
-    piece, species, state = system.piece, system.species, start
-    infected = np.isin(species, piece.reactions.infected)
-    peak = first = np.abs(start[species]).max(axis=1, keepdims=True)
-    step, size, count = approach.first, np.inf, 0
-    for count in range(1, (max_steps or approach.steps) + 1):
-        u, (change, partials) = state[species], system.rates(state)
-        jacobian = Jacobian(piece, species, partials)
-        if len(system.totals.weights) and (exchange := Exchange(system.totals, u)).slowest < EXCHANGE * pace:
-            jacobian.add(term := exchange.hastened(EXCHANGE * pace))
-            change += (term @ u.ravel()).reshape(u.shape)
-        projection = system.totals.projection(u) if system.totals else None
-        missing = projection(totals - system.totals.of(u)) if projection else np.zeros_like(u)
-        floors = system.floors(u) * ~infected[:, None]
-        is_at_rest = (np.abs(change) <= ROUND_OFF * jacobian.magnitudes(u + floors)).all()
-        if is_at_rest and (np.abs(missing) <= 1e-12 * u.max()).all():
-            return SearchResult(_without_round_off(system, state, np.maximum(peak, floors)), "converged", count - 1)
-        scale = np.maximum(sizes_of(u), np.maximum(GONE * peak, floors))
-        local = local_matrices(partials, species, piece.reactions.sources)
-        shift = pace / step + _own_growth(jacobian, local, u, change, infected)
-        try:
-            delta = jacobian.inverse(shift, scale, projection, RESTORING * pace)(change + RESTORING * pace * missing)
-        except ArithmeticError:
-            break
-        delta *= _fed(local, u, change)
-        if not infected.any() and approach is not NEWTON and _runs_backwards(local, delta, change, scale, pace / step):
-            step /= RISE
-            continue
-        before, size = size, float(np.abs(delta / scale).max())
-        if not np.isfinite(size):
-            break
-        state = system.with_values(state, moved := _moved(u, delta, infected))
-        peak = np.maximum(peak, moved.max(axis=1, keepdims=True))
-        first = first if first.any() else peak
-        iterates.note(count, size, state=state)
-        if step >= LONGEST and size * min(1.0, 10 * size / before if count > 1 else 1.0) <= tolerance and size < 1e-4:
-            return SearchResult(
-                _without_round_off(system, state, np.maximum(peak, floors)),
-                "converged",
-                count,
-                size * min(1.0, size / before) if count > 1 else size,
-            )
-        fading = (moved.max(axis=1) <= GONE * peak[:, 0]) & (delta.sum(axis=1) <= 0)
-        if infected.any() and fading[infected].all() and step >= RECOVERED:
-            return SearchResult(state, "died", count, size)
-        if moved.max() > BOUNDLESS * first.max():
-            break
-        step = min(LONGEST, step * (1e3 if size < 1e-4 else approach.growth**2 if size < 0.01 else approach.growth))
-    return SearchResult(state, "unbounded" if state[species].max() > SUSPECT * first.max() else "stalled", count, size)
+    def drained(self, state: Array, sources: Array, share: float) -> Array:
+        """Several sinks are filled as the outbreak fills them at first, and each place loses the same share."""
+        system, sinks = self.system, self.sinks(state, sources)
+        rates = local_matrices(system.rates(self.whole(state))[1], system.species, system.piece.reactions.sources)
+        rates, absent = rates.mean(axis=0), ~state.any(axis=1) | sources
+        absent[sinks] = False
+        growths, modes = np.linalg.eig(rates[absent][:, absent])
+        inflows = np.abs(rates[sinks][:, absent] @ modes[:, growths.real.argmax()]) + 1e-300
+        weights = np.abs(system.totals.weights).max(axis=0)
+        left = state * (1 - share * (weights > 0))[:, None]
+        left[sinks] += np.outer(inflows / (inflows @ weights[sinks]), weights @ (state - left))
+        return left
+
+    def disturbances(self, state: Array) -> Iterator[Disturbances]:
+        """Those that keep the totals."""
+        totals = self.system.totals
+        projection = totals.projection(state) if totals else None
+        exchange = Exchange(totals, state) if len(totals.weights) else None
+        if exchange and exchange.slowest < self._unseen and exchange.is_apart(self.pace):
+            projection = exchange.holder(state)
+            yield exchange.growth
+        # Hosts that stay in a species for good make a line of states, whose eigenvalue of 0 is ill-conditioned.
+        yield self._disturbances(state, projection, self._unseen if self.sinks(state) else self._neutral)
+
+    def _disturbances(self, state: Array, projection: Projection | None, neutral: float) -> Disturbances:
+        raise NotImplementedError
+
+    def _missing(self, state: Array, projection: Projection) -> Array:
+        """The change that gives a state the totals of the reference."""
+        return projection(self.system.totals.of(self.reference[self.system.species]) - self.system.totals.of(state))
 
 
-def _fed(local: Array, u: Array, change: Array) -> Array:
-    """A column of the species that are there, or can come from those. The projection must bring in no other."""
-    fed, links = (u + np.abs(change)).max(axis=1) > 0, np.abs(local).max(axis=0) > 0
-    for _ in fed:
-        fed = fed | links @ fed
-    return fed[:, None]
+class SteadySpecies(SpeciesProblem, RateProblem):
+    """Under the mean rates, if they follow time."""
 
+    def __init__(self, system: Subsystem, reference: Array) -> None:
+        super().__init__(system, reference)
+        self._unseen, self._neutral = UNSEEN * self.pace, NEUTRAL * self.pace
 
-def _without_round_off(system: Subsystem, state: Array, sizes: Array) -> Array:
-    """A species that has all but gone is empty."""
-    values = state[system.species]
-    return system.with_values(state, np.where(values.max(axis=1, keepdims=True) < GONE**1.3 * sizes, 0.0, values))
+    def residual(self, state: Array) -> Array:
+        return self.system.rates(self.whole(state))[0]
 
+    def jacobian(self, state: Array, rows: Array | None = None, adjoint: bool = False) -> Jacobian:
+        piece, species = self.system.piece, self.system.species
+        species = species if rows is None else [species[row] for row in np.flatnonzero(rows)]
+        fields, partials = piece.reactions.fields_of(species), self.system.rates(self.whole(state))[1]
+        block = {at: each for at, each in partials.items() if at[0] in species and at[1] in fields}
+        return Jacobian(piece, species, block, adjoint=adjoint)
 
-def _own_growth(jacobian: Jacobian, local: Array, u: Array, change: Array, infected: Array) -> Array:
-    """The rate at which each density multiplies itself, among the infected or among the others, where it does.
+    def tangent(self, state: Array) -> Tangent:
+        system, (change, partials) = self.system, self.system.rates(self.whole(state))
+        jacobian = Jacobian(system.piece, system.species, partials)
+        if len(system.totals.weights) and (exchange := Exchange(system.totals, state)).slowest < EXCHANGE * self.pace:
+            jacobian.add(term := exchange.hastened(EXCHANGE * self.pace))
+            change += (term @ state.ravel()).reshape(state.shape)
+        projection = system.totals.projection(state) if system.totals else None
+        missing = self._missing(state, projection) if projection else np.zeros_like(state)
+        local = local_matrices(partials, system.species, system.piece.reactions.sources)
+        return Tangent(change, jacobian, local, missing, projection)
 
-    Added to the diagonal, it makes the step Newton's for the per-capita growth, which 0 does not solve. Without it a
-    long step would take a species that is rare and growing to 0. It is bounded by the growth of the `local` Jacobians,
-    so that an empty place can still be filled from outside.
-    """
-    rates = np.zeros_like(u)
-    for group in (each for each in (infected, ~infected) if each.any()):
-        among = local[:, group][:, :, group]
-        among = among[np.argsort(among.sum(axis=(1, 2)))[-BEST_NODES:]] if group.sum() > FEW_SPECIES else among
-        fastest = max(0.0, float(np.linalg.eigvals(among).real.max()))
-        gain = np.clip(np.minimum(change, 2 * jacobian(u * group[:, None])), 0, BEYOND_GROWTH * fastest * u)
-        rates[group] = ratio(gain, u)[group]
-    return rates
+    def _disturbances(self, state: Array, projection: Projection | None, neutral: float) -> Disturbances:
+        system, piece, whole = self.system, self.system.piece, self.whole(state)
+        partials, scale = system.rates(whole)[1], np.maximum(sizes_of(state), system.floors(state))
+        jacobian, (shifts, pace) = Jacobian(piece, system.species, partials), _shifts(system, whole, partials)
+        norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 
+        def inverse(shift: complex) -> LinearMap:
+            solve = jacobian.inverse(shift, scale, projection, RESTORING * pace)
+            return lambda z: solve(z * norm) / norm
 
-def _runs_backwards(local: Array, delta: Array, change: Array, scale: Array, inverse_step: float) -> bool:
-    """Whether a step is drawn to a state that repels, such as an Allee threshold, against the flow."""
-    against = (delta * change / scale**2).sum() < 0 and np.abs(delta / scale).max() > 1e-6
-    return bool(against and np.linalg.eigvals(local).real.max() > inverse_step)
-
-
-def _moved(u: Array, delta: Array, infected: Array) -> Array:
-    """A step that overshoots 0 is turned back there, so that every iterate is a state."""
-    moved = u + (np.minimum(delta, RISE * u.max() + 1e3 * RISE * u) if u.any() else delta)
-    moved = np.where(moved >= 0, moved, np.minimum(-moved, u / RISE))
-    fallen = infected & (moved.max(axis=1) < FALL * u.max(axis=1))
-    return np.where(fallen[:, None], np.maximum(moved, FALL * u), moved)
-
-
-def steady_growth(
-    system: Subsystem, state: Array, projection: Projection | None, tolerance: float, iterates: Iterates
-) -> Root:
-    """The rate at which the slowest disturbance that keeps the `projection`'s totals grows."""
-    piece, u, partials = system.piece, state[system.species], system.rates(state)[1]
-    jacobian, scale = Jacobian(piece, system.species, partials), np.maximum(sizes_of(u), system.floors(u))
-    shifts, pace = _shifts(system, state, partials)
-    norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
-
-    def inverse(shift: complex) -> LinearMap:
-        solve = jacobian.inverse(shift, scale, projection, RESTORING * pace)
-        return lambda z: solve(z * norm) / norm
-
-    start = np.random.default_rng(0).normal(1, 1, u.shape) * system.free
-    return rightmost(
-        inverse,
-        start,
-        shifts,
-        lambda value: tolerance * max(SHARPER * abs(value), 1e-6 * pace),
-        lambda passes, residual, vector: iterates.note(passes, residual),
-    )
+        start = np.random.default_rng(0).normal(1, 1, state.shape) * system.free
+        return SteadyDisturbances(inverse, start, shifts, pace, neutral)
 
 
 def _shifts(system: Subsystem, state: Array, partials: Partials) -> tuple[dict[complex, float], float]:

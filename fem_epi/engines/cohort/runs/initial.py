@@ -17,8 +17,8 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
+from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, NoDiseaseFreeState
-from fem_epi.engines.cohort.states.warm_starts import carried_contents
 from fem_epi.engines.progress_only import ProgressOnly
 from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
 from fem_epi.operators.timeline.averages import find_breaks
@@ -49,7 +49,7 @@ class InitialCohorts:
         try:
             disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
             rows = [model.compartments.index(name) for name in disease_free.generation.sweep.names]
-            self.disease_free[rows] = disease_free.generation.opening(disease_free.found.totals) * factors
+            self.disease_free[rows] = disease_free.generation.opening(disease_free.found.state) * factors
             if not disease_free.found.converged:
                 solution.give_up("the disease-free state, from which the run starts, did not converge")
         except NoDiseaseFreeState as reason:

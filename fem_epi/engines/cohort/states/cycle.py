@@ -1,6 +1,7 @@
 """`compartments` with age, steady or over a cycle, on a mesh or in one well-mixed place."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,23 +14,26 @@ from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.adjoint import gradients
+from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
-from fem_epi.engines.cohort.states.endemic import Endemic
+from fem_epi.engines.cohort.states.endemic import Endemic, monodromy
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.states.reporting import Report
-from fem_epi.engines.cohort.states.stability import slowest_decay
-from fem_epi.engines.cohort.states.warm_starts import carried_contents, recalled, stored
 from fem_epi.engines.interface import (
     Discretisation,
     Eigenproblem,
+    Epidemic,
     Equilibrium,
     Gradient,
     Mode,
     Variation,
 )
-from fem_epi.engines.invadable import keeps_strains
+from fem_epi.engines.warm_starts import POINTS, WarmStarts, at_phases, stored
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Need
+from fem_epi.solvers.states.problem import Attempt
+from fem_epi.solvers.states.search import Search
+from fem_epi.solvers.states.stability import Monodromy
 
 
 class CohortProblem(Discretisation):
@@ -44,9 +48,8 @@ class CohortProblem(Discretisation):
         self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
         self._disease_free = disease_free = DiseaseFreeCohorts(cohorts)
-        guess = self._guess("hosts", disease_free.generation.totals.shape)
-        stage = self._iterates.stage("hosts")
-        disease_free.solve(self._job.numerics.tolerance, stage, stage.recall("totals", guess))  # type: ignore[arg-type]
+        nearby = self._nearby("hosts", disease_free.generation.totals.shape)
+        disease_free.solve(self._job.numerics.tolerance, self._iterates.stage("hosts"), nearby)
         if not disease_free.found.converged:
             self.solution.give_up(
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
@@ -55,26 +58,30 @@ class CohortProblem(Discretisation):
         self._report = Report(plan, cohorts, self.solution, observer)
 
     def next_generation(self) -> Eigenproblem:
-        return partial(self._invasion.reproduction_number, self._guess("mode", self._invasion.totals.shape))
+        guess = next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
+        return partial(self._invasion.reproduction_number, guess)
 
-    def linearisation(self, mode: Mode | None, about: Equilibrium | None) -> Eigenproblem | None:
+    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
         assert mode is not None
-        if about is not None:
-            return partial(self._slowest_decay, about)
         if not mode.value:
             self.solution.warnings.append("no infection passes from one cohort to the next, so there is no growth rate")
         return partial(self._invasion.growth_rate, mode) if mode.value else None
 
-    def equilibrium(self, mode: Mode) -> Equilibrium:
-        cohorts, guess, carried = self._cohorts, self._guess("state", self._endemic.totals.shape), None
-        if self._job.carried is not None and guess is None:
-            cells = cohorts.grid.instants if isinstance(cohorts.grid, CohortGrid) else cohorts.cells
-            contents = carried_contents(self._job.carried, cohorts.model, cells)
-            if (factors := self._report.factors) is not None:
-                contents = (contents @ self._plan.place.mass / (factors @ self._plan.place.mass))[..., None]
-            carried = dict(zip(cohorts.model.compartments, contents[:, None], strict=True))
-        leading = [name for name, ranks in self._invasion.totals.ranks.items() if mode.vector[:, ranks].any()]
-        return self._endemic.solve(mode.value, guess, carried, leading, admits_strains=not keeps_strains(self._job))
+    def epidemic(self, mode: Mode) -> Epidemic:
+        endemic, leading = self._endemic, np.zeros_like(self._endemic.infected)
+        for name, ranks in self._invasion.totals.ranks.items():
+            leading[endemic.totals.ranks[name]] = mode.vector[:, ranks].any()
+        return Epidemic(
+            endemic,
+            self._iterates,
+            mode.value,
+            lambda start: Attempt(endemic.totals.gathered(self._disease_free.contents), "converged"),
+            self._disturbances,
+            self._near_the_state(),
+            seeded=endemic.seeded,
+            strains=sorted(endemic.strains, key=lambda each: -(each.own & leading).any().item() * each.reaches.sum()),
+            units=endemic.units,
+        )
 
     def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
         has_maps = mode.value and self._plan.space is not None
@@ -95,11 +102,7 @@ class CohortProblem(Discretisation):
 
     def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
         self._keep_starts(modes[0])
-        self.solution.state |= stored("state", states[0].state, self._cohorts.periods)
-        if states[0].endemic and modes[0].value <= 1:
-            self.solution.warnings.append(
-                "r0 is not above 1, yet a heavy infection persists: an endemic state exists beside the disease-free one"
-            )
+        self.solution.state |= stored("start_state", states[0].state, self._cohorts.periods)
         if states[0].failures and not states[0].endemic:
             # The disease-free state would pass for an answer.
             self.solution.figures |= dict.fromkeys(("endemic", "prevalence", "population", "shares", "incidence"))
@@ -108,21 +111,29 @@ class CohortProblem(Discretisation):
 
     @cached_property
     def _endemic(self) -> Endemic:
-        return Endemic(self._disease_free, self._job.numerics, self._iterates)
+        return Endemic(self._disease_free, self._job.cycles)
 
-    def _guess(self, stage: str, shape: tuple[int, ...]) -> Array | None:
-        points = self._plan.space.mesh.points if self._plan.space else None
-        found = (
-            recalled(each, stage, shape, self._cohorts.periods, points) for each in (self._job.guess, self._job.carried)
-        )
-        return next((each for each in found if each is not None), None)
+    def _nearby(self, stage: str, shape: tuple[int, ...]) -> list[Array]:
+        """The best warm start, if any. An orbit of one period is none for a longer one, since it is a solution."""
+        warm_starts = WarmStarts(self._job, self._plan.space.mesh.points if self._plan.space else None)
+        latest, periods = self._iterates.stage(stage).recall("totals", np.empty(0)), self._cohorts.periods
+        return warm_starts.read(f"start_{stage}", shape, periods, checkpoint=latest, stretch=stage != "state")[:1]
+
+    def _near_the_state(self) -> Iterator[Array]:
+        cohorts, endemic, nearby = self._cohorts, self._endemic, self._nearby("state", self._endemic.totals.shape)
+        yield from (each for each in nearby if not endemic.has_vanished(each))
+        if self._job.carried is not None and not nearby:
+            cells = cohorts.grid.instants if isinstance(cohorts.grid, CohortGrid) else cohorts.cells
+            contents = carried_contents(self._job.carried, cohorts.model, cells)
+            if (factors := self._report.factors) is not None:
+                contents = (contents @ self._plan.place.mass / (factors @ self._plan.place.mass))[..., None]
+            with suppress(ArithmeticError):
+                yield endemic.totals_of(dict(zip(cohorts.model.compartments, contents[:, None], strict=True)))
 
     def _keep_starts(self, mode: Mode) -> None:
-        periods = self._cohorts.periods
-        self.solution.state |= stored("hosts", self._disease_free.found.totals, periods) | stored(
-            "mode", mode.vector, periods
-        )
-        self.solution.state |= {"start_points": self._plan.space.mesh.points} if self._plan.space else {}
+        for name, totals in ("start_hosts", self._disease_free.found.state), ("start_mode", mode.vector):
+            self.solution.state |= stored(name, totals, self._cohorts.periods)
+        self.solution.state |= {POINTS: self._plan.space.mesh.points} if self._plan.space else {}
         if self.solution.status != DONE:
             self._iterates.close()
 
@@ -134,26 +145,22 @@ class CohortProblem(Discretisation):
             self.solution.warnings += dispersion.remarks()
             self.solution.tables |= {} if self._job.is_auxiliary else dispersion.tables()
 
-    def _slowest_decay(self, about: Equilibrium, tolerance: float) -> Mode:
+    def _disturbances(self, about: Equilibrium) -> Iterator[Monodromy]:
         """In time and on the whole mesh, since a disturbance need be neither steady nor even."""
-        plan, endemic, totals, numerics = self._plan, self._endemic, about.state, self._job.numerics
+        plan, endemic, totals, tolerance = self._plan, self._endemic, about.state, self._job.numerics.tolerance
         if not plan.in_time:
-            disease_free = DiseaseFreeCohorts(
-                Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps)
-            )
+            cohorts = Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps)
+            disease_free = DiseaseFreeCohorts(cohorts)
             disease_free.solve(tolerance, self._iterates.stage("hosts in time"))
-            endemic = Endemic(disease_free, numerics, self._iterates.part(1))
-            guess = recalled(stored("state", totals, 1), "state", endemic.totals.shape, 1)
-            again = endemic.solve(np.inf, guess, None) if about.endemic else None
-            if again and again.failures:
-                return Mode(0.0, totals, False)
-            totals = again.state if again else endemic.totals.gathered(disease_free.contents)
+            endemic, near = Endemic(disease_free), at_phases(totals, cohorts.shape[0])
+            totals = endemic.totals.gathered(disease_free.contents)
+            if about.endemic:
+                starts = endemic.starts(endemic.seeded, [endemic.infected | True], np.inf)
+                search = Search(endemic, tolerance, self._iterates.part(1).stage("state"))
+                if not (again := search.run([near] if near.shape == totals.shape else [], starts)).converged:
+                    return
+                totals = again.state
         opening, replacement = endemic.generation.opening(totals), endemic.disease_free.replacement
         if (factors := self._report.factors) is not None:
             opening, replacement = opening * factors, replacement * factors
-        try:
-            return slowest_decay(
-                endemic.cohorts.like(place=plan.place), replacement, opening, tolerance, self._iterates
-            )
-        except ArithmeticError:
-            return Mode(0.0, totals, False)
+        yield monodromy(endemic.cohorts.like(place=plan.place), replacement, opening)

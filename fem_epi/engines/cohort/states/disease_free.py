@@ -1,5 +1,6 @@
 """The disease-free state: what the hosts settle to from their density, with vaccination and culls in force."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +19,12 @@ from fem_epi.engines.cohort.discretisation.equations import (
     no_disease,
 )
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.states.search import SettledTotals, balanced, settle
 from fem_epi.engines.cohort.sweeps.generation import Generation, SumTotals
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.states.generations import GenerationProblem, balanced
+from fem_epi.solvers.states.problem import Attempt, Start
+from fem_epi.solvers.states.search import Search
 
 # Hosts that still decline or grow when they are this factor from their density die out, or grow without bound.
 REACH = 1e10
@@ -68,6 +71,24 @@ class Lifetable:
         return SplitSweep(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
 
 
+class SumsProblem(GenerationProblem):
+    """The totals of the sums that a generation gives back."""
+
+    def __init__(self, generation: Generation) -> None:
+        self.generation, self.totals = generation, generation.totals
+        self.infected = np.zeros(self.totals.shape[1], bool)
+
+    @property
+    def passes(self) -> int:
+        return self.generation.passes
+
+    def __call__(self, totals: Array) -> Array:
+        return self.generation(totals)
+
+    def even(self, totals: Array) -> Array:
+        return self.totals.even(totals)
+
+
 class DiseaseFreeCohorts:
     """`replacement` holds the births that keep the hosts at their density, and `at_density` those hosts."""
 
@@ -75,26 +96,25 @@ class DiseaseFreeCohorts:
         model, self.cohorts, self.lifetable = cohorts.model, cohorts, Lifetable(cohorts)
         self.replacement = cohorts.place.density / self.lifetable.expectancy
         self.generation = Generation(cohorts, disease_free_flows(model), disease_free_births(model), self.replacement)
-        self.found = SettledTotals(np.zeros(self.generation.totals.shape), True, 0.0)
+        self.found = Attempt(np.zeros(self.generation.totals.shape), "converged")
 
     @property
     def at_density(self) -> dict[str, Array]:
         return {self.cohorts.model.compartments[0]: self.replacement * self.lifetable.survivors}
 
-    def solve(self, tolerance: float, iterates: Iterates, guess: Array | None = None) -> None:
-        generation, totals = self.generation, self.generation.totals
+    def solve(self, tolerance: float, iterates: Iterates, nearby: Sequence[Array] = ()) -> None:
         try:
-            if guess is not None:
-                self.found = settle(generation, guess, totals.even, tolerance, iterates)
-            if totals.sums and (guess is None or not self.found.converged):
-                self.found = settle(generation, self._balanced(), totals.even, tolerance, iterates)
+            if self.generation.totals.sums:
+                self.found = Search(SumsProblem(self.generation), tolerance, iterates).run(nearby, self._starts())
+            if self.found.reason:
+                raise ArithmeticError(self.found.reason)
             has_hosts = any(each.any() for each in self.contents.values())
         except ArithmeticError as error:
             raise InputError(f"have no disease-free state: {error}", "parameters") from error
         if not has_hosts:
             raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease")
 
-    def _balanced(self) -> Array:
+    def _starts(self) -> Iterator[Start]:
         totals = self.generation.totals
         scaled = totals.packed({name: np.array(not each.declared.by_contact) for name, each in totals.sums.items()})
         start = balanced(self.generation, totals.gathered(self.at_density), scaled, REACH)
@@ -106,11 +126,11 @@ class DiseaseFreeCohorts:
                 f"make the hosts {fate} even without the disease, by a factor of {start:.4g} a generation",
                 cure,
             )
-        return start
+        yield Start(start)
 
     @cached_property
     def contents(self) -> dict[str, Array]:
-        return {name: each.copy() for name, each in self.generation.contents(self.found.totals).items()}
+        return {name: each.copy() for name, each in self.generation.contents(self.found.state).items()}
 
     def values(self, cohorts: Cohorts | None = None) -> tuple[dict[Any, Any], dict[Any, Any]]:
         """For a linearisation's formulas, on the cells and at birth. Other `cohorts` take their own sums of it."""

@@ -19,9 +19,6 @@ from fem_epi.engines.interface import Equilibrium
 from fem_epi.solvers.marching import MOST_FRAMES
 from fem_epi.solvers.options import Need
 
-# An orbit repeats sooner if it differs from itself a period later by less than this share.
-REPEATS = 1e-4
-
 
 class Report:
     """Figures come from the means over the steps, which are right however short a stay. Fields are at instants.
@@ -63,7 +60,6 @@ class Report:
             if incidence
             else None,
         }
-        self._note_repeats(prevalence if state.endemic else hosts)
         self._publish(endemic, state.state, {})
 
     def _by_phase(self, contents: Array) -> Array:
@@ -84,15 +80,6 @@ class Report:
         moments = [*cohorts.jumps.phases.jumps, *(each.at for each in cohorts.pulses if each.moment == "phase")]
         breaks = [round((each + k * period) / dt, DIGITS) for each in moments for k in range(cohorts.periods)]
         return extreme(values, breaks, sign)
-
-    def _note_repeats(self, values: Array) -> None:
-        cycles, periods = self._plan.job.numerics.cycles, self._cohorts.periods
-        for sooner in range(1, cycles if periods else 0):
-            if np.abs(np.roll(values, len(values) // periods * sooner) - values).max() < REPEATS * values.max():
-                self._solution.warnings.append(
-                    f"the state found repeats after {sooner} period{'s' * (sooner > 1)}, and not only after {cycles}"
-                )
-                return
 
     def _age_snapshots(self, endemic: Endemic, totals: Array) -> Iterator[AgeSnapshot]:
         """At the instant that opens each phase."""

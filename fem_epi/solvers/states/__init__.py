@@ -1,0 +1,1 @@
+"""Steady and periodic states: the problems that engines offer, their solvers, the search, and stability."""
