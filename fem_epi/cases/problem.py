@@ -24,12 +24,18 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.operators.transport.operator import SingularMatrix
 from fem_epi.plots.painter import Painter, painter_if_useful
 from fem_epi.results import store
-from fem_epi.results.continuation import earlier_settings, missing_parts, require_earlier_frames
 from fem_epi.results.folder import Folder
 from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
 from fem_epi.results.record import REPORTED, Record, known_by_code_alone, require_same, saved_stamp
-from fem_epi.results.recorder import CHECKPOINT, Keeper, Recorder
+from fem_epi.results.recorder import (
+    CHECKPOINT,
+    Keeper,
+    Recorder,
+    earlier_settings,
+    missing_parts,
+    require_earlier_frames,
+)
 from fem_epi.results.vtk import Collection, Frame, SavedFrames
 
 

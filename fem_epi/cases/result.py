@@ -14,8 +14,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.plots.painter import Painter
 from fem_epi.results import store
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
-from fem_epi.results.folder import Folder
-from fem_epi.results.inventory import INVENTORY, Inventory
+from fem_epi.results.folder import INVENTORY, Folder, Inventory
 from fem_epi.results.record import Record, require_known_format, saved_stamp
 from fem_epi.results.recorder import CHECKPOINT
 from fem_epi.results.vtk import Collection, SavedFrames

@@ -18,10 +18,9 @@ from fem_epi.core.solution import DONE
 from fem_epi.data.expressions.expression import constant
 from fem_epi.data.settings import count
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
-from fem_epi.results.folder import Folder, new_folder
-from fem_epi.results.inventory import Inventory
+from fem_epi.results.folder import Folder, Inventory, new_folder
 from fem_epi.results.report import notes
-from fem_epi.studies.axes import POINT_LIMIT
+from fem_epi.studies.points import POINT_LIMIT
 
 NOT_CONVERGED = 3
 

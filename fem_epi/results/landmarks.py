@@ -11,7 +11,6 @@ from fem_epi.operators.transport.barriers import Barrier
 
 # `walls`, `barriers` that can be crossed, and `borders`, each as segments of shape (segments, 2, dimension).
 Landmarks = dict[str, Array]
-KINDS = ("walls", "barriers", "borders")
 # As a share of the map's width, finer than a printer shows.
 FINEST_DETAIL = 3e-4
 

@@ -21,10 +21,9 @@ from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
-from fem_epi.studies.axes import checked_axes
 from fem_epi.studies.cluster import ClusterError
 from fem_epi.studies.journal import JOURNAL, TABLE, Journal
-from fem_epi.studies.points import Parcel, failure
+from fem_epi.studies.points import Parcel, checked_axes, failure
 from fem_epi.studies.subject import as_case
 from fem_epi.studies.sweep_table import Sweep
 from fem_epi.studies.workers import Workers

@@ -16,8 +16,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "less": lambda left, right: 1.0 * np.less(left, right),
     "equal": lambda left, right: 1.0 * np.equal(left, right),
 }
-# What a formula may depend on without depending on the state.
-WHEN_AND_WHERE = frozenset("tax")
 
 _made: "WeakValueDictionary[Any, Formula]" = WeakValueDictionary()
 

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
-from fem_epi.core.decimal_marks import dots_warning
 from fem_epi.core.errors import InputError, blame, refuse_unknown, suggest
+from fem_epi.core.text import dots_warning
 from fem_epi.data.expressions.expression import CONSTANTS, constant
 from fem_epi.data.maps.pixel_codes import looks_like_classes
 from fem_epi.data.maps.raster import NEAREST, NodeValues, RasterKeys, on_nodes

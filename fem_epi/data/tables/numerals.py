@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks, dots_warning, is_ambiguous, to_number
 from fem_epi.core.errors import InputError
+from fem_epi.core.text import OTHER_MARK, decimal_marks, dots_warning, is_ambiguous, to_number
 
 NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019 ]*(?:[eE][-+\u2212]?\d+)? ?%?")
 # Footnotes such as 1,2, sections such as 3.1, and days such as 31.12.

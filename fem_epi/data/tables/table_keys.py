@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_epi.core.decimal_marks import OTHER_MARK
 from fem_epi.core.errors import InputError
+from fem_epi.core.text import OTHER_MARK
 from fem_epi.data.expressions.expression import constant, shown
 
 

@@ -5,9 +5,8 @@ from typing import Generic, TypeVar
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.grid import SISGrid
-from fem_epi.engines.age_sis.hosts import Hosts
+from fem_epi.engines.age_sis.hosts import Hosts, Steps
 from fem_epi.engines.age_sis.rates import SISRates
-from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.ground_state import GroundStateTransform

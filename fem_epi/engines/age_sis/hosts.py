@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.engines.age_sis.rates import SISRates
-from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.kernels.sums import age_sum
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.ground_state import GroundStateTransform
@@ -18,6 +18,31 @@ from fem_epi.solvers.perron.root import PerronRoot
 # Tighter than any state needs, since `I ≤ V` holds only as well as the hosts solve their equation.
 HOST_TOLERANCE = 2e-12
 MAX_PASSES = 400
+
+
+class Ends(NamedTuple):
+    """A quantity where a step starts and where it ends."""
+
+    start: Array
+    end: Array
+
+
+class Steps(Protocol):
+    """With the rates of one component."""
+
+    # Whether the Laplacian's eigenvectors are those of the step.
+    keeps_modes: bool
+
+    def survival(self, eigenvalue: float) -> Array:
+        """The share of an eigenvector that is left after each step, where mortality is even."""
+
+    def survive(self, newborn: Array, hosts: Array, accuracy: float, discount: float) -> None:
+        """Fills `hosts` (ages, nodes, phases), which holds the last pass. `discount` scales each step's survivors."""
+
+
+def behind(block: Array) -> Array:
+    """Each phase's value from one step earlier."""
+    return block if block.shape[1] == 1 else np.concatenate([block[:, -1:], block[:, :-1]], axis=1)
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.age_sis.hosts import Steps
 from fem_epi.engines.age_sis.rates import SISRates
-from fem_epi.engines.age_sis.steps import Steps
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job
 

@@ -1,4 +1,4 @@
-"""A job with its grid, and the refusal of one that cannot be done."""
+"""A job with its grid and the rule for its step, and the refusal of one that cannot be done."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from fem_epi.core.memory import require_memory
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.interface import StepRule
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.space import Space
 from fem_epi.operators.timeline import periods
@@ -32,6 +33,11 @@ EMPTY = 1e-100
 POLE = 1e-5
 # For the mesh, its matrices and their factors.
 BYTES_FOR_A_NODE = 5000
+# The fewest steps that show the shape of a life and of a season.
+STEPS_IN_A_LIFE, STEPS_IN_A_SEASON = 8, 6
+# However fast the rates, the search starts with no more ages than this. The reaction is exact, so they may suffice.
+MAX_FIRST_AGES = 400
+SCALE_AGES, SCALE_PHASES = 64, 8
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class SISPlan:
         if self.scheme == "kim":
             from fem_epi.engines.age_sis.kim.method import METHOD
         else:
-            from fem_epi.engines.age_sis.second_order.method import METHOD
+            from fem_epi.engines.age_sis.second_order.generation import METHOD
         return METHOD
 
     @cached_property
@@ -150,3 +156,39 @@ class SISPlan:
 def _spread(count: int, most: int) -> Array:
     """At most so many of the numbers below `count`, evenly spread, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(most, count)).astype(int))
+
+
+def step_rule(model: AgeSIS, sites: Sites, job: Job) -> StepRule:
+    period = model.period
+    end = job.end_time
+    ages = model.max_age * (np.arange(10) + 0.5) / 10
+    breaks = [find_breaks(model.rates, "a", model.max_age, sites)]
+    if span := end or period:
+        breaks.append(breaks_in_time(model.rates, span, period, sites, a=ages, b=ages))
+    jumps = [jump for each in breaks for jump in each.jumps]
+    limits = [model.max_age / STEPS_IN_A_LIFE, max(_time_scale(model, sites), model.max_age / MAX_FIRST_AGES)]
+    limits += [each.longest_step for each in breaks]
+    if span:
+        # The other rates are taken exactly, however short their bursts.
+        limits.append(breaks_in_time([model.contact], span, period, sites, a=ages, b=ages).briefest)
+    if period and any(rate.depends_on("t") for rate in model.rates):
+        limits.append(period / STEPS_IN_A_SEASON)
+    if end:
+        limits.append(end / 2)
+    return StepRule("dt", [model.max_age, period] if period else [model.max_age], min(limits), sorted(set(jumps)))
+
+
+def _time_scale(model: AgeSIS, sites: Sites) -> float:
+    """How long an infection lasts in a typical living host, where that is shortest."""
+    width = model.max_age / SCALE_AGES
+    at = {
+        "a": width * (np.arange(SCALE_AGES) + 0.5)[:, None, None],
+        "t": (model.period or 1.0) * (np.arange(SCALE_PHASES) + OFFSET) / SCALE_PHASES,
+    }
+    mortality, recovery = (
+        np.broadcast_to(rate(sites, **at).mean(axis=-1), (SCALE_AGES, len(sites)))
+        for rate in (model.mortality, model.recovery)
+    )
+    living = np.exp(-width * (np.cumsum(mortality, axis=0) - mortality))
+    fastest = np.average(mortality + recovery, axis=0, weights=living).max()
+    return float(1 / fastest) if fastest else np.inf

@@ -3,8 +3,7 @@
 from functools import cached_property
 
 from fem_epi.core.solution import Solution
-from fem_epi.engines.age_sis.plan import SISPlan
-from fem_epi.engines.age_sis.step_choice import step_rule
+from fem_epi.engines.age_sis.plan import SISPlan, step_rule
 from fem_epi.engines.interface import Discretisation, Scheme, StepRule
 from fem_epi.models.age_sis import AgeSIS
 from fem_epi.operators.space import Space

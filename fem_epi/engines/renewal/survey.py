@@ -9,11 +9,11 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.maps.sites import Sites
-from fem_epi.engines.places import sample_nodes, sample_times, typical
 from fem_epi.engines.renewal.course import Ages, InfectionCourse, count_ages
 from fem_epi.engines.renewal.rates import PHASES, InfectionRates
 from fem_epi.engines.renewal.renewal import Renewal
 from fem_epi.engines.renewal.span import Span, find_span, longest
+from fem_epi.fronts.habitat import sample_nodes, sample_times, typical
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.averages import Breaks, find_breaks

@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
-from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks, to_number
 from fem_epi.core.errors import InputError
+from fem_epi.core.text import OTHER_MARK, decimal_marks, to_number
 from fem_epi.mesh.features import with_thousands
 from fem_epi.mesh.gis.layer import Feature, Layer, as_number, as_text
 

@@ -1,15 +1,20 @@
-"""What a fit found, and how far it can be trusted."""
+"""What a fit found, how far it can be trusted, and the folder that keeps it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem_epi.cases.problem import Problem
+from fem_epi.cases.recording import record_of
 from fem_epi.core.arrays import Array
 from fem_epi.core.solution import Table
+from fem_epi.results import store
+from fem_epi.results.folder import Folder
 from fem_epi.results.notebook import html_table
+from fem_epi.results.record import require_known_format, require_same
 from fem_epi.results.report import ReportRow, notes, shown, with_error
 from fem_epi.studies.fitting.differences import Parabola
 from fem_epi.studies.fitting.free_keys import FreeKey
@@ -22,6 +27,8 @@ if TYPE_CHECKING:
 CORRELATED, POOR_FIT = 0.995, 1e-3
 # A numerical error is small up to this share of an observation's own.
 SMALL = 0.25
+SUMMARY, CASE, RESIDUALS, PICTURE = "fit.json", "fitted.toml", "residuals", "residuals.png"
+RESERVED = (SUMMARY, CASE, f"{RESIDUALS}.csv", PICTURE)
 
 
 @dataclass(repr=False)
@@ -62,7 +69,7 @@ class Fit:
     def plot(self) -> "Figure":
         """Observed against predicted, and the residuals, as a matplotlib figure."""
         from fem_epi.plots.pictures import on_screen
-        from fem_epi.plots.residuals import draw_residuals
+        from fem_epi.plots.studies import draw_residuals
 
         return on_screen(lambda figure: draw_residuals(figure, self.residuals))
 
@@ -154,3 +161,32 @@ def _interval_warnings(key: FreeKey, at: float, error: float, difference: Parabo
     if key.is_logarithmic and error > 1:
         return [f"{key.name} is known only to a factor of {math.exp(min(QUANTILE * error, 50)):.2g}"]
     return []
+
+
+def earlier_fit(folder: Folder, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What a stopped fit of the same problem left."""
+    path = folder.path / SUMMARY
+    if not path.exists():
+        return None
+    saved = store.read_json(path)
+    require_known_format(saved, path, estimates=dict, settings=dict, steps=dict, solves=int)
+    require_same(saved["settings"], settings, folder.path)
+    return saved
+
+
+def save_summary(folder: Folder, fit: Fit, steps: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    figures = {name: value for name, value in asdict(fit).items() if name != "residuals"}
+    store.write_json(folder, SUMMARY, {"format": store.FORMAT, **figures, "steps": steps, "settings": settings})
+
+
+def save_rest(folder: Folder, fit: Fit, fitted: Problem) -> None:
+    store.write_table(folder, RESIDUALS, fit.residuals)
+    record = record_of(fitted)
+    for name, contents in record.inputs.items():
+        folder.write_bytes(name, contents)
+    folder.write_text(CASE, record.case)
+    if fitted.output.pictures:
+        from fem_epi.plots.pictures import to_file
+        from fem_epi.plots.studies import draw_residuals
+
+        fit.warnings += to_file(folder, PICTURE, lambda figure: draw_residuals(figure, fit.residuals))

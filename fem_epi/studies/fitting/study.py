@@ -22,12 +22,11 @@ from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
-from fem_epi.studies.fitting import storage
 from fem_epi.studies.fitting.forward import Forward
 from fem_epi.studies.fitting.free_keys import Free, free_keys
 from fem_epi.studies.fitting.likelihood import Likelihood, Uncertainty
 from fem_epi.studies.fitting.observations import read_observations
-from fem_epi.studies.fitting.outcome import Fit
+from fem_epi.studies.fitting.outcome import RESERVED, Fit, earlier_fit, save_rest, save_summary
 from fem_epi.studies.fitting.search import LikelihoodSearch
 from fem_epi.studies.subject import as_case
 
@@ -106,7 +105,7 @@ def run_fit(
     with (
         nullcontext()
         if out is None
-        else Folder(out, storage.RESERVED, resume=resume, overwrite=overwrite, inputs=inputs) as folder,
+        else Folder(out, RESERVED, resume=resume, overwrite=overwrite, inputs=inputs) as folder,
         closing(Progress(handling.get("progress"))) as bar,
     ):
         return study.run(folder, resume, bar, max_iterations)
@@ -124,10 +123,10 @@ class _Study:
         def report(is_best: bool) -> None:
             bar(f"fit, deviance {search.deviance:.5g}", forward.solves)
             if is_best and folder:
-                storage.save_summary(folder, self._so_far(search, RUNNING), forward.steps, settings)
+                save_summary(folder, self._so_far(search, RUNNING), forward.steps, settings)
 
         forward, settings = self._forward, self._settings() if folder else {}
-        earlier = storage.earlier_fit(folder, settings) if folder and resume else None
+        earlier = earlier_fit(folder, settings) if folder and resume else None
         search, start = LikelihoodSearch(forward, self._keys, self._likelihood, report), np.zeros(len(self._keys))
         if earlier:
             start = np.array([key.variable(earlier["estimates"].get(key.name, key.start)) for key in self._keys])
@@ -144,12 +143,12 @@ class _Study:
             found = self._judged(search, converged)
         except KeyboardInterrupt:
             if folder and np.isfinite(search.deviance):
-                storage.save_summary(folder, self._so_far(search, INTERRUPTED), forward.steps, settings)
+                save_summary(folder, self._so_far(search, INTERRUPTED), forward.steps, settings)
             raise
         if folder:
             values = {key.key: found.estimates[key.name] for key in self._keys}
-            storage.save_rest(folder, found, self._case.changed(values).problem())
-            storage.save_summary(folder, found, forward.steps, settings)
+            save_rest(folder, found, self._case.changed(values).problem())
+            save_summary(folder, found, forward.steps, settings)
         return found
 
     def _settings(self) -> dict[str, Any]:

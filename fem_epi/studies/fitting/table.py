@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fem_epi.core.decimal_marks import OTHER_MARK, decimal_marks
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.text import OTHER_MARK, decimal_marks
 from fem_epi.data.tables.cells import Row
 from fem_epi.data.tables.sheet import Sheet, plain
 from fem_epi.studies.fitting import times

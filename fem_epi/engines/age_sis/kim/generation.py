@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.age_sis.generation import LinearSweep, SISGeneration
+from fem_epi.engines.age_sis.hosts import behind
 from fem_epi.engines.age_sis.kim.departures import SEASONAL_CEILING, excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.kim.stepping import KimSteps
-from fem_epi.engines.age_sis.steps import behind
 from fem_epi.engines.interface import Equilibrium
 from fem_epi.kernels.kim_terms import cycle_terms, rescale
 from fem_epi.operators.transport.shifted import NOTHING

@@ -1,11 +1,9 @@
 """Kim's scheme, put together."""
 
-from fem_epi.engines.age_sis.kim.course import KimCourse
 from fem_epi.engines.age_sis.kim.departures import warnings
 from fem_epi.engines.age_sis.kim.generation import KimGeneration
-from fem_epi.engines.age_sis.kim.grid import RectangleGrid
 from fem_epi.engines.age_sis.kim.growth import KimGrowth
-from fem_epi.engines.age_sis.kim.stepping import KimSteps
+from fem_epi.engines.age_sis.kim.stepping import KimCourse, KimSteps, RectangleGrid
 from fem_epi.engines.age_sis.method import Method
 
 METHOD = Method(

@@ -1,17 +1,47 @@
 """Kim's scheme: backward Euler along the characteristics, with the infection term split so that it keeps order."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.age_sis.course import ComponentStepper
+from fem_epi.engines.age_sis.grid import SISGrid
+from fem_epi.engines.age_sis.hosts import behind
+from fem_epi.engines.age_sis.kim.departures import excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.rates import Local, SISRates
-from fem_epi.engines.age_sis.steps import behind
 from fem_epi.kernels.kim_terms import step_terms
+from fem_epi.operators.timeline.averages import Quadrature
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.operators.transport.shifted import ShiftedSolver
 from fem_epi.solvers.options import Job
 
 # A guess is scaled with the change in the younger, but by no more than this.
 LARGEST_RESCALING = 1e6
+
+
+class RectangleGrid(SISGrid):
+    lags = instants = (0.0,)
+    contact_lag = 1
+
+    @cached_property
+    def ages(self) -> Array:
+        return self.dt * np.arange(self.steps)
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        return self.ages, self.ages + self.dt
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.full(self.steps, self.dt)
+
+    def in_sums(self, rate: Coefficient) -> Quadrature:
+        return Quadrature.at(self.ages)
+
+    def in_steps(self, rate: Coefficient) -> list[Quadrature]:
+        return [Quadrature.at(self.ages[1:])]
 
 
 class KimSteps:
@@ -48,3 +78,28 @@ class KimSteps:
         if name not in self.blocks or self.blocks[name].shape != like.shape:
             self.blocks[name] = np.empty(like.shape)
         return self.blocks[name]
+
+
+class KimCourse(ComponentStepper[KimSteps]):
+    def advanced(self, step: int) -> Array:
+        (rates,), hosts, extremes = self.component.rates.at_step(step), self.hosts(step), self.memory["extremes"]
+        extremes[0] = max(extremes[0], _largest_product(rates.transmission, hosts[:, 1:]))
+        before, later = self.infected, np.empty_like(self.infected)
+        force = self.force(step, before, slice(1, None))
+        self.component.steps.solve(
+            rates, hosts[:, 1:], force, before[:, :-1], before[:, 1:], later[:, 1:], self.tolerance
+        )
+        self.add_newborn(step, later)
+        if prevalence_ceiling(self.component.hosts) > 1 and (later > hosts).any():
+            extremes[1] = max(extremes[1], ratio(later, hosts).max())
+        return later
+
+    def warnings(self, extremes: Array) -> list[str]:
+        return step_warning(extremes[0], self.component.grid) + excess_warning(extremes[1])
+
+
+def _largest_product(first: Array, second: Array) -> float:
+    for axis in (0, 1):
+        if 1 in (first.shape[axis], second.shape[axis]):
+            first, second = first.max(axis=axis, keepdims=True), second.max(axis=axis, keepdims=True)
+    return float((first * second).max())

@@ -1,4 +1,4 @@
-"""The sweep along the characteristics by Strang splitting."""
+"""The sweep along the characteristics by Strang splitting, and the second-order scheme put together."""
 
 from functools import cached_property
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.generation import LinearSweep, SISGeneration
-from fem_epi.engines.age_sis.second_order.crowding import skew
-from fem_epi.engines.age_sis.second_order.stepping import StrangSteps
+from fem_epi.engines.age_sis.growth import Growth
+from fem_epi.engines.age_sis.method import Method
+from fem_epi.engines.age_sis.second_order.grid import TrapezoidGrid
+from fem_epi.engines.age_sis.second_order.stepping import StrangCourse, StrangSteps, skew
 from fem_epi.kernels.cohorts import (
     AT_ZERO,
     BY_SLOPES,
@@ -53,3 +55,13 @@ class StrangGeneration(SISGeneration[StrangSteps]):
         (mortality, recovery, transmission), hosts = self.component.rates.cycle, self.component.hosts
         decay = np.exp(-self.component.grid.dt / 4 * mortality)
         return SweepArrays(decay, recovery, transmission, 1 + skew(self.component) ** 2, hosts.shape, hosts.profile)
+
+
+METHOD = Method(
+    TrapezoidGrid,
+    StrangSteps,
+    lambda component, contact: Growth(StrangGeneration(component, contact)),
+    StrangCourse,
+    cycles=5,
+    states=16,
+)

@@ -13,8 +13,7 @@ from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
 from fem_epi.engines.ageless.theory.wave import SystemWave
 from fem_epi.engines.ageless.theory.well_mixed import Unsettled, WellMixed
-from fem_epi.engines.places import sample_nodes, sample_times, typical
-from fem_epi.fronts.habitat import NO_SEASONAL_WAVE, NOT_REPEATING, UnevenHabitat
+from fem_epi.fronts.habitat import NO_SEASONAL_WAVE, NOT_REPEATING, UnevenHabitat, sample_nodes, sample_times, typical
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.operators.timeline.periods import first_that_differs
 
