@@ -165,15 +165,15 @@ share = number("a share in [0, 1]", lambda value: 0 <= value <= 1)
 
 
 def rate(variables: Iterable[str], largest: float = math.inf) -> Parser[Coefficient]:
-    def parse(value: Any, key: str, data: Data) -> Coefficient:
-        parsed = Coefficient(value, key, variables, data, (0, largest))
-        if (parsed.constant or 0) > LARGEST:
-            raise InputError(f"is {parsed.constant:g}, past the limit of {LARGEST:g}; check it and its unit")
-        if 0 < (parsed.constant or 0) < LEAST_DIVISOR:
-            raise InputError(f"is {parsed.constant:g}, below the limit of {LEAST_DIVISOR:g}; check it, or write 0")
-        return parsed
+    return lambda value, key, data: within_limits(Coefficient(value, key, variables, data, (0, largest)))
 
-    return parse
+
+def within_limits(rate: Coefficient) -> Coefficient:
+    if (rate.constant or 0) > LARGEST:
+        raise InputError(f"is {rate.constant:g}, past the limit of {LARGEST:g}; check it and its unit", rate.key)
+    if 0 < (rate.constant or 0) < LEAST_DIVISOR:
+        raise InputError(f"is {rate.constant:g}, below the limit of {LEAST_DIVISOR:g}; check it, or write 0", rate.key)
+    return rate
 
 
 def choice(*options: str) -> Parser[str]:

@@ -49,7 +49,7 @@ def test_values(text, value):
         ("", "cannot read"),
         ("1 # + 2", "cannot read"),
         ("9^9^9", "past the limit"),
-        ("1+" * 1100 + "1", "the limit is 2000"),
+        ("1+" * 11_000 + "1", "the limit is 20000"),
         ("-" * 500 + "1", "deep"),
         ("abs(" * 150 + "1" + ")" * 150, "deep"),
     ],

@@ -14,7 +14,7 @@ import numpy as np
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.expressions.spelling import as_declared
 
-LONGEST, DEEPEST, LARGEST_POWER = 2000, 100, 1000
+LONGEST, DEEPEST, LARGEST_POWER = 20_000, 100, 1000
 
 Term = Callable[[Mapping[str, Any]], Any]
 

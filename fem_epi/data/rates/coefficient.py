@@ -87,6 +87,10 @@ class Coefficient:
     def unchecked(self, sites: Sites | None = None, **at: Any) -> Array:
         return self._means(sites, at, checked=False)
 
+    def of(self, values: Mapping[str, Any]) -> Any:
+        """Unchecked, from the values of all its `names`."""
+        return self._function(values)
+
     def at_points(self, sites: Sites | None = None, /, **at: Any) -> Array:
         """Unchecked, and without means."""
         return where_covered(lambda: self._evaluate(sites, at))

@@ -11,12 +11,21 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import Inhabited, for_each_host
 from fem_epi.data.rates.mixing import over_steps
 from fem_epi.data.rates.translation import as_formula
-from fem_epi.data.settings import OptionalNumberSetting, OptionalRateSetting, Rate, Setting, as_given, positive, rate
+from fem_epi.data.settings import (
+    OptionalNumberSetting,
+    OptionalRateSetting,
+    Rate,
+    Setting,
+    as_given,
+    positive,
+    within_limits,
+)
 from fem_epi.models.compartments import parts
 from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.parts import HOSTS, Flow
 from fem_epi.models.compartments.screening import screen
 from fem_epi.models.compartments.slips import doubled_sources
+from fem_epi.models.compartments.terms import Terms
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.model import Model
 from fem_epi.operators.transport.diffusion import DiffusiveMovement
@@ -81,7 +90,7 @@ class Compartments(Model):
         as_given, "k, of a and place: one value, or a table by name with a `default`.", "L²/T"
     )
     mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; likewise.", "1/T", default=0.0)
-    density: OptionalRateSetting = Setting(rate("x"), "ρ, where hosts live. By default 1.", "N/L²", default=None)
+    density: OptionalRateSetting = Setting(as_given, "ρ, where hosts live. By default 1.", "N/L²", default=None)
     population: OptionalNumberSetting = Setting(positive, "The total that ρ is scaled to.", "N", default=None)
     births: Setting[Rate | None, Any] = Setting(
         as_given,
@@ -99,16 +108,23 @@ class Compartments(Model):
         _list, 'Each `{"flow": "S -> R", "share": 0.8}` with an `age`, a `phase` or a `time`.', default=()
     )
 
+    terms: Setting[Mapping[str, Rate], dict[str, Any]] = Setting(
+        _table, "Named expressions for any rate to use. Each may use those before it.", default={}
+    )
+
     def _complete(self) -> None:
         self._check_names()
+        self._terms = self._read_terms()
+        if self.density is not None:
+            self._values["density"] = within_limits(self._terms.rate(self.density, "parameters.density", "x"))
         names, age = self.compartments, ["a"] * bool(self.max_age)
         self.integrals = self._sums()
-        self.transitions = parts.read_flows(self.flows, names, ["t", *age, "x", *self.sums, *names, HOSTS], self.data)
+        self.transitions = parts.read_flows(self.flows, names, ["t", *age, "x", *self.sums, *names, HOSTS], self._terms)
         self.diffusions = self._by_compartment("diffusion", [*age, "x"], None)
         self.movements = self._movements()
         self.mortalities = self._by_compartment("mortality", ["t", *age, "x"], 0.0)
         self.newborn = self._read_births()
-        self.instants = parts.read_pulses(self.pulses, names, self.max_age, self.period, self.data)
+        self.instants = parts.read_pulses(self.pulses, names, self.max_age, self.period, self._terms)
         self.symbols = {name: symbol(name) for name in (*names, *self.sums)}
         self.symbols[HOSTS] = total(map(symbol, names))
         local = [
@@ -176,6 +192,7 @@ class Compartments(Model):
             notes.append("with births given, population only sets where the search for the hosts starts")
         read = {name for each in self.rates for name in each.variables}
         notes += [f"no rate uses the sum {name!r}" for name in self.sums if name not in read]
+        notes += [f"no rate uses the term {name!r}" for name in self.terms if name not in self._terms.used]
         infections = [each.rate for each in self.transitions if self.infects(each)]
         if self.max_age and infections and not any(each.variables & set(self.sums) for each in infections):
             notes.append(
@@ -184,9 +201,17 @@ class Compartments(Model):
             )
         return super().notes() + notes
 
+    def _read_terms(self) -> Terms:
+        terms, state = Terms(self.data), [*self.compartments, HOSTS, *self.sums]
+        for name, given in self.terms.items():
+            with blame(key := f"parameters.terms.{name}"):
+                parts.require_name(name, [*state, *self.data])
+            terms.add(name, given, key, ["t", *"ab" * bool(self.max_age), "x", *state])
+        return terms
+
     def _sums(self) -> dict[str, parts.Sum]:
         aged = bool(self.max_age)
-        return {name: parts.read_sum(name, self.sums, self.compartments, aged, self.data) for name in self.sums}
+        return {name: parts.read_sum(name, self.sums, self.compartments, aged, self._terms) for name in self.sums}
 
     def _movements(self) -> dict[str, Movement]:
         """How each compartment moves on a mesh. The engines learn it from here alone."""
@@ -220,9 +245,9 @@ class Compartments(Model):
     def _by_compartment(self, part: str, variables: list[str], default: float | None) -> dict[str, Coefficient]:
         key, table = f"parameters.{part}", self._names_in(part, "default")
         if table is None:
-            return dict.fromkeys(self.compartments, Coefficient(self._values[part], key, variables, self.data))
+            return dict.fromkeys(self.compartments, self._terms.rate(self._values[part], key, variables))
         table = ({} if default is None else {"default": default}) | dict(table)
-        rates = {name: Coefficient(given, f"{key}.{name}", variables, self.data) for name, given in table.items()}
+        rates = {name: self._terms.rate(given, f"{key}.{name}", variables) for name, given in table.items()}
         for name in self.compartments:
             if name not in rates and "default" not in rates:
                 raise InputError(f"has no value for {name!r}; add one, or a default", key)
@@ -233,7 +258,7 @@ class Compartments(Model):
             return None
         table, variables = self._names_in("births"), ["t", "x", *self.sums, *self.compartments, HOSTS]
         births = {
-            name: Coefficient(given, "parameters.births" + f".{name}" * (table is not None), variables, self.data)
+            name: self._terms.rate(given, "parameters.births" + f".{name}" * (table is not None), variables)
             for name, given in ({self.compartments[0]: self.births} if table is None else table).items()
         }
         for each in births.values() if self.max_age else ():

@@ -13,6 +13,7 @@ from fem_epi.data.maps.sites import COORDINATES
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import not_negative
+from fem_epi.models.compartments.terms import Terms
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.movement import Movement
 
@@ -119,19 +120,19 @@ def flow_ends(text: Any, compartments: Sequence[str]) -> tuple[str, str | None]:
     return ends[0], None if ends[1] == DEATH else ends[1]
 
 
-def read_flows(given: Mapping[str, Any], compartments: Sequence[str], variables: list[str], data: Data) -> list[Flow]:
+def read_flows(given: Mapping[str, Any], compartments: Sequence[str], variables: list[str], terms: Terms) -> list[Flow]:
     flows: dict[tuple[str, str | None], Flow] = {}
     for text, rate in given.items():
         with blame(key := f"parameters.flows.{text}"):
             if (ends := flow_ends(text, compartments)) in flows:
                 raise InputError("is given twice; add the two rates in one expression")
-            flows[ends] = Flow(*ends, Coefficient(rate, key, variables, data))
+            flows[ends] = Flow(*ends, terms.rate(rate, key, variables))
     return list(flows.values())
 
 
-def read_sum(name: str, given: Mapping[str, Any], compartments: Sequence[str], has_age: bool, data: Data) -> Sum:
+def read_sum(name: str, given: Mapping[str, Any], compartments: Sequence[str], has_age: bool, terms: Terms) -> Sum:
     """The sum of that name, among all that are `given`."""
-    entry, key = given[name], f"parameters.sums.{name}"
+    entry, key, data = given[name], f"parameters.sums.{name}", terms.data
     with blame(key):
         require_name(name, [*compartments, *data])
         if not isinstance(entry, Mapping):
@@ -152,7 +153,7 @@ def read_sum(name: str, given: Mapping[str, Any], compartments: Sequence[str], h
         for member in members:
             require_compartment(member, compartments, HOSTS)
     part = "contacts" if "contacts" in entry else "weight"
-    weight = Coefficient(entry.get(part, 1), f"{key}.{part}", "tab" if has_age else "t", data)
+    weight = terms.rate(entry.get(part, 1), f"{key}.{part}", "tab" if has_age else "t")
     tables = [datum for datum in weight.data.values() if len(getattr(datum, "axes", ())) == 2]
     if part == "contacts" and not tables:
         cure = 'name one from [data], such as survey = { table = "contacts.csv" }, or use a weight'
@@ -162,10 +163,10 @@ def read_sum(name: str, given: Mapping[str, Any], compartments: Sequence[str], h
 
 
 def read_pulses(
-    given: Any, compartments: Sequence[str], max_age: float | None, period: float | None, data: Data
+    given: Any, compartments: Sequence[str], max_age: float | None, period: float | None, terms: Terms
 ) -> list[Pulse]:
     """An entry may list several ages, phases or times."""
-    pulses = []
+    pulses, data = [], terms.data
     for entry in [given] if isinstance(given, Mapping) else given:
         if not isinstance(entry, Mapping) or not {"flow", "share"} <= set(entry):
             example = '{ flow = "S -> R", share = 0.8, age = 1 }'
@@ -176,7 +177,7 @@ def read_pulses(
             if len(moments) != 1:
                 raise InputError("needs just one of age, phase and time; its share may depend on t or a as well")
         moment = moments[0]
-        share = Coefficient(entry["share"], f"{key}.share", "tax" if max_age else "tx", data, (0, 1))
+        share = terms.rate(entry["share"], f"{key}.share", "tax" if max_age else "tx", (0, 1))
         with blame(f"{key}.{moment}"):
             listed = entry[moment] if isinstance(entry[moment], list | tuple) else [entry[moment]]
             pulses += [Pulse(*ends, share, moment, _moment(moment, each, max_age, period, data)) for each in listed]

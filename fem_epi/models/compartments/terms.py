@@ -1,0 +1,72 @@
+"""Named terms, which are written out in every rate that uses them.
+
+A rate is then the same as if the user had typed it whole, so its jumps are found and its parts are told apart as usual.
+"""
+
+import ast
+import inspect
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from fem_epi.core.errors import InputError
+from fem_epi.data.expressions.expression import _parse
+from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
+
+ANY_SIGN, NOT_NEGATIVE = (-math.inf, math.inf), (0, math.inf)
+
+
+class Terms:
+    """Reads the rates of a declaration. `used` are the names of the terms that they have read so far."""
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.used = data, set[str]()
+        self._whole: dict[str, Coefficient] = {}
+        # A resumed run knows a Python function by the values of the rate that holds it.
+        self._as_given: list[Coefficient] = []
+
+    def add(self, name: str, given: Any, key: str, variables: Iterable[str]) -> None:
+        """A term, which may use those before it."""
+        if isinstance(given, Mapping):
+            raise InputError("must be a number or an expression; name a table or a map in [data], and use that", key)
+        self._whole[name] = self.rate(given, key, variables, ANY_SIGN)
+
+    def rate(
+        self, given: Any, key: str, variables: Iterable[str], limits: tuple[float, float] = NOT_NEGATIVE
+    ) -> Coefficient:
+        """It may depend on those variables, directly or through the terms."""
+        allowed = list(variables)
+        plain = Coefficient(given, key, [*allowed, *self._whole], self.data, limits)
+        terms = {name: self._whole[name] for name in plain.names if name in self._whole}
+        if not terms:
+            return plain
+        for name, term in terms.items():
+            for variable in sorted(term.variables - set(allowed)):
+                what = "place" if variable == "x" else variable
+                raise InputError(f"cannot depend on {what}, which it does through the term {name}", key)
+        self.used |= set(terms)
+        self._as_given.append(plain)
+        is_text = not any(callable(each.given) for each in (plain, *terms.values()))
+        return Coefficient((_written_out if is_text else _composed)(plain, terms), key, allowed, self.data, limits)
+
+
+def _written_out(rate: Coefficient, terms: Mapping[str, Coefficient]) -> str:
+    def tree(of: Coefficient) -> ast.expr:
+        return _parse(of.given if isinstance(of.given, str) else repr(of.constant), [*of.names, *of.data])
+
+    class Substitution(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return tree(terms[node.id]) if node.id in terms else node
+
+    return ast.unparse(Substitution().visit(tree(rate)))
+
+
+def _composed(rate: Coefficient, terms: Mapping[str, Coefficient]) -> Any:
+    def function(**values: Any) -> Any:
+        return rate.of(values | {name: term.of(values) for name, term in terms.items()})
+
+    names = {name for each in (rate, *terms.values()) for name in each.names} - set(terms)
+    keywords = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in sorted(names)]
+    function.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    return function
