@@ -13,7 +13,7 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.translation import as_formula
 from fem_epi.kernels.formulas import FIELDS, GROUP, Listing, routine_for
-from fem_epi.kernels.schedule import from_python
+from fem_epi.kernels.schedule import ENTRIES, from_python
 
 # A Python function is given about so many entries at a time.
 BLOCK = 16384
@@ -144,7 +144,7 @@ class Bound:
         for start in range(0, len(cells) if self._program.outputs else 0, block):
             count = min(block, len(cells) - start)
             for routine, calls in zip(self._routines, [*self._program.calls, []], strict=True):
-                over_rows(partial(routine, self._address, address + 24 * start, count), nodes, count * len(self._rows))
+                over_rows(partial(routine, self._address, address + 24 * start, count), nodes, count * ENTRIES)
                 for function, first, result in calls:
                     with np.errstate(all="ignore"):
                         found = function(*(self._spare[row][:count].ravel() for row in range(first, result)))

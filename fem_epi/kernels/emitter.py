@@ -48,6 +48,7 @@ class Value:
         self.element = code.type.element if self.width else code.type
 
     __add__, __sub__, __mul__, __truediv__ = map(_arithmetic, ("add", "sub", "mul", "div"))
+    __floordiv__ = _arithmetic("sdiv")
     __radd__, __rsub__, __rmul__ = (_arithmetic(name, True) for name in ("add", "sub", "mul"))
 
     def __lt__(self, other: Any) -> "Value":
@@ -130,6 +131,9 @@ class Function:
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.arguments = [Value(self.builder, each) for each in function.args]
         self.zero = Value(self.builder, INDEX(0))
+
+    def number(self, value: float) -> Value:
+        return self.zero.new(DOUBLE(value))
 
     def stack(self, entries: int) -> Value:
         """The address of so many. Ask before the first loop."""

@@ -1,6 +1,6 @@
 """Compiled loops against the same formulas in plain NumPy, on enough rows and lanes to need several vectors.
 
-Those of `relax`, the heat step and the exponential are in operators/test_numerics.py, and that of the register machine
+Those of `relax`, the heat step and the exponential are in operators/test_numerics.py, and that of the generated loops
 is in engines/test_program.py.
 """
 

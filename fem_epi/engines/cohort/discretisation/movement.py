@@ -1,5 +1,6 @@
 """Movement for half a step or a whole one, of hosts whose way of moving may depend on their compartment and age."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -13,6 +14,7 @@ from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.kernels.compiler import width_for, workspace
 from fem_epi.kernels.heat_step import HeatStep
+from fem_epi.kernels.products import Panels, Product
 from fem_epi.kernels.rows import diffuse_rows, diffuse_rows_unequally
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.timeline.averages import Breaks
@@ -93,6 +95,7 @@ class CohortMovement:
         density = place.density[self._nodes]
         self._scales = {False: (1 / density, density), True: (np.ones(len(density)),) * 2}
         self._heat, self._matrix = cache(self._make_heat), cache(self._make_matrix)
+        self._panels = cache(lambda *key: Panels(self._matrix(*key)))
         self._series = cache(self._make_series)
 
     def __call__(
@@ -104,6 +107,12 @@ class CohortMovement:
             rows[part] = rows[part] @ self._matrix(int(kind), halves, backwards)
         else:
             self._diffuse(rows, kind, halves, backwards, np.arange(len(rows)) if chosen is None else chosen)
+
+    def routine(self, rows: Array, kind: int, halves: int, backwards: bool = False) -> Callable[[Array], None]:
+        """For a `Schedule`. The first index of a cell is the number of a row."""
+        if self._is_dense:
+            return Product(rows, self._panels(kind, halves, backwards))
+        return lambda cells: self._diffuse(rows, kind, halves, backwards, cells[:, 0])
 
     def groups(self, kinds: Array, rows: Array) -> Groups:
         """Those rows, in the sets that one call can move: each with its kind, or with the kinds of its rows."""

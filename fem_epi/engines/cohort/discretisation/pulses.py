@@ -12,8 +12,12 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.cohort.discretisation.grid import DIGITS
 from fem_epi.models.compartments.parts import Pulse
+
+# The share of a piece that comes of age.
+PASSING = "_passing"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +66,23 @@ def apply_pulse(
     if target is not None:
         target += moved
     return np.asarray(before)
+
+
+def pulse_formulas(
+    contents: Sequence[Formula], names: Sequence[str], pulses: Sequence[Pulse], backwards: bool = False
+) -> tuple[list[Formula], list[Formula]]:
+    """The contents after those pulses, whose shares are the symbols `("share", k)`, and what each one returned."""
+    state, returned = np.array(contents)[:, None], {}
+    for k, pulse in list(enumerate(pulses))[:: -1 if backwards else 1]:
+        returned[k] = apply_pulse(state, names, pulse, np.array([symbol(("share", k))]), backwards)
+    return list(state[:, 0]), [each[0] for _, each in sorted(returned.items()) if each is not None]
+
+
+def crossing_formulas(names: Sequence[str], pulses: Sequence[Pulse], backwards: bool = False) -> list[Formula]:
+    """The symbols `("here", name)` and `("beyond", name)` after a share has passed on, and what the pulses returned."""
+    here, beyond = (np.array([symbol((part, name)) for name in names]) for part in ("here", "beyond"))
+    share = np.array([symbol(PASSING)])
+    moving, returned = pulse_formulas(list(share * (beyond if backwards else here)), names, pulses, backwards)
+    if backwards:
+        return [*((1 - share) * here + moving), *beyond, *returned]
+    return [*((1 - share) * here), *(beyond + moving), *returned]

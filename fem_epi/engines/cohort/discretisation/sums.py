@@ -23,6 +23,10 @@ Contents = Mapping[str, Array]
 MOST_BINS, SAMPLED_BINS = 2000, 256
 
 
+class Bands(dict[str, Array]):
+    """Contents that one sum has already gathered. Each of its `groups` stands under its first compartment."""
+
+
 class AgeSum:
     """On those cells at those times. Contents are (phases, slots, nodes), and totals (phases, rank, nodes)."""
 
@@ -69,6 +73,16 @@ class AgeSum:
         matrices = [each if len(each) == 1 else each[phases] for each in self._matrices]
         return AgeSum(self.declared, matrices, self._coupling)
 
+    @property
+    def weights(self) -> Array:
+        """(phases, rank, slots): how much of each cell each total counts."""
+        return self._gather
+
+    def groups(self, names: Sequence[str]) -> list[list[str]]:
+        """Those of the compartments that it reads, in the sets that it treats alike."""
+        others = [name for name in names if name not in self.declared.of and self.declared.by_contact]
+        return [each for each in ([name for name in names if name in self.declared.of], others) if each]
+
     def gathered(self, contents: Contents, counted: Contents | None = None) -> Array:
         """A compartment that `contents` lacks is empty. One in `counted` counts only at the nodes where that is 1."""
         if not self.declared.by_contact:
@@ -91,7 +105,7 @@ class AgeSum:
         return {name: slope for name, slope in jacobian.items() if slope.any()}
 
     def change(self, jacobian: Mapping[str, Any], changes: Contents) -> Array:
-        parts = (slope * (self._gather @ changes[name]) for name, slope in jacobian.items())
+        parts = (slope * self._banded(changes, [name]) for name, slope in jacobian.items() if name in changes)
         return self._coupled(sum(parts, self._banded(changes, ())))
 
     def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array, mass: Array) -> dict[str, Array]:
@@ -123,7 +137,8 @@ class AgeSum:
         totals = np.zeros((phases, self.rank, nodes))
         for name in names:
             if name in contents:
-                totals += (self._gather @ contents[name]) * (counted or {}).get(name, 1.0)
+                banded = contents[name] if isinstance(contents, Bands) else self._gather @ contents[name]
+                totals += banded * counted[name] if counted and name in counted else banded
         return totals
 
     def _coupled(self, totals: Array, weights: Array | None = None) -> Array:

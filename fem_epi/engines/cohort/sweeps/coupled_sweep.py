@@ -10,8 +10,7 @@ that makes it of order 2, as in the modified Patankar method (Burchard, Deleersn
 instead Alexander's L-stable method of two stages (SIAM J. Numer. Anal., 1977).
 """
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
+from fem_epi.kernels.schedule import Calls, as_cells
 
 STAGE = 1 - 0.5**0.5
 Outputs = dict[Any, Formula]
@@ -51,7 +51,6 @@ class CoupledSweep(AgeSweep):
         self._stages = self._alexander() if equations.linear else self._patankar()
         self._programs = [Program(list(each.values())) for each in self._stages]
         self._bound: dict[int, list[Bound]] = {}
-        self._cells = np.column_stack([np.zeros((self.grid.size, 2)), np.arange(self.grid.size)]).astype(np.int64)
         self._matrices_read = [
             each for each in equations.symbols if any(each in loss.symbols for loss in equations.losses.values())
         ]
@@ -97,7 +96,7 @@ class CoupledSweep(AgeSweep):
         closing |= {("content", name): scale * ((1 - STAGE) * first[name] + STAGE * second[name]) for name in y}
         return [opening, between, closing]
 
-    def _bind(self, values: Mapping[Any, Any], newborn: Array | None) -> None:
+    def _bind(self, sums: tuple[str, ...], values: Mapping[Any, Any], newborn: Array | None) -> None:
         for segment, state in enumerate(() if self._bound else self.state):
             arrays = self._arrays | {("start", name): row[0] for name, row in zip(self.names, state, strict=True)}
             self._bound[segment] = [
@@ -117,23 +116,22 @@ class CoupledSweep(AgeSweep):
             self._matrices_at = numbers
             self._solver.forget()
 
-    def _flows(self, first: int, last: int) -> Callable[[], Any]:
-        steps = range(first, last)
-        return partial(self._through, steps[::-1] if self.equations.backwards else steps, self.grid.pieces[1][first])
+    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
+        steps = self.grid.pieces[0]
+        return [Calls(self._through, steps, as_cells(0, 0, steps))]
 
-    def _through(self, steps: range, segment: int) -> None:
-        (opening, between, closing), solver, is_linear = self._bound[segment], self._solver, self.equations.linear
-        diagonal, gain, right, first, second, _ = self._blocks.values()
-        for step in steps:
-            cell, span = self._cells[step : step + 1], float(self.grid.cells.width[0, step])
-            opening(cell)
-            solver.factor(step, span, diagonal, keep=is_linear)
-            solver.solve(gain, right, first)
-            between(cell)
-            if not is_linear:
-                solver.factor(step, span, diagonal)
-            solver.solve(gain, right, second)
-            closing(cell)
+    def _through(self, cell: Array) -> None:
+        step, solver, is_linear = int(cell[0, 2]), self._solver, self.equations.linear
+        opening, between, closing = self._bound[self.grid.pieces[1][step]]
+        (diagonal, gain, right, first, second, _), span = self._blocks.values(), float(self.grid.cells.width[0, step])
+        opening(cell)
+        solver.factor(step, span, diagonal, keep=is_linear)
+        solver.solve(gain, right, first)
+        between(cell)
+        if not is_linear:
+            solver.factor(step, span, diagonal)
+        solver.solve(gain, right, second)
+        closing(cell)
 
 
 def sweep_of(cohorts: Cohorts, equations: FlowEquations) -> AgeSweep:

@@ -63,7 +63,10 @@ class Generation:
         self.passes = 0
 
     def __call__(self, totals: Array) -> Array:
-        image = self.totals.gathered(self.contents(totals))
+        self.passes += 1
+        sums = self.totals.sums
+        read = self.sweep.for_sums(list(sums), self.totals.scattered(totals), self.newborn(totals))
+        image = self.totals.packed({name: each.gathered(read[name]) for name, each in sums.items()})
         if not np.isfinite(image).all():
             raise ArithmeticError("the hosts overflowed")
         return image

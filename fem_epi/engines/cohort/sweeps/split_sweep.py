@@ -1,8 +1,6 @@
 """A sweep in which movement and the flows take turns, as in Strang's splitting; or in which nothing moves."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +18,12 @@ from fem_epi.engines.cohort.discretisation.flow_step import (
     running_minima,
     watched,
 )
+from fem_epi.engines.cohort.discretisation.gathering import Gathering
 from fem_epi.engines.cohort.discretisation.movement import STILL
+from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
+from fem_epi.kernels.schedule import Calls, as_cells
 
 
 class SplitSweep(AgeSweep):
@@ -30,25 +31,23 @@ class SplitSweep(AgeSweep):
 
     def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)
-        grid, lanes = self.grid, self.grid.lanes
-        # Each compartment's rows of the state, as an array in which a cell's row is found from its segment and lane.
-        rows, reach = self.state.reshape(-1, 1, 1, self.state.shape[-1]), len(grid.cuts) * len(self.names) + 1
-        self._rows = {name: rows[k * lanes : (k + reach) * lanes] for k, name in enumerate(self.names)}
-        self._program = self._compiled(reach * lanes)
-        self._bound: Bound | None = None
-        steps, segments = grid.pieces
-        lane = np.arange(lanes)
-        indices = (
-            segments[:, None] * len(self.names) * lanes + lane,
-            (steps[:, None] + grid.stride * lane) % grid.phases,
-            grid.slots[steps, segments][:, None] + 0 * lane,
-        )
-        self._cells = np.stack(indices, axis=-1).reshape(-1, 3).astype(np.int64)
-        self._firsts = np.searchsorted(steps, np.arange(steps[-1] + 2))
-        self._kinds = np.array([cohorts.diffusions.kinds[name] for name in self.names])
-        self._is_split = bool((self._kinds != STILL).any())
+        self._program = self._compiled()
+        self._means = self._by_piece(np.zeros_like(self.state))
+        self._bound: dict[bool, Bound] = {}
+        self._gatherings: dict[tuple[str, ...], Gathering | None] = {(): None}
 
-    def _compiled(self, rows: int) -> Program:
+    def for_sums(self, sums: Sequence[str], values: Mapping[Any, Any], newborn: Array | None) -> dict[str, Contents]:
+        if (key := tuple(sums)) not in self._gatherings:
+            read = {name: self.cohorts.sums[name] for name in sums}
+            factors = {name: each for name, each in zip(self.names, self.openness, strict=True) if not each.all()}
+            phases = self.grid.phases
+            self._gatherings[key] = Gathering(read, self._means, phases, factors) if Gathering.pays(read) else None
+        if (gathering := self._gatherings[key]) is None:
+            return super().for_sums(sums, values, newborn)
+        totals = self._swept(key, gathering.totals, self._held_lanes(values, newborn), values, newborn)
+        return {**gathering.bands(totals)}
+
+    def _compiled(self) -> Program:
         equations, in_time = self.equations, bool(self.grid.dt)
         inflows = {}
         if in_time and not equations.backwards:
@@ -58,45 +57,56 @@ class SplitSweep(AgeSweep):
             equations = at_densities(equations, FlowStep(start, inflows).means)
         step = FlowStep(equations, inflows)
         checks, scale = watched(equations, step.pivots), 1.0 if in_time or equations.backwards else symbol(WIDTH)
-        self.least = {key: np.zeros((rows, 1, 1, self.state.shape[-1])) for key in checks}
+        self.least = {key: np.zeros(self.state.shape[-1]) for key in checks}
         means = [scale * step.means[name] for name in self.names]
         return Program([*step.ends.values(), *means, *running_minima(checks)])
 
-    def _bind(self, values: Mapping[Any, Any], newborn: Array | None) -> None:
+    def _bind(self, sums: tuple[str, ...], values: Mapping[Any, Any], newborn: Array | None) -> None:
         values = {
             **values,
             **{
                 ("born", name): each for name, each in zip(self.names, () if newborn is None else newborn, strict=False)
             },
         }
-        if self._bound is None:
+        if bool(sums) not in self._bound:
             width, dt = self.cohorts.cells.width[..., None], self.grid.dt
             fixed: dict[Any, Any] = {SPAN: dt or width, SIZE: width if dt and not self.equations.backwards else 1.0}
             fixed[BIRTH_SPAN] = (dt or 0) * (np.arange(self.grid.size) == 0)[:, None]
             fixed |= {("start", name): each for name, each in self._rows.items()}
             fixed |= {("least", key): each for key, each in self.least.items()}
-            targets = [*self._rows.values(), *self.contents, *self.least.values()]
-            self._bound = Bound(self._program, {**self.cohorts.inputs(self._program), **fixed, **values}, targets)
-        self._bound.update(values)
+            targets = [*self._rows.values(), *(self._means.values() if sums else self.contents), *self.least.values()]
+            inputs = {**self.cohorts.inputs(self._program), **fixed, **values}
+            self._bound[bool(sums)] = Bound(self._program, inputs, targets, self.cohorts.shape)
+        self._bound[bool(sums)].update(values)
 
-    def _flows(self, first: int, last: int) -> Callable[[], Any]:
-        lanes = self.grid.lanes
-        cells = self._cells[self._firsts[first] * lanes : self._firsts[last] * lanes]
-        assert self._bound is not None
-        return partial(self._bound, np.ascontiguousarray(cells[::-1]) if self.equations.backwards else cells)
+    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
+        grid, (steps, segments) = self.grid, (each[:, None] for each in self.grid.pieces)
+        rows, phases = segments * len(self.names) * grid.lanes + lanes, (steps + grid.stride * lanes) % grid.phases
+        times, cells = np.repeat(steps, len(lanes)), as_cells(rows, phases, grid.slots[steps, segments])
+        gathering = self._gatherings[sums]
+        return [Calls(self._bound[bool(sums)], times, cells), *(gathering.calls(times, cells) if gathering else ())]
 
-    def _moves(self, step: int, halves: tuple[int, ...]) -> list[Callable[[], Any]]:
-        if not self._is_split:
-            return []
-        ages = self.grid.half_step_ages(np.array(halves))
-        turns = [self._kinds[:, age] for age in ages]
-        count = 2 if len(turns) == 2 and (turns[0] == turns[1]).all() else 1
-        moves: list[Callable[[], Any]] = []
-        for kinds in turns[::count]:
-            # Neighbours in the list of compartments that move alike are one block.
-            ends = [0, *(np.flatnonzero(np.diff(kinds)) + 1), len(kinds)]
-            for segment in self.grid.pieces[1][self._firsts[step] : self._firsts[step + 1]]:
-                for low, high in (pair for pair in pairwise(ends) if kinds[pair[0]] != STILL):
-                    rows = self.state[segment, low:high].reshape(-1, self.state.shape[-1])
-                    moves.append(partial(self.cohorts.movement, rows, int(kinds[low]), count, self.equations.backwards))
-        return moves
+    def _moves(self, lanes: Array, is_eventful: Array) -> tuple[list[Calls], list[Calls]]:
+        """Two half steps of one kind with no event between them are one whole step."""
+        grid, (steps, segments) = self.grid, self.grid.pieces
+        by_age = np.array([self.cohorts.diffusions.kinds[name] for name in self.names]).T[..., None]
+        if (by_age == STILL).all():
+            return [], []
+        # These are by step or piece, compartment and lane.
+        first, second = (by_age[grid.half_step_ages(2 * np.arange(self._last + 1) + half)] for half in (0, 1))
+        is_whole = np.zeros((self._last + 2, len(self.names), len(lanes)), bool)
+        is_whole[1:-1] = ~is_eventful[1:-1, None, lanes] & (second[:-1] == first[1:])
+        rows = (segments[:, None, None] * len(self.names) + np.arange(len(self.names))[:, None]) * grid.lanes + lanes
+        times, state = np.broadcast_to(steps[:, None, None], rows.shape), self.state.reshape(-1, self.state.shape[-1])
+
+        def calls(chosen: Array, kinds: Array, halves: int, delay: int = 0) -> list[Calls]:
+            chosen = chosen & (kinds != STILL)
+            kinds, at, cells = np.broadcast_to(kinds, rows.shape)[chosen], times[chosen] + delay, as_cells(rows[chosen])
+            found = []
+            for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+                routine = self.cohorts.movement.routine(state, kind, halves, self.equations.backwards)
+                found.append(Calls(routine, at[kinds == kind], cells[kinds == kind]))
+            return found
+
+        opening = calls(is_whole[steps], first[steps], 2) + calls(~is_whole[steps] & (times > 0), first[steps], 1)
+        return calls(~is_whole[steps + 1], second[steps], 1, 1), opening

@@ -1,53 +1,52 @@
 """One sweep along the characteristics, from birth to `max_age`, with the sums given. An adjoint runs it backwards."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.expressions.formula import substitute, symbol
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
-from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, alternatives, apply_pulse
-from fem_epi.models.compartments.parts import Pulse
+from fem_epi.engines.cohort.discretisation.pulses import alternatives, apply_pulse
+from fem_epi.engines.cohort.discretisation.sums import Contents
+from fem_epi.engines.cohort.sweeps.events import Crossings, Entry, Events, Pulses
+from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 
-
-@dataclass(frozen=True)
-class Entry:
-    """A tape's record of one use of a pulse: what `apply_pulse` returned, as (phases, nodes)."""
-
-    pulse: Pulse | TimedPulse
-    alternative: tuple[float, float]
-    phases: Array
-    slot: int
-    values: Array
+__all__ = ["AgeSweep", "Entry"]
 
 
 class AgeSweep:
     """All cohorts of one cycle go side by side, as lanes. `state` is (segments, compartments, lanes, nodes).
 
     A subclass has the flows and the movement. Its `contents` are the means over each step, as (compartments, phases,
-    slots, nodes); run backwards, they are the adjoint variables.
+    slots, nodes); run backwards, they are the adjoint variables. Lanes in which nobody is born are passed over.
     """
-
-    # Whether hosts move between the flows of one step and the next.
-    _is_split = False
 
     def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         self.cohorts, self.equations, self.grid, self.names = cohorts, equations, cohorts.grid, list(equations.names)
-        self.state = np.zeros((len(self.grid.cuts) + 1, len(self.names), self.grid.lanes, len(cohorts.place)))
-        self.contents = np.zeros((len(self.names), *cohorts.shape))
+        segments, lanes, nodes = len(self.grid.cuts) + 1, self.grid.lanes, len(cohorts.place)
+        # Those who leave at the greatest age pass into one more segment.
+        self._segments = np.zeros((segments + 1, len(self.names), lanes, nodes))
+        self.state, self.contents = self._segments[:-1], np.zeros((len(self.names), *cohorts.shape))
         self.openness = cohorts.openness(self.names)
-        self.least: dict[str, Array] = {}
+        self.least = {key: np.zeros(nodes) for key in equations.checked}
+        self._rows = self._by_piece(self.state)
         self._last = int(self.grid.pieces[0][-1])
-        self._age_shares = {each: cohorts.share_by_age(each) for pulses in cohorts.age_pulses for each in pulses}
-        self._shares = {each: cohorts.share_on(each) for each in cohorts.timed_pulses}
-        self._tape: list[Entry] | None = None
-        self._plans: dict[Any, list[Callable[[], Any]]] = {}
-        self._alternative, self._opening = (1.0, 0.0), np.empty(0)
+        self._crossings = [Crossings(cohorts, equations, self._segments, each) for each in range(segments)]
+        self._pulses = [
+            Pulses(cohorts, equations, self._rows, each)
+            for each in cohorts.timed_pulses
+            if each.pulse.source in self.names
+        ]
+        self._schedules: dict[Any, Schedule] = {}
+        self._weight, self._opening, self._filled = 1.0, np.empty(0), np.zeros(lanes, bool)
+        hosts = [each for each in equations.symbols if isinstance(each, tuple) and each[0] == "disease_free"]
+        sources = substitute(equations.sources.values(), dict.fromkeys(map(symbol, hosts), 0.0))
+        self._hosts = None if equations.backwards or any(each.value != 0 for each in sources) else hosts
 
     def run(
         self,
@@ -61,132 +60,118 @@ class AgeSweep:
         A `tape` gets an entry for each use of a pulse, and `opening` the state at phase 0, as (compartments, slots,
         nodes).
         """
-        self._tape, self._opening = tape, np.empty(0) if opening is None else opening
-        newborn = None if newborn is None else newborn * self.openness
-        self._bind(values, newborn)
-        sweeps, mixture = alternatives(self.cohorts.timed_pulses), np.zeros(1)
-        for least in self.least.values():
-            least[:] = 0
-        for weight, mark in sweeps:
-            self._alternative, self.state[:] = (weight, mark), 0
-            if newborn is not None and not self.grid.dt:
-                self.state[0] = newborn[:, 0]
-            if (key := (mark, opening is not None)) not in self._plans:
-                self._plans[key] = self._plan(*key)
-            for action in self._plans[key]:
-                action()
-            mixture = mixture + weight * self.contents if len(sweeps) > 1 else self.contents
-        for name, least in self.least.items():
-            if not least.min() >= 0:
-                raise NegativeRate(name)
+        is_held = self._held_lanes(values, newborn) | (tape is not None)
+        if (self._filled > is_held).any():
+            self.contents[:] = 0
+        self._filled = is_held
+        self._mixture = self._swept((), self.contents, is_held, values, newborn, tape, opening)
         if not self.openness.all():
-            mixture *= self.openness
-        self._mixture = mixture
-        return dict(zip(self.names, mixture, strict=True))
+            self._mixture *= self.openness
+        return dict(zip(self.names, self._mixture, strict=True))
+
+    def for_sums(self, sums: Sequence[str], values: Mapping[Any, Any], newborn: Array | None) -> dict[str, Contents]:
+        """For each of those sums, as much of the contents of a `run` as it reads."""
+        return dict.fromkeys(sums, self.run(values, newborn))
 
     @property
     def adjoint_at_birth(self) -> Array:
         """After a backward run, the adjoint of the birth rate, as (compartments, phases, 1, nodes)."""
         return self._mixture[:, :, :1] if self.grid.dt else self.state[0][:, None] * self.openness
 
-    def _bind(self, values: Mapping[Any, Any], newborn: Array | None) -> None:
+    def _bind(self, sums: tuple[str, ...], values: Mapping[Any, Any], newborn: Array | None) -> None:
         raise NotImplementedError
 
-    def _flows(self, first: int, last: int) -> Callable[[], Any]:
-        """Through the steps from `first` up to `last`."""
+    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
+        """They fill the `contents`, or with `sums` only what those read."""
         raise NotImplementedError
 
-    def _moves(self, step: int, halves: tuple[int, ...]) -> list[Callable[[], Any]]:
-        """Of the pieces of that step, in those half steps since birth."""
-        return []
+    def _moves(self, lanes: Array, is_eventful: Array) -> tuple[list[Calls], list[Calls]]:
+        """Before and after the events between two steps. `is_eventful` is (steps, lanes), as the step opens."""
+        return [], []
 
-    def _plan(self, mark: float, keeps_opening: bool) -> list[Callable[[], Any]]:
-        """Steps with nothing between them are run as one."""
-        plan, first = self._between(0, mark, keeps_opening), 0
-        steps, stride = np.arange(1, self._last + 2), self.grid.stride
-        eventful = np.append(self.grid.transfers[steps[:-1]].any(axis=1), True) | self._is_split
-        beside_pulses = [(each.step + after) % stride for each in self.cohorts.timed_pulses for after in (0, 1)]
-        for step in steps[eventful | np.isin(steps % stride, [0] * keeps_opening + beside_pulses)].tolist():
-            if (between := self._between(step, mark, keeps_opening)) or step > self._last:
-                plan += [self._flows(first, step), *between]
-                first = step
-        return plan[::-1] if self.equations.backwards else plan
+    def _by_piece(self, state: Array) -> dict[str, Array]:
+        """Each compartment's rows, among which a piece's is `lane + segment × compartments × lanes`."""
+        rows, lanes = state.reshape(-1, 1, 1, state.shape[-1]), self.grid.lanes
+        reach = len(self.grid.cuts) * len(self.names) + 1
+        return {name: rows[k * lanes : (k + reach) * lanes] for k, name in enumerate(self.names)}
 
-    def _between(self, step: int, mark: float, keeps_opening: bool) -> list[Callable[[], Any]]:
-        """From the flows of the step before to those of this one."""
-        grid, timed_pulses = self.grid, self.cohorts.timed_pulses
-        events = [
-            self._pulse(each, step - 1) for each in timed_pulses if each.late > mark and self._meets(each, step - 1)
+    def _held_lanes(self, values: Mapping[Any, Any], newborn: Array | None) -> Array:
+        """A linearisation also has sources wherever the disease-free state has hosts."""
+        if self._hosts is None or newborn is None or self.grid.lanes == 1:
+            return np.ones(self.grid.lanes, bool)
+        is_born = np.zeros(self.grid.phases, bool)
+        for each in (*newborn, *(values[key] for key in self._hosts)):
+            is_born |= each[:, 0].any(axis=1)
+        return np.asarray(is_born.reshape(self.grid.lanes, -1).any(axis=1))
+
+    def _swept(
+        self,
+        sums: tuple[str, ...],
+        out: Array,
+        is_held: Array,
+        values: Mapping[Any, Any],
+        newborn: Array | None,
+        tape: list[Entry] | None = None,
+        opening: Array | None = None,
+    ) -> Array:
+        """What the flows leave in `out`, in the mean over the alternatives."""
+        self._opening = np.empty(0) if opening is None else opening
+        newborn = None if newborn is None else newborn * self.openness
+        self._bind(sums, values, newborn)
+        sweeps, mixture = alternatives(each.timed_pulse for each in self._pulses), np.zeros(1)
+        sweeps = alternatives(self.cohorts.timed_pulses) if tape is not None else sweeps
+        for least in self.least.values():
+            least[:] = 0
+        for self._weight, mark in sweeps:
+            self._segments[:] = 0
+            if sums:
+                out[:] = 0
+            if newborn is not None and not self.grid.dt:
+                self.state[0] = newborn[:, 0]
+            if (key := (sums, is_held.tobytes(), mark, opening is not None)) not in self._schedules:
+                self._schedules[key] = self._schedule(sums, is_held, *key[2:])
+            self._schedules[key]()
+            mixture = mixture + self._weight * out if len(sweeps) > 1 else out
+            if tape is not None:
+                kinds: list[Events] = [*self._crossings, *self._pulses]
+                entries = [entry for each in kinds for entry in each.entries((self._weight, mark))]
+                tape += entries[:: -1 if self.equations.backwards else 1]
+        for name, least in self.least.items():
+            if not least.min() >= 0:
+                raise NegativeRate(name)
+        return mixture
+
+    def _schedule(self, sums: tuple[str, ...], is_held: Array, mark: float, keeps_opening: bool) -> Schedule:
+        """Pulses later in their step than the `mark` close it, and the others open it."""
+        grid, is_eventful = self.grid, np.zeros((self._last + 2, self.grid.lanes), bool)
+        closing = [(each, 1) for each in self._pulses if each.timed_pulse.late > mark]
+        opening: list[tuple[Events, int]] = [(each, 0) for each in self._crossings]
+        opening += [(each, 0) for each in self._pulses if each.timed_pulse.late <= mark]
+        for each, delay in (*closing, *opening):
+            is_eventful[each.steps + delay, each.lanes] = True
+        steps = np.arange(grid.stride, (self._last + 2) * keeps_opening, grid.stride)
+        lanes = -steps % grid.phases // grid.stride
+        steps, lanes = steps[is_held[lanes]], lanes[is_held[lanes]]
+        is_eventful[steps, lanes] = True
+        before, after = self._moves(is_held.nonzero()[0], is_eventful)
+        parts = [
+            *before,
+            *(each.calls(is_held, delay) for each, delay in closing),
+            Calls(self._keep_opening, steps, as_cells(steps, lanes)),
+            *(each.calls(is_held, delay) for each, delay in opening),
+            *after,
+            *self._flows(sums, is_held.nonzero()[0]),
         ]
-        if keeps_opening and step % grid.stride == 0 and step:
-            events.append(lambda: self._keep_opening(step))
-        if step <= self._last:
-            events += [self._transfer(step, segment) for segment in grid.transfers[step].nonzero()[0]]
-        events += [self._pulse(each, step) for each in timed_pulses if each.late <= mark and self._meets(each, step)]
-        if not 0 < step <= self._last:
-            return [*self._moves(step - 1, (2 * step - 1,)), *events] if step else events
-        if not events:
-            return self._moves(step, (2 * step - 1, 2 * step))
-        return [*self._moves(step - 1, (2 * step - 1,)), *events, *self._moves(step, (2 * step,))]
+        return Schedule(parts, len(self.cohorts.place), self.equations.backwards)
 
-    def _meets(self, timed_pulse: TimedPulse, step: int) -> bool:
-        return 0 <= step <= self._last and (timed_pulse.step - step) % self.grid.stride == 0
-
-    def _pulse(self, timed_pulse: TimedPulse, step: int) -> Callable[[], None]:
-        grid = self.grid
-        lane, segments = (
-            (timed_pulse.step - step) % grid.phases // grid.stride,
-            np.flatnonzero(np.diff(grid.passed[step])),
-        )
-
-        def act() -> None:
-            for segment in segments[:: -1 if self.equations.backwards else 1]:
-                slot, state = grid.slots[step, segment], self.state[segment, :, lane : lane + 1]
-                self._apply(
-                    timed_pulse,
-                    timed_pulse.pulse,
-                    state,
-                    self._shares[timed_pulse][slot],
-                    np.array([timed_pulse.step]),
-                    slot,
-                )
-
-        return act
-
-    def _transfer(self, step: int, segment: int) -> Callable[[], None]:
-        grid, pulses, backwards = self.grid, self.cohorts.age_pulses[segment], self.equations.backwards
-        share, phases = grid.transfers[step, segment], (step + grid.stride * np.arange(grid.lanes)) % grid.phases
-        here, slot = self.state[segment], grid.slots[step, min(segment + 1, len(grid.cuts))]
-        beyond = self.state[segment + 1] if segment < len(grid.cuts) else None
-
-        def act() -> None:
-            if beyond is None:
-                here[:] *= 1 - share
-                return
-            moving = share * (beyond if backwards else here)
-            for pulse in pulses[:: -1 if backwards else 1]:
-                shares = self._age_shares[pulse]
-                self._apply(pulse, pulse, moving, shares[phases % len(shares)], phases, slot, share if backwards else 1)
-            here[:] *= 1 - share
-            (here if backwards else beyond)[:] += moving
-
-        return act
-
-    def _apply(
-        self, key: Any, pulse: Pulse, state: Array, share: Array, phases: Array, slot: int, part: float = 1
-    ) -> None:
-        values = apply_pulse(state, self.names, pulse, share, self.equations.backwards)
-        if self._tape is not None and values is not None:
-            self._tape.append(Entry(key, self._alternative, phases, slot, values / part))
-
-    def _keep_opening(self, step: int) -> None:
-        grid = self.grid
+    def _keep_opening(self, cells: Array) -> None:
+        grid, (step, lane, _) = self.grid, cells[0]
         assert isinstance(grid, CohortGrid)
-        pieces = self.state[:, :, -step % grid.phases // grid.stride].copy()
+        pieces = self.state[:, :, lane].copy()
         for segment in grid.closings[step].nonzero()[0]:
             moving = grid.closings[step, segment] * pieces[segment]
             pieces[segment] -= moving
             for pulse in self.cohorts.age_pulses[segment]:
-                apply_pulse(moving, self.names, pulse, self._age_shares[pulse][0])
+                apply_pulse(moving, self.names, pulse, self.cohorts.share_by_age(pulse)[0])
             pieces[segment + 1 : segment + 2] += moving
-        self._opening[:, grid.slots[step]] += self._alternative[0] * pieces.transpose(1, 0, 2)
+        self._opening[:, grid.slots[step]] += self._weight * pieces.transpose(1, 0, 2)

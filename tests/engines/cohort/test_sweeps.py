@@ -1,0 +1,57 @@
+"""A compiled sweep against the steps in time, and its short cuts against the whole contents."""
+
+import numpy as np
+import pytest
+from flow_models import foxes, write_contacts
+from helpers import line
+
+import fem_epi as fe
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, Jumps
+from fem_epi.engines.cohort.discretisation.equations import births, flows
+from fem_epi.engines.cohort.discretisation.grid import CohortGrid
+from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
+from fem_epi.engines.cohort.discretisation.place import Place
+from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.engines.cohort.sweeps.generation import Generation
+from fem_epi.operators.timeline.averages import Breaks
+
+
+def generation_on(space, phase):
+    """Half the cohorts are empty. A step is 1/8, and a pulse falls on an age within a cohort."""
+    model = foxes(
+        max_age=2,
+        births="6*adults/(1 + adults)*(t % 1 < 0.5)",
+        diffusion={"I": 0.03, "default": "0.01*(1 + (a > 1))"},
+        data={"survey": write_contacts([[1, 2], [2, 5]], ["0-1", "1+"])},
+        sums={"adults": {"of": "hosts", "weight": "b > 0.5"}, "sick": {"of": "I", "contacts": "survey"}},
+        pulses=[{"flow": "S -> R", "share": "0.2*x", "phase": phase}, {"flow": "S -> R", "share": 0.4, "age": 0.6}],
+    )
+    cohorts = Cohorts(model, Place.on(model, space), CohortGrid(2, 8, 2, 8, [0.6]), Jumps(Breaks(), Breaks(), Breaks()))
+    generation = Generation(cohorts, flows(model), births(model), np.ones(space.nodes))
+    return generation, np.random.default_rng(0).uniform(size=generation.totals.shape)
+
+
+SPACES = {
+    "small": lambda: line(2, 0.1),
+    "large, with a lethal edge": lambda: fe.Space(fe.mesh.interval(2, 2 / (DENSE_NODES + 10)), boundary="dirichlet"),
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_the_sums_that_a_sweep_gathers_are_those_of_its_contents(space):
+    generation, totals = generation_on(SPACES[space](), phase=0.3)
+    # With a tape, no cohort is passed over.
+    expected = generation.totals.gathered(generation.contents(totals, tape=[]))
+    np.testing.assert_allclose(generation(totals), expected, rtol=1e-13)
+    np.testing.assert_allclose(generation.totals.gathered(generation.contents(totals)), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_steps_in_time_with_the_same_sums_repeat_the_state_of_a_sweep(space):
+    generation, totals = generation_on(SPACES[space](), phase=0.25)
+    state = opening = generation.opening(totals)
+    stepper, ranks = CohortStepper(generation.cohorts, generation.replacement, True), generation.totals.ranks
+    for step in range(len(totals)):
+        state = stepper.advanced(state, step, {name: totals[[step], each] for name, each in ranks.items()})
+    assert (opening > 0).any(axis=(1, 2)).all()
+    np.testing.assert_allclose(state, opening, rtol=1e-8, atol=1e-10)
