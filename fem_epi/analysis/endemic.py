@@ -103,8 +103,9 @@ class EndemicSearch:
 
         for _ in range(HALVINGS):
             start = problem.drained(state, rows, share := (low + high) / 2)
-            ends = (each for each in self._search.onward(start) if each.outcome in ("converged", "died"))
-            if (found := next(ends, None)) is None:
+            # From afar a solver could end anywhere on the line of states, whereas pseudo-time follows the flow.
+            found = self._search.run([], (problem.averaged or problem).onward(start, epidemic.iterates))
+            if found.outcome not in ("converged", "died"):
                 return None
             is_endemic = self._is_endemic(found)
             found = found if is_endemic else epidemic.disease_free(start)

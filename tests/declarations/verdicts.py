@@ -55,6 +55,9 @@ def _judged(name, summary, right, right_error, scale):
     if verdict.value is None:
         return verdict
     tolerance = TOLERANCE * max(scale, abs(right))
+    if name != "r0" and any("depends on the path" in warning for warning in summary["warnings"]):
+        # The reference has another of a whole line of states.
+        return verdict._replace(standing=NOT_JUDGED)
     beyond = verdict.gap - tolerance - right_error
     error = verdict.limit if stated is None else stated
     if max(abs(verdict.value), abs(right) + right_error) <= tolerance:

@@ -167,3 +167,34 @@ def test_three_strains_that_each_take_over_from_the_last_live_together(max_age):
     taking = 4 * (np.roll(np.eye(3), 1, axis=0) - np.roll(np.eye(3), -1, axis=0))
     expected = np.linalg.solve(np.vstack([np.column_stack([contacts, taking]), np.ones(4)]), np.ones(4))
     assert list(equilibrium(model).shares.values()) == pytest.approx(expected, rel=2e-3)
+
+
+def closed_with_a_leak(flows, **others):
+    """Nobody is born, and a few hosts of the first strain end up in D."""
+    flows = {"I -> R": 0.2, "I -> H": 0.004, "H -> R": 0.08, "H -> D": 0.002, "J -> R": 0.24, "R -> S": 0.02} | flows
+    return fe.Compartments(compartments=list("SIJHRD"), infected=list("IJ"), diffusion=1, flows=flows, **others)
+
+
+def test_a_strain_that_drives_out_a_lasting_one_and_then_burns_out_leaves_neither():
+    result = equilibrium(closed_with_a_leak({"S -> I": "I", "S -> J": "1.1*J/hosts"}))
+    assert result.status == "done" and not result.endemic and result.stable is None
+    # It stops once it only just replaces itself, and then there are too few susceptible for the other.
+    assert (result.shares["S"], result.shares["D"]) == pytest.approx((0.204, 0.796), rel=1e-4)
+    assert any("depends on the path" in each and "in D for good" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize("period", [None, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_strain_that_burns_out_among_the_recovered_leaves_the_other_with_fewer_hosts(period):
+    swing = 0.1 * bool(period)
+    season = f"(1 + {swing}*sin(2*pi*t))" if period else "1"
+    result = equilibrium(closed_with_a_leak({"R -> I": "0.5*I", "S -> J": f"1.2*{season}*J"}, period=period))
+
+    def change(t, u):
+        s, i, j, h, r, _ = u
+        first, second = 0.5 * r * i, 1.2 * s * j
+        flows = [0.02 * r - second, first - 0.204 * i, second - 0.24 * j, 0.004 * i - 0.082 * h]
+        return [*flows, 0.2 * i + 0.08 * h + 0.24 * j - 0.02 * r - first, 0.002 * h]
+
+    end = solve_ivp(change, (0, 1e8), [0.2, 1e-3, 0.06, 0, 0.739, 0], "LSODA", rtol=1e-8, atol=1e-14).y[:, -1]
+    assert result.status == "done" and result.endemic and end[-1] > 0.1
+    assert list(result.shares.values()) == pytest.approx(end, abs=2e-3)
