@@ -34,7 +34,7 @@ def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], last:
     points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, len(mesh.points))])
     kind, layer = _layer_of_cells(mesh)
     cells = (layer + len(mesh.points) * joined[:, None, None]).reshape(-1, 4)
-    Collection(folder, "age_grid", points, [(kind, cells)]).extend(frames)
+    Collection(folder, "age_grid", points, kind, cells).extend(frames)
 
 
 def _layer_of_cells(mesh: Mesh) -> tuple[str, Array]:

@@ -125,6 +125,7 @@ class Recorder(Observer):
             yield
         except KeyboardInterrupt:
             if self._begun:
+                self.list_frames()
                 store.write_json(self._folder, "summary.json", self._heading(INTERRUPTED))
             raise
         finally:

@@ -1,7 +1,9 @@
 """Fields for ParaView: a VTU file for each time, and a PVD file that lists them."""
 
+import html
 import re
 import time
+from base64 import b64encode
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +14,16 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.mesh.files.writer import CELL_TYPES, write_vtu
+from fem_epi.core.text import printable
+from fem_epi.mesh.files.writer import CELL_TYPES, in_space
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.folder import Folder, is_inside
 
-# A long list is rewritten no more often than this, in seconds.
+# The list is rewritten no more often than this, in seconds.
 RELIST = 1.0
+VTK_CELLS = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10}
+HEAD = b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian">\n'
+FOOT = b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
 
 @dataclass(frozen=True)
@@ -68,26 +74,48 @@ class SavedFrames(Sequence[Frame]):
             raise InputError(f"{self._folder / file} is missing or damaged; copy the folder again") from None
 
 
+def _data_array(name: str, values: Array, dtype: str = "<f8", components: str = "") -> bytes:
+    """In VTK's binary form: the count of its bytes and then those, in base64."""
+    kind = {"<f8": "Float64", "<i4": "Int32"}[dtype]
+    tag = f'<DataArray type="{kind}" Name="{html.escape(printable(name))}" {components}format="binary">\n'
+    content = np.asarray(values, dtype).tobytes()
+    encoded = b64encode(len(content).to_bytes(4, "little") + content)
+    return b"".join([tag.encode("ascii", "xmlcharrefreplace"), encoded, b"\n</DataArray>\n"])
+
+
+def _grid(points: Array, kind: str, cells: Array) -> bytes:
+    """The start of a VTU file, up to its point data. All frames share it."""
+    parts = [
+        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n<Points>\n'.encode(),
+        _data_array("Points", in_space(points), components='NumberOfComponents="3" '),
+        b"</Points>\n<Cells>\n",
+        _data_array("connectivity", cells, "<i4"),
+        _data_array("offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "<i4"),
+        _data_array("types", np.full(len(cells), VTK_CELLS[kind]), "<i4"),
+        b"</Cells>\n<PointData>\n",
+    ]
+    return HEAD + b"".join(parts)
+
+
 class Collection:
     """Writes `name.pvd` and `name/*.vtu`. The list never names a file that is not whole."""
 
-    def __init__(
-        self, folder: Folder, name: str, points: Array, cells: list[tuple[str, Array]], resume: bool = False
-    ) -> None:
-        self._folder, self._name, self._points = folder, name, points
-        self._cells = [(kind, corners.astype(np.int32)) for kind, corners in cells]
+    def __init__(self, folder: Folder, name: str, points: Array, kind: str, cells: Array, resume: bool = False) -> None:
+        self._folder, self._name, self._grid = folder, name, _grid(points, kind, cells)
         self._entries, self._listed_at = listed(folder.path, name) if resume else {}, 0.0
 
     @classmethod
     def on(cls, mesh: Mesh, folder: Folder, resume: bool = False) -> "Collection":
-        return cls(folder, "fields", mesh.points, [(CELL_TYPES[mesh.dimension], mesh.cells)], resume)
+        return cls(folder, "fields", mesh.points, CELL_TYPES[mesh.dimension], mesh.cells, resume)
 
     def add(self, frame: Frame) -> None:
         file = f"{self._name}/step_{frame.step:08d}.vtu"
-        with self._folder.writing(file) as path:
-            write_vtu(path, self._points, self._cells, frame.fields)
+        with self._folder.writing(file) as path, path.open("wb") as written:
+            written.write(self._grid)
+            written.writelines(_data_array(name, values) for name, values in frame.fields.items())
+            written.write(FOOT)
         self._entries[frame.step] = frame.time, file
-        if len(self._entries) < 200 or time.monotonic() > self._listed_at + RELIST:
+        if time.monotonic() > self._listed_at + RELIST:
             self.list()
 
     def extend(self, frames: Iterable[Frame]) -> None:

@@ -2,10 +2,10 @@
 
 import json
 from dataclasses import replace
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
@@ -36,9 +36,7 @@ def write_vtu(path: Path, points: Array, cells: Any, point_data: dict[str, Array
     import meshio
 
     def escaped(data: dict[str, Any]) -> dict[str, Any]:
-        names = [
-            escape(printable(name), {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode() for name in data
-        ]
+        names = [escape(printable(name)).encode("ascii", "xmlcharrefreplace").decode() for name in data]
         return dict(zip(names, data.values(), strict=True))
 
     grid = meshio.Mesh(in_space(points), cells, escaped(point_data), escaped(cell_data or {}))
@@ -113,7 +111,7 @@ def _xdmf_text(points: Array, blocks: list[tuple[str, Array]], point_data: Any, 
         return f'<DataItem DataType="{kind}" Precision="8" Dimensions="{shape}" Format="XML">{numbers}</DataItem>'
 
     def attribute(name: str, centre: str, values: Array) -> str:
-        return f'<Attribute Name={quoteattr(printable(name))} Center="{centre}">{item(values)}</Attribute>'
+        return f'<Attribute Name="{escape(printable(name))}" Center="{centre}">{item(values)}</Attribute>'
 
     heads = {"vertex": [1, 1], "line": [2, 2], "triangle": [4]}
     mixed = np.concatenate([np.hstack([np.tile(heads[kind], (len(each), 1)), each]).ravel() for kind, each in blocks])
