@@ -159,6 +159,7 @@ class StepRule:
     It must divide each of `spans`, and does well to divide the `jumps`: the ages and times at which a rate jumps. A
     search for it starts at about `coarsest`. A step that is longer than `briefest` does not resolve some rate. It then
     has order 1, and a relative error of up to `ripple` times the step that may be the same in all the runs compared.
+    If every rule has a `roughest` step, the figures may be extrapolated from runs that begin with about those.
     """
 
     key: str
@@ -167,6 +168,7 @@ class StepRule:
     jumps: Sequence[float] = ()
     briefest: float = math.inf
     ripple: float = 0.0
+    roughest: float | None = None
 
 
 class Scheme:
@@ -200,6 +202,11 @@ class Scheme:
     def estimates_error(self) -> bool:
         """Whether this job reports `step_error` and `mesh_error`."""
         return Need.WAVE not in self.job.needs and self.space is not None
+
+    @property
+    def takes_loose_tolerance(self) -> bool:
+        """Whether a tolerance that is left out may follow the accuracy, since it affects nothing but the figures."""
+        return False
 
     def notes(self) -> list[str]:
         """What the user should know about this task of this model, whatever it finds."""

@@ -22,6 +22,7 @@ class Figures:
     scheme: str
     dt: float
     age_step: float
+    extrapolation: float
     step_error: Errors | None
     mesh_error: Errors | None
     sweeps: int

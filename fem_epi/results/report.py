@@ -17,6 +17,7 @@ UNLISTED |= {
     "scheme",
     "dt",
     "age_step",
+    "extrapolation",
     "step_error",
     "mesh_error",
 }
@@ -101,7 +102,11 @@ def heading(summary: Mapping[str, Any]) -> list[str]:
         )
     elif parts or "step_error" in summary:
         parts.append("errors were not estimated")
-    return [*lines, "  " + "; ".join(parts)] if parts else lines
+    lines += ["  " + "; ".join(parts)] if parts else []
+    if "extrapolation" in summary:
+        moved = shown(float(f"{100 * summary['extrapolation']:.1g}"))
+        lines.append(f"  figures are extrapolated to steps of 0, and differ from series and fields by up to {moved} %")
+    return lines
 
 
 def _sources_of_error(summary: Mapping[str, Any]) -> list[str]:

@@ -63,7 +63,14 @@ class NumericsKeywords(TypedDict, total=False):
         Literal["accelerated", "monotone"],
         Setting(choice("accelerated", "monotone"), "How `age-sis` finds its state.", default="accelerated"),
     ]
-    tolerance: Annotated[Number, Setting(_relative(1e-13), "The relative error left by an iteration.", default=1e-8)]
+    tolerance: Annotated[
+        Number,
+        Setting(
+            _relative(1e-13),
+            "The relative error left by an iteration. If left out, it may follow `accuracy` where a step is chosen.",
+            default=1e-8,
+        ),
+    ]
     max_sweeps: Annotated[
         int | None,
         Setting(count, "The most iterations for a state: 500, or 20,000 by the monotone method.", default=None),

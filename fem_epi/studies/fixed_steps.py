@@ -10,13 +10,19 @@ SPANS = ("max_age", "period")
 
 
 def with_steps_of(case: Case, *varied: str) -> dict[str, Any]:
-    """The changes that give a case the steps and scheme which it would choose. `varied` are dotted keys."""
+    """The changes that give a case steps with which a single run has its accuracy. `varied` are dotted keys."""
     problem = case.problem()
     keys = [rule.key for rule in problem.scheme(Observer()).step_rules()]
-    if all(key in problem.numerics.given for key in keys) or _sets_a_span(problem.model.given, varied):
+    if all(key in problem.numerics.given for key in keys):
         return {}
+    if _sets_a_span(problem.model.given, varied):
+        # A tolerance that is given does not follow the accuracy.
+        return {"numerics.tolerance": problem.numerics.tolerance}
     summary = problem.solve(keep_frames=False).summary
-    return {"numerics.accuracy": None} | {f"numerics.{key}": summary[key] for key in ("scheme", *keys)}
+    # Half the steps leave a quarter of what extrapolation made good.
+    parts = 2 if summary.get("extrapolation", 0.0) > problem.numerics.accuracy else 1
+    steps = {f"numerics.{key}": summary[key] / parts for key in keys}
+    return {"numerics.accuracy": None, "numerics.scheme": summary["scheme"], **steps}
 
 
 def _sets_a_span(parameters: dict[str, Any], varied: tuple[str, ...]) -> bool:

@@ -171,7 +171,7 @@ def test_a_coarser_mesh_that_stands_in_for_a_large_one_gives_the_same_errors(ste
     model, space = sis(transmission="4*exp(-x)"), line(1, 1 / 32)
     own = fe.steady(model, space, **steps)
     monkeypatch.setattr(accuracy, "MANY_NODES", 0)
-    monkeypatch.setattr(accuracy, "MANY_NODES_TO_SEARCH", 0)
+    monkeypatch.setattr(accuracy, "MANY_NODES_WITH_A_START", 0)
     other = fe.steady(model, space, **steps)
     assert other.dt == own.dt and other.prevalence == pytest.approx(own.prevalence, rel=1e-6)
     for source in ("step_error", "mesh_error"):

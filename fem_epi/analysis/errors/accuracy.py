@@ -1,16 +1,16 @@
 """Runs any task with the steps that its accuracy needs, and says how far its figures can be trusted."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps, Task
-from fem_epi.analysis.errors.figures import Values
+from fem_epi.analysis.errors.figures import Values, set_values, shortfall
+from fem_epi.analysis.errors.ladder import climb, first_rung
 from fem_epi.analysis.errors.large_errors import add_errors
 from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors
-from fem_epi.analysis.errors.step_choice import choose_steps, refined, shortfall
+from fem_epi.analysis.errors.step_choice import choose_steps, refined
 from fem_epi.analysis.errors.step_error import solve_coarser, step_errors
 from fem_epi.analysis.errors.step_sizes import rules_for, step_near
-from fem_epi.analysis.observers import Aside, KeepingSteps
+from fem_epi.analysis.observers import KeepingSteps
 from fem_epi.core.memory import memory_limit
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.interface import Scheme
@@ -18,9 +18,9 @@ from fem_epi.operators.space import Space
 from fem_epi.solvers.options import spelled
 
 MOST_REPEATS = 2
-# From so many nodes on, the steps are studied on a mesh of twice the size, where their error is much the same. A
-# search makes many runs, so it does that sooner.
-MANY_NODES, MANY_NODES_TO_SEARCH = 15_000, 1500
+# From so many nodes on, the steps are studied on a mesh of twice the size, where their error is much the same. That is
+# done later where the runs with longer steps give the job a start that a coarser mesh could not.
+MANY_NODES, MANY_NODES_WITH_A_START = 1000, 15_000
 CHOSEN_FOR_ANOTHER = 'the step was chosen for scheme = "second-order", and does not give this scheme its accuracy'
 
 
@@ -37,18 +37,31 @@ class _Run:
         self._is_chosen = len(self._given) < len(self._rules)
         self._is_estimated = numerics.estimate_error and (scheme.estimates_error or self._is_chosen)
         self._observer, self._coarse_space = KeepingSteps(scheme.observer), self._find_coarse_space()
-        self._auxiliary = AuxiliaryRuns(task, scheme, Aside(self._observer, "error estimate"), self._coarse_space)
+        is_loose = self._is_chosen and "tolerance" not in numerics.given and scheme.takes_loose_tolerance
+        self._auxiliary = AuxiliaryRuns(task, scheme, self._observer, self._coarse_space, is_loose)
         self._steps: Steps = self._given
+        # What the ladder found: the figures before they were extrapolated, and steps at which to study the mesh.
+        self._plain: Values | None = None
+        self._coarse_steps: Steps | None = None
 
     def solve(self) -> Solution:
-        solution, in_steps = self._with_chosen_steps() if self._is_chosen else self._with_given_steps()
+        if self._is_chosen:
+            kept = self._observer.chosen_earlier()
+            # A stored run may have had one step where there are now two.
+            kept = kept and {rule.key: kept.get(rule.key, kept[self._rules[0].key]) for rule in self._rules}
+            solution, in_steps = self._extrapolated(kept) or self._with_chosen_steps(kept)
+        else:
+            solution, in_steps = self._with_given_steps()
         if self._rules:
             solution.figures = {"scheme": self._scheme.name, **self._steps, **solution.figures}
         if self._is_estimated:
             solution.figures |= {"step_error": None, "mesh_error": None}
         if self._is_estimated and solution.status == DONE:
             values = self._auxiliary.figures_of(solution)
-            add_errors(solution, values, {"step": in_steps, "mesh": self._mesh_errors(values)}, self._cure)
+            if isinstance(in_steps, dict):
+                in_steps = self._auxiliary.with_solver_error(in_steps, values)
+            in_mesh = self._mesh_errors(self._plain or values)
+            add_errors(solution, values, {"step": in_steps, "mesh": in_mesh}, self._cure)
         return solution
 
     def _find_coarse_space(self) -> Space | None:
@@ -56,7 +69,8 @@ class _Run:
         is_needed = self._rules and (self._is_chosen or self._is_estimated)
         if space and is_needed and scheme.order == 2 and scheme.job.carried is None:
             with suppress(Failed):
-                is_large = space.nodes >= (MANY_NODES_TO_SEARCH if self._is_chosen else MANY_NODES)
+                needs_start = not (self._is_chosen or scheme.job.is_run or scheme.takes_guess_from_any_mesh)
+                is_large = space.nodes >= (MANY_NODES_WITH_A_START if needs_start else MANY_NODES)
                 return coarser_space(space) if is_large else None
         return None
 
@@ -72,11 +86,37 @@ class _Run:
         solution = self._solved()
         return solution, self._step_errors(solution) if self._is_estimated else None
 
-    def _with_chosen_steps(self) -> tuple[Solution, Values | Failed | None]:
+    def _extrapolated(self, kept: Steps) -> tuple[Solution, Values | None] | None:
+        """The last rung of the ladder is the job itself, unless a coarser mesh stands in for it."""
+        auxiliary, latest = self._auxiliary, list[Solution]()
+
+        def solve(steps: Steps) -> Values:
+            self._steps = steps
+            latest.clear()
+            latest.append(self._solved())
+            if latest[0].status != DONE:
+                raise Failed("the run did not converge")
+            return auxiliary.figures_of(latest[0])
+
+        if self._given or not (first := first_rung(self._rules)):
+            return None
+        accuracy = self._scheme.job.numerics.accuracy
+        limit = climb(auxiliary, first, accuracy, auxiliary.figures if self._coarse_space else solve, kept)
+        if limit and self._coarse_space:
+            with suppress(Failed):
+                solve(limit.steps)
+        if latest and latest[0].status != DONE:
+            return latest[0], None
+        if not limit or not (limits := limit.applied_to(plain := auxiliary.figures_of(latest[0]))):
+            return None
+        self._plain, self._coarse_steps = plain, None if self._coarse_space else limit.coarse
+        set_values(latest[0], limits)
+        latest[0].figures["extrapolation"] = shortfall({name: limits[name] - plain[name] for name in plain}, plain)
+        return latest[0], {name: error for name, error in limit.errors.items() if name in plain}
+
+    def _with_chosen_steps(self, kept: Steps) -> tuple[Solution, Values | Failed | None]:
         """They are checked by their own estimate, and shortened if they prove too long."""
-        scheme, accuracy, kept = self._scheme, self._scheme.job.numerics.accuracy, self._observer.chosen_earlier()
-        # A stored run may have had one step where there are now two.
-        kept = kept and {rule.key: kept.get(rule.key, kept[self._rules[0].key]) for rule in self._rules}
+        scheme, accuracy = self._scheme, self._scheme.job.numerics.accuracy
         self._steps = kept or choose_steps(self._auxiliary, self._rules, self._given, accuracy)
         may_change, notes = not (kept or self._given), [CHOSEN_FOR_ANOTHER] * (scheme.order < 2)
         for repeats_left in range(MOST_REPEATS, -1, -1):
@@ -99,14 +139,12 @@ class _Run:
         return solution, errors
 
     def _solved(self) -> Solution:
-        scheme, job = self._scheme, self._scheme.job
-        job = replace(job, guess=self._auxiliary.guess_on(scheme.space))
-        if self._is_chosen:
-            job = replace(job, numerics=job.numerics.replace(**self._steps, scheme=scheme.name))
-            self._observer.start(self._steps)
-        solution = self._task(type(scheme)(scheme.model, scheme.space, job, self._observer))
-        if scheme.order == 2 and solution.status == DONE and not self._coarse_space:
-            self._auxiliary.add(self._steps, solution)
+        auxiliary, chosen = self._auxiliary, self._steps if self._is_chosen else {}
+        if chosen:
+            self._observer.start(chosen)
+        solution = auxiliary.released(chosen, self._observer) or self._task(auxiliary.own_job(chosen, self._observer))
+        if self._scheme.order == 2 and solution.status == DONE and not self._coarse_space:
+            auxiliary.add(self._steps, solution)
         return solution
 
     def _step_errors(self, solution: Solution | None) -> Values | Failed:
@@ -131,7 +169,8 @@ class _Run:
             return Failed("the earlier result that it starts from is on this mesh alone")
         try:
             finer = {space.mesh.size: values} if self._coarse_space else {}
-            return mesh_errors(self._scheme, self._auxiliary, self._coarse_space or space, self._steps, finer)
+            steps = self._steps if finer else self._coarse_steps or self._auxiliary.somewhat_longer(self._steps)
+            return mesh_errors(self._scheme, self._auxiliary, self._coarse_space or space, steps, finer)
         except Failed as failure:
             return failure
 

@@ -12,7 +12,7 @@ Values = dict[Name, float]
 
 THRESHOLDS = {"r0": "growth_rate", "domain_r0": "domain_growth_rate"}
 # These describe the run, and not the model.
-DIAGNOSTICS = {"residual", "end_time", "smallest_value", "age_cut", "dt", "age_step"}
+DIAGNOSTICS = {"residual", "end_time", "smallest_value", "age_cut", "dt", "age_step", "extrapolation"}
 # This looks beyond the end of the run, which errs by more than any step or mesh can show.
 DIAGNOSTICS |= {"measured_speed"}
 # The window of a speed moves by whole steps, so it wobbles. The totals stand for it in choosing a step.
@@ -28,6 +28,8 @@ FADED = 0.1
 ROUGH_PEAK = 30
 # Likewise the trough of a cycle against its mean, and an entry of a table against the largest.
 SMALL_SHARE, NEGLIGIBLE_SHARE = 1e-3, 1e-9
+# Within this of r0 = 1 the state is so sensitive that its relative accuracy would cost without bound.
+NEAR_THRESHOLD = 0.02
 
 
 def values_of(solution: Solution, in_time: bool) -> Values:
@@ -73,6 +75,23 @@ def scale_of(name: Name, values: Mapping[Name, float]) -> float:
 
 def relative(errors: Mapping[Name, float], values: Mapping[Name, float]) -> Values:
     return {name: abs(error) / scale for name, error in errors.items() if (scale := scale_of(name, values))}
+
+
+def from_threshold(values: Values) -> float:
+    """How far r0 is from 1, up to 1."""
+    return min([1.0, *(abs(values[key,] - 1) for key in THRESHOLDS if (key,) in values)])
+
+
+def shortfall(errors: Values, values: Values) -> float:
+    """The largest relative error, as far as `accuracy` covers it."""
+    leniency = min(1.0, from_threshold(values) / NEAR_THRESHOLD)
+    shares = [(name, share) for name, share in relative(errors, values).items() if name not in WOBBLING]
+    return max((share * (1.0 if name[0] in THRESHOLDS else leniency) for name, share in shares), default=0.0)
+
+
+def set_values(solution: Solution, values: Values) -> None:
+    for (key, *entry), value in values.items():
+        solution.figures[key] = solution.figures[key] | {entry[0]: value} if entry else value
 
 
 def as_summary(errors: Mapping[Name, float]) -> Errors:

@@ -7,7 +7,6 @@ from itertools import pairwise
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import Values
-from fem_epi.analysis.errors.step_sizes import FARTHEST_RATIO
 from fem_epi.core.errors import InputError
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.interface import Scheme
@@ -29,14 +28,9 @@ def mesh_errors(
     """None unless we made the mesh, and so can make others.
 
     `space` is that of the auxiliary runs, and `finer` has the run's figures by its mesh size if it was on a finer one.
-    Otherwise the meshes are compared at a longer step, which is cheaper and has much the same error in space.
     """
     if _stays_even(scheme):
         return dict.fromkeys(auxiliary.figures(steps), 0.0)
-    for key in () if finer else list(steps)[:1]:
-        known = auxiliary.along(key, steps)
-        longer = [step for step in known if steps[key] < step < FARTHEST_RATIO * steps[key]]
-        steps = {**steps, key: min(longer, default=max(known, default=steps[key]))}
     is_coarse = not finer and is_coarse_mesh(space.mesh)
     coarser = coarser_space(space)
     if coarser is None and not finer and not is_coarse:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import extrapolate
-from fem_epi.analysis.errors.figures import THRESHOLDS, WOBBLING, Values, relative
+from fem_epi.analysis.errors.figures import shortfall
 from fem_epi.analysis.errors.step_error import nearby_runs
 from fem_epi.analysis.errors.step_sizes import measure, neighbour, ripple_of, step_near
 from fem_epi.core.errors import InputError
@@ -21,16 +21,6 @@ MARGIN = 0.7
 TRUSTED_RATIO, LEAST_STRIDE, LONGEST_STRIDE = 3.0, 1.4, 3.5
 MOST_RUNS, MOST_FAILURES = 9, 3
 FAR_LONGER = 16
-# Within this of r0 = 1 the state is so sensitive that its relative accuracy would cost without bound.
-NEAR_THRESHOLD = 0.02
-
-
-def shortfall(errors: Values, values: Values) -> float:
-    """The largest relative error, as far as `accuracy` covers it."""
-    distance = min((abs(values[key,] - 1) for key in THRESHOLDS if (key,) in values), default=1.0)
-    leniency = min(1.0, distance / NEAR_THRESHOLD)
-    shares = [(name, share) for name, share in relative(errors, values).items() if name not in WOBBLING]
-    return max((share * (1.0 if name[0] in THRESHOLDS else leniency) for name, share in shares), default=0.0)
 
 
 def choose_steps(
@@ -43,7 +33,8 @@ def choose_steps(
             search = _Search(auxiliary, rules, number, steps, accuracy / len(free))
             steps[rule.key] = search.step_up_to(rule.coarsest)
     for rule in free:
-        steps[rule.key] = _Search(auxiliary, rules, rules.index(rule), steps, accuracy / len(free)).run()
+        search = _Search(auxiliary, rules, rules.index(rule), steps, accuracy / len(free))
+        steps[rule.key] = search.run(is_last=rule is free[-1])
     return {rule.key: steps[rule.key] for rule in rules}
 
 
@@ -80,11 +71,13 @@ class _Search:
         counts = range(max(1, math.floor(longest / part)), 0, -1)
         return next((count * part for count in counts if divides(count * part, unit)), part)
 
-    def run(self) -> float:
+    def run(self, is_last: bool) -> float:
+        """If no search comes after it, a step that is not known to be too long may turn out to be the job's own."""
         step, failures, errors = self._steps[self._rule.key], 0, [math.inf, math.inf]
+        may_suffice = False
         for _ in range(MOST_RUNS):
             try:
-                self._auxiliary.figures(self._with(step))
+                self._auxiliary.figures(self._with(step), in_full=is_last and may_suffice)
             except Failed as failure:
                 failures += 1
                 if failures > MOST_FAILURES or _is_no_fault_of_the_step(failure):
@@ -92,7 +85,7 @@ class _Search:
                 step = self._halved(step)
                 continue
             runs = nearby_runs(self._auxiliary.along(self._rule.key, self._with(step)), step)
-            if len(runs) < 2:
+            if may_suffice := len(runs) < 2:
                 following = self._halved(step)
             else:
                 limit = extrapolate(runs, ripple_of(self._rule, step))

@@ -18,6 +18,7 @@ from fem_epi.analysis.errors.step_sizes import (
     step_near,
 )
 from fem_epi.engines.interface import StepRule
+from fem_epi.solvers.options import divides
 
 # A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
 CHEAP_BYTES = 30e6
@@ -35,9 +36,8 @@ def step_errors(
 ) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
     errors = []
-    for number, rule in enumerate(rules):
-        # The error of dt is much the same at a somewhat longer age step, where it is cheaper or known already.
-        at = auxiliary.coarsest_with(rule.key, steps, FARTHEST_RATIO) if number == 0 and len(rules) > 1 else steps
+    for number in range(len(rules)):
+        at = _where_to_study(auxiliary, rules, number, steps)
         errors.append(
             _Series(auxiliary, rules, number, at).errors(values if at is steps else auxiliary.figures(at), order)
         )
@@ -48,6 +48,16 @@ def step_errors(
         change = values[name] - finer[name]
         total[name] = math.copysign(math.hypot(total[name], change), total[name] + change)
     return total
+
+
+def _where_to_study(auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps) -> Steps:
+    """The error of one step is much the same where the other is somewhat longer, which is cheaper or known already."""
+    key = rules[number].key
+    if len(rules) < 2 or (number and len(auxiliary.along(key, steps)) > 1):
+        return steps
+    at = auxiliary.coarsest_with(key, steps)
+    # The longer step must still have room to be halved.
+    return steps if number and not divides(4 * at[rules[0].key], at[key]) else at
 
 
 def _added(errors: list[float]) -> float:

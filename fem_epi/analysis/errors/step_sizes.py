@@ -62,10 +62,10 @@ def step_near(rule: StepRule, longest: float, multiple: int = 1) -> float:
     """The longest round step up to `longest`. The number of them in its shortest span is a multiple of `multiple`."""
     unit = measure(rule, longest / WORTH_A_JUMP)
     multiple //= math.gcd(multiple, round(min(rule.spans, default=unit) / unit))
-    return unit / (multiple * _round_count(unit / longest / multiple))
+    return unit / (multiple * round_count(unit / longest / multiple))
 
 
-def _round_count(least: float) -> int:
+def round_count(least: float) -> int:
     """The next number with no prime factor above 5, so that coarser steps divide the same spans."""
     from scipy.fft import next_fast_len
 

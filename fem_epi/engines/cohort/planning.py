@@ -18,9 +18,10 @@ from fem_epi.solvers.options import Job, Need, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
 IN_A_LIFE, IN_A_PERIOD, MOST_STEPS_AT_FIRST = 20, 8, 128
-# A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`. An outbreak grows
-# exponentially, and so needs a `dt` that is shorter still.
-LONG_LIFE, LONG_LIFE_IN_A_RUN = 300, 40
+# A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`.
+LONG_LIFE = 40
+# The first of the runs from which a seasonal figure is extrapolated may take a step of so many stays.
+STAYS_IN_A_STEP = 10
 # The most periods that a cycle may need in order to hold a whole number of age steps.
 LONGEST_CYCLE = 24
 # The state from which a run starts is held for a whole cycle. Beyond so many cells it takes longer steps, which
@@ -116,18 +117,21 @@ class CohortPlan:
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         # The flows are right at any step, so a stay of hours need not set the first step of a long run.
         stay = max(1 / self.rates.fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
-        shortest = min(life, stay, season, breaks.longest_step, self.rates.briefest_burst)
-        long_life = LONG_LIFE_IN_A_RUN if is_run else LONG_LIFE
-        if numerics.age_step or (not numerics.dt and self.max_age > long_life * shortest):
+        longest = min(life, season, breaks.longest_step, self.rates.briefest_burst)
+        shortest = min(longest, stay)
+        # The series of a run and the maps of a gradient are what is asked for, and they are not extrapolated.
+        extrapolates = self.seasonal and not self.job.needs & (Need.RUN | Need.GRADIENT)
+        roughest = min(longest, STAYS_IN_A_STEP * stay) if extrapolates else None
+        if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
             # A cohort of a whole period or more is compared with those of several periods.
             given = numerics.age_step
             by_age = [each for each in spans if not given or (divides(given, each) and each > 1.5 * given)] or spans
             edges = [*self.rates.breeding_season, *([] if is_run else ages)]
             return [
-                StepRule("dt", spans, shortest, times),
-                StepRule("age_step", by_age, min(life, *spans), edges, briefest, ripple),
+                StepRule("dt", spans, shortest, times, roughest=roughest),
+                StepRule("age_step", by_age, min(life, *spans), edges, briefest, ripple, min(life, *spans)),
             ]
-        return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple)]
+        return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple, roughest)]
 
     def grid(self, in_time: bool | None = None) -> AgeGrid:
         spans = "max_age and period" if self.seasonal and self.model.period else "max_age"

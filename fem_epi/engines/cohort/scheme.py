@@ -12,7 +12,7 @@ from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.screening import screen
 from fem_epi.operators.space import Space
 from fem_epi.solvers.marching import Stepper
-from fem_epi.solvers.options import Job
+from fem_epi.solvers.options import Job, Need
 
 
 class CompartmentsScheme(Scheme):
@@ -31,6 +31,16 @@ class CompartmentsScheme(Scheme):
     @property
     def estimates_error(self) -> bool:
         return True
+
+    @property
+    def takes_loose_tolerance(self) -> bool:
+        """Not where small differences decide: between strains, in a gradient, or in what a disturbance does."""
+        model, job = self.model, self.job
+        caught = {each.target for each in model.transitions if model.formula(each.rate).symbols}
+        may_have_strains = len({*caught, *(model.newborn or ())} & {*model.infected}) > 1
+        return not (
+            may_have_strains or job.needs & (Need.RUN | Need.GRADIENT) or job.numerics.stability or job.cycles > 1
+        )
 
     def step_rules(self) -> list[StepRule]:
         return self._plan.step_rules()

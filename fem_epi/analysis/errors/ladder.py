@@ -1,0 +1,133 @@
+"""Figures that are extrapolated to steps of 0 from three coarse runs, by Richardson's rule.
+
+All steps shrink together: rung n of the ladder has the first steps over n. So every run falls on the same jumps, and
+their errors follow one series in 1/n.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
+from fem_epi.analysis.errors.figures import THRESHOLDS, Values, shortfall
+from fem_epi.analysis.errors.step_choice import MARGIN
+from fem_epi.analysis.errors.step_sizes import on_jumps, ripple_of, round_count, step_near
+from fem_epi.core.memory import memory_limit
+from fem_epi.engines.interface import StepRule
+
+# The last run itself, which gives the series and the fields, may be this many times less accurate than the figures.
+ROUGH = 3.0
+# Two limits may agree by chance, so a figure's error is no less than this share of its correction.
+UNSEEN = 0.2
+# From one rung to the next.
+LEAST_STRIDE, LONGEST_STRIDE = 4 / 3, 3
+MOST_RUNGS = 7
+# The limit from the coarser pair of runs is about this many times further off than that from the finer.
+EARLIER_LIMIT = 4.0
+# A run that is this near the limit has much the same error of the mesh.
+NEAR = 0.05
+ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The `corrections` take the figures of the run with `steps` to their limits, which have these `errors`.
+
+    The run with the `coarse` steps is the cheapest on which to study the mesh.
+    """
+
+    steps: Steps
+    corrections: Values
+    errors: Values
+    coarse: Steps
+
+    def applied_to(self, values: Values) -> Values | None:
+        """None if that would leave a figure's range, or take it across a threshold that the state is on one side of."""
+        limits = {name: value + self.corrections.get(name, 0.0) for name, value in values.items()}
+        for name, value in values.items():
+            if abs(correction := limits[name] - value) > abs(value) / 2:
+                # Such as the share of a strain that has died out.
+                if name[0] != "shares" or abs(correction) > ROUND_OFF:
+                    return None
+                limits[name] = value
+            if name[0] in (*THRESHOLDS, "floquet_multiplier") and (value > 1) != (limits[name] > 1):
+                return None
+            if name[0] == "shares":
+                limits[name] = value if limits[name] > 1 else limits[name]
+        ordered = [limits[key,] for key in ("prevalence_min", "prevalence", "prevalence_max") if (key,) in limits]
+        return limits if [*ordered, 1.0] == sorted([*ordered, 1.0]) else None
+
+
+def first_rung(rules: Sequence[StepRule]) -> Steps | None:
+    """None unless the rules allow a ladder, and coarse steps fall on every jump and resolve every rate."""
+    steps: dict[str, float] = {}
+    for rule in reversed(rules):
+        if rule.roughest is None:
+            return None
+        step = step_near(replace(rule, spans=[*rule.spans, *steps.values()]), rule.roughest)
+        if len(on_jumps(rule, step)) < len(rule.jumps) or ripple_of(rule, step):
+            return None
+        steps = {rule.key: step, **steps}
+    return steps or None
+
+
+def climb(
+    auxiliary: AuxiliaryRuns, first: Steps, accuracy: float, solve: Callable[[Steps], Values], kept: Steps
+) -> Limit | None:
+    """`solve` gives the figures of a rung that may be the last. A resumed run has `kept` the rung that it was on.
+
+    None if the runs fail, or do not lead to the accuracy. The steps must then be sought one by one.
+    """
+    runs: dict[int, Values] = {}
+    rung, may_be_last = 1, False
+
+    def steps_on(rung: int) -> Steps:
+        return {key: step / rung for key, step in first.items()}
+
+    resumed = round(first["dt"] / kept["dt"]) if kept else 0
+    if kept and not (resumed > 2 and all(math.isclose(kept[key], step) for key, step in steps_on(resumed).items())):
+        return None
+    while len(runs) < MOST_RUNGS and auxiliary.memory(steps_on(rung)) < memory_limit() / 2:
+        try:
+            runs[rung] = values = (solve if may_be_last and rung >= resumed else auxiliary.figures)(steps_on(rung))
+        except Failed:
+            return None
+        if len(runs) < 2:
+            rung = 2
+            continue
+        corrections, errors = _richardson(runs)
+        rough, excess = shortfall(corrections, values) / (ROUGH * accuracy), shortfall(errors, values) / accuracy
+        if may_be_last and rung >= resumed and max(rough, excess) <= 1:
+            limits = {name: values[name] + each for name, each in corrections.items()}
+            near = (each for each in runs if shortfall(_differences(runs[each], limits), limits) < NEAR)
+            return Limit(steps_on(rung), corrections, errors, steps_on(min(near, default=rung)))
+        stride = max(math.sqrt(rough / MARGIN), (excess / EARLIER_LIMIT) ** (1 / 3), LEAST_STRIDE)
+        may_be_last = stride <= LONGEST_STRIDE
+        rung = round_count(rung * (stride if may_be_last else min(stride / 2, LONGEST_STRIDE)))
+    return None
+
+
+def _richardson(runs: dict[int, Values]) -> tuple[Values, Values]:
+    """The corrections to the last run, and the errors that they leave; none of those from two runs.
+
+    An error is the distance to the limit from the two runs before. That is more than a term of order 3 leaves, and
+    with the `factor` at least half of what a term of order 1 does.
+    """
+    *earlier, coarse, fine = rungs = sorted(runs)[-3:]
+    corrections = _corrections(runs, coarse, fine)
+    if not earlier:
+        return corrections, {}
+    before, moved = _corrections(runs, rungs[0], coarse), _differences(runs[fine], runs[coarse])
+    factor = max(1.0, (rungs[0] + coarse) / (fine - rungs[0]) / 2)
+    return corrections, {
+        name: max(factor * (before.get(name, 0.0) - moved[name] - each), UNSEEN * each, key=abs)
+        for name, each in corrections.items()
+    }
+
+
+def _corrections(runs: dict[int, Values], coarse: int, fine: int) -> Values:
+    return {name: each / ((fine / coarse) ** 2 - 1) for name, each in _differences(runs[fine], runs[coarse]).items()}
+
+
+def _differences(values: Values, others: Values) -> Values:
+    return {name: value - others[name] for name, value in values.items() if name in others}
