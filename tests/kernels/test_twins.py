@@ -20,7 +20,17 @@ from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
 from fem_epi.kernels import kim_terms
-from fem_epi.kernels.cohorts import AT_ZERO, FLOW, Force, Slopes, SweepArrays, sweep_ages
+from fem_epi.kernels.cohorts import (
+    AT_ZERO,
+    BY_SLOPES,
+    FLOW,
+    KEEPING_SLOPES,
+    Force,
+    Slopes,
+    SweepArrays,
+    room_for_slopes,
+    sweep_ages,
+)
 from fem_epi.kernels.correlation import correlate
 from fem_epi.kernels.relaxation import ROOM
 from fem_epi.kernels.shared_factor import diagonal_range
@@ -174,6 +184,51 @@ def test_a_sweep_along_the_characteristics(how, phases):
         first, second = 2 * age - 2, 2 * age - 1
         middle = reacted(before(found[age - 1]), first, before(hosts[age - 1]) * decay[first])
         assert_same(found[age], reacted(discount * diffusion @ middle, second, hosts[age] / decay[second]), 1e-10)
+
+
+@pytest.mark.parametrize("phases", [1, 3, 11])
+@pytest.mark.parametrize("how", [FLOW, AT_ZERO, BY_SLOPES], ids=["the flow", "at no disease", "the Jacobian"])
+def test_a_sweep_along_the_characteristics_with_a_force_of_infection(how, phases):
+    ages, dt, discount = 3, 0.1, 0.9
+    decay, recovery, transmission = uniform(3, 2 * (ages - 1), DISC.nodes, phases)
+    decay, (hosts, start, change) = 0.9 + decay / 10, uniform(3, ages, DISC.nodes, phases) + [[[[4]]], [[[0]]], [[[0]]]]
+    distinct, more = uniform(2, 2, DISC.nodes, phases)
+    rows, sizes = np.array([1, 0, 1], np.uint32), np.array([0.5, 2.0, 3.0])
+    life = SweepArrays(decay, recovery, transmission, np.ones((1, 1)), np.ones((1, 1)), hosts)
+    heat, diffusion = Heat(Operator(DISC.mass, DISC.stiffness()), 0.01, 1.0), expm(-0.01 * LAPLACIAN)
+
+    def reacted(infected, half, living, force):
+        """The share of the living who are infected, by Runge and Kutta's classical method."""
+
+        def slope(share):
+            return (transmission[half] * living * share + force) * (1 - share * (how != AT_ZERO)) - recovery[
+                half
+            ] * share
+
+        share, h = infected * decay[half] / living, dt / 2 / 40
+        for _ in range(40):
+            second = slope(share + h / 2 * (first := slope(share)))
+            third = slope(share + h / 2 * second)
+            share = share + h / 6 * (first + 2 * second + 2 * third + slope(share + h * third))
+        return share * living * decay[half]
+
+    def swept(newborn, distinct):
+        infected, force = [newborn], sizes[:, None, None] * distinct[rows]
+        for age in range(1, ages):
+            first, second = 2 * age - 2, 2 * age - 1
+            middle = reacted(before(infected[-1]), first, before(hosts[age - 1]) * decay[first], before(force[age - 1]))
+            infected.append(reacted(discount * diffusion @ middle, second, hosts[age] / decay[second], force[age]))
+        return np.array(infected)
+
+    slopes, found, is_kept = room_for_slopes(start, forced=True), start.copy(), how == BY_SLOPES
+    force = Force(distinct, rows, sizes)
+    sweep_ages(KEEPING_SLOPES if is_kept else how, heat.step, dt, life, force, slopes, found, discount)
+    assert_same(found, swept(start[0], distinct), 1e-8)
+    if is_kept:
+        # A complex step gives the derivative to round-off. The kernel's, by the force, is a difference.
+        expected = swept(start[0] + 1e-20j * change[0], distinct + 1e-20j * more).imag * 1e20
+        sweep_ages(BY_SLOPES, heat.step, dt, life, Force(more, rows, sizes), slopes, change, discount)
+        assert_same(change, expected, 1e-5)
 
 
 @pytest.mark.parametrize("nodes", [21, SMALL_MESH + 5])
