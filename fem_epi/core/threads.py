@@ -66,5 +66,6 @@ def over_rows(function: Callable[[int, int], Outcome], rows: int, lanes: int) ->
     """`function(first, last)` on a share of the rows for each thread, where so light a job is worth it."""
     if rows * lanes <= 10 * WORTHWHILE:
         return [function(0, rows)]
-    shares = thread_count()
+    # No share is empty, since a loop may do the work of a single row whatever rows it is given.
+    shares = min(thread_count(), rows)
     return in_parallel(lambda k: function(rows * k // shares, rows * (k + 1) // shares), range(shares), rows * lanes)
