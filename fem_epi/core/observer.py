@@ -53,3 +53,10 @@ class Relay(Observer):
 
     def retain(self, keep: Callable[[int], bool]) -> None:
         self._observer.retain(keep)
+
+
+class ProgressOnly(Observer):
+    """The hosts of a run are found afresh on resuming, so that they come out the same."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.progress = observer.progress  # type: ignore[method-assign]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, refuse_unknown
-from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.observer import Observer, ProgressOnly, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import for_each_host
@@ -14,7 +14,6 @@ from fem_epi.engines.age_sis.contact import contact_matrix
 from fem_epi.engines.age_sis.fields import AgeSums, keep_state
 from fem_epi.engines.age_sis.pieces import find_components
 from fem_epi.engines.age_sis.plan import SISPlan
-from fem_epi.engines.progress_only import ProgressOnly
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import step_count
 

@@ -14,6 +14,7 @@ from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.space import Space
+from fem_epi.operators.timeline.periods import require_season
 from fem_epi.solvers.options import Job, Need, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
@@ -53,12 +54,8 @@ class CohortPlan:
             raise InputError(
                 'has no wave profile for hosts with age; leave it out, or use task = "evolve"', "parameters.max_age"
             )
-        if Need.STEADY_STATE in job.needs and self.seasonal:
-            raise InputError('follows time, so there is no steady state; use task = "periodic"', self.seasonal[0])
-        if not job.is_run and self.seasonal and not model.period:
-            raise InputError(
-                f"is missing, though {self.seasonal[0]} follows time; give it, or evolve", "parameters.period"
-            )
+        if not job.is_run:
+            require_season(self.seasonal, model.period, Need.STEADY_STATE in job.needs)
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
         if not job.is_run and model.period and not self.job.is_auxiliary:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
-from fem_epi.core.observer import Observer
+from fem_epi.core.observer import Observer, ProgressOnly
 from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import for_each_host
@@ -19,7 +19,6 @@ from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, NoDiseaseFreeState
-from fem_epi.engines.progress_only import ProgressOnly
 from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
