@@ -1,23 +1,11 @@
-"""The list of compiled calls, and the product with a dense matrix, against plain NumPy."""
+"""The list of compiled calls, against plain NumPy."""
 
 import numpy as np
 import pytest
 
 from fem_epi.data.expressions.formula import apply, symbol
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.products import Panels, Product
 from fem_epi.kernels.schedule import Calls, Schedule, as_cells
-
-
-@pytest.mark.parametrize("nodes", [1, 8, 51, 130])
-@pytest.mark.parametrize("chosen", [[4], [5, 0], [1, 2, 6], [6, 5, 4, 3, 1], range(7)])
-def test_chosen_rows_times_a_banded_matrix(nodes, chosen):
-    rng = np.random.default_rng(nodes)
-    matrix, rows = np.triu(np.tril(rng.uniform(size=(nodes, nodes)), 9), -20), rng.uniform(size=(7, nodes))
-    expected = rows.copy()
-    expected[chosen] = rows[chosen] @ matrix
-    Product(rows, Panels(matrix))(as_cells(chosen))
-    np.testing.assert_allclose(rows, expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize("backwards", [False, True])

@@ -16,8 +16,8 @@ from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH, ReactionEquations, Splitting
+from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
-from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
 from fem_epi.kernels import kim_terms
 from fem_epi.kernels.cohorts import (
@@ -133,14 +133,15 @@ def test_the_rational_step_is_its_stability_function():
 
 
 def cohorts_on_the_disc(**changes):
-    assert DISC.nodes > DENSE_NODES
     model = sir(max_age=1, flows={"S -> I": "(2 + x)*sick", "I -> R": 2}, **changes)
-    job = Job(TASKS["threshold"].needs, Numerics(dt=0.1), is_auxiliary=True)
+    job = Job(TASKS["threshold"].needs, Numerics(dt=0.1, tolerance=1e-12), is_auxiliary=True)
     return CompartmentsScheme(model, DISC, job, Observer()).discretised()._cohorts
 
 
+@pytest.mark.parametrize("stencils", [0, 3000], ids=["series", "stencils"])
 @pytest.mark.parametrize("diffusion", [0.05, "0.05*(1 + a)"])
-def test_rows_diffuse_by_the_exponential(diffusion):
+def test_rows_diffuse_by_the_exponential(diffusion, stencils, monkeypatch):
+    monkeypatch.setattr(movement, "MOST_STENCIL_NODES", stencils)
     cohorts = cohorts_on_the_disc(diffusion=diffusion, period=1, mortality="1 + sin(2*pi*t)")
     kinds, start = cohorts.diffusions.kinds["I"], uniform(10, DISC.nodes)
     found = start.copy()

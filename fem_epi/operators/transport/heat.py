@@ -1,5 +1,6 @@
 """Steps of `w′ = −L w` that are of second order at least. `Heat` is non-negative at any `dt`."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,10 @@ SUBSTEP_COST, SUBSTEP_COST_ON_GRID = 12, 40
 AFFORDABLE = 150
 # But on so many nodes, a few cells that are this many times stiffer than the rest may not set the cost.
 MANY_NODES, STIFFER = 50_000, 8
+# A series is shortened only for a tolerance above this, and a mean below that.
+FINEST, LONGEST = 1e-8, 30
+# The eigenvalues of its matrix at which a shortened series is fitted: Chebyshev's points, without 1.
+EIGENVALUES = np.cos(np.linspace(0, np.pi, 97)[1:])
 
 
 class Heat:
@@ -50,12 +55,12 @@ class Heat:
         cost = SUBSTEP_COST_ON_GRID if one_column and is_grid(operator.stiffness) else SUBSTEP_COST
         self.exact = largest <= max(0 if cheapest else AFFORDABLE, cost * substeps)
         if self.exact and len(operator) >= MANY_NODES and largest > STIFFER * typical:
-            self.exact = len(_poisson(largest, accuracy)) <= cost * substeps
+            self.exact = len(poisson(largest, accuracy)) <= cost * substeps
         if self.exact:
             matrix = _explicit(
                 operator.mass, (operator.transposed() if adjoint else operator).stiffness, dt / (largest or 1)
             )
-            self.step = as_series(matrix, _poisson(largest, accuracy))
+            self.step = as_series(matrix, poisson(largest, accuracy))
         else:
             self.step = _in_substeps(operator, dt, substeps, adjoint)
         self._diffuser = Diffuser(self.step) if largest else None
@@ -82,7 +87,32 @@ def _in_substeps(operator: Operator, dt: float, substeps: int, adjoint: bool) ->
     return transposed_substeps(*parts, mass) if adjoint else as_substeps(*parts)
 
 
-def _poisson(mean: float, accuracy: float) -> Array:
+def shortest_series(mean: float, tolerance: float, rough: float) -> Array | None:
+    """The fewest non-negative weights whose polynomial stands in for `exp(mean (x − 1))`, if some are found.
+
+    Both agree at x = 1 with their first two derivatives, so the step is conservative and of order 2. On [−1, 1] they
+    differ by at most `tolerance + rough s²` times what the mode with `x = 1 − 2s` loses in a step. So over any number
+    of steps, no mode of a symmetric movement errs by more than that share of its size.
+    """
+    if not (0 < mean < LONGEST and tolerance > FINEST):
+        return None
+    from scipy.optimize import nnls
+
+    decays, moments = np.exp(mean * (EIGENVALUES - 1)), np.array([1, mean, mean**2])
+    allowed = -np.expm1(mean * (EIGENVALUES - 1)) * (tolerance + rough * (1 - EIGENVALUES) ** 2 / 4)
+    heavy = 1e6 / allowed[0]
+    for terms in range(max(3, math.ceil(mean) + 2), len(poisson(mean, FINEST * tolerance))):
+        k = np.arange(terms)
+        exact = np.array([k**0, k, k * (k - 1)]) / moments[:, None]
+        powers = EIGENVALUES[:, None] ** k / allowed[:, None]
+        with contextlib.suppress(RuntimeError):
+            weights = nnls(np.vstack([heavy * exact, powers]), np.append([heavy] * 3, decays / allowed))[0]
+            if np.abs(powers @ weights - decays / allowed).max() < 1 and np.abs(exact @ weights - 1).max() < 1e-10:
+                return np.asarray(weights / weights.sum())
+    return None
+
+
+def poisson(mean: float, accuracy: float) -> Array:
     """Scaled to add up to 1, so that the cut loses no mass."""
     if mean == 0:
         return np.ones(1)

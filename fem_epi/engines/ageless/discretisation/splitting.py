@@ -12,9 +12,10 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
 from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
-from fem_epi.engines.ageless.discretisation.pieces import Move, Piece
+from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
 from fem_epi.kernels.splitting import FAILED, LOAD, MOVE, PAUSE, run_lines
+from fem_epi.operators.transport.transport import Propagator
 
 # How far the results of order 2 and 3 may differ, against a species' largest value, before a step counts as stiff.
 STIFF = 3e-3
@@ -197,16 +198,12 @@ class Splitting:
         for row, convolve in zip(self._convolved, self._equations.convolutions.values(), strict=False):
             row[:] = convolve(self._known, time)
 
-    def _made_moves(self, span: float) -> list[Move | None]:
+    def _made_moves(self, span: float) -> list[Propagator | None]:
         piece, species = self._piece, self._equations.species
-        if self.state.shape[1] > SMALL_MESH:
-            moves = [piece.move(k, span, self._horizon) for k in species]
-        else:
-            # Species with one diffusion share a step. On a larger mesh they move at once, and need one each.
-            diffusions = piece.system.diffusions
-            shared = {diffusions[k]: k for k in species}
-            made = {diffusion: piece.move(k, span, self._horizon) for diffusion, k in shared.items()}
-            moves = [made[diffusions[k]] for k in species]
+        # Species that move alike share a step.
+        shared = {piece.transports[k]: k for k in species}
+        made = {each: piece.move(k, span, self._horizon, self._equations.adjoint) for each, k in shared.items()}
+        moves = [made[piece.transports[k]] for k in species]
         return moves + [None] * len(self._equations.counts)
 
     def _matrices(self, span: float) -> list[Array]:

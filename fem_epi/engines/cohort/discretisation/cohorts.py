@@ -13,7 +13,7 @@ from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import CohortMovement, Diffusions
+from fem_epi.engines.cohort.discretisation.movement import CohortMovement, Diffusions, movement_tolerance
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
@@ -22,6 +22,7 @@ from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.parts import Pulse
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import Breaks
+from fem_epi.solvers.options import Numerics
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,21 @@ class Jumps:
 
 
 class Cohorts:
-    """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0."""
+    """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0.
+
+    The `numerics` say how far a step of movement may be cut short. Without them it is not.
+    """
 
     def __init__(
-        self, model: Compartments, place: Place, grid: AgeGrid, jumps: Jumps, with_pulses: bool = True
+        self,
+        model: Compartments,
+        place: Place,
+        grid: AgeGrid,
+        jumps: Jumps,
+        numerics: Numerics | None = None,
+        with_pulses: bool = True,
     ) -> None:
+        self._numerics = numerics or Numerics(tolerance=1e-13)
         self.pulses = model.instants if with_pulses else []
         self.model, self.place, self.grid, self.jumps = model, place, grid, jumps
         self.phases = np.arange(grid.phases) % grid.stride
@@ -56,7 +67,7 @@ class Cohorts:
     def like(
         self, model: Compartments | None = None, place: Place | None = None, with_pulses: bool = True
     ) -> "Cohorts":
-        return Cohorts(model or self.model, place or self.place, self.grid, self.jumps, with_pulses)
+        return Cohorts(model or self.model, place or self.place, self.grid, self.jumps, self._numerics, with_pulses)
 
     def inputs(self, program: Program) -> dict[Any, Array]:
         """All but the state, for a program on the cells."""
@@ -112,7 +123,7 @@ class Cohorts:
     def movement(self) -> CohortMovement:
         assert self.grid.dt
         horizon = min(self.model.period or np.inf, self.grid.edges[-1] / 4)
-        return CohortMovement(self.diffusions, self.place, self.grid.dt, horizon)
+        return CohortMovement(self.diffusions, self.place, self.grid.dt, horizon, movement_tolerance(self._numerics))
 
     @cached_property
     def age_pulses(self) -> list[list[Pulse]]:

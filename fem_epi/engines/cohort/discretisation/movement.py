@@ -2,32 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, digest
-from fem_epi.core.threads import in_parallel
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.kernels.compiler import width_for, workspace
-from fem_epi.kernels.heat_step import HeatStep
-from fem_epi.kernels.products import Panels, Product
-from fem_epi.kernels.rows import diffuse_rows, diffuse_rows_unequally
+from fem_epi.kernels.row_steps import Substeps
+from fem_epi.kernels.schedule import as_cells
+from fem_epi.kernels.series import Series
+from fem_epi.kernels.stencils import Stencils, patches_of
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.timeline.averages import Breaks
-from fem_epi.operators.transport.heat import AFFORDABLE, _poisson
 from fem_epi.operators.transport.movement import Movement
-from fem_epi.operators.transport.transport import ACCURACY, Transport
+from fem_epi.operators.transport.rows import as_matrix, as_series, row_step, without_long_leaps
+from fem_epi.operators.transport.transport import Transport
+from fem_epi.solvers.options import Numerics
 
-# On a mesh this small a step is quickest as one dense matrix, while the matrices of all ages fit in so many bytes.
-DENSE_NODES, DENSE_BYTES = 250, 200e6
-WIDTHS = (4, 8)
+# A step as a matrix of stencils is quicker than as a series, but to find it takes time as the square of the nodes. That
+# pays up to the first number of nodes; and up to the second where the rows are so few that they leave a series' lanes
+# idle, or where a few small cells give it more terms than that.
+DENSE_NODES, MOST_STENCIL_NODES, FEW_ROWS, MANY_TERMS = 600, 3000, 16, 12
+# The kinds times the square of the nodes, beyond which it never does.
+STENCIL_ENTRIES = 2e7
+# A state of more entries than this is moved from Python, so that threads can share its rows.
+SHARED = 200_000
+# A step is cut short for this share of the accuracy, or for this multiple of a tolerance that the user gave.
+OF_ACCURACY, OF_TOLERANCE = 0.1, 10
 STILL = -1
-# The rows are None if they are all there are.
-Groups = list[tuple[int | Array, Array | None]]
+Groups = list[tuple[int | Array, Array]]
 
 
 class Diffusions:
@@ -82,95 +88,85 @@ class Diffusions:
         return [float(f"{mean:.13g}") for mean in np.broadcast_to(means.ravel(), len(middles))]
 
 
+def movement_tolerance(numerics: Numerics) -> float:
+    """The error that a step of movement may leave in the modes that the mesh resolves."""
+    asked = OF_TOLERANCE * numerics.tolerance if "tolerance" in numerics.given else np.inf
+    return float(min(OF_ACCURACY * numerics.accuracy, asked))
+
+
 class CohortMovement:
     """The steps are made when first needed. `horizon` is the time in which the state changes."""
 
-    def __init__(self, movements: Diffusions, place: Place, dt: float, horizon: float) -> None:
+    def __init__(self, movements: Diffusions, place: Place, dt: float, horizon: float, tolerance: float) -> None:
         assert place.space is not None
-        self._movements, self._place, self._dt, self._horizon = movements, place, dt, horizon
-        self._space, self._fixed = place.space, np.flatnonzero(place.space.fixed)
-        self._nodes = np.flatnonzero(~place.space.fixed & (place.density > 0)).astype(np.uint32)
-        self._is_dense = len(place) <= DENSE_NODES and 16 * len(place) ** 2 * len(movements.distinct) <= DENSE_BYTES
-        # A step is on u/ρ. Its adjoint, for sums over the nodes with their masses, is on λ itself.
-        density = place.density[self._nodes]
-        self._scales = {False: (1 / density, density), True: (np.ones(len(density)),) * 2}
-        self._heat, self._matrix = cache(self._make_heat), cache(self._make_matrix)
-        self._panels = cache(lambda *key: Panels(self._matrix(*key)))
-        self._series = cache(self._make_series)
+        self._movements, self._place, self._space = movements, place, place.space
+        self._dt, self._limits, self._kinds = dt, (horizon, tolerance), range(len(movements.distinct))
+        self._stencils, self._step, self._shared = (
+            cache(self._make_stencils),
+            cache(self._make_step),
+            cache(self._make_shared),
+        )
+
+    def routine(self, rows: Array, kind: int, halves: int, backwards: bool = False) -> Callable[[Array], None]:
+        """For a `Schedule`, on (rows, nodes) in place. The first index of a cell is the number of a row."""
+        found: Callable[[Array], None]
+        if self._takes_stencils(len(rows)):
+            found = self._stencils(kind, halves, backwards).on(rows)
+        elif shared := self._shared(halves, backwards):
+            found = shared.on(rows, kind)
+        else:
+            found = self._step(kind, halves, backwards).on(rows)
+        return found if rows.size <= SHARED else lambda cells: found(cells)
 
     def __call__(
         self, rows: Array, kind: int | Array, halves: int, backwards: bool = False, chosen: Array | None = None
     ) -> None:
-        """On (rows, nodes) or the `chosen` rows, in place."""
-        if self._is_dense:
-            part = slice(None) if chosen is None else chosen
-            rows[part] = rows[part] @ self._matrix(int(kind), halves, backwards)
+        """On one of the `groups`, or on all rows."""
+        chosen = np.arange(len(rows)) if chosen is None else chosen
+        if isinstance(kind, int):
+            self.routine(rows, kind, halves, backwards)(as_cells(chosen))
         else:
-            self._diffuse(rows, kind, halves, backwards, np.arange(len(rows)) if chosen is None else chosen)
-
-    def routine(self, rows: Array, kind: int, halves: int, backwards: bool = False) -> Callable[[Array], None]:
-        """For a `Schedule`. The first index of a cell is the number of a row."""
-        if self._is_dense:
-            return Product(rows, self._panels(kind, halves, backwards))
-        return lambda cells: self._diffuse(rows, kind, halves, backwards, cells[:, 0])
+            shared = self._shared(halves, backwards)
+            assert shared
+            shared.on(rows)(as_cells(chosen, kind))
 
     def groups(self, kinds: Array, rows: Array) -> Groups:
         """Those rows, in the sets that one call can move: each with its kind, or with the kinds of its rows."""
         moving = kinds != STILL
-        if self._is_dense and moving.all() and not np.ptp(kinds):
-            # The few empty rows cost less to move than the others do to pick out.
-            return [(int(kinds.flat[0]), None)]
-        if not self._is_dense and (series := self._series(1, False)) and len(np.unique(kinds[moving])) > 1:
-            order = np.argsort(series[1][kinds[moving], 0], kind="stable")
+        if not self._takes_stencils(rows.size) and (shared := self._shared(1, False)):
+            order = np.argsort(shared.terms[kinds[moving]], kind="stable")
             return [(kinds[moving][order], rows[moving][order])]
         return [(kind, rows[kinds == kind]) for kind in np.unique(kinds[moving]).tolist()]
 
-    def _diffuse(self, rows: Array, kind: int | Array, halves: int, backwards: bool, chosen: Array) -> None:
-        if len(self._nodes):
-            series, chosen = self._series(halves, backwards), chosen.astype(np.uint32)
-            step = series[0] if series else self._heat(int(kind), halves, backwards)
-            weights = series[1][np.broadcast_to(kind, len(chosen))] if series else None
-            arguments = (step, self._nodes, *self._scales[backwards], rows)
+    def _takes_stencils(self, rows: int) -> bool:
+        nodes = len(self._place)
+        if nodes > MOST_STENCIL_NODES or len(self._kinds) * nodes**2 > STENCIL_ENTRIES:
+            return False
+        return nodes <= DENSE_NODES or rows <= FEW_ROWS or self._is_stiff
 
-            def on_block(block: slice) -> None:
-                width = width_for(len(chosen[block]), WIDTHS)
-                work = workspace(width * (3 * len(self._nodes) + 1))
-                if weights is None:
-                    diffuse_rows[width](*arguments, chosen[block], work)
-                else:
-                    diffuse_rows_unequally[width](*arguments, chosen[block], weights[block], work)
+    @cached_property
+    def _is_stiff(self) -> bool:
+        steps = (self._step(kind, 1, False) for kind in self._kinds)
+        return any(isinstance(each, Substeps) or each.terms.max() > MANY_TERMS for each in steps)
 
-            blocks = [slice(first, first + WIDTHS[-1]) for first in range(0, len(chosen), WIDTHS[-1])]
-            in_parallel(on_block, blocks, len(chosen) * len(self._nodes))
-        if len(self._fixed):
-            rows[np.ix_(chosen, self._fixed)] = 0
+    @cached_property
+    def _patches(self) -> Array:
+        return patches_of(self._space.mesh.points)
 
-    def _make_series(self, halves: int, backwards: bool) -> tuple[HeatStep, Array] | None:
-        """Where the kinds differ by a factor alone: one matrix for all, and each kind's weights."""
+    def _make_step(self, kind: int, halves: int, backwards: bool) -> Series | Substeps:
+        return row_step(self._movements.transport(kind, backwards), halves * self._dt / 2, *self._limits)
+
+    def _make_shared(self, halves: int, backwards: bool) -> Series | None:
+        """Where the kinds differ by a factor alone: one matrix for all, with each kind's weights."""
         multiples = [found for each, _ in self._movements.distinct if (found := each.as_multiple(self._space))]
-        if not 1 < len(multiples) == len(self._movements.distinct) or not len(self._nodes):
-            return None
-        factors, span = np.array([factor for factor, _ in multiples]), halves * self._dt / 2
-        if len({type(unit) for _, unit in multiples}) > 1:
+        if not 1 < len(multiples) == len(self._kinds) or len({type(unit) for _, unit in multiples}) > 1:
             return None
         unit = multiples[0][1].on(self._space, self._place.density)
-        operator = unit.operator()
-        means = span * factors * (operator.stiffness.diagonal() / operator.mass).max()
-        if not 0 < means.max() < AFFORDABLE - 1:
-            return None
-        each = [_poisson(mean, ACCURACY) for mean in means]
-        weights = np.zeros((len(each), max(map(len, each))))
-        for row, terms in zip(weights, each, strict=True):
-            row[: len(terms)] = terms
-        # The matrix of a series is the same for any span.
-        return (unit.adjoint if backwards else unit).heat(span * factors.max(), self._horizon).step, weights
+        spans = [factor * halves * self._dt / 2 for factor, _ in multiples]
+        return as_series(unit.of_shares.adjoint if backwards else unit, spans, *self._limits)
 
-    def _make_heat(self, kind: int, halves: int, backwards: bool) -> HeatStep:
-        return self._movements.transport(kind, backwards).heat(halves * self._dt / 2, self._horizon).step
-
-    def _make_matrix(self, kind: int, halves: int, backwards: bool) -> Array:
-        if halves == 2:
-            return self._matrix(kind, 1, backwards) @ self._matrix(kind, 1, backwards)
-        matrix = np.eye(len(self._place))
-        self._diffuse(matrix, kind, 1, backwards, np.arange(len(matrix)))
-        return matrix
+    def _make_stencils(self, kind: int, halves: int, backwards: bool) -> Stencils:
+        transport, points, mass = self._movements.transport(kind), self._space.mesh.points, self._place.mass
+        matrix = as_matrix(transport, self._dt / 2, *self._limits, repeats=halves)
+        matrix = without_long_leaps(matrix, transport, points, self._patches, self._limits[1])
+        return Stencils(matrix.T * mass / mass[:, None] if backwards else matrix, self._patches)

@@ -63,7 +63,10 @@ class CohortRun:
 
     def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
         assert plan.space is not None
-        self._plan, self._cohorts = plan, Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps)
+        self._plan, self._cohorts = (
+            plan,
+            Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps, plan.job.numerics),
+        )
         self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
         stepper = CohortStepper(self._cohorts, start.replacement, False, plan.job.numerics.extinction)
         try:

@@ -43,7 +43,7 @@ class CohortProblem(Discretisation):
         self._plan, self._job, model = plan, plan.job, plan.model
         self.parts, self.solution = [self], Solution(warnings=plan.notes())
         place = Place.well_mixed(plan.place.density.max()) if plan.is_even else plan.place
-        self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps)
+        self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps, plan.job.numerics)
         self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
@@ -149,7 +149,9 @@ class CohortProblem(Discretisation):
         """In time and on the whole mesh, since a disturbance need be neither steady nor even."""
         plan, endemic, totals, tolerance = self._plan, self._endemic, about.state, self._job.numerics.tolerance
         if not plan.in_time:
-            cohorts = Cohorts(plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps)
+            cohorts = Cohorts(
+                plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps, plan.job.numerics
+            )
             disease_free = DiseaseFreeCohorts(cohorts)
             disease_free.solve(tolerance, self._iterates.stage("hosts in time"))
             endemic, near = Endemic(disease_free), at_phases(totals, cohorts.shape[0])
