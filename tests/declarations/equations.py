@@ -104,7 +104,10 @@ class Model:
             return Point
         jumps = [*self.jumps("a", self.max_age), *(age for age, _ in self.pulses["age"])]
         jumps += [point for _, weight in self.sums.values() for point in weight.jumps("b", self.max_age)]
-        edges = graded(jumps, self.bumps("a"), self.max_age, 1.5 / self.fastest, self.max_age / 6)
+        # Seasonal births send a wave through all the ages. Wide cells would damp it, and alike at every order.
+        has_wave = self.period and any(flow.source is None and "t" in flow.rate.names for flow in self.flows)
+        widest = min(self.max_age / 6, self.period / 3 if has_wave else np.inf)
+        edges = graded(jumps, self.bumps("a"), self.max_age, 1.5 / self.fastest, widest)
         return GaussCells(edges, order, periodic=False)
 
     def phases(self, order):
