@@ -91,7 +91,7 @@ def cut_short(way, transport, space, span, tolerance):
     if way == "series":
         row_step(transport, span, 1.0, tolerance).on(rows := np.eye(space.nodes))(as_cells(np.arange(space.nodes)))
         return rows.T
-    matrix, points = as_matrix(transport, span, 1.0, tolerance), space.mesh.points
+    matrix, points = as_matrix(transport, span, 1.0), space.mesh.points
     return without_long_leaps(matrix, transport, points, patches_of(points), tolerance)
 
 

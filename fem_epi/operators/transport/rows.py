@@ -21,9 +21,7 @@ NEGLIGIBLE = 1e-2
 ROUGH = 300
 
 
-def as_series(
-    transport: Transport, spans: Sequence[float], horizon: float, tolerance: float, rough: float = ROUGH
-) -> Series | None:
+def as_series(transport: Transport, spans: Sequence[float], horizon: float, tolerance: float) -> Series | None:
     """With a kind of row for each span. None where substeps cost less. Only a symmetric transport's is cut short."""
     leaving = ratio(transport.fluxes.leaving() * transport.free, transport.mass * transport.density)
     # The hair of slack keeps round-off from making a diagonal entry negative.
@@ -32,7 +30,7 @@ def as_series(
         return None
     weights = []
     for mean in fastest * np.array(spans):
-        shortest = shortest_series(mean, tolerance, rough * tolerance) if transport.is_symmetric else None
+        shortest = shortest_series(mean, tolerance, ROUGH * tolerance) if transport.is_symmetric else None
         weights.append(poisson(mean, ACCURACY) if shortest is None else shortest)
     matrix = sparse.eye_array(len(leaving)) + transport.generator() / (fastest or 1)
     return Series(sparse.csr_array(matrix), weights, ~transport.held)
@@ -43,11 +41,11 @@ def row_step(transport: Transport, span: float, horizon: float, tolerance: float
     return series or Substeps(transport.heat(span, horizon).step, transport.free, transport.density, transport.held)
 
 
-def as_matrix(transport: Transport, span: float, horizon: float, tolerance: float, repeats: int = 1) -> Array:
-    """The full matrix of so many steps in a row."""
+def as_matrix(transport: Transport, span: float, horizon: float, repeats: int = 1) -> Array:
+    """The full matrix of so many steps in a row, not cut short."""
     rows, whole = (
         np.eye(len(transport.mass)),
-        as_series(transport, [repeats * span], horizon, NEGLIGIBLE * tolerance, 0),
+        as_series(transport, [repeats * span], horizon, 0),
     )
     for step in [whole] if whole else [row_step(transport, span, horizon, 0)] * repeats:
         step.on(rows)(as_cells(np.arange(len(rows))))

@@ -167,6 +167,7 @@ class CohortMovement:
 
     def _make_stencils(self, kind: int, halves: int, backwards: bool) -> Stencils:
         transport, points, mass = self._movements.transport(kind), self._space.mesh.points, self._place.mass
-        matrix = as_matrix(transport, self._dt / 2, *self._limits, repeats=halves)
-        matrix = without_long_leaps(matrix, transport, points, self._patches, self._limits[1])
+        horizon, tolerance = self._limits
+        matrix = as_matrix(transport, self._dt / 2, horizon, halves)
+        matrix = without_long_leaps(matrix, transport, points, self._patches, tolerance)
         return Stencils(matrix.T * mass / mass[:, None] if backwards else matrix, self._patches)
