@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.solvers.anderson import Anderson
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.newton import DEEPEST_FALL, LONGEST_STEP, Map, newton_krylov
+from fem_epi.solvers.states.coarse_space import CoarseSpace, Mixing
 from fem_epi.solvers.states.problem import Attempt, Problem, Seeded, Start
 from fem_epi.solvers.strains import Strain, growing
 
@@ -21,6 +23,8 @@ FLOOR, TINY = 3.0, 1e-200
 MOST_SIZES, PASSES_AT_A_SIZE, STEEPEST_RISE = 12, 3, 30.0
 # Anderson's method has stalled after so many passes that beat no earlier one, or so many that failed.
 STALL, MOST_FAILURES = 25, 6
+# With a coarse space it gives way to the plain method sooner. A cycle needs so many phases to have one.
+COARSE_STALL, FEWEST_PHASES = 8, 6
 # It forgets its past when the residual is this many times the least so far.
 WORSE = 2.0
 # The search for a size takes so many steps of at least this much in the logarithm, so as not to pass over a narrow
@@ -53,6 +57,15 @@ class GenerationProblem(Problem):
     def even(self, totals: Array) -> Array:
         """The linear map to a state's even part, which each entry is judged against."""
         raise NotImplementedError
+
+    @property
+    def mixing(self) -> Mixing | None:
+        """None unless it follows a season, and its hosts alone carry the infection from place to place."""
+        return None
+
+    def coarse_space(self, totals: Array, image: Array) -> CoarseSpace:
+        assert self.mixing
+        return CoarseSpace(self, totals, image, self.even(totals), self.infected, self.mixing)
 
     def residual(self, state: Array) -> Array:
         return self(state) - state
@@ -105,7 +118,15 @@ class GenerationProblem(Problem):
         if not start.state.size:
             return Attempt(start.state, "converged")
         even, max_passes = self._shared_even(start), max_steps or MAX_PASSES
-        found = self._by_anderson(start.state, even, tolerance, iterates, max_passes)
+        by_anderson, spent = partial(self._by_anderson, start.state, even, tolerance, iterates), 0
+        strains = sum(start.state[:, each.own].any() for each in self.strains)
+        if strains == 1 and len(start.state) >= FEWEST_PHASES and self.mixing:
+            with suppress(ArithmeticError):
+                found = by_anderson(max_passes, is_preconditioned=True)
+                if found.converged or (spent := found.steps) >= max_passes:
+                    return found
+        found = by_anderson(max_passes - spent)
+        found = replace(found, steps=spent + found.steps)
         if found.outcome != "stalled" or found.steps >= max_passes:
             return found
 
@@ -142,8 +163,16 @@ class GenerationProblem(Problem):
 
         return even
 
-    def _by_anderson(self, totals: Array, even: Map, tolerance: float, iterates: Iterates, max_passes: int) -> Attempt:
-        mixer, failures = Anderson(totals.size, DEPTH), 0
+    def _by_anderson(
+        self,
+        totals: Array,
+        even: Map,
+        tolerance: float,
+        iterates: Iterates,
+        max_passes: int,
+        is_preconditioned: bool = False,
+    ) -> Attempt:
+        mixer, failures, coarse = Anderson(totals.size, DEPTH), 0, None
         best, least = Attempt(totals, "stalled", 0, math.inf), math.inf
         for passes in range(1, max_passes + 1):
             try:
@@ -158,18 +187,23 @@ class GenerationProblem(Problem):
                 continue
             raised = totals + FLOOR * even(totals) + TINY
             point, step = np.log(raised), np.log((image + FLOOR * even(image) + TINY) / raised)
+            longest = np.abs(step).max()
+            if is_preconditioned and (coarse or longest > tolerance):
+                coarse, rise = coarse or self.coarse_space(totals, image), raised * step
+                added = coarse.correction(rise - FLOOR / (1 + FLOOR) * even(rise), totals)
+                step = step + (added + FLOOR * even(added)) / raised
             change = mixer.next(point, step, np.ones(1)) - point
-            error = float(max(np.abs(step).max(), np.abs(change).max()))
+            error = float(max(longest, np.abs(change).max()))
             if (has_died := self.has_vanished(image)) or error <= tolerance:
                 return Attempt(image, "died" if has_died else "converged", passes, error)
             if (size := float(np.linalg.norm(step))) < least:
                 best, least = Attempt(totals, "stalled", passes, error), size
             iterates.note(passes, error, **self.checkpoint(best.state))
-            if passes - best.steps > STALL:
+            if passes - best.steps > (COARSE_STALL if coarse else STALL):
                 break
             if size > WORSE * least:
                 mixer.forget()
-            change *= min(1.0, max(LONGEST_STEP, np.abs(step).max()) / np.abs(change).max())
+            change *= min(1.0, max(LONGEST_STEP, longest) / np.abs(change).max())
             rise = raised * np.expm1(change)
             lowest = DEEPEST_FALL * np.minimum(totals, image)
             totals = np.maximum(totals + rise - FLOOR / (1 + FLOOR) * even(rise), lowest)
@@ -197,7 +231,16 @@ class WithoutSeason(GenerationProblem):
         )
 
     def __call__(self, totals: Array) -> Array:
-        return np.repeat(self._problem(totals).mean(axis=0, keepdims=True), len(totals), axis=0)
+        self._by_phase = self._problem(totals)
+        return np.repeat(self._by_phase.mean(axis=0, keepdims=True), len(totals), axis=0)
+
+    @property
+    def mixing(self) -> Mixing | None:
+        return self._problem.mixing
+
+    def coarse_space(self, totals: Array, image: Array) -> CoarseSpace:
+        """The `image` is that of the last call."""
+        return self._problem.coarse_space(totals, self._by_phase)
 
     def even(self, totals: Array) -> Array:
         return self._problem.even(totals)

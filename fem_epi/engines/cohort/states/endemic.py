@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
@@ -14,11 +15,13 @@ from fem_epi.engines.cohort.states.strains import strains_among
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.engines.cohort.sweeps.generation import Generation
 from fem_epi.solvers.newton import derivative
+from fem_epi.solvers.states.coarse_space import Mixing
 from fem_epi.solvers.states.generations import HEAVY, WithoutSeason
 from fem_epi.solvers.states.stability import Monodromy
 
 # The cycles that are marched through to come near the orbit that attracts.
 MARCHED_CYCLES = 20
+SAMPLED_AGES = 8
 # The round-off in the differences allows no smaller residual of a multiplier than this.
 FINEST = 1e-5
 # Short cycles are taken several at a time, which parts the multipliers: about so many passes span a life, unless they
@@ -48,6 +51,14 @@ class Endemic(SumsProblem):
     def units(self) -> Array:  # type: ignore[override]
         return self.even(self._heavy) * self.infected[:, None] * (self._heavy > 0)
 
+    @cached_property
+    def mixing(self) -> Mixing | None:
+        cohorts, model = self.cohorts, self.cohorts.model
+        if not cohorts.grid.dt or any(each.declared.kernel for each in self.totals.sums.values()):
+            return None
+        span = cohorts.grid.dt * cohorts.grid.phases
+        return Mixing(span, self._mean_movement(model.infected), self._mean_movement(model.compartments[:1]))
+
     def seeded(self, share: float, rows: Array) -> Array:
         """The strains that have none of those rows are left out."""
         left_out = np.any([np.zeros_like(rows), *(each.own & ~rows for each in self.strains)], axis=0)
@@ -67,6 +78,18 @@ class Endemic(SumsProblem):
         if self.stepper is None:
             return self.totals.gathered(contents)
         return next(self._cycles(np.array([contents[name][0] for name in self.cohorts.model.compartments])))
+
+    def _mean_movement(self, names: Sequence[str]) -> sparse.csr_array:
+        """The generator of the shares of those compartments, in the mean over a few of their ages."""
+        if self.cohorts.place.space is None:
+            return sparse.csr_array((1, 1))
+        diffusions = self.cohorts.diffusions
+        kinds = np.array([diffusions.kinds[name] for name in names])
+        kinds, counts = np.unique(kinds[:, :: math.ceil(kinds.shape[1] / SAMPLED_AGES)], return_counts=True)
+        generators = (diffusions.transport(kind).of_shares.generator() for kind in kinds)
+        return sparse.csr_array(
+            sum(each * share for each, share in zip(generators, counts / counts.sum(), strict=True))
+        )
 
     def _cycles(self, contents: Array) -> Iterator[Array]:
         assert self.stepper is not None
