@@ -13,6 +13,7 @@ from fem_epi.operators.transport.fluxes import joined
 from fem_epi.operators.transport.movement import density_at_nodes
 from fem_epi.operators.transport.transport import Propagator
 
+
 class Landscape:
     """What all pieces share. Species that are declared to move alike have one transport."""
 
