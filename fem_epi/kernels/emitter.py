@@ -118,6 +118,12 @@ class Value:
         kind = ir.FunctionType(INDEX, [INDEX] * len(arguments)).as_pointer()
         self.builder.call(self.builder.inttoptr(self.code, kind), [each.code for each in arguments])
 
+    def everywhere(self) -> "Value":
+        """Whether this test holds in all lanes."""
+        return (
+            self.new(self.builder.bitcast(self.code, ir.IntType(self.width))).compared("==", -1) if self.width else self
+        )
+
     def first_lanes(self, width: int) -> "Value":
         """A mask of so many lanes as this value."""
         return self.new(constants(INDEX, range(width))) < self

@@ -6,7 +6,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from fem_epi.kernels.emitter import DOUBLE, INDEX, Value
+from fem_epi.kernels.emitter import DOUBLE, INDEX, Function, Value
 
 # ln 2, of which the first part times a whole number is exact.
 HIGH, LOW = 0.693145751953125, 1.4286068203094173e-06
@@ -28,12 +28,22 @@ def exp_and_expm1(x: Value) -> tuple[Value, Value]:
     return scale + gain, (scale - 1.0) + gain
 
 
-def phi_functions(x: Value, decay: Value) -> tuple[Value, Value]:
-    """φ₁ = (1 − e⁻ˣ)/x and φ₂ = (1 − φ₁)/x, given e⁻ˣ."""
-    is_small, inverse = x.function("fabs") < SERIES_BELOW, x.like(1.0) / x
-    series = _polynomial([term * (-1) ** k for k, term in enumerate(TAYLOR[2:11])], x)
-    first = (1.0 - decay) * inverse
-    return (1.0 - x * series).where(is_small, first), series.where(is_small, (1.0 - first) * inverse)
+def phi_functions(function: Function, x: Value) -> list[Value]:
+    """φ₀ = e⁻ˣ, φ₁ = (1 − φ₀)/x and φ₂ = (1 − φ₁)/x. A lane's result does not depend on the others."""
+    is_small = x.function("fabs") < SERIES_BELOW
+    second = _polynomial([term * (-1) ** k for k, term in enumerate(TAYLOR[2:12])], x)
+    first = 1.0 - x * second
+    series = [1.0 - x * first, first, second]
+
+    def branch(are_small: bool) -> list[Value]:
+        if are_small:
+            return series
+        whole, inverse = [exp_and_expm1(0.0 - x)[0]], x.like(1.0) / x
+        for _ in range(2):
+            whole.append((1.0 - whole[-1]) * inverse)
+        return [one.where(is_small, other) for one, other in zip(series, whole, strict=True)]
+
+    return function.either(is_small.everywhere(), branch)
 
 
 def _polynomial(terms: Any, x: Value) -> Value:

@@ -5,7 +5,7 @@ routine's address, the table holds a row for each of the `FIELDS` with an entry 
 So the code follows the shape of the formulas alone, and other values of the parameters need no new loop.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -37,12 +37,11 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "log1p": lambda u: u.by_lane("log1p"),
     "tanh": lambda u: u.by_lane("tanh"),
 }
-# These are worked out two at a time.
-PAIRS: dict[str, tuple[Callable[..., tuple[Value, Value]], int]] = {
-    "exp": (exp_and_expm1, 0),
-    "expm1": (exp_and_expm1, 1),
-    "phi1": (phi_functions, 0),
-    "phi2": (phi_functions, 1),
+# These are worked out together with their kin.
+KIN: dict[str, tuple[Callable[[Function, Value], Sequence[Value]], int]] = {
+    "exp": (_exponentials := lambda function, x: exp_and_expm1(x), 0),
+    "expm1": (_exponentials, 1),
+    **{f"phi{k}": (phi_functions, k) for k in range(3)},
 }
 
 
@@ -65,7 +64,7 @@ def routine_for(listing: Listing, varying: tuple[bool, ...]) -> int:
 
 def _write(function: Function, listing: Listing, varying: tuple[bool, ...], width: int) -> None:
     (table, cells, count, first, last), (lines, stores, columns) = function.arguments, listing
-    addresses, values, pairs = function.stack(columns), dict[int, Value](), dict[Any, tuple[Value, Value]]()
+    addresses, values, kin = function.stack(columns), dict[int, Value](), dict[Any, Sequence[Value]]()
     varies: list[bool] = []
     for operation, *sources in lines:
         is_leaf = operation in ("operand", "number")
@@ -82,10 +81,10 @@ def _write(function: Function, listing: Listing, varying: tuple[bool, ...], widt
             return address(sources[0]).load(DOUBLE)
         if operation in OPERATIONS:
             return OPERATIONS[operation](*(values[k] for k in sources))
-        both, which = PAIRS[operation]
-        if (key := (both, varies[line], *sources)) not in pairs:
-            pairs[key] = both(*(values[k] for k in sources))
-        return pairs[key][which]
+        together, which = KIN[operation]
+        if (key := (together, *sources)) not in kin:
+            kin[key] = together(function, values[sources[0]])
+        return kin[key][which]
 
     with function.loop(0, count) as cell:
         indices = [*((cells + 24 * cell + 8 * axis).load() for axis in range(3)), cell]

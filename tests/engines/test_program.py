@@ -72,8 +72,11 @@ def test_a_failure_in_a_python_function_reaches_the_caller():
 
 def test_the_phi_functions_are_right_on_both_sides_of_their_series():
     x, values = symbol("x"), np.array([0, 1e-9, -0.1, 0.124, 0.126, -3, 40])
-    found = Program([apply(name, x, apply("exp", -x)) for name in ("phi1", "phi2")])({"x": values})
-    for power, row in enumerate(found):
+    program = Program([apply(name, x) for name in ("phi0", "phi1", "phi2")])
+    found = program({"x": values})
+    assert found[0] == pytest.approx(np.exp(-values), rel=1e-15)
+    assert (program({"x": values[:4]}) == found[:, :4]).all()
+    for power, row in enumerate(found[1:]):
         exact = [quad(lambda s, k=k, power=power: (1 - s) ** power * math.exp(-k * s), 0, 1)[0] for k in values]
         assert row == pytest.approx(exact, rel=1e-13)
 

@@ -101,6 +101,8 @@ def test_a_rate_that_turns_negative_stops_the_run_and_is_named():
     result = fe.evolve(model, POINT, {"I": 0.01}, dt=0.1, end_time=5, estimate_error=False)
     assert result.status == "not-converged" and 0 < result.end_time < 5
     assert any("flows.R -> S turned negative" in each for each in result.warnings)
+    shorter = solved(fe.evolve, model, POINT, {"I": 0.01}, dt=0.1, end_time=result.end_time)
+    assert (result.state["I"] == shorter.state["I"]).all() and result.cases == shorter.cases
 
 
 def test_extinction_stops_a_front_at_a_belt():

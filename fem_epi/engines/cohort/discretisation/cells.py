@@ -79,12 +79,39 @@ class When:
         return self.quadrature.means(values, -values.ndim)
 
 
+class Steps(When):
+    """The steps with those `numbers`, which open at those times and last so long; without `breaks`, their openings."""
+
+    def __init__(self, numbers: Array, starts: Array, dt: float, breaks: Breaks | None = None) -> None:
+        self.quadrature = Quadrature.at(starts) if breaks is None else breaks.over(starts, starts + dt)
+        self.numbers, self.points = numbers, self.quadrature.points
+
+
+class OneOf(When):
+    """One of some `steps`, for all of which the means are then worked out together."""
+
+    def __init__(self, steps: Steps, index: int) -> None:
+        self.steps, self.index = steps, index
+
+    @cached_property
+    def quadrature(self) -> Quadrature:  # type: ignore[override]
+        return self.steps.quadrature[self.index : self.index + 1]
+
+    @cached_property
+    def points(self) -> Array:  # type: ignore[override]
+        return self.quadrature.points
+
+    def __len__(self) -> int:
+        return 1
+
+
 class Means:
     """Of formulas without symbols, as (phases, slots, nodes), with length 1 on any axis that they do not vary along."""
 
     def __init__(self, cells: Cells, sites: Sites | None, breaks: Breaks) -> None:
         self.cells, self._sites, self._breaks = cells, sites, breaks
         self._kept: dict[Formula, Array] = {}
+        self._ahead: dict[Formula, tuple[Steps, Array]] = {}
         self._blocks: dict[int, Means] = {}
 
     def for_program(self, program: Program, when: When, phases: Any) -> dict[Any, Array]:
@@ -92,6 +119,12 @@ class Means:
 
     def __call__(self, formula: Formula, when: When, phases: Any) -> Array:
         """`phases` picks those of the cells, one for each of the times."""
+        if isinstance(when, OneOf) and "t" in formula.variables and "x" not in formula.variables:
+            if formula not in self._ahead or self._ahead[formula][0] is not when.steps:
+                steps = when.steps
+                self._ahead[formula] = steps, self._mean(formula, steps, steps.numbers % len(self.cells.width))
+            means = self._ahead[formula][1]
+            return means if len(means) == 1 else means[when.index : when.index + 1]
         by_phase = "a" in formula.variables and len(self.cells.width) > 1
         if "t" in formula.variables or (by_phase and "x" in formula.variables):
             return self._mean(formula, when, phases)

@@ -28,8 +28,7 @@ def weights(loss: Formula) -> tuple[Formula, Formula, Formula]:
     """e⁻ˣ, φ₁ and φ₂."""
     if loss.value == 0:
         return number(1), number(1), number(0.5)
-    decay = apply("exp", -loss)
-    return decay, apply("phi1", loss, decay), apply("phi2", loss, decay)
+    return apply("phi0", loss), apply("phi1", loss), apply("phi2", loss)
 
 
 def at_densities(equations: FlowEquations, contents: Mapping[str, Formula]) -> FlowEquations:

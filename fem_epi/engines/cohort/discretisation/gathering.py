@@ -18,13 +18,15 @@ MOST_BANDS = 4
 class Gathering:
     """From the `rows` of each compartment, which are (rows, 1, 1, nodes), times its `factors` by node if it has any.
 
-    `totals` has the bands of all the `sums` side by side, as (phases, bands, nodes).
+    `totals` has the bands of all the `sums` side by side, as (phases, bands, nodes). The `weights` start as those of
+    the sums, and may be overwritten; the calls hold while the same ones are 0.
     """
 
     def __init__(
         self, sums: Mapping[str, AgeSum], rows: Mapping[str, Array], phases: int, factors: Mapping[str, Array]
     ) -> None:
         self._sums, nodes = sums, next(iter(rows.values())).shape[-1]
+        self.weights = {name: each.weights.copy() for name, each in sums.items()}
         groups = [(name, group) for name, each in sums.items() for group in each.groups(list(rows))]
         ends = np.cumsum([0, *(sums[name].rank for name, _ in groups)])
         self.totals = np.zeros((phases, ends[-1], nodes))
@@ -32,7 +34,7 @@ class Gathering:
         for (name, group), low, high in zip(groups, ends, ends[1:], strict=False):
             values = {("row", k): rows[each] for k, each in enumerate(group)}
             values |= {("factor", k): factors[each] for k, each in enumerate(group) if each in factors}
-            weights = sums[name].weights.reshape(-1, 1)
+            weights = self.weights[name].reshape(-1, 1)
             program = _adding(tuple(each in factors for each in group))
             shape = (len(rows[group[0]]), 1, len(weights), 1)
             bound = Bound(program, {**values, "weight": weights, "total": flat}, [flat], shape)
@@ -46,7 +48,7 @@ class Gathering:
         """For cells of a row, a phase and a slot."""
         found, (rows, phases, slots) = [], cells.T
         for name, _, bands, bound in self._parts:
-            weights = self._sums[name].weights
+            weights = self.weights[name]
             cell, band = weights[phases % len(weights), :, slots].nonzero()
             totals = phases[cell] % len(self.totals) * self.totals.shape[1] + bands.start + band
             places = np.ravel_multi_index((phases[cell] % len(weights), band, slots[cell]), weights.shape)

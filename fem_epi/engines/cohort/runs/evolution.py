@@ -13,9 +13,12 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local
-from fem_epi.engines.cohort.stepping.snapshot import keep_state
+from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, keep_state
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.fronts.tracking import FrontTracker
+
+# The state is stepped in place, and copied after so many steps.
+KEPT_EVERY = 64
 
 
 class CohortPopulation:
@@ -32,21 +35,40 @@ class CohortPopulation:
 
     @property
     def state(self) -> dict[str, Array]:
-        return self._state
+        return {"contents": self._stepper.state.copy(), "step": np.array(self._step)}
 
     @state.setter
     def state(self, state: dict[str, Array]) -> None:
-        self.age_snapshot = self._stepper.age_snapshot(state["contents"], int(state["step"]))
-        self._state, self._densities = state, self.age_snapshot.densities()
+        self._stepper.load(state["contents"])
+        self._count(int(state["step"]))
+        self._kept = state
+
+    @property
+    def age_snapshot(self) -> AgeSnapshot:
+        return self._stepper.age_snapshot(self._stepper.state, self._step)
 
     def advance(self, time: float) -> None:
         step = round(time / self._dt)
-        contents = self._stepper.advanced(self._state["contents"], step)
-        if not contents.max() < 1e150:
-            raise ArithmeticError("the hosts grow past all bounds")
-        self.state = {"contents": contents, "step": np.array(step + 1)}
+        try:
+            self._stepper.advance(step)
+            self._count(step + 1)
+        except ArithmeticError:
+            # The failed step has spoilt the state, so the steps since the last copy are taken again.
+            self._stepper.load(self._kept["contents"])
+            for earlier in range(int(self._kept["step"]), step):
+                self._stepper.advance(earlier)
+            raise
+        if self._step % KEPT_EVERY == 0:
+            self._kept = self.state
         self.cases = self.cases + self._stepper.cases
         self.breaks += self._stepper.sides
+
+    def _count(self, step: int) -> None:
+        (totals, smallest), model = self._stepper.densities(step), self._stepper.cohorts.model
+        if not totals[:-1].max() < 1e150:
+            raise ArithmeticError("the hosts grow past all bounds")
+        self._step, self._smallest = step, smallest
+        self._densities = AgeSnapshot(model, np.array([0, model.max_age]), totals[:-1, None], totals[-1:]).densities()
 
     def densities(self) -> dict[str, Array]:
         return self._densities
@@ -55,7 +77,7 @@ class CohortPopulation:
         return self._densities["infected"]
 
     def smallest(self) -> float:
-        return float(self.age_snapshot.contents.min())
+        return self._smallest
 
 
 class CohortRun:
@@ -68,7 +90,8 @@ class CohortRun:
             Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps, plan.job.numerics),
         )
         self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
-        stepper = CohortStepper(self._cohorts, start.replacement, False, plan.job.numerics.extinction)
+        numerics = plan.job.numerics
+        stepper = CohortStepper(self._cohorts, start.replacement, False, numerics.extinction, numerics.end_time or 0.0)
         try:
             self.population = CohortPopulation(stepper, start.contents, self._dt)
         except ArithmeticError as error:

@@ -30,11 +30,10 @@ class StepSides:
             for side in sides:
                 kept[side] = kept[side] + weight * self._totals(max(time + (2 * side - 1) * SLIVER * self._dt, 0.0))
 
-    def shift(self, end: int, weight: float, outside: Array | None, within: Array | None) -> None:
-        """The contents on the two sides of the step's opening, `end` 0, or of its closing."""
-        for sign, contents in ((weight, outside), (-weight, within)) if self._totals else ():
-            if contents is not None:
-                self._shifts[end] = self._shifts[end] + sign * contents.sum(axis=1)
+    def shift(self, end: int, weight: float, contents: Array) -> None:
+        """Beside the step's opening, `end` 0, or its closing. The weight is negative on the side within the step."""
+        if self._totals:
+            self._shifts[end] = self._shifts[end] + weight * contents.sum(axis=1)
 
     def rows(self, mass: Array) -> list[Array]:
         """For each event in order, two rows of the time and the totals."""
