@@ -16,19 +16,11 @@ from fem_epi.solvers.options import Job, Need
 from fem_epi.solvers.states.problem import Attempt, Problem, Seeded, Start
 from fem_epi.solvers.states.stability import Disturbances
 from fem_epi.solvers.strains import Strain
+from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
+from fem_epi.solvers.threshold.operators import Mode as Mode
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A leading eigenvalue, with its eigenvector in the scheme's own layout. `remark` is a warning about the value."""
-
-    value: float
-    vector: Array
-    converged: bool
-    remark: str | None = None
 
 
 @dataclass
@@ -76,18 +68,14 @@ class Epidemic:
     names: Sequence[str] = ()
 
 
-# A linear problem that is set up, and is solved for its leading mode by calling it with a relative tolerance.
-Eigenproblem = Callable[[float], Mode]
-
-
 class Part(Protocol):
     """The equations on nodes that exchange nothing with any others."""
 
-    def next_generation(self) -> Eigenproblem | None:
-        """Its value is the reproduction number. None if the model does not say which terms are new infections."""
+    def next_generation(self) -> InvasionProblem | OwnSolver | None:
+        """For the reproduction number. None if the model does not say which terms are new infections."""
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
-        """Its value is the growth rate of the infected at the disease-free state. `mode` is the next generation's."""
+    def linearisation(self, mode: Mode | None) -> InvasionProblem | OwnSolver | None:
+        """For the growth rate at the disease-free state, if there is one. `mode` is the next generation's."""
 
     def epidemic(self, mode: Mode) -> Epidemic:
         """`mode` is a leading mode at the disease-free state."""
@@ -105,7 +93,7 @@ class Variation:
 
 @dataclass(frozen=True)
 class Gradient:
-    """The derivative of the reproduction number by one constant, and densities that each integrate to it.
+    """The derivative of a figure by one constant, and densities that each integrate to it.
 
     `by_place` is on all nodes. `by_age` and `by_phase` are the middles of intervals, their widths, and the density.
     """
@@ -115,9 +103,21 @@ class Gradient:
     by_age: tuple[Array, Array, Array] | None = None
     by_phase: tuple[Array, Array, Array] | None = None
 
+    def times(self, factor: float) -> "Gradient":
+        by_age, by_phase = (each and (*each[:2], factor * each[2]) for each in (self.by_age, self.by_phase))
+        return Gradient(factor * self.total, factor * self.by_place, by_age, by_phase)
+
 
 class NoDerivative(ArithmeticError):
     """The reproduction number has a kink here. The message says why."""
+
+
+@dataclass(frozen=True)
+class LagrangianChanges:
+    """The Lagrangian's derivative by the factor on new infections, and its change over each variation."""
+
+    by_factor: float
+    by_variation: Sequence[Gradient | NoDerivative]
 
 
 class Discretisation:
@@ -142,14 +142,11 @@ class Discretisation:
         """Hands the observer the fields at each phase, and adds the figures, tables and state to the solution."""
         raise NotImplementedError
 
-    def gradients(
-        self, part: int, mode: Mode, variations: Sequence[Variation]
-    ) -> Sequence[Gradient | NoDerivative] | None:
-        """Of that part's reproduction number, by the adjoint. None leaves the task to take differences.
-
-        An entry says why that constant has none. `NoDerivative` is raised if the leading eigenvalue is all but double.
-        """
-        return None
+    def lagrangian_changes(
+        self, part: int, mode: Mode, left: Array, variations: Sequence[Variation]
+    ) -> LagrangianChanges:
+        """At that part's reproduction number, with its two eigenvectors. Only an operator with a transpose needs it."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

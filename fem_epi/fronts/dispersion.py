@@ -8,10 +8,15 @@ import numpy as np
 
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Table
+from fem_epi.solvers.krylov import Monitor
+from fem_epi.solvers.threshold.operators import GenerationMap, InvasionProblem, Mode
+from fem_epi.solvers.threshold.roots import growth_rate
 
 Growth = Callable[[float], float]
 # Movement changes a wave by about the square of the inverse of this multiple of the minimal speed: by nothing.
 FASTEST = 1e6
+# The speed is a minimum, so the growth rates are needed to twice the digits of its place.
+TAIL_TOLERANCE = 1e-10
 BISTABLE = (
     "a small introduction does not grow but a large one persists, so a front is bistable and has no minimal speed; "
     'task = "profile" finds its speed, and task = "evolve" measures it'
@@ -97,9 +102,9 @@ NO_GROWTH = Dispersion(lambda rate: 0.0, 0.0, None, None)
 
 def disperse(growth: Growth) -> Dispersion:
     """`growth` is convex, and may be infinite from some rate on."""
-    growth_rate = growth(0.0)
-    if growth_rate <= 1e-12 * abs(growth_rate):
-        return Dispersion(growth, growth_rate, None, None)
+    even = growth(0.0)
+    if even <= 0:
+        return Dispersion(growth, even, None, None)
     from scipy.optimize import minimize_scalar
 
     def speed(logarithm: float) -> float:
@@ -110,6 +115,32 @@ def disperse(growth: Growth) -> Dispersion:
     while (there := speed(at + stride)) < here or here == 1e100:
         at, here = at + stride, there
         if abs(at) > 40:
-            return Dispersion(growth, growth_rate, None, None)
+            return Dispersion(growth, even, None, None)
     least = minimize_scalar(lambda step: speed(at + step), bounds=(-1, 1), method="bounded", options={"xatol": 1e-9})
-    return Dispersion(growth, growth_rate, float(least.fun), math.exp(at + least.x))
+    return Dispersion(growth, even, float(least.fun), math.exp(at + least.x))
+
+
+def tail_growth(
+    in_tail: Callable[[float], GenerationMap | None], generation: Mode, diffusion: float, monitor: Monitor = None
+) -> Growth:
+    """From the operator of the infected in a tail, which is None where a kernel has no finite moment.
+
+    Each growth rate starts from the nearest that is known, as if the difference came from a `diffusion`.
+    """
+    known: dict[float, Mode] = {}
+
+    def growth(decay: float) -> float:
+        if (operator := in_tail(decay)) is None:
+            return math.inf
+        if decay not in known:
+            problem = InvasionProblem(operator, monitor=monitor)
+            if known:
+                near = min(known, key=lambda each: abs(each - decay))
+                rise = (known[near].value - known[0.0].value) / near**2 if near else diffusion
+                guess = known[near].value + rise * (decay**2 - near**2)
+                problem = InvasionProblem(operator, known[near].vector, guess, monitor)
+            known[decay] = growth_rate(problem, TAIL_TOLERANCE, generation)
+        return known[decay].value if known[decay].converged or not decay else math.inf
+
+    growth(0.0)
+    return growth

@@ -9,6 +9,10 @@ import numpy as np
 from fem_epi.core.arrays import Array
 
 LinearMap = Callable[[Array], Array]
+# It is shown the passes so far, the residual and the vector.
+Monitor = Callable[[int, float, Array], None] | None
+# From a residual and its vector to a better direction.
+Preconditioner = Callable[[Array, Array], Array]
 # The vectors that are held at once, and how many of the best survive a restart.
 BASIS, KEPT = 30, 10
 MAX_PASSES = 2000
@@ -49,15 +53,14 @@ def leading_eigenpair(
     *,
     rank: Callable[[Array], Array] = np.abs,
     max_passes: int = MAX_PASSES,
-    precondition: Callable[[Array, Array], Array] | None = None,
-    monitor: Callable[[int, float, Array], None] | None = None,
+    precondition: Preconditioner | None = None,
+    monitor: Monitor = None,
 ) -> Eigenpair:
     """The eigenvalue that is greatest by `rank`, by Arnoldi's method with thick restarts (Morgan, Math. Comp., 1996).
 
     It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a positive
     map, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
-    `monitor` gets the passes, the residual and the vector. Unlike ARPACK it stops at the first pass that is good
-    enough, which from a warm start is often the second.
+    Unlike ARPACK it stops at the first pass that is good enough, which from a warm start is often the second.
     """
     shape, size = start.shape, start.size
     basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
@@ -128,16 +131,14 @@ def _orthogonal(vector: Array, basis: Array) -> Array | None:
     return vector / left if left > DEPENDENT * length else None
 
 
-def log_radius(
-    apply: LinearMap, start: Array, tolerance: Callable[[float], float], log_scale: float = 0.0, **options: object
-) -> Root:
-    """The logarithm of the spectral radius of `exp(log_scale) * apply`, a positive map.
+def log_radius(apply: LinearMap, start: Array, tolerance: Callable[[float], float], **options: object) -> Root:
+    """The logarithm of the spectral radius of a positive map.
 
     `tolerance` gives the error that is allowed at such a logarithm. `options` go to `leading_eigenpair`.
     """
 
     def logarithm(value: complex) -> float:
-        return math.log(value.real) + log_scale if value.real > 0 else -math.inf
+        return math.log(value.real) if value.real > 0 else -math.inf
 
     pair = leading_eigenpair(apply, start, lambda value: tolerance(logarithm(value)), rank=np.real, **options)  # type: ignore[arg-type]
     return Root(logarithm(pair.value), pair.vector.real, pair.converged, pair.passes)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.solvers.krylov import Eigenpair, LinearMap, Root, leading_eigenpair
+from fem_epi.solvers.krylov import Eigenpair, LinearMap, Monitor, Root, leading_eigenpair
 
 # A round takes about as many solves as a new factorisation costs.
 ROUND, MAX_ROUNDS = 25, 20
@@ -20,7 +20,6 @@ NEAREST, CAUTION = 0.01, 4.0
 SAME = 1e-3
 # Estimates up to this many times as far from the shift as the nearest are trusted.
 TRUSTED = 1.5
-Monitor = Callable[[int, float, Array], None] | None
 
 
 def least_root(

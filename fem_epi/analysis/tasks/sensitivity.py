@@ -1,4 +1,10 @@
-"""The task `sensitivity`: how the reproduction number answers to each constant, and where, for whom and when."""
+"""The task `sensitivity`: how the reproduction number answers to each constant, and where, for whom and when.
+
+The Lagrangian H is the sum of all the equations at the threshold, each weighted with its adjoint variable. It is
+stationary in the states, so a constant p acts only where it appears in the equations (Cacuci, J. Math. Phys., 1981).
+With s the factor on new infections, which is 1/r0 there, the implicit function theorem gives `∂r0/∂p = r0² H_p / H_s`.
+Before it is added up, H_p says where, at what age and in which phase p matters.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,19 +15,23 @@ from functools import partial
 from fem_epi.analysis.observers import Aside
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.smoothness import Response, changed, may_be_compared, sets_a_time, why_no_derivative
-from fem_epi.analysis.tasks.threshold import leading_modes
+from fem_epi.analysis.tasks.threshold import leading_modes, reproduction_numbers
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.interface import Discretisation, Gradient, Mode, NoDerivative, Scheme, Variation
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.models.model import Model
+from fem_epi.solvers.threshold.adjoint import left_eigenvector, spectral_gap
+from fem_epi.solvers.threshold.operators import InvasionProblem
 
 # Changes in a constant, as shares of its scale: for the rates, which are exact, and for r0, which is iterated for.
 RATE_CHANGE, ROOT_CHANGE, ROOT_TOLERANCE = 1e-6, 1e-3, 1e-9
 # An edge is moved so many times further, since a curved one is found only as a fine polygon.
 EDGE_SCALE = 1000
-# Leading eigenvalues this near count as one. Slopes to the left and right this far apart, as elasticities, are a kink.
-TIED, KINK = 1e-6, 0.03
+# Leading eigenvalues this near count as one; and this near, a modest change can make the second the first.
+TIED, CLOSE = 1e-6, 1e-3
+# Slopes to the left and right this far apart, as elasticities, are a kink.
+KINK = 0.03
 # While two slopes are further apart than this share, the change is cut by this factor, at most so many times.
 BENT, CUT, MOST_CUTS = 0.005, 30, 6
 # A change in r0 below this share is lost in the error of its iteration.
@@ -54,7 +64,7 @@ def sensitivity(scheme: Scheme) -> Solution:
     if problem:
         smooth = {name: each for name, each in responses.items() if not each.is_rough}
         scales = {name: each.scale * (EDGE_SCALE if each.moves_an_edge else 1) for name, each in smooth.items()}
-        found |= _by_adjoint(problem, modes, model, scales)
+        found |= _by_adjoint(scheme, problem, modes, scales)
     gradients = {name: each for name, each in found.items() if isinstance(each, Gradient)}
     if problem:
         problem.describe_modes(modes, {f"sensitivity_{name}": each.by_place for name, each in gradients.items()})
@@ -95,22 +105,47 @@ def _checked_derivatives(
 
 
 def _by_adjoint(
-    problem: Discretisation, modes: list[Mode], model: Model, scales: dict[str, float]
+    scheme: Scheme, problem: Discretisation, modes: list[Mode], scales: dict[str, float]
 ) -> dict[str, Outcome]:
     """For those of the constants that the scheme can serve."""
-    order = sorted(range(len(modes)), key=lambda part: -modes[part].value)
-    if len(order) > 1 and modes[order[1]].value > (1 - TIED) * modes[order[0]].value:
-        return dict.fromkeys(scales, NoDerivative(TWO_PATCHES))
-    if problem.solution.status != DONE:
-        return dict.fromkeys(scales, NoDerivative("it did not converge"))
+    model, (part, *others) = scheme.model, sorted(range(len(modes)), key=lambda part: -modes[part].value)
+    mode, invasion = modes[part], problem.parts[part].next_generation()
+    gap = 1 - modes[others[0]].value / mode.value if others and mode.value else 1.0
     variations = [
         each for name in scales if not sets_a_time(model, name) and (each := _variation(model, name, scales[name]))
     ]
     try:
-        gradients = problem.gradients(order[0], modes[order[0]], variations) if variations else None
+        if problem.solution.status != DONE or mode.value == math.inf:
+            raise NoDerivative("it is infinite" if mode.value == math.inf else "it did not converge")
+        _require_simple(gap)
+        if not (variations and mode.value and isinstance(invasion, InvasionProblem)):
+            return {}
+        if (transposed := invasion.operator.transposed()) is None:
+            return {}
+        left = left_eigenvector(
+            transposed, mode, lambda passes, residual, _: scheme.observer.progress("adjoint", passes, None, residual)
+        )
+        if not left.converged:
+            raise NoDerivative("its left eigenvector did not converge")
+        _require_simple(gap := min(gap, spectral_gap(invasion.operator, mode, left.vector)))
+        lagrangian = problem.lagrangian_changes(part, mode, left.vector, variations)
     except NoDerivative as kink:
         return dict.fromkeys(scales, kink)
-    return {each.name: gradient for each, gradient in zip(variations, gradients or (), strict=False)}
+    if gap < CLOSE:
+        problem.solution.warnings.append(
+            f"the next eigenvalue is only about {gap:.1g} of the first below it, so the maps of sensitivity hold only "
+            "for local changes smaller than that"
+        )
+    rate = mode.value**2 / lagrangian.by_factor
+    return {
+        each.name: change.times(rate / each.span) if isinstance(change, Gradient) else change
+        for each, change in zip(variations, lagrangian.by_variation, strict=True)
+    }
+
+
+def _require_simple(gap: float) -> None:
+    if gap < TIED:
+        raise NoDerivative(TWO_PATCHES)
 
 
 def _variation(model: Model, name: str, scale: float) -> Variation | None:
@@ -189,7 +224,7 @@ def _threshold(scheme: Scheme, name: str, change: float) -> float:
         habitat = nearby.habitat()
         values = [None if habitat is None or isinstance(habitat, UnevenHabitat) else habitat.r0]
     else:
-        modes = [solve(job.numerics.tolerance) for part in problem.parts if (solve := part.next_generation())]
+        modes = reproduction_numbers(problem, job.numerics.tolerance)
         if not all(mode.converged for mode in modes):
             raise NoDerivative("it did not converge at a value nearby")
         values = [mode.value for mode in modes]

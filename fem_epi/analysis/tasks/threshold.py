@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Mode, Scheme
+from fem_epi.solvers.threshold.roots import growth_rate, reproduction_number
 
 
 def threshold(scheme: Scheme) -> Solution:
@@ -17,15 +18,20 @@ def threshold(scheme: Scheme) -> Solution:
 
 def leading_modes(problem: Discretisation, tolerance: float) -> list[Mode]:
     """Of each part's next generation, or failing that of its growth. Adds the largest values to the solution."""
-    generations = [solve(tolerance) for part in problem.parts if (solve := part.next_generation())]
+    generations = reproduction_numbers(problem, tolerance)
     _add_largest(problem.solution, problem.threshold_key, generations)
     if problem.growth_key is None:
         return generations
     starts: Sequence[Mode | None] = generations or [None for _ in problem.parts]
-    linearisations = (part.linearisation(mode) for part, mode in zip(problem.parts, starts, strict=True))
-    growths = [solve(tolerance) for solve in linearisations if solve]
+    pairs = zip(problem.parts, starts, strict=True)
+    growths = [growth_rate(each, tolerance, mode) for part, mode in pairs if (each := part.linearisation(mode))]
     _add_largest(problem.solution, problem.growth_key, growths)
     return generations or growths
+
+
+def reproduction_numbers(problem: Discretisation, tolerance: float) -> list[Mode]:
+    """One for each part, or none if the model does not say which terms are new infections."""
+    return [reproduction_number(each, tolerance) for part in problem.parts if (each := part.next_generation())]
 
 
 def _add_largest(solution: Solution, key: str, modes: list[Mode]) -> None:

@@ -9,11 +9,12 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.growth import Growth, ModeGuess, ProbedMode
 from fem_epi.engines.age_sis.monotone import SLACK, Monotone
 from fem_epi.engines.age_sis.warm_starts import DISTURBANCE, ENTRIES, NEXT_GENERATION, SOLVES, STATE, Guess, warm_start
-from fem_epi.engines.interface import Eigenproblem, Epidemic, Equilibrium, Mode
+from fem_epi.engines.interface import Epidemic, Equilibrium, Mode
 from fem_epi.solvers.fixed_point import FixedPoint
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Job
 from fem_epi.solvers.states.problem import Attempt, Problem, Start
+from fem_epi.solvers.threshold.operators import OwnSolver
 
 MAX_PASSES, MAX_MONOTONE_PASSES = 500, 20_000
 
@@ -31,7 +32,7 @@ class Infection(Problem):
         self.growth, self.generation, self._job, self._guess = growth, growth.generation, job, guess
         self.warm_starts = np.zeros((len(SOLVES), len(ENTRIES), *self.generation.shape[1:]))
 
-    def next_generation(self) -> Eigenproblem:
+    def next_generation(self) -> OwnSolver:
         # `max_sweeps` counts passes of the nonlinear problem, so a small one does not hold `r0` back.
         max_passes = max(self._job.numerics.max_sweeps or 0, MAX_PASSES)
         start = self._guess.start(NEXT_GENERATION) or ModeGuess(self.generation.everyone)
@@ -39,7 +40,7 @@ class Infection(Problem):
             NEXT_GENERATION, self.growth.reproduction_number(start, tolerance, max_passes)
         )
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem:
+    def linearisation(self, mode: Mode | None) -> OwnSolver:
         return self._growth_about(None, mode)
 
     def epidemic(self, mode: Mode) -> Epidemic:
@@ -47,7 +48,7 @@ class Infection(Problem):
             bounds = dict.fromkeys(("lower", "upper"), np.zeros(self.generation.shape[1:]))
             return Attempt(np.zeros(self.generation.shape), "converged", bounds=bounds)
 
-        def disturbances(about: Equilibrium) -> list[Eigenproblem]:
+        def disturbances(about: Equilibrium) -> list[OwnSolver]:
             state = about.state if about.endemic else None
             return [self._growth_about(state, mode)] if self.generation.keeps_order(about.state) else []
 
@@ -59,7 +60,7 @@ class Infection(Problem):
             return self._by_monotone_iteration(start.state, tolerance, max_steps or MAX_MONOTONE_PASSES)
         return self.accelerated(tolerance, iterates, max_steps or MAX_PASSES, enclose=not self._job.is_auxiliary)
 
-    def _growth_about(self, state: Array | None, mode: Mode | None) -> Eigenproblem:
+    def _growth_about(self, state: Array | None, mode: Mode | None) -> OwnSolver:
         shape = state if state is not None else mode.vector if mode else self.generation.hosts()
         start = self._guess.start(DISTURBANCE) or ModeGuess(self.generation.offspring(shape))
         return lambda tolerance: self._noted(DISTURBANCE, self.growth.growth_rate(state, start, tolerance, MAX_PASSES))

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
-from fem_epi.engines.interface import Discretisation, Eigenproblem, Epidemic, Mode
+from fem_epi.engines.interface import Discretisation, Epidemic, Mode
 from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.engines.renewal.generation import NextGeneration, resolvent
 from fem_epi.engines.renewal.period_map import RenewalPeriodMap
@@ -23,7 +22,8 @@ from fem_epi.operators.space import Space
 from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.movement import movement
 from fem_epi.operators.transport.operator import Operator
-from fem_epi.solvers.krylov import Root, leading_eigenpair
+from fem_epi.solvers.krylov import leading_eigenpair
+from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
 
 # A reproduction number above this is only the inverse of the shift that kept a matrix regular.
 ENDLESS = 1e10
@@ -55,10 +55,10 @@ class OnDomain(Discretisation):
         self.parts, self.solution, self.period = [self], Solution(), survey.model.period or 1.0
         self._operators = free_operators(survey, space)
 
-    def next_generation(self) -> Eigenproblem | None:
+    def next_generation(self) -> InvasionProblem | OwnSolver:
         raise NotImplementedError
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
+    def linearisation(self, mode: Mode | None) -> InvasionProblem | OwnSolver:
         raise NotImplementedError
 
     def epidemic(self, mode: Mode) -> Epidemic:
@@ -100,10 +100,10 @@ class EvenDomain(OnDomain):
             loss = abs(self._shape @ operator.stiffness @ self._shape) / (self._shape**2 @ operator.mass)
         self._losses = loss * sizes / (sizes.max() or 1)
 
-    def next_generation(self) -> Eigenproblem:
+    def next_generation(self) -> OwnSolver:
         return lambda _: Mode(self._theory.r0_with(self._losses), self._shape, self._converged)
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem:
+    def linearisation(self, mode: Mode | None) -> OwnSolver:
         return lambda _: Mode(self._theory.growth_with(self._losses), self._shape, self._converged)
 
     def _fields(self, mode: Mode) -> tuple[Array, Array]:
@@ -130,30 +130,23 @@ class UnevenDomain(OnDomain):
             course = survey.course(survey.ages(dt), space.sites)
             horizon = max(4 / self._pace, 8 * dt)
             movements = [Diffusion(space, each, dt, horizon) for each in model.diffusions["infected"]]
-        options: dict[str, Any] = {"precondition": self._precondition, "monitor": self._watch}
         self._map: RenewalPeriodMap | NextGeneration
         if course and model.is_seasonal:
-            self._map = RenewalPeriodMap(course, held, movements, self._pace, **options)
+            self._map = RenewalPeriodMap(course, held, movements, self._pace, self._precondition)
             self._duration = self._map.duration
         else:
             late = (InfectionRates(model, space.sites), span.end * (1 + 1e-6) + 1e-12) if span.constant else None
-            self._map = NextGeneration(course, late, held, movements, self._operators, self._pace, **options)
+            self._map = NextGeneration(course, late, held, movements, self._operators, self._pace, self._precondition)
             self._duration = 1 / self._pace
 
-    def next_generation(self) -> Eigenproblem:
-        def solve(tolerance: float) -> Mode:
-            start = self._map.start(self._smoothing(np.ones(self._space.nodes)) + 1e-9 / self._pace)
-            return _as_mode(self._map.r0(start, float(np.clip(self._local_r0.max(), 1e-3, 1e3)), tolerance))
+    def next_generation(self) -> InvasionProblem:
+        start = self._smoothing(np.ones(self._space.nodes)) + 1e-9 / self._pace
+        return InvasionProblem(self._map, start[:, None], float(np.clip(self._local_r0.max(), 1e-3, 1e3)), self._watch)
 
-        return solve
-
-    def linearisation(self, mode: Mode | None) -> Eigenproblem:
+    def linearisation(self, mode: Mode | None) -> InvasionProblem:
         assert mode
         start = np.abs(mode.vector) + 1e-9 * np.abs(mode.vector).max()
-        if isinstance(self._map, NextGeneration):
-            growth = partial(self._map.growth, guess=float(np.clip(mode.value, 0.3, 3)))
-            return lambda tolerance: _as_mode(growth(start, tolerance))
-        return lambda tolerance: _as_mode(self._map.growth(start, tolerance))
+        return InvasionProblem(self._map, start, self._pace * math.log(np.clip(mode.value, 0.3, 3)), self._watch)
 
     def _fields(self, mode: Mode) -> tuple[Array, Array]:
         return self._susceptible, np.abs(self._map.infected(mode.vector))
@@ -183,7 +176,3 @@ class UnevenDomain(OnDomain):
         self._passes = passes
         self._observer.progress("threshold", passes, None, residual)
         self._observer.offer(dict)
-
-
-def _as_mode(root: Root) -> Mode:
-    return Mode(root.value, root.vector, root.converged and not math.isnan(root.value))

@@ -15,7 +15,8 @@ from fem_epi.engines.renewal.course import InfectionCourse
 from fem_epi.engines.renewal.period_map import Movement
 from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.operators.transport.operator import Operator
-from fem_epi.solvers.krylov import Root, leading_eigenpair, log_radius, unit_radius
+from fem_epi.solvers.krylov import Preconditioner
+from fem_epi.solvers.threshold.operators import GenerationMap
 
 # A shift of this share of the pace keeps a matrix regular where the infected never leave.
 REGULAR = 1e-13
@@ -37,11 +38,11 @@ def resolvent(operator: Operator, free: Array, rates: Array) -> Callable[[Array]
     return solve
 
 
-class NextGeneration:
+class NextGeneration(GenerationMap):
     """On states of shape (groups, nodes, 2): the new infections, and `pace` times the infected in the pool of old ages.
 
     `operators` has each group's diffusion and its free nodes. Without a `course` all ages are in the pool. `late` are
-    the rates there, and None if there is no pool. `options` go to the eigensolver.
+    the rates there, and None if there is no pool.
     """
 
     def __init__(
@@ -52,10 +53,10 @@ class NextGeneration:
         movements: Sequence[Movement],
         operators: Sequence[tuple[Operator, Array]],
         pace: float,
-        **options: object,
+        precondition: Preconditioner | None = None,
     ) -> None:
         self._course, self._susceptible, self._movements = course, susceptible, movements
-        self._operators, self._pace, self._options = operators, pace, options
+        self._operators, self.pace, self._precondition = operators, pace, precondition
         groups = range(len(susceptible))
         self._removal: list[Array] = []
         if late:
@@ -64,32 +65,15 @@ class NextGeneration:
             self._transmission = [[rates.transmission(g, h, age)[:, 0] for h in groups] for g in groups]
         self._factored: dict[int, tuple[float, Callable[[Array], Array]]] = {}
 
-    def start(self, shape: Array) -> Array:
-        """From a value at each node."""
-        return np.broadcast_to(shape[:, None], (*self._susceptible.shape, 2)).copy()
+    def start(self, given: Array | None) -> Array:
+        """It may be given as a column, with a value for each node."""
+        return np.ones((*self._susceptible.shape, 2)) * (1.0 if given is None else given)
 
-    def r0(self, start: Array, guess: float, tolerance: float) -> Root:
-        only_new = np.array([1.0, 0.0])
-        pair = leading_eigenpair(
-            lambda state: self._after(state, 0.0)[0] * only_new,
-            start * only_new,
-            tolerance,
-            rank=np.real,
-            **self._options,  # type: ignore[arg-type]
-        )
-        return Root(max(pair.value.real, 0.0), pair.vector.real, pair.converged, pair.passes)
+    def preconditioner(self) -> Preconditioner | None:
+        return self._precondition
 
-    def growth(self, start: Array, tolerance: float, guess: float = 1.0) -> Root:
-        """The root of the Euler–Lotka equation. `guess` is about its exponential over the time `1 / pace`."""
-
-        def radius(factor: float, start: Array, allowed: Callable[[float], float]) -> Root:
-            rate = self._pace * math.log(factor)
-            return log_radius(lambda state: self._after(state, rate)[0], start, allowed, **self._options)  # type: ignore[arg-type]
-
-        root = unit_radius(radius, self._after(start, 0.0)[0] + 1e-12 * start, guess, tolerance)
-        return Root(
-            self._pace * math.log(root.value) if root.value else -math.inf, root.vector, root.converged, root.passes
-        )
+    def __call__(self, vector: Array, factor: float, discount: float = 0.0) -> tuple[Array, float]:
+        return self._after(vector, discount)[0] * np.array([factor, 1.0]), 0.0
 
     def infected(self, state: Array) -> Array:
         return self._after(state, 0.0)[1]
@@ -102,12 +86,12 @@ class NextGeneration:
             if self._removal and any(row[giver].any() for row in self._transmission):
                 # What of a negative rate could make the matrix singular acts on the last state's pool instead.
                 shift = max(growth, -float(self._removal[giver].min()))
-                lagged = (shift - growth) / self._pace * state[giver, :, 1]
+                lagged = (shift - growth) / self.pace * state[giver, :, 1]
                 pools[giver] = self._resolvent(giver, shift)(entering + lagged)
                 for catcher, row in enumerate(self._transmission):
                     force[catcher] += row[giver] * pools[giver]
         caught = self._susceptible * force
-        return np.stack([caught, self._pace * pools], axis=2), (infected + pools).sum(axis=0)
+        return np.stack([caught, self.pace * pools], axis=2), (infected + pools).sum(axis=0)
 
     def _sweep(self, giver: int, incidence: Array, growth: float, force: Array, infected: Array) -> Array:
         """Along the characteristics. Adds to the force and the infected, and returns the density at the last age."""
@@ -128,6 +112,6 @@ class NextGeneration:
 
     def _resolvent(self, group: int, shift: float) -> Callable[[Array], Array]:
         if group not in self._factored or self._factored[group][0] != shift:
-            rates = self._removal[group] + shift + REGULAR * self._pace
+            rates = self._removal[group] + shift + REGULAR * self.pace
             self._factored[group] = shift, resolvent(*self._operators[group], rates)
         return self._factored[group][1]

@@ -14,7 +14,8 @@ from fem_epi.core.errors import InputError
 from fem_epi.engines.renewal.period_map import RenewalPeriodMap
 from fem_epi.engines.renewal.survey import Survey
 from fem_epi.fronts.dispersion import Dispersion, disperse
-from fem_epi.solvers.krylov import Root
+from fem_epi.solvers.threshold.operators import InvasionProblem, Mode
+from fem_epi.solvers.threshold.roots import growth_rate, reproduction_number
 
 # The coarser step is at first this share of the time in which the infection changes, and of the period.
 SHARE, FEWEST_STEPS = 0.25, 12
@@ -57,19 +58,21 @@ class SeasonalRenewal:
         guess = self.mean.r0_with(losses)
         if not 0 < guess < math.inf:
             return guess
-        return self._extrapolated(losses, lambda each, start: each.r0(start, guess, TOLERANCE))
+        return self._extrapolated(losses, reproduction_number, guess)
 
     def growth_with(self, losses: Array) -> float:
         """Likewise. A loss that all groups share only shifts the rate."""
         shared = float(losses.min())
-        return self._extrapolated(losses - shared, lambda each, start: each.growth(start, TOLERANCE)) - shared
+        return self._extrapolated(losses - shared, growth_rate) - shared
 
-    def _extrapolated(self, losses: Array, solve: Callable[[RenewalPeriodMap, Array], Root]) -> float:
+    def _extrapolated(
+        self, losses: Array, solve: Callable[[InvasionProblem, float], Mode], guess: float | None = None
+    ) -> float:
         values = []
         for count in (self._count, 2 * self._count):
             period_map = self._map(count)
             self._factors[:] = np.exp(-losses * self._period / count)
-            root = solve(period_map, self._starts.get(count, period_map.start(np.ones(1))))
+            root = solve(InvasionProblem(period_map, self._starts.get(count), guess), TOLERANCE)
             if not root.converged:
                 raise InputError(
                     'gives seasons whose Floquet multiplier was not found; leave it out, and use task = "evolve"',

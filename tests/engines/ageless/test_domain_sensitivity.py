@@ -155,11 +155,13 @@ BOUNDARY = {"left": "dirichlet", "right": {"robin": 0.1}}
 LARGE = line_of(SMALL_MESH + 5, {"right": {"robin": 0.1}})
 
 
-@pytest.mark.parametrize("operator", ["jacobian", "gains"])
+@pytest.mark.parametrize(
+    "operator", [lambda each: each.inverse(0.1, 0.7), lambda each: each.new_infections], ids=["inverse", "gains"]
+)
 def test_the_steady_operators_and_their_adjoints(operator):
     problem = piece_problem(foxes(), line_of(SMALL_MESH + 5, BOUNDARY))
-    invasion, arguments = problem.mean, [1.7] * (operator == "jacobian")
-    forwards, backwards = (getattr(invasion, operator)(*arguments, adjoint=each) for each in (False, True))
+    invasion = problem.mean
+    forwards, backwards = operator(invasion), operator(invasion.transposed())
     assert_adjoint(forwards, backwards, problem.piece.weights, invasion.free.shape, free=invasion.free)
 
 
@@ -190,7 +192,7 @@ def test_the_map_over_a_period_and_its_adjoint(season, nodes, steps, within):
 
         return image
 
-    forwards, backwards, free = over(problem.seasonal.forward), over(problem.seasonal.backward), problem.mean.free
+    forwards, backwards, free = over(problem.seasonal), over(problem.seasonal.transposed()), problem.mean.free
     assert_adjoint(forwards, backwards, problem.piece.weights, free.shape, within, free)
 
 

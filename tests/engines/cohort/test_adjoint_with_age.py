@@ -10,8 +10,8 @@ from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
-from fem_epi.engines.cohort.states.adjoint import AdjointGeneration
 from fem_epi.solvers.options import Job, Numerics
+from fem_epi.solvers.threshold.roots import reproduction_number
 
 CONSTANTS = {"beta": 3.0, "cull": 0.2, "roam": 0.1, "cover": 0.5, "wane": 0.7, "slope": 0.4, "breed": 4.0, "late": 1.5}
 
@@ -52,7 +52,7 @@ def r0_of(model, space, steps):
     problem = CompartmentsScheme(
         model, space, Job(TASKS["threshold"].needs, Numerics(**steps), is_auxiliary=True), Observer()
     ).discretised()
-    return problem.parts[0].next_generation()(1e-9).value
+    return reproduction_number(problem.parts[0].next_generation(), 1e-9).value
 
 
 def changed_by(model, name, space, steps):
@@ -147,8 +147,8 @@ def invasion_of(model, space, steps):
 def test_the_next_generation_and_its_adjoint(season, space):
     sums = declared(season).given["sums"] | {"sick": {"of": "I", "kernel": {"shape": "gaussian", "width": 0.3}}}
     invasion = invasion_of(declared(season, sums=sums, births=None, diffusion=SLOW), space, STEPS[season])
-    adjoint = AdjointGeneration(invasion.disease_free, invasion.linearisation, 0.6)
-    assert_adjoint(lambda totals: invasion(totals, 0.6), adjoint, space.mass, invasion.totals.shape)
+    forwards, backwards = (lambda z, each=each: each(z, 0.6, 0.3)[0] for each in (invasion, invasion.transposed()))
+    assert_adjoint(forwards, backwards, space.mass, invasion.totals.shape)
 
 
 @pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])

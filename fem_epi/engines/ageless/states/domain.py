@@ -15,7 +15,7 @@ from fem_epi.engines.ageless.states.course import StateReport, frame_steps
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
-from fem_epi.engines.interface import Discretisation, Equilibrium, Gradient, Mode, NoDerivative, Variation
+from fem_epi.engines.interface import Discretisation, Equilibrium, LagrangianChanges, Mode, Variation
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.iterates import Iterates
@@ -83,17 +83,19 @@ class Domain(Discretisation):
             for step, time, fields in course.frames():
                 self._observer.frame(step, time, fields | {"leading_mode": self._leading(shape[0])})
 
-    def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient | NoDerivative]:
-        from fem_epi.engines.ageless.thresholds.gradients import gradients
+    def lagrangian_changes(
+        self, part: int, mode: Mode, left: Array, variations: Sequence[Variation]
+    ) -> LagrangianChanges:
+        from fem_epi.engines.ageless.thresholds.gradients import lagrangian_changes
 
-        return gradients(self.parts[part], self._setting, mode, variations)
+        return lagrangian_changes(self.parts[part], self._setting, mode, left, variations)
 
     def _shape(self, part: PieceProblem, mode: Mode, counts: Array | None) -> Array:
         """The mode after those counts of operations, without its growth. Its greatest value is 1 on each piece."""
         shapes = np.abs(mode.vector)[None]
         if part.seasonal and self._setting.seasons and counts is not None and math.isfinite(mode.value):
             has_r0 = bool(self._system.incidence) and mode.value > 0
-            shapes, logs = part.seasonal.forward.course(shapes[0], 1 / mode.value if has_r0 else 1.0, counts.tolist())
+            shapes, logs = part.seasonal.period.course(shapes[0], 1 / mode.value if has_r0 else 1.0, counts.tolist())
             if not has_r0:
                 times = np.searchsorted(self._setting.seasons.bounds, counts) / self._setting.seasons.count
                 logs -= part.kept["growth"][0] * self._setting.seasons.period * times

@@ -1,7 +1,7 @@
 """What one piece offers: its thresholds, and the problem of its steady or periodic state."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,16 +13,16 @@ from fem_epi.engines.ageless.states.cycle import problem_of
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.ageless.states.steady import SpeciesProblem
-from fem_epi.engines.ageless.thresholds.floquet import SeasonalInvasion
-from fem_epi.engines.ageless.thresholds.invasion import SteadyInvasion
-from fem_epi.engines.interface import Eigenproblem, Epidemic, Equilibrium, Mode
+from fem_epi.engines.ageless.thresholds.invasion import SeasonalInvasion, SteadyInvasion
+from fem_epi.engines.interface import Epidemic, Equilibrium, Mode
 from fem_epi.engines.warm_starts import WarmStarts
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.krylov import Root
 from fem_epi.solvers.states.problem import Attempt, Start
 from fem_epi.solvers.states.pseudo_transient import HEAVY, MEASURED
 from fem_epi.solvers.states.stability import Disturbances
 from fem_epi.solvers.strains import Strain, strains_of
+from fem_epi.solvers.threshold.operators import InvasionProblem
+from fem_epi.solvers.threshold.roots import growth_rate
 
 
 class PieceProblem:
@@ -41,17 +41,11 @@ class PieceProblem:
         self.kept = {"without_disease": self.disease_free.state}
         self._growth: Mode | None = None
 
-    def next_generation(self) -> Eigenproblem | None:
-        if not self.piece.system.incidence:
-            return None
-        guess = next(iter(self._nearby("threshold", (len(self.piece.nodes),))), [None])[0]
-        solve = (
-            partial(self.seasonal.reproduction_number, guess=guess) if self.seasonal else self.mean.reproduction_number
-        )
-        return partial(self._mode, "threshold", solve)
+    def next_generation(self) -> InvasionProblem | None:
+        return self._invasion("threshold") if self.piece.system.incidence else None
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem:
-        return partial(self._mode, "growth", (self.seasonal or self.mean).growth)
+    def linearisation(self, mode: Mode | None) -> InvasionProblem:
+        return self._invasion("growth")
 
     def epidemic(self, mode: Mode) -> Epidemic:
         assert self._growth
@@ -92,17 +86,20 @@ class PieceProblem:
         setting, iterates = self._setting, self._iterates.stage("drained hosts")
         return DiseaseFree(self.piece, setting.seasons, setting.pace, self._numerics.tolerance, iterates, drain=True)
 
-    def _mode(self, name: str, solve: Callable[..., Root], tolerance: float) -> Mode:
-        iterates = self._iterates.stage(name)
-        if not self.mean.free.any():
-            found = Root(0.0 if name == "threshold" else -math.inf, self.mean.even, True, 0)
-        else:
-            start = next(iter(self._nearby(f"{name}_mode", self.mean.free.shape, iterates, "mode")), None)
-            found = solve(start, tolerance, lambda passes, residual, mode: iterates.note(passes, residual, mode=mode))
-        self.kept |= {f"{name}_mode": found.vector, name: np.full(len(self.piece.nodes), found.value)}
-        mode = Mode(found.value, found.vector, found.converged)
-        self._growth = mode if name == "growth" else self._growth
-        return mode
+    def _invasion(self, name: str) -> InvasionProblem:
+        iterates, nodes = self._iterates.stage(name), len(self.piece.nodes)
+
+        def keep(mode: Mode) -> None:
+            self.kept |= {f"{name}_mode": mode.vector, name: np.full(nodes, mode.value)}
+            self._growth = mode if name == "growth" else self._growth
+
+        return InvasionProblem(
+            self.seasonal or self.mean,
+            next(iter(self._nearby(f"{name}_mode", self.mean.free.shape, iterates, "mode")), None),
+            next(iter(self._nearby(name, (nodes,))), [None])[0],
+            lambda passes, residual, mode: iterates.note(passes, residual, mode=mode),
+            keep,
+        )
 
     def _without_disease(self, start: Array | None) -> Attempt:
         if start is None:
@@ -127,7 +124,7 @@ class PieceProblem:
         if disease_free is not self.disease_free and self.mean.free.any():
             mean = SteadyInvasion(disease_free, setting.seasons.calendar if setting.seasons else None, setting.pace)
             problem = SeasonalInvasion(mean, disease_free, setting.seasons) if setting.seasons else mean
-            yield partial(problem.growth, None)
+            yield partial(growth_rate, InvasionProblem(problem))
         else:
             yield lambda tolerance: growth
         if (hosts := disease_free.search) and _is_disturbable(hosts.system):

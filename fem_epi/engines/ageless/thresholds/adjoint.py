@@ -1,9 +1,8 @@
-"""The left eigenvector of a reproduction number, and the adjoint of the disease-free state.
+"""The eigenvectors of a reproduction number through the period, and the adjoint of the disease-free state.
 
 With them, the derivative by any constant is an integral of how the rates change (Cacuci, J. Math. Phys., 1981).
 """
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -21,12 +20,8 @@ from fem_epi.engines.ageless.states.steady import RESTORING
 from fem_epi.engines.ageless.thresholds.invasion import combined
 from fem_epi.engines.ageless.thresholds.linear_period import LinearPeriod, small
 from fem_epi.engines.interface import Mode, NoDerivative
-from fem_epi.solvers.krylov import leading_eigenpair, solve_linear
-
-# Derivatives are read to a few digits, and their error is of first order in that of these vectors.
-TOLERANCE = 1e-6
-# The next eigenvalue is sought from this near the first, to this share of their distance, in so many passes.
-NEAR, ROUGH, GAP_PASSES = 1e-3, 0.1, 15
+from fem_epi.solvers.krylov import solve_linear
+from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
 
 def weight(name: str) -> Formula:
@@ -51,22 +46,17 @@ class AdjointCourse:
     conserved totals.
     """
 
-    def __init__(self, part: PieceProblem, setting: DomainJob, mode: Mode) -> None:
+    def __init__(self, part: PieceProblem, setting: DomainJob, mode: Mode, left: Array) -> None:
         self.part, self.piece, self.seasons, self.r0 = part, part.piece, setting.seasons, mode.value
         self._pace, infected = setting.pace, part.mean.species
         if self.seasons and part.seasonal:
             self.operations = self.seasons.operations
-            left = part.seasonal.radius(mode.value, part.mean.start(mode.vector), lambda value: TOLERANCE, adjoint=True)
-            pairs = (part.seasonal.forward, mode.vector), (part.seasonal.backward, left.vector)
+            pairs = (part.seasonal.period, mode.vector), (part.seasonal.transposed().period, left)
             courses = [period.course(vector, 1 / mode.value) for period, vector in pairs]
             right_course, left_course = (each * np.exp(logs - logs.max())[:, None, None] for each, logs in courses)
         else:
             self.operations = [Operation("react", 0.0, 1.0), Operation("move", 0.0, 1.0)]
-            left = part.mean.reproduction_number(mode.vector, TOLERANCE / 100, adjoint=True)
-            right_course, left_course = mode.vector, left.vector
-        if not left.converged:
-            raise NoDerivative("its left eigenvector did not converge")
-        self.left, self.right = left.vector, mode.vector
+            right_course, left_course = mode.vector, left
         self.states = part.disease_free.course(np.arange(len(self.operations) + 1)).copy()
         self.adjoints, self.ahead = np.zeros_like(self.states), np.zeros_like(self.states[0])
         self.states[:, infected], self.adjoints[:, infected] = right_course, left_course
@@ -142,45 +132,11 @@ class AdjointCourse:
             list(map(symbol, names)),
         )
         found, solved = solve_linear(
-            lambda values: values - period(values - excess(values), 0.0)[0], period(0 * hosts, 1.0)[0], TOLERANCE
+            lambda values: values - period(values - excess(values), 0.0)[0],
+            period(0 * hosts, 1.0)[0],
+            ADJOINT_TOLERANCE,
         )
         if not solved:
             raise NoDerivative("the adjoint of the disease-free state did not converge")
         self.ahead[system.species] = excess(found)
         self.adjoints[:, system.species] = period.course(found - excess(found), 1.0)[0]
-
-
-def next_gap(adjoint: AdjointCourse, gains: float) -> float:
-    """How far the next eigenvalue lies below the reproduction number, as a share of it, roughly.
-
-    `gains` is the left vector times all new infections of the right one.
-    """
-    part, weights, r0 = adjoint.part, adjoint.piece.weights, adjoint.r0
-    right, left, norm = adjoint.right, adjoint.left, part.mean.norm(adjoint.right)
-    if part.seasonal:
-        period = part.seasonal.forward
-        pairing = float((adjoint.states[0] * adjoint.adjoints[0] * weights)[part.mean.species].sum())
-
-        def apply(values: Array) -> Array:
-            image, log = period(values, 1 / r0)
-            return image * math.exp(log)
-    else:
-        solve, gain = part.mean.jacobian(r0 * (1 + NEAR)).inverse(0.0, sizes_of(right)), part.mean.gains()
-        left = part.mean.gains(adjoint=True)(left)
-
-        def apply(values: Array) -> Array:
-            return solve(gain(values)) * NEAR / (r0 * (1 + NEAR))
-
-    def deflated(z: Array) -> Array:
-        image = apply(z * norm)
-        return (image - right * (left * weights * image).sum() / (left * weights * right).sum()) / norm
-
-    start = np.random.default_rng(0).uniform(0, 1, right.shape) * part.mean.free
-    start = deflated(start * (np.abs(right) / norm + 1e-3))
-    if not start.any():
-        return 1.0
-    pair = leading_eigenpair(deflated, start, lambda value: max(ROUGH * abs(1 - value), 1e-7), max_passes=GAP_PASSES)
-    size = abs(pair.value)
-    if size < 1e-9:
-        return 1.0
-    return abs(math.log(size)) * pairing * r0 / gains if part.seasonal else NEAR * abs(1 / size - 1)

@@ -1,6 +1,5 @@
-"""Derivatives of a reproduction number by constants, by place and by phase, from its adjoint."""
+"""What each constant does to the Lagrangian of a reproduction number, by place and by phase."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,45 +11,31 @@ from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
-from fem_epi.engines.ageless.thresholds.adjoint import AdjointCourse, infection_term, next_gap, weight
-from fem_epi.engines.interface import Gradient, Mode, NoDerivative, Variation
+from fem_epi.engines.ageless.thresholds.adjoint import AdjointCourse, infection_term, weight
+from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
 from fem_epi.operators.coupling.convolution import Convolution
 from fem_epi.operators.transport.movement import density_at_nodes
 
-# Leading eigenvalues this near count as one; and this near, a modest change can make the second the first.
-DOUBLE, CLOSE = 1e-6, 1e-3
 
-
-def gradients(
-    part: PieceProblem, setting: DomainJob, mode: Mode, variations: Sequence[Variation]
-) -> list[Gradient | NoDerivative]:
-    """The growth is 0 at the reproduction number, and stays 0 as a constant changes it: that gives the derivative."""
-    if not 0 < mode.value < math.inf:
-        raise NoDerivative("no infection is passed on" if mode.value == 0 else "it is infinite")
-    adjoint, piece = AdjointCourse(part, setting, mode), part.piece
+def lagrangian_changes(
+    part: PieceProblem, setting: DomainJob, mode: Mode, left: Array, variations: Sequence[Variation]
+) -> LagrangianChanges:
+    adjoint, piece = AdjointCourse(part, setting, mode, left), part.piece
     changes = [_Change(adjoint, each) for each in variations]
     gains = _add_reactions(adjoint, changes)
-    gap = next_gap(adjoint, gains) if gains > 0 else 0.0
-    if gap < DOUBLE:
-        raise NoDerivative("two patches share the leading eigenvalue, and a change may favour either; study each alone")
-    if gap < CLOSE:
-        part.notes.append(
-            f"the next eigenvalue is only about {gap:.1g} of the first below it, so the maps of sensitivity hold only "
-            "for local changes smaller than that"
-        )
     for change in changes:
         change.add_movement()
         change.add_pulses()
     space, seasons, found = piece.landscape.space, setting.seasons, []
     for change in changes:
-        factor, by_place, by_phase = mode.value**2 / gains / change.span, np.zeros(space.nodes), None
-        by_place[piece.nodes] = factor * change.by_node / piece.mass
+        by_place, by_phase = np.zeros(space.nodes), None
+        by_place[piece.nodes] = change.by_node / piece.mass
         if seasons:
             dt = seasons.period / seasons.count
-            by_step = factor * np.add.reduceat(change.by_operation, seasons.bounds[:-1])
+            by_step = np.add.reduceat(change.by_operation, seasons.bounds[:-1])
             by_phase = (np.arange(seasons.count) + 0.5) * dt, np.full(seasons.count, dt), by_step / dt
         found.append(change.jump() or Gradient(float(by_place @ space.mass), by_place, by_phase=by_phase))
-    return found
+    return LagrangianChanges(gains, found)
 
 
 def _lagrangian(adjoint: AdjointCourse, reactions: Reactions) -> Formula:

@@ -1,22 +1,25 @@
-"""The linearisation at the disease-free state under steady rates: the reproduction number and the growth rate."""
+"""The infected of a system without age, linearised at the disease-free state: under steady rates, and over a period."""
 
-import math
 from collections.abc import Callable
-from functools import cached_property
+from copy import copy
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import matrix_balance
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.data.expressions.formula import Formula
+from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, local_matrices, pulse_jacobian
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
-from fem_epi.solvers.krylov import LinearMap, Root
-from fem_epi.solvers.shift_invert import Monitor, least_root
+from fem_epi.engines.ageless.thresholds.linear_period import FACTOR, LinearPeriod
+from fem_epi.engines.ageless.thresholds.slow_modes import SlowModes
+from fem_epi.solvers.krylov import LinearMap, Preconditioner
+from fem_epi.solvers.threshold.operators import Pencil, PeriodOperator
 
 # The infected last for good if they stay longer than this, in units of their fastest rate.
 FOR_GOOD = 1e11
@@ -24,7 +27,7 @@ FOR_GOOD = 1e11
 EVEN_SHARE = 1e-3
 
 
-class SteadyInvasion:
+class SteadyInvasion(Pencil):
     """Modes are (infected species, nodes). Over a `calendar` the Jacobian is a mean, whose modes serve as starts."""
 
     def __init__(self, disease_free: DiseaseFree, calendar: Calendar | None, pace: float) -> None:
@@ -32,6 +35,7 @@ class SteadyInvasion:
         reactions = self.piece.reactions
         self.formulas = [reactions.invasion_jacobian(part) for part in (reactions.change, reactions.incidence)]
         self.free, self._disease_free, self._calendar = self.piece.free[self.species], disease_free, calendar
+        self.weights, self._is_transposed = self.piece.weights, False
 
     @cached_property
     def even(self) -> Array:
@@ -80,102 +84,95 @@ class SteadyInvasion:
         return self._samples[2]
 
     @property
-    def infects(self) -> bool:
+    def infects(self) -> bool:  # type: ignore[override]
         return any(slope.any() for slope in self._samples[1].values())
 
-    def jacobian(self, trial_r0: float, adjoint: bool = False) -> Jacobian:
-        """With the new infections divided by `trial_r0`."""
-        whole, new, _ = self._samples
-        return Jacobian(self.piece, self.species, combined(whole, new, 1 / trial_r0 - 1), adjoint=adjoint)
+    @property
+    def ceiling(self) -> float:
+        """That of the Jacobian's greatest entries, taken together. A kernel between densities may pass it a little."""
+        return float(np.linalg.eigvals(self.local.max(axis=0)).real.max())
 
-    def gains(self, adjoint: bool = False) -> Jacobian:
-        return Jacobian(self.piece, self.species, self._samples[1], moving=False, adjoint=adjoint)
+    def new_infections(self, vector: Array) -> Array:
+        return self._gains(self._is_transposed)(vector)
 
-    def reproduction_number(
-        self, start: Array | None, tolerance: float, monitor: Monitor = None, adjoint: bool = False
-    ) -> Root:
-        """The spectral radius of the next-generation operator."""
-        if not self.infects:
-            return Root(0.0, self.even, True, 0)
-        found = self._root(
-            lambda share: (self.jacobian(1 / share if share else math.inf, adjoint), 0.0),
-            self.gains(adjoint),
-            start,
-            0.0,
-            lambda share: tolerance * share,
-            monitor,
+    @cached_property
+    def _gains(self) -> Callable[[bool], Jacobian]:
+        return cache(
+            lambda adjoint: Jacobian(self.piece, self.species, self._samples[1], moving=False, adjoint=adjoint)
         )
-        return Root(1 / found.value if found.value else math.inf, found.vector, found.converged, found.passes)
 
-    def growth(self, start: Array | None, tolerance: float, monitor: Monitor = None) -> Root:
-        jacobian = self.jacobian(1.0)
-        # No mode outgrows the Jacobian's greatest entries, taken together. A kernel between densities may, by a little.
-        above = float(np.linalg.eigvals(self.local.max(axis=0)).real.max())
-        for margin in self.pace * 0.01 * 10.0 ** np.arange(8):
-            shift = -above - margin
-            found = self._root(
-                lambda decay: (jacobian, -decay),
-                lambda values: values,
-                start,
-                shift,
-                lambda decay: tolerance * max(abs(decay), 1e-2 * self.pace),
-                monitor,
-            )
-            if found.value != shift:
-                break
-        return Root(-found.value, found.vector, found.converged and found.value != shift, found.passes)
+    def inverse(self, factor: float, discount: float) -> LinearMap | None:
+        whole, new, _ = self._samples
+        jacobian = Jacobian(self.piece, self.species, combined(whole, new, factor - 1), adjoint=self._is_transposed)
+        try:
+            solve = jacobian.inverse(discount, self._units)
+            stay = solve(self.even)[self.free] / self.even[self.free]
+        except ArithmeticError:
+            return None
+        return solve if 0 < stay.min() < FOR_GOOD / self.pace else None
 
-    def norm(self, mode: Array) -> Array:
-        """The units in which movement is symmetric, and the species weigh alike."""
-        root = np.sqrt(np.where(self.piece.weights > 0, self.piece.weights, 1.0))
-        return sizes_of(mode * root) / root
+    def transposed(self) -> "SteadyInvasion":
+        other = copy(self)
+        other._is_transposed = not self._is_transposed
+        return other
+
+    def units(self, vector: Array) -> Array:
+        """Those in which diffusion is symmetric, and the species weigh alike."""
+        root = np.sqrt(np.where(self.weights > 0, self.weights, 1.0))
+        return sizes_of(vector * root) / root
 
     def start(self, given: Array | None) -> Array:
         if given is None or not given.any():
             return self.even
         return np.abs(given) * self.free + EVEN_SHARE * sizes_of(given) * self.even / sizes_of(self.even)
 
-    def _root(
-        self,
-        operator: Callable[[float], tuple[Jacobian, float]],
-        gain: LinearMap,
-        given: Array | None,
-        shift: float,
-        tolerance: Callable[[float], float],
-        monitor: Monitor,
-    ) -> Root:
-        """`operator` gives the J and the s of `s − J` at a shift."""
 
-        def inverse(at: float) -> LinearMap | None:
-            jacobian, diagonal = operator(at)
-            try:
-                solve = jacobian.inverse(diagonal, self._units)
-                stay = solve(self.even)[self.free] / self.even[self.free]
-            except ArithmeticError:
-                return None
-            return solve if 0 < stay.min() < FOR_GOOD / self.pace else None
+class SeasonalInvasion(PeriodOperator):
+    """Its modes are at phase 0."""
 
-        first, start = inverse(shift), self.start(given)
-        if first is None:
-            return Root(shift, start, True, 0)
-        start = first(gain(start))
-        if not start.any():
-            return Root(math.inf, self.even, True, 0)
-        norm = self.norm(start)
+    mean: SteadyInvasion
 
-        def balanced(at: float) -> LinearMap | None:
-            solve = first if at == shift else inverse(at)
-            return solve and (lambda values: solve(values) / norm)
+    def __init__(
+        self, mean: SteadyInvasion, disease_free: DiseaseFree, seasons: PeriodSteps, is_transposed: bool = False
+    ) -> None:
+        self.mean, self._disease_free, self._seasons, self._is_transposed = mean, disease_free, seasons, is_transposed
+        self.pace, self.duration = max(mean.fastest_loss, mean.pace), seasons.period
+        self.infects, self.weights = mean.infects, mean.weights
+        self._slow_modes = SlowModes(mean.piece, mean.species, seasons.period)
 
-        found = least_root(
-            balanced,
-            lambda z: gain(z * norm),
-            start / norm,
-            shift,
-            tolerance,
-            monitor and (lambda passes, residual, z: monitor(passes, residual, (z * norm).real)),
-        )
-        return Root(found.value, found.vector * norm, found.converged, found.passes)
+    @cached_property
+    def period(self) -> LinearPeriod:
+        mean, disease_free = self.mean, self._disease_free
+        whole, new = mean.formulas
+        # The new infections are taken out before they are put back, so that a small factor costs them no digits.
+        partials = combined(combined(whole, new, -1.0), new, symbol(FACTOR))
+        given = [mean.piece.reactions.fields[k] for k in disease_free.host_fields], disease_free.middles
+        return LinearPeriod(mean.piece, mean.species, partials, self._seasons, self.pace, given, self._is_transposed)
+
+    def __call__(self, vector: Array, factor: float, discount: float = 0.0) -> tuple[Array, float]:
+        image, log = self.period(vector, factor)
+        return image, log - discount * self.duration
+
+    def start(self, given: Array | None) -> Array:
+        return self.mean.start(given)
+
+    def units(self, vector: Array) -> Array:
+        return self.mean.units(vector)
+
+    def preconditioner(self) -> Preconditioner:
+        return self._slow_modes.corrected
+
+    def steepness(self, vector: Array, factor: float) -> float:
+        """The new infections for each of the infected, over a period."""
+        weighted = vector / self.units(vector) ** 2
+        return factor * self.duration * np.vdot(weighted, self.mean.new_infections(vector)) / np.vdot(weighted, vector)
+
+    def transposed(self) -> "SeasonalInvasion":
+        return self._transposed
+
+    @cached_property
+    def _transposed(self) -> "SeasonalInvasion":
+        return SeasonalInvasion(self.mean, self._disease_free, self._seasons, not self._is_transposed)
 
 
 def combined(first: dict, second: dict, weight: float | Formula) -> dict:  # type: ignore[type-arg]

@@ -19,6 +19,8 @@ from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
 from fem_epi.models.compartments.start import measures
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.threshold.operators import InvasionProblem
+from fem_epi.solvers.threshold.roots import reproduction_number
 
 # An infection is local if somewhere its share of the hosts is below this much of its greatest.
 ABSENT = 1e-6
@@ -156,6 +158,6 @@ def _decay_rate(plan: CohortPlan, cohorts: Cohorts) -> float | None:
     iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
     disease_free = DiseaseFreeCohorts(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.rates.jumps))
     disease_free.solve(1e-8, iterates)
-    invasion = CohortInvasion(disease_free, iterates, plan.space.mesh.dimension if plan.space else 1)
-    mode = invasion.reproduction_number(None, 1e-8)
-    return invasion.dispersion(mode).decay_rate if mode.value > 1 else None
+    invasion = CohortInvasion(disease_free, plan.space.mesh.dimension if plan.space else 1)
+    mode = reproduction_number(InvasionProblem(invasion), 1e-8)
+    return invasion.dispersion(mode).decay_rate if 1 < mode.value < math.inf else None

@@ -1,123 +1,49 @@
-"""The derivatives of r0, by the adjoints of the infected and of the disease-free state.
-
-The Lagrangian H is the sum of all the equations, each weighted with its adjoint variable. It is stationary in the
-states, so a constant p acts only where it appears in the equations, and `∂r0/∂p = r0² H_p / H_s`, with s the factor on
-new infections. Before it is added up, H_p says where, at what age and in which phase p matters.
-"""
+"""What each constant does to the Lagrangian of r0, by the adjoints of the infected and of the disease-free state."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula, symbol, total
-from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, WIDTH, Linearisation, uninfected_names
+from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, Linearisation, uninfected_names
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
-from fem_epi.engines.cohort.states.invasion import CohortInvasion
+from fem_epi.engines.cohort.states.invasion import AdjointGeneration, CohortInvasion
 from fem_epi.engines.cohort.states.lagrangian import Lagrangian, Side
-from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
-from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.cohort.sweeps.sweep import Entry
-from fem_epi.engines.interface import Gradient, Mode, NoDerivative, Variation
-from fem_epi.engines.program import Bound, Program
+from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.krylov import leading_eigenpair, solve_linear
-
-# A derivative is read to a few digits, and is of first order in the adjoints' errors.
-TOLERANCE = 1e-6
-# A second eigenvalue this near the first counts as the same, and is looked for in at most so many passes.
-TIED, SECOND_PASSES = 1e-4, 40
+from fem_epi.solvers.krylov import solve_linear
+from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
 
-class AdjointGeneration:
-    """The transpose of a linearised generation map. It acts on the adjoint of the sums' totals."""
-
-    def __init__(self, disease_free: DiseaseFreeCohorts, linear: Linearisation, infectivity: float) -> None:
-        self._cohorts, self.names = disease_free.cohorts, linear.names
-        self.sweep, self.totals = (
-            sweep_of(self._cohorts, linear.equations().adjoint()),
-            SumTotals(self._cohorts, linear.sums),
-        )
-        self._on_cells, self._at_birth = ({INFECTIVITY: infectivity} | each for each in disease_free.values())
-        self._jacobians = {
-            name: each.jacobian(disease_free.contents, self.names) for name, each in self.totals.sums.items()
-        }
-
-        def weighted(jacobian: Mapping[tuple[str, str], Formula], name: str) -> Formula:
-            return total(symbol(("adjoint", to)) * slope for (to, each), slope in jacobian.items() if each == name)
-
-        self._by_cell = Program([symbol(WIDTH) * weighted(linear.by_sum, name) for name in linear.sums])
-        self._by_birth = Program([weighted(linear.births_by_sum, name) for name in linear.sums])
-        self._out, self._inputs = (
-            np.empty((len(linear.sums), *self._cohorts.shape)),
-            self._cohorts.inputs(self._by_cell),
-        )
-
-    def run(self, of_totals: Array, sources: Mapping[str, Array], tape: list[Entry] | None = None) -> dict[str, Array]:
-        """The adjoint of the hosts, given that of the totals and further `sources` on the cells."""
-        values: dict[Any, Any] = {("adjoint_source", name): sources.get(name, 0.0) for name in self.names}
-        for name, each in self.totals.sums.items():
-            parts = each.adjoint_of_contents(
-                self._jacobians[name], of_totals[:, self.totals.ranks[name]], self._cohorts.place.mass
-            )
-            for member, part in parts.items():
-                values["adjoint_source", member] = values["adjoint_source", member] + part
-        return self.sweep.run(self._on_cells | values, None, tape)
-
-    def __call__(self, of_totals: Array, sources: Mapping[str, Array] | None = None) -> Array:
-        hosts = {("adjoint", name): each for name, each in self.run(of_totals, sources or {}).items()}
-        newborn = {("adjoint", name): each for name, each in zip(self.names, self.sweep.adjoint_at_birth, strict=True)}
-        Bound(self._by_cell, self._inputs | self._on_cells | hosts, list(self._out))()
-        by_birth, sums = self._cohorts.at_birth(self._by_birth, self._at_birth | newborn), self.totals.sums
-        return self.totals.packed(
-            {name: sums[name].adjoint_of_totals(self._out[k], by_birth[k]) for k, name in enumerate(sums)}
-        )
-
-    def side(
-        self, of_totals: Array, sources: Mapping[str, Array], contents: Mapping[str, Array], tape: list[Entry]
-    ) -> Side:
-        backwards: list[Entry] = []
-        hosts = self.run(of_totals, sources, backwards)
-        newborn = dict(zip(self.names, self.sweep.adjoint_at_birth, strict=True))
-        return Side(dict(contents), hosts, newborn, _paired(tape, backwards))
-
-
-def gradients(
-    invasion: CohortInvasion, mode: Mode, variations: Sequence[Variation], iterates: Iterates
-) -> list[Gradient]:
-    disease_free, cohorts, infectivity = invasion.disease_free, invasion.cohorts, 1 / mode.value
-    adjoint, stage = AdjointGeneration(disease_free, invasion.linearisation, infectivity), iterates.stage("adjoint")
-    left = leading_eigenpair(adjoint, mode.vector, TOLERANCE, rank=np.real, monitor=lambda *at: stage.note(*at[:2]))
-    if not left.converged:
-        raise NoDerivative("its adjoint did not converge")
-    _require_simple(invasion, mode, left.vector.real * cohorts.place.mass)
-    tape: list[Entry] = []
-    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, infectivity, tape=tape).items()}
-    lagrangian = Lagrangian(disease_free, infectivity, adjoint.side(left.vector.real, {}, infected, tape))
-    slope = _total(cohorts.place.mass, lagrangian.slope(INFECTIVITY))
-    lagrangian.add_disease_free(_disease_free_side(invasion, lagrangian, left.vector.real))
+def lagrangian_changes(
+    invasion: CohortInvasion, mode: Mode, left: Array, variations: Sequence[Variation], iterates: Iterates
+) -> LagrangianChanges:
+    disease_free, adjoint, factor, tape = invasion.disease_free, invasion.transposed(), 1 / mode.value, list[Entry]()
+    assert adjoint is not None
+    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, factor, tape=tape).items()}
+    lagrangian = Lagrangian(disease_free, factor, _side(adjoint, left, factor, {}, infected, tape))
+    by_factor = float((lagrangian.slope(INFECTIVITY) @ invasion.weights).sum())
+    lagrangian.add_disease_free(_disease_free_side(invasion, lagrangian, left))
     found = []
     for number, each in enumerate(variations):
         iterates.stage("derivatives").note(number, 1.0)
-        found.append(_gradient(disease_free, lagrangian.difference(each) * (mode.value**2 / slope / each.span)))
-    return found
+        found.append(_gradient(disease_free, lagrangian.difference(each)))
+    return LagrangianChanges(by_factor, found)
 
 
-def _require_simple(invasion: CohortInvasion, mode: Mode, left: Array) -> None:
-    """With the leading mode taken out, by Hotelling's deflation, the radius must be clearly below 1."""
-    right = mode.vector / np.vdot(left, mode.vector)
-    second = leading_eigenpair(
-        lambda z: invasion(z, 1 / mode.value) - right * np.vdot(left, z),
-        np.random.default_rng(0).normal(size=right.shape),
-        lambda value: max(abs(1 - value) / 10, TIED / 10),
-        rank=np.real,
-        max_passes=SECOND_PASSES,
-    )
-    if abs(1 - second.value) < TIED:
-        raise NoDerivative(
-            "two patches share the leading eigenvalue, and a change may favour either; study each on its own"
-        )
+def _side(
+    adjoint: AdjointGeneration,
+    of_totals: Array,
+    factor: float,
+    sources: Mapping[str, Array],
+    contents: Mapping[str, Array],
+    tape: list[Entry],
+) -> Side:
+    backwards: list[Entry] = []
+    hosts = adjoint.contents(of_totals, factor, sources=sources, tape=backwards)
+    newborn = dict(zip(adjoint.names, adjoint.sweep.adjoint_at_birth, strict=True))
+    return Side(dict(contents), hosts, newborn, _paired(tape, backwards))
 
 
 def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: Array) -> Side:
@@ -139,14 +65,15 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: A
             )
         for part in parts:
             sources |= {member: sources[member] + source for member, source in part.items()}
-    adjoint = AdjointGeneration(disease_free, Linearisation(model, names), 0.0)
+    adjoint = AdjointGeneration(disease_free, Linearisation(model, names))
     of_totals, tape = np.zeros(adjoint.totals.shape), list[Entry]()
     if of_totals.size:
-        of_totals, solved = solve_linear(lambda z: z - adjoint(z), adjoint(of_totals, sources), TOLERANCE)
+        right = adjoint(of_totals, 0.0, sources=sources)[0]
+        of_totals, solved = solve_linear(lambda z: z - adjoint(z, 0.0)[0], right, ADJOINT_TOLERANCE)
         if not solved:
             raise NoDerivative("the adjoint of the disease-free state did not converge")
     disease_free.generation.contents(disease_free.found.totals, tape)
-    return adjoint.side(of_totals, sources, disease_free.contents, tape)
+    return _side(adjoint, of_totals, 0.0, sources, disease_free.contents, tape)
 
 
 def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, Array]]:
@@ -157,10 +84,6 @@ def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, 
         (each, each.alternative[0] * each.values * other.values)
         for each, other in zip(forwards, reordered, strict=True)
     ]
-
-
-def _total(mass: Array, by_cell: Array) -> float:
-    return float((by_cell @ mass).sum())
 
 
 def _gradient(disease_free: DiseaseFreeCohorts, by_cell: Array) -> Gradient:

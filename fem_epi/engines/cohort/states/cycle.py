@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
-from fem_epi.engines.cohort.states.adjoint import gradients
+from fem_epi.engines.cohort.states.adjoint import lagrangian_changes
 from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.endemic import Endemic, monodromy
@@ -21,19 +22,20 @@ from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.states.reporting import Report
 from fem_epi.engines.interface import (
     Discretisation,
-    Eigenproblem,
     Epidemic,
     Equilibrium,
-    Gradient,
+    LagrangianChanges,
     Mode,
     Variation,
 )
 from fem_epi.engines.warm_starts import POINTS, WarmStarts, at_phases, stored
 from fem_epi.solvers.iterates import Iterates
+from fem_epi.solvers.krylov import Monitor
 from fem_epi.solvers.options import Need
 from fem_epi.solvers.states.problem import Attempt
 from fem_epi.solvers.states.search import Search
 from fem_epi.solvers.states.stability import Monodromy
+from fem_epi.solvers.threshold.operators import InvasionProblem
 
 
 class CohortProblem(Discretisation):
@@ -54,18 +56,19 @@ class CohortProblem(Discretisation):
             self.solution.give_up(
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
-        self._invasion = CohortInvasion(disease_free, self._iterates)
+        self._invasion = CohortInvasion(disease_free)
         self._report = Report(plan, cohorts, self.solution, observer)
 
-    def next_generation(self) -> Eigenproblem:
+    def next_generation(self) -> InvasionProblem:
         guess = next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
-        return partial(self._invasion.reproduction_number, guess)
+        start = self._iterates.stage("r0").recall("mode", self._invasion.start(guess))
+        return InvasionProblem(self._invasion, start, monitor=self._monitor("r0"), keep=_require_finite)
 
-    def linearisation(self, mode: Mode | None) -> Eigenproblem | None:
-        assert mode is not None
-        if not mode.value:
-            self.solution.warnings.append("no infection passes from one cohort to the next, so there is no growth rate")
-        return partial(self._invasion.growth_rate, mode) if mode.value else None
+    def linearisation(self, mode: Mode | None) -> InvasionProblem | None:
+        if mode and mode.value:
+            return InvasionProblem(self._invasion, monitor=self._monitor("growth rate"))
+        self.solution.warnings.append("no infection passes from one cohort to the next, so there is no growth rate")
+        return None
 
     def epidemic(self, mode: Mode) -> Epidemic:
         endemic, leading = self._endemic, np.zeros_like(self._endemic.infected)
@@ -83,9 +86,10 @@ class CohortProblem(Discretisation):
             units=endemic.units,
         )
 
-    def gradients(self, part: int, mode: Mode, variations: Sequence[Variation]) -> list[Gradient] | None:
-        has_maps = mode.value and self._plan.space is not None
-        return gradients(self._invasion, mode, variations, self._iterates) if has_maps else None
+    def lagrangian_changes(
+        self, part: int, mode: Mode, left: Array, variations: Sequence[Variation]
+    ) -> LagrangianChanges:
+        return lagrangian_changes(self._invasion, mode, left, variations, self._iterates)
 
     def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
         mode, infected = modes[0], None
@@ -112,6 +116,9 @@ class CohortProblem(Discretisation):
     @cached_property
     def _endemic(self) -> Endemic:
         return Endemic(self._disease_free, self._job.cycles)
+
+    def _monitor(self, title: str) -> Monitor:
+        return lambda passes, residual, mode: self._iterates.stage(title).note(passes, residual, mode=mode)
 
     def _nearby(self, stage: str, shape: tuple[int, ...]) -> list[Array]:
         """The best warm start, if any. An orbit of one period is none for a longer one, since it is a solution."""
@@ -140,7 +147,7 @@ class CohortProblem(Discretisation):
     def _add_speed(self, mode: Mode) -> None:
         self.solution.figures |= {"minimal_speed": None, "decay_rate": None}
         if mode.value:
-            dispersion = self._invasion.dispersion(mode)
+            dispersion = self._invasion.dispersion(mode, self._monitor("growth rate"))
             self.solution.figures |= {"minimal_speed": dispersion.minimal_speed, "decay_rate": dispersion.decay_rate}
             self.solution.warnings += dispersion.remarks()
             self.solution.tables |= {} if self._job.is_auxiliary else dispersion.tables()
@@ -166,3 +173,11 @@ class CohortProblem(Discretisation):
         if (factors := self._report.factors) is not None:
             opening, replacement = opening * factors, replacement * factors
         yield monodromy(endemic.cohorts.like(place=plan.place), replacement, opening)
+
+
+def _require_finite(mode: Mode) -> None:
+    if np.isinf(mode.value):
+        cure = "let them grow in proportion to the infected where those are few"
+        raise InputError(
+            f"give an infinite r0: the new infections have no finite slope at 0; {cure}", "parameters.flows"
+        )
