@@ -11,13 +11,15 @@ from fem_epi.core.arrays import Array
 LinearMap = Callable[[Array], Array]
 # It is shown the passes so far, the residual and the vector.
 Monitor = Callable[[int, float, Array], None] | None
-# From a residual and its vector to a better direction.
+# From a residual, over the eigenvalue, and its vector to a better direction.
 Preconditioner = Callable[[Array, Array], Array]
 # The vectors that are held at once, and how many of the best survive a restart.
 BASIS, KEPT = 30, 10
 MAX_PASSES = 2000
 # A direction that orthogonalising shrinks by more than this was in the space already.
 DEPENDENT = 1e-13
+# A preconditioned pass that leaves more than this share of the residual has failed.
+STALLED = 0.9
 # Each step of a root search needs its radius to this share of its distance from 1.
 FORCING = 0.02
 LOOSEST = 1e-2
@@ -66,6 +68,7 @@ def leading_eigenpair(
     basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
     small = np.zeros((len(basis), len(basis)), basis.dtype)
     direction, count, passes = start.ravel() / np.linalg.norm(start), 0, 0
+    before, failures, resumes_at = math.inf, 0, 0
     while True:
         basis[count], images[count] = direction, apply(direction.reshape(shape)).ravel()
         if not np.isfinite(images[count]).all():
@@ -90,11 +93,14 @@ def leading_eigenpair(
             if count == len(basis):
                 count = _restart(basis, images, small, vectors[:, order[:KEPT]])
             following = None
-            # Every other pass is plain, which takes out the fast modes that would mislead the preconditioner.
-            if precondition and passes % 2 == 0:
-                following = _orthogonal(
-                    precondition(residual.reshape(shape), vector.reshape(shape)).ravel(), basis[:count]
-                )
+            # Davidson's method may stagnate where Arnoldi's cannot, so each failure earns more plain passes.
+            if passes > resumes_at and error > STALLED * before:
+                failures += 1
+                resumes_at = passes + failures
+            if precondition and passes >= resumes_at:
+                better = precondition(residual.reshape(shape) / (abs(value) or 1), vector.reshape(shape))
+                following = _orthogonal(better.ravel(), basis[:count])
+            before = error
             following = _orthogonal(residual, basis[:count]) if following is None else following
             if following is not None:
                 direction = following

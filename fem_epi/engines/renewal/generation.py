@@ -69,7 +69,7 @@ class NextGeneration(GenerationMap):
         """It may be given as a column, with a value for each node."""
         return np.ones((*self._susceptible.shape, 2)) * (1.0 if given is None else given)
 
-    def preconditioner(self) -> Preconditioner | None:
+    def preconditioner(self, discount: float) -> Preconditioner | None:
         return self._precondition
 
     def __call__(self, vector: Array, factor: float, discount: float = 0.0) -> tuple[Array, float]:

@@ -43,7 +43,7 @@ class RenewalPeriodMap(PeriodOperator):
         """It may be given as a column, with a value for each node."""
         return np.ones((*self._susceptible.shape, self._course.ages.steps + 1)) * (1.0 if given is None else given)
 
-    def preconditioner(self) -> Preconditioner | None:
+    def preconditioner(self, discount: float) -> Preconditioner | None:
         return self._precondition
 
     def steepness(self, vector: Array, factor: float) -> float:

@@ -57,7 +57,7 @@ class PositiveMap(Invasion):
         """The image is the array times the exponential of the number, so that no growth overflows."""
         raise NotImplementedError
 
-    def preconditioner(self) -> Preconditioner | None:
+    def preconditioner(self, discount: float) -> Preconditioner | None:
         """For one eigenproblem. It works in the `units`, and roughly inverts one less the map over its radius."""
         return None
 
@@ -71,8 +71,9 @@ class GenerationMap(PositiveMap):
 
     is_proportional: bool = True
 
-    def generation_time(self, mode: Mode) -> float:
-        """Roughly, for that mode of the reproduction number."""
+    @property
+    def generation_time(self) -> float:
+        """Roughly."""
         return 1 / self.pace
 
 

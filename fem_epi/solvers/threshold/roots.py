@@ -126,17 +126,17 @@ class LogRadius:
             start / units,
             lambda value: allowed(value + first[0]),
             monitor=_in_units(self._monitor, units),
-            precondition=operator.preconditioner(),
+            precondition=operator.preconditioner(discount),
         )
         mode = found.vector * units
         return replace(found, value=found.value + first[0], vector=mode / np.abs(mode).max())
 
 
 def _euler_lotka(problem: InvasionProblem, operator: GenerationMap, generation: Mode, tolerance: float) -> Root:
-    """The search is in units of the growth that the reproduction number would bring about in a generation."""
-    time, radius = operator.generation_time(generation), LogRadius(operator, problem.monitor)
-    guess = math.log(generation.value) / time if problem.guess is None else problem.guess
-    unit = max(1.0, abs(guess) * time, min(generation.value, math.exp(min(guess * time, LARGEST_EXPONENT)))) / time
+    """The first guess, and the unit of the search, are those of an infection in one stage or, if it grows, in two."""
+    time, radius, r0 = operator.generation_time, LogRadius(operator, problem.monitor), generation.value
+    guess = (2 * (math.sqrt(r0) - 1) if r0 > 1 else r0 - 1) / time if problem.guess is None else problem.guess
+    unit = 1 / time + abs(guess) / 2
     start = operator.start(generation.vector if problem.start is None else problem.start)
     found = unit_radius(lambda x, *rest: radius(1.0, guess + unit * math.log(x), *rest), start, 1.0, tolerance)
     if 0 < found.value < math.inf:

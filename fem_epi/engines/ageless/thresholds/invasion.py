@@ -5,9 +5,10 @@ from copy import copy
 from functools import cache, cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import matrix_balance
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
@@ -17,14 +18,17 @@ from fem_epi.engines.ageless.discretisation.subsystem import Partials, local_mat
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.thresholds.linear_period import FACTOR, LinearPeriod
-from fem_epi.engines.ageless.thresholds.slow_modes import SlowModes
+from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import LinearMap, Preconditioner
 from fem_epi.solvers.threshold.operators import Pencil, PeriodOperator
+from fem_epi.solvers.threshold.slow_modes import SlowModes, spreading_of
 
 # The infected last for good if they stay longer than this, in units of their fastest rate.
 FOR_GOOD = 1e11
 # Every start has this much of the even state, so that it misses no patch.
 EVEN_SHARE = 1e-3
+# A domain is wide if its slowest uneven mode may fall by less than exp(−this) in a period.
+WIDE = 1.5
 
 
 class SteadyInvasion(Pencil):
@@ -138,7 +142,6 @@ class SeasonalInvasion(PeriodOperator):
         self.mean, self._disease_free, self._seasons, self._is_transposed = mean, disease_free, seasons, is_transposed
         self.pace, self.duration = max(mean.fastest_loss, mean.pace), seasons.period
         self.infects, self.weights = mean.infects, mean.weights
-        self._slow_modes = SlowModes(mean.piece, mean.species, seasons.period)
 
     @cached_property
     def period(self) -> LinearPeriod:
@@ -159,8 +162,23 @@ class SeasonalInvasion(PeriodOperator):
     def units(self, vector: Array) -> Array:
         return self.mean.units(vector)
 
-    def preconditioner(self) -> Preconditioner:
-        return self._slow_modes.corrected
+    def preconditioner(self, discount: float) -> Preconditioner | None:
+        return None if self._spreading is None else SlowModes(self._spreading)
+
+    @cached_property
+    def _spreading(self) -> sparse.csr_array | None:
+        """Of the mean movement of the infected over a period, if the domain is wide."""
+        piece = self.mean.piece
+        transport = Transport.mean([piece.transports[k] for k in self.mean.species])
+        fluxes, hosts, points = transport.fluxes, piece.mass * piece.density, piece.sites.points
+        points = points - hosts @ points / hosts.sum()
+        # The Rayleigh quotient of a coordinate bounds the slowest rate of spreading.
+        spans = np.diff(points[fluxes.edges], axis=1)[:, 0]
+        slowest = ratio((fluxes.forward + fluxes.backward) / 2 @ spans**2, hosts @ points**2)
+        if slowest[np.ptp(points, axis=0) > 0].min(initial=np.inf) * self.duration >= WIDE:
+            return None
+        generator = (transport.adjoint if self._is_transposed else transport).generator()
+        return spreading_of(generator, self.units(self.mean.even)[0], self.duration)
 
     def steepness(self, vector: Array, factor: float) -> float:
         """The new infections for each of the infected, over a period."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class CohortProblem(Discretisation):
             self.solution.give_up(
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
-        self._invasion = CohortInvasion(disease_free)
+        self._invasion = CohortInvasion(disease_free, once=partial(self._job.once, "generation time", 0))
         self._report = Report(plan, cohorts, self.solution, observer)
 
     def next_generation(self) -> InvasionProblem:

@@ -1,12 +1,13 @@
 """The next-generation operator of hosts with age: the infected, linearised at the disease-free state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, symbol, total
@@ -19,20 +20,31 @@ from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.program import Bound, Program
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
-from fem_epi.solvers.krylov import Monitor
+from fem_epi.operators.transport.transport import Transport
+from fem_epi.solvers.krylov import Monitor, Preconditioner
 from fem_epi.solvers.threshold.operators import GenerationMap, Mode
+from fem_epi.solvers.threshold.slow_modes import SlowModes, spreading_of
 
-# The growth rate, times the longest life, whose effect on the radius gives the time between generations.
-SLIGHT_GROWTH = 1e-3
+# The growth rate, times the longest life, whose effect on the radius gives the time between generations,
+# and a factor at which no chain of infections within one age adds to that time.
+SLIGHT_GROWTH, SLIGHT_FACTOR = 1e-3, 1e-9
+# The movement of the infected is lumped from at most so many of their kinds of movement.
+MOST_KINDS = 4
 
 
 class CohortInvasion(GenerationMap):
     """Changes in the totals of the sums cause infections, which change the totals in turn.
 
     In one well-mixed place they may lie in the tail `exp(−decay x)` of a front, in a habitat of that `dimension`.
+    `once` may give the generation time that a nearby job found, in place of calling the function that finds it.
     """
 
-    def __init__(self, disease_free: DiseaseFreeCohorts, dimension: int = 1) -> None:
+    def __init__(
+        self,
+        disease_free: DiseaseFreeCohorts,
+        dimension: int = 1,
+        once: Callable[[Callable[[], float]], float] = lambda find: find(),
+    ) -> None:
         cohorts, model = disease_free.cohorts, disease_free.cohorts.model
         self.disease_free, self.cohorts, self._dimension, self._decay = disease_free, cohorts, dimension, 0.0
         self.linearisation = linear = Linearisation(model, model.infected)
@@ -45,7 +57,7 @@ class CohortInvasion(GenerationMap):
         self.jacobians = {
             name: each.jacobian(disease_free.contents, model.infected) for name, each in self.totals.sums.items()
         }
-        self._generation_times: dict[float, float] = {}
+        self._time = cache(lambda: once(self._probed_time))
         self.strains, self.weights = strains_among(self.totals, linear), cohorts.place.mass
         self.infects = bool(linear.sums)
         # New infections within one age are part of the sweep.
@@ -73,19 +85,68 @@ class CohortInvasion(GenerationMap):
     def start(self, given: Array | None) -> Array:
         return np.ones(self.totals.shape) if given is None else given
 
-    def generation_time(self, mode: Mode) -> float:
-        if mode.value not in self._generation_times:
-            discount = SLIGHT_GROWTH / self.cohorts.grid.edges[-1]
-            plain, slowed = (np.abs(self(mode.vector, 1 / mode.value, each)[0]).sum() for each in (0.0, discount))
-            self._generation_times[mode.value] = max(math.log(plain / slowed), 1e-12) / discount
-        return self._generation_times[mode.value]
+    @property
+    def generation_time(self) -> float:
+        return self._time()
 
-    def transposed(self) -> "AdjointGeneration | None":
+    def _probed_time(self) -> float:
+        even, life = self._in_tail(0.0), float(self.cohorts.grid.edges[-1])
+        assert even
+        plain, slowed = (
+            np.abs(even(self.start(None), SLIGHT_FACTOR, each)[0]).sum() for each in (0.0, SLIGHT_GROWTH / life)
+        )
+        return life * max(math.log(plain / slowed), 1e-12) / SLIGHT_GROWTH if 0 < slowed < math.inf else life
+
+    def units(self, vector: Array, is_adjoint: bool = False) -> Array:
+        """Those in which diffusion is symmetric. A sum over contacts is a share of the hosts, and not a density."""
+        place, units = self.cohorts.place, np.empty(self.totals.shape[1:])
+        for name, each in self.totals.sums.items():
+            power = 0.0 if each.declared.kernel else -0.5 if each.declared.by_contact else 0.5
+            units[self.totals.ranks[name]] = self._density ** (-power if is_adjoint else power)
+        return units / np.sqrt(place.mass)
+
+    @cached_property
+    def _density(self) -> Array:
+        density = self.cohorts.place.density
+        return np.where(density > 0, density / density.max(), 1.0)
+
+    def preconditioner(self, discount: float, is_adjoint: bool = False) -> Preconditioner | None:
+        phases, _, nodes = self.totals.shape
+        if phases == nodes == 1:
+            return None
+        # A discount shortens a generation about as it does one in two stages.
+        time = self.generation_time / (1 + max(discount, 0.0) * self.generation_time / 2)
+        spreading = self._spreading(time)
+        steps = time / (self.cohorts.grid.dt or 1)
+        return SlowModes(sparse.csr_array(spreading.T), -steps) if is_adjoint else SlowModes(spreading, steps)
+
+    def _spreading(self, time: float) -> sparse.csr_array:
+        """By the mean movement of the infected in that time, and by the jump of a kernel, taken as diffusion."""
+        place = self.cohorts.place
+        if place.space is None:
+            return sparse.csr_array((1, 1))
+        kernels = [each.declared.kernel for each in self.totals.sums.values()]
+        variance = np.mean([each.variance(place.space.mesh.dimension) if each else 0.0 for each in kernels])
+        spreading = spreading_of(self._generator, np.sqrt(self._density / place.mass), time)
+        if variance:
+            scale = sparse.diags_array(place.mass**-0.5)
+            spreading = spreading + variance / 2 * scale @ place.space.stiffness() @ scale
+        return spreading
+
+    @cached_property
+    def _generator(self) -> sparse.csr_array:
+        movements = self.cohorts.diffusions
+        kinds = np.concatenate([movements.kinds[name] for name in self.linearisation.names])
+        sample = np.sort(kinds)[((np.arange(MOST_KINDS) + 0.5) * len(kinds) / MOST_KINDS).astype(int)].tolist()
+        transports = {kind: movements.transport(kind) for kind in set(sample)}
+        return Transport.mean([transports[kind] for kind in sample]).generator()
+
+    def transposed(self) -> "TransposedInvasion | None":
         return self._transposed if self.cohorts.place.space else None
 
     @cached_property
-    def _transposed(self) -> "AdjointGeneration":
-        return AdjointGeneration(self.disease_free, self.linearisation)
+    def _transposed(self) -> "TransposedInvasion":
+        return TransposedInvasion(self)
 
     def dispersion(self, mode: Mode, monitor: Monitor = None) -> Dispersion:
         """`mode` is that of the reproduction number."""
@@ -129,9 +190,6 @@ class AdjointGeneration(GenerationMap):
             self._cohorts.inputs(self._by_cell),
         )
 
-    def start(self, given: Array | None) -> Array:
-        return np.ones(self.totals.shape) if given is None else given
-
     def contents(
         self,
         of_totals: Array,
@@ -162,6 +220,23 @@ class AdjointGeneration(GenerationMap):
         return self.totals.packed(
             {name: sums[name].adjoint_of_totals(self._out[k], by_birth[k]) for k, name in enumerate(sums)}
         ), 0.0
+
+
+class TransposedInvasion(AdjointGeneration):
+    def __init__(self, invasion: CohortInvasion) -> None:
+        super().__init__(invasion.disease_free, invasion.linearisation)
+        self._invasion = invasion
+
+    def start(self, given: Array | None) -> Array:
+        """From the right eigenvector. Where movement is symmetric, the two are alike in their units."""
+        start = self._invasion.start(given)
+        return start / self._invasion.units(start) * self.units(start)
+
+    def units(self, vector: Array) -> Array:
+        return self._invasion.units(vector, is_adjoint=True)
+
+    def preconditioner(self, discount: float) -> Preconditioner | None:
+        return self._invasion.preconditioner(discount, is_adjoint=True)
 
 
 def as_changes(sums: dict[str, Array]) -> dict[Any, Any]:
