@@ -29,8 +29,6 @@ from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
 ENDLESS = 1e10
 # The preconditioner's shift, as a share of the pace: below the gaps between the modes of the largest domains.
 SHIFT = 1e-5
-# Where it has not brought convergence in this many passes it misleads, and Arnoldi goes on alone.
-PATIENCE = 30
 
 
 def free_operators(survey: Survey, space: Space) -> list[tuple[Operator, Array]]:
@@ -123,7 +121,6 @@ class UnevenDomain(OnDomain):
                 for row, (_, free) in zip(susceptible, self._operators, strict=True)
             ]
         )
-        self._passes = 0
         course: InfectionCourse | None = None
         movements = []
         if dt:
@@ -166,13 +163,10 @@ class UnevenDomain(OnDomain):
 
     def _precondition(self, residual: Array, vector: Array) -> Array:
         """A coarse-space correction of the amplitude over the nodes, which converges slower than groups and ages."""
-        if self._passes > PATIENCE:
-            return residual
         sizes = np.abs(vector.real)
         amplitude = self._smoothing(residual.real.sum(axis=(0, 2))) / self._duration
         return residual.real + sizes * ratio(amplitude, sizes.sum(axis=(0, 2)))[:, None]
 
     def _watch(self, passes: int, residual: float, vector: Array) -> None:
-        self._passes = passes
         self._observer.progress("threshold", passes, None, residual)
         self._observer.offer(dict)

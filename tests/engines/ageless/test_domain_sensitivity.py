@@ -7,8 +7,10 @@ from helpers import assert_adjoint, taylor_orders
 import fem_epi as fe
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
+from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
+from fem_epi.engines.ageless.thresholds.adjoint import hosts_backwards
 from fem_epi.solvers.options import Job, Numerics
 
 QUICK = {"estimate_error": False, "tolerance": 1e-10}
@@ -163,6 +165,30 @@ def test_the_steady_operators_and_their_adjoints(operator):
     invasion = problem.mean
     forwards, backwards = operator(invasion), operator(invasion.transposed())
     assert_adjoint(forwards, backwards, problem.piece.weights, invasion.free.shape, free=invasion.free)
+
+
+def tangent(function, state, step=1e-5):
+    return lambda change: (function(state + step * change) - function(state - step * change)) / (2 * step)
+
+
+def test_the_steady_adjoint_of_the_disease_free_state():
+    problem = piece_problem(foxes(), line_of(21, BOUNDARY))
+    system, state = problem.disease_free.search.system, problem.disease_free.state
+    forwards = tangent(lambda hosts: system.rates(system.with_values(state, hosts))[0], state[system.species])
+    backwards = Jacobian(problem.piece, system.species, system.rates(state)[1], adjoint=True)
+    assert_adjoint(forwards, backwards, problem.piece.weights, system.free.shape, 1e-8, system.free)
+
+
+def test_the_seasonal_adjoint_of_the_disease_free_state():
+    """It is that of the equations and not of their steps, so it is the transpose of the period map to order 2."""
+    problem = piece_problem(seasonal_foxes(), line_of(11, BOUNDARY), 1 / 64)
+    search, seasons = problem.disease_free.search, problem._setting.seasons
+    system, hosts = search.system, problem.disease_free.state[search.system.species]
+    period = hosts_backwards(
+        problem.disease_free, seasons, 1.0, np.zeros((len(problem.disease_free.middles), *hosts.shape))
+    )
+    forwards = tangent(lambda values: search.period_map(values, checked=False), hosts)
+    assert_adjoint(forwards, lambda each: period(each, 0.0)[0], problem.piece.weights, hosts.shape, 1e-3, system.free)
 
 
 def test_the_projection_onto_the_invariants_and_its_adjoint():

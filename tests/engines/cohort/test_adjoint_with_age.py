@@ -8,9 +8,13 @@ from helpers import assert_adjoint, taylor_orders
 import fem_epi as fe
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
+from fem_epi.engines.cohort.discretisation.equations import Linearisation
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.engines.cohort.states.invasion import AdjointGeneration
 from fem_epi.solvers.options import Job, Numerics
+from fem_epi.solvers.threshold.adjoint import left_eigenvector
+from fem_epi.solvers.threshold.operators import InvasionProblem
 from fem_epi.solvers.threshold.roots import reproduction_number
 
 CONSTANTS = {"beta": 3.0, "cull": 0.2, "roam": 0.1, "cover": 0.5, "wane": 0.7, "slope": 0.4, "breed": 4.0, "late": 1.5}
@@ -149,6 +153,34 @@ def test_the_next_generation_and_its_adjoint(season, space):
     invasion = invasion_of(declared(season, sums=sums, births=None, diffusion=SLOW), space, STEPS[season])
     forwards, backwards = (lambda z, each=each: each(z, 0.6, 0.3)[0] for each in (invasion, invasion.transposed()))
     assert_adjoint(forwards, backwards, space.mass, invasion.totals.shape)
+
+
+@pytest.mark.parametrize("season", [False, True], ids=["steady", "seasonal"])
+def test_the_adjoint_of_the_disease_free_state(season):
+    """It is that of the equations and not of their steps, so it is the transpose of a generation to order 2."""
+    flows = declared(season).given["flows"] | {"S -> I": "sick", "S -> R": "adults/2", "R -> death": 2}
+    model = declared(season, flows=flows, diffusion=SLOW)
+    disease_free = invasion_of(model, SMALL, {"dt": 1 / 32}).disease_free
+    generation, totals = disease_free.generation, disease_free.found.state
+    adjoint = AdjointGeneration(disease_free, Linearisation(model, ["S", "R"]))
+
+    def forwards(change):
+        return (generation(totals + 1e-5 * change) - generation(totals - 1e-5 * change)) / 2e-5
+
+    assert_adjoint(forwards, lambda each: adjoint(each, 0.0)[0], SMALL.mass, totals.shape, 1e-3)
+
+
+def test_a_short_infection_in_a_long_season_takes_few_passes():
+    """Unpreconditioned, the hundreds of modes that a generation hardly damps take over a hundred."""
+    flows = {"S -> I": "200*(1 + 0.2*cos(2*pi*t))*(1 + x/50)*sick/everyone", "I -> R": 50}
+    sums = {"sick": {"of": "I"}, "everyone": {"of": "hosts"}}
+    model = sir(max_age=2, period=1, flows=flows, sums=sums, diffusion=1, density="1 + x")
+    invasion, passes = invasion_of(model, fe.Space(fe.mesh.interval(10, 0.5)), {"dt": 1 / 24}), []
+    mode = reproduction_number(InvasionProblem(invasion, monitor=lambda count, *_: passes.append(count)), 1e-6)
+    left = left_eigenvector(invasion.transposed(), mode, lambda count, *_: passes.append(count))
+    assert mode.converged and left.converged and max(passes) <= 25
+    assert invasion(mode.vector, 1 / mode.value)[0] == pytest.approx(mode.vector, abs=1e-5)
+    assert invasion.transposed()(left.vector, 1 / mode.value)[0] == pytest.approx(left.vector, abs=1e-4)
 
 
 @pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])

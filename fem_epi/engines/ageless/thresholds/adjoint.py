@@ -14,6 +14,8 @@ from fem_epi.data.expressions.formula import Formula, symbol, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
 from fem_epi.engines.ageless.discretisation.schedule import Operation
+from fem_epi.engines.ageless.states.cycle import PeriodSteps
+from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.ageless.states.steady import RESTORING
@@ -113,24 +115,7 @@ class AdjointCourse:
                 ) from None
             self.adjoints[:, system.species], self.ahead[system.species] = found, RESTORING * self._pace * excess(found)
             return
-        disease_free, names = self.part.disease_free, [("source", k) for k in system.species]
-        middles = np.broadcast_to(disease_free.middles, (len(sources), *disease_free.middles.shape[1:]))
-        given = (
-            [*(reactions.fields[k] for k in disease_free.host_fields), *names],
-            np.concatenate([middles, sources], 1),
-        )
-        own = [slope for (k, field), slope in system.rates(disease_free.state)[1].items() if k == field]
-        rate = max([self._pace, *(float(np.abs(each).max()) for each in own)])
-        period = LinearPeriod(
-            self.piece,
-            system.species,
-            system.jacobian_formulas,
-            self.seasons,
-            rate,
-            given,
-            True,
-            list(map(symbol, names)),
-        )
+        period = hosts_backwards(self.part.disease_free, self.seasons, self._pace, sources)
         found, solved = solve_linear(
             lambda values: values - period(values - excess(values), 0.0)[0],
             period(0 * hosts, 1.0)[0],
@@ -140,3 +125,27 @@ class AdjointCourse:
             raise NoDerivative("the adjoint of the disease-free state did not converge")
         self.ahead[system.species] = excess(found)
         self.adjoints[:, system.species] = period.course(found - excess(found), 1.0)[0]
+
+
+def hosts_backwards(disease_free: DiseaseFree, seasons: PeriodSteps, pace: float, sources: Array) -> LinearPeriod:
+    """The adjoint of the uninfected over a period. Its `sources` are (reactions, species, nodes)."""
+    assert disease_free.search
+    system, reactions = disease_free.search.system, disease_free.piece.reactions
+    names = [("source", k) for k in system.species]
+    middles = np.broadcast_to(disease_free.middles, (len(sources), *disease_free.middles.shape[1:]))
+    given = (
+        [*(reactions.fields[k] for k in disease_free.host_fields), *names],
+        np.concatenate([middles, sources], 1),
+    )
+    own = [slope for (k, field), slope in system.rates(disease_free.state)[1].items() if k == field]
+    rate = max([pace, *(float(np.abs(each).max()) for each in own)])
+    return LinearPeriod(
+        system.piece,
+        system.species,
+        system.jacobian_formulas,
+        seasons,
+        rate,
+        given,
+        True,
+        list(map(symbol, names)),
+    )
