@@ -57,12 +57,14 @@ def leading_eigenpair(
     max_passes: int = MAX_PASSES,
     precondition: Preconditioner | None = None,
     monitor: Monitor = None,
+    image: Array | None = None,
 ) -> Eigenpair:
     """The eigenvalue that is greatest by `rank`, by Arnoldi's method with thick restarts (Morgan, Math. Comp., 1996).
 
     It stops at a residual of `tolerance` times the value; the tolerance may be a function of the value. For a positive
     map, rank by `np.real`. With `precondition(residual, vector)` the space grows as in Davidson's method.
     Unlike ARPACK it stops at the first pass that is good enough, which from a warm start is often the second.
+    `image` is that of the start, if it is known.
     """
     shape, size = start.shape, start.size
     basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
@@ -70,7 +72,8 @@ def leading_eigenpair(
     direction, count, passes = start.ravel() / np.linalg.norm(start), 0, 0
     before, failures, resumes_at = math.inf, 0, 0
     while True:
-        basis[count], images[count] = direction, apply(direction.reshape(shape)).ravel()
+        image = apply(direction.reshape(shape)) if passes or image is None else image / np.linalg.norm(start)
+        basis[count], images[count] = direction, image.ravel()
         if not np.isfinite(images[count]).all():
             raise ArithmeticError("a linear map overflowed")
         small[: count + 1, count] = (basis[: count + 1] @ images[count].conj()).conj()

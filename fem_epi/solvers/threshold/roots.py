@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.solvers.krylov import LinearMap, Monitor, Root, log_radius, unit_radius
+from fem_epi.solvers.krylov import MAX_PASSES, LinearMap, Monitor, Root, log_radius, unit_radius
 from fem_epi.solvers.shift_invert import least_root
 from fem_epi.solvers.threshold.operators import (
     GenerationMap,
@@ -24,9 +24,15 @@ from fem_epi.solvers.threshold.operators import (
     PeriodOperator,
     PositiveMap,
 )
+from fem_epi.solvers.threshold.slow_modes import SlowModes, sizes_by_phase
 
 # Modes of the mean rates are only starts.
 ROUGH = 1e-3
+# The most passes that are spent on bringing a start into season.
+SEASON_PASSES = 6
+# A mode is sought again in its own units if those differ by this factor from its start's, at most so many times.
+# That is also looked at after so many passes.
+OUT_OF_SEASON, RESCALINGS, FIRST_PASSES = 30.0, 12, 40
 LARGEST_EXPONENT = 600.0
 Allowed = Callable[[float], float]
 
@@ -112,24 +118,52 @@ class LogRadius:
         return replace(root, converged=root.converged and all(each.converged for each in roots))
 
     def _within(self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
-        operator, units = self._operator, self._operator.units(start)
-        first: list[float] = []
+        """A small residual says little of a trough that is smaller still, so the mode's own units must bear it out."""
+        max_passes = FIRST_PASSES
+        for _ in range(RESCALINGS):
+            found, is_in_season = self._in_units_of(start, rows, factor, discount, allowed, max_passes)
+            if found.value == -math.inf or (is_in_season and (found.converged or max_passes == MAX_PASSES)):
+                return found
+            start, max_passes = (found.vector, MAX_PASSES) if is_in_season else (np.abs(found.vector), FIRST_PASSES)
+        return replace(found, converged=False)
+
+    def _in_units_of(
+        self, start: Array, rows: Array | None, factor: float, discount: float, allowed: Allowed, max_passes: int
+    ) -> tuple[Root, bool]:
+        operator, precondition = self._operator, self._operator.preconditioner(discount)
+        seasons = precondition if isinstance(precondition, SlowModes) and precondition.has_phases else None
+
+        def mapped(vector: Array) -> tuple[Array, float]:
+            image, log = operator(vector, factor, discount)
+            if not np.isfinite(image).all():
+                raise ArithmeticError("a linear map overflowed")
+            return image if rows is None else image * rows[:, None], log
+
+        first, scale = mapped(start)
+        for _ in range(SEASON_PASSES):
+            if not (seasons and first.any()) or (better := seasons.in_season(start, first)) is None:
+                break
+            start, (first, scale) = better, mapped(better)
+        units = operator.units(start)
 
         def apply(z: Array) -> Array:
-            image, log = operator(z * units, factor, discount)
-            first[:] = first or [log]
-            image = image / units * math.exp(min(log - first[0], LARGEST_EXPONENT))
-            return image if rows is None else image * rows[:, None]
+            image, log = mapped(z * units)
+            return image / units * math.exp(min(log - scale, LARGEST_EXPONENT))
 
         found = log_radius(
             apply,
             start / units,
-            lambda value: allowed(value + first[0]),
+            lambda value: allowed(value + scale),
+            max_passes=max_passes if seasons else MAX_PASSES,
+            image=first / units,
             monitor=_in_units(self._monitor, units),
-            precondition=operator.preconditioner(discount),
+            precondition=precondition,
         )
         mode = found.vector * units
-        return replace(found, value=found.value + first[0], vector=mode / np.abs(mode).max())
+        found = replace(found, value=found.value + scale, vector=mode / np.abs(mode).max())
+        return found, not seasons or np.ptp(np.log(sizes_by_phase(mode) / sizes_by_phase(start))) < math.log(
+            OUT_OF_SEASON
+        )
 
 
 def _euler_lotka(problem: InvasionProblem, operator: GenerationMap, generation: Mode, tolerance: float) -> Root:

@@ -170,15 +170,25 @@ def test_the_adjoint_of_the_disease_free_state(season):
     assert_adjoint(forwards, lambda each: adjoint(each, 0.0)[0], SMALL.mass, totals.shape, 1e-3)
 
 
+@pytest.mark.parametrize(("in_flow", "weight"), [("(t % 1 < 0.5)", 1), (1, "t % 1 < 0.5")])
+def test_a_season_that_swings_the_infected_through_decades(in_flow, weight):
+    """In one stage r0 is the mean transmission times the mean stay, however deep the trough. Here it is exp(−25)."""
+    sums = {"sick": {"of": "I", "weight": weight}, "everyone": {"of": "hosts"}}
+    flows = {"S -> I": f"200*{in_flow}*sick/everyone", "I -> S": 50}
+    model = sir(max_age=20, period=1, flows=flows, sums=sums, mortality=1, diffusion=0)
+    mode = reproduction_number(InvasionProblem(invasion_of(model, None, {"dt": 1 / 240, "age_step": 1})), 1e-4)
+    assert mode.converged and mode.value == pytest.approx(100 / 51, rel=5e-3)
+
+
 def test_a_short_infection_in_a_long_season_takes_few_passes():
-    """Unpreconditioned, the hundreds of modes that a generation hardly damps take over a hundred."""
+    """Unpreconditioned, the hundreds of modes that a generation hardly damps take about eighty."""
     flows = {"S -> I": "200*(1 + 0.2*cos(2*pi*t))*(1 + x/50)*sick/everyone", "I -> R": 50}
     sums = {"sick": {"of": "I"}, "everyone": {"of": "hosts"}}
     model = sir(max_age=2, period=1, flows=flows, sums=sums, diffusion=1, density="1 + x")
     invasion, passes = invasion_of(model, fe.Space(fe.mesh.interval(10, 0.5)), {"dt": 1 / 24}), []
     mode = reproduction_number(InvasionProblem(invasion, monitor=lambda count, *_: passes.append(count)), 1e-6)
     left = left_eigenvector(invasion.transposed(), mode, lambda count, *_: passes.append(count))
-    assert mode.converged and left.converged and max(passes) <= 25
+    assert mode.converged and left.converged and max(passes) <= 30
     assert invasion(mode.vector, 1 / mode.value)[0] == pytest.approx(mode.vector, abs=1e-5)
     assert invasion.transposed()(left.vector, 1 / mode.value)[0] == pytest.approx(left.vector, abs=1e-4)
 

@@ -23,7 +23,7 @@ from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
 from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import Monitor, Preconditioner
 from fem_epi.solvers.threshold.operators import GenerationMap, Mode
-from fem_epi.solvers.threshold.slow_modes import SlowModes, spreading_of
+from fem_epi.solvers.threshold.slow_modes import SlowModes, sizes_by_phase, spreading_of
 
 # The growth rate, times the longest life, whose effect on the radius gives the time between generations,
 # and a factor at which no chain of infections within one age adds to that time.
@@ -98,12 +98,15 @@ class CohortInvasion(GenerationMap):
         return life * max(math.log(plain / slowed), 1e-12) / SLIGHT_GROWTH if 0 < slowed < math.inf else life
 
     def units(self, vector: Array, is_adjoint: bool = False) -> Array:
-        """Those in which diffusion is symmetric. A sum over contacts is a share of the hosts, and not a density."""
+        """Those in which diffusion is symmetric and all phases weigh alike.
+
+        A sum over contacts is a share of the hosts, and not a density.
+        """
         place, units = self.cohorts.place, np.empty(self.totals.shape[1:])
         for name, each in self.totals.sums.items():
             power = 0.0 if each.declared.kernel else -0.5 if each.declared.by_contact else 0.5
             units[self.totals.ranks[name]] = self._density ** (-power if is_adjoint else power)
-        return units / np.sqrt(place.mass)
+        return units / np.sqrt(place.mass) * sizes_by_phase(vector)
 
     @cached_property
     def _density(self) -> Array:
@@ -117,7 +120,7 @@ class CohortInvasion(GenerationMap):
         # A discount shortens a generation about as it does one in two stages.
         time = self.generation_time / (1 + max(discount, 0.0) * self.generation_time / 2)
         spreading = self._spreading(time)
-        steps = time / (self.cohorts.grid.dt or 1)
+        steps = time / (self.cohorts.grid.dt or 1) * (phases > 1)
         return SlowModes(sparse.csr_array(spreading.T), -steps) if is_adjoint else SlowModes(spreading, steps)
 
     def _spreading(self, time: float) -> sparse.csr_array:
@@ -228,9 +231,9 @@ class TransposedInvasion(AdjointGeneration):
         self._invasion = invasion
 
     def start(self, given: Array | None) -> Array:
-        """From the right eigenvector. Where movement is symmetric, the two are alike in their units."""
+        """From the right eigenvector. Where movement is symmetric, the two are alike in space."""
         start = self._invasion.start(given)
-        return start / self._invasion.units(start) * self.units(start)
+        return start / self._invasion.units(start) * self.units(np.ones(start.shape))
 
     def units(self, vector: Array) -> Array:
         return self._invasion.units(vector, is_adjoint=True)
