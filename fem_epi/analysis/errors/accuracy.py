@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps, Task
-from fem_epi.analysis.errors.figures import Values, set_values, shortfall
+from fem_epi.analysis.errors.figures import Values, differences, set_values, shortfall
 from fem_epi.analysis.errors.ladder import climb, first_rung
 from fem_epi.analysis.errors.large_errors import add_errors
 from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors
@@ -76,12 +76,13 @@ class _Run:
 
     def _with_given_steps(self) -> tuple[Solution, Values | Failed | None]:
         """The estimate needs the coarse runs anyway, and their state saves the run itself much of its work."""
-        scheme = self._scheme
-        is_helped = self._is_estimated and self._rules and scheme.order == 2 and not scheme.job.is_run
-        if is_helped and scheme.memory() < memory_limit():
+        scheme, is_run = self._scheme, self._scheme.job.is_run
+        if self._is_estimated and self._rules and scheme.order == 2 and scheme.memory() < memory_limit():
             with suppress(Failed):
-                solve_coarser(self._auxiliary, self._rules, self._steps)
-                if self._coarse_space:
+                if not is_run:
+                    solve_coarser(self._auxiliary, self._rules, self._steps)
+                # A run in time gains only its disease-free start, which is not worth delaying one that is resumed.
+                if self._coarse_space and not (is_run and self._observer.recall()):
                     self._auxiliary.figures(self._steps)
         solution = self._solved()
         return solution, self._step_errors(solution) if self._is_estimated else None
@@ -109,9 +110,9 @@ class _Run:
             return latest[0], None
         if not limit or not (limits := limit.applied_to(plain := auxiliary.figures_of(latest[0]))):
             return None
-        self._plain, self._coarse_steps = plain, None if self._coarse_space else limit.coarse
+        self._plain, self._coarse_steps = plain, limit.coarse
         set_values(latest[0], limits)
-        latest[0].figures["extrapolation"] = shortfall({name: limits[name] - plain[name] for name in plain}, plain)
+        latest[0].figures["extrapolation"] = shortfall(differences(limits, plain), plain)
         return latest[0], {name: error for name, error in limit.errors.items() if name in plain}
 
     def _with_chosen_steps(self, kept: Steps) -> tuple[Solution, Values | Failed | None]:
@@ -126,7 +127,7 @@ class _Run:
                 break
             if (reached := shortfall(errors, self._auxiliary.figures(self._steps))) <= accuracy:
                 break
-            shorter = refined(self._rules, self._steps, reached / accuracy)
+            shorter = refined(self._auxiliary, self._rules, self._steps, reached / accuracy)
             if not (may_change and repeats_left and self._auxiliary.memory(shorter) < memory_limit() / 2):
                 notes.append(
                     f"the accuracy of {accuracy:g} was not reached: the step leaves a relative error of about "
@@ -162,15 +163,19 @@ class _Run:
             return failure
 
     def _mesh_errors(self, values: Values) -> Values | Failed | None:
-        job, space = self._scheme.job, self._scheme.space
+        job, space, auxiliary = self._scheme.job, self._scheme.space, self._auxiliary
         if space is None:
             return None
         if job.is_run and job.carried is not None:
             return Failed("the earlier result that it starts from is on this mesh alone")
         try:
-            finer = {space.mesh.size: values} if self._coarse_space else {}
-            steps = self._steps if finer else self._coarse_steps or self._auxiliary.somewhat_longer(self._steps)
-            return mesh_errors(self._scheme, self._auxiliary, self._coarse_space or space, steps, finer)
+            steps, finer = self._coarse_steps or auxiliary.somewhat_longer(self._steps), {}
+            if self._coarse_space:
+                # The job's own figures, as they would be with those steps.
+                own, longer = auxiliary.figures(self._steps), auxiliary.figures(steps)
+                shifts = differences(longer, own)
+                finer[space.mesh.size] = {name: value + shifts.get(name, 0.0) for name, value in values.items()}
+            return mesh_errors(self._scheme, auxiliary, self._coarse_space or space, steps, finer)
         except Failed as failure:
             return failure
 

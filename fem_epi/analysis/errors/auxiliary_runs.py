@@ -152,7 +152,7 @@ class AuxiliaryRuns:
         """Takes in a second-order solution with those steps."""
         values = self.figures_of(solution)
         self._divided[steps.get("dt", 0.0)] = solution.divided
-        if not self._scheme.job.is_run and all(sum(steps.values()) <= sum(each.values()) for each, _ in self._solved):
+        if all(sum(steps.values()) <= sum(each.values()) for each, _ in self._solved):
             self._state, self._distance = solution.state, max(from_threshold(values), NEAREST)
         self._solved = [(dict(steps), values), *(pair for pair in self._solved if pair[0] != steps)]
         return values

@@ -73,6 +73,10 @@ def scale_of(name: Name, values: Mapping[Name, float]) -> float:
     return max(size, NEGLIGIBLE_SHARE * max(abs(each) for other, each in values.items() if other[0] == key))
 
 
+def differences(values: Values, others: Values) -> Values:
+    return {name: value - others[name] for name, value in values.items() if name in others}
+
+
 def relative(errors: Mapping[Name, float], values: Mapping[Name, float]) -> Values:
     return {name: abs(error) / scale for name, error in errors.items() if (scale := scale_of(name, values))}
 

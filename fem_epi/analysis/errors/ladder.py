@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
-from fem_epi.analysis.errors.figures import THRESHOLDS, Values, shortfall
+from fem_epi.analysis.errors.figures import THRESHOLDS, Values, differences, shortfall
 from fem_epi.analysis.errors.step_choice import MARGIN
 from fem_epi.analysis.errors.step_sizes import on_jumps, ripple_of, round_count, step_near
 from fem_epi.core.memory import memory_limit
@@ -99,7 +99,7 @@ def climb(
         rough, excess = shortfall(corrections, values) / (ROUGH * accuracy), shortfall(errors, values) / accuracy
         if may_be_last and rung >= resumed and max(rough, excess) <= 1:
             limits = {name: values[name] + each for name, each in corrections.items()}
-            near = (each for each in runs if shortfall(_differences(runs[each], limits), limits) < NEAR)
+            near = (each for each in runs if shortfall(differences(runs[each], limits), limits) < NEAR)
             return Limit(steps_on(rung), corrections, errors, steps_on(min(near, default=rung)))
         stride = max(math.sqrt(rough / MARGIN), (excess / EARLIER_LIMIT) ** (1 / 3), LEAST_STRIDE)
         may_be_last = stride <= LONGEST_STRIDE
@@ -117,7 +117,7 @@ def _richardson(runs: dict[int, Values]) -> tuple[Values, Values]:
     corrections = _corrections(runs, coarse, fine)
     if not earlier:
         return corrections, {}
-    before, moved = _corrections(runs, rungs[0], coarse), _differences(runs[fine], runs[coarse])
+    before, moved = _corrections(runs, rungs[0], coarse), differences(runs[fine], runs[coarse])
     factor = max(1.0, (rungs[0] + coarse) / (fine - rungs[0]) / 2)
     return corrections, {
         name: max(factor * (before.get(name, 0.0) - moved[name] - each), UNSEEN * each, key=abs)
@@ -126,8 +126,4 @@ def _richardson(runs: dict[int, Values]) -> tuple[Values, Values]:
 
 
 def _corrections(runs: dict[int, Values], coarse: int, fine: int) -> Values:
-    return {name: each / ((fine / coarse) ** 2 - 1) for name, each in _differences(runs[fine], runs[coarse]).items()}
-
-
-def _differences(values: Values, others: Values) -> Values:
-    return {name: value - others[name] for name, value in values.items() if name in others}
+    return {name: each / ((fine / coarse) ** 2 - 1) for name, each in differences(runs[fine], runs[coarse]).items()}

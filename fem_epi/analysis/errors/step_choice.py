@@ -7,8 +7,8 @@ from dataclasses import replace
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
 from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import shortfall
-from fem_epi.analysis.errors.step_error import nearby_runs
-from fem_epi.analysis.errors.step_sizes import measure, neighbour, ripple_of, step_near
+from fem_epi.analysis.errors.step_error import error_of_step, nearby_runs
+from fem_epi.analysis.errors.step_sizes import is_erratic, measure, neighbour, ripple_of, step_near
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import memory_limit
 from fem_epi.engines.interface import StepRule
@@ -38,10 +38,16 @@ def choose_steps(
     return {rule.key: steps[rule.key] for rule in rules}
 
 
-def refined(rules: Sequence[StepRule], steps: Steps, excess: float) -> Steps:
+def refined(auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], steps: Steps, excess: float) -> Steps:
     """Steps whose error, now `excess` times the accuracy, should be within it."""
     if len(rules) > 1:
-        return {key: step / 2 for key, step in steps.items()}
+        # A step stays if its own error is well within the accuracy.
+        values = auxiliary.figures(steps)
+        first, second = (shortfall(error_of_step(auxiliary, rules, number, steps, values), values) for number in (0, 1))
+        (dt, age_step), least = steps.values(), max(first, second) / excess / 2
+        halves_age = second > least
+        halves_dt = first > least or (halves_age and not divides(dt, age_step / 2))
+        return dict(zip(steps, (dt / (1 + halves_dt), age_step / (1 + halves_age)), strict=True))
     ratio = min(max(math.sqrt(excess / MARGIN), LEAST_STRIDE), LONGEST_STRIDE)
     return {rules[0].key: step_near(rules[0], steps[rules[0].key] / ratio)}
 
@@ -59,7 +65,7 @@ class _Search:
         self._parts += [unit for unit in units if unit < rule.coarsest]
         longer = [steps[each.key] for each in rules[number + 1 :]]
         self._rule = replace(rule, spans=[*rule.spans, *longer])
-        self._longer = min(longer, default=None)
+        self._longer, self._is_erratic = min(longer, default=None), is_erratic(rules)
 
     def step_up_to(self, longest: float) -> float:
         # Leaves the next step room to be halved twice. One that is far longer has other ways to shrink too.
@@ -88,7 +94,7 @@ class _Search:
             if may_suffice := len(runs) < 2:
                 following = self._halved(step)
             else:
-                limit = extrapolate(runs, ripple_of(self._rule, step))
+                limit = extrapolate(runs, ripple_of(self._rule, step), self._is_erratic)
                 errors.append(shortfall(limit.errors, limit.values))
                 wanted = step * math.sqrt(MARGIN * self._accuracy / (errors[-1] + 1e-300))
                 # Two runs cannot show their order, so they must have room to spare.

@@ -11,6 +11,7 @@ from fem_epi.analysis.errors.figures import THRESHOLDS, Values, scale_of
 from fem_epi.analysis.errors.step_sizes import (
     FARTHEST_RATIO,
     NEAREST_RATIO,
+    is_erratic,
     measure,
     neighbour,
     on_jumps,
@@ -35,12 +36,7 @@ def step_errors(
     auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], steps: Steps, values: Values, order: int
 ) -> Values:
     """Each of `values` less its limit. The errors of several steps add up."""
-    errors = []
-    for number in range(len(rules)):
-        at = _where_to_study(auxiliary, rules, number, steps)
-        errors.append(
-            _Series(auxiliary, rules, number, at).errors(values if at is steps else auxiliary.figures(at), order)
-        )
+    errors = [error_of_step(auxiliary, rules, number, steps, values, order) for number in range(len(rules))]
     total = {name: _added([each[name] for each in errors]) for name in values if all(name in each for each in errors)}
     # Runs with other steps may take the very same substeps, and then they cannot show the error of those.
     finer = auxiliary.with_finer_substeps(steps) or {}
@@ -50,11 +46,21 @@ def step_errors(
     return total
 
 
+def error_of_step(
+    auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps, values: Values, order: int = 2
+) -> Values:
+    at = _where_to_study(auxiliary, rules, number, steps)
+    return _Series(auxiliary, rules, number, at).errors(values if at is steps else auxiliary.figures(at), order)
+
+
 def _where_to_study(auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps) -> Steps:
     """The error of one step is much the same where the other is somewhat longer, which is cheaper or known already."""
     key = rules[number].key
     if len(rules) < 2 or (number and len(auxiliary.along(key, steps)) > 1):
         return steps
+    dt = steps[rules[0].key]
+    if number and not any(neighbour(rules[number], steps[key], ratio, [dt]) for ratio in (2, 1 / 2)):
+        return {**steps, rules[0].key: dt / 2}  # No other multiple of dt falls on the same jumps.
     at = auxiliary.coarsest_with(key, steps)
     # The longer step must still have room to be halved.
     return steps if number and not divides(4 * at[rules[0].key], at[key]) else at
@@ -83,7 +89,7 @@ class _Series:
     """Runs that differ in one step."""
 
     def __init__(self, auxiliary: AuxiliaryRuns, rules: Sequence[StepRule], number: int, steps: Steps) -> None:
-        self._auxiliary, self._steps, rule = auxiliary, steps, rules[number]
+        self._auxiliary, self._steps, self._is_erratic, rule = auxiliary, steps, is_erratic(rules), rules[number]
         self._step, self._parts = steps[rule.key], [steps[each.key] for each in rules[:number]]
         self._rule = replace(rule, spans=[*rule.spans, *(steps[each.key] for each in rules[number + 1 :])])
 
@@ -104,7 +110,7 @@ class _Series:
                 found |= {finer: self._run(finer)}
             except Failed:
                 break
-        distances = _distances(values, extrapolate(found, ripple_of(self._rule, min(found))))
+        distances = _distances(values, extrapolate(found, ripple_of(self._rule, min(found)), self._is_erratic))
         is_unchecked = len(found) < 3 and min(found) == self._step
         return {name: UNSEEN_ORDER * each for name, each in distances.items()} if is_unchecked else distances
 

@@ -76,6 +76,11 @@ def ripple_of(rule: StepRule, step: float) -> float:
     return rule.ripple if step > rule.briefest * (1 + 1e-9) else 0.0
 
 
+def is_erratic(rules: Sequence[StepRule]) -> bool:
+    """Cohorts and graded intervals of age meet the jumps of the rates differently at each step."""
+    return any(rule.key == "age_step" for rule in rules)
+
+
 def on_jumps(rule: StepRule, step: float) -> list[float]:
     return [jump for jump in rule.jumps if divides(step, jump)]
 

@@ -125,7 +125,7 @@ class CohortRun:
         solution.figures["smallest_value"] = float(self._tracker.smallest)
         if self._has_front:
             self._tracker.describe(solution, step)
-        solution.state = {"arrival_time": self._tracker.arrival}
+        solution.state |= {"arrival_time": self._tracker.arrival}
         edges = self._cohorts.grid.plain_edges
         keep_state(
             solution, edges, self._plan.place.mass, [step * self._dt], [self.population.age_snapshot.between(edges)]

@@ -19,6 +19,7 @@ from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, NoDiseaseFreeState
+from fem_epi.engines.warm_starts import POINTS, WarmStarts, stored
 from fem_epi.models.compartments.start import KEY, SUSCEPTIBLE, notes_on_start, read_start, without_measures
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
@@ -45,8 +46,13 @@ class InitialCohorts:
             disease_free.replacement * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
         )
+        assert plan.space is not None
+        points, periods = plan.space.mesh.points, disease_free.cohorts.periods
+        nearby = WarmStarts(job, points).read("start_hosts", disease_free.found.state.shape, periods, carried=False)
         try:
-            disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"))
+            disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"), nearby)
+            if disease_free.found.state.size:
+                solution.state |= {POINTS: points, **stored("start_hosts", disease_free.found.state, periods)}
             rows = [model.compartments.index(name) for name in disease_free.generation.sweep.names]
             self.disease_free[rows] = disease_free.generation.opening(disease_free.found.state) * factors
             if not disease_free.found.converged:
