@@ -32,7 +32,7 @@ def solve_accurately(task: Task, scheme: Scheme) -> Solution:
 
 class _Run:
     def __init__(self, task: Task, scheme: Scheme) -> None:
-        self._task, self._scheme, self._rules, numerics = task, scheme, rules_for(scheme), scheme.job.numerics
+        self._scheme, self._rules, numerics = scheme, rules_for(scheme), scheme.job.numerics
         self._given = {rule.key: step for rule in self._rules if (step := getattr(numerics, rule.key))}
         self._is_chosen = len(self._given) < len(self._rules)
         self._is_estimated = numerics.estimate_error and (scheme.estimates_error or self._is_chosen)
@@ -103,7 +103,7 @@ class _Run:
             return None
         accuracy = self._scheme.job.numerics.accuracy
         limit = climb(auxiliary, first, accuracy, auxiliary.figures if self._coarse_space else solve, kept)
-        if limit and self._coarse_space:
+        if limit and limit.steps != self._steps:
             with suppress(Failed):
                 solve(limit.steps)
         if latest and latest[0].status != DONE:
@@ -143,7 +143,7 @@ class _Run:
         auxiliary, chosen = self._auxiliary, self._steps if self._is_chosen else {}
         if chosen:
             self._observer.start(chosen)
-        solution = auxiliary.released(chosen, self._observer) or self._task(auxiliary.own_job(chosen, self._observer))
+        solution = auxiliary.released(chosen, self._observer) or auxiliary.solved(auxiliary.own_job(chosen, self._observer))
         if self._scheme.order == 2 and solution.status == DONE and not self._coarse_space:
             auxiliary.add(self._steps, solution)
         return solution

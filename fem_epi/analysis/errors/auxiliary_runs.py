@@ -1,5 +1,6 @@
 """The same job again with other steps or on a coarser mesh, solved loosely, to be compared with."""
 
+import gc
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -30,6 +31,8 @@ UNMOVED = 100.0
 NEAREST = 0.01
 # On more nodes than this, the fields of a run are too many to hold back.
 HELD_NODES = 15_000
+# In bytes. A collection takes some hundredths of a second.
+WORTH_COLLECTING = 50e6
 # The first steps of a run are often divided. On more nodes than this, a share so small is not worth another run.
 FEW_NODES, FEW_DIVIDED = 128, 0.1
 
@@ -51,7 +54,7 @@ class AuxiliaryRuns:
         self._task, self._scheme, self._space, self._is_loose = task, scheme, coarse_space or scheme.space, is_loose
         self._observer = Aside(observer, "error estimate")
         self._held: tuple[Steps, Solution, HeldBack] | None = None
-        self._distance = 1.0
+        self._distance, self._uncollected = 1.0, 0.0
         self._solved: list[tuple[Steps, Values]] = []
         self._state: Mapping[str, Any] | None = None
         self._divided: dict[float, float] = {}
@@ -133,12 +136,21 @@ class AuxiliaryRuns:
         job = replace(job, numerics=job.numerics.replace(**chosen), guess=self.guess_on(scheme.space))
         return type(scheme)(scheme.model, scheme.space, job, observer)
 
+    def solved(self, scheme: Scheme) -> Solution:
+        """A discretisation refers to itself, so the arrays of the runs before outlive them unless they are collected."""
+        if self._uncollected > WORTH_COLLECTING:
+            gc.collect()
+            self._uncollected = 0.0
+        solution = self._task(scheme)
+        self._uncollected += scheme.memory()
+        return solution
+
     def _solution(self, space: Space | None, steps: Steps, held: HeldBack | None = None, **flags: Any) -> Solution:
         try:
             scheme = self.own_job(steps, held) if held else self._job_on(space, steps, **flags)
             if scheme.memory() > memory_limit():
                 raise Failed("it would not fit in memory")
-            solution = self._task(scheme)
+            solution = self.solved(scheme)
         except (InputError, ArithmeticError, MemoryError) as error:
             raise Failed(str(error) or "the memory ran out") from error
         if solution.status != DONE:

@@ -74,7 +74,7 @@ def first_rung(rules: Sequence[StepRule]) -> Steps | None:
 def climb(
     auxiliary: AuxiliaryRuns, first: Steps, accuracy: float, solve: Callable[[Steps], Values], kept: Steps
 ) -> Limit | None:
-    """`solve` gives the figures of a rung that may be the last. A resumed run has `kept` the rung that it was on.
+    """`solve` gives the figures of a rung that is likely to be the last. A resumed run has `kept` the rung that it was on.
 
     None if the runs fail, or do not lead to the accuracy. The steps must then be sought one by one.
     """
@@ -97,13 +97,14 @@ def climb(
             continue
         corrections, errors = _richardson(runs)
         rough, excess = shortfall(corrections, values) / (ROUGH * accuracy), shortfall(errors, values) / accuracy
-        if may_be_last and rung >= resumed and max(rough, excess) <= 1:
+        if errors and max(rough, excess) <= 1:
             limits = {name: values[name] + each for name, each in corrections.items()}
             near = (each for each in runs if shortfall(differences(runs[each], limits), limits) < NEAR)
             return Limit(steps_on(rung), corrections, errors, steps_on(min(near, default=rung)))
         stride = max(math.sqrt(rough / MARGIN), (excess / EARLIER_LIMIT) ** (1 / 3), LEAST_STRIDE)
-        may_be_last = stride <= LONGEST_STRIDE
-        rung = round_count(rung * (stride if may_be_last else min(stride / 2, LONGEST_STRIDE)))
+        # A first limit that corrects by more than the accuracy is seldom confirmed, so it takes two more rungs.
+        may_be_last = stride <= LONGEST_STRIDE and (len(runs) > 2 or rough * ROUGH <= 1)
+        rung = round_count(rung * (stride if may_be_last else min(max(stride / 2, LEAST_STRIDE), LONGEST_STRIDE)))
     return None
 
 
