@@ -41,7 +41,7 @@ class RadialKernel(Protocol):
 class Convolution(Coupling):
     def __init__(self, kernel: RadialKernel, space: Space) -> None:
         super().__init__(space)
-        mesh = getattr(space, "mesh", space)
+        mesh = space.mesh
         dimension, corner, extent = mesh.dimension, mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
         reach = kernel.reach(dimension, 1e-14 if dimension == 1 else 1e-9)
         counts = np.maximum(np.round(extent / max(mesh.size, reach / MAX_REACH[dimension])), 1).astype(int)

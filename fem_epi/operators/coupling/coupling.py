@@ -49,3 +49,7 @@ class Reach(ABC):
     @abstractmethod
     def fingerprint(self, space: "Space") -> Hashable:
         """It differs between two nearby models only if their couplings do."""
+
+    def variance(self, dimension: int) -> float:
+        """Of the distance over which it acts, along one axis. A preconditioner reads it, and can do with 0."""
+        return 0.0

@@ -1,5 +1,6 @@
 """Movement on a mesh, of any kind: `u′ = G u` with `G = −M⁻¹ A ρ⁻¹`. The engines know movement only as this."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,11 +36,15 @@ class Transport:
 
     @classmethod
     def mean(cls, transports: Sequence["Transport"]) -> "Transport":
-        """Of some with one density, on the same edges unless they are still. It is held wherever any of them is."""
-        moving = [each for each in transports if not each.is_still] or transports
-        parts = zip(*((each.fluxes.forward, each.fluxes.backward, each.fluxes.outflow) for each in moving), strict=True)
-        means = (np.sum(each, axis=0) / len(transports) for each in parts)
-        return replace(moving[0], fluxes=Fluxes(moving[0].fluxes.edges, *means))
+        """Of some with one density, for a preconditioner. It is held where any is, and may repeat an edge."""
+        shares = [(each.fluxes, count / len(transports)) for each, count in Counter(transports).items()]
+        fluxes = Fluxes(
+            np.vstack([each.edges for each, _ in shares]),
+            np.concatenate([share * each.forward for each, share in shares]),
+            np.concatenate([share * each.backward for each, share in shares]),
+            np.sum([share * each.outflow for each, share in shares], axis=0),
+        )
+        return replace(transports[0], held=np.any([each.held for each in transports], axis=0), fluxes=fluxes)
 
     @cached_property
     def free(self) -> Array:

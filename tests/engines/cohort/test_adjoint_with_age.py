@@ -8,8 +8,8 @@ from helpers import assert_adjoint, taylor_orders
 import fem_epi as fe
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
+from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.engines.cohort.discretisation.equations import Linearisation
-from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
 from fem_epi.engines.cohort.states.invasion import AdjointGeneration
 from fem_epi.solvers.options import Job, Numerics
@@ -135,10 +135,14 @@ def test_two_patches_with_one_threshold_have_no_derivative():
     assert np.isfinite(solved(fe.sensitivity, model, STRIP, dt=0.5).derivatives["beta"])
 
 
-SMALL, LARGE = (fe.Space(fe.mesh.interval(2, 2 / cells), {"robin": 0.05}) for cells in (4, DENSE_NODES + 5))
-# Slow enough for the series of `Heat` on either mesh. Its substeps are self-adjoint only to their own error.
+FEW, LINE = (fe.Space(fe.mesh.interval(2, 2 / cells), {"robin": 0.05}) for cells in (4, 60))
 SLOW = "roam*(1 + a)/100"
 STEPS = {False: {"dt": 1 / 10}, True: {"dt": 1 / 8, "age_step": 1 / 4}}
+
+
+@pytest.fixture(params=[0, 3000], ids=["as on a large mesh", "by stencils"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(movement, "MOST_STENCIL_NODES", request.param)
 
 
 def invasion_of(model, space, steps):
@@ -146,9 +150,10 @@ def invasion_of(model, space, steps):
     return CompartmentsScheme(model, space, job, Observer()).discretised()._invasion
 
 
-@pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("season", [False, True], ids=["steady", "seasonal"])
-def test_the_next_generation_and_its_adjoint(season, space):
+def test_the_next_generation_and_its_adjoint(season):
+    space = LINE
     sums = declared(season).given["sums"] | {"sick": {"of": "I", "kernel": {"shape": "gaussian", "width": 0.3}}}
     invasion = invasion_of(declared(season, sums=sums, births=None, diffusion=SLOW), space, STEPS[season])
     forwards, backwards = (lambda z, each=each: each(z, 0.6, 0.3)[0] for each in (invasion, invasion.transposed()))
@@ -160,14 +165,14 @@ def test_the_adjoint_of_the_disease_free_state(season):
     """It is that of the equations and not of their steps, so it is the transpose of a generation to order 2."""
     flows = declared(season).given["flows"] | {"S -> I": "sick", "S -> R": "adults/2", "R -> death": 2}
     model = declared(season, flows=flows, diffusion=SLOW)
-    disease_free = invasion_of(model, SMALL, {"dt": 1 / 32}).disease_free
+    disease_free = invasion_of(model, FEW, {"dt": 1 / 32}).disease_free
     generation, totals = disease_free.generation, disease_free.found.state
     adjoint = AdjointGeneration(disease_free, Linearisation(model, ["S", "R"]))
 
     def forwards(change):
         return (generation(totals + 1e-5 * change) - generation(totals - 1e-5 * change)) / 2e-5
 
-    assert_adjoint(forwards, lambda each: adjoint(each, 0.0)[0], SMALL.mass, totals.shape, 1e-3)
+    assert_adjoint(forwards, lambda each: adjoint(each, 0.0)[0], FEW.mass, totals.shape, 1e-3)
 
 
 @pytest.mark.parametrize(("in_flow", "weight"), [("(t % 1 < 0.5)", 1), (1, "t % 1 < 0.5")])
@@ -193,9 +198,10 @@ def test_a_short_infection_in_a_long_season_takes_few_passes():
     assert invasion.transposed()(left.vector, 1 / mode.value)[0] == pytest.approx(left.vector, abs=1e-4)
 
 
-@pytest.mark.parametrize("space", [SMALL, LARGE], ids=["dense", "sparse"])
-@pytest.mark.parametrize("diffusion", [SLOW, f"{SLOW}*(1 + a*x)"])
-def test_movement_and_its_adjoint(diffusion, space):
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("diffusion", [SLOW, f"{SLOW}*(1 + a*x)", "1000*roam"])
+def test_movement_and_its_adjoint(diffusion):
+    space = LINE
     model = declared(True, diffusion=diffusion, births=None)
     cohorts = invasion_of(model, space, {"dt": 1 / 4}).cohorts
     kinds = cohorts.diffusions.kinds["I"]
@@ -212,8 +218,8 @@ def test_movement_and_its_adjoint(diffusion, space):
 @pytest.mark.parametrize("season", [False, True], ids=["steady", "seasonal"])
 def test_the_gradient_leaves_a_taylor_remainder_of_second_order(season):
     model, steps = declared(season), STEPS[season]
-    derivatives = solved(fe.sensitivity, model, LARGE, **steps).derivatives
+    derivatives = solved(fe.sensitivity, model, LINE, **steps).derivatives
     orders = taylor_orders(
-        lambda data: r0_of(model.replace(data=model.given_data | data), LARGE, steps), CONSTANTS, derivatives, 0.1
+        lambda data: r0_of(model.replace(data=model.given_data | data), LINE, steps), CONSTANTS, derivatives, 0.1
     )
     assert orders == pytest.approx(2, abs=0.1)

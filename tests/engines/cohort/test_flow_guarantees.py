@@ -8,6 +8,7 @@ from helpers import line, peak_bytes, square
 import fem_epi as fe
 from fem_epi.core import memory
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.cohort.discretisation import movement
 
 
 def random_model(seed, **changes):
@@ -58,8 +59,9 @@ def test_in_a_steady_state(seed):
     assert result.population == pytest.approx(space.mass @ births(space.sites)[:, 0], rel=1e-8)
 
 
-def test_ages_that_share_one_matrix_move_as_they_would_apart():
+def test_ages_that_share_one_matrix_move_as_they_would_apart(monkeypatch):
     """A diffusion that names the place has a matrix for each age."""
+    monkeypatch.setattr(movement, "MOST_STENCIL_NODES", 0)
     space, start = line(3, 0.01, "dirichlet"), {"I": "0.2*x/3"}
     shared, apart = (
         solved(
@@ -69,13 +71,15 @@ def test_ages_that_share_one_matrix_move_as_they_would_apart():
             start,
             dt=0.125,
             end_time=0.5,
+            tolerance=1e-10,
         )
         for more in ("", "*(1 + 1e-12*x)")
     )
     assert shared.state["I"] == pytest.approx(apart.state["I"], rel=1e-8)
 
 
-def test_on_a_mesh_too_large_for_dense_steps():
+def test_on_a_mesh_too_large_for_dense_steps(monkeypatch):
+    monkeypatch.setattr(movement, "MOST_STENCIL_NODES", 250)
     model, space = random_model(3), square(0.06)
     result = solved(fe.evolve, model, space, {"A": "0.5*(x < 0.3)"}, dt=0.125, age_step=0.25, end_time=0.5)
     assert space.nodes > 250 and result.smallest_value >= 0

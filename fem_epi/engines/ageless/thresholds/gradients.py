@@ -13,8 +13,7 @@ from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.ageless.thresholds.adjoint import AdjointCourse, infection_term, weight
 from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
-from fem_epi.operators.coupling.convolution import Convolution
-from fem_epi.operators.transport.movement import density_at_nodes
+from fem_epi.operators.transport.transport import TransportChange
 
 
 def lagrangian_changes(
@@ -82,14 +81,11 @@ class _Change:
         self.reactions = [Reactions(each) for each in self._systems]
         self.ahead = upper.state_ahead(self._piece.sites) - lower.state_ahead(self._piece.sites)
         self.moves_ahead = bool(self.ahead.any())
-        pairs, dimension = (
-            zip(lower.convolutions.values(), upper.convolutions.values(), strict=True),
-            space.mesh.dimension,
-        )
+        pairs = zip(lower.convolutions.values(), upper.convolutions.values(), strict=True)
         self.kernels = [
-            (row, source, Convolution(low, space.mesh), Convolution(high, space.mesh))
+            (row, source, low.on(space), high.on(space))
             for row, ((source, low), (_, high)) in enumerate(pairs)
-            if low.variance(dimension) != high.variance(dimension)
+            if low.fingerprint(space) != high.fingerprint(space)
         ]
         self.by_node, self.by_operation = np.zeros(len(self._piece.nodes)), np.zeros(len(adjoint.operations))
 
@@ -98,30 +94,15 @@ class _Change:
         self.by_operation[number] += by_node.sum()
 
     def add_movement(self) -> None:
-        """In `w = u/ρ` and `ψ = adjoint/ρ`, movement adds `−ψ·A w`. Each end of an edge gets half of its change."""
-        adjoint, piece, space = self._adjoint, self._piece, self._space
-        densities = [None if each.density is None else density_at_nodes(space, each.density) for each in self._systems]
-        denser = np.zeros(1) if densities[0] is None else (densities[1] - densities[0])[piece.nodes]
-        inside = np.isin(space.edges, piece.nodes).all(axis=1)
-        heads, tails = np.searchsorted(piece.nodes, space.edges[inside]).T
-        for k in piece.reactions.species:
-            pair = [each.diffusions[k] for each in self._systems]
-            if not denser.any() and pair[0].constant is not None and pair[0].constant == pair[1].constant:
-                continue
-            low, high = (space.conductances(*each)[inside] for each in zip(pair, densities, strict=True))
-            if not (denser.any() or (high != low).any()) or not adjoint.adjoints[:, k].any():
-                continue
-            on_edges, outflow = np.zeros(len(heads)), space.outflow[piece.nodes] * (pair[0].constant != 0)
-            for number, (kind, start, end, _) in enumerate(adjoint.operations):
-                for side in (number, number + 1) if kind == "move" else ():
-                    w, psi = ratio(np.array([adjoint.states[side, k], adjoint.adjoints[side, k]]), piece.density)
-                    terms = (low - high) * (psi[heads] - psi[tails]) * (w[heads] - w[tails]) * (end - start) / 2
-                    on_edges += terms
-                    self.by_operation[number] += terms.sum()
-                    if denser.any():
-                        moved = piece.weights * (piece.generators[k] @ adjoint.adjoints[side, k])
-                        self.add(number, -(moved + outflow * psi) * w * denser * (end - start) / 2)
-            self.by_node += sum(np.bincount(ends, on_edges, len(piece.nodes)) for ends in (heads, tails)) / 2
+        """Each step of movement is paired at both its ends, by the trapezoid rule."""
+        adjoint, piece = self._adjoint, self._piece
+        for k in (k for k in piece.reactions.species if adjoint.adjoints[:, k].any()):
+            pair = [each.movements[k].on(self._space, each.density).on(piece.nodes) for each in self._systems]
+            change = TransportChange(*pair)
+            for number, (kind, start, end, _) in enumerate(adjoint.operations if change else ()):
+                if kind == "move":
+                    left, right = (each[number : number + 2, k] for each in (adjoint.adjoints, adjoint.states))
+                    self.add(number, change.pairing(ratio(left, piece.density), right).mean(axis=0) * (end - start))
 
     def add_pulses(self) -> None:
         adjoint, piece = self._adjoint, self._piece
@@ -137,9 +118,7 @@ class _Change:
     def jump(self) -> NoDerivative | None:
         """A constant that is 0 may switch on what changes the problem, however little of it there is."""
         (lower, upper), search, piece = self._systems, self._adjoint.part.disease_free.search, self._piece
-        still = [
-            low.constant == 0 != high.constant for low, high in zip(lower.diffusions, upper.diffusions, strict=True)
-        ]
+        still = [low.is_still and not high.is_still for low, high in zip(lower.movements, upper.movements, strict=True)]
         if any(still) and not self._space.closed:
             return NoDerivative("at 0 a species does not move and has no boundary condition; give it a small value")
         if search and search.system.totals:

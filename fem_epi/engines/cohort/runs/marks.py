@@ -50,6 +50,7 @@ def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed:
         seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
     level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
     is_even = not any(each.depends_on("x") for each in model.coefficients())
+    is_even &= all(each.is_diffusive for each in model.movements.values())
     repeats = bool(model.period or not plan.seasonal)
     is_wanted = not plan.job.is_auxiliary or is_even
     if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
@@ -68,7 +69,7 @@ def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed:
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [each.kernel for each in model.integrals.values() if each.kernel]
     # An auxiliary run on a map has no level of its own, so its speed would say nothing.
-    if not is_wanted or (not kernels and all(model.diffusions[name].constant == 0 for name in model.infected)):
+    if not is_wanted or (not kernels and all(model.movements[name].is_still for name in model.infected)):
         outlook = Outlook.NO_FRONT
     diffusions = {each.constant for each in model.diffusions.values()}
     return FrontMarks(
