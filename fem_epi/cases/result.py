@@ -43,7 +43,8 @@ class Result(Views):
 
     def __reduce__(self) -> Any:
         mesh = self.mesh and store.mesh_arrays(self.mesh)
-        parts = [_in_hand(each) for each in (lambda: self.state, self._record, self._checkpoint, self._landmarks)]
+        fetches = lambda: self._stored_state, self._record, self._checkpoint, self._landmarks
+        parts = [_in_hand(each) for each in fetches]
         return _rebuilt, (self.summary, self.tables, mesh, self.frames, parts, self.folder)
 
     def save(
@@ -75,9 +76,9 @@ class Result(Views):
             painter.order(self)
         for name, table in self.tables.items():
             store.write_table(folder, name, table)
-        if self.state:
-            store.write_arrays(folder, "state.npz", self.state)
-        if age_grid and self.mesh and self.frames and has_age_grid(self.state):
+        if self._stored_state:
+            store.write_arrays(folder, "state.npz", self._stored_state)
+        if age_grid and self.mesh and self.frames and has_age_grid(self._stored_state):
             write_age_grid(folder, self.mesh, self.state, self.frames[-1])
         texts = {name: store.text_columns(table) for name, table in self.tables.items()}
         folder.write_inventory(texts)

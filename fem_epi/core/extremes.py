@@ -1,6 +1,6 @@
 """The highest and lowest values of a series, between its steps too, and on either side of a jump or a pulse."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,37 +24,80 @@ class Discontinuities(NamedTuple):
     after: Mapping[str, Array]
 
 
+class Sampling(NamedTuple):
+    """How samples cover a cycle. They have `weights` in a mean, and those `on_steps` are a step apart.
+
+    The `breaks` are in steps from the first of those. `sides` has the samples just before and just after each; without
+    it the samples are means over their steps. A crest is interpolated through so many `points`.
+    """
+
+    weights: Array
+    on_steps: Array | slice = slice(None)
+    breaks: Array = np.zeros(0)
+    sides: Array | None = None
+    points: int = POINTS
+
+    @classmethod
+    def even(cls, count: int, points: int, breaks: Sequence[float] = ()) -> "Sampling":
+        return cls(np.full(count, 1 / count), breaks=np.unique(np.mod(breaks, count)), points=points)
+
+
 def highest(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> float:
     """`series` has the evenly spaced column `time`."""
-    return _extreme(series, column, breaks, 1)
-
-
-def lowest(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> float:
-    return -_extreme(series, column, breaks, -1)
-
-
-def _extreme(series: Mapping[str, Array], column: str, breaks: Discontinuities | None, sign: int) -> float:
-    times, values = series["time"], sign * series[column]
-    best, stretches = float(values.max()), np.zeros(len(times), int)
+    times, values = series["time"], series[column]
     if len(times) < 2 or not np.isfinite(values).all():
-        return best
-    closest = CLOSEST * (times[1] - times[0])
-    if breaks is not None and len(breaks.times) and column in breaks.before:
-        # The stretches between the breaks are smooth, and each has the breaks' values at its ends.
-        stretches, numbers = np.searchsorted(breaks.times, times), np.arange(len(breaks.times))
-        edges = np.concatenate([[-np.inf], breaks.times, [np.inf]])
-        kept = np.minimum(times - edges[stretches], edges[stretches + 1] - times) > closest
-        stretches = np.concatenate([numbers + 1, stretches[kept], numbers])
-        times = np.concatenate([breaks.times, times[kept], breaks.times])
-        values = np.concatenate([sign * breaks.after[column], values[kept], sign * breaks.before[column]])
-        order = np.argsort(stretches, kind="stable")
-        stretches, times, values = stretches[order], times[order], values[order]
+        return float(values.max())
+    sides = np.zeros((3, 0))
+    if breaks is not None and column in breaks.before:
+        sides = np.array([breaks.times, breaks.before[column], breaks.after[column]])
+    return _peak(times, values, sides, CLOSEST * (times[1] - times[0]), POINTS)
+
+
+def range_of_cycle(samples: Array, sampling: Sampling) -> tuple[float, float]:
+    """Its lowest and highest values. It is followed for three turns, so that a crest at either end has neighbours."""
+    values, breaks = samples[sampling.on_steps], sampling.breaks
+    count, are_means = len(values), sampling.sides is None
+    if not np.isfinite(values).all() or (are_means and (count < 4 or not values.min() > 0)):
+        return float(values.min()), float(values.max())
+    sides = _continued(values, breaks) if are_means else samples[sampling.sides]
+    times, values, sides = np.arange(-count, 2.0 * count), np.tile(values, 3), np.tile(sides, 3)
+    breaks = (breaks + count * np.arange(-1, 2)[:, None]).ravel()
+    # The mean over a step that has a break inside it belongs to neither side.
+    closest = 0.5 - 1e-6 if are_means else CLOSEST
+    lowest, highest = (
+        sign * _peak(times, sign * values, np.array([breaks, *sign * sides]), closest, sampling.points, (-0.75, count))
+        for sign in (-1, 1)
+    )
+    return lowest, highest
+
+
+def _continued(means: Array, breaks: Array) -> Array:
+    """Before and after each break of a cycle: the exponential through the two nearest whole steps on that side."""
+    nearest = np.array([np.floor(breaks - 0.5), np.ceil(breaks + 0.5)]).astype(int)
+    near, far = means[nearest % len(means)], means[(nearest + [[-1], [1]]) % len(means)]
+    return np.asarray(near * (near / far) ** np.abs(breaks - nearest))
+
+
+def _peak(
+    times: Array, values: Array, sides: Array, closest: float, points: int, span: Sequence[float] = (-np.inf, np.inf)
+) -> float:
+    """Of the crests within that span. `sides` has the breaks' times, and the values before and after them."""
+    best, (breaks, before, after) = float(values.max()), sides
+    # The stretches between the breaks are smooth, and each has the breaks' values at its ends.
+    stretches, numbers = np.searchsorted(breaks, times), np.arange(len(breaks))
+    edges = np.concatenate([[-np.inf], breaks, [np.inf]])
+    kept = np.minimum(times - edges[stretches], edges[stretches + 1] - times) > closest
+    stretches = np.concatenate([numbers + 1, stretches[kept], numbers])
+    times, values = np.concatenate([breaks, times[kept], breaks]), np.concatenate([after, values[kept], before])
+    order = np.argsort(stretches, kind="stable")
+    stretches, times, values = stretches[order], times[order], values[order]
     rises = np.where(np.diff(stretches) == 0, np.diff(values), 0.0)
-    crests = np.flatnonzero((np.append(0, rises) >= 0) & (np.append(rises, 0) <= 0))
+    is_crest = (np.append(0, rises) >= 0) & (np.append(rises, 0) <= 0)
+    crests = np.flatnonzero(is_crest & (span[0] <= times) & (times <= span[1]))
     for top in crests[np.argsort(-values[crests])[:CRESTS]]:
         first, last = np.searchsorted(stretches, stretches[top] + np.arange(2))
-        first = max(first, min(top - POINTS // 2, last - POINTS))
-        near = slice(first, min(first + POINTS, last))
+        first = max(first, min(top - points // 2, last - points))
+        near = slice(first, min(first + points, last))
         best = max(best, _crest(times[near], values[near], top - first))
     return best
 

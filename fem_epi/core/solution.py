@@ -11,6 +11,20 @@ Table = dict[str, Array]
 Errors = dict[str, Any]
 
 DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupted", "running"
+# A large state that is one place's, times a factor for each node, is kept so. That place's arrays have the ending.
+NODE_FACTORS, OF_ONE_PLACE = "node.factors", ".of_one_place"
+
+
+def whole_state(state: dict[str, Array], factors: Array | None = None) -> dict[str, Array]:
+    """With its densities on all nodes, or times these `factors` if they are one place's."""
+    if NODE_FACTORS not in state:
+        return state
+    factors = state[NODE_FACTORS] if factors is None else factors
+    return {
+        name.removesuffix(OF_ONE_PLACE): each * factors if name.endswith(OF_ONE_PLACE) else each
+        for name, each in state.items()
+        if name != NODE_FACTORS
+    }
 
 
 class ThresholdInDoubt(str):

@@ -1,13 +1,14 @@
 """All that a task may ask of a scheme. A task knows these operations, and no model or scheme by its name."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
+from fem_epi.engines.snapshots import Orbit
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 from fem_epi.models.model import Model
 from fem_epi.solvers.iterates import Iterates
@@ -134,12 +135,12 @@ class Discretisation:
     growth_key: str | None = "growth_rate"
     has_multiplier: bool = True
 
-    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
-        """Hands the observer the disease-free state, the `leading_mode` of the parts' `modes`, and these fields."""
+    def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
+        """With the parts' modes; None if there is no mesh. Adds its warnings and warm starts to the solution."""
         raise NotImplementedError
 
-    def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
-        """Hands the observer the fields at each phase, and adds the figures, tables and state to the solution."""
+    def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit | None:
+        """Likewise for the parts' states. None if none was found, and the disease-free state would pass for one."""
         raise NotImplementedError
 
     def lagrangian_changes(
@@ -226,5 +227,5 @@ class Scheme:
         return None
 
     def stepper(self, solution: Solution) -> Stepper:
-        """A stepper at the initial state. It may add to the solution, which holds the habitat's figures."""
+        """A stepper at the initial state. It may be a `Run`, and may add to the habitat's figures in the solution."""
         raise NotImplementedError

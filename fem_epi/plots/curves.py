@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.solution import NODE_FACTORS, whole_state
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.labels import label
 from fem_epi.plots.panels import heat_map
@@ -99,7 +100,7 @@ def totals(sheet: Page, result: Contents, choices: Choices) -> None:
 
 def by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     """Prevalence by age, and by phase too over a cycle. Another column of the table is drawn as a curve."""
-    table, state, units = result.tables["ages"], result.state, Units.of(result)
+    table, state, units = result.tables["ages"], _on_few_nodes(result._stored_state), Units.of(result)
     name = "prevalence" if choices.field is None else chosen_column(choices.field, _age_columns(table))
     axes = sheet.axes(xlabel=label("age", units.time))
     if name == "prevalence" and is_cycle(result) and {"hosts", "infected", "mass", "times"} <= set(state):
@@ -119,9 +120,16 @@ def by_age(sheet: Page, result: Contents, choices: Choices) -> None:
     choices.set_vertical(axes)
 
 
+def _on_few_nodes(state: dict[str, Array]) -> dict[str, Array]:
+    """With the same totals. If one place stands for the mesh, a single node serves."""
+    if NODE_FACTORS not in state:
+        return state
+    return whole_state(state, np.array([state["mass"] @ state[NODE_FACTORS]])) | {"mass": np.ones(1)}
+
+
 def _in_bands(result: Contents, columns: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
     """Means over bands of age are drawn as steps, so that a pulse shows at its own age."""
-    edges = result.state.get("age_edges")
+    edges = result._stored_state.get("age_edges")
     if edges is None:
         return result.tables["ages"]["age"], columns
     return np.repeat(edges, 2)[1:-1], {name: np.repeat(values, 2) for name, values in columns.items()}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import suggest
-from fem_epi.core.solution import Table
+from fem_epi.core.solution import Table, whole_state
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.figures import Figures
 from fem_epi.results.record import Record
@@ -49,8 +49,13 @@ class Contents(Figures):
         return report(self.summary)
 
     @cached_property
-    def state(self) -> dict[str, Array]:
+    def _stored_state(self) -> dict[str, Array]:
+        """As it is saved, which may be far smaller than it is whole."""
         return self._state()
+
+    @cached_property
+    def state(self) -> dict[str, Array]:
+        return whole_state(self._stored_state)
 
     @property
     def series(self) -> Table:

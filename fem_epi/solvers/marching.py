@@ -49,7 +49,8 @@ def march(stepper: Stepper, job: Job, observer: Observer, solution: Solution) ->
     stride = job.output.every / dt if job.output.every else 2 ** math.ceil(math.log2(max(1, steps / MOST_FRAMES)))
 
     def is_frame(step: int) -> bool:
-        return step == steps or math.floor(step / stride + 1e-9) > math.floor((step - 1) / stride + 1e-9)
+        is_due = step == steps or math.floor(step / stride + 1e-9) > math.floor((step - 1) / stride + 1e-9)
+        return is_due and not job.is_auxiliary
 
     def record() -> None:
         series[step] = [step * dt, *stepper.totals(step).values()]

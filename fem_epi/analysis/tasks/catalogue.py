@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fem_epi.analysis.errors.accuracy import solve_accurately
+from fem_epi.analysis.outcomes.quantities import require_few_bands
 from fem_epi.analysis.regions import RegionTotals
 from fem_epi.analysis.tasks.equilibrium import equilibrium
 from fem_epi.analysis.tasks.evolution import evolve
@@ -53,6 +54,8 @@ def require_task(kind: type[Model], task: str) -> None:
 def solve(task: str, scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
+    if space and "age_bands" in scheme.options:
+        require_few_bands(job.output.age_bands)
     if space and space.mesh.regions and Need.WAVE not in job.needs:
         moved = space._for_order(scheme.order).sites.moved_cells
         regions = RegionTotals(scheme.observer, space.mesh, job.is_run, scheme.model, moved)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fem_epi.analysis.endemic import INVADABLE, EndemicSearch, keeps_strains
+from fem_epi.analysis.outcomes.states import describe_states
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.threshold import leading_modes
 from fem_epi.core.solution import DONE, Solution
@@ -45,7 +46,7 @@ def equilibrium(scheme: Scheme) -> Solution:
             "be a whole line of such states, as where strains are tied or hosts stay in a compartment for good"
         )
     solution.figures["endemic"] = any(state.endemic for state in states)
-    problem.describe_states(modes, states)
+    describe_states(scheme, problem, modes, states)
     solution.figures |= {
         "stable": False if is_invadable else growth < 0 if growth else None,
         "floquet_multiplier": None if growth is None else math.exp(min(growth * problem.period, LARGEST_EXPONENT)),

@@ -1,8 +1,10 @@
 """The task `evolve`: the course of an epidemic from its initial state."""
 
+from fem_epi.analysis.outcomes.runs import RunOutcomes
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Scheme
+from fem_epi.engines.snapshots import Run
 from fem_epi.solvers.marching import march
 
 
@@ -10,5 +12,7 @@ def evolve(scheme: Scheme) -> Solution:
     scheme.job.numerics.required("end_time", "say how long to run")
     solution = habitat_figures(scheme.habitat(), with_remarks=False)
     stepper = scheme.stepper(solution)
+    if isinstance(stepper, Run):
+        stepper = RunOutcomes(stepper, scheme.job, scheme.observer)
     stepper.describe(solution, march(stepper, scheme.job, scheme.observer, solution))
     return solution

@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 from fem_epi.analysis.observers import Aside
+from fem_epi.analysis.outcomes.states import describe_modes
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.smoothness import Response, changed, may_be_compared, sets_a_time, why_no_derivative
 from fem_epi.analysis.tasks.threshold import leading_modes, reproduction_numbers
@@ -67,7 +68,8 @@ def sensitivity(scheme: Scheme) -> Solution:
         found |= _by_adjoint(scheme, problem, modes, scales)
     gradients = {name: each for name, each in found.items() if isinstance(each, Gradient)}
     if problem:
-        problem.describe_modes(modes, {f"sensitivity_{name}": each.by_place for name, each in gradients.items()})
+        maps = {f"sensitivity_{name}": each.by_place for name, each in gradients.items()}
+        describe_modes(scheme, problem, modes, maps)
         solution = solution.joined(problem.solution)
     _add_tables(solution, gradients)
     if others := {name: each for name, each in responses.items() if name not in found}:

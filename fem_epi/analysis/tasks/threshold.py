@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from fem_epi.analysis.outcomes.states import describe_modes
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Mode, Scheme
@@ -12,7 +13,7 @@ def threshold(scheme: Scheme) -> Solution:
     unbounded, problem = habitat_figures(scheme.habitat()), scheme.discretised()
     if problem is None:
         return unbounded
-    problem.describe_modes(leading_modes(problem, scheme.job.numerics.tolerance), {})
+    describe_modes(scheme, problem, leading_modes(problem, scheme.job.numerics.tolerance), {})
     return unbounded.joined(problem.solution)
 
 

@@ -1,22 +1,24 @@
 """`age-sis` on a mesh, steady or over one period."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.extremes import Sampling
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.age_sis.contact import Contact
 from fem_epi.engines.age_sis.equilibrium import Infection
-from fem_epi.engines.age_sis.fields import AgeSums, keep_state
+from fem_epi.engines.age_sis.fields import MAKEUP, AgePoints
 from fem_epi.engines.age_sis.pieces import find_components
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.warm_starts import WARM_STARTS, Guess, inhabited_nodes
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode
+from fem_epi.engines.snapshots import ModeShape, Orbit, OrbitTotals, Visit
 from fem_epi.engines.warm_starts import POINTS
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.options import Need
 
 
 class SISProblem(Discretisation):
@@ -26,9 +28,9 @@ class SISProblem(Discretisation):
     parts: list[Infection]
 
     def __init__(self, plan: SISPlan, observer: Observer) -> None:
-        self.space, self.grid, self._job, self._observer = plan.space, plan.grid, plan.job, observer
+        self.space, self.grid, self._plan = plan.space, plan.grid, plan
         self.solution, self.period, job = Solution(), plan.model.period or 1.0, plan.job
-        self._sums, contact = AgeSums(plan), Contact(plan.model.contact, self.grid)
+        contact = Contact(plan.model.contact, self.grid)
         self._iterates = Iterates(observer, observer.recall())
         self.components = find_components(plan, self._iterates, self.solution)
         growths = [plan.method.growth(component, contact) for component in self.components]
@@ -46,35 +48,28 @@ class SISProblem(Discretisation):
                 whole[(slice(None), *age, nodes)] = (part[age] * factor).T
         return whole
 
-    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
+    def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit:
         self._describe_parts(modes, [None] * len(modes))
-        weights, phases, nodes = self.grid.weights, self.grid.phases, self.space.nodes
-        shapes = [
-            np.tensordot(weights[: len(mode.vector)], mode.vector, 1) * each.rates.density
-            for mode, each in zip(modes, self.components, strict=True)
-        ]
-        extra = {"leading_mode": self.gathered((ratio(shape, shape.max()) for shape in shapes), times_density=False)}
-        extra |= {name: np.broadcast_to(values, (phases, nodes)) for name, values in fields.items()}
-        self._publish(np.zeros((phases, len(self.grid.ages), nodes)), extra)
+        grid = self.grid
+        orbit = self._orbit(np.zeros((grid.phases, len(grid.ages), self.space.nodes)))
+        orbit.makeup = replace(MAKEUP, figures=())
+        for mode, each in zip(modes, self.components, strict=True):
+            shape = np.tensordot(grid.weights[: len(mode.vector)], mode.vector, 1) * each.rates.density
+            orbit.shapes.append(ModeShape(range(grid.phases), shape.T[:, None], each.nodes))
+        return orbit
 
-    def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
-        solution, mass = self.solution, self.space.mass
+    def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit:
         self._describe_parts(modes, states)
-        sides = ("lower", "upper") if all(state.bounds for state in states) else ()
-        bounds = {f"infected_{side}": self.gathered(state.bounds[side] for state in states) for side in sides}
-        infected = self.gathered((state.state for state in states), len(self.grid.ages))
+        orbit = self._orbit(self.gathered((state.state for state in states), len(self.grid.ages)))
         for state in states:
             state.state = np.empty(0)
-        series = self._publish(infected, bounds)
-        ceiling = max(part.generation.prevalence_ceiling for part in self.parts)
-        enclosure = [min(ceiling, float(np.mean(ratio(field @ mass, series["hosts"])))) for field in bounds.values()]
-        if not enclosure and not self._job.is_auxiliary:
-            solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
-        prevalence = series["prevalence"]
-        solution.figures |= {"prevalence": float(prevalence.mean()), "prevalence_bounds": enclosure or None}
-        if Need.PERIODIC_STATE in self._job.needs:
-            solution.figures |= {"prevalence_min": float(prevalence.min()), "prevalence_max": float(prevalence.max())}
-        _add_history(solution, states, series["hosts"])
+        if all(state.bounds for state in states):
+            orbit.bounds = {side: self.gathered(state.bounds[side] for state in states) for side in ("lower", "upper")}
+            orbit.ceiling = max(part.generation.prevalence_ceiling for part in self.parts)
+        else:
+            self.solution.warnings.append("no upper and lower solutions were proved, so prevalence_bounds is null")
+        _add_history(self.solution, states, orbit.totals["hosts"])
+        return orbit
 
     def _describe_parts(self, modes: Sequence[Mode], states: Sequence[Equilibrium | None]) -> None:
         largest: dict[int, float] = {}
@@ -85,28 +80,47 @@ class SISProblem(Discretisation):
         warm_starts = [part.warm_starts for part in self.parts]
         gathered = self.gathered(warm_starts, *warm_starts[0].shape[:2], times_density=False)
         self.solution.state |= {WARM_STARTS: gathered, POINTS: self.space.mesh.points}
-        if not self._job.is_auxiliary:
-            extremes = [part.generation.extremes(state) for part, state in zip(self.parts, states, strict=True)]
-            self.solution.warnings += self.parts[0].generation.warnings(np.max(extremes, axis=0))
+        extremes = [part.generation.extremes(state) for part, state in zip(self.parts, states, strict=True)]
+        self.solution.warnings += self.parts[0].generation.warnings(np.max(extremes, axis=0))
 
-    def _publish(self, infected: Array, extra: dict[str, Array]) -> dict[str, Array]:
-        """Keeps the state, hands each phase's fields to the observer, and returns the series."""
-        grid, mass = self.grid, self.space.mass
+    def _orbit(self, infected: Array) -> "SISOrbit":
+        """The state keeps its densities for a nearby job to start from."""
+        grid = self.grid
         hosts = self.gathered((each.hosts.shape * each.hosts.profile for each in self.components), len(grid.ages))
-        v, i = keep_state(self.solution, grid, mass, grid.phase_times(), hosts, infected)
-        self.solution.state |= extra
-        self._observer.retain(lambda step: False)
-        for phase, time in enumerate(() if self._job.is_auxiliary else grid.phase_times()):
-            fields = self._sums.fields(time, hosts[phase], infected[phase])
-            fields |= {name: values[phase] for name, values in extra.items()}
-            for side in ("lower", "upper") if "infected_upper" in extra else ():
-                fields[f"prevalence_{side}"] = ratio(fields[f"infected_{side}"], fields["hosts"])
-            self._observer.frame(phase, float(time), fields)
-        series = {"time": grid.phase_times(), "hosts": v, "infected": i, "prevalence": ratio(i, v)}
-        self.solution.tables["series"] = series
+        orbit = SISOrbit(self._plan, hosts, infected)
+        self.solution.state |= {"times": orbit.times, **orbit.ages.entries, "mass": orbit.mass}
+        self.solution.state |= {"hosts": hosts, "infected": infected}
         if self.solution.status != DONE:
             self._iterates.close()
-        return series
+        return orbit
+
+
+class SISOrbit(Orbit):
+    """`hosts` and `infected` are (phases, ages, nodes). `bounds` are (phases, nodes), and no share passes `ceiling`."""
+
+    def __init__(self, plan: SISPlan, hosts: Array, infected: Array) -> None:
+        self.makeup, self.mass, self.times, self.ages = (
+            MAKEUP,
+            plan.space.mass,
+            plan.grid.phase_times(),
+            AgePoints(plan),
+        )
+        self._densities = {"hosts": hosts, "infected": infected}
+        self.totals = {name: each @ self.mass @ plan.grid.weights for name, each in self._densities.items()}
+        self.shapes: list[ModeShape] = []
+        self.bounds, self.ceiling = dict[str, Array](), 1.0
+
+    def follow(self, steps: Sequence[int], visit: Visit) -> OrbitTotals:
+        for step in steps:
+            snapshot = self.ages.snapshot(self.times[step], *(each[step] for each in self._densities.values()))
+            visit(step, replace(snapshot, bounds={side: each[step] for side, each in self.bounds.items()}))
+        shares = (ratio(each @ self.mass, self.totals["hosts"]) for each in self.bounds.values())
+        figures = {"prevalence_bounds": [min(self.ceiling, float(each.mean())) for each in shares] or None}
+        # The extremes are those at the phases, where the bounds hold.
+        return OrbitTotals(self.totals, Sampling.even(len(self.times), points=1), self.totals, figures=figures)
+
+    def mode_shapes(self, steps: Sequence[int]) -> list[ModeShape]:
+        return self.shapes
 
 
 def _add_history(solution: Solution, states: Sequence[Equilibrium], hosts: Array) -> None:

@@ -11,19 +11,20 @@ from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import for_each_host
 from fem_epi.engines.age_sis.contact import contact_matrix
-from fem_epi.engines.age_sis.fields import AgeSums, keep_state
+from fem_epi.engines.age_sis.fields import MAKEUP, AgePoints
 from fem_epi.engines.age_sis.pieces import find_components
 from fem_epi.engines.age_sis.plan import SISPlan
+from fem_epi.engines.snapshots import Run, StateSnapshot
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import step_count
 
 
-class SISRun:
+class SISRun(Run):
     """The stepper of the whole mesh, which holds one for each component."""
 
     def __init__(self, plan: SISPlan, observer: Observer, solution: Solution) -> None:
         model, grid, job = plan.model, plan.grid, plan.job
-        self.grid, self._space, self._sums, self._is_auxiliary = grid, plan.space, AgeSums(plan), job.is_auxiliary
+        self.grid, self.makeup, self.mass, self._ages = grid, MAKEUP, plan.space.mass, AgePoints(plan)
         prevalence = _initial_prevalence(plan)
         # Refuses a run whose totals would not fit, before any work.
         step_count(job)
@@ -40,18 +41,17 @@ class SISRun:
 
     def totals(self, step: int) -> dict[str, float]:
         hosts, infected = np.sum([part.totals(step) for part in self.parts], axis=0)
-        return {"hosts": hosts, "infected": infected, "prevalence": infected / hosts if hosts else 0.0}
+        return {"hosts": hosts, "infected": infected}
 
-    def on_mesh(self, step: int) -> tuple[Array, Array]:
-        """Hosts and infected as (ages, nodes)."""
-        hosts, infected = np.zeros((2, self._space.nodes, len(self.grid.ages)))
+    def state_snapshot(self, step: int) -> StateSnapshot:
+        hosts, infected = np.zeros((2, len(self.mass), len(self.grid.ages)))
         for part in self.parts:
             nodes, density = part.component.nodes, part.component.rates.density
             hosts[nodes], infected[nodes] = density * part.hosts(step), density * part.infected
-        return hosts.T, infected.T
+        return self._ages.snapshot(step * self.grid.dt, hosts.T, infected.T)
 
     def fields(self, step: int) -> dict[str, Array]:
-        return {} if self._is_auxiliary else self._sums.fields(step * self.grid.dt, *self.on_mesh(step))
+        return {}
 
     def snapshot(self) -> Snapshot:
         states = [{"infected": part.infected, **part.memory} for part in self.parts]
@@ -63,9 +63,6 @@ class SISRun:
             part.memory = {name: snapshot[f"{number}.{name}"] for name in part.memory}
 
     def describe(self, solution: Solution, step: int) -> None:
-        hosts, infected = self.on_mesh(step)
-        keep_state(solution, self.grid, self._space.mass, np.array([step * self.grid.dt]), hosts[None], infected[None])
-        solution.figures["prevalence"] = float(solution.tables["series"]["prevalence"][-1])
         solution.warnings += self.parts[0].warnings(np.max([part.memory["extremes"] for part in self.parts], axis=0))
 
 

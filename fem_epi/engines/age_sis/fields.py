@@ -1,32 +1,41 @@
-"""Densities summed over all ages and over bands, and the state that a result keeps."""
+"""The hosts, the infected and the incidence by age, as a result shows them."""
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.solution import Solution
-from fem_epi.engines.age_bands import output_bands
+from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.contact import contact_matrix
-from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.engines.age_sis.plan import SISPlan
+from fem_epi.engines.snapshots import Makeup, StateSnapshot
+
+COLUMNS = ("hosts", "infected", "prevalence")
+FIGURES = ("prevalence", "prevalence_bounds", "prevalence_min", "prevalence_max")
+IN_STATE = ("leading_mode", "infected_lower", "infected_upper")
+MAKEUP = Makeup(("hosts", "infected"), ["hosts"], ["infected"], FIGURES, COLUMNS, [COLUMNS, ["incidence"]], IN_STATE)
 
 
-class AgeSums:
+class AgePoints:
+    """The axis of age for densities at the ages of the grid."""
+
     def __init__(self, plan: SISPlan) -> None:
-        self._plan, grid, bands = plan, plan.grid, plan.job.output.age_bands
-        self._sites = plan.space.sites.take(plan.inhabited)
-        edges, suffixes = output_bands(bands, grid.dt * grid.steps)
-        lower, upper = grid.cells
-        overlaps = np.minimum(upper, edges[1:, None]) - np.maximum(lower, edges[:-1, None])
-        self._weights = np.vstack([grid.weights, np.where(overlaps > 1e-9 * grid.dt, overlaps, 0)])
-        self._suffixes = ["", *suffixes]
+        self._plan, self._grid, self._sites = plan, plan.grid, plan.space.sites.take(plan.inhabited)
+        self.oldest = plan.grid.dt * plan.grid.steps
+        self.entries = {"ages": plan.grid.ages, "age_weights": plan.grid.weights}
 
-    def fields(self, time: float, hosts: Array, infected: Array) -> dict[str, Array]:
+    def summed(self, values: Array) -> Array:
+        return self._grid.weights @ values
+
+    def in_bands(self, values: Array, edges: Array) -> Array:
+        lower, upper = self._grid.cells
+        overlaps = np.minimum(upper, edges[1:, None]) - np.maximum(lower, edges[:-1, None])
+        return np.where(overlaps > 1e-9 * self._grid.dt, overlaps, 0) @ values
+
+    def densities(self, values: Array) -> Array:
+        return values
+
+    def snapshot(self, time: float, hosts: Array, infected: Array) -> StateSnapshot:
         """From arrays of (ages, nodes)."""
-        fields: dict[str, Array] = {}
-        for suffix, v, i in zip(self._suffixes, self._weights @ hosts, self._weights @ infected, strict=True):
-            fields |= {f"hosts{suffix}": v, f"infected{suffix}": i, f"prevalence{suffix}": ratio(i, v)}
-        incidences = self._weights @ self._incidence(time, hosts, infected)
-        return fields | {f"incidence{suffix}": each for suffix, each in zip(self._suffixes, incidences, strict=True)}
+        values = {"hosts": hosts, "infected": infected, "incidence": self._incidence(time, hosts, infected)}
+        return StateSnapshot(values, self)
 
     def _incidence(self, time: float, hosts: Array, infected: Array) -> Array:
         """`(γ i + Λ)(v − i)`, which leaves out those who are born infected."""
@@ -45,24 +54,3 @@ class AgeSums:
         # Kim's scheme may have more infected than hosts, and says so. Then none are left to infect.
         force *= np.maximum(hosts - infected, 0)
         return force
-
-
-def keep_state(
-    solution: Solution, grid: SISGrid, mass: Array, times: Array, hosts: Array, infected: Array
-) -> tuple[Array, Array]:
-    """`hosts` and `infected` are (times, ages, nodes). Returns their totals at each time.
-
-    Adds the table by age, in the mean over the times.
-    """
-    solution.state |= {
-        "times": times,
-        "ages": grid.ages,
-        "age_weights": grid.weights,
-        "mass": mass,
-        "hosts": hosts,
-        "infected": infected,
-    }
-    all_hosts, all_infected = hosts @ mass, infected @ mass
-    v, i = all_hosts.mean(axis=0), all_infected.mean(axis=0)
-    solution.tables["ages"] = {"age": grid.ages, "hosts": v, "infected": i, "prevalence": ratio(i, v)}
-    return all_hosts @ grid.weights, all_infected @ grid.weights

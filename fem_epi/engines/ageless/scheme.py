@@ -140,7 +140,6 @@ class ReactionDiffusionScheme(Scheme):
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.engines.ageless.runs.front import front_stepper
         from fem_epi.engines.ageless.runs.start import carried_state, initial_state
-        from fem_epi.engines.outbreak import Outbreak
 
         assert self.space is not None
         space, job, hosts = self.space, self.job, self._host_start
@@ -153,5 +152,4 @@ class ReactionDiffusionScheme(Scheme):
             ahead = hosts.held
             if not job.is_auxiliary:
                 hosts.add_thresholds(solution)
-        stepper = front_stepper(self._model, ahead, start, space, job, self._timing.pace, self.observer)
-        return Outbreak(stepper, self._system.species) if self._system.has_hosts else stepper
+        return front_stepper(self._model, ahead, start, space, job, self._timing.pace)

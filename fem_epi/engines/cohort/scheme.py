@@ -55,11 +55,8 @@ class CompartmentsScheme(Scheme):
 
     def stepper(self, solution: Solution) -> Stepper:
         from fem_epi.engines.cohort.runs.evolution import CohortRun
-        from fem_epi.engines.outbreak import Outbreak
-        from fem_epi.engines.tally import Tally
 
-        run = CohortRun(self._plan, self.observer, solution)
-        return Outbreak(Tally(run, run.population, run.population, self.observer), self.model.compartments)
+        return CohortRun(self._plan, self.observer, solution)
 
     @cached_property
     def _plan(self) -> CohortPlan:

@@ -17,6 +17,7 @@ from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.engines.renewal.renewal import Renewal
 from fem_epi.engines.renewal.seasonal_renewal import SeasonalRenewal
 from fem_epi.engines.renewal.survey import Survey
+from fem_epi.engines.snapshots import Makeup, ModeShape, Orbit, StateSnapshot, Visit
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.diffusion import Diffusion
@@ -43,6 +44,20 @@ def share_one_mode(model: InfectionAge, space: Space) -> bool:
     return len(sizes) <= 1 or not (space.barriers or space.outflow.any())
 
 
+class HeldSusceptible(Orbit):
+    """Their fields by name, and the infected of a mode."""
+
+    def __init__(self, susceptible: Mapping[str, Array], infected: Array, mass: Array) -> None:
+        self.makeup, self.mass = Makeup(list(susceptible), fields=[list(susceptible)]), mass
+        self._susceptible, self._infected = susceptible, infected
+
+    def follow(self, steps: Sequence[int], visit: Visit) -> None:
+        visit(0, StateSnapshot(self._susceptible))
+
+    def mode_shapes(self, steps: Sequence[int]) -> list[ModeShape]:
+        return [ModeShape([0], self._infected[None, None])]
+
+
 class OnDomain(Discretisation):
     """It is its own only part, since the leading mode of all patches together is that of the best."""
 
@@ -62,10 +77,8 @@ class OnDomain(Discretisation):
     def epidemic(self, mode: Mode) -> Epidemic:
         raise NotImplementedError("the susceptible are not renewed, so no infection lasts")
 
-    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
+    def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit:
         susceptible, infected = self._fields(modes[0])
-        shown = self._survey.model.columns("susceptible", susceptible)
-        self._observer.frame(0, 0.0, {**shown, "leading_mode": infected / (infected.max() or 1), **fields})
         diffusions = self._survey.model.diffusions["susceptible"]
         drains = not self._space.closed and any(each.constant != 0 for each in diffusions)
         evens_out = any(each.constant != 0 and np.ptp(row) for each, row in zip(diffusions, susceptible, strict=True))
@@ -77,6 +90,7 @@ class OnDomain(Discretisation):
         if self.solution.figures["domain_r0"] is None or self.solution.figures["domain_r0"] > ENDLESS:
             self.solution.figures["domain_r0"] = None
             self.solution.warnings.append("domain_r0 is infinite, and given as null: some of the infected never leave")
+        return HeldSusceptible(self._survey.model.columns("susceptible", susceptible), infected, self._space.mass)
 
     def _fields(self, mode: Mode) -> tuple[Array, Array]:
         """The susceptible by group, and the infected of a mode."""

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from fem_epi.analysis.outcomes.quantities import MOST_BANDS
 from fem_epi.core.errors import InputError
 from fem_epi.data.tables.bands import Band, parse_band
-from fem_epi.engines.age_bands import MOST_BANDS
 
 # From one age to another. For an exact age the two are the same.
 Span = tuple[float, float]

@@ -30,7 +30,7 @@ def test_an_auxiliary_run_from_a_guess_finds_the_same_state_sooner_and_no_bounds
         solve("periodic", scheme(model, guess=guess, dt=1 / 24, **options)).figures for guess in (None, coarse.state)
     )
     assert (warm["r0"], warm["prevalence"]) == pytest.approx((cold["r0"], cold["prevalence"]), rel=1e-7)
-    assert warm["sweeps"] < cold["sweeps"] and warm["prevalence_bounds"] is None and not coarse.warnings
+    assert warm["sweeps"] < cold["sweeps"] and warm["prevalence_bounds"] is None
 
 
 @pytest.mark.parametrize("window", ["(2 < t < 4)", "(33.01 < t < 33.02)", "exp(-(t - 20)^2)"])

@@ -7,7 +7,7 @@ from helpers import line
 from scipy.optimize import brentq
 
 import fem_epi as fe
-from fem_epi.engines.cohort.states.reporting import extreme
+from fem_epi.core.extremes import Sampling, range_of_cycle
 
 
 def backward(max_age, scale=1.0):
@@ -57,8 +57,8 @@ def test_a_rate_that_does_not_repeat_is_refused():
 def test_the_extremes_are_found_between_the_middles_of_the_steps():
     middles = (np.arange(20) + 0.5) / 20
     wave, sawtooth = 2 + np.cos(2 * np.pi * (middles - 0.01)), np.exp((middles - 0.25) % 1)
-    assert [extreme(wave, [], sign) for sign in (-1, 1)] == pytest.approx([1, 3], rel=1e-3)
-    assert [extreme(sawtooth, [5], sign) for sign in (-1, 1)] == pytest.approx([1, np.e])
+    assert range_of_cycle(wave, Sampling.even(20, 3)) == pytest.approx([1, 3], rel=1e-3)
+    assert range_of_cycle(sawtooth, Sampling.even(20, 3, [4.5])) == pytest.approx([1, np.e])
 
 
 def test_a_cull_sets_the_extremes_of_its_cycle():

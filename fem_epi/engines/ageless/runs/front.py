@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.observer import Observer
 from fem_epi.engines.ageless.runs.stepping import SplitStepper
+from fem_epi.engines.ageless.states.course import has_incidence, makeup_of
 from fem_epi.engines.ageless.theory.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
-from fem_epi.engines.tally import Tally
+from fem_epi.engines.snapshots import OTHERS, RUN_FIGURES, Run, StateSnapshot
 from fem_epi.fronts.dispersion import NO_GROWTH
 from fem_epi.fronts.tracking import FrontMarks, FrontTracker, Outlook, starts_locally
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
@@ -23,6 +24,32 @@ from fem_epi.solvers.options import Job
 RARE_JUMP = 1e-8
 
 
+class SystemRun(FrontTracker, Run):
+    """The species and their front. The tracker gives the species' own fields."""
+
+    def __init__(
+        self, system: ReactionDiffusion, species: SplitStepper, marks: FrontMarks, space: Space, dt: float
+    ) -> None:
+        super().__init__(species, marks, space, dt)
+        self._system, self._species, self.counter, self.mass = system, species, species, space.mass
+        self.makeup = replace(
+            makeup_of(system),
+            figures=RUN_FIGURES if system.has_hosts else ["totals"],
+            columns=[OTHERS, "hosts", "prevalence", "incidence"] if system.has_hosts else [OTHERS],
+            fields=[["incidence"] * has_incidence(system) + ["hosts", "infected", "prevalence"] * system.has_hosts],
+        )
+
+    def totals(self, step: int) -> dict[str, float]:
+        totals, species = super().totals(step), self._species
+        if self._system.has_hosts:
+            totals["incidence"] = float(species.incidence(species.time) @ self.mass)
+        return totals
+
+    def state_snapshot(self, step: int) -> StateSnapshot:
+        incidence = {"incidence": self._species.incidence(step * self._dt)} if has_incidence(self._system) else {}
+        return StateSnapshot(self._species.densities() | incidence)
+
+
 def front_stepper(
     model: SystemModel,
     habitat: SystemHabitat | ReactionDiffusion,
@@ -30,8 +57,7 @@ def front_stepper(
     space: Space,
     job: Job,
     pace: float,
-    observer: Observer,
-) -> Tally:
+) -> SystemRun:
     """`habitat` is the even one ahead of the front, or else the system whose typical place stands in for that."""
     system, dt = model.system(), job.numerics.required("dt", "give the time step")
     even = habitat if isinstance(habitat, SystemHabitat) else None
@@ -54,13 +80,11 @@ def front_stepper(
         level=level,
         decay_rate=dispersion.decay_rate if even else None,
         reach=_reach(kinetics),
-        monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()}
-        | species.monitors(),
+        monitors={name: partial(lambda of: of(species.state["densities"]), each) for name, each in monitors.items()},
         period=system.period if is_seasonal(system) else None,
         season=season,
         # An infection that a pulse brings in has crossed no ground.
         infected=() if job.numerics.extinction is not None or not start[infected].any() else system.infected,
-        fields=species.derived_fields,
         expects_front=bool(even) or not system.has_hosts,
         jump=max(
             (kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.convolutions.values()), default=0
@@ -69,7 +93,7 @@ def front_stepper(
         is_even=bool(even),
         diffusion=diffusions.pop() if len(diffusions) == 1 and not system.convolutions else None,
     )
-    return Tally(FrontTracker(species, marks, space, dt), species, system, observer)
+    return SystemRun(system, species, marks, space, dt)
 
 
 def _seed(system: ReactionDiffusion, space: Space, start: Array) -> Array:

@@ -2,13 +2,12 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, apply, symbol, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
@@ -21,7 +20,6 @@ from fem_epi.engines.ageless.discretisation.splitting import (
     ReactionEquations,
     Splitting,
 )
-from fem_epi.engines.ageless.states.course import derived_fields
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
@@ -99,24 +97,8 @@ class SplitStepper:
     def smallest(self) -> float:
         return float(self.state["densities"].min())
 
-    def monitors(self) -> dict[str, Callable[[], float]]:
-        """More columns for the series of hosts."""
-
-        def totals() -> Array:
-            return self.state["densities"] @ self._piece.mass
-
-        columns = {
-            "hosts": lambda: float(totals().sum()),
-            "prevalence": lambda: float(ratio(totals()[self._infected].sum(), totals().sum())),
-            "incidence": lambda: float(self._incidence_now(self.time) @ self.mass),
-        }
-        return columns if self._system.has_hosts else {}
-
-    def derived_fields(self, time: float) -> dict[str, Array]:
-        """What a frame holds besides the species."""
-        return derived_fields(self._system, self.state["densities"], self._incidence_now(time))
-
-    def _incidence_now(self, time: float) -> Array:
+    def incidence(self, time: float) -> Array:
+        """By node, just after that time."""
         return self._incidence(self.state["densities"], time + SAME * self._dt)
 
     def _incidence(self, u: Array, time: float) -> Array:
@@ -151,10 +133,7 @@ class SplitStepper:
                 is_divided |= self._react(operation)
                 if self._is_cut(operation.end):
                     breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
-        for sides in breaks:
-            if self.breaks and sides[0, 0] - self.breaks[-1][0, 0] <= 2 * SAME * self._dt:
-                sides[0] = self.breaks.pop()[0]
-            self.breaks.append(sides)
+        self.breaks += breaks
         self.state["densities"], self.cases = u.copy(), self._count.sum(axis=0)
         self.time, self.divided = time + self._dt, self.divided + is_divided
 

@@ -1,21 +1,23 @@
 """A reaction-diffusion system on a mesh, steady or over its period, as the tasks see it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
-from fem_epi.engines.ageless.states.course import StateReport, frame_steps
+from fem_epi.engines.ageless.states.course import DiseaseFreeOrbit, SystemOrbit
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.interface import Discretisation, Equilibrium, LagrangianChanges, Mode, Variation
+from fem_epi.engines.snapshots import ModeShape, Orbit
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.iterates import Iterates
@@ -28,7 +30,7 @@ class Domain(Discretisation):
     def __init__(
         self, system: ReactionDiffusion, space: Space, setting: DomainJob, observer: Observer, memory: float
     ) -> None:
-        self._system, self._space, self._setting, self._observer = system, space, setting, observer
+        self._system, self._space, self._setting = system, space, setting
         self._iterates, self.solution = Iterates(observer, observer.recall()), Solution()
         self.period = (system.period or 1.0) * setting.job.cycles
         if not system.has_hosts:
@@ -46,42 +48,20 @@ class Domain(Discretisation):
             self.solution.warnings.append(f"domain_r0 and domain_growth_rate are null: {missing}")
         self._note_hosts()
 
-    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
+    def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
         self._finish()
-        job, seasons, names = self._setting.job, self._setting.seasons, self._system.species
-        if not self.parts or job.is_auxiliary:
-            return
-        steps = frame_steps(seasons.count, seasons.period, job.output.every) if seasons else [0]
-        counts = seasons.bounds[steps] if seasons else np.zeros(1, int)
-        hosts = self._gathered([part.disease_free.course(counts) for part in self.parts])
-        shapes = self._gathered([self._shape(part, mode, counts) for part, mode in zip(self.parts, modes, strict=True)])
-        infected = self._system.infected
-        self._observer.retain(lambda step: False)
-        for step, state, shape in zip(steps, hosts, shapes, strict=True):
-            frame = {name: values for name, values in zip(names, state, strict=True) if name not in infected}
-            frame["leading_mode"] = self._leading(shape)
-            if len(infected) > 1:
-                frame |= {f"leading_mode_{name}": each for name, each in zip(infected, shape, strict=True)}
-            self._observer.frame(step, step * seasons.period / seasons.count if seasons else 0.0, frame | dict(fields))
+        if not self.parts:
+            return None
+        return DiseaseFreeOrbit(self._system, self._space.mass, self._setting, self.parts, partial(self._shapes, modes))
 
-    def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
+    def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit:
         self._finish()
         solution, setting = self.solution, self._setting
         solution.state["densities"] = self._gathered([each.state for each in states])
         if setting.job.carried is not None:
             # There may be several states, and the runs on coarser meshes must find the same one.
             solution.state["start_points"] = self._space.mesh.points
-        course = StateReport(self._system, self._space, setting)
-        for part, state in zip(self.parts, states, strict=True):
-            course.add(part.search, state.state, follow=not state.failures)
-        course.describe(solution)
-        if not setting.job.is_auxiliary:
-            shape = self._gathered(
-                [self._shape(part, mode, None) for part, mode in zip(self.parts, modes, strict=True)]
-            )
-            self._observer.retain(lambda step: False)
-            for step, time, fields in course.frames():
-                self._observer.frame(step, time, fields | {"leading_mode": self._leading(shape[0])})
+        return SystemOrbit(self._system, self._space.mass, setting, self.parts, partial(self._shapes, modes), states)
 
     def lagrangian_changes(
         self, part: int, mode: Mode, left: Array, variations: Sequence[Variation]
@@ -90,22 +70,18 @@ class Domain(Discretisation):
 
         return lagrangian_changes(self.parts[part], self._setting, mode, left, variations)
 
-    def _shape(self, part: PieceProblem, mode: Mode, counts: Array | None) -> Array:
-        """The mode after those counts of operations, without its growth. Its greatest value is 1 on each piece."""
-        shapes = np.abs(mode.vector)[None]
-        if part.seasonal and self._setting.seasons and counts is not None and math.isfinite(mode.value):
-            has_r0 = bool(self._system.incidence) and mode.value > 0
-            shapes, logs = part.seasonal.period.course(shapes[0], 1 / mode.value if has_r0 else 1.0, counts.tolist())
+    def _shapes(self, modes: Sequence[Mode], steps: Sequence[int]) -> Iterator[ModeShape]:
+        """Each part's mode at those steps, without its growth. Without any, it is that at phase 0."""
+        seasons = self._setting.seasons
+        for part, mode in zip(self.parts, modes, strict=True):
+            if not (part.seasonal and seasons and steps and math.isfinite(mode.value)):
+                yield ModeShape([0], np.abs(mode.vector)[None], part.piece.nodes)
+                continue
+            has_r0, counts = bool(self._system.incidence) and mode.value > 0, seasons.bounds[list(steps)].tolist()
+            shapes, logs = part.seasonal.period.course(np.abs(mode.vector), 1 / mode.value if has_r0 else 1.0, counts)
             if not has_r0:
-                times = np.searchsorted(self._setting.seasons.bounds, counts) / self._setting.seasons.count
-                logs -= part.kept["growth"][0] * self._setting.seasons.period * times
-            shapes = np.abs(shapes) * np.exp(logs - logs.max())[:, None, None]
-        shapes = np.broadcast_to(shapes, (1 if counts is None else len(counts), *shapes.shape[1:]))
-        return ratio(shapes, np.array(self._leading(shapes.swapaxes(0, 1)).max() or shapes.max()))
-
-    def _leading(self, shape: Array) -> Array:
-        """Hosts add up. Other species may differ in their units, so the tracked one stands for them."""
-        return shape.sum(axis=0) if self._system.has_hosts else shape[0]
+                logs -= part.kept["growth"][0] * seasons.period * np.array(steps) / seasons.count
+            yield ModeShape(steps, np.abs(shapes) * np.exp(logs - logs.max())[:, None, None], part.piece.nodes)
 
     def _gathered(self, arrays: Sequence[Array]) -> Array:
         """From the pieces to the whole mesh, along the last axis."""

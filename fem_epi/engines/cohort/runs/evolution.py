@@ -13,8 +13,9 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local
-from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, keep_state
+from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, makeup_of
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.engines.snapshots import OTHERS, RUN_FIGURES, Run, StateSnapshot
 from fem_epi.fronts.tracking import FrontTracker
 
 # The state is stepped in place, and copied after so many steps.
@@ -22,15 +23,13 @@ KEPT_EVERY = 64
 
 
 class CohortPopulation:
-    """The cohorts, as a front's tracker and a tally see them."""
+    """The cohorts, as a front's tracker sees them, with their count of the cases."""
 
-    has_hosts, divided = True, 0
+    divided = 0
 
     def __init__(self, stepper: CohortStepper, contents: Array, dt: float) -> None:
         self._stepper, self._dt = stepper, dt
-        model, self.mass = stepper.cohorts.model, stepper.cohorts.place.mass
-        self.species, self.infected = model.compartments, model.infected
-        self.cases, self.breaks = np.zeros(len(self.mass)), list[Array]()
+        self.cases, self.breaks = np.zeros(contents.shape[-1]), list[Array]()
         self.state = {"contents": contents, "step": np.array(0)}
 
     @property
@@ -68,19 +67,19 @@ class CohortPopulation:
         if not totals[:-1].max() < 1e150:
             raise ArithmeticError("the hosts grow past all bounds")
         self._step, self._smallest = step, smallest
-        self._densities = AgeSnapshot(model, np.array([0, model.max_age]), totals[:-1, None], totals[-1:]).densities()
+        self._densities = dict(zip([*model.compartments, "incidence"], totals.copy(), strict=True))
 
     def densities(self) -> dict[str, Array]:
         return self._densities
 
     def tracked(self) -> Array:
-        return self._densities["infected"]
+        return np.sum([self._densities[name] for name in self._stepper.cohorts.model.infected], axis=0)
 
     def smallest(self) -> float:
         return self._smallest
 
 
-class CohortRun:
+class CohortRun(Run):
     """The stepper. Where the infection is everywhere from the start there is no front, and no speeds are given."""
 
     def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
@@ -97,23 +96,23 @@ class CohortRun:
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
         marks = front_marks(plan, self._cohorts, start, self.population.tracked())
-        self._has_front = is_local(marks.seed, self.population.densities()["hosts"]) and math.isfinite(marks.level)
+        self._has_front = is_local(marks.seed, start.contents.sum(axis=(0, 1))) and math.isfinite(marks.level)
         marks = marks if self._has_front else replace(marks, infected=())
         self._tracker = FrontTracker(self.population, marks, plan.space, self._dt)
+        makeup, self.counter, self.mass = makeup_of(plan.model, *RUN_FIGURES), self.population, plan.place.mass
+        self.makeup = replace(makeup, columns=[*makeup.columns, *[OTHERS] * self._has_front])
 
     def advance(self, step: int) -> None:
         self._tracker.advance(step)
 
     def totals(self, step: int) -> dict[str, float]:
-        totals = self._tracker.totals(step)
-        position = {"front_position": totals.pop("front_position")}
-        totals["prevalence"] = totals["infected"] / totals["hosts"] if totals["hosts"] else 0.0
-        return totals | (position if self._has_front else {})
+        return self._tracker.totals(step)
 
     def fields(self, step: int) -> dict[str, Array]:
-        return self.population.age_snapshot.fields(self._plan.job.output.age_bands) | {
-            "arrival_time": self._tracker.arrival
-        }
+        return {"arrival_time": self._tracker.arrival}
+
+    def state_snapshot(self, step: int) -> StateSnapshot:
+        return self.population.age_snapshot.shown(self._cohorts.grid.plain_edges)
 
     def snapshot(self) -> Snapshot:
         return self._tracker.snapshot()
@@ -126,7 +125,3 @@ class CohortRun:
         if self._has_front:
             self._tracker.describe(solution, step)
         solution.state |= {"arrival_time": self._tracker.arrival}
-        edges = self._cohorts.grid.plain_edges
-        keep_state(
-            solution, edges, self._plan.place.mass, [step * self._dt], [self.population.age_snapshot.between(edges)]
-        )

@@ -1,6 +1,6 @@
 """`compartments` with age, steady or over a cycle, on a mesh or in one well-mixed place."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -19,7 +19,7 @@ from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.endemic import Endemic, monodromy
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
-from fem_epi.engines.cohort.states.reporting import Report
+from fem_epi.engines.cohort.states.orbit import CohortOrbit, DiseaseFreeCohortOrbit
 from fem_epi.engines.interface import (
     Discretisation,
     Epidemic,
@@ -28,6 +28,7 @@ from fem_epi.engines.interface import (
     Mode,
     Variation,
 )
+from fem_epi.engines.snapshots import Orbit
 from fem_epi.engines.warm_starts import POINTS, WarmStarts, at_phases, stored
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Monitor
@@ -57,7 +58,7 @@ class CohortProblem(Discretisation):
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
         self._invasion = CohortInvasion(disease_free, once=partial(self._job.once, "generation time", 0))
-        self._report = Report(plan, cohorts, self.solution, observer)
+        self._factors = plan.place.density / place.density if plan.is_even else None
 
     def next_generation(self) -> InvasionProblem:
         guess = next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
@@ -91,27 +92,22 @@ class CohortProblem(Discretisation):
     ) -> LagrangianChanges:
         return lagrangian_changes(self._invasion, mode, left, variations, self._iterates)
 
-    def describe_modes(self, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
-        mode, infected = modes[0], None
+    def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
+        mode = modes[0]
         self._keep_starts(mode)
         if self._plan.space is None:
             if Need.GROWTH in self._job.needs:
                 self._add_speed(mode)
-            return
-        if mode.value and not self._job.is_auxiliary:
-            infected = np.sum(
-                [each.sum(axis=1) for each in self._invasion.contents(mode.vector, 1 / mode.value).values()], axis=0
-            )
-        self._report.disease_free(self._endemic, infected, fields)
+            return None
+        infected = partial(self._invasion.contents, mode.vector, 1 / mode.value) if mode.value else None
+        return DiseaseFreeCohortOrbit(self._endemic, self._plan.place.mass, self._factors, infected)
 
-    def describe_states(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> None:
+    def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit | None:
         self._keep_starts(modes[0])
         self.solution.state |= stored("start_state", states[0].state, self._cohorts.periods)
         if states[0].failures and not states[0].endemic:
-            # The disease-free state would pass for an answer.
-            self.solution.figures |= dict.fromkeys(("endemic", "prevalence", "population", "shares", "incidence"))
-        else:
-            self._report.state(self._endemic, states[0])
+            return None
+        return CohortOrbit(self._endemic, states[0].state, self._plan.place.mass, self._factors)
 
     @cached_property
     def _endemic(self) -> Endemic:
@@ -132,7 +128,7 @@ class CohortProblem(Discretisation):
         if self._job.carried is not None and not nearby:
             cells = cohorts.grid.instants if isinstance(cohorts.grid, CohortGrid) else cohorts.cells
             contents = carried_contents(self._job.carried, cohorts.model, cells)
-            if (factors := self._report.factors) is not None:
+            if (factors := self._factors) is not None:
                 contents = (contents @ self._plan.place.mass / (factors @ self._plan.place.mass))[..., None]
             with suppress(ArithmeticError):
                 yield endemic.totals_of(dict(zip(cohorts.model.compartments, contents[:, None], strict=True)))
@@ -170,7 +166,7 @@ class CohortProblem(Discretisation):
                     return
                 totals = again.state
         opening, replacement = endemic.generation.opening(totals), endemic.disease_free.replacement
-        if (factors := self._report.factors) is not None:
+        if (factors := self._factors) is not None:
             opening, replacement = opening * factors, replacement * factors
         yield monodromy(endemic.cohorts.like(place=plan.place), replacement, opening)
 

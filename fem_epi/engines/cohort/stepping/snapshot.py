@@ -1,17 +1,22 @@
-"""The hosts at one instant, and the fields, totals and tables that a result makes of them."""
+"""The hosts at one instant, and how the contents of their intervals of age are added up."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array, ratio
-from fem_epi.core.solution import Solution
-from fem_epi.engines.age_bands import output_bands
+from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import SAME_AGE
+from fem_epi.engines.snapshots import Makeup, StateSnapshot
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.timeline.averages import with_jumps
+
+
+def makeup_of(model: Compartments, *figures: str) -> Makeup:
+    names = model.compartments
+    columns = list(dict.fromkeys([*names, "hosts", "infected", "incidence", "prevalence"]))
+    return Makeup(names, names, model.infected, figures, columns, [columns])
 
 
 @dataclass(frozen=True)
@@ -23,41 +28,48 @@ class AgeSnapshot:
     contents: Array
     incidence: Array
 
-    def scaled(self, factors: Array | None) -> "AgeSnapshot":
-        return (
-            self
-            if factors is None
-            else replace(self, contents=self.contents * factors, incidence=self.incidence * factors)
-        )
+    def summed(self) -> dict[str, Array]:
+        """Over all ages."""
+        return {name: _summed(each) for name, each in self._named().items()}
 
-    def between(self, edges: Array) -> dict[str, Array]:
-        """Each compartment, `hosts`, `infected` and `incidence`, as (intervals, nodes)."""
-        shares = overlaps(self.edges, edges)
-        return self._named([shares @ each for each in self.contents], shares @ self.incidence)
+    def shown(self, plain_edges: Array, factors: Array | None = None) -> StateSnapshot:
+        """For a result whose ages are the intervals between those edges."""
+        return StateSnapshot(self._named(), AgeIntervals(self.edges, plain_edges), factors)
 
-    def densities(self) -> dict[str, Array]:
-        # On a few nodes a product is many times quicker than a sum along that axis.
-        ones = np.ones(len(self.incidence))
-        return self._named(list(ones @ self.contents), ones @ self.incidence)
-
-    def fields(self, bands: int | list[float]) -> dict[str, Array]:
-        edges, endings = output_bands(bands, self.edges[-1])
-        shares = overlaps(self.edges, edges)
-        *contents, incidence = (
-            shares @ each + np.diff(_by_slopes(self.edges, each, edges), axis=0)
-            for each in (*self.contents, self.incidence)
-        )
-        by_band, fields = with_prevalence(self._named(contents, incidence)), with_prevalence(self.densities())
-        return fields | {name + end: each[k] for k, end in enumerate(endings) for name, each in by_band.items()}
-
-    def _named(self, contents: list[Array], incidence: Array) -> dict[str, Array]:
-        named = dict(zip(self.model.compartments, contents, strict=True))
-        infected = np.sum([named[name] for name in self.model.infected], axis=0)
-        return named | {"hosts": np.sum(contents, axis=0), "infected": infected, "incidence": incidence}
+    def _named(self) -> dict[str, Array]:
+        return dict(zip(self.model.compartments, self.contents, strict=True)) | {"incidence": self.incidence}
 
 
-def with_prevalence(values: dict[str, Array]) -> dict[str, Array]:
-    return values | {"prevalence": ratio(values["infected"], values["hosts"])}
+class AgeIntervals:
+    """The axis of age for contents between the `edges`."""
+
+    def __init__(self, edges: Array, plain_edges: Array) -> None:
+        self._edges, self._plain, self.oldest = edges, plain_edges, float(edges[-1])
+        self._overlaps: dict[bytes, sparse.csr_array] = {}
+
+    @cached_property
+    def entries(self) -> dict[str, Array]:
+        edges = self._plain
+        return {"ages": (edges[:-1] + edges[1:]) / 2, "age_weights": np.diff(edges), "age_edges": edges}
+
+    def summed(self, values: Array) -> Array:
+        return _summed(values)
+
+    def in_bands(self, values: Array, edges: Array) -> Array:
+        return self._between(values, edges) + np.diff(_by_slopes(self._edges, values, edges), axis=0)
+
+    def densities(self, values: Array) -> Array:
+        return self._between(values, self._plain) / self.entries["age_weights"][:, None]
+
+    def _between(self, values: Array, edges: Array) -> Array:
+        if (key := edges.tobytes()) not in self._overlaps:
+            self._overlaps[key] = overlaps(self._edges, edges)
+        return np.asarray(self._overlaps[key] @ values)
+
+
+def _summed(contents: Array) -> Array:
+    # On a few nodes a product is many times quicker than a sum along that axis.
+    return np.ones(len(contents)) @ contents
 
 
 def overlaps(old: Array, new: Array) -> sparse.csr_array:
@@ -84,15 +96,3 @@ def _by_slopes(edges: Array, contents: Array, ages: Array) -> Array:
     size = np.minimum(np.minimum(np.abs(before), np.abs(after)), 2 * contents[own] / widths[own] ** 2)
     slopes = size * (np.sign(before) + np.sign(after)) / 2
     return np.asarray(slopes * ((ages - edges[own]) * (ages - edges[own + 1]))[:, None] / 2)
-
-
-def keep_state(
-    solution: Solution, edges: Array, mass: Array, times: Sequence[float], frames: Sequence[dict[str, Array]]
-) -> None:
-    """From `AgeSnapshot.between` at each of the times. Adds the table by age too, in the mean over the times."""
-    widths, ages = np.diff(edges), (edges[:-1] + edges[1:]) / 2
-    densities = {name: np.array([each.pop(name) for each in frames]) / widths[:, None] for name in list(frames[0])}
-    solution.state |= {"times": np.array(times), "ages": ages, "age_weights": widths, "age_edges": edges, "mass": mass}
-    solution.state |= densities | {"age_fields": np.array(list(densities))}
-    columns = {name: (each @ mass).mean(axis=0) for name, each in densities.items()}
-    solution.tables["ages"] = {"age": ages, **with_prevalence(columns)}

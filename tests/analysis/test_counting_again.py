@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 
 import fem_epi as fe
-from fem_epi.engines.tally import OTHER_START
+from fem_epi.analysis.outcomes.runs import OTHER_START
 
 
 @pytest.mark.parametrize("name, has_other_start", [("stopped_rollout", True), ("stopped_given_step", False)])
