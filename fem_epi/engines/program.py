@@ -140,8 +140,11 @@ class Bound:
             cells = self._every
         assert cells.flags.c_contiguous and cells.dtype == np.int64
         nodes, address = self._shape[3], _at(cells)
-        block = max(1, BLOCK // (nodes or 1) if self._spare else len(cells))
-        for start in range(0, len(cells) if self._program.outputs else 0, block):
+        if not self._spare:
+            over_rows(partial(self._routines[0], self._address, address, len(cells)), nodes, len(cells) * ENTRIES)
+            return
+        block = max(1, BLOCK // (nodes or 1))
+        for start in range(0, len(cells), block):
             count = min(block, len(cells) - start)
             for routine, calls in zip(self._routines, [*self._program.calls, []], strict=True):
                 over_rows(partial(routine, self._address, address + 24 * start, count), nodes, count * ENTRIES)

@@ -1,5 +1,6 @@
 """Compiles a function on lanes when it is first needed at each width, and keeps the code on disk."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -13,6 +14,8 @@ from fem_epi.core.threads import over_rows
 from fem_epi.kernels.cache import compiled
 
 WIDEST = 16
+# The doubles in a cache line.
+LINE = 8
 # A little above the subnormal numbers, which are slow and have lost their digits.
 SMALLEST = 1e-290
 
@@ -58,11 +61,17 @@ def width_for(lanes: int, widths: tuple[int, ...] = (1, 8, WIDEST)) -> int:
     return next((width for width in widths if width >= lanes), WIDEST)
 
 
+def aligned(*shape: int, by_rows: bool = False) -> Array:
+    """Zeros that start on a cache line, or each of whose rows does. A vector across two lines is slow to store."""
+    whole = (*shape[:-1], LINE * -(-shape[-1] // LINE)) if by_rows else shape
+    raw = np.zeros(math.prod(whole) + LINE)
+    return raw[-raw.ctypes.data // 8 % LINE :][: math.prod(whole)].reshape(whole)[..., : shape[-1]]
+
+
 def workspace(size: int) -> Array:
     """This thread's scratch array, on a cache line. Fresh memory for each call would cost more than a solve."""
     if len(getattr(_private, "scratch", ())) < size:
-        raw = np.empty(size + 8)
-        _private.scratch = raw[-raw.ctypes.data % 64 // 8 :][:size]
+        _private.scratch = aligned(size)
     return _private.scratch
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel, thread_count
-from fem_epi.kernels.compiler import CompiledLoop, Indices, Like, Target, Values, width_for, workspace
+from fem_epi.kernels.compiler import CompiledLoop, Indices, Like, Target, Values, aligned, width_for, workspace
 from fem_epi.kernels.heat_step import HeatStep, Step, diffuse
 from fem_epi.kernels.schedule import from_python
 
@@ -24,7 +24,7 @@ class RowStep:
     def __init__(
         self, address: int, nodes: int, numbers: Sequence[int], arrays: Sequence[Array], scratch: int, work: int
     ) -> None:
-        self.nodes, self.work, self.scratch, self._arrays = nodes, work, on_a_cache_line(scratch), arrays
+        self.nodes, self.work, self.scratch, self._arrays = nodes, work, aligned(scratch), arrays
         self.table = np.array([address, 0, 0, 0, nodes, *numbers, *(each.ctypes.data for each in arrays)], np.int64)
 
     def on(self, rows: Array, kind: int = 0) -> "OnRows":
@@ -52,12 +52,6 @@ class OnRows:
         table = self.table.copy()
         table[SCRATCH] = workspace(len(self._step.scratch)).ctypes.data
         from_python(int(table[0]))(table.ctypes.data, cells.ctypes.data, len(cells), 0, 0)
-
-
-def on_a_cache_line(size: int) -> Array:
-    """Zeros."""
-    raw = np.zeros(size + 8)
-    return raw[-raw.ctypes.data % 64 // 8 :][:size]
 
 
 class Substeps:

@@ -70,7 +70,10 @@ class Schedule:
 
 def as_cells(*indices: Any) -> Array:
     """From up to three indices, which broadcast. The others are 0."""
-    return np.stack(np.broadcast_arrays(*(*indices, 0, 0)[:3]), axis=-1).reshape(-1, 3).astype(np.int64, copy=False)
+    cells = np.zeros((*np.broadcast(*indices, 0).shape, 3), np.int64)
+    for axis, each in enumerate(indices):
+        cells[..., axis] = each
+    return cells.reshape(-1, 3)
 
 
 @cache

@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.kernels.cache import machine_code, vector_width
-from fem_epi.kernels.compiler import SMALLEST
+from fem_epi.kernels.compiler import SMALLEST, aligned
 from fem_epi.kernels.emitter import DOUBLE, Function, Value
-from fem_epi.kernels.row_steps import RowStep, on_a_cache_line
+from fem_epi.kernels.row_steps import RowStep
 
 # So many sums are formed side by side, of several rows or of several parts of one stencil.
 SUMS = 8
@@ -41,7 +41,7 @@ class Stencils(RowStep):
         counts = np.bincount(patch, minlength=len(patches))
         starts = np.append(0, np.cumsum(multiple * -(-counts // multiple)))
         items = starts[patch] + np.arange(len(patch)) - (np.cumsum(counts) - counts)[patch]
-        offsets, entries = np.zeros(starts[-1], np.int64), on_a_cache_line(width * starts[-1]).reshape(-1, width)
+        offsets, entries = np.zeros(starts[-1], np.int64), aligned(int(starts[-1]), width)
         offsets[items], entries[items] = 8 * sources, matrix[patches[patch], sources[:, None]]
         places = np.empty(len(matrix), np.int64)
         places[patches] = BLOCKS[0] * width * np.arange(len(patches))[:, None] + np.arange(width)

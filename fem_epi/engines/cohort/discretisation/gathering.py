@@ -9,6 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import symbol, total
 from fem_epi.engines.cohort.discretisation.sums import AgeSum, Bands
 from fem_epi.engines.program import Bound, Program
+from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls
 
 # If a cell counts in more bands than this on average, a product of matrices gathers the contents faster.
@@ -29,8 +30,9 @@ class Gathering:
         self.weights = {name: each.weights.copy() for name, each in sums.items()}
         groups = [(name, group) for name, each in sums.items() for group in each.groups(list(rows))]
         ends = np.cumsum([0, *(sums[name].rank for name, _ in groups)])
-        self.totals = np.zeros((phases, ends[-1], nodes))
+        self.totals = aligned(phases, int(ends[-1]), nodes, by_rows=True)
         self._parts, flat = [], self.totals.reshape(-1, 1, nodes)
+        assert np.may_share_memory(flat, self.totals) or not flat.size
         for (name, group), low, high in zip(groups, ends, ends[1:], strict=False):
             values = {("row", k): rows[each] for k, each in enumerate(group)}
             values |= {("factor", k): factors[each] for k, each in enumerate(group) if each in factors}

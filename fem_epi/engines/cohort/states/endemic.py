@@ -95,10 +95,12 @@ class Endemic(SumsProblem):
         assert self.stepper is not None
         while True:
             totals = np.zeros(self.totals.shape)
+            self.stepper.load(contents)
             for step in range(len(totals)):
-                contents = self.stepper.advanced(contents, step)
+                self.stepper.advance(step)
                 for name, ranks in self.totals.ranks.items():
                     totals[step, ranks] = self.stepper.totals[name][0]
+            contents = self.stepper.state.copy()
             yield totals
 
     @cached_property
@@ -121,9 +123,10 @@ def monodromy(cohorts: Cohorts, replacement: Array, opening: Array) -> Monodromy
     steps = grid.phases * max(1, max(lifetime // PASSES_IN_A_LIFE, min(lifetime // 2, SHORT_PASS)) // grid.phases)
 
     def later(state: Array) -> Array:
+        stepper.load(state)
         for step in range(steps):
-            state = stepper.advanced(state, step)
-        return state
+            stepper.advance(step)
+        return stepper.state.copy()
 
     hosts, openness = opening.sum(axis=0), cohorts.openness(cohorts.model.compartments)[:, 0]
     shares = opening.sum(axis=(1, 2), keepdims=True) / hosts.sum()

@@ -67,17 +67,21 @@ class CohortInvasion(GenerationMap):
         self, changes: Array, factor: float, discount: float = 0.0, tape: list[Entry] | None = None
     ) -> dict[str, Array]:
         """Of the infected."""
+        return self._sweep.run(*self._given(changes, factor, discount), tape)
+
+    def _given(self, changes: Array, factor: float, discount: float) -> tuple[dict[Any, Any], Array]:
+        """A sweep's values and its newborn."""
         numbers: dict[Any, Any] = {INFECTIVITY: float(factor), GROWTH: float(discount), DECAY_SQUARED: self._decay**2}
         newborn = self.cohorts.at_birth(
             self._births, self._at_birth | numbers | as_changes(self.totals.at_birth(changes))
         )
-        return self._sweep.run(self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn, tape)
+        return self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn
 
     def __call__(self, vector: Array, factor: float, discount: float = 0.0) -> tuple[Array, float]:
-        contents = self.contents(vector, factor, discount)
+        read = self._sweep.for_sums(list(self.totals.sums), *self._given(vector, factor, discount))
         with np.errstate(all="ignore"):
             parts = {
-                name: each.change(self.jacobians[name], contents) * self._moment(name, self._decay)
+                name: each.change(self.jacobians[name], read[name]) * self._moment(name, self._decay)
                 for name, each in self.totals.sums.items()
             }
         return self.totals.packed(parts), 0.0

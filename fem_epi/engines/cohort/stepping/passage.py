@@ -1,8 +1,8 @@
 """What happens to all cohorts between the flows of two steps: movement, coming of age, and pulses."""
 
 import math
-from collections.abc import Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import OneOf, Steps, When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import GAP, SLIVER, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import STILL, Groups
+from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
+from fem_epi.kernels.compiler import aligned
+from fem_epi.kernels.schedule import as_cells
 from fem_epi.models.compartments.parts import Pulse
 
 # The rates of so many steps are worked out at once.
@@ -45,12 +47,13 @@ class Passage:
         self._cuts = np.empty(0) if repeats else self._breaks.cuts
         self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
         self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.movements.values())
-        self.state = np.zeros((len(self._names), *cohorts.shape[1:]))
+        self._has_timed_pulses = any(each.moment != "age" for each in cohorts.pulses)
+        self.state = aligned(len(self._names), *cohorts.shape[1:])
         self.is_held = np.zeros(self._grid.size, bool)
         dt, stride = self._grid.dt, self._grid.stride
         self._cycle = math.lcm(round(self._period / dt), stride) if self._period else 0
         self._known_steps = self._cycle or math.floor(end_time / dt + SLIVER)
-        self._groups, self._steps = lru_cache(PATTERNS)(self._find_groups), lru_cache(4)(self._find_steps)
+        self._moves, self._steps = lru_cache(PATTERNS)(self._find_moves), lru_cache(4)(self._find_steps)
         self._crossings, self._fixed_share = cache(self._find_crossings), cache(cohorts.share_by_age)
 
     def load(self, state: Array) -> None:
@@ -74,6 +77,8 @@ class Passage:
 
     def timed_pulses(self, step: int) -> list[TimedPulse]:
         """The pulses by phase or time within that step, in order."""
+        if not self._has_timed_pulses:
+            return []
         found, dt, period = [], self._grid.dt, self._cohorts.model.period or 0.0
         for pulse in self._cohorts.pulses:
             times = [pulse.at] if pulse.moment == "time" and not self._repeats else []
@@ -109,8 +114,8 @@ class Passage:
     def move(self, step: int, half: int) -> None:
         # Unless movement follows age, the rows change only where a piece fills or empties.
         ages = (step % self._grid.stride, half) if self._moves_by_age else None
-        for kind, chosen in self._groups(self.is_held.tobytes(), ages):
-            self._cohorts.movement(self.state.reshape(-1, self.state.shape[-1]), kind, 1, chosen=chosen)
+        for each in self._moves(self.is_held.tobytes(), ages):
+            each()
 
     def _time(self, step: Any) -> Any:
         return self._grid.dt * (step % round(self._period / self._grid.dt) if self._period else step)
@@ -154,8 +159,8 @@ class Passage:
         found = segments, slots[cohorts, segments], shares[cohorts, segments]
         return list(zip(*(each.tolist() for each in found), strict=True))
 
-    def _find_groups(self, held: bytes, ages: tuple[int, int] | None) -> Groups:
-        """The rows that move alike in that phase and half step, or at any age."""
+    def _find_moves(self, held: bytes, ages: tuple[int, int] | None) -> list[Callable[[], None]]:
+        """Of the rows that move alike in that phase and half step, or at any age."""
         grid, is_held = self._grid, np.frombuffer(held, bool)
         slots = is_held.nonzero()[0]
         intervals = np.zeros_like(slots)
@@ -167,4 +172,12 @@ class Passage:
             slots, intervals = grid.slots[steps, segments], grid.half_step_ages(2 * steps + half)
         kinds = np.array([self._cohorts.diffusions.kinds[name][intervals] for name in self._names])
         rows = grid.size * np.arange(len(self._names))[:, None] + slots
-        return self._cohorts.movement.groups(kinds, rows) if (kinds != STILL).any() else []
+        if (kinds == STILL).all():
+            return []
+        movement, state = self._cohorts.movement, self.state.reshape(-1, self.state.shape[-1])
+        return [
+            partial(movement.routine(state, kind, 1), as_cells(chosen))
+            if isinstance(kind, int)
+            else partial(movement, state, kind, 1, chosen=chosen)
+            for kind, chosen in movement.groups(kinds, rows)
+        ]

@@ -33,6 +33,7 @@ from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
 from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot
 from fem_epi.engines.cohort.stepping.sums import StepSums
 from fem_epi.engines.program import Bound, Program
+from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import as_cells
 
 # The new infections of a step so far.
@@ -65,17 +66,19 @@ class CohortStepper:
         self._sums = StepSums(cohorts, read, repeats, extinction)
         # Where the sums take each slot's means at once and nothing else reads them, one row serves for all slots.
         keeps_means = self._equations.reads_own_state or not self._sums.are_compiled or self._stages[0].calls
-        self._means = np.zeros((len(self._names), self._grid.size if keeps_means else 1, nodes))
+        self._means = aligned(len(self._names), self._grid.size if keeps_means else 1, nodes, by_rows=True)
         self._open, self._is_youngest = cohorts.openness(self._names), np.eye(self._grid.size, 1)
-        self._least = {key: np.zeros(nodes) for key in self._equations.checked}
+        self._least = {key: aligned(nodes) for key in self._equations.checked}
         self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
         self._bound: dict[Any, Bound] = {}
         self._cells = lru_cache(PATTERNS)(lambda held: as_cells(0, 0, np.frombuffer(held, bool).nonzero()[0]))
-        self._fixed_births: Array | None = None
+        self._born, self._has_born = np.zeros((len(self._names), 1, 1, nodes)), False
+        self._births_vary = any("t" in each.variables or each.symbols - {REPLACEMENT} for each in self._births.outputs)
         self._infected_births = [
             k for k, name in enumerate(self._names) if name in model.infected and name in (model.newborn or ())
         ]
-        self._caught, self._census = np.zeros((int(not repeats), nodes)), np.zeros((len(self._names) + 2, nodes))
+        self._caught = aligned(int(not repeats), nodes)
+        self._census = aligned(len(self._names) + 2, nodes, by_rows=True)
         self._incidence = np.zeros(self.state.shape[1:])
         self.totals: dict[str, Array] = {}
         self.cases, self.sides = np.zeros(nodes), list[Array]()
@@ -168,34 +171,33 @@ class CohortStepper:
 
     def _newborn(self, totals: Mapping[Any, Array], when: When) -> Array:
         """They are worked out once if they follow neither time nor the hosts."""
-        born = self._fixed_births
-        if born is None:
+        if self._births_vary or not self._has_born:
             values = self._sums.at_birth(totals) | {REPLACEMENT: self._replacement}
-            born = self.cohorts.newborn(self._births, values, when) * self._open
-            if not any("t" in each.variables or each.symbols - {REPLACEMENT} for each in self._births.outputs):
-                self._fixed_births = born
-        return born
+            self._born[:], self._has_born = self.cohorts.newborn(self._births, values, when) * self._open, True
+        return self._born
 
     def _flow(self, step: int, span: float, when: When, given: Mapping[str, Array] | None) -> Array | float:
         """Returns the new infections of a run, by node."""
         sums, phase, (for_means, for_ends) = self._sums, [step % self._grid.stride], self._stages
         width, is_held = self._grid.cells.width[phase[0]], self._passage.is_held
+        is_piece = width > 0
         sums.take(self._grid.cells, step, when)
         known = self.cohorts.means.for_program(for_ends, when, phase)
         known |= {SIZE: width[:, None], SPAN: span, BIRTH_SPAN: span * self._is_youngest}
 
         def stage(program: Program, about: Array, *targets: Array) -> tuple[Bound, Array, Array]:
             born = self._newborn(self.totals, when)
-            is_held[0] |= born.any()
-            values = sums.on_cells(self.totals) | known | self._contents("born", born)
+            is_held[0] = is_held[0] or born.any()
+            values = sums.on_cells(self.totals) | known
             if program not in self._bound:
                 fixed = self._contents("start", self.state) | self._contents("about", about) | {CAUGHT: self._caught}
                 fixed |= {("least", key): each for key, each in self._least.items()}
+                fixed |= self._contents("born", born)
                 outputs = [*(row for each in targets for row in each), *self._least.values()]
                 self._bound[program] = Bound(program, values | fixed, outputs, self.state.shape[1:])
-            return self._bound[program].update(values), born, is_held & (width > 0)
+            return self._bound[program].update(values), born, is_held & is_piece
 
-        self.totals = sums.given(given) if given else sums.totals(self.state, is_held & (width > 0))
+        self.totals = sums.given(given) if given else sums.totals(self.state, is_held & is_piece)
         if self._equations.reads_own_state or (sums.names and not given):
             bound, _, chosen = stage(for_means, self.state, self._means)
             if keeps_means := self._means.shape[1] > 1:

@@ -36,6 +36,7 @@ class StepSums:
         self._counted: dict[str, Array] = {}
         # By the identity of the contents, which each one keeps alive.
         self._gatherings: dict[int, Gathering] = {}
+        self._pattern = cache(lambda each: each.weights.astype(bool).tobytes())
         self._schedule = lru_cache(PATTERNS)(self._made_schedule)
 
     def take(self, cells: Cells, step: int, when: When) -> None:
@@ -68,9 +69,10 @@ class StepSums:
             rows = dict(zip(model.compartments, contents[:, :, None, None], strict=True))
             self._gatherings[id(contents)] = Gathering(dict(self._sums), rows, 1, {})
         gathering = self._gatherings[id(contents)]
+        pattern = b""
         for name, each in self._sums.items():
             gathering.weights[name][:] = each.weights
-        pattern = b"".join(each.astype(bool).tobytes() for each in gathering.weights.values())
+            pattern += self._pattern(each)
         gathering.totals[:] = 0
         self._schedule(gathering, filling, is_held.tobytes(), pattern)()
         return {name: self._sums[name].gathered(each) for name, each in gathering.bands(gathering.totals).items()}

@@ -23,6 +23,7 @@ from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
+from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls, as_cells
 
 
@@ -32,7 +33,7 @@ class SplitSweep(AgeSweep):
     def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)
         self._program = self._compiled()
-        self._means = self._by_piece(np.zeros_like(self.state))
+        self._means = self._by_piece(aligned(*self.state.shape, by_rows=True))
         self._bound: dict[bool, Bound] = {}
         self._gatherings: dict[tuple[str, ...], Gathering | None] = {(): None}
 
@@ -57,7 +58,7 @@ class SplitSweep(AgeSweep):
             equations = at_densities(equations, FlowStep(start, inflows).means)
         step = FlowStep(equations, inflows)
         checks, scale = watched(equations, step.pivots), 1.0 if in_time or equations.backwards else symbol(WIDTH)
-        self.least = {key: np.zeros(self.state.shape[-1]) for key in checks}
+        self.least = {key: aligned(self.state.shape[-1]) for key in checks}
         means = [scale * step.means[name] for name in self.names]
         return Program([*step.ends.values(), *means, *running_minima(checks)])
 

@@ -14,6 +14,7 @@ from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.pulses import alternatives, apply_pulse
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.events import Crossings, Entry, Events, Pulses
+from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 
 __all__ = ["AgeSweep", "Entry"]
@@ -30,10 +31,10 @@ class AgeSweep:
         self.cohorts, self.equations, self.grid, self.names = cohorts, equations, cohorts.grid, list(equations.names)
         segments, lanes, nodes = len(self.grid.cuts) + 1, self.grid.lanes, len(cohorts.place)
         # Those who leave at the greatest age pass into one more segment.
-        self._segments = np.zeros((segments + 1, len(self.names), lanes, nodes))
+        self._segments = aligned(segments + 1, len(self.names), lanes, nodes)
         self.state, self.contents = self._segments[:-1], np.zeros((len(self.names), *cohorts.shape))
         self.openness = cohorts.openness(self.names)
-        self.least = {key: np.zeros(nodes) for key in equations.checked}
+        self.least = {key: aligned(nodes) for key in equations.checked}
         self._rows = self._by_piece(self.state)
         self._last = int(self.grid.pieces[0][-1])
         self._crossings = [Crossings(cohorts, equations, self._segments, each) for each in range(segments)]
