@@ -23,7 +23,8 @@ FLOOR, TINY = 3.0, 1e-200
 MOST_SIZES, PASSES_AT_A_SIZE, STEEPEST_RISE = 12, 3, 30.0
 # Anderson's method has stalled after so many passes that beat no earlier one, or so many that failed.
 STALL, MOST_FAILURES = 25, 6
-# With a coarse space it gives way to the plain method sooner. A cycle needs so many phases to have one.
+# With a coarse space it gives way to the plain method after so many passes that do not halve the residual. A cycle
+# needs so many phases to have one.
 COARSE_STALL, FEWEST_PHASES = 8, 6
 # It forgets its past when the residual is this many times the least so far.
 WORSE = 2.0
@@ -50,6 +51,8 @@ class GenerationProblem(Problem):
 
     units: Array
     strains: Sequence[Strain] = ()
+    # With a coarse space a step is about the distance that is left, and one as short as this is near enough.
+    _near_enough, _has_coarse_space_failed = 0.0, False
 
     def __call__(self, totals: Array) -> Array:
         raise NotImplementedError
@@ -118,14 +121,15 @@ class GenerationProblem(Problem):
         if not start.state.size:
             return Attempt(start.state, "converged")
         even, max_passes = self._shared_even(start), max_steps or MAX_PASSES
-        by_anderson, spent = partial(self._by_anderson, start.state, even, tolerance, iterates), 0
+        by_anderson, spent = partial(self._by_anderson, start.state, even, iterates), 0
         strains = sum(start.state[:, each.own].any() for each in self.strains)
-        if strains == 1 and len(start.state) >= FEWEST_PHASES and self.mixing:
+        if strains == 1 and len(start.state) >= FEWEST_PHASES and self.mixing and not self._has_coarse_space_failed:
             with suppress(ArithmeticError):
-                found = by_anderson(max_passes, is_preconditioned=True)
+                found = by_anderson(max(tolerance, self._near_enough), max_passes, is_preconditioned=True)
                 if found.converged or (spent := found.steps) >= max_passes:
                     return found
-        found = by_anderson(max_passes - spent)
+            self._has_coarse_space_failed = True
+        found = by_anderson(tolerance, max_passes - spent)
         found = replace(found, steps=spent + found.steps)
         if found.outcome != "stalled" or found.steps >= max_passes:
             return found
@@ -167,13 +171,14 @@ class GenerationProblem(Problem):
         self,
         totals: Array,
         even: Map,
-        tolerance: float,
         iterates: Iterates,
+        tolerance: float,
         max_passes: int,
         is_preconditioned: bool = False,
     ) -> Attempt:
         mixer, failures, coarse = Anderson(totals.size, DEPTH), 0, None
         best, least = Attempt(totals, "stalled", 0, math.inf), math.inf
+        halved, halved_at = math.inf, 0
         for passes in range(1, max_passes + 1):
             try:
                 image = self(totals)
@@ -188,7 +193,7 @@ class GenerationProblem(Problem):
             raised = totals + FLOOR * even(totals) + TINY
             point, step = np.log(raised), np.log((image + FLOOR * even(image) + TINY) / raised)
             longest = np.abs(step).max()
-            if is_preconditioned and (coarse or longest > tolerance):
+            if is_preconditioned and (coarse or longest > tolerance - self._near_enough):
                 coarse, rise = coarse or self.coarse_space(totals, image), raised * step
                 added = coarse.correction(rise - FLOOR / (1 + FLOOR) * even(rise), totals)
                 step = step + (added + FLOOR * even(added)) / raised
@@ -199,11 +204,12 @@ class GenerationProblem(Problem):
             if (size := float(np.linalg.norm(step))) < least:
                 best, least = Attempt(totals, "stalled", passes, error), size
             iterates.note(passes, error, **self.checkpoint(best.state))
-            if passes - best.steps > (COARSE_STALL if coarse else STALL):
+            halved, halved_at = (size, passes) if size < halved / 2 else (halved, halved_at)
+            if passes - best.steps > STALL or (coarse and passes - halved_at > COARSE_STALL):
                 break
             if size > WORSE * least:
                 mixer.forget()
-            change *= min(1.0, max(LONGEST_STEP, longest) / np.abs(change).max())
+            change *= min(1.0, max(LONGEST_STEP, longest) / (np.abs(change).max() + TINY))
             rise = raised * np.expm1(change)
             lowest = DEEPEST_FALL * np.minimum(totals, image)
             totals = np.maximum(totals + rise - FLOOR / (1 + FLOOR) * even(rise), lowest)
@@ -220,7 +226,9 @@ class GenerationProblem(Problem):
 
 
 class WithoutSeason(GenerationProblem):
-    """The mean of a generation over the phases."""
+    """The mean of a generation over the phases. Its solution is only a start."""
+
+    _near_enough = 0.15
 
     def __init__(self, problem: GenerationProblem) -> None:
         self._problem, self.infected, self.units, self.strains = (

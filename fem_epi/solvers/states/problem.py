@@ -60,11 +60,6 @@ class Attempt:
     def converged(self) -> bool:
         return self.outcome == "converged"
 
-    @property
-    def totals(self) -> Array:
-        """The state, where it is the totals of sums over age."""
-        return self.state
-
 
 class Problem:
     """`F(u) = 0`. `infected` is a mask of the rows, and a solution is to repeat after so many `periods`.

@@ -187,9 +187,3 @@ def _factored(matrix: sparse.csc_array) -> SuperLU:
         with suppress(RuntimeError):
             return splu(matrix, "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
     raise ArithmeticError("a linear system is singular")
-
-
-def sizes_of(values: Array) -> Array:
-    """The largest of each species, as a column. One that is absent takes that of the others."""
-    sizes = np.abs(values).max(axis=1, keepdims=True)
-    return np.where(sizes > 1e-30 * sizes.max(), sizes, sizes.max() or 1.0)

@@ -12,17 +12,18 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, symbol, total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
-from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
+from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.schedule import Operation
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
-from fem_epi.engines.ageless.states.steady import RESTORING
 from fem_epi.engines.ageless.thresholds.invasion import combined
 from fem_epi.engines.ageless.thresholds.linear_period import LinearPeriod, small
 from fem_epi.engines.interface import Mode, NoDerivative
 from fem_epi.solvers.krylov import solve_linear
+from fem_epi.solvers.states.problem import sizes_of
+from fem_epi.solvers.states.pseudo_transient import RESTORING
 from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
 

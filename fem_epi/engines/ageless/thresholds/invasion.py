@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
-from fem_epi.engines.ageless.discretisation.jacobian import Jacobian, sizes_of
+from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, local_matrices, pulse_jacobian
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
@@ -20,6 +20,7 @@ from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 from fem_epi.engines.ageless.thresholds.linear_period import FACTOR, LinearPeriod
 from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import LinearMap, Preconditioner
+from fem_epi.solvers.states.problem import sizes_of
 from fem_epi.solvers.threshold.operators import Pencil, PeriodOperator
 from fem_epi.solvers.threshold.slow_modes import SlowModes, spreading_of
 

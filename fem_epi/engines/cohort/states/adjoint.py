@@ -72,7 +72,7 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: A
         of_totals, solved = solve_linear(lambda z: z - adjoint(z, 0.0)[0], right, ADJOINT_TOLERANCE)
         if not solved:
             raise NoDerivative("the adjoint of the disease-free state did not converge")
-    disease_free.generation.contents(disease_free.found.totals, tape)
+    disease_free.generation.contents(disease_free.found.state, tape)
     return _side(adjoint, of_totals, 0.0, sources, disease_free.contents, tape)
 
 
