@@ -56,7 +56,7 @@ class Infection(Problem):
         return Epidemic(self, iterates, mode.value, disease_free, disturbances, first_starts=starts)
 
     def solve(self, start: Start, tolerance: float, iterates: Iterates, max_steps: int | None) -> Attempt:
-        if self._job.numerics.method == "monotone" and not self._job.is_auxiliary:
+        if self._job.numerics.method == "monotone":
             return self._by_monotone_iteration(start.state, tolerance, max_steps or MAX_MONOTONE_PASSES)
         return self.accelerated(tolerance, iterates, max_steps or MAX_PASSES, enclose=not self._job.is_auxiliary)
 

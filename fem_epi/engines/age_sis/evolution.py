@@ -43,12 +43,16 @@ class SISRun(Run):
         hosts, infected = np.sum([part.totals(step) for part in self.parts], axis=0)
         return {"hosts": hosts, "infected": infected}
 
-    def state_snapshot(self, step: int) -> StateSnapshot:
+    def on_mesh(self, step: int) -> tuple[Array, Array]:
+        """Hosts and infected as (ages, nodes)."""
         hosts, infected = np.zeros((2, len(self.mass), len(self.grid.ages)))
         for part in self.parts:
             nodes, density = part.component.nodes, part.component.rates.density
             hosts[nodes], infected[nodes] = density * part.hosts(step), density * part.infected
-        return self._ages.snapshot(step * self.grid.dt, hosts.T, infected.T)
+        return hosts.T, infected.T
+
+    def state_snapshot(self, step: int) -> StateSnapshot:
+        return self._ages.snapshot(step * self.grid.dt, *self.on_mesh(step))
 
     def fields(self, step: int) -> dict[str, Array]:
         return {}

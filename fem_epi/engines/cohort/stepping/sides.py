@@ -25,7 +25,7 @@ class StepSides:
     def add(self, time: float, weight: float, *sides: int) -> None:
         """From one of the step's alternatives, which has that weight."""
         if self._totals:
-            # A pulse and a jump at one time keep an entry each, which the tally then joins.
+            # A pulse and a jump at one time keep an entry each, which the run's outcomes then join.
             kept = self._sides.setdefault(time + SLIVER * self._dt * (len(sides) == 1) / 2, [0.0, 0.0])
             for side in sides:
                 kept[side] = kept[side] + weight * self._totals(max(time + (2 * side - 1) * SLIVER * self._dt, 0.0))
