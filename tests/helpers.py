@@ -19,7 +19,7 @@ from scipy.spatial import Delaunay
 import fem_epi as fe
 from fem_epi.cli import main
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 
 ROOT = Path(__file__).parents[1]
 SIS = {
@@ -69,7 +69,7 @@ def line(length, size, boundary="no-flux"):
 def diffusion_operator(space, diffusion, density=None):
     """On all nodes."""
     rate = diffusion if isinstance(diffusion, Coefficient) else Coefficient(diffusion, "rate", "", {})
-    return DiffusiveMovement(rate).on(space, density).operator(np.arange(space.nodes))
+    return Diffusion(rate).on(space, density).operator(np.arange(space.nodes))
 
 
 def scattered_mesh(seed, count=12):

@@ -153,12 +153,14 @@ def _write(function: Function) -> None:
         with function.loop(0, terms + 1) as power:
             for lane, kind in enumerate(kinds):
                 (by_lane + 8 * (width * power + lane)).store((weights + 8 * (stride * kind + power)).load(DOUBLE))
+        between = (terms - 1).where(terms > 1, 1)
         behind = first_wait + (terms - 1) * lag + last_wait
         with function.loop(0, padded + behind, CHUNK) as front:
             turn_in(rows, front)
             carried = [scratch, (by_lane + 8 * width * terms).load(DOUBLE, width)]
             with function.loop(0, terms, carried=carried) as term:
-                target = scratch + pitch * (1 + bits(term, term.like(1)))
+                # The last term overwrites what was given, unless it is also the first.
+                target = (scratch + pitch * (1 + bits(term, term.like(1)))).where(term < between, scratch)
                 weight = (by_lane + 8 * width * (terms - 1 - term)).load(DOUBLE, width)
                 add_term(carried[0], target, weight, carried[1], front - first_wait - term * lag)
                 carried[:] = target, weight.like(1.0)

@@ -21,7 +21,7 @@ from fem_epi.data.settings import (
 )
 from fem_epi.models.model import Model
 from fem_epi.models.reaction_diffusion import timed_rate
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.movement import Movement
 
 ByGroup = Setting[Rate | Sequence[Rate | Sequence[Rate]], Any]
@@ -111,7 +111,7 @@ class InfectionAge(Model):
             kind: self._each(f"{kind}_diffusion") for kind in ("susceptible", "infected", "recovered")
         }
         self.movements: dict[str, list[Movement]] = {
-            kind: [DiffusiveMovement(each) for each in rates] for kind, rates in self.diffusions.items()
+            kind: [Diffusion(each) for each in rates] for kind, rates in self.diffusions.items()
         }
         self.recoveries: list[Coefficient] = self._each("recovery")
         self.mortalities: list[Coefficient] = self._each("mortality")

@@ -20,7 +20,7 @@ from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, 
 from fem_epi.models.model import Model
 from fem_epi.operators.coupling.coupling import Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
@@ -234,7 +234,7 @@ class ReactionDiffusion(SystemModel):
 
     def _movements(self) -> list[Movement]:
         """How each species moves on a mesh. The engines learn it from here alone."""
-        return [DiffusiveMovement(each) for each in self.diffusions]
+        return [Diffusion(each) for each in self.diffusions]
 
     def _coefficient(self, part: str, name: str, known: list[str], limits: tuple[float, float]) -> Coefficient:
         given = self._values[part].get(name, 0.0)

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.operators.transport.diffusion import DiffusiveMovement, connected_parts, inhabited_pieces
+from fem_epi.operators.transport.diffusion import Diffusion, connected_parts, inhabited_pieces
 
 
 def rate(given, variables="x"):
@@ -49,7 +49,7 @@ def test_a_step_is_the_exponential_of_the_operator(boundary):
     diffusion, live = rate("a*(1 + x)", "ax"), np.flatnonzero((density > 0) & ~space.fixed)
     start = density[:, None] * np.random.default_rng(0).random((space.nodes, 3))
     block = start.copy()
-    DiffusiveMovement(diffusion).on(space, density, a=2.0).propagator(0.01, 1)(block)
+    Diffusion(diffusion).on(space, density, a=2.0).propagator(0.01, 1)(block)
     operator = diffusion_operator(space, rate("2*(1 + x)"), density).on(live)
     expected = np.zeros_like(start)
     step = expm(-0.01 * operator.stiffness.toarray() / operator.mass[:, None])
@@ -61,7 +61,7 @@ def test_the_density_is_kept_and_hosts_settle_to_it():
     space, density = fe.Space(fe.mesh.interval(1, 0.05)), rate("exp(4*x)")
     values = density(space.sites)
     block = np.hstack([values, np.ones_like(values)])
-    step = DiffusiveMovement(rate(1)).on(space, density).propagator(0.05, 1)
+    step = Diffusion(rate(1)).on(space, density).propagator(0.05, 1)
     for _ in range(60):
         step(block)
     np.testing.assert_allclose(block, np.hstack([values, values / (space.mass @ values)]), rtol=1e-9)

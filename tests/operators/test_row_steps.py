@@ -13,7 +13,7 @@ from fem_epi.engines.cohort.discretisation.movement import movement_tolerance
 from fem_epi.kernels.schedule import as_cells
 from fem_epi.kernels.series import CACHED, Series
 from fem_epi.kernels.stencils import Stencils, patches_of
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.heat import poisson, shortest_series
 from fem_epi.operators.transport.rows import as_matrix, row_step, without_long_leaps
 from fem_epi.solvers.options import Numerics
@@ -67,7 +67,7 @@ def test_rows_do_not_depend_on_the_thread_count(monkeypatch):
     assert (found[0] == found[1]).all() and (found[0] != start).all()
 
 
-@pytest.mark.parametrize(("tolerance", "rough"), [(1e-4, 0.03), (1e-6, 0)])
+@pytest.mark.parametrize(("tolerance", "rough"), [(1e-4, 0.04), (1e-6, 0)])
 @pytest.mark.parametrize("mean", [0.02, 0.4, 7.0])
 def test_a_short_series_keeps_every_mode_within_the_tolerance_over_any_number_of_steps(mean, tolerance, rough):
     weights, modes, counts = (
@@ -84,7 +84,7 @@ def test_a_short_series_keeps_every_mode_within_the_tolerance_over_any_number_of
 
 def transport_on(space):
     rates = (Coefficient(each, "rate", "x", {}) for each in ("1 + x", "exp(3*x)*(abs(x - 0.5) > 0.02)"))
-    return DiffusiveMovement(next(rates)).on(space, next(rates))
+    return Diffusion(next(rates)).on(space, next(rates))
 
 
 def cut_short(way, transport, space, span, tolerance):
@@ -103,7 +103,7 @@ def test_a_step_that_is_cut_short_keeps_signs_hosts_and_their_density(way):
     assert matrix.min() >= 0
     np.testing.assert_allclose(space.mass @ matrix, space.mass, rtol=1e-13)
     np.testing.assert_allclose(matrix @ transport.density, transport.density, rtol=1e-13)
-    assert 1e-9 < (space.mass @ np.abs(matrix - exact) / space.mass).max() < (0.03 if way == "series" else 1e-5)
+    assert 1e-9 < (space.mass @ np.abs(matrix - exact) / space.mass).max() < (0.04 if way == "series" else 1e-5)
 
 
 @pytest.mark.parametrize("way", ["series", "stencils"])

@@ -18,7 +18,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.operators.coupling.coupling import Coupling, Reach
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.fluxes import Fluxes
 from fem_epi.operators.transport.movement import Movement
 from fem_epi.operators.transport.transport import Transport, TransportChange
@@ -271,7 +271,7 @@ def rate(given):
 
 PLANE = fe.Space(fe.mesh.rectangle(1, 1, 1 / 7), {"left": "dirichlet", "top": {"robin": 1}})
 SCATTERED = fe.Space(scattered_mesh(5, 40), {"robin": 2})
-MOVEMENTS = {"diffusion": DiffusiveMovement(rate("1 + x")), "drift": Drift(rate("1 + x"), rate("2 + y"))}
+MOVEMENTS = {"diffusion": Diffusion(rate("1 + x")), "drift": Drift(rate("1 + x"), rate("2 + y"))}
 
 
 @pytest.fixture(params=[(name, space) for name in MOVEMENTS for space in (PLANE, SCATTERED)], ids=lambda each: each[0])
@@ -336,7 +336,7 @@ def test_substeps_of_a_drift_are_non_negative_conservative_and_of_second_order()
 
 def test_the_mean_of_transports_on_different_edges():
     wind, spread = (each.on(SCATTERED) for each in MOVEMENTS.values())
-    still = DiffusiveMovement(rate(0)).on(SCATTERED)
+    still = Diffusion(rate(0)).on(SCATTERED)
     found = Transport.mean([still, wind, spread, wind]).generator().toarray()
     np.testing.assert_allclose(found, (2 * wind.generator() + spread.generator()).toarray() / 4, rtol=1e-12)
 

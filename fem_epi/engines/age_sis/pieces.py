@@ -16,7 +16,7 @@ from fem_epi.engines.age_sis.hosts import HOST_TOLERANCE, find_hosts, never_bree
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.age_sis.rates import SISRates
 from fem_epi.mesh.quality import locate
-from fem_epi.operators.transport.diffusion import DiffusiveMovement, connected_parts, inhabited_pieces
+from fem_epi.operators.transport.diffusion import Diffusion, connected_parts, inhabited_pieces
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.ground_state import GroundStateTransform
 
@@ -66,7 +66,7 @@ def _any_movement(plan: SISPlan) -> Coefficient:
 def _with_hosts(plan: SISPlan, labels: Array, iterates: Iterates) -> Pieces:
     """For each piece with a free node, its components in which hosts can persist."""
     model, space, job, density = plan.model, plan.space, plan.job, plan.density / plan.density.max()
-    transport = DiffusiveMovement(model.diffusion).on(space, density, keeps_boundary=True)
+    transport = Diffusion(model.diffusion).on(space, density, keeps_boundary=True)
     whole, parts = transport.operator(np.arange(space.nodes)), []
     for nodes in connected_parts(space, _any_movement(plan), density):
         rates = SISRates(

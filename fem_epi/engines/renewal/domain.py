@@ -11,7 +11,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Epidemic, Mode
 from fem_epi.engines.renewal.course import InfectionCourse
-from fem_epi.engines.renewal.generation import NextGeneration, resolvent
+from fem_epi.engines.renewal.generation import NextGeneration
 from fem_epi.engines.renewal.period_map import RenewalPeriodMap
 from fem_epi.engines.renewal.rates import InfectionRates
 from fem_epi.engines.renewal.renewal import Renewal
@@ -20,9 +20,7 @@ from fem_epi.engines.renewal.survey import Survey
 from fem_epi.engines.snapshots import Makeup, ModeShape, Orbit, StateSnapshot, Visit
 from fem_epi.models.infection_age import InfectionAge
 from fem_epi.operators.space import Space
-from fem_epi.operators.transport.diffusion import Diffusion
-from fem_epi.operators.transport.movement import movement
-from fem_epi.operators.transport.operator import Operator
+from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import leading_eigenpair
 from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
 
@@ -30,12 +28,6 @@ from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
 ENDLESS = 1e10
 # The preconditioner's shift, as a share of the pace: below the gaps between the modes of the largest domains.
 SHIFT = 1e-5
-
-
-def free_operators(survey: Survey, space: Space) -> list[tuple[Operator, Array]]:
-    """Each group's diffusion, and its free nodes. The infected that do not diffuse have no boundary condition."""
-    diffusions = survey.model.diffusions["infected"]
-    return [(movement(space, each), np.flatnonzero(~space.fixed | (each.constant == 0))) for each in diffusions]
 
 
 def share_one_mode(model: InfectionAge, space: Space) -> bool:
@@ -66,7 +58,7 @@ class OnDomain(Discretisation):
     def __init__(self, survey: Survey, space: Space, observer: Observer) -> None:
         self._survey, self._space, self._observer = survey, space, observer
         self.parts, self.solution, self.period = [self], Solution(), survey.model.period or 1.0
-        self._operators = free_operators(survey, space)
+        self._transports = [each.on(space) for each in survey.model.movements["infected"]]
 
     def next_generation(self) -> InvasionProblem | OwnSolver:
         raise NotImplementedError
@@ -103,13 +95,13 @@ class EvenDomain(OnDomain):
     def __init__(self, survey: Survey, space: Space, observer: Observer, theory: Renewal | SeasonalRenewal) -> None:
         super().__init__(survey, space, observer)
         self._theory, sizes = theory, np.array([each.constant for each in survey.model.diffusions["infected"]])
-        operator, free = self._operators[int(sizes.argmax())]
+        transport = self._transports[int(sizes.argmax())]
         self._shape, loss, self._converged = np.ones(space.nodes), 0.0, True
         if sizes.any() and not space.closed:
             shift = 1e-3 * sizes.max() / float(np.ptp(space.mesh.points, axis=0).max()) ** 2
-            pair = leading_eigenpair(resolvent(operator, free, np.full(1, shift)), self._shape, 1e-11)
+            pair = leading_eigenpair(transport.resolvent(shift), self._shape, 1e-11)
             self._shape, self._converged = np.abs(pair.vector), pair.converged
-            loss = abs(self._shape @ operator.stiffness @ self._shape) / (self._shape**2 @ operator.mass)
+            loss = abs(space.mass * self._shape @ transport.generator() @ self._shape) / (self._shape**2 @ space.mass)
         self._losses = loss * sizes / (sizes.max() or 1)
 
     def next_generation(self) -> OwnSolver:
@@ -129,25 +121,20 @@ class UnevenDomain(OnDomain):
         super().__init__(survey, space, observer)
         model, span, self._susceptible = survey.model, survey.span, susceptible
         self._pace = survey.typical(susceptible.max(axis=1)).pace
-        held = np.array(
-            [
-                row * np.isin(np.arange(space.nodes), free)
-                for row, (_, free) in zip(susceptible, self._operators, strict=True)
-            ]
-        )
+        held = susceptible * [each.free for each in self._transports]
         course: InfectionCourse | None = None
         movements = []
         if dt:
             course = survey.course(survey.ages(dt), space.sites)
             horizon = max(4 / self._pace, 8 * dt)
-            movements = [Diffusion(space, each, dt, horizon) for each in model.diffusions["infected"]]
+            movements = [each.propagator(dt, horizon) for each in self._transports]
         self._map: RenewalPeriodMap | NextGeneration
         if course and model.is_seasonal:
             self._map = RenewalPeriodMap(course, held, movements, self._pace, self._precondition)
             self._duration = self._map.duration
         else:
             late = (InfectionRates(model, space.sites), span.end * (1 + 1e-6) + 1e-12) if span.constant else None
-            self._map = NextGeneration(course, late, held, movements, self._operators, self._pace, self._precondition)
+            self._map = NextGeneration(course, late, held, movements, self._transports, self._pace, self._precondition)
             self._duration = 1 / self._pace
 
     def next_generation(self) -> InvasionProblem:
@@ -170,10 +157,8 @@ class UnevenDomain(OnDomain):
     @cached_property
     def _smoothing(self) -> Callable[[Array], Array]:
         """Inverts an approximate operator: diffusion, and a loss where the habitat is poorer than at its best."""
-        operators = [operator for operator, _ in self._operators]
-        mean = Operator(operators[0].mass, sum(each.stiffness for each in operators) / len(operators))
         poorer = -np.log(np.maximum(self._local_r0 / (self._local_r0.max() or 1), 1e-2))
-        return resolvent(mean, min((free for _, free in self._operators), key=len), self._pace * (poorer + SHIFT))
+        return Transport.mean(self._transports).resolvent(self._pace * (poorer + SHIFT))
 
     def _precondition(self, residual: Array, vector: Array) -> Array:
         """A coarse-space correction of the amplitude over the nodes, which converges slower than groups and ages."""

@@ -8,13 +8,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.renewal.course import InfectionCourse
-from fem_epi.engines.renewal.period_map import Movement
 from fem_epi.engines.renewal.rates import InfectionRates
-from fem_epi.operators.transport.operator import Operator
+from fem_epi.operators.transport.transport import Propagator, Transport
 from fem_epi.solvers.krylov import Preconditioner
 from fem_epi.solvers.threshold.operators import GenerationMap
 
@@ -22,26 +20,10 @@ from fem_epi.solvers.threshold.operators import GenerationMap
 REGULAR = 1e-13
 
 
-def resolvent(operator: Operator, free: Array, rates: Array) -> Callable[[Array], Array]:
-    """Solves `(L + rates) x = b`, with 0 at the nodes that are not `free`."""
-    from scipy.sparse.linalg import splu
-
-    inner = operator.on(free)
-    matrix = sparse.csc_array(inner.stiffness + sparse.diags_array((operator.mass * rates)[free]))
-    factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def solve(source: Array) -> Array:
-        x = np.zeros(len(source))
-        x[free] = factor.solve(inner.mass * source[free])
-        return x
-
-    return solve
-
-
 class NextGeneration(GenerationMap):
     """On states of shape (groups, nodes, 2): the new infections, and `pace` times the infected in the pool of old ages.
 
-    `operators` has each group's diffusion and its free nodes. Without a `course` all ages are in the pool. `late` are
+    `transports` has each group's movement. Without a `course` all ages are in the pool. `late` are
     the rates there, and None if there is no pool.
     """
 
@@ -50,13 +32,13 @@ class NextGeneration(GenerationMap):
         course: InfectionCourse | None,
         late: tuple[InfectionRates, float] | None,
         susceptible: Array,
-        movements: Sequence[Movement],
-        operators: Sequence[tuple[Operator, Array]],
+        movements: Sequence[Propagator],
+        transports: Sequence[Transport],
         pace: float,
         precondition: Preconditioner | None = None,
     ) -> None:
         self._course, self._susceptible, self._movements = course, susceptible, movements
-        self._operators, self.pace, self._precondition = operators, pace, precondition
+        self._transports, self.pace, self._precondition = transports, pace, precondition
         groups = range(len(susceptible))
         self._removal: list[Array] = []
         if late:
@@ -113,5 +95,5 @@ class NextGeneration(GenerationMap):
     def _resolvent(self, group: int, shift: float) -> Callable[[Array], Array]:
         if group not in self._factored or self._factored[group][0] != shift:
             rates = self._removal[group] + shift + REGULAR * self.pace
-            self._factored[group] = shift, resolvent(*self._operators[group], rates)
+            self._factored[group] = shift, self._transports[group].resolvent(rates)
         return self._factored[group][1]

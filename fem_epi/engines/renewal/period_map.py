@@ -1,18 +1,16 @@
 """The cohorts' step linearised at the disease-free state, over whole periods of the rates."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.renewal.cohorts import force_of_infection, force_of_newest, grow_older
 from fem_epi.engines.renewal.course import InfectionCourse
+from fem_epi.operators.transport.transport import Propagator
 from fem_epi.solvers.krylov import Preconditioner
 from fem_epi.solvers.threshold.operators import PeriodOperator
-
-# Moves one group's (nodes, cohorts) over a step, in place.
-Movement = Callable[[Array], None]
 
 
 class RenewalPeriodMap(PeriodOperator):
@@ -25,7 +23,7 @@ class RenewalPeriodMap(PeriodOperator):
         self,
         course: InfectionCourse,
         susceptible: Array,
-        movements: Sequence[Movement],
+        movements: Sequence[Propagator],
         pace: float,
         precondition: Preconditioner | None = None,
     ) -> None:

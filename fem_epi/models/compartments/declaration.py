@@ -28,7 +28,7 @@ from fem_epi.models.compartments.slips import doubled_sources
 from fem_epi.models.compartments.terms import Terms
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.model import Model
-from fem_epi.operators.transport.diffusion import DiffusiveMovement
+from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
@@ -215,7 +215,7 @@ class Compartments(Model):
 
     def _movements(self) -> dict[str, Movement]:
         """How each compartment moves on a mesh. The engines learn it from here alone."""
-        return {name: DiffusiveMovement(rate) for name, rate in self.diffusions.items()}
+        return {name: Diffusion(rate) for name, rate in self.diffusions.items()}
 
     def _check_names(self) -> None:
         taken = {*IN_RESULTS, *self.data} | ({"infected"} if self.infected != ["infected"] else set())

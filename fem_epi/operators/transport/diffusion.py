@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class DiffusiveMovement(Movement):
+class Diffusion(Movement):
     coefficient: Coefficient
 
     is_diffusive = True
@@ -30,7 +30,7 @@ class DiffusiveMovement(Movement):
         size = self.coefficient.constant
         if size is None or space.barriers or space.outflow.any():
             return None
-        return size, DiffusiveMovement(self.coefficient.as_constant(1.0))
+        return size, Diffusion(self.coefficient.as_constant(1.0))
 
 
 def inhabited_pieces(space: "Space", density: Density = None, diffusion: Coefficient | float = 1.0) -> Array:
@@ -55,7 +55,3 @@ def connected_parts(space: "Space", diffusion: Coefficient | float = 1.0, densit
     nodes = nodes[np.argsort(labels[nodes], kind="stable")]
     pieces = inhabited_pieces(space, values)
     return sorted(np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1), key=lambda part: pieces[part[0]])
-
-
-def Diffusion(space: "Space", coefficient: Coefficient, dt: float, horizon: float) -> Any:  # noqa: N802
-    return DiffusiveMovement(coefficient).on(space).propagator(dt, horizon)

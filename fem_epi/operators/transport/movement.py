@@ -63,9 +63,3 @@ class Movement(ABC):
         if self.is_still and not keeps_boundary:
             return Transport.still(space.mass, values)
         return Transport(space.mass, values, space.fixed, self.fluxes(space, values, **at).between(values > 0))
-
-
-def movement(space: "Space", diffusion: Coefficient) -> Any:
-    from fem_epi.operators.transport.operator import Operator
-
-    return Operator(space.mass, space.stiffness(diffusion))

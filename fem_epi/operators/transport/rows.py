@@ -17,8 +17,8 @@ from fem_epi.operators.transport.transport import ACCURACY, Transport
 
 # A leap is left out if it makes up less than this share of the tolerance in the mean square of its node's leaps.
 NEGLIGIBLE = 1e-2
-# The roughest mode may err by so many times the tolerance. At the default that is a tenth of what the mesh does to it.
-ROUGH = 300
+# The roughest mode may err by so many tolerances. At the default that is under a tenth of what the mesh does to it.
+ROUGH = 400
 
 
 def as_series(transport: Transport, spans: Sequence[float], horizon: float, tolerance: float) -> Series | None:

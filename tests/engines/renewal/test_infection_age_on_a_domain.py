@@ -120,3 +120,8 @@ def test_far_below_the_threshold_the_infected_decay_as_if_alone():
     space = fe.Space(fe.mesh.rectangle(200, 200, 10), "dirichlet")
     found = fe.threshold(model(transmission="1e-7*(x > 100)", latency=0.4), space, dt=0.2, **QUICK)
     assert found.status == "done" and found.domain_growth_rate == pytest.approx(-1 - 2 * (np.pi / 200) ** 2, abs=2e-6)
+
+
+def test_infected_that_do_not_move_do_not_leave_through_a_robin_boundary():
+    still = model(susceptible_diffusion=0, infected_diffusion=0, transmission="2 + x")
+    assert fe.threshold(still, line(1, 0.25, {"robin": 1}), **QUICK).domain_r0 == pytest.approx(3)
