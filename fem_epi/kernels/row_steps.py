@@ -24,7 +24,7 @@ class RowStep:
     def __init__(
         self, address: int, nodes: int, numbers: Sequence[int], arrays: Sequence[Array], scratch: int, work: int
     ) -> None:
-        self.nodes, self.work, self.scratch, self._arrays = nodes, work, aligned(scratch), arrays
+        self.nodes, self.work, self.scratch, self._arrays = nodes, work, scratch, arrays
         self.table = np.array([address, 0, 0, 0, nodes, *numbers, *(each.ctypes.data for each in arrays)], np.int64)
 
     def on(self, rows: Array, kind: int = 0) -> "OnRows":
@@ -39,7 +39,9 @@ class OnRows:
     def __init__(self, step: RowStep, rows: Array, kind: int) -> None:
         assert rows.flags.c_contiguous and rows.shape[1] == step.nodes and rows.dtype == float
         self._step, self._rows, self.table = step, rows, step.table.copy()
-        self.table[[ROWS, SCRATCH, KIND]] = rows.ctypes.data, step.scratch.ctypes.data, kind
+        # Schedules on different threads may share the step.
+        self._scratch = aligned(step.scratch)
+        self.table[[ROWS, SCRATCH, KIND]] = rows.ctypes.data, self._scratch.ctypes.data, kind
 
     def __call__(self, cells: Array) -> None:
         """Threads share the rows, each with a scratch array of its own."""
@@ -50,7 +52,7 @@ class OnRows:
 
     def _run(self, cells: Array) -> None:
         table = self.table.copy()
-        table[SCRATCH] = workspace(len(self._step.scratch)).ctypes.data
+        table[SCRATCH] = workspace(self._step.scratch).ctypes.data
         from_python(int(table[0]))(table.ctypes.data, cells.ctypes.data, len(cells), 0, 0)
 
 

@@ -34,7 +34,10 @@ class Calls(NamedTuple):
 
 
 class Schedule:
-    """Makes the calls by their times, and at one time in the order of the `parts`; or all in reverse."""
+    """Makes the calls by their times, and at one time in the order of the `parts`; or all in reverse.
+
+    Threads share the nodes if all the routines are local. One that `is_one_call` has neither threads nor Python in it.
+    """
 
     def __init__(self, parts: Sequence[Calls], nodes: int, backwards: bool = False) -> None:
         self._parts = [each._replace(cells=np.ascontiguousarray(each.cells, np.int64)) for each in parts]
@@ -62,6 +65,7 @@ class Schedule:
                 routine, _, cells = self._parts[number]
                 self._actions.append(partial(routine, cells[first : first + count]))
             start = pause + 1
+        self.is_one_call = bool(lines[:, 0].all()) and not are_local
 
     def __call__(self) -> None:
         for action in self._actions:

@@ -12,8 +12,9 @@ from fem_epi.kernels.compiler import SMALLEST, aligned
 from fem_epi.kernels.emitter import DOUBLE, Function, Value
 from fem_epi.kernels.row_steps import RowStep
 
-# So many sums are formed side by side, of several rows or of several parts of one stencil.
-SUMS = 8
+# A stencil is summed in so many parts side by side. Their number is fixed, so that a row's round-off does not depend on
+# which rows go with it.
+PARTS = 2
 # The rows that go together. A block may lack one.
 BLOCKS = (8, 4, 2)
 
@@ -36,10 +37,10 @@ class Stencils(RowStep):
     """`row ← matrix @ row`, for a full array that is mostly 0."""
 
     def __init__(self, matrix: Array, patches: Array) -> None:
-        width, multiple = patches.shape[1], SUMS // BLOCKS[-1]
+        width = patches.shape[1]
         patch, sources = (matrix != 0)[patches].any(axis=1).nonzero()
         counts = np.bincount(patch, minlength=len(patches))
-        starts = np.append(0, np.cumsum(multiple * -(-counts // multiple)))
+        starts = np.append(0, np.cumsum(PARTS * -(-counts // PARTS)))
         items = starts[patch] + np.arange(len(patch)) - (np.cumsum(counts) - counts)[patch]
         offsets, entries = np.zeros(starts[-1], np.int64), aligned(int(starts[-1]), width)
         offsets[items], entries[items] = 8 * sources, matrix[patches[patch], sources[:, None]]
@@ -57,17 +58,17 @@ def _write(function: Function, width: int) -> None:
     def multiply(first: Value, together: int) -> None:
         # A block that is not full takes its last row again.
         numbers = [(first + k).where(first + k < count, count - 1) for k in range(together)]
-        rows, parts = [start + 8 * nodes * (cells + 24 * each).load() for each in numbers], SUMS // together
+        rows = [start + 8 * nodes * (cells + 24 * each).load() for each in numbers]
         with function.loop(0, patches) as patch:
-            bounds, sums = starts + 8 * patch, [function.number(0.0).spread(width)] * SUMS
-            with function.loop(bounds.load(), (bounds + 8).load(), parts, sums) as item:
-                for part in range(parts):
+            bounds, sums = starts + 8 * patch, [function.number(0.0).spread(width)] * (PARTS * together)
+            with function.loop(bounds.load(), (bounds + 8).load(), PARTS, sums) as item:
+                for part in range(PARTS):
                     column = (entries + 8 * width * (item + part)).load(DOUBLE, width)
                     offset = (offsets + 8 * (item + part)).load()
                     for k, row in enumerate(rows):
-                        sums[parts * k + part] += column * (row + offset).load(DOUBLE)
+                        sums[PARTS * k + part] += column * (row + offset).load(DOUBLE)
             for k in range(together):
-                total = sum(sums[parts * k + 1 : parts * (k + 1)], sums[parts * k])
+                total = sum(sums[PARTS * k + 1 : PARTS * (k + 1)], sums[PARTS * k])
                 total = total.like(0.0).where(total.function("fabs") < SMALLEST, total)
                 (scratch + 8 * width * (BLOCKS[0] * patch + k)).store(total)
         with function.loop(0, nodes) as node:
@@ -76,7 +77,8 @@ def _write(function: Function, width: int) -> None:
                 (row + 8 * node).store((place + 8 * width * k).load(DOUBLE))
 
     done = [function.zero]
-    for together in BLOCKS:
+    # Narrow vectors come with too few registers for the largest block.
+    for together in (each for each in BLOCKS if each <= width):
         spare = max(0, together - 2)
         with function.loop(done[0], count - spare, together, done) as first:
             multiply(first, together)

@@ -12,6 +12,7 @@ from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.engines.cohort.sweeps import sweep
 from fem_epi.engines.cohort.sweeps.generation import Generation
 from fem_epi.operators.timeline.averages import Breaks
 
@@ -55,3 +56,17 @@ def test_steps_in_time_with_the_same_sums_repeat_the_state_of_a_sweep(space):
         state = stepper.advanced(state, step, {name: totals[[step], each] for name, each in ranks.items()})
     assert (opening > 0).any(axis=(1, 2)).all()
     np.testing.assert_allclose(state, opening, rtol=1e-8, atol=1e-10)
+
+
+def test_threads_that_share_the_cohorts_change_no_digit(monkeypatch):
+    generation, totals = generation_on(SPACES["small"](), 0.3)
+    expected, found = generation(totals), []
+    monkeypatch.setattr(sweep, "SHARED", 1)
+    monkeypatch.setattr("fem_epi.core.threads.WORTHWHILE", 1)
+    for threads in (1, 2):
+        monkeypatch.setenv("FEM_EPI_THREADS", str(threads))
+        generation, totals = generation_on(SPACES["small"](), 0.3)
+        found.append(generation(totals))
+        assert set(map(len, generation.sweep._schedules.values())) == {threads}
+    assert (found[0] == found[1]).all()
+    np.testing.assert_allclose(found[0], expected, rtol=1e-13)

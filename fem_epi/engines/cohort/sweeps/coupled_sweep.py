@@ -116,7 +116,7 @@ class CoupledSweep(AgeSweep):
             self._matrices_at = numbers
             self._solver.forget()
 
-    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
+    def _flows(self, sums: tuple[str, ...], lanes: Array, teams: Array) -> list[Calls]:
         steps = self.grid.pieces[0]
         return [Calls(self._through, steps, as_cells(0, 0, steps))]
 

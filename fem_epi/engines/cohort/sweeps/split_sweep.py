@@ -41,12 +41,13 @@ class SplitSweep(AgeSweep):
         if (key := tuple(sums)) not in self._gatherings:
             read = {name: self.cohorts.sums[name] for name in sums}
             factors = {name: each for name, each in zip(self.names, self.openness, strict=True) if not each.all()}
-            phases = self.grid.phases
+            phases = self._teams * self.grid.phases
             self._gatherings[key] = Gathering(read, self._means, phases, factors) if Gathering.pays(read) else None
         if (gathering := self._gatherings[key]) is None:
             return super().for_sums(sums, values, newborn)
         totals = self._swept(key, gathering.totals, self._held_lanes(values, newborn), values, newborn)
-        return {**gathering.bands(totals)}
+        totals = totals.reshape(self._teams, self.grid.phases, *totals.shape[1:])
+        return {**gathering.bands(totals.sum(axis=0) if self._teams > 1 else totals[0])}
 
     def _compiled(self) -> Program:
         equations, in_time = self.equations, bool(self.grid.dt)
@@ -58,7 +59,7 @@ class SplitSweep(AgeSweep):
             equations = at_densities(equations, FlowStep(start, inflows).means)
         step = FlowStep(equations, inflows)
         checks, scale = watched(equations, step.pivots), 1.0 if in_time or equations.backwards else symbol(WIDTH)
-        self.least = {key: aligned(self.state.shape[-1]) for key in checks}
+        self.least = {key: aligned(*self._rows[self.names[0]].shape, by_rows=True) for key in checks}
         means = [scale * step.means[name] for name in self.names]
         return Program([*step.ends.values(), *means, *running_minima(checks)])
 
@@ -80,12 +81,12 @@ class SplitSweep(AgeSweep):
             self._bound[bool(sums)] = Bound(self._program, inputs, targets, self.cohorts.shape)
         self._bound[bool(sums)].update(values)
 
-    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
+    def _flows(self, sums: tuple[str, ...], lanes: Array, teams: Array) -> list[Calls]:
         grid, (steps, segments) = self.grid, (each[:, None] for each in self.grid.pieces)
         rows, phases = segments * len(self.names) * grid.lanes + lanes, (steps + grid.stride * lanes) % grid.phases
-        times, cells = np.repeat(steps, len(lanes)), as_cells(rows, phases, grid.slots[steps, segments])
-        gathering = self._gatherings[sums]
-        return [Calls(self._bound[bool(sums)], times, cells), *(gathering.calls(times, cells) if gathering else ())]
+        times, slots, gathering = np.repeat(steps, len(lanes)), grid.slots[steps, segments], self._gatherings[sums]
+        gathered = gathering.calls(times, as_cells(rows, phases + grid.phases * teams, slots)) if gathering else []
+        return [Calls(self._bound[bool(sums)], times, as_cells(rows, phases, slots)), *gathered]
 
     def _moves(self, lanes: Array, is_eventful: Array) -> tuple[list[Calls], list[Calls]]:
         """Two half steps of one kind with no event between them are one whole step."""

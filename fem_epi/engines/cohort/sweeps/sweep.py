@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.threads import in_parallel, thread_count
 from fem_epi.data.expressions.formula import substitute, symbol
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
@@ -18,6 +19,10 @@ from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 
 __all__ = ["AgeSweep", "Entry"]
+
+# Threads share the lanes of a sweep whose contents have so many entries, in at most so many teams. Each team gathers
+# its own sums, so that those are added in one order on any number of threads.
+SHARED, MOST_TEAMS = 2_000_000, 4
 
 
 class AgeSweep:
@@ -43,7 +48,8 @@ class AgeSweep:
             for each in cohorts.timed_pulses
             if each.pulse.source in self.names
         ]
-        self._schedules: dict[Any, Schedule] = {}
+        self._schedules: dict[Any, list[Schedule]] = {}
+        self._teams = min(lanes, MOST_TEAMS) if self.contents.size >= SHARED else 1
         self._weight, self._opening, self._filled = 1.0, np.empty(0), np.zeros(lanes, bool)
         hosts = [each for each in equations.symbols if isinstance(each, tuple) and each[0] == "disease_free"]
         sources = substitute(equations.sources.values(), dict.fromkeys(map(symbol, hosts), 0.0))
@@ -82,8 +88,8 @@ class AgeSweep:
     def _bind(self, sums: tuple[str, ...], values: Mapping[Any, Any], newborn: Array | None) -> None:
         raise NotImplementedError
 
-    def _flows(self, sums: tuple[str, ...], lanes: Array) -> list[Calls]:
-        """They fill the `contents`, or with `sums` only what those read."""
+    def _flows(self, sums: tuple[str, ...], lanes: Array, teams: Array) -> list[Calls]:
+        """They fill the `contents`, or with `sums` only what those read. Each of the lanes has its team."""
         raise NotImplementedError
 
     def _moves(self, lanes: Array, is_eventful: Array) -> tuple[list[Calls], list[Calls]]:
@@ -130,8 +136,8 @@ class AgeSweep:
             if newborn is not None and not self.grid.dt:
                 self.state[0] = newborn[:, 0]
             if (key := (sums, is_held.tobytes(), mark, opening is not None)) not in self._schedules:
-                self._schedules[key] = self._schedule(sums, is_held, *key[2:])
-            self._schedules[key]()
+                self._schedules[key] = self._shared_out(sums, is_held, *key[2:])
+            in_parallel(Schedule.__call__, self._schedules[key], SHARED)
             mixture = mixture + self._weight * out if len(sweeps) > 1 else out
             if tape is not None:
                 kinds: list[Events] = [*self._crossings, *self._pulses]
@@ -142,7 +148,18 @@ class AgeSweep:
                 raise NegativeRate(name)
         return mixture
 
-    def _schedule(self, sums: tuple[str, ...], is_held: Array, mark: float, keeps_opening: bool) -> Schedule:
+    def _shared_out(self, sums: tuple[str, ...], is_held: Array, mark: float, keeps_opening: bool) -> list[Schedule]:
+        """Cohorts do not meet, so each thread can take some. On a large mesh they share the nodes and rows instead."""
+        teams = (np.cumsum(is_held) - 1) * self._teams // max(is_held.sum(), 1)
+        whole = self._schedule(sums, is_held, teams, mark, keeps_opening)
+        threads = teams * min(thread_count(), self._teams) // self._teams
+        if not whole.is_one_call or len(used := np.unique(threads[is_held])) < 2:
+            return [whole]
+        return [self._schedule(sums, is_held & (threads == each), teams, mark, keeps_opening) for each in used]
+
+    def _schedule(
+        self, sums: tuple[str, ...], is_held: Array, teams: Array, mark: float, keeps_opening: bool
+    ) -> Schedule:
         """Pulses later in their step than the `mark` close it, and the others open it."""
         grid, is_eventful = self.grid, np.zeros((self._last + 2, self.grid.lanes), bool)
         closing = [(each, 1) for each in self._pulses if each.timed_pulse.late > mark]
@@ -161,7 +178,7 @@ class AgeSweep:
             Calls(self._keep_opening, steps, as_cells(steps, lanes)),
             *(each.calls(is_held, delay) for each, delay in opening),
             *after,
-            *self._flows(sums, is_held.nonzero()[0]),
+            *self._flows(sums, is_held.nonzero()[0], teams[is_held]),
         ]
         return Schedule(parts, len(self.cohorts.place), self.equations.backwards)
 
