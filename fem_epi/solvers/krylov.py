@@ -23,7 +23,10 @@ STALLED = 0.9
 # Each step of a root search needs its radius to this share of its distance from 1.
 FORCING = 0.02
 LOOSEST = 1e-2
-MAX_ROOT_STEPS = 60
+MAX_ROOT_STEPS = 100
+# A secant is trusted over this distance. If a step did not halve the value, the next bisects the bracket, or without
+# one is so many times longer.
+LOCAL, STRIDE = 0.3, 8.0
 # A reproduction number beyond exp(±this) counts as 0 or infinite.
 FARTHEST = 60.0
 
@@ -166,9 +169,12 @@ def unit_radius(
     `slope` is roughly how fast it falls with `ln r`. This is the secant method within a bracket, to a relative
     `tolerance`. Each radius is found only as well as its distance from 1 calls for, from an eigenvector that is
     extrapolated from the last two.
+
+    The logarithm is convex in `ln r` (Kingman, Quart. J. Math., 1961), but it is flat just below 0 where some stay
+    infected for long and infect nobody. So a small value alone does not show that the root is near.
     """
     below, above, here = -math.inf, math.inf, math.log(guess)
-    passes, reach = 0, 1.0
+    passes, reach, value_above = 0, 1.0, 0.0
     before: tuple[float, Root] | None = None
 
     def allowed(value: float) -> float:
@@ -177,14 +183,21 @@ def unit_radius(
     for _ in range(MAX_ROOT_STEPS):
         found = growth(math.exp(here), start, allowed)
         passes += found.passes
-        if before and math.isfinite(secant := (before[1].value - found.value) / (here - before[0])) and secant > 0:
-            slope = secant
+        apart = abs(here - before[0]) if before else math.inf
+        secant = (before[1].value - found.value) / (here - before[0]) if before else 0.0
+        slope = secant if 0 < secant < math.inf else slope
         step = found.value / slope
-        if not found.converged or (before and abs(step) <= 10 * tolerance) or found.value == 0:
+        # By convexity the root is no further than the slope to a point beyond it says.
+        is_bounded = found.value * (above - here) >= 10 * tolerance * (value_above - found.value)
+        is_near = apart <= (LOCAL if found.value > 0 else 20 * tolerance) or (found.value < 0 and is_bounded)
+        if not found.converged or found.value == 0 or (slope == secant and abs(step) <= 10 * tolerance and is_near):
             return Root(math.exp(here + np.clip(step, -1, 1)), found.vector, found.converged, passes)
         if abs(here) > FARTHEST and here * step > 0:
             return Root(math.inf if here > 0 else 0.0, found.vector, True, passes)
-        below, above = (here, above) if step > 0 else (below, here)
+        below, above, value_above = (here, above, value_above) if step > 0 else (below, here, found.value)
+        if before and found.value / before[1].value > 0.5:
+            stride = (above - below) / 2 if above - below < math.inf else STRIDE * apart
+            step = math.copysign(max(abs(step), stride), step)
         if abs(step) > reach:
             step, reach = math.copysign(reach, step), 2 * reach
         step = math.copysign(max(abs(step), 5 * tolerance), step)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from fem_epi.solvers.krylov import leading_eigenpair, log_radius, unit_radius
+from fem_epi.solvers.krylov import Root, leading_eigenpair, log_radius, unit_radius
 from fem_epi.solvers.newton import newton_krylov
 
 
@@ -62,3 +62,14 @@ def test_newton_finds_an_unstable_state_and_not_zero():
 
 def test_newton_says_when_there_is_no_state():
     assert not newton_krylov(lambda u: 2 * u + 1, np.ones(3), lambda u: np.array(1e-9), 1e-10).converged
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-11])
+@pytest.mark.parametrize("fading", [1e-7, 1e-2])
+@pytest.mark.parametrize("r0", [1e-3, 0.3, 0.9, 1.1, 1e3])
+def test_a_stage_that_fades_slowly_by_itself_is_not_taken_for_the_threshold(r0, fading, tolerance):
+    def growth(trial_r0, start, allowed):
+        return Root(max(100 * (r0 / trial_r0 - 1), -fading), start, True, 1)
+
+    root = unit_radius(growth, np.ones(1), 1.0, tolerance, 100)
+    assert root.converged and root.value == pytest.approx(r0, rel=30 * tolerance)

@@ -15,6 +15,7 @@ from fem_epi.fronts.dispersion import Dispersion, disperse
 from fem_epi.fronts.floquet import Phases
 from fem_epi.fronts.rest import difference_jacobian, rest_near
 from fem_epi.operators.timeline.averages import find_breaks
+from fem_epi.solvers.krylov import Root, unit_radius
 
 # The steps of a period are doubled, from the fewest, until the growth rate moves by less than this share of the rates.
 FEWEST_STEPS, MAX_STEPS, ACCURACY = 48, 6144, 1e-9
@@ -25,8 +26,8 @@ MAX_SOLVER_STEPS = 20_000
 INTRODUCTION, TAKE_OFF = 1e-4, 20
 # One that stays below this share of its peak through the second half of its run is over.
 BURNT_OUT = 1e-12
-# A reproduction number beyond exp(±this) counts as 0 or infinite.
-FARTHEST = 64
+# The relative tolerance of the reproduction number.
+TOLERANCE = 1e-11
 
 
 class SeasonalKinetics:
@@ -52,8 +53,6 @@ class SeasonalKinetics:
     @cached_property
     def r0(self) -> float | None:
         """None without an incidence, and infinite if the infected last without new infections."""
-        from scipy.optimize import brentq
-
         if not self.mixed.system.incidence:
             return None
         gains = self.mixed.in_tail(self.mixed.jacobian(self._states, self._phases.times, "incidence"), 0.0)
@@ -61,15 +60,13 @@ class SeasonalKinetics:
         if self._exponent(rest) >= 0:
             return math.inf
 
-        def growth(logarithm: float) -> float:
-            return float(np.clip(self._exponent(rest + gains * math.exp(-logarithm)), -1e100, 1e100))
+        def log_radius(r0: float, start: Array, allowed: object) -> Root:
+            return Root(self.period * self._exponent(rest + gains / r0), start, True, 1)
 
-        near, far = 0.0, math.copysign(1, growth(0.0))
-        while growth(far) * far > 0:
-            near, far = far, 2 * far
-            if abs(far) > FARTHEST:
-                return math.inf if far > 0 else 0.0
-        return math.exp(brentq(growth, near, far, xtol=1e-11))
+        found = unit_radius(log_radius, np.ones(1), 1.0, TOLERANCE, self.period * self.pace)
+        if not found.converged:
+            raise Unsettled("leads to a season whose reproduction number was not found")
+        return found.value
 
     @cached_property
     def outbreak(self) -> tuple[Array, Array]:
