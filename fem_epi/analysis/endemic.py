@@ -15,8 +15,8 @@ from fem_epi.solvers.states.problem import Attempt, Start
 from fem_epi.solvers.states.search import Search
 from fem_epi.solvers.strains import RARE, Succession
 
-# The key in a solution's state that marks it as invadable.
-INVADABLE = "start_invadable"
+# The keys in a solution's state that mark it as invadable, and as what a strain left when it burnt out.
+INVADABLE, BURNT_OUT = "start_invadable", "start_burnt_out"
 # The share of the hosts that a strain uses up is found by bisection, to about 1e-6.
 HALVINGS = 20
 
@@ -45,7 +45,9 @@ class EndemicSearch:
 
     def _found(self) -> Equilibrium:
         admits_strains = not keeps_strains(self._job)
-        for found in self._search.results(self._epidemic.nearby, chain(self._epidemic.first_starts, self._starts())):
+        # A solver would stay wherever a nearby job ended on a line of states, so the outbreak is worked out afresh.
+        nearby = () if admits_strains and BURNT_OUT in (self._job.guess or {}) else self._epidemic.nearby
+        for found in self._search.results(nearby, chain(self._epidemic.first_starts, self._starts())):
             if not self._is_endemic(found):
                 return self._without_solution(found)
             found, invadable, met = self._after_invasions(found, admits_strains)

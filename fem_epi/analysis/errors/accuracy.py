@@ -143,7 +143,9 @@ class _Run:
         auxiliary, chosen = self._auxiliary, self._steps if self._is_chosen else {}
         if chosen:
             self._observer.start(chosen)
-        solution = auxiliary.released(chosen, self._observer) or auxiliary.solved(auxiliary.own_job(chosen, self._observer))
+        solution = auxiliary.released(chosen, self._observer) or auxiliary.solved(
+            auxiliary.own_job(chosen, self._observer)
+        )
         if self._scheme.order == 2 and solution.status == DONE and not self._coarse_space:
             auxiliary.add(self._steps, solution)
         return solution

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fem_epi.analysis.endemic import INVADABLE, EndemicSearch, keeps_strains
+from fem_epi.analysis.endemic import BURNT_OUT, INVADABLE, EndemicSearch, keeps_strains
 from fem_epi.analysis.outcomes.states import describe_states
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.threshold import leading_modes
@@ -27,6 +27,8 @@ def equilibrium(scheme: Scheme) -> Solution:
     solution.warnings += dict.fromkeys(warning for state in states for warning in state.warnings)
     for failure in dict.fromkeys(failure for state in states for failure in state.failures):
         solution.give_up(failure)
+    if any(state.is_neutral for state in states):
+        solution.state[BURNT_OUT] = np.ones(1)
     is_invadable = any(state.is_invadable for state in states)
     if is_invadable and keeps_strains(scheme.job):
         solution.state[INVADABLE] = np.ones(1)

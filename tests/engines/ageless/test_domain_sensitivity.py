@@ -173,7 +173,7 @@ def tangent(function, state, step=1e-5):
 
 def test_the_steady_adjoint_of_the_disease_free_state():
     problem = piece_problem(foxes(), line_of(21, BOUNDARY))
-    system, state = problem.disease_free.search.system, problem.disease_free.state
+    system, state = problem.disease_free.problem.system, problem.disease_free.state
     forwards = tangent(lambda hosts: system.rates(system.with_values(state, hosts))[0], state[system.species])
     backwards = Jacobian(problem.piece, system.species, system.rates(state)[1], adjoint=True)
     assert_adjoint(forwards, backwards, problem.piece.weights, system.free.shape, 1e-8, system.free)
@@ -182,19 +182,19 @@ def test_the_steady_adjoint_of_the_disease_free_state():
 def test_the_seasonal_adjoint_of_the_disease_free_state():
     """It is that of the equations and not of their steps, so it is the transpose of the period map to order 2."""
     problem = piece_problem(seasonal_foxes(), line_of(11, BOUNDARY), 1 / 64)
-    search, seasons = problem.disease_free.search, problem._setting.seasons
-    system, hosts = search.system, problem.disease_free.state[search.system.species]
+    of_hosts, seasons = problem.disease_free.problem, problem._setting.seasons
+    system, hosts = of_hosts.system, problem.disease_free.state[of_hosts.system.species]
     period = hosts_backwards(
         problem.disease_free, seasons, 1.0, np.zeros((len(problem.disease_free.middles), *hosts.shape))
     )
-    forwards = tangent(lambda values: search.period_map(values, checked=False), hosts)
+    forwards = tangent(lambda values: of_hosts.period_map(values, checked=False), hosts)
     assert_adjoint(forwards, lambda each: period(each, 0.0)[0], problem.piece.weights, hosts.shape, 1e-3, system.free)
 
 
 def test_the_projection_onto_the_invariants_and_its_adjoint():
     problem = piece_problem(closed(), line_of(SMALL_MESH + 5, "no-flux"))
     state, weights = np.random.default_rng(1).uniform(size=problem.piece.free.shape), problem.piece.weights
-    projection = problem.search.system.totals.projection(state)
+    projection = problem.problem.system.totals.projection(state)
     assert_adjoint(projection.excess, projection.adjoint(weights).excess, weights, state.shape)
 
 

@@ -131,8 +131,8 @@ class SystemOrbit(DiseaseFreeOrbit):
 
         for period in range(self.periods):  # noqa: B007
             # A state that was not found may not bear following.
-            if part.search.period_map and not found.failures:
-                state = part.search.period_map.follow(state, visit)
+            if part.problem.period_map and not found.failures:
+                state = part.problem.period_map.follow(state, visit)
             else:
                 for count in range(len(operations) + 1):
                     visit(count, state)

@@ -27,7 +27,7 @@ class NoState(InputError):
 class DiseaseFree:
     """`state` is at phase 0. The `held` species are not renewed and only drain through the boundary.
 
-    They are held at `ahead`, unless they are left to `drain`. `search` is the problem of the other species, if there
+    They are held at `ahead`, unless they are left to `drain`. `problem` is that of the other species, if there
     are any. They settle from `start`, if there is one.
     """
 
@@ -44,7 +44,7 @@ class DiseaseFree:
     ) -> None:
         self.piece, self._seasons, reactions = piece, seasons, piece.reactions
         change, calendar = reactions.without_disease(reactions.change), seasons.calendar if seasons else None
-        self.state, self.search = (
+        self.state, self.problem = (
             np.broadcast_to(piece.ahead if start is None else start, piece.free.shape).copy(),
             None,
         )
@@ -57,16 +57,16 @@ class DiseaseFree:
             system = Subsystem(piece, [k for k in reactions.hosts if k not in self.held], change, calendar, pace)
         if system.species:
             first = self.state[system.species]
-            self.search = problem_of(system, self.state, seasons, first)
+            self.problem = problem_of(system, self.state, seasons, first)
             warm = [each[system.species] for each in nearby]
             warm = [each for each in warm if each.any() or self.held]
-            search = Search(self.search, min(tolerance, LOOSEST), iterates)
+            search = Search(self.problem, min(tolerance, LOOSEST), iterates)
             self._settle(search.run(warm, [Start(first, MEASURED), Start(first, CAUTIOUS)]))
         self._refuse_imports(change)
 
     @property
     def is_periodic(self) -> bool:
-        return bool(self.search and self.search.period_map and self.state.any())
+        return bool(self.problem and self.problem.period_map and self.state.any())
 
     @property
     def died_out(self) -> bool:
@@ -75,9 +75,9 @@ class DiseaseFree:
     def course(self, counts: Array) -> Array:
         """The state after each of those counts of the period's operations."""
         states = np.broadcast_to(self.state, (len(counts), *self.state.shape))
-        if self.is_periodic and self.search and self.search.period_map:
+        if self.is_periodic and self.problem and self.problem.period_map:
             states = states.copy()
-            self.search.period_map.follow(self.state, lambda count, state: states.__setitem__(counts == count, state))
+            self.problem.period_map.follow(self.state, lambda count, state: states.__setitem__(counts == count, state))
         return states
 
     @cached_property
@@ -87,7 +87,7 @@ class DiseaseFree:
     @cached_property
     def middles(self) -> Array:
         """The `host_fields` in the middle of each reaction of the period, or just once if they are steady."""
-        if not (self.is_periodic and self.search and self.search.period_map and self._seasons):
+        if not (self.is_periodic and self.problem and self.problem.period_map and self._seasons):
             return self.piece.fields(self.state)[None, self.host_fields]
         operations, before = self._seasons.operations, self.state.copy()
         numbers = np.cumsum([each.kind == "react" for each in operations])
@@ -98,19 +98,19 @@ class DiseaseFree:
                 middles[numbers[count - 1] - 1] = self.piece.fields((before + state) / 2)[self.host_fields]
             before[:] = state
 
-        self.search.period_map.follow(self.state, visit)
+        self.problem.period_map.follow(self.state, visit)
         return middles
 
     def _settle(self, found: Attempt) -> None:
-        assert self.search
-        system, state = self.search.system, self.search.whole(found.state)
+        assert self.problem
+        system, state = self.problem.system, self.problem.whole(found.state)
         if found.converged and state.max() > GONE * self.state.max():
             self.state = state
         elif found.outcome in ("converged", "died"):
             self.state = system.with_values(self.state, np.zeros(1))
         elif name := system.negative_species(state):
             key = self.piece.system.parts["reactions"][self.piece.system.species.index(name)].key
-            raise NoState(self.search.flaw(found.state) or "", key)
+            raise NoState(self.problem.flaw(found.state) or "", key)
         elif found.outcome == "unbounded":
             raise NoState(
                 "without disease the hosts grow without bound; add deaths, or let births fall with crowding",

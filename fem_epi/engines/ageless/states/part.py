@@ -55,7 +55,7 @@ class PieceProblem:
         nearby = [each * piece.free for each in nearby if each[rare.species].any()]
         strains, dependants = self._strains(ratio(np.abs(mode.vector), units[rare.species]))
         return Epidemic(
-            self.search,
+            self.problem,
             self._iterates,
             math.exp(min(self._growth.value / self._setting.pace, 1.0)),
             self._without_disease,
@@ -70,7 +70,7 @@ class PieceProblem:
         )
 
     @cached_property
-    def search(self) -> SpeciesProblem:
+    def problem(self) -> SpeciesProblem:
         """The problem of all species."""
         setting, reactions = self._setting, self.piece.reactions
         calendar = setting.seasons.calendar if setting.seasons else None
@@ -107,7 +107,7 @@ class PieceProblem:
         setting, iterates, hosts = self._setting, self._iterates.stage("hosts that are left"), start.copy()
         hosts[self.mean.species] = 0.0
         # The infected recover, so the others make up their totals.
-        if totals := self.search.system.totals:
+        if totals := self.problem.system.totals:
             hosts += totals.projection(hosts)(totals.of(start - hosts))
             hosts[self.mean.species] = 0.0
         tolerance = self._numerics.tolerance
@@ -117,7 +117,7 @@ class PieceProblem:
     def _disturbances(self, about: Equilibrium) -> Iterator[Disturbances]:
         """At the disease-free state the Jacobian is block triangular, so the infected are taken apart."""
         if about.endemic:
-            yield from self.search.disturbances(about.state)
+            yield from self.problem.disturbances(about.state)
             return
         disease_free, setting, growth = self._long_run_disease_free, self._setting, self._growth
         assert growth
@@ -127,7 +127,7 @@ class PieceProblem:
             yield partial(growth_rate, InvasionProblem(problem))
         else:
             yield lambda tolerance: growth
-        if (hosts := disease_free.search) and _is_disturbable(hosts.system):
+        if (hosts := disease_free.problem) and _is_disturbable(hosts.system):
             yield from hosts.disturbances(disease_free.state[hosts.system.species])
 
     def _nearby(

@@ -88,10 +88,10 @@ class AdjointCourse:
         return whole * self.piece.free[list(species)]
 
     def _add_hosts(self) -> None:
-        search, reactions = self.part.disease_free.search, self.piece.reactions
-        if search is None:
+        problem, reactions = self.part.disease_free.problem, self.piece.reactions
+        if problem is None:
             return
-        system, term = search.system, infection_term(reactions, 1.0, 1 / self.r0 - 1)
+        system, term = problem.system, infection_term(reactions, 1.0, 1 / self.r0 - 1)
         fields = reactions.fields_of(system.species)
         partials = OnNodes([derivative(term, reactions.fields[k]) for k in fields], self.names, self.piece.sites)
         pairs = zip(self.reactions, partials.clocks(self.middles), strict=True)
@@ -130,8 +130,8 @@ class AdjointCourse:
 
 def hosts_backwards(disease_free: DiseaseFree, seasons: PeriodSteps, pace: float, sources: Array) -> LinearPeriod:
     """The adjoint of the uninfected over a period. Its `sources` are (reactions, species, nodes)."""
-    assert disease_free.search
-    system, reactions = disease_free.search.system, disease_free.piece.reactions
+    assert disease_free.problem
+    system, reactions = disease_free.problem.system, disease_free.piece.reactions
     names = [("source", k) for k in system.species]
     middles = np.broadcast_to(disease_free.middles, (len(sources), *disease_free.middles.shape[1:]))
     given = (

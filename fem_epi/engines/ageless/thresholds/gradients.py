@@ -117,12 +117,12 @@ class _Change:
 
     def jump(self) -> NoDerivative | None:
         """A constant that is 0 may switch on what changes the problem, however little of it there is."""
-        (lower, upper), search, piece = self._systems, self._adjoint.part.disease_free.search, self._piece
+        (lower, upper), problem, piece = self._systems, self._adjoint.part.disease_free.problem, self._piece
         still = [low.is_still and not high.is_still for low, high in zip(lower.movements, upper.movements, strict=True)]
         if any(still) and not self._space.closed:
             return NoDerivative("at 0 a species does not move and has no boundary condition; give it a small value")
-        if search and search.system.totals:
-            system, state = search.system, self._adjoint.part.disease_free.state
+        if problem and problem.system.totals:
+            system, state = problem.system, self._adjoint.part.disease_free.state
             hosts, totals = state[system.species], system.totals
             rates = [
                 Subsystem(
