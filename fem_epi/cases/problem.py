@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_epi.analysis.tasks.catalogue import solve
 from fem_epi.cases.mesh_recipe import MeshRecipe
-from fem_epi.cases.recording import as_document, defaults_of, files_named, record_of, settings_of
+from fem_epi.cases.recording import FOLLOWS_ACCURACY, as_document, defaults_of, files_named, record_of, settings_of
 from fem_epi.cases.result import RESERVED, Result, load
 from fem_epi.cases.specification import Specification
 from fem_epi.core.checks import described
@@ -186,6 +186,9 @@ def _resume(problem: Problem, folder: Folder, saved: Mapping[str, Any], bar: Pro
 def _earlier_run(problem: Problem, folder: Folder, saved: Mapping[str, Any]) -> Result | None:
     """Refuses to go on from another problem. Returns the saved result if nothing is left to do."""
     saved, now = {**defaults_of(problem), **saved}, problem.record.settings
+    if now["numerics.tolerance"] == FOLLOWS_ACCURACY and saved["numerics.tolerance"] == problem.numerics.tolerance:
+        # Earlier releases recorded the default, which is the tighter.
+        saved["numerics.tolerance"] = FOLLOWS_ACCURACY
     # A function of time may differ after the saved run's end, as it does when its data have grown.
     end = saved["numerics.end_time"]
     require_same(saved, settings_of(problem, end) if isinstance(end, float) else now, folder.path)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.analysis.errors.accuracy import tolerance_follows_accuracy
 from fem_epi.cases.identity import identity, of_datum, of_settings
 from fem_epi.cases.portable import packed, with_paths
 from fem_epi.cases.probing import Probe
@@ -25,6 +26,7 @@ from fem_epi.results.record import Record, stamp_for
 
 # These are known by the mesh and the conditions that they make, however they were written.
 KNOWN_BY_EFFECT = ("file", "outline", "barriers", "boundary", "all_borders")
+FOLLOWS_ACCURACY = "left out"
 
 
 def _sections(problem: Specification) -> tuple[Settings, ...]:
@@ -74,7 +76,9 @@ def settings_of(problem: Specification, end_time: float | None) -> dict[str, Any
     settings["mesh.boundary"] = space and space.conditions_fingerprint()
     for each in _sections(problem):
         settings |= of_settings(each, probe)
-    settings["numerics.scheme"] = problem.numerics.scheme or problem.scheme(Observer()).name
+    scheme = problem.scheme(Observer())
+    settings["numerics.scheme"] = problem.numerics.scheme or scheme.name
+    settings |= {"numerics.tolerance": FOLLOWS_ACCURACY} if tolerance_follows_accuracy(scheme) else {}
     settings |= {f"data.{name}": of_datum(datum, space) for name, datum in model.data.items()}
     for rate in model.coefficients():
         # A mesh file may come with other values under the same field's name.

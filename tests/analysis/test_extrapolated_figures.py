@@ -13,6 +13,7 @@ from fem_epi.analysis.tasks import catalogue
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.results.recorder import Recorder
 from fem_epi.solvers.options import Job, Need, Numerics
 from fem_epi.studies.fixed_steps import with_steps_of
 from fem_epi.studies.subject import as_case
@@ -135,3 +136,30 @@ def test_the_run_that_ends_a_search_is_not_made_again(jobs, tmp_path):
     np.testing.assert_array_equal(saved.frames[3].fields["I"], again.frames[3].fields["I"])
     longer = fe.evolve(model, POINT, 0.01, end_time=3, accuracy=0.1, out=tmp_path / "out", resume=True, pictures=False)
     assert longer.cases == pytest.approx(solved(fe.evolve, model, POINT, 0.01, end_time=3, dt=run.dt).cases, rel=1e-12)
+
+
+def test_a_loose_result_does_not_pass_for_a_tight_one(tmp_path):
+    def solve(name, **options):
+        return fe.threshold(sir(), POINT, out=tmp_path / name, pictures=False, estimate_error=False, **options)
+
+    tight, _ = solve("tight", tolerance=1e-8), solve("loose")
+    assert solve("tight", resume=True).r0 == tight.r0
+    with pytest.raises(fe.InputError, match="tolerance"):
+        solve("loose", resume=True, tolerance=1e-8)
+
+
+def test_an_interrupted_rung_is_resumed(tmp_path, monkeypatch):
+    def solve(**options):
+        return fe.periodic(sir(**SEASONAL), POINT, accuracy=0.01, pictures=False, checkpoint_seconds=0, **options)
+
+    def interrupt(recorder, snapshot, final=False, offer=Recorder.offer):
+        recorder.stopping = any("state" in key for key in snapshot())
+        offer(recorder, snapshot, final)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Recorder, "offer", interrupt)
+        solve(out=tmp_path / "out")
+    assert (tmp_path / "out" / "checkpoint.npz").exists()
+    resumed, whole = solve(out=tmp_path / "out", resume=True), solve()
+    assert resumed.dt == whole.dt and resumed.extrapolation == pytest.approx(whole.extrapolation, abs=1e-4)
+    assert resumed.prevalence == pytest.approx(whole.prevalence, abs=whole.step_error["prevalence"])

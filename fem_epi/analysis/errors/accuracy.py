@@ -30,6 +30,14 @@ def solve_accurately(task: Task, scheme: Scheme) -> Solution:
     return _Run(task, scheme).solve()
 
 
+def tolerance_follows_accuracy(scheme: Scheme) -> bool:
+    """Whether it is left out, and a step is to be chosen, in a job that allows that."""
+    numerics = scheme.job.numerics
+    if "tolerance" in numerics.given or not scheme.takes_loose_tolerance:
+        return False
+    return not all(getattr(numerics, rule.key) for rule in scheme.step_rules())
+
+
 class _Run:
     def __init__(self, task: Task, scheme: Scheme) -> None:
         self._scheme, self._rules, numerics = scheme, rules_for(scheme), scheme.job.numerics
@@ -37,7 +45,7 @@ class _Run:
         self._is_chosen = len(self._given) < len(self._rules)
         self._is_estimated = numerics.estimate_error and (scheme.estimates_error or self._is_chosen)
         self._observer, self._coarse_space = KeepingSteps(scheme.observer), self._find_coarse_space()
-        is_loose = self._is_chosen and "tolerance" not in numerics.given and scheme.takes_loose_tolerance
+        is_loose = tolerance_follows_accuracy(scheme)
         self._auxiliary = AuxiliaryRuns(task, scheme, self._observer, self._coarse_space, is_loose)
         self._steps: Steps = self._given
         # What the ladder found: the figures before they were extrapolated, and steps at which to study the mesh.

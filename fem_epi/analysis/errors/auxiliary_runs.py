@@ -132,12 +132,13 @@ class AuxiliaryRuns:
     def own_job(self, steps: Steps, observer: Observer) -> Scheme:
         """The job itself, with those steps if they were chosen."""
         scheme, job = self._scheme, self._scheme.job
-        chosen = {**steps, "scheme": scheme.name, "tolerance": self.tolerance} if steps else {}
+        chosen: dict[str, Any] = {**steps, "scheme": scheme.name} if steps else {}
+        chosen |= {"tolerance": self.tolerance} if self._is_loose else {}
         job = replace(job, numerics=job.numerics.replace(**chosen), guess=self.guess_on(scheme.space))
         return type(scheme)(scheme.model, scheme.space, job, observer)
 
     def solved(self, scheme: Scheme) -> Solution:
-        """A discretisation refers to itself, so the arrays of the runs before outlive them unless they are collected."""
+        """A discretisation refers to itself, so the arrays of earlier runs stay until they are collected."""
         if self._uncollected > WORTH_COLLECTING:
             gc.collect()
             self._uncollected = 0.0

@@ -74,7 +74,7 @@ def first_rung(rules: Sequence[StepRule]) -> Steps | None:
 def climb(
     auxiliary: AuxiliaryRuns, first: Steps, accuracy: float, solve: Callable[[Steps], Values], kept: Steps
 ) -> Limit | None:
-    """`solve` gives the figures of a rung that is likely to be the last. A resumed run has `kept` the rung that it was on.
+    """`solve` gives the figures of a rung that is likely to be the last. A resumed run has `kept` its rung.
 
     None if the runs fail, or do not lead to the accuracy. The steps must then be sought one by one.
     """

@@ -25,18 +25,13 @@ def rules_for(scheme: Scheme) -> list[StepRule]:
     rules = scheme.step_rules()
     if end and rules:
         coarsest = min(rules[0].coarsest, end / 4)
-        rules[0] = replace(rules[0], coarsest=coarsest, jumps=[end, *_far_apart(rules[0].jumps, coarsest / 2)])
+        # The far end of a short campaign is not worth shortening all steps for.
+        near = {second for first, second in pairwise(sorted(set(rules[0].jumps))) if second - first < coarsest / 2}
+        rules[0] = replace(rules[0], coarsest=coarsest, jumps=[end, *(j for j in rules[0].jumps if j not in near)])
         is_chosen = len(rules) > 1 and not getattr(scheme.job.numerics, rules[0].key)
         if is_chosen and common_measure(measure(rules[0], math.inf), end) > coarsest / WORTH_THE_END:
             rules[0] = replace(rules[0], spans=[*rules[0].spans, end])
     return rules
-
-
-def _far_apart(jumps: Sequence[float], shortest: float) -> list[float]:
-    """Without the far end of each window that is shorter. A run cuts one step there, and so need not shorten all."""
-    ordered = sorted(set(jumps))
-    near = {second for first, second in pairwise(ordered) if second - first < shortest}
-    return [jump for jump in jumps if jump not in near]
 
 
 def common_measure(first: float, second: float) -> float:
