@@ -8,19 +8,22 @@ the vectors between them fit in small rings, and stay in the cache however large
 from collections.abc import Sequence
 
 import numpy as np
+from llvmlite import ir
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_epi.core.arrays import Array
 from fem_epi.kernels.cache import machine_code
 from fem_epi.kernels.compiler import SMALLEST
-from fem_epi.kernels.emitter import DOUBLE, INDEX, WORD, Function, Value, constants
+from fem_epi.kernels.emitter import DOUBLE, INDEX, WORD, Function, Value, call, constants
 from fem_epi.kernels.row_steps import LANES, RowStep
 
 # The nodes whose sums are formed side by side, and the nodes by which a stage advances.
 GROUP, CHUNK = 4, 128
 # Up to so many nodes all is in the cache, in whatever order they come.
 CACHED = 2000
+# A row is asked for so many bytes before it is read.
+AHEAD = 1024
 
 
 class Series(RowStep):
@@ -107,6 +110,9 @@ def _write(function: Function) -> None:
                 lanes = None if is_whole else (nodes - node).first_lanes(width)
                 return [(row + 8 * node).load(DOUBLE, width, lanes) for row in rows]
 
+            for row in rows:
+                place = builder.inttoptr((row + 8 * node + AHEAD).code, ir.IntType(8).as_pointer())
+                call(builder, "llvm.prefetch.p0", ir.VoidType(), place, WORD(0), WORD(3), WORD(1))
             for k, value in enumerate(_transposed(function.either(nodes - node > width - 1, load))):
                 (scratch + 8 * width * (places + 8 * (node + k)).load()).store(value)
 

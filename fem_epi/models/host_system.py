@@ -1,6 +1,6 @@
 """A reaction-diffusion system all of whose species are hosts: what `compartments` without age comes down to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fem_epi.data.named import Data
@@ -24,7 +24,9 @@ class HostSystem(ReactionDiffusion):
 
     # Whoever lowers a model onto this one has checked its names.
     diffusion: ByName = Setting(as_given, "Each species' d, of place. This names the species.", "L²/T")
-    movement: ByName = Setting(as_given, "Each species' `Movement`, of which d is the diffusive part.")
+    movement: Setting[Mapping[str, Movement], Mapping[str, Movement]] = Setting(
+        as_given, "Each species' `Movement`, of which d is the diffusive part."
+    )
     reactions: ByName = Setting(as_given, "Each species' f.", "N/(L² T)")
     ahead: ByName = Setting(as_given, "Where the search for the disease-free state starts.", "N/L²", default={})
     terms: ByName = Setting(as_given, "Named values, each of which may use those before it.", default={})

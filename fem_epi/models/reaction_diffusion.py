@@ -249,9 +249,9 @@ class ReactionDiffusion(SystemModel):
         if not isinstance(term, Mapping) or set(term) != {"of", "kernel"} or term["of"] not in self.species:
             raise InputError(f"must be {{ of = species, kernel = ... }}, with one of {', '.join(self.species)}", key)
         kernel = term["kernel"]
-        return self.species.index(term["of"]), kernel if isinstance(kernel, Reach) else Dispersal(
-            kernel, f"{key}.kernel", self.data
-        )
+        # A declaration that is lowered onto this model has read its own.
+        is_read: bool = isinstance(kernel, Reach)
+        return self.species.index(term["of"]), kernel if is_read else Dispersal(kernel, f"{key}.kernel", self.data)
 
 
 def timed_rate(variables: str, highest: float = math.inf) -> Parser[Coefficient]:

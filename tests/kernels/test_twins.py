@@ -145,8 +145,7 @@ def test_rows_diffuse_by_the_exponential(diffusion, stencils, monkeypatch):
     cohorts = cohorts_on_the_disc(diffusion=diffusion, period=1, mortality="1 + sin(2*pi*t)")
     kinds, start = cohorts.diffusions.kinds["I"], uniform(10, DISC.nodes)
     found = start.copy()
-    for kind, chosen in cohorts.movement.groups(kinds, np.arange(10)):
-        cohorts.movement(found, kind, 1, chosen=chosen)
+    cohorts.movement.half_step(found, np.arange(10), kinds)()
     for row in (0, 6, 9):
         k = 0.05 if diffusion == 0.05 else 0.05 * (1 + (row + 0.5) / 10)
         assert_same(found[row], expm(-0.05 * k * LAPLACIAN) @ start[row], 1e-9)

@@ -71,7 +71,9 @@ class Transport:
         return replace(self, mass=self.mass * self.density, density=1.0 * (self.density > 0))
 
     def on(self, nodes: Array) -> "Transport":
-        """On some nodes that exchange nothing with the others."""
+        """On some nodes, in ascending order, that exchange nothing with the others."""
+        if len(nodes) == len(self.mass):
+            return self
         return Transport(
             self.mass[nodes], self.density[nodes], self.held[nodes], self.fluxes.on(nodes), self.is_adjoint
         )

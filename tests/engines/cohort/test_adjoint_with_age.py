@@ -207,8 +207,7 @@ def test_movement_and_its_adjoint(diffusion):
     kinds = cohorts.diffusions.kinds["I"]
 
     def moved(rows, backwards=False):
-        for kind, chosen in cohorts.movement.groups(kinds, np.arange(len(kinds))):
-            cohorts.movement(rows, kind, 1, backwards, chosen)
+        cohorts.movement.half_step(rows, np.arange(len(kinds)), kinds, backwards)()
         return rows
 
     assert_adjoint(moved, lambda rows: moved(rows, True), space.mass, (len(kinds), space.nodes))

@@ -13,7 +13,7 @@ from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import CohortMovement, Diffusions, movement_tolerance
+from fem_epi.engines.cohort.discretisation.movement import CohortMovement, MovementKinds, movement_tolerance
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
@@ -116,8 +116,8 @@ class Cohorts:
         return {name: self.age_sum(name, self.cells, self.when) for name in self.model.integrals}
 
     @cached_property
-    def diffusions(self) -> Diffusions:
-        return Diffusions(self.model, self.place, self.grid.edges, self.jumps.ages)
+    def diffusions(self) -> MovementKinds:
+        return MovementKinds(self.model, self.place, self.grid.edges, self.jumps.ages)
 
     @cached_property
     def movement(self) -> CohortMovement:

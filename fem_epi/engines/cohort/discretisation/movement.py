@@ -12,7 +12,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.kernels.row_steps import Substeps
-from fem_epi.kernels.schedule import as_cells
+from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 from fem_epi.kernels.series import Series
 from fem_epi.kernels.stencils import Stencils, patches_of
 from fem_epi.models.compartments import Compartments
@@ -28,15 +28,14 @@ from fem_epi.solvers.options import Numerics
 DENSE_NODES, MOST_STENCIL_NODES, FEW_ROWS, MANY_TERMS = 600, 3000, 16, 12
 # The kinds times the square of the nodes, beyond which it never does.
 STENCIL_ENTRIES = 2e7
-# A state of more entries than this is moved from Python, so that threads can share its rows.
+# Threads share the rows of a state of more entries than this.
 SHARED = 200_000
 # A step is cut short for this share of the accuracy, or for this multiple of a tolerance that the user gave.
 OF_ACCURACY, OF_TOLERANCE = 0.1, 10
 STILL = -1
-Groups = list[tuple[int | Array, Array]]
 
 
-class Diffusions:
+class MovementKinds:
     """The `distinct` movements, each with its age; `kinds` gives a compartment's in each interval of age."""
 
     def __init__(self, model: Compartments, place: Place, edges: Array, breaks: Breaks) -> None:
@@ -88,6 +87,11 @@ class Diffusions:
         return [float(f"{mean:.13g}") for mean in np.broadcast_to(means.ravel(), len(middles))]
 
 
+def _for_threads(routine: Callable[[Array], None], rows: Array) -> Callable[[Array], None]:
+    """A schedule calls one without a table from Python, where threads can share the rows."""
+    return routine if rows.size <= SHARED else lambda cells: routine(cells)
+
+
 def movement_tolerance(numerics: Numerics) -> float:
     """The error that a step of movement may leave in the modes that the mesh resolves."""
     asked = OF_TOLERANCE * numerics.tolerance if "tolerance" in numerics.given else np.inf
@@ -97,7 +101,7 @@ def movement_tolerance(numerics: Numerics) -> float:
 class CohortMovement:
     """The steps are made when first needed. `horizon` is the time in which the state changes."""
 
-    def __init__(self, movements: Diffusions, place: Place, dt: float, horizon: float, tolerance: float) -> None:
+    def __init__(self, movements: MovementKinds, place: Place, dt: float, horizon: float, tolerance: float) -> None:
         assert place.space is not None
         self._movements, self._place, self._space = movements, place, place.space
         self._dt, self._limits, self._kinds = dt, (horizon, tolerance), range(len(movements.distinct))
@@ -116,27 +120,19 @@ class CohortMovement:
             found = shared.on(rows, kind)
         else:
             found = self._step(kind, halves, backwards).on(rows)
-        return found if rows.size <= SHARED else lambda cells: found(cells)
+        return _for_threads(found, rows)
 
-    def __call__(
-        self, rows: Array, kind: int | Array, halves: int, backwards: bool = False, chosen: Array | None = None
-    ) -> None:
-        """On one of the `groups`, or on all rows."""
-        chosen = np.arange(len(rows)) if chosen is None else chosen
-        if isinstance(kind, int):
-            self.routine(rows, kind, halves, backwards)(as_cells(chosen))
+    def half_step(self, rows: Array, chosen: Array, kinds: Array, backwards: bool = False) -> Schedule:
+        """Of the `chosen` rows, each of which has its kind."""
+        chosen, kinds = chosen[kinds != STILL], kinds[kinds != STILL]
+        if len(kinds) and not self._takes_stencils(len(rows)) and (shared := self._shared(1, backwards)):
+            # Rows side by side take as many terms as the longest series among them.
+            order = np.argsort(shared.terms[kinds], kind="stable")
+            parts = [(_for_threads(shared.on(rows), rows), as_cells(chosen[order], kinds[order]))]
         else:
-            shared = self._shared(halves, backwards)
-            assert shared
-            shared.on(rows)(as_cells(chosen, kind))
-
-    def groups(self, kinds: Array, rows: Array) -> Groups:
-        """Those rows, in the sets that one call can move: each with its kind, or with the kinds of its rows."""
-        moving = kinds != STILL
-        if not self._takes_stencils(rows.size) and (shared := self._shared(1, False)):
-            order = np.argsort(shared.terms[kinds[moving]], kind="stable")
-            return [(kinds[moving][order], rows[moving][order])]
-        return [(kind, rows[kinds == kind]) for kind in np.unique(kinds[moving]).tolist()]
+            distinct = np.unique(kinds).tolist()
+            parts = [(self.routine(rows, kind, 1, backwards), as_cells(chosen[kinds == kind])) for kind in distinct]
+        return Schedule([Calls(each, np.zeros(len(cells), int), cells) for each, cells in parts], rows.shape[1])
 
     def _takes_stencils(self, rows: int) -> bool:
         nodes = len(self._place)

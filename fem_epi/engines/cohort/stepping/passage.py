@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from fem_epi.engines.cohort.discretisation.grid import GAP, SLIVER, CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 from fem_epi.kernels.compiler import aligned
-from fem_epi.kernels.schedule import as_cells
 from fem_epi.models.compartments.parts import Pulse
 
 # The rates of so many steps are worked out at once.
@@ -114,8 +113,7 @@ class Passage:
     def move(self, step: int, half: int) -> None:
         # Unless movement follows age, the rows change only where a piece fills or empties.
         ages = (step % self._grid.stride, half) if self._moves_by_age else None
-        for each in self._moves(self.is_held.tobytes(), ages):
-            each()
+        self._moves(self.is_held.tobytes(), ages)()
 
     def _time(self, step: Any) -> Any:
         return self._grid.dt * (step % round(self._period / self._grid.dt) if self._period else step)
@@ -159,8 +157,8 @@ class Passage:
         found = segments, slots[cohorts, segments], shares[cohorts, segments]
         return list(zip(*(each.tolist() for each in found), strict=True))
 
-    def _find_moves(self, held: bytes, ages: tuple[int, int] | None) -> list[Callable[[], None]]:
-        """Of the rows that move alike in that phase and half step, or at any age."""
+    def _find_moves(self, held: bytes, ages: tuple[int, int] | None) -> Callable[[], None]:
+        """Half a step of those slots, in that phase and half, or at any age."""
         grid, is_held = self._grid, np.frombuffer(held, bool)
         slots = is_held.nonzero()[0]
         intervals = np.zeros_like(slots)
@@ -173,11 +171,5 @@ class Passage:
         kinds = np.array([self._cohorts.diffusions.kinds[name][intervals] for name in self._names])
         rows = grid.size * np.arange(len(self._names))[:, None] + slots
         if (kinds == STILL).all():
-            return []
-        movement, state = self._cohorts.movement, self.state.reshape(-1, self.state.shape[-1])
-        return [
-            partial(movement.routine(state, kind, 1), as_cells(chosen))
-            if isinstance(kind, int)
-            else partial(movement, state, kind, 1, chosen=chosen)
-            for kind, chosen in movement.groups(kinds, rows)
-        ]
+            return lambda: None
+        return self._cohorts.movement.half_step(self.state.reshape(-1, self.state.shape[-1]), rows, kinds)
