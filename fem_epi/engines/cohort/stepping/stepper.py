@@ -182,7 +182,7 @@ class CohortStepper:
         width, is_held = self._grid.cells.width[phase[0]], self._passage.is_held
         is_piece = width > 0
         sums.take(self._grid.cells, step, when)
-        known = self.cohorts.means.for_program(for_ends, when, phase)
+        known: dict[Any, Any] = self.cohorts.means.for_program(for_ends, when, phase)
         known |= {SIZE: width[:, None], SPAN: span, BIRTH_SPAN: span * self._is_youngest}
 
         def stage(program: Program, about: Array, *targets: Array) -> tuple[Bound, Array, Array]:

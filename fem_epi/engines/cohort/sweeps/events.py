@@ -90,7 +90,7 @@ class Pulses(Events):
         after, records = pulse_formulas(
             [symbol(name) for name in names], names, [timed_pulse.pulse], equations.backwards
         )
-        values = {**rows, ("share", 0): cohorts.share_on(timed_pulse)[:, None]}
+        values: dict[Any, Any] = {**rows, ("share", 0): cohorts.share_on(timed_pulse)[:, None]}
         self.routine = Bound(Program([*after, *records]), values, [*rows.values(), self._record], (grid.size, 1, 1))
 
     def entries(self, alternative: tuple[float, float]) -> list[Entry]:
