@@ -2,6 +2,7 @@
 
 import csv
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,6 @@ from helpers import ROOT, command
 from scipy.optimize import brentq
 
 import fem_epi as fe
-
-CENSUS = 977_531
 
 
 def run(name, size, changes):
@@ -32,9 +31,8 @@ def life_table():
 
 
 def test_measles_has_the_r0_of_its_contact_matrix():
-    result = run(
-        "measles", 40, {"task": "threshold", "data.holidays": 0, "numerics.dt": 1 / 48, "numerics.age_step": 0.5}
-    )
+    even = {"task": "threshold", "data.holidays": 0, "data.coverage": 0.8}
+    result = run("measles", 40, even | {"numerics.dt": 1 / 48, "numerics.age_step": 0.5})
     ages, _, alive = life_table()
     unvaccinated = np.full(16, 0.2)
     unvaccinated[0] += 0.8 * alive[ages < 1].sum() / alive[ages < 5].sum()
@@ -47,7 +45,14 @@ def test_measles_peaks_as_the_holidays_begin_and_infects_nearly_all_the_unvaccin
     result = run("measles", 40, {"numerics.dt": 1 / 48, "numerics.age_step": 0.5})
     _, width, alive = life_table()
     assert result.series["time"][np.argmax(result.series["incidence"])] == pytest.approx(0.5, abs=0.03)
-    assert result.summary["incidence"] == pytest.approx(0.2 * CENSUS / (width * alive.sum()), rel=0.06)
+    coverage = tomllib.loads(Path("measles.toml").read_text(encoding="utf-8"))["data"]["coverage"]["regions"]
+    census = [each["properties"] for each in json.loads(Path("island_census.geojson").read_bytes())["features"]]
+    missed = sum(each["POPULATION"] * (1 - coverage.get(each["DISTRICT"], coverage["default"])) for each in census)
+    assert result.summary["incidence"] == pytest.approx(missed / (width * alive.sum()), rel=0.06)
+    regions = result.tables["regions"]
+    risk = dict(zip(regions["region"], regions["incidence"] / regions["hosts"], strict=True))
+    # People who never moved would be at risk as their districts miss them, and those who mixed fully all alike.
+    assert 1.2 < risk["District 25"] / risk["Port"] < (1 - coverage["District 25"]) / (1 - coverage["Port"])
 
 
 def test_fox_rabies_stops_at_the_baited_land():

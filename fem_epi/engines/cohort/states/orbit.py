@@ -1,5 +1,6 @@
 """A steady or periodic state of the cohorts through its phases, from the totals of its sums."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ from fem_epi.engines.snapshots import ModeShape, Orbit, OrbitTotals, Visit
 FIGURES = ("prevalence", "prevalence_min", "prevalence_max", "population", "shares")
 # Means over steps are only of order 2, so a parabola serves for their crests.
 POINTS = 3
+# The bytes of a sweep's contents from which it pays to free them at once.
+LARGE = 100e6
 
 
 class CohortOrbit(Orbit):
@@ -34,18 +37,21 @@ class CohortOrbit(Orbit):
         self.times = (grid.dt or 0.0) * np.arange(grid.phases)
 
     def follow(self, steps: Sequence[int], visit: Visit) -> OrbitTotals:
-        samples, incidence, times_age = self._means()
+        """A large sweep is let go of on the way, so this can be done only once."""
+        is_stepped = bool(steps and self._endemic.stepper)
+        opening = np.zeros((len(self.makeup.species), *self._cohorts.shape[1:])) if is_stepped else None
+        samples, incidence, times_age = self._means(opening)
         rows = []
-        for phase, snapshot in enumerate(self._age_snapshots() if steps else ()):
+        for phase, snapshot in enumerate(self._age_snapshots(opening) if steps else ()):
             rows.append({name: each @ self._solved_mass for name, each in snapshot.summed().items()})
             if phase in steps:
                 visit(phase, snapshot.shown(self._cohorts.grid.plain_edges, self._factors))
         series = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         return OrbitTotals(samples, self._sampling(), series, incidence, times_age)
 
-    def _means(self) -> tuple[dict[str, Array], float | None, float | None]:
-        """Each compartment in each step, the incidence, and its first moment in age."""
-        contents, phases = self._endemic.generation.contents(self._totals), len(self.times)
+    def _means(self, opening: Array | None) -> tuple[dict[str, Array], float | None, float | None]:
+        """Each compartment in each step, the incidence, and its first moment in age. It fills `opening` too."""
+        contents, phases = self._endemic.generation.contents(self._totals, opening=opening), len(self.times)
         by_age, at_birth = (each @ self._solved_mass / phases for each in self._incidence(contents))
         times_age = (by_age * self._cohorts.cells.middle).sum()
         return self._by_phase(contents), float(by_age.sum() + at_birth.sum()), float(times_age)
@@ -69,10 +75,10 @@ class CohortOrbit(Orbit):
         breaks = [round((each + k * period) / dt, DIGITS) - 0.5 for each in moments for k in range(cohorts.periods)]
         return Sampling.even(len(self.times), POINTS, breaks)
 
-    def _age_snapshots(self) -> Iterator[AgeSnapshot]:
+    def _age_snapshots(self, opening: Array | None) -> Iterator[AgeSnapshot]:
         """At the instant that opens each phase."""
         model, endemic, totals, stepper = self._cohorts.model, self._endemic, self._totals, self._endemic.stepper
-        if stepper is None:
+        if stepper is None or opening is None:
             contents = endemic.generation.contents(totals)
             by_age, at_birth = self._incidence(contents)
             by_age[0, 0] += at_birth[0, 0]
@@ -80,12 +86,14 @@ class CohortOrbit(Orbit):
                 model, self._cohorts.grid.edges, np.array([each[0] for each in contents.values()]), by_age[0]
             )
             return
-        state = endemic.generation.opening(totals)
+        if opening.nbytes * len(totals) > LARGE:
+            # The result's state by age needs as much room again. A sweep refers to itself, so it must be collected.
+            del endemic.generation
+            gc.collect()
+        stepper.load(opening)
         for step in range(len(totals)):
-            yield stepper.age_snapshot(state, step)
-            state = stepper.advanced(
-                state, step, {name: totals[[step], ranks] for name, ranks in endemic.totals.ranks.items()}
-            )
+            yield stepper.age_snapshot(stepper.state, step)
+            stepper.advance(step, {name: totals[[step], ranks] for name, ranks in endemic.totals.ranks.items()})
 
 
 class DiseaseFreeCohortOrbit(CohortOrbit):
@@ -104,6 +112,8 @@ class DiseaseFreeCohortOrbit(CohortOrbit):
         at_instants = (means + np.roll(means, 1, axis=0)) * (1 if self._factors is None else self._factors)
         return [ModeShape(range(len(means)), at_instants[:, None])]
 
-    def _means(self) -> tuple[dict[str, Array], None, None]:
+    def _means(self, opening: Array | None) -> tuple[dict[str, Array], None, None]:
+        if opening is not None:
+            opening[:] = self._endemic.generation.opening(self._totals)
         absent = dict.fromkeys(self.makeup.species, np.zeros(len(self.times)))
         return absent | self._by_phase(self._endemic.disease_free.contents), None, None
