@@ -55,7 +55,7 @@ class SlowModes:
     def _sizes(self, vector: Array) -> Array:
         """Through phases at which the vector is 0, the infected that it does not show are taken to fade."""
         order = slice(None, None, 1 if self._steps > 0 else -1)
-        sizes, is_shown = sizes_by_phase(vector).ravel()[order], vector.any(axis=(1, 2))[order]
+        sizes, is_shown = sizes_by_phase(vector).ravel()[order], vector[order].any(axis=(1, 2))
         phases, shown = np.arange(len(sizes)), np.flatnonzero(is_shown)
         last = shown[np.searchsorted(shown, phases, "right") - 1]
         return (sizes[last] * np.exp(-np.minimum((phases - last) % len(sizes) / abs(self._steps), DEEPEST)))[order]
