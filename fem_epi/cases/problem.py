@@ -16,12 +16,11 @@ from fem_epi.cases.recording import FOLLOWS_ACCURACY, as_document, defaults_of, 
 from fem_epi.cases.result import RESERVED, Result, load
 from fem_epi.cases.specification import Specification
 from fem_epi.core.checks import described
-from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.errors import InputError, SingularMatrix, suggest
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.core.version import __version__
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.operators.transport.operator import SingularMatrix
 from fem_epi.plots.painter import Painter, painter_if_useful
 from fem_epi.results import store
 from fem_epi.results.folder import Folder

@@ -33,6 +33,10 @@ class InputError(ValueError):
         return f"{self.key}: {self.message}" if self.key else self.message
 
 
+class SingularMatrix(InputError):
+    """Round-off has swamped all that would make the matrix regular."""
+
+
 class ResultWarning(UserWarning):
     """Something to know about a result. The same text is in `result.warnings`.
 

@@ -6,7 +6,8 @@ from helpers import diffusion_operator
 from scipy import sparse
 
 import fem_epi as fe
-from fem_epi.operators.transport.operator import Factoriser, Operator, SingularMatrix
+from fem_epi.core.errors import SingularMatrix
+from fem_epi.operators.transport.operator import Factoriser, Operator
 
 
 def test_an_unsymmetric_matrix_is_refused():

@@ -9,10 +9,9 @@ from fem_epi.analysis.errors.extrapolation import extrapolate
 from fem_epi.analysis.errors.figures import shortfall
 from fem_epi.analysis.errors.step_error import error_of_step, nearby_runs
 from fem_epi.analysis.errors.step_sizes import is_erratic, measure, neighbour, ripple_of, step_near
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import InputError, SingularMatrix
 from fem_epi.core.memory import memory_limit
 from fem_epi.engines.interface import StepRule
-from fem_epi.operators.transport.operator import SingularMatrix
 from fem_epi.solvers.options import divides, spelled
 
 # The share of the accuracy that a step aims at, since the estimate is not exact.

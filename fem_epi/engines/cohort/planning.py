@@ -172,7 +172,8 @@ class CohortPlan:
             start = cells * (8.0 * self._start_nodes * (3 * disease_free + 4) + 300)
             return max(start, state * (6 * arrays + 8)) + schedule
         cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if Need.GRADIENT in self.job.needs else 1)
-        return cycle + schedule + state * (arrays + 3) * min(phases, 64) + 70 * state * arrays * self.wants_stability
+        saved = 8.0 * slots * solved * (arrays + 3) * min(phases, 64)
+        return cycle + schedule + saved + 70 * state * arrays * self.wants_stability
 
     @property
     def _age_key(self) -> str:

@@ -7,7 +7,7 @@ import qdldl
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import SingularMatrix
 from fem_epi.kernels import factors
 from fem_epi.kernels.compiler import workspace
 from fem_epi.kernels.substitution import Factor, as_factor, panelled
@@ -18,10 +18,6 @@ SINGULAR = (
     "the matrix of a step is singular to round-off, as when hosts cross a cell 1e14 times in one step; "
     "check the units of the diffusion, or use a smaller one"
 )
-
-
-class SingularMatrix(InputError):
-    """Round-off has swamped all that would make the matrix regular."""
 
 
 @dataclass(frozen=True, eq=False)

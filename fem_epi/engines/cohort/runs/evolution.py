@@ -84,10 +84,7 @@ class CohortRun(Run):
 
     def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
         assert plan.space is not None
-        self._plan, self._cohorts = (
-            plan,
-            Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps, plan.job.numerics),
-        )
+        self._cohorts = Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps, plan.job.numerics)
         self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
         numerics = plan.job.numerics
         stepper = CohortStepper(self._cohorts, start.replacement, False, numerics.extinction, numerics.end_time or 0.0)
