@@ -143,7 +143,7 @@ def cohorts_on_the_disc(**changes):
 def test_rows_diffuse_by_the_exponential(diffusion, stencils, monkeypatch):
     monkeypatch.setattr(movement, "MOST_STENCIL_NODES", stencils)
     cohorts = cohorts_on_the_disc(diffusion=diffusion, period=1, mortality="1 + sin(2*pi*t)")
-    kinds, start = cohorts.diffusions.kinds["I"], uniform(10, DISC.nodes)
+    kinds, start = cohorts.movement_kinds.kinds["I"], uniform(10, DISC.nodes)
     found = start.copy()
     cohorts.movement.half_step(found, np.arange(10), kinds)()
     for row in (0, 6, 9):

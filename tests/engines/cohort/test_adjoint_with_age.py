@@ -204,7 +204,7 @@ def test_movement_and_its_adjoint(diffusion):
     space = LINE
     model = declared(True, diffusion=diffusion, births=None)
     cohorts = invasion_of(model, space, {"dt": 1 / 4}).cohorts
-    kinds = cohorts.diffusions.kinds["I"]
+    kinds = cohorts.movement_kinds.kinds["I"]
 
     def moved(rows, backwards=False):
         cohorts.movement.half_step(rows, np.arange(len(kinds)), kinds, backwards)()

@@ -116,14 +116,16 @@ class Cohorts:
         return {name: self.age_sum(name, self.cells, self.when) for name in self.model.integrals}
 
     @cached_property
-    def diffusions(self) -> MovementKinds:
+    def movement_kinds(self) -> MovementKinds:
         return MovementKinds(self.model, self.place, self.grid.edges, self.jumps.ages)
 
     @cached_property
     def movement(self) -> CohortMovement:
         assert self.grid.dt
         horizon = min(self.model.period or np.inf, self.grid.edges[-1] / 4)
-        return CohortMovement(self.diffusions, self.place, self.grid.dt, horizon, movement_tolerance(self._numerics))
+        return CohortMovement(
+            self.movement_kinds, self.place, self.grid.dt, horizon, movement_tolerance(self._numerics)
+        )
 
     @cached_property
     def age_pulses(self) -> list[list[Pulse]]:

@@ -23,7 +23,7 @@ class ImplicitStep:
     def __init__(
         self, cohorts: Cohorts, names: Sequence[str], links: Sequence[tuple[str, str]], backwards: bool
     ) -> None:
-        movements, place, self._openness = cohorts.diffusions, cohorts.place, cohorts.openness(names)[:, 0, 0]
+        movements, place, self._openness = cohorts.movement_kinds, cohorts.place, cohorts.openness(names)[:, 0, 0]
         self._kinds = np.array([movements.kinds[name] for name in names])
         self._transports = {kind: movements.transport(kind, backwards) for kind in np.unique(self._kinds).tolist()}
         self._hosts = place.mass * place.density * self._openness

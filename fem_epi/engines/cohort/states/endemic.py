@@ -83,10 +83,10 @@ class Endemic(SumsProblem):
         """The generator of the shares of those compartments, in the mean over a few of their ages."""
         if self.cohorts.place.space is None:
             return sparse.csr_array((1, 1))
-        diffusions = self.cohorts.diffusions
-        kinds = np.array([diffusions.kinds[name] for name in names])
+        movements = self.cohorts.movement_kinds
+        kinds = np.array([movements.kinds[name] for name in names])
         kinds, counts = np.unique(kinds[:, :: math.ceil(kinds.shape[1] / SAMPLED_AGES)], return_counts=True)
-        generators = (diffusions.transport(kind).of_shares.generator() for kind in kinds)
+        generators = (movements.transport(kind).of_shares.generator() for kind in kinds)
         return sparse.csr_array(
             sum(each * share for each, share in zip(generators, counts / counts.sum(), strict=True))
         )

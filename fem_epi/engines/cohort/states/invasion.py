@@ -142,7 +142,7 @@ class CohortInvasion(GenerationMap):
 
     @cached_property
     def _generator(self) -> sparse.csr_array:
-        movements = self.cohorts.diffusions
+        movements = self.cohorts.movement_kinds
         kinds = np.concatenate([movements.kinds[name] for name in self.linearisation.names])
         sample = np.sort(kinds)[((np.arange(MOST_KINDS) + 0.5) * len(kinds) / MOST_KINDS).astype(int)].tolist()
         transports = {kind: movements.transport(kind) for kind in set(sample)}

@@ -155,12 +155,12 @@ def _add_movement(found: Array, lower: Cohorts, upper: Cohorts, side: Side) -> N
 
     @cache
     def change(low: int, high: int) -> TransportChange:
-        return TransportChange(lower.diffusions.transport(low), upper.diffusions.transport(high))
+        return TransportChange(lower.movement_kinds.transport(low), upper.movement_kinds.transport(high))
 
     slots, phases = grid.slots[steps, segments], steps[:, None] % grid.stride + np.arange(0, grid.phases, grid.stride)
     ages = np.array([grid.half_step_ages(2 * steps + half) for half in (0, 1)])
     for name, contents in side.contents.items():
-        kinds = np.stack([each.diffusions.kinds[name][ages] for each in (lower, upper)], axis=-1)
+        kinds = np.stack([each.movement_kinds.kinds[name][ages] for each in (lower, upper)], axis=-1)
         for pair in np.unique(kinds.reshape(-1, 2), axis=0):
             shares = (kinds == pair).all(axis=-1).mean(axis=0)
             pieces = np.flatnonzero(shares) if change(*pair) else np.empty(0, int)

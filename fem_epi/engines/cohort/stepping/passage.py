@@ -168,7 +168,7 @@ class Passage:
             cohorts, segments = np.nonzero(is_piece & is_held[grid.slots[phase::stride]])
             steps = phase + stride * cohorts
             slots, intervals = grid.slots[steps, segments], grid.half_step_ages(2 * steps + half)
-        kinds = np.array([self._cohorts.diffusions.kinds[name][intervals] for name in self._names])
+        kinds = np.array([self._cohorts.movement_kinds.kinds[name][intervals] for name in self._names])
         rows = grid.size * np.arange(len(self._names))[:, None] + slots
         if (kinds == STILL).all():
             return lambda: None

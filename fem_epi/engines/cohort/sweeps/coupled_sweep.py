@@ -135,5 +135,5 @@ class CoupledSweep(AgeSweep):
 
 
 def sweep_of(cohorts: Cohorts, equations: FlowEquations) -> AgeSweep:
-    is_coupled = not cohorts.grid.dt and cohorts.diffusions.distinct
+    is_coupled = not cohorts.grid.dt and cohorts.movement_kinds.distinct
     return CoupledSweep(cohorts, equations) if is_coupled else SplitSweep(cohorts, equations)

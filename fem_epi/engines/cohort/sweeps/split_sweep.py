@@ -91,7 +91,7 @@ class SplitSweep(AgeSweep):
     def _moves(self, lanes: Array, is_eventful: Array) -> tuple[list[Calls], list[Calls]]:
         """Two half steps of one kind with no event between them are one whole step."""
         grid, (steps, segments) = self.grid, self.grid.pieces
-        by_age = np.array([self.cohorts.diffusions.kinds[name] for name in self.names]).T[..., None]
+        by_age = np.array([self.cohorts.movement_kinds.kinds[name] for name in self.names]).T[..., None]
         if (by_age == STILL).all():
             return [], []
         # These are by step or piece, compartment and lane.
