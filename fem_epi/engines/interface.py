@@ -14,7 +14,7 @@ from fem_epi.models.model import Model
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import Stepper
 from fem_epi.solvers.options import Job, Need
-from fem_epi.solvers.states.problem import Attempt, Problem, Seeded, Start
+from fem_epi.solvers.states.problem import Attempt, Seeded, Start, StateProblem
 from fem_epi.solvers.states.stability import Disturbances
 from fem_epi.solvers.strains import Strain
 from fem_epi.solvers.threshold.operators import InvasionProblem, OwnSolver
@@ -48,7 +48,7 @@ class Equilibrium:
 class Epidemic:
     """The `problem` of a part's steady or periodic state, and what else its search needs to know of the disease."""
 
-    problem: Problem
+    problem: StateProblem
     iterates: Iterates
     # What a small introduction is multiplied by, in a generation if the problem is a map of generations.
     gain: float

@@ -13,13 +13,13 @@ from fem_epi.engines.interface import Epidemic, Equilibrium, Mode
 from fem_epi.solvers.fixed_point import FixedPoint
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.options import Job
-from fem_epi.solvers.states.problem import Attempt, Problem, Start
+from fem_epi.solvers.states.problem import Attempt, Start, StateProblem
 from fem_epi.solvers.threshold.operators import OwnSolver
 
 MAX_PASSES, MAX_MONOTONE_PASSES = 500, 20_000
 
 
-class Infection(Problem):
+class Infection(StateProblem):
     """The infected of one component. A mode or a state is (ages, nodes, phases); a mode may lack its oldest ages.
 
     `warm_starts` holds what a nearby job needs to start each of its solves. The state is unique, and is

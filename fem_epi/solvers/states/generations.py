@@ -13,7 +13,7 @@ from fem_epi.solvers.anderson import Anderson
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.newton import DEEPEST_FALL, LONGEST_STEP, Map, newton_krylov
 from fem_epi.solvers.states.coarse_space import CoarseSpace, Mixing
-from fem_epi.solvers.states.problem import Attempt, Problem, Seeded, Start
+from fem_epi.solvers.states.problem import Attempt, Seeded, Start, StateProblem
 from fem_epi.solvers.strains import Strain, growing
 
 MAX_PASSES, DEPTH = 500, 25
@@ -43,7 +43,7 @@ INTRODUCTION = 1e-4
 GENERATIONS = 150
 
 
-class GenerationProblem(Problem):
+class GenerationProblem(StateProblem):
     """The unknowns are sums over age at all phases, as (phases, rows, nodes). A call gives those that they cause.
 
     `units` are the infected rows of a `HEAVY` infection that is spread evenly, which make the `strains` comparable.

@@ -1,8 +1,8 @@
 """Equations whose non-negative solutions are steady or periodic states, as the searches see them.
 
 An engine subclasses one of three kinds, each of which brings its local solver: `RateProblem`, `PeriodProblem` or
-`GenerationProblem`. One that has a better solver of its own subclasses `Problem`. States are (..., rows, nodes), where
-a row is a species or a sum over age.
+`GenerationProblem`. One that has a better solver of its own subclasses `StateProblem`. States are
+(..., rows, nodes), where a row is a species or a sum over age.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -61,7 +61,7 @@ class Attempt:
         return self.outcome == "converged"
 
 
-class Problem:
+class StateProblem:
     """`F(u) = 0`. `infected` is a mask of the rows, and a solution is to repeat after so many `periods`.
 
     A seasonal problem has an `averaged` one, with the same unknowns and no season, whose solutions are starts. If it
@@ -74,7 +74,7 @@ class Problem:
     can_burn_out: bool = False
 
     @property
-    def averaged(self) -> "Problem | None":
+    def averaged(self) -> "StateProblem | None":
         return None
 
     @property

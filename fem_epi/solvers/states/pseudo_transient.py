@@ -12,7 +12,17 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import LinearMap
-from fem_epi.solvers.states.problem import BOUNDLESS, GONE, SUSPECT, Approach, Attempt, Problem, Seeded, Start, sizes_of
+from fem_epi.solvers.states.problem import (
+    BOUNDLESS,
+    GONE,
+    SUSPECT,
+    Approach,
+    Attempt,
+    Seeded,
+    Start,
+    StateProblem,
+    sizes_of,
+)
 
 # In units of the fastest rate: the step that counts as infinite, and how fast the totals are drawn back.
 LONGEST, RESTORING = 1e10, 100.0
@@ -60,7 +70,7 @@ class Tangent:
     projection: Any = None
 
 
-class RateProblem(Problem):
+class RateProblem(StateProblem):
     """The residual is how fast a state of (species, nodes) changes. `pace` is about the fastest rate."""
 
     pace: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
-from fem_epi.solvers.states.problem import BOUNDLESS, GONE, Attempt, Problem, Start, sizes_of
+from fem_epi.solvers.states.problem import BOUNDLESS, GONE, Attempt, Start, StateProblem, sizes_of
 
 # A state of the mean rates is only a start, and two that differ by less than ten times this share are the same.
 ROUGH = 1e-3
@@ -22,7 +22,12 @@ class Search:
     """`steps` counts those of the local solver. A search that is not `patient` expects to find nothing."""
 
     def __init__(
-        self, problem: Problem, tolerance: float, iterates: Iterates, max_steps: int | None = None, patient: bool = True
+        self,
+        problem: StateProblem,
+        tolerance: float,
+        iterates: Iterates,
+        max_steps: int | None = None,
+        patient: bool = True,
     ) -> None:
         self.problem, self.tolerance, self.steps = problem, tolerance, 0
         self._iterates, self._max_steps, self._patient = iterates, max_steps, patient
@@ -150,7 +155,9 @@ class Search:
             yield Attempt(state, "unbounded")
 
 
-def _attempt(problem: Problem, start: Start, tolerance: float, iterates: Iterates, max_steps: int | None) -> Attempt:
+def _attempt(
+    problem: StateProblem, start: Start, tolerance: float, iterates: Iterates, max_steps: int | None
+) -> Attempt:
     try:
         return problem.solve(start, tolerance, iterates, max_steps)
     except ArithmeticError as error:

@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import LinearMap
 from fem_epi.solvers.newton import derivative, newton_krylov
-from fem_epi.solvers.states.problem import BOUNDLESS, GONE, SUSPECT, Attempt, Problem, Seeded, Start, sizes_of
+from fem_epi.solvers.states.problem import BOUNDLESS, GONE, SUSPECT, Attempt, Seeded, Start, StateProblem, sizes_of
 from fem_epi.solvers.strains import growing
 
 # Errors are relative down to this share of a species' largest density.
@@ -22,7 +22,7 @@ MAX_STEPS = 40
 MARCHES = 4, 16, 40, 120, 240
 
 
-class PeriodProblem(Problem):
+class PeriodProblem(StateProblem):
     """The unknowns are (species, nodes) at phase 0, of which those that are not `free` stay 0.
 
     The map may divide its steps where a state needs it, unless it is told that the state is not to be `checked`.

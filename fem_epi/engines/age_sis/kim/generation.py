@@ -18,7 +18,7 @@ UNBOUNDED = np.full((1, 1), np.inf)
 ROUND_OFF = 1e-9
 
 
-class Tangent(NamedTuple):
+class BaseState(NamedTuple):
     """The infected and forces to linearise about; None at the disease-free state. `strength` scales γ and κ."""
 
     about: Array | None
@@ -44,7 +44,7 @@ class KimGeneration(SISGeneration[KimSteps]):
         return step_warning(extremes[0], self.component.grid) + excess_warning(extremes[1])
 
     def sweep_ages(
-        self, u: Array, infected: Array, accuracy: float, discount: float, tangent: Tangent | None = None
+        self, u: Array, infected: Array, accuracy: float, discount: float, tangent: BaseState | None = None
     ) -> None:
         steps, (newborn, forces) = self.component.steps, self.split(u)
         stale, saved = steps.block("stale", newborn), steps.block("saved", newborn)
@@ -66,7 +66,7 @@ class KimGeneration(SISGeneration[KimSteps]):
 
         def linear_pass(u: Array, accuracy: float, discount: float, strength: float) -> Array:
             try:
-                self.sweep_ages(u, infected, accuracy, discount, Tangent(about, forces, strength))
+                self.sweep_ages(u, infected, accuracy, discount, BaseState(about, forces, strength))
             except ArithmeticError:
                 # They would be the next pass's guess.
                 infected[:] = 0
@@ -75,7 +75,7 @@ class KimGeneration(SISGeneration[KimSteps]):
 
         return linear_pass
 
-    def terms(self, age: int, younger: Array, force: Array, discount: float, tangent: Tangent | None) -> list[Array]:
+    def terms(self, age: int, younger: Array, force: Array, discount: float, tangent: BaseState | None) -> list[Array]:
         """The diagonal, source, lag and crowding at one age."""
         component, state, state_force = self.component, NOTHING, NOTHING if tangent else force
         if tangent and tangent.about is not None and tangent.forces is not None:

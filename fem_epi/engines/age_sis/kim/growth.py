@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.growth import R0, Balance, Growth, ModeGuess, ProbedMode
 from fem_epi.engines.age_sis.kim.departures import has_empty_cohorts
-from fem_epi.engines.age_sis.kim.generation import KimGeneration, Tangent
+from fem_epi.engines.age_sis.kim.generation import BaseState, KimGeneration
 from fem_epi.operators.transport.shifted import NOTHING
 from fem_epi.solvers.perron.acceleration import Family
 from fem_epi.solvers.perron.bracketing import OVERFLOW, Radius, RadiusNotFound
@@ -37,7 +37,7 @@ def with_self_infection(generation: KimGeneration, balance: Balance, mode: Probe
         # Contact within an age counts here only where the pass over all ages was left out.
         within = NOTHING if generation.renews else generation.contact.within(age) * component.rates.density
         diagonal, by_contact, lag, _ = generation.terms(
-            age, nobody, within, discount, Tangent(balance.about, forces, strength)
+            age, nobody, within, discount, BaseState(balance.about, forces, strength)
         )
         return diagonal, lag + by_contact
 

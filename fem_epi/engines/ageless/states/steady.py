@@ -11,7 +11,7 @@ from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, Subsystem, local_matrices
 from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.solvers.krylov import LinearMap
-from fem_epi.solvers.states.problem import Problem, sizes_of
+from fem_epi.solvers.states.problem import StateProblem, sizes_of
 from fem_epi.solvers.states.pseudo_transient import RESTORING, RateProblem, Tangent
 from fem_epi.solvers.states.stability import Disturbances, SteadyDisturbances
 
@@ -25,7 +25,7 @@ SAMPLED_NODES = 200
 DAMPING = 0.25
 
 
-class SpeciesProblem(Problem):
+class SpeciesProblem(StateProblem):
     """The unknowns are the subsystem's own rows. `reference` gives the other species and the conserved totals."""
 
     # The map over a period, if it follows time.

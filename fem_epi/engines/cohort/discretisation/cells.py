@@ -79,7 +79,7 @@ class When:
         return self.quadrature.means(values, -values.ndim)
 
 
-class Steps(When):
+class NumberedSteps(When):
     """The steps with those `numbers`, which open at those times and last so long; without `breaks`, their openings."""
 
     def __init__(self, numbers: Array, starts: Array, dt: float, breaks: Breaks | None = None) -> None:
@@ -90,7 +90,7 @@ class Steps(When):
 class OneOf(When):
     """One of some `steps`, for all of which the means are then worked out together."""
 
-    def __init__(self, steps: Steps, index: int) -> None:
+    def __init__(self, steps: NumberedSteps, index: int) -> None:
         self.steps, self.index = steps, index
 
     @cached_property
@@ -111,7 +111,7 @@ class Means:
     def __init__(self, cells: Cells, sites: Sites | None, breaks: Breaks) -> None:
         self.cells, self._sites, self._breaks = cells, sites, breaks
         self._kept: dict[Formula, Array] = {}
-        self._ahead: dict[Formula, tuple[Steps, Array]] = {}
+        self._ahead: dict[Formula, tuple[NumberedSteps, Array]] = {}
         self._blocks: dict[int, Means] = {}
 
     def for_program(self, program: Program, when: When, phases: Any) -> dict[Any, Array]:

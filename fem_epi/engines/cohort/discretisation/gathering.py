@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import symbol, total
-from fem_epi.engines.cohort.discretisation.sums import AgeSum, Bands
+from fem_epi.engines.cohort.discretisation.sums import AgeSum, GatheredBands
 from fem_epi.engines.program import Bound, Program
 from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls
@@ -57,9 +57,9 @@ class Gathering:
             found.append(Calls(bound, times[cell], np.column_stack([rows[cell], totals, places])))
         return found
 
-    def bands(self, totals: Array) -> dict[str, Bands]:
+    def bands(self, totals: Array) -> dict[str, GatheredBands]:
         """By sum. An empty compartment stands in where a sum reads none of the rows."""
-        found = {name: Bands() for name in self._sums}
+        found = {name: GatheredBands() for name in self._sums}
         for name, compartment, bands, _ in self._parts:
             found[name][compartment] = totals[:, bands]
         for name in (name for name, each in found.items() if not each):

@@ -23,7 +23,7 @@ Contents = Mapping[str, Array]
 MOST_BINS, SAMPLED_BINS = 2000, 256
 
 
-class Bands(dict[str, Array]):
+class GatheredBands(dict[str, Array]):
     """Contents that one sum has already gathered. Each of its `groups` stands under its first compartment."""
 
 
@@ -137,7 +137,7 @@ class AgeSum:
         totals = np.zeros((phases, self.rank, nodes))
         for name in names:
             if name in contents:
-                banded = contents[name] if isinstance(contents, Bands) else self._gather @ contents[name]
+                banded = contents[name] if isinstance(contents, GatheredBands) else self._gather @ contents[name]
                 totals += banded * counted[name] if counted and name in counted else banded
         return totals
 

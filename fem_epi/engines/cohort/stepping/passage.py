@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.cohort.discretisation.cells import OneOf, Steps, When
+from fem_epi.engines.cohort.discretisation.cells import NumberedSteps, OneOf, When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import GAP, SLIVER, CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import STILL
@@ -124,9 +124,9 @@ class Passage:
         first = step - step % AHEAD if step < self._known_steps else step
         return OneOf(self._steps(first, lasts), step - first)
 
-    def _find_steps(self, first: int, lasts: bool) -> Steps:
+    def _find_steps(self, first: int, lasts: bool) -> NumberedSteps:
         numbers = np.arange(first, max(first + 1, min(first + AHEAD, self._known_steps)))
-        return Steps(numbers, self._time(numbers), self._grid.dt, self._breaks if lasts else None)
+        return NumberedSteps(numbers, self._time(numbers), self._grid.dt, self._breaks if lasts else None)
 
     def _cross(self, step: int, closing: bool) -> None:
         state, is_held = self.state, self.is_held

@@ -45,7 +45,7 @@ class Events:
         raise NotImplementedError
 
 
-class Crossings(Events):
+class ComingOfAge(Events):
     """A share of one segment of the `state` passes to the next, through the pulses at that age."""
 
     def __init__(self, cohorts: Cohorts, equations: FlowEquations, state: Array, segment: int) -> None:

@@ -14,7 +14,7 @@ from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.pulses import alternatives, apply_pulse
 from fem_epi.engines.cohort.discretisation.sums import Contents
-from fem_epi.engines.cohort.sweeps.events import Crossings, Entry, Events, Pulses
+from fem_epi.engines.cohort.sweeps.events import ComingOfAge, Entry, Events, Pulses
 from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 
@@ -42,7 +42,7 @@ class AgeSweep:
         self.least = {key: aligned(nodes) for key in equations.checked}
         self._rows = self._by_piece(self.state)
         self._last = int(self.grid.pieces[0][-1])
-        self._crossings = [Crossings(cohorts, equations, self._segments, each) for each in range(segments)]
+        self._crossings = [ComingOfAge(cohorts, equations, self._segments, each) for each in range(segments)]
         self._pulses = [
             Pulses(cohorts, equations, self._rows, each)
             for each in cohorts.timed_pulses
