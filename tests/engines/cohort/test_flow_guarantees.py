@@ -101,7 +101,7 @@ def test_a_long_age_step_does_not_make_vaccination_come_in_yearly_kicks():
 
 
 def test_a_rate_that_turns_negative_stops_the_run_and_is_named():
-    model = sir(flows=SIR["flows"] | {"R -> S": "1 - 5*sick"})
+    model = sir(flows=SIR["flows"] | {"R -> S": "1 - 5*sick", "R -> death": "0.1 - 0.5*sick"})
     result = fe.evolve(model, POINT, {"I": 0.01}, dt=0.1, end_time=5, estimate_error=False)
     assert result.status == "not-converged" and 0 < result.end_time < 5
     assert any("flows.R -> S turned negative" in each for each in result.warnings)

@@ -9,7 +9,7 @@ from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, Lineari
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import AdjointGeneration, CohortInvasion
 from fem_epi.engines.cohort.states.lagrangian import Lagrangian, Side
-from fem_epi.engines.cohort.sweeps.sweep import Entry
+from fem_epi.engines.cohort.sweeps.events import Entry
 from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import solve_linear

@@ -16,8 +16,8 @@ from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWT
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.strains import strains_among
 from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
+from fem_epi.engines.cohort.sweeps.events import Entry
 from fem_epi.engines.cohort.sweeps.generation import SumTotals
-from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.program import Bound, Program
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
 from fem_epi.operators.transport.transport import Transport

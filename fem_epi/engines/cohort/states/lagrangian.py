@@ -24,8 +24,8 @@ from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import as_changes
+from fem_epi.engines.cohort.sweeps.events import Entry
 from fem_epi.engines.cohort.sweeps.generation import SumTotals
-from fem_epi.engines.cohort.sweeps.sweep import Entry
 from fem_epi.engines.interface import Variation
 from fem_epi.engines.program import Program
 from fem_epi.models.compartments import Compartments

@@ -210,7 +210,8 @@ class CohortStepper:
         bound(self._cells(chosen.tobytes()))
         for key, least in self._least.items():
             if not least.min() >= 0:
-                least[:] = 0
+                for each in self._least.values():
+                    each[:] = 0
                 raise NegativeRate(key)
         if self._repeats:
             return 0.0

@@ -11,7 +11,7 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, FlowEquations
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
-from fem_epi.engines.cohort.sweeps.sweep import Entry
+from fem_epi.engines.cohort.sweeps.events import Entry
 from fem_epi.engines.program import Program
 
 

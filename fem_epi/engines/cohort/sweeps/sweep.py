@@ -18,8 +18,6 @@ from fem_epi.engines.cohort.sweeps.events import ComingOfAge, Entry, Events, Pul
 from fem_epi.kernels.compiler import aligned
 from fem_epi.kernels.schedule import Calls, Schedule, as_cells
 
-__all__ = ["AgeSweep", "Entry"]
-
 # Threads share the lanes of a sweep whose contents have so many entries, in at most so many teams. Each team gathers
 # its own sums, so that those are added in one order on any number of threads.
 SHARED, MOST_TEAMS = 2_000_000, 4
