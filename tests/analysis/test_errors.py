@@ -83,6 +83,12 @@ def test_extrapolation_allows_for_a_lower_order(order, factor):
     assert 1 / factor < found / 0.1**order < factor
 
 
+@pytest.mark.parametrize("order", [0.8, 1, 1.5, 2])
+def test_an_erratic_method_is_held_to_the_order_that_it_shows(order):
+    runs = {step: {("r0",): 1 + step**order} for step in (0.1, 0.2, 0.4)}
+    assert extrapolate(runs, is_erratic=True).errors["r0",] == pytest.approx(0.1**order, rel=1e-9)
+
+
 def test_warnings_name_the_cure():
     model, space = sis(**SEASONAL), line(1, 0.25, "dirichlet")
     assert mentions(fe.periodic(model, space, dt=1 / 8), 'use scheme = "second-order"')

@@ -7,7 +7,7 @@ import pytest
 from flow_models import POINT, STRIP, foxes, sir, solved
 
 import fem_epi as fe
-from fem_epi.analysis.errors import accuracy
+from fem_epi.analysis.errors import accuracy, auxiliary_runs
 from fem_epi.analysis.errors.ladder import Limit
 from fem_epi.analysis.tasks import catalogue
 from fem_epi.core.observer import Observer
@@ -117,7 +117,8 @@ def test_the_error_includes_that_of_a_loose_iteration():
     assert abs(loose.prevalence - tight.prevalence) < loose.step_error["prevalence"]
 
 
-def test_a_search_gets_steps_with_which_a_single_run_has_the_accuracy():
+def test_a_search_gets_steps_with_which_a_single_run_has_the_accuracy(monkeypatch):
+    monkeypatch.setattr(auxiliary_runs, "CHEAP_BYTES", 0)
     model, options = sir(**SEASONAL), {"accuracy": 1e-3, "estimate_error": False}
     case = as_case(fe.periodic, model, POINT, options)
     state, fixed = case.problem().solve(), case.changed(with_steps_of(case)).problem().solve()

@@ -31,8 +31,8 @@ UNMOVED = 100.0
 NEAREST = 0.01
 # On more nodes than this, the fields of a run are too many to hold back.
 HELD_NODES = 15_000
-# In bytes. A collection takes some hundredths of a second.
-WORTH_COLLECTING = 50e6
+# A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
+CHEAP_BYTES = 50e6
 # The first steps of a run are often divided. On more nodes than this, a share so small is not worth another run.
 FEW_NODES, FEW_DIVIDED = 128, 0.1
 
@@ -88,6 +88,9 @@ class AuxiliaryRuns:
         """That the job itself would need with those steps."""
         return self._job_on(self._scheme.space, steps).memory()
 
+    def is_cheap(self, steps: Steps) -> bool:
+        return self.memory(steps) < CHEAP_BYTES
+
     def _job_on(self, space: Space | None, steps: Steps, **flags: Any) -> Scheme:
         scheme, job = self._scheme, self._scheme.job
         tolerance = min(self.tolerance if self._is_loose else TOLERANCE, SHARE_OF_ACCURACY * job.numerics.accuracy)
@@ -139,7 +142,7 @@ class AuxiliaryRuns:
 
     def solved(self, scheme: Scheme) -> Solution:
         """A discretisation refers to itself, so the arrays of earlier runs stay until they are collected."""
-        if self._uncollected > WORTH_COLLECTING:
+        if self._uncollected > CHEAP_BYTES:
             gc.collect()
             self._uncollected = 0.0
         solution = self._task(scheme)

@@ -22,6 +22,8 @@ UNSEEN = 0.2
 # From one rung to the next.
 LEAST_STRIDE, LONGEST_STRIDE = 4 / 3, 3
 MOST_RUNGS = 7
+# Up to so many rungs, a cheap one is made to bring the errors this many times below the accuracy.
+FEW_RUNGS, SPARE = 5, 4.0
 # The limit from the coarser pair of runs is about this many times further off than that from the finer.
 EARLIER_LIMIT = 4.0
 # A run that is this near the limit has much the same error of the mesh.
@@ -97,15 +99,22 @@ def climb(
             continue
         corrections, errors = _richardson(runs)
         rough, excess = shortfall(corrections, values) / (ROUGH * accuracy), shortfall(errors, values) / accuracy
+        if len(runs) < FEW_RUNGS and auxiliary.is_cheap(steps_on(round_count(rung * _stride(rough, SPARE * excess)))):
+            excess *= SPARE
         if errors and max(rough, excess) <= 1:
             limits = {name: values[name] + each for name, each in corrections.items()}
             near = (each for each in runs if shortfall(differences(runs[each], limits), limits) < NEAR)
             return Limit(steps_on(rung), corrections, errors, steps_on(min(near, default=rung)))
-        stride = max(math.sqrt(rough / MARGIN), (excess / EARLIER_LIMIT) ** (1 / 3), LEAST_STRIDE)
+        stride = _stride(rough, excess)
         # A first limit that corrects by more than the accuracy is seldom confirmed, so it takes two more rungs.
         may_be_last = stride <= LONGEST_STRIDE and (len(runs) > 2 or rough * ROUGH <= 1)
         rung = round_count(rung * (stride if may_be_last else min(max(stride / 2, LEAST_STRIDE), LONGEST_STRIDE)))
     return None
+
+
+def _stride(rough: float, excess: float) -> float:
+    """By which to shorten the steps, where the run and the limit are so many times less accurate than they must be."""
+    return float(max(math.sqrt(rough / MARGIN), (excess / EARLIER_LIMIT) ** (1 / 3), LEAST_STRIDE))
 
 
 def _richardson(runs: dict[int, Values]) -> tuple[Values, Values]:

@@ -21,8 +21,6 @@ from fem_epi.analysis.errors.step_sizes import (
 from fem_epi.engines.interface import StepRule
 from fem_epi.solvers.options import divides
 
-# A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
-CHEAP_BYTES = 30e6
 # The figures for whose sake a finer run is made.
 HEADLINES = {(key,) for key in (*THRESHOLDS, "prevalence", "cases")}
 # A limit serves to judge another run while its own correction is below this share of their distance.
@@ -165,7 +163,7 @@ class _Series:
         return {step: values for step, values in runs.items() if on_jumps(self._rule, step) == jumps}
 
     def _is_cheap(self, step: float) -> bool:
-        return self._auxiliary.memory({**self._steps, self._rule.key: step}) < CHEAP_BYTES
+        return self._auxiliary.is_cheap({**self._steps, self._rule.key: step})
 
     def _neighbour(self, step: float, ratio: float) -> float | None:
         return neighbour(self._rule, step, ratio, self._parts)
