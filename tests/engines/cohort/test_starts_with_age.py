@@ -41,3 +41,15 @@ def test_the_ages_of_a_susceptible_start_know_nothing_of_a_cull(births):
 def test_where_nobody_is_born_all_start_susceptible():
     result = begun(sir(flows=SIR["flows"] | {"S -> R": 1}, births=0))
     assert result.series["S"][0] == result.series["hosts"][0] == pytest.approx(1, rel=1e-3) and not is_noted(result)
+
+
+def test_a_guess_does_not_hide_a_far_patch_that_has_come_to_lead():
+    def towns(far):
+        flow = f"60*(1 + 0.3*exp(-(x - 2)^2) + {far}*exp(-(x - 17)^2))*sick/everyone"
+        sums = {"sick": {"of": "I"}, "everyone": {"of": "hosts"}}
+        return sir(max_age=1, sums=sums, flows={"S -> I": flow, "I -> S": 30}, diffusion=0.05)
+
+    space, options = fe.Space(fe.mesh.interval(20, 1)), {"dt": 0.25, "estimate_error": False, "stability": False}
+    earlier, afresh = (fe.steady(towns(far), space, **options) for far in (0.1, 0.4))
+    assert afresh.r0 > 1.05 * earlier.r0
+    assert fe.steady(towns(0.4), space, guess=earlier, **options).r0 == pytest.approx(afresh.r0, rel=1e-4)

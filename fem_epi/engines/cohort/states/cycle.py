@@ -61,7 +61,10 @@ class CohortProblem(Discretisation):
         self._factors = plan.place.density / place.density if plan.is_even else None
 
     def next_generation(self) -> InvasionProblem:
-        guess = next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
+        """Only this job's own runs give a start. Another model's mode may have nothing of the patch that leads now."""
+        mark = object()
+        is_first = self._job.once("first to seek r0", 0, lambda: mark) is mark
+        guess = None if is_first else next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
         start = self._iterates.stage("r0").recall("mode", self._invasion.start(guess))
         return InvasionProblem(self._invasion, start, monitor=self._monitor("r0"), keep=_require_finite)
 
@@ -120,7 +123,9 @@ class CohortProblem(Discretisation):
         """The best warm start, if any. An orbit of one period is none for a longer one, since it is a solution."""
         warm_starts = WarmStarts(self._job, self._plan.space.mesh.points if self._plan.space else None)
         latest, periods = self._iterates.stage(stage).recall("totals", np.empty(0)), self._cohorts.periods
-        return warm_starts.read(f"start_{stage}", shape, periods, checkpoint=latest, stretch=stage != "state")[:1]
+        return warm_starts.read(
+            f"start_{stage}", shape, periods, checkpoint=latest, stretch=stage != "state", carried=stage != "mode"
+        )[:1]
 
     def _near_the_state(self) -> Iterator[Array]:
         cohorts, endemic, nearby = self._cohorts, self._endemic, self._nearby("state", self._endemic.totals.shape)
