@@ -7,13 +7,13 @@ import math
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.core.solution import Table
+from fem_epi.core.solution import NODE_FACTORS, OF_ONE_PLACE, Table
 from fem_epi.core.text import printable, read_text
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.folder import Folder
@@ -99,12 +99,25 @@ def read_table(path: Path, texts: Iterable[str] = ()) -> Table:
 
 
 def write_arrays(folder: Folder, name: str, arrays: Mapping[str, Any], durable: bool = False) -> None:
-    """The run's stamp is the archive's comment, so it is no entry."""
+    """The run's stamp is the archive's comment, so it is no entry. One place's densities are written for all nodes."""
     with folder.writing(name, durable) as path, zipfile.ZipFile(path, "w") as archive:
         archive.comment = folder.stamp.encode()
         for entry, values in arrays.items():
-            with archive.open(f"{entry}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, np.asanyarray(values), allow_pickle=False)
+            if entry != NODE_FACTORS:
+                with archive.open(f"{entry.removesuffix(OF_ONE_PLACE)}.npy", "w", force_zip64=True) as file:
+                    if entry.endswith(OF_ONE_PLACE):
+                        _write_product(file, values, arrays[NODE_FACTORS])
+                    else:
+                        np.lib.format.write_array(file, np.asanyarray(values), allow_pickle=False)
+
+
+def _write_product(file: IO[bytes], values: Array, factors: Array) -> None:
+    """One time after another, so that the whole is never in memory."""
+    part = np.empty((*values.shape[1:-1], len(factors)))
+    header = {"descr": part.dtype.str, "fortran_order": False, "shape": (len(values), *part.shape)}
+    np.lib.format.write_array_header_1_0(file, header)
+    for each in values:
+        file.write(np.multiply(each, factors, out=part).data.cast("B"))
 
 
 def read_arrays(path: Path, stamp: str = "") -> dict[str, Array]:

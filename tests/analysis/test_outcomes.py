@@ -70,7 +70,7 @@ def test_the_choice_of_frames(frames, every, expected):
     assert frame_steps(orbit, every) == list(expected)
 
 
-def test_a_large_even_state_is_saved_as_one_place_s_and_opens_whole(monkeypatch):
+def test_a_large_even_state_is_held_as_one_place_s_and_saved_whole(monkeypatch):
     sums, infection = {"sick": {"of": "I"}, "everyone": {"of": "hosts"}}, "(8 + sin(2*pi*t))*sick/everyone"
     model = sir(period=1, density="1 + x", sums=sums, flows={"S -> I": infection, "I -> R": 2})
     options = {"dt": 0.25, "estimate_error": False, "pictures": False}
@@ -78,7 +78,8 @@ def test_a_large_even_state_is_saved_as_one_place_s_and_opens_whole(monkeypatch)
     monkeypatch.setattr(quantities, "MOST_COPIED", 0)
     small = fe.periodic(model, STRIP, out="small", **options)
     with np.load("whole/state.npz") as copied, np.load("small/state.npz") as factored:
-        assert copied["I"].shape == (4, 16, 9) and factored["I.of_one_place"].shape == (4, 16, 1)
+        assert set(copied) == set(factored) and np.array_equal(copied["I"], factored["I"])
+    assert small._stored_state["I.of_one_place"].shape == (4, 16, 1)
     for result in (small, fe.load("small"), pickle.loads(pickle.dumps(small))):
         assert list(result.state) == list(whole.state)
         assert all(np.array_equal(result.state[name], each) for name, each in whole.state.items())
