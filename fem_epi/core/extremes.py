@@ -44,13 +44,18 @@ class Sampling(NamedTuple):
 
 def highest(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> float:
     """`series` has the evenly spaced column `time`."""
+    return crests_of(series, column, breaks)[0]
+
+
+def crests_of(series: Mapping[str, Array], column: str, breaks: Discontinuities | None = None) -> list[float]:
+    """The highest few, in falling order."""
     times, values = series["time"], series[column]
     if len(times) < 2 or not np.isfinite(values).all():
-        return float(values.max())
+        return [float(values.max())]
     sides = np.zeros((3, 0))
     if breaks is not None and column in breaks.before:
         sides = np.array([breaks.times, breaks.before[column], breaks.after[column]])
-    return _peak(times, values, sides, CLOSEST * (times[1] - times[0]), POINTS)
+    return _peaks(times, values, sides, CLOSEST * (times[1] - times[0]), POINTS)
 
 
 def range_of_cycle(samples: Array, sampling: Sampling) -> tuple[float, float]:
@@ -64,8 +69,9 @@ def range_of_cycle(samples: Array, sampling: Sampling) -> tuple[float, float]:
     breaks = (breaks + count * np.arange(-1, 2)[:, None]).ravel()
     # The mean over a step that has a break inside it belongs to neither side.
     closest = 0.5 - 1e-6 if are_means else CLOSEST
+    turn = (-0.75, count)
     lowest, highest = (
-        sign * _peak(times, sign * values, np.array([breaks, *sign * sides]), closest, sampling.points, (-0.75, count))
+        sign * _peaks(times, sign * values, np.array([breaks, *sign * sides]), closest, sampling.points, turn)[0]
         for sign in (-1, 1)
     )
     return lowest, highest
@@ -78,10 +84,10 @@ def _continued(means: Array, breaks: Array) -> Array:
     return np.asarray(near * (near / far) ** np.abs(breaks - nearest))
 
 
-def _peak(
+def _peaks(
     times: Array, values: Array, sides: Array, closest: float, points: int, span: Sequence[float] = (-np.inf, np.inf)
-) -> float:
-    """Of the crests within that span. `sides` has the breaks' times, and the values before and after them."""
+) -> list[float]:
+    """The highest crests within that span. `sides` has the breaks' times, and the values before and after them."""
     best, (breaks, before, after) = float(values.max()), sides
     # The stretches between the breaks are smooth, and each has the breaks' values at its ends.
     stretches, numbers = np.searchsorted(breaks, times), np.arange(len(breaks))
@@ -94,12 +100,13 @@ def _peak(
     rises = np.where(np.diff(stretches) == 0, np.diff(values), 0.0)
     is_crest = (np.append(0, rises) >= 0) & (np.append(rises, 0) <= 0)
     crests = np.flatnonzero(is_crest & (span[0] <= times) & (times <= span[1]))
+    heights = []
     for top in crests[np.argsort(-values[crests])[:CRESTS]]:
         first, last = np.searchsorted(stretches, stretches[top] + np.arange(2))
         first = max(first, min(top - points // 2, last - points))
         near = slice(first, min(first + points, last))
-        best = max(best, _crest(times[near], values[near], top - first))
-    return best
+        heights.append(_crest(times[near], values[near], top - first))
+    return [max([best, *heights]), *sorted(heights, reverse=True)[1:]]
 
 
 def _crest(times: Array, values: Array, top: int) -> float:

@@ -11,7 +11,7 @@ Table = dict[str, Array]
 Errors = dict[str, Any]
 
 DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupted", "running"
-# A large state that is one place's, times a factor for each node, is held so in memory. That place's arrays have the ending.
+# In memory, a large state may be one place's, with a factor for each node. That place's arrays have the ending.
 NODE_FACTORS, OF_ONE_PLACE = "node.factors", ".of_one_place"
 
 

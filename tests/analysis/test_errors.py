@@ -13,8 +13,8 @@ from benchmarks import errors
 from fem_epi.analysis.errors import accuracy, step_choice
 from fem_epi.analysis.errors import auxiliary_runs as auxiliary
 from fem_epi.analysis.errors.extrapolation import extrapolate
-from fem_epi.analysis.errors.figures import values_of
-from fem_epi.analysis.errors.large_errors import open_conclusions
+from fem_epi.analysis.errors.figures import SECOND_CREST, values_of
+from fem_epi.analysis.errors.large_errors import add_errors, open_conclusions
 from fem_epi.analysis.errors.step_error import _distances
 from fem_epi.analysis.errors.step_sizes import neighbour, step_near
 from fem_epi.core.solution import Solution
@@ -194,3 +194,13 @@ def test_a_peak_is_found_between_the_steps():
     assert values_of(Solution(tables={"series": series}), in_time=True)["series", "infected", "peak"] == pytest.approx(
         3
     )
+
+
+@pytest.mark.parametrize(("second_error", "stated"), [(-0.03, 0.02), (0.03, 1e-4), (-0.005, 1e-4)])
+def test_the_error_of_the_highest_prevalence_covers_a_second_crest_that_may_overtake_it(second_error, stated):
+    times = np.linspace(0, 20, 201)
+    prevalence = 0.30 * np.exp(-((times - 5) ** 2)) + 0.29 * np.exp(-((times - 15) ** 2))
+    solution = Solution({"prevalence_max": 0.3}, {"series": {"time": times, "prevalence": prevalence}})
+    errors = {("prevalence_max",): 1e-4, SECOND_CREST: second_error}
+    add_errors(solution, values_of(solution, True), {"step": errors}, lambda source, ratio: "")
+    assert solution.figures["step_error"] == {"prevalence_max": pytest.approx(stated)}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from fem_epi.core.extremes import highest
+from fem_epi.core.extremes import crests_of
 from fem_epi.core.solution import Errors, Solution
 
 # A figure's key, and for a table of figures its entry.
@@ -19,6 +19,8 @@ DIAGNOSTICS |= {"measured_speed"}
 WOBBLING = {("raw_speed",)}
 # Compared in choosing a step, but not reported.
 SERIES = "series"
+# It may have a far larger error than the highest crest, and so be the highest in truth.
+SECOND_CREST = (SERIES, "prevalence", "second crest")
 # A disturbance that shrinks faster than this is as good as gone, whatever its digits.
 SMALL_MULTIPLIER = 0.05
 # A total that has faded below this share of its peak is judged against that share.
@@ -45,13 +47,17 @@ def values_of(solution: Solution, in_time: bool) -> Values:
     for name, column in series.items():
         if name not in ("time", "front_position"):
             values[SERIES, name, "end"] = float(column[-1])
-            values[SERIES, name, "peak"] = highest(series, name, solution.breaks)
+            crests = crests_of(series, name, solution.breaks)
+            values[SERIES, name, "peak"] = crests[0]
+            values |= {SECOND_CREST: crests[:2][-1]} if name == "prevalence" else {}
     return {name: value for name, value in values.items() if math.isfinite(value)}
 
 
 def scale_of(name: Name, values: Mapping[Name, float]) -> float:
     """The size that an error in this figure is relative to: its own, unless that is small by chance."""
     size, key = abs(values[name]), name[0]
+    if name == SECOND_CREST:
+        return math.inf
     if key == SERIES and name[2] == "peak" and ("shares", name[1]) in values:
         return ROUGH_PEAK * size
     if (peak := values.get((SERIES, name[1] if key == SERIES else key, "peak"))) is not None:

@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping
 
 from fem_epi.analysis.errors.auxiliary_runs import Failed
 from fem_epi.analysis.errors.extrapolation import NEGLIGIBLE
-from fem_epi.analysis.errors.figures import SERIES, THRESHOLDS, Name, Values, as_summary, relative
+from fem_epi.analysis.errors.figures import SECOND_CREST, SERIES, THRESHOLDS, Name, Values, as_summary, relative
 from fem_epi.core.solution import Solution, ThresholdInDoubt
 
 LARGE = 0.01
 # A cure aims well below that.
 CURED = 0.003
 ROUND_OFF = 1e-9
+# A crest that is lower than this share of the highest may not be the same one in the runs that are compared.
+NEAR_CREST = 0.9
 
 
 def add_errors(
@@ -26,6 +28,7 @@ def add_errors(
         if isinstance(errors, Failed):
             solution.warnings.append(f"{source}_error could not be estimated, so it is null: {errors}")
         elif errors is not None:
+            errors = _with_second_crest(errors, values)
             known[source] = {name: _at_least(error, values[name]) for name, error in errors.items() if name in values}
             solution.figures[f"{source}_error"] = as_summary(known[source])
             if large := large_errors(source, known[source], values):
@@ -33,6 +36,15 @@ def add_errors(
     for key, conclusion in open_conclusions(list(known.values()), values).items():
         warning = "; ".join([conclusion, *(cure(source, 2) for source in known if any(known[source].values()))])
         solution.warnings.append(ThresholdInDoubt(warning) if key in THRESHOLDS else warning)
+
+
+def _with_second_crest(errors: Values, values: Values) -> Values:
+    """The error of `prevalence_max` covers a second crest that may overtake the first."""
+    top = ("prevalence_max",)
+    if not {top, SECOND_CREST} <= errors.keys() & values.keys() or values[SECOND_CREST] < NEAR_CREST * values[top]:
+        return errors
+    overtaking = min(values[top] - values[SECOND_CREST] + errors[SECOND_CREST], 0.0)
+    return errors | {top: max(errors[top], overtaking, key=abs)}
 
 
 def _at_least(error: float, value: float) -> float:
