@@ -15,13 +15,13 @@ from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.core.threads import core_count
 from fem_epi.engines.age_sis.scheme import AgeSISScheme
-from fem_epi.kernels.cohorts import COHORTS
+from fem_epi.kernels.age_sis.cohorts import COHORTS
 from fem_epi.solvers.options import Job, Numerics
 
 NUMERICS = {"dt": "1/12", "scheme": "second-order"}
 # The tolerance of each figure's iteration, with room for both sides' errors.
 FIGURES = {"r0": 1e-7, "prevalence": 1e-7, "floquet_multiplier": 1e-5}
-# Counted in `kernels/sis_reaction.logistic`, with its exponential.
+# Counted in `kernels/age_sis/sis_reaction.logistic`, with its exponential.
 REACTION_OPERATIONS = 52
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.cases import SEASONAL, stepper, unit_square
 from benchmarks.measure import best, require_same, timed
 from fem_epi.core.threads import VARIABLE, core_count
-from fem_epi.kernels.compiler import width_for
+from fem_epi.kernels.compiling.compiler import width_for
 
 DT, STEPS = 0.01, 20
 

@@ -12,8 +12,8 @@ from fem_epi.data.expressions.formula import Formula, evaluate, in_order, symbol
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.translation import as_formula
+from fem_epi.kernels.compiling.schedule import ENTRIES, from_python
 from fem_epi.kernels.formulas import FIELDS, GROUP, Listing, routine_for
-from fem_epi.kernels.schedule import ENTRIES, from_python
 
 # A Python function is given about so many entries at a time.
 BLOCK = 16384
@@ -87,7 +87,7 @@ class Bound:
     """A program tied to its arrays, so that a call costs little. `values` are by a symbol's name or a known formula.
 
     The inputs broadcast against the targets or `shape`: at most three axes, then the nodes. A target may be an input.
-    It is a routine as in `kernels.schedule`, with its `table`; the address in that is 0 if it must call Python.
+    It is a routine of a `schedule`, with its `table`; the address in that is 0 if it must call Python.
     """
 
     def __init__(

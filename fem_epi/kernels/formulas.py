@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from fem_epi.kernels.cache import machine_code, vector_width
-from fem_epi.kernels.compiler import SMALLEST
-from fem_epi.kernels.emitter import DOUBLE, INDEX, Function, Value
-from fem_epi.kernels.exponential import exp_and_expm1, phi_functions
+from fem_epi.kernels.compiling.cache import machine_code, vector_width
+from fem_epi.kernels.compiling.compiler import SMALLEST
+from fem_epi.kernels.compiling.emitter import DOUBLE, INDEX, Function, Value
+from fem_epi.kernels.compiling.exponential import exp_and_expm1, phi_functions
 
 # An operand's address, its strides in bytes along the three axes, and its stride from one cell of a call to the next.
 FIELDS = 5

@@ -10,8 +10,8 @@ So it is non-negative whenever they are. Heun's ½ u₀ + ½ E(u₁, t + h) is o
 import numpy as np
 from numba.extending import register_jitable
 
-from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Like, Values, Whole
-from fem_epi.kernels.schedule import from_numba
+from fem_epi.kernels.compiling.compiler import SMALLEST, Block, CompiledLoop, Like, Values, Whole
+from fem_epi.kernels.compiling.schedule import from_numba
 
 # The kinds of line, after the stages 0, 1 and 2.
 MOVE, LOAD, PAUSE = 3, 4, 5

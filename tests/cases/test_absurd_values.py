@@ -24,7 +24,7 @@ from fem_epi.analysis.tasks.catalogue import tasks_of
 from fem_epi.cases.case import OPTIONS, Case
 from fem_epi.cases.mesh_recipe import MeshRecipe
 from fem_epi.engines.catalogue import MODELS
-from fem_epi.kernels.cache import compiled
+from fem_epi.kernels.compiling.cache import compiled
 from fem_epi.results.progress import Progress
 
 # No key takes these.
@@ -78,7 +78,7 @@ def attempt(case, values):
     try:
         with (
             patch.object(Progress, "__call__", progress),
-            patch("fem_epi.kernels.compiler.compiled", untimed),
+            patch("fem_epi.kernels.compiling.compiler.compiled", untimed),
             contextlib.suppress(Stopped),
         ):
             return case.changed(values).problem().solve(keep_frames=False)

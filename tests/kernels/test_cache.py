@@ -7,12 +7,12 @@ import sys
 import pytest
 from helpers import start, write_case
 
-from fem_epi.kernels import cache
-from fem_epi.kernels.schedule import from_python
+from fem_epi.kernels.compiling import cache
+from fem_epi.kernels.compiling.schedule import from_python
 
 LOOP = """
 from called import scaled
-from fem_epi.kernels.compiler import CompiledLoop, Like
+from fem_epi.kernels.compiling.compiler import CompiledLoop, Like
 
 @CompiledLoop
 def loop(like: Like, value: float) -> float:

@@ -5,7 +5,7 @@ import pytest
 
 from fem_epi.data.expressions.formula import apply, symbol
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.schedule import Calls, Schedule, as_cells
+from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 
 
 @pytest.mark.parametrize("backwards", [False, True])

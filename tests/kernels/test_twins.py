@@ -19,8 +19,8 @@ from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH, Reactio
 from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
-from fem_epi.kernels import kim_terms
-from fem_epi.kernels.cohorts import (
+from fem_epi.kernels.age_sis import kim_terms
+from fem_epi.kernels.age_sis.cohorts import (
     AT_ZERO,
     BY_SLOPES,
     FLOW,
@@ -31,11 +31,11 @@ from fem_epi.kernels.cohorts import (
     room_for_slopes,
     sweep_ages,
 )
-from fem_epi.kernels.correlation import correlate
-from fem_epi.kernels.relaxation import ROOM
-from fem_epi.kernels.shared_factor import diagonal_range
-from fem_epi.kernels.sis_reaction import react
-from fem_epi.kernels.sums import age_sum
+from fem_epi.kernels.age_sis.relaxation import ROOM
+from fem_epi.kernels.age_sis.shared_factor import diagonal_range
+from fem_epi.kernels.age_sis.sis_reaction import react
+from fem_epi.kernels.age_sis.sums import age_sum
+from fem_epi.kernels.movement.correlation import correlate
 from fem_epi.operators.transport.heat import Heat, rational
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job, Numerics

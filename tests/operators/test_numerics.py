@@ -7,9 +7,9 @@ from scipy.linalg import expm
 
 import fem_epi as fe
 from fem_epi.core.quadrature import Panels, resolving_edges
-from fem_epi.kernels.compiler import Block, CompiledLoop, Like, Target
-from fem_epi.kernels.exponential import exponentials
-from fem_epi.kernels.lanes import put, take
+from fem_epi.kernels.compiling.compiler import Block, CompiledLoop, Like, Target
+from fem_epi.kernels.compiling.exponential import exponentials
+from fem_epi.kernels.compiling.lanes import put, take
 from fem_epi.operators.transport.heat import Heat
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.operators.transport.shifted import NotSettled, ShiftedSolver

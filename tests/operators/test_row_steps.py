@@ -10,9 +10,9 @@ from scipy.linalg import expm
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.movement import movement_tolerance
-from fem_epi.kernels.schedule import as_cells
-from fem_epi.kernels.series import CACHED, Series
-from fem_epi.kernels.stencils import Stencils, patches_of
+from fem_epi.kernels.compiling.schedule import as_cells
+from fem_epi.kernels.movement.series import CACHED, Series
+from fem_epi.kernels.movement.stencils import Stencils, patches_of
 from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.heat import poisson, shortest_series
 from fem_epi.operators.transport.rows import as_matrix, row_step, without_long_leaps

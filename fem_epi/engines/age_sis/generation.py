@@ -10,7 +10,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.age_sis.components import Component, StepsType
 from fem_epi.engines.age_sis.contact import Contact
 from fem_epi.engines.interface import Equilibrium
-from fem_epi.kernels.sums import age_sum
+from fem_epi.kernels.age_sis.sums import age_sum
 
 
 class LinearSweep(Protocol):

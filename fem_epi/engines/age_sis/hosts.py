@@ -9,7 +9,7 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.engines.age_sis.rates import SISRates
-from fem_epi.kernels.sums import age_sum
+from fem_epi.kernels.age_sis.sums import age_sum
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.perron.ground_state import GroundStateTransform
 from fem_epi.solvers.perron.radius import log_radius

@@ -14,7 +14,7 @@ from scipy import sparse
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
-from fem_epi.kernels.correlation import correlate
+from fem_epi.kernels.movement.correlation import correlate
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.space import Space
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.compiler import workspace
-from fem_epi.kernels.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid, transposed_substeps
-from fem_epi.kernels.rational_step import GAMMA, rational_step
+from fem_epi.kernels.compiling.compiler import workspace
+from fem_epi.kernels.movement.heat_step import Diffuser, HeatStep, as_series, as_substeps, is_grid, transposed_substeps
+from fem_epi.kernels.movement.rational_step import GAMMA, rational_step
 from fem_epi.operators.transport.operator import Operator
 
 # One implicit substep takes about as long as this many terms of the series; or that many, for a single column on a

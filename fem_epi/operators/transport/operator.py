@@ -8,9 +8,9 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import SingularMatrix
-from fem_epi.kernels import factors
-from fem_epi.kernels.compiler import workspace
-from fem_epi.kernels.substitution import Factor, as_factor, panelled
+from fem_epi.kernels.compiling.compiler import workspace
+from fem_epi.kernels.movement import factors
+from fem_epi.kernels.movement.substitution import Factor, as_factor, panelled
 
 # Relative to a row's diagonal entry, what round-off may leave of the sum of its entries.
 ROUND_OFF = 1e-14

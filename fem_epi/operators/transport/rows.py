@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.kernels.row_steps import Substeps
-from fem_epi.kernels.schedule import as_cells
-from fem_epi.kernels.series import Series
+from fem_epi.kernels.compiling.schedule import as_cells
+from fem_epi.kernels.movement.row_steps import Substeps
+from fem_epi.kernels.movement.series import Series
 from fem_epi.operators.transport.heat import SUBSTEP_COST, poisson, shortest_series
 from fem_epi.operators.transport.transport import ACCURACY, Transport
 

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
-from fem_epi.kernels.compiler import columns
-from fem_epi.kernels.relaxation import APART, CROWDED, LAGGED, OUTGROWN
-from fem_epi.kernels.shared_factor import diagonal_range, iterate, lane_groups
-from fem_epi.kernels.substitution import Factor, panelled
+from fem_epi.kernels.age_sis.relaxation import APART, CROWDED, LAGGED, OUTGROWN
+from fem_epi.kernels.age_sis.shared_factor import diagonal_range, iterate, lane_groups
+from fem_epi.kernels.compiling.compiler import columns
+from fem_epi.kernels.movement.substitution import Factor, panelled
 from fem_epi.operators.transport.operator import Factoriser, Operator
 
 NOTHING = np.zeros((1, 1))

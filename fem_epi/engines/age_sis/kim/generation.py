@@ -10,7 +10,7 @@ from fem_epi.engines.age_sis.hosts import behind
 from fem_epi.engines.age_sis.kim.departures import SEASONAL_CEILING, excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.kim.stepping import KimSteps
 from fem_epi.engines.interface import Equilibrium
-from fem_epi.kernels.kim_terms import cycle_terms, rescale
+from fem_epi.kernels.age_sis.kim_terms import cycle_terms, rescale
 from fem_epi.operators.transport.shifted import NOTHING
 
 UNBOUNDED = np.full((1, 1), np.inf)

@@ -11,7 +11,7 @@ from fem_epi.engines.age_sis.grid import SISGrid
 from fem_epi.engines.age_sis.hosts import behind
 from fem_epi.engines.age_sis.kim.departures import excess_warning, prevalence_ceiling, step_warning
 from fem_epi.engines.age_sis.rates import Local, SISRates
-from fem_epi.kernels.kim_terms import step_terms
+from fem_epi.kernels.age_sis.kim_terms import step_terms
 from fem_epi.operators.timeline.averages import Quadrature
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.operators.transport.shifted import ShiftedSolver

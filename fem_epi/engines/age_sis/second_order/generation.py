@@ -10,7 +10,7 @@ from fem_epi.engines.age_sis.growth import Growth
 from fem_epi.engines.age_sis.method import Method
 from fem_epi.engines.age_sis.second_order.grid import TrapezoidGrid
 from fem_epi.engines.age_sis.second_order.stepping import StrangCourse, StrangSteps, skew
-from fem_epi.kernels.cohorts import (
+from fem_epi.kernels.age_sis.cohorts import (
     AT_ZERO,
     BY_SLOPES,
     FLOW,

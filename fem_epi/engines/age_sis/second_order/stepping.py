@@ -11,10 +11,10 @@ from fem_epi.engines.age_sis.components import Component
 from fem_epi.engines.age_sis.course import ComponentStepper
 from fem_epi.engines.age_sis.hosts import Ends
 from fem_epi.engines.age_sis.rates import Local, SISRates
-from fem_epi.kernels.cohorts import SURVIVAL, Force, Slopes, SweepArrays, sweep_ages
-from fem_epi.kernels.compiler import columns
-from fem_epi.kernels.sis_reaction import react
-from fem_epi.kernels.sums import age_sum
+from fem_epi.kernels.age_sis.cohorts import SURVIVAL, Force, Slopes, SweepArrays, sweep_ages
+from fem_epi.kernels.age_sis.sis_reaction import react
+from fem_epi.kernels.age_sis.sums import age_sum
+from fem_epi.kernels.compiling.compiler import columns
 from fem_epi.operators.transport.heat import Heat
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.operators.transport.shifted import NOTHING

@@ -9,8 +9,8 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import symbol, total
 from fem_epi.engines.cohort.discretisation.sums import AgeSum, GatheredBands
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.compiler import aligned
-from fem_epi.kernels.schedule import Calls
+from fem_epi.kernels.compiling.compiler import aligned
+from fem_epi.kernels.compiling.schedule import Calls
 
 # If a cell counts in more bands than this on average, a product of matrices gathers the contents faster.
 MOST_BANDS = 4

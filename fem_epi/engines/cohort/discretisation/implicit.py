@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.kernels import factors
-from fem_epi.kernels.compiler import workspace
+from fem_epi.kernels.compiling.compiler import workspace
+from fem_epi.kernels.movement import factors
 from fem_epi.operators.transport.operator import Elimination
 
 # Factors that will be needed again are kept up to so many bytes. Diagonals that agree but for so many bits share one.

@@ -11,10 +11,10 @@ from fem_epi.core.arrays import Array, digest
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.kernels.row_steps import Substeps
-from fem_epi.kernels.schedule import Calls, Schedule, as_cells
-from fem_epi.kernels.series import Series
-from fem_epi.kernels.stencils import Stencils, patches_of
+from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
+from fem_epi.kernels.movement.row_steps import Substeps
+from fem_epi.kernels.movement.series import Series
+from fem_epi.kernels.movement.stencils import Stencils, patches_of
 from fem_epi.models.compartments import Compartments
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.operators.transport.movement import Movement

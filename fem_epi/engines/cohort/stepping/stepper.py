@@ -33,8 +33,8 @@ from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
 from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot
 from fem_epi.engines.cohort.stepping.sums import StepSums
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.compiler import aligned
-from fem_epi.kernels.schedule import as_cells
+from fem_epi.kernels.compiling.compiler import aligned
+from fem_epi.kernels.compiling.schedule import as_cells
 
 # The new infections of a step so far.
 CAUGHT = "_caught"

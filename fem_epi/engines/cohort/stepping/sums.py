@@ -13,7 +13,7 @@ from fem_epi.engines.cohort.discretisation.gathering import Gathering
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
 from fem_epi.engines.cohort.stepping.passage import PATTERNS
 from fem_epi.engines.program import Bound
-from fem_epi.kernels.schedule import Calls, Schedule, as_cells
+from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 
 
 class StepSums:

@@ -24,7 +24,7 @@ from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.schedule import Calls, as_cells
+from fem_epi.kernels.compiling.schedule import Calls, as_cells
 
 STAGE = 1 - 0.5**0.5
 Outputs = dict[Any, Formula]

@@ -23,8 +23,8 @@ from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
-from fem_epi.kernels.compiler import aligned
-from fem_epi.kernels.schedule import Calls, as_cells
+from fem_epi.kernels.compiling.compiler import aligned
+from fem_epi.kernels.compiling.schedule import Calls, as_cells
 
 
 class SplitSweep(AgeSweep):

@@ -15,8 +15,8 @@ from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.pulses import alternatives, apply_pulse
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.events import ComingOfAge, Entry, Events, Pulses
-from fem_epi.kernels.compiler import aligned
-from fem_epi.kernels.schedule import Calls, Schedule, as_cells
+from fem_epi.kernels.compiling.compiler import aligned
+from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 
 # Threads share the lanes of a sweep whose contents have so many entries, in at most so many teams. Each team gathers
 # its own sums, so that those are added in one order on any number of threads.

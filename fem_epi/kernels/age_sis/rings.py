@@ -6,7 +6,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fem_epi.kernels.lanes import DOUBLE, INDEX, WORD, Lanes, call, column_count, constants, pointer, splat, window
+from fem_epi.kernels.compiling.lanes import (
+    DOUBLE,
+    INDEX,
+    WORD,
+    Lanes,
+    call,
+    column_count,
+    constants,
+    pointer,
+    splat,
+    window,
+)
 
 
 def _arcs(context: Any, builder: Any, kind: Any, width: int, arguments: Any) -> tuple[Any, Any, list[tuple[Any, Any]]]:

@@ -11,9 +11,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.compiler import Block, CompiledLoop, Like, Target, as_block
-from fem_epi.kernels.exponential import exponentials
-from fem_epi.kernels.lanes import larger, put, quotient, smaller, square_root, take
+from fem_epi.kernels.compiling.compiler import Block, CompiledLoop, Like, Target, as_block
+from fem_epi.kernels.compiling.exponential import exponentials
+from fem_epi.kernels.compiling.lanes import larger, put, quotient, smaller, square_root, take
 
 # Added where 0 would give 0/0, so that the formula gives its limit.
 SPECK = 1e-200

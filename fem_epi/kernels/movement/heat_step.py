@@ -13,9 +13,19 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
-from fem_epi.kernels.compiler import SMALLEST, WIDEST, CompiledLoop, Indices, Like, Target, Values, width_for, workspace
-from fem_epi.kernels.lanes import filled, flushed, load, peek, put, store, take
-from fem_epi.kernels.substitution import FACTOR_TYPE, NO_FACTOR, Factor, substitute
+from fem_epi.kernels.compiling.compiler import (
+    SMALLEST,
+    WIDEST,
+    CompiledLoop,
+    Indices,
+    Like,
+    Target,
+    Values,
+    width_for,
+    workspace,
+)
+from fem_epi.kernels.compiling.lanes import filled, flushed, load, peek, put, store, take
+from fem_epi.kernels.movement.substitution import FACTOR_TYPE, NO_FACTOR, Factor, substitute
 
 # A matrix with no more diagonals than this is that of an interval or a grid.
 MAX_BANDS = 9

@@ -6,7 +6,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from fem_epi.kernels.emitter import DOUBLE, INDEX, Function, Value
+from fem_epi.kernels.compiling.emitter import DOUBLE, INDEX, Function, Value
 
 # ln 2, of which the first part times a whole number is exact.
 HIGH, LOW = 0.693145751953125, 1.4286068203094173e-06

@@ -6,9 +6,18 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel, thread_count
-from fem_epi.kernels.compiler import CompiledLoop, Indices, Like, Target, Values, aligned, width_for, workspace
-from fem_epi.kernels.heat_step import HeatStep, Step, diffuse
-from fem_epi.kernels.schedule import from_python
+from fem_epi.kernels.compiling.compiler import (
+    CompiledLoop,
+    Indices,
+    Like,
+    Target,
+    Values,
+    aligned,
+    width_for,
+    workspace,
+)
+from fem_epi.kernels.compiling.schedule import from_python
+from fem_epi.kernels.movement.heat_step import HeatStep, Step, diffuse
 
 # Threads take whole multiples of so many rows.
 LANES = 8

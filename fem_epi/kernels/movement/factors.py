@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic, register_jitable
 
-from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values, Whole
-from fem_epi.kernels.lanes import WORD, constants, filled, load, store
+from fem_epi.kernels.compiling.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values, Whole
+from fem_epi.kernels.compiling.lanes import WORD, constants, filled, load, store
 
 LANES = 4
 # Compartments that feed each other in a circle are solved in turn, until they change by less than this.

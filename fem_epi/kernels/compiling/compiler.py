@@ -11,7 +11,7 @@ from numba import types
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
-from fem_epi.kernels.cache import compiled
+from fem_epi.kernels.compiling.cache import compiled
 
 WIDEST = 16
 # The doubles in a cache line.

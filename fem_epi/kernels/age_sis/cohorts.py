@@ -17,12 +17,12 @@ from numba import types
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel, thread_count
-from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Values, workspace
-from fem_epi.kernels.exponential import exponentials
-from fem_epi.kernels.heat_step import HeatStep, Step, diffuse
-from fem_epi.kernels.lanes import filled, flushed, larger, load, put, quotient, store, take
-from fem_epi.kernels.rings import put_round, take_round
-from fem_epi.kernels.sis_reaction import SPECK, at_middle, logistic, riccati
+from fem_epi.kernels.age_sis.rings import put_round, take_round
+from fem_epi.kernels.age_sis.sis_reaction import SPECK, at_middle, logistic, riccati
+from fem_epi.kernels.compiling.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Values, workspace
+from fem_epi.kernels.compiling.exponential import exponentials
+from fem_epi.kernels.compiling.lanes import filled, flushed, larger, load, put, quotient, store, take
+from fem_epi.kernels.movement.heat_step import HeatStep, Step, diffuse
 
 # How a half step reacts: by its flow; the same, keeping its Jacobian; by a kept Jacobian; by the Jacobian at the
 # disease-free state; by given survival factors, which are laid out as a rate is.

@@ -17,8 +17,8 @@ from numba.extending import intrinsic
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
-from fem_epi.kernels.cache import machine_code
-from fem_epi.kernels.emitter import Function, Value
+from fem_epi.kernels.compiling.cache import machine_code
+from fem_epi.kernels.compiling.emitter import Function, Value
 
 # A routine's work on one node of one cell, in the entries that `over_rows` counts.
 ENTRIES = 4

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from fem_epi.kernels.compiler import CompiledLoop, Indices, Like, Target, Values
-from fem_epi.kernels.substitution import Triangular, substitute
+from fem_epi.kernels.compiling.compiler import CompiledLoop, Indices, Like, Target, Values
+from fem_epi.kernels.movement.substitution import Triangular, substitute
 
 GAMMA = 1 - math.sqrt(0.5)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
-from fem_epi.kernels.cohorts import Stack
-from fem_epi.kernels.compiler import CompiledLoop, Like, Target, width_for
-from fem_epi.kernels.lanes import put, take
+from fem_epi.kernels.age_sis.cohorts import Stack
+from fem_epi.kernels.compiling.compiler import CompiledLoop, Like, Target, width_for
+from fem_epi.kernels.compiling.lanes import put, take
 
 # This many rows of the total stay in the nearest cache while the ages go by.
 ROWS = 128

@@ -12,9 +12,21 @@ is non-negative, and so is every entry of the factor's inverse. So nothing cance
 accurate relative to their own size.
 """
 
-from fem_epi.kernels.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values
-from fem_epi.kernels.lanes import filled, flushed, greatest, larger, load, prefetch, put, shifted, smaller, store, take
-from fem_epi.kernels.substitution import Triangular, substitute
+from fem_epi.kernels.compiling.compiler import SMALLEST, Block, CompiledLoop, Indices, Like, Target, Values
+from fem_epi.kernels.compiling.lanes import (
+    filled,
+    flushed,
+    greatest,
+    larger,
+    load,
+    prefetch,
+    put,
+    shifted,
+    smaller,
+    store,
+    take,
+)
+from fem_epi.kernels.movement.substitution import Triangular, substitute
 
 APART, LAGGED, CROWDED = 0, 1, 2
 OUTGROWN = -1

@@ -7,10 +7,10 @@ of the matrix is dense. Unlike a series, this keeps all lanes busy however few t
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.cache import machine_code, vector_width
-from fem_epi.kernels.compiler import SMALLEST, aligned
-from fem_epi.kernels.emitter import DOUBLE, Function, Value
-from fem_epi.kernels.row_steps import RowStep
+from fem_epi.kernels.compiling.cache import machine_code, vector_width
+from fem_epi.kernels.compiling.compiler import SMALLEST, aligned
+from fem_epi.kernels.compiling.emitter import DOUBLE, Function, Value
+from fem_epi.kernels.movement.row_steps import RowStep
 
 # A stencil is summed in so many parts side by side. Their number is fixed, so that a row's round-off does not depend on
 # which rows go with it.

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from fem_epi.kernels.emitter import DOUBLE, INDEX, WORD, call, constants, splat
+from fem_epi.kernels.compiling.emitter import DOUBLE, INDEX, WORD, call, constants, splat
 
 
 class Lanes(types.Type):

@@ -21,7 +21,7 @@ from llvmlite import binding, ir
 from numba.misc.appdirs import AppDirs
 
 from fem_epi.core.errors import InputError
-from fem_epi.kernels.emitter import Function
+from fem_epi.kernels.compiling.emitter import Function
 
 # Their versions are in Numba's own key, or they are not compiled in.
 LIBRARIES = ("builtins", "math", "operator", "numpy", "numba", "llvmlite", "typing")
@@ -29,7 +29,9 @@ DIGEST_BYTES = 32
 
 _lock = threading.Lock()
 # Of the source that writes the generated loops, as it is when it is imported.
-_WRITERS = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
+_WRITERS = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))).hexdigest()[
+    :12
+]
 
 
 def compiled(function: Any, signature: tuple[Any, ...], label: str, **options: Any) -> Callable[..., Any]:

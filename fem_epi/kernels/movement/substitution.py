@@ -11,8 +11,8 @@ from numba import types
 from numba.extending import register_jitable
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.compiler import Like, Values
-from fem_epi.kernels.lanes import load, store
+from fem_epi.kernels.compiling.compiler import Like, Values
+from fem_epi.kernels.compiling.lanes import load, store
 
 
 class Factor(NamedTuple):

@@ -3,8 +3,8 @@
 (1 + dt L + dt (μ + δ + Λ) + g V + g I⁻) I = younger + V (2 g I⁻ + dt Λ)
 """
 
-from fem_epi.kernels.compiler import Block, CompiledLoop, Like, Target
-from fem_epi.kernels.lanes import larger, put, shifted, smaller, take
+from fem_epi.kernels.compiling.compiler import Block, CompiledLoop, Like, Target
+from fem_epi.kernels.compiling.lanes import larger, put, shifted, smaller, take
 
 
 @CompiledLoop

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.compiler import WIDEST, width_for, workspace
-from fem_epi.kernels.relaxation import APART, extent, relax
-from fem_epi.kernels.substitution import Factor
+from fem_epi.kernels.age_sis.relaxation import APART, extent, relax
+from fem_epi.kernels.compiling.compiler import WIDEST, width_for, workspace
+from fem_epi.kernels.movement.substitution import Factor
 
 # The cost of one iteration at each width.
 COSTS = {WIDEST: 1.5, 8: 1.0, 1: 0.8}

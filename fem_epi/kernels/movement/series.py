@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fem_epi.core.arrays import Array
-from fem_epi.kernels.cache import machine_code
-from fem_epi.kernels.compiler import SMALLEST
-from fem_epi.kernels.emitter import DOUBLE, INDEX, WORD, Function, Value, call, constants
-from fem_epi.kernels.row_steps import LANES, RowStep
+from fem_epi.kernels.compiling.cache import machine_code
+from fem_epi.kernels.compiling.compiler import SMALLEST
+from fem_epi.kernels.compiling.emitter import DOUBLE, INDEX, WORD, Function, Value, call, constants
+from fem_epi.kernels.movement.row_steps import LANES, RowStep
 
 # The nodes whose sums are formed side by side, and the nodes by which a stage advances.
 GROUP, CHUNK = 4, 128

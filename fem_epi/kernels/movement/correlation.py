@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
-from fem_epi.kernels.compiler import WIDEST, Block, CompiledLoop, Like, Values
-from fem_epi.kernels.lanes import filled, peek, store
+from fem_epi.kernels.compiling.compiler import WIDEST, Block, CompiledLoop, Like, Values
+from fem_epi.kernels.compiling.lanes import filled, peek, store
 
 # Four vectors of columns at a time, to keep the adders busy.
 STRIDE = 4 * WIDEST

@@ -1,0 +1,1 @@
+"""Steps of movement and couplings in space: series, stencils and triangular solves."""
