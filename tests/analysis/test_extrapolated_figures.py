@@ -8,7 +8,7 @@ from flow_models import POINT, STRIP, foxes, sir, solved
 
 import fem_epi as fe
 from fem_epi.analysis.errors import accuracy, auxiliary_runs
-from fem_epi.analysis.errors.ladder import Limit
+from fem_epi.analysis.errors.ladder import Limit, first_rung
 from fem_epi.analysis.tasks import catalogue
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
@@ -48,6 +48,21 @@ def test_the_stated_error_covers_a_term_of_another_order(size, order, aim):
     assert abs(found["r0"] - 3) <= 2 * found["step_error"]["r0"] < 2.2 * 3 * aim
     assert order < 3 or 0 < found["extrapolation"] <= 3 * aim
     assert size or found["r0"] == pytest.approx(3, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("needs", "stability", "age", "is_on_ladder"),
+    [
+        (Need.PERIODIC_STATE, False, 1, True),
+        (Need.PERIODIC_STATE, False, 1.013, False),
+        (Need.PERIODIC_STATE, True, 1, False),
+        (Need.GRADIENT, False, 1, False),
+    ],
+)
+def test_which_jobs_are_extrapolated(needs, stability, age, is_on_ladder):
+    model = sir(**SEASONAL, pulses=[{"flow": "S -> R", "share": 0.5, "age": age}])
+    scheme = CompartmentsScheme(model, POINT, Job(needs, Numerics(stability=stability)), Observer())
+    assert bool(first_rung(scheme.step_rules())) == is_on_ladder
 
 
 def test_a_figure_is_not_taken_across_the_threshold():

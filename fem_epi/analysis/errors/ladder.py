@@ -52,7 +52,7 @@ class Limit:
                 if name[0] != "shares" or abs(correction) > ROUND_OFF:
                     return None
                 limits[name] = value
-            if name[0] in (*THRESHOLDS, "floquet_multiplier") and (value > 1) != (limits[name] > 1):
+            if name[0] in THRESHOLDS and (value > 1) != (limits[name] > 1):
                 return None
             if name[0] == "shares":
                 limits[name] = value if limits[name] > 1 else limits[name]

@@ -116,8 +116,8 @@ class CohortPlan:
         stay = max(1 / self.rates.fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
         longest = min(life, season, breaks.longest_step, self.rates.briefest_burst)
         shortest = min(longest, stay)
-        # The series of a run and the maps of a gradient are what is asked for, and they are not extrapolated.
-        extrapolates = self.seasonal and not self.job.needs & (Need.RUN | Need.GRADIENT)
+        # The series of a run and the maps of a gradient are not extrapolated, and a multiplier needs shorter steps.
+        extrapolates = self.seasonal and not (self.job.needs & (Need.RUN | Need.GRADIENT) or self.wants_stability)
         roughest = min(longest, STAYS_IN_A_STEP * stay) if extrapolates else None
         if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
             # A cohort of a whole period or more is compared with those of several periods.
