@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from flow_models import POINT, STRIP, foxes, sir, solved
+from helpers import line
 
 import fem_epi as fe
 from fem_epi.analysis.errors import accuracy, auxiliary_runs
@@ -99,6 +100,12 @@ def test_extrapolated_figures_beat_their_run_and_are_within_their_errors(jobs):
     assert sum(state.shares.values()) == pytest.approx(1, abs=1e-12) and "extrapolated" in repr(state)
     np.testing.assert_allclose(state.series["prevalence"], run.series["prevalence"], rtol=1e-3)
     assert "extrapolation" not in run.summary and jobs[-1][1].numerics.tolerance == 1e-8
+
+
+def test_an_even_state_on_a_large_mesh_is_saved_from_a_coarser_rung():
+    small, large = (fe.periodic(sir(**SEASONAL), space, estimate_error=False) for space in (POINT, line(1, 1 / 150)))
+    assert large.dt > small.dt and small.extrapolation < large.extrapolation <= 3e-3
+    assert large.prevalence_min == pytest.approx(small.prevalence_min, rel=3e-5)
 
 
 def test_a_coarser_mesh_may_give_the_corrections(monkeypatch):

@@ -91,6 +91,10 @@ class AuxiliaryRuns:
     def is_cheap(self, steps: Steps) -> bool:
         return self.memory(steps) < CHEAP_BYTES
 
+    def is_dearer_to_save(self, steps: Steps) -> bool:
+        """Than to solve, as where one place stands for a large mesh."""
+        return self._space is self._scheme.space and not _is_small(self._space, FEW_NODES) and self.is_cheap(steps)
+
     def _job_on(self, space: Space | None, steps: Steps, **flags: Any) -> Scheme:
         scheme, job = self._scheme, self._scheme.job
         tolerance = min(self.tolerance if self._is_loose else TOLERANCE, SHARE_OF_ACCURACY * job.numerics.accuracy)

@@ -90,8 +90,10 @@ def climb(
     if kept and not (resumed > 2 and all(math.isclose(kept[key], step) for key, step in steps_on(resumed).items())):
         return None
     while len(runs) < MOST_RUNGS and auxiliary.memory(steps_on(rung)) < memory_limit() / 2:
+        is_dear = auxiliary.is_dearer_to_save(steps_on(rung))
         try:
-            runs[rung] = values = (solve if may_be_last and rung >= resumed else auxiliary.figures)(steps_on(rung))
+            is_job = may_be_last and rung >= resumed and not is_dear
+            runs[rung] = values = (solve if is_job else auxiliary.figures)(steps_on(rung))
         except Failed:
             return None
         if len(runs) < 2:
@@ -103,8 +105,11 @@ def climb(
             excess *= SPARE
         if errors and max(rough, excess) <= 1:
             limits = {name: values[name] + each for name, each in corrections.items()}
-            near = (each for each in runs if shortfall(differences(runs[each], limits), limits) < NEAR)
-            return Limit(steps_on(rung), corrections, errors, steps_on(min(near, default=rung)))
+            off = {each: shortfall(differences(runs[each], limits), limits) for each in runs}
+            coarse = min((each for each in runs if off[each] < NEAR), default=rung)
+            if is_dear:
+                rung = min((each for each in runs if each > 2 and off[each] <= ROUGH * accuracy), default=rung)
+            return Limit(steps_on(rung), differences(limits, runs[rung]), errors, steps_on(coarse))
         stride = _stride(rough, excess)
         # A first limit that corrects by more than the accuracy is seldom confirmed, so it takes two more rungs.
         may_be_last = stride <= LONGEST_STRIDE and (len(runs) > 2 or rough * ROUGH <= 1)
