@@ -196,7 +196,7 @@ def _parse(text: str, declared: Iterable[str] = ()) -> ast.expr:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(plain, mode="eval").body
     except (SyntaxError, ValueError) as error:
-        reason = getattr(error, "msg", error)
+        reason = str(getattr(error, "msg", error))[:60]
         raise InputError(f"cannot read {text[:80]!r} ({reason}); write it as in 2*exp(-a)/(1 + x^2)") from None
     except (RecursionError, MemoryError):
         raise InputError(f"the expression is nested more than {DEEPEST} deep; simplify it") from None

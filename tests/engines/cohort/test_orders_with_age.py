@@ -69,4 +69,5 @@ def test_the_estimate_covers_the_age_step():
     rough = fe.evolve(model, POINT, start, dt=1 / 64, age_step=0.25, end_time=1)
     limit = solved(fe.evolve, model, POINT, start, dt=1 / 128, end_time=1)
     assert rough.step_error["population"] == pytest.approx(abs(rough.population - limit.population), rel=0.5, abs=1e-5)
-    assert rough.step_error["prevalence"] == pytest.approx(abs(rough.prevalence - limit.prevalence), rel=0.5)
+    # Its runs do not plainly show order 2, so the error is stated up to twice as large.
+    assert 1 <= rough.step_error["prevalence"] / abs(rough.prevalence - limit.prevalence) <= 2
