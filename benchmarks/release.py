@@ -1,7 +1,8 @@
 """`compartments` with age against the second release: the whole warm command, without pictures.
 
 The cases are in `benchmarks/speed/`. Where a case leaves its steps to be chosen, the error of each side is taken
-against a run on the same mesh with a far finer `accuracy`. Where it gives them, the two sides must agree.
+against a run on the same mesh with a far finer `accuracy`. If ours is the larger, we are timed at a finer accuracy.
+Where a case gives its steps, the two sides must agree.
 """
 
 import tempfile
@@ -23,7 +24,7 @@ CASES = [
     SPEED / "even_measles.toml",
 ]
 FIGURES = ("r0", "prevalence", "prevalence_min", "prevalence_max", "population", "incidence")
-FINE = {"accuracy": 3e-4, "estimate_error": False}
+FINE = {"accuracy": 1e-4, "estimate_error": False}
 # The release takes a jump in space at the nodes, which moves the figures of the fox rabies by this much.
 SAME = 0.05
 
@@ -51,7 +52,15 @@ def against_release(source, folder, release):
         accuracy = f"the figures differ by {error(ours, theirs):.1g}"
     else:
         true = command.run(copy(source, folder, "fine", numerics=FINE)[0])
+        asked = case["numerics"]["accuracy"]
         accuracy = f"an error of {error(ours, true):.1g} against {error(theirs, true):.1g}"
+        while error(ours, true) > error(theirs, true) and asked > 3 * FINE["accuracy"]:
+            asked /= 3
+            ours = fastest(copy(source, folder, "finer", numerics={"accuracy": asked})[0])
+        if asked < case["numerics"]["accuracy"]:
+            accuracy += (
+                f" at its own accuracy, so ours is timed at {asked:.1g}, with an error of {error(ours, true):.1g}"
+            )
     return (
         f"`{source.relative_to(ROOT).as_posix()}`, against the release",
         f"{theirs.seconds / ours.seconds:.1f} times",

@@ -3,8 +3,9 @@
 import contextlib
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -54,12 +55,31 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item], entries: int) -> list[Outcome]:
-    """`function` of each item. `entries` is the size of the whole job."""
+    """`function` of each item. `entries` is the size of the whole job.
+
+    The calling thread takes items too, so no time is lost while the others wake.
+    """
     if len(items) < 2 or entries < WORTHWHILE or (threads := thread_count()) < 2:
         return [function(item) for item in items]
-    futures = [_pool(threads, os.getpid()).submit(function, item) for item in items]
-    wait(futures)
-    return [future.result() for future in futures]
+    waiting, outcomes = deque(enumerate(items)), dict[int, Outcome]()
+
+    def work() -> None:
+        while True:
+            try:
+                number, item = waiting.popleft()
+            except IndexError:
+                return
+            outcomes[number] = function(item)
+
+    others = [_pool(threads - 1, os.getpid()).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        failures = [each.exception() for each in others if not each.cancel()]
+    for failure in filter(None, failures):
+        raise failure
+    return [outcomes[number] for number in range(len(items))]
 
 
 def over_rows(function: Callable[[int, int], Outcome], rows: int, lanes: int) -> list[Outcome]:

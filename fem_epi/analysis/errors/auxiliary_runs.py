@@ -33,6 +33,8 @@ NEAREST = 0.01
 HELD_NODES = 15_000
 # A run that needs fewer bytes than this takes a moment, so it is made wherever it makes an estimate surer.
 CHEAP_BYTES = 50e6
+# A collection takes about a tenth of a second, so it waits until earlier runs may hold so much.
+UNCOLLECTED_BYTES = 150e6
 # The first steps of a run are often divided. On more nodes than this, a share so small is not worth another run.
 FEW_NODES, FEW_DIVIDED = 128, 0.1
 
@@ -146,7 +148,7 @@ class AuxiliaryRuns:
 
     def solved(self, scheme: Scheme) -> Solution:
         """A discretisation refers to itself, so the arrays of earlier runs stay until they are collected."""
-        if self._uncollected > CHEAP_BYTES:
+        if self._uncollected > UNCOLLECTED_BYTES:
             gc.collect()
             self._uncollected = 0.0
         solution = self._task(scheme)

@@ -58,8 +58,11 @@ def without_long_leaps(matrix: Array, transport: Transport, points: Array, patch
     A leap goes together with its reverse. Those over one or two edges are kept, which keeps the order, and so is any
     that costs nothing because the `patches` at both its ends read the other end anyway.
     """
+    from scipy.spatial.distance import cdist
+
     hosts, (heads, tails) = matrix * transport.mass[:, None], transport.fluxes.edges.T
-    spread = hosts * sum(np.subtract.outer(each, each) ** 2 for each in points.T)
+    spread = cdist(points, points, "sqeuclidean")
+    spread *= hosts
     needed = spread > NEGLIGIBLE * tolerance * spread.sum(axis=0)
     near = sparse.csr_array((np.ones(len(heads), bool), (heads, tails)), matrix.shape)
     near = near + near.T + sparse.eye_array(len(points), dtype=bool)
