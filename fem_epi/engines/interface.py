@@ -126,6 +126,7 @@ class Discretisation:
 
     `threshold_key` and `growth_key` name its reproduction number and the growth rate at the disease-free state; a
     growth rate without a name is not worked out. A multiplier is over `period`, and only if it `has_multiplier`.
+    Round-off hides a disturbance that fades faster than the `fastest_decay`.
     """
 
     parts: Sequence[Part]
@@ -134,6 +135,7 @@ class Discretisation:
     threshold_key: str = "r0"
     growth_key: str | None = "growth_rate"
     has_multiplier: bool = True
+    fastest_decay: float = math.inf
 
     def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
         """With the parts' modes; None if there is no mesh. Adds its warnings and warm starts to the solution."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fem_epi.analysis.endemic import BURNT_OUT, INVADABLE, EndemicSearch, keeps_strains
+from fem_epi.analysis.errors.figures import SMALL_MULTIPLIER
 from fem_epi.analysis.outcomes.states import describe_states
 from fem_epi.analysis.tasks.habitat import habitat_figures
 from fem_epi.analysis.tasks.threshold import leading_modes
@@ -46,6 +47,12 @@ def equilibrium(scheme: Scheme) -> Solution:
         solution.warnings.append(
             "a disturbance of this state neither grows nor decays, as far as can be told, so stable is null; there may "
             "be a whole line of such states, as where strains are tied or hosts stay in a compartment for good"
+        )
+    bound = math.exp(-problem.fastest_decay * problem.period)
+    if growth is not None and growth < -problem.fastest_decay and bound > SMALL_MULTIPLIER:
+        solution.warnings.append(
+            "disturbances of this state all but vanish within a lifetime, and round-off then hides their rate; the "
+            f"state is stable, but floquet_multiplier is only known to be below about {bound:.2g}"
         )
     solution.figures["endemic"] = any(state.endemic for state in states)
     describe_states(scheme, problem, modes, states)

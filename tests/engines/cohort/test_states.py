@@ -211,3 +211,12 @@ def test_a_search_that_is_cut_short_says_so():
 def test_refusals(task, model, options, message):
     with pytest.raises(fe.InputError, match=message):
         task(model, line(1, 1), **options)
+
+
+@pytest.mark.parametrize(("max_age", "is_hidden"), [(10, False), (40, True)])
+def test_a_multiplier_that_round_off_hides_is_said_to_be_only_a_bound(max_age, is_hidden):
+    """Without age, a disturbance of this state fades at the rate 1."""
+    model = sir(compartments=["S", "I"], max_age=max_age, mortality=0, flows={"S -> I": "2*sick", "I -> S": 1})
+    result = solved(fe.steady, model, POINT, dt=0.25, stability=True)
+    assert result.stable and any("only known to be below about 0.71" in each for each in result.warnings) == is_hidden
+    assert is_hidden or result.floquet_multiplier == pytest.approx(np.exp(-1), rel=0.2)

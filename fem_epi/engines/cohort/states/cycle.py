@@ -1,5 +1,6 @@
 """`compartments` with age, steady or over a cycle, on a mesh or in one well-mixed place."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
@@ -35,7 +36,7 @@ from fem_epi.solvers.krylov import Monitor
 from fem_epi.solvers.options import Need
 from fem_epi.solvers.states.problem import Attempt
 from fem_epi.solvers.states.search import Search
-from fem_epi.solvers.states.stability import Monodromy
+from fem_epi.solvers.states.stability import SMALLEST_MULTIPLIER, Monodromy
 from fem_epi.solvers.threshold.operators import InvasionProblem
 
 
@@ -49,6 +50,8 @@ class CohortProblem(Discretisation):
         self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps, plan.job.numerics)
         self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
+        # The round-off of each pass stays with the hosts for a life.
+        self.fastest_decay = -math.log(SMALLEST_MULTIPLIER) / plan.max_age
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
         self._disease_free = disease_free = DiseaseFreeCohorts(cohorts)
         nearby = self._nearby("hosts", disease_free.generation.totals.shape)
