@@ -77,7 +77,7 @@ class _Run:
         is_needed = self._rules and (self._is_chosen or self._is_estimated)
         if space and is_needed and scheme.order == 2 and scheme.job.carried is None:
             with suppress(Failed):
-                needs_start = not (self._is_chosen or scheme.job.is_run or scheme.takes_guess_from_any_mesh)
+                needs_start = not (self._is_chosen or scheme.job.is_run)
                 is_large = space.nodes >= (MANY_NODES_WITH_A_START if needs_start else MANY_NODES)
                 return coarser_space(space) if is_large else None
         return None
