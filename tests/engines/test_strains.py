@@ -198,3 +198,12 @@ def test_a_strain_that_burns_out_among_the_recovered_leaves_the_other_with_fewer
     end = solve_ivp(change, (0, 1e8), [0.2, 1e-3, 0.06, 0, 0.739, 0], "LSODA", rtol=1e-8, atol=1e-14).y[:, -1]
     assert result.status == "done" and result.endemic and end[-1] > 0.1
     assert list(result.shares.values()) == pytest.approx(end, abs=2e-3)
+
+
+def test_an_endemic_state_on_a_line_of_states_is_said_to_depend_on_the_path():
+    """Once I has burnt out, those left in V stay there, and J lasts among all the others."""
+    flows = {"V -> I": "3*I", "I -> R": 1, "R -> J": "8*J", "J -> R": 2, "S -> V": 1, "S -> J": "8*J"}
+    model = fe.Compartments(compartments=["S", "V", "I", "R", "J"], infected=["I", "J"], diffusion=1, flows=flows)
+    state = fe.steady(model, fe.Space(fe.mesh.interval(1, 0.5)), estimate_error=False, progress=False)
+    assert state.endemic and state.shares["R"] == pytest.approx(0.25) and state.shares["V"] <= 1 / 3 + 1e-5
+    assert any("depends on the path" in warning for warning in state.warnings)

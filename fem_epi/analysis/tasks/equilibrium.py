@@ -48,6 +48,11 @@ def equilibrium(scheme: Scheme) -> Solution:
             "a disturbance of this state neither grows nor decays, as far as can be told, so stable is null; there may "
             "be a whole line of such states, as where strains are tied or hosts stay in a compartment for good"
         )
+        if any(state.endemic and not state.is_neutral for state in states):
+            solution.warnings.append(
+                "on such a line the endemic state that is reached depends on the path, so these figures may be those "
+                'of another state on it, whatever their errors; task = "evolve" shows the one that your start leads to'
+            )
     bound = math.exp(-problem.fastest_decay * problem.period)
     if growth is not None and growth < -problem.fastest_decay and bound > SMALL_MULTIPLIER:
         solution.warnings.append(
