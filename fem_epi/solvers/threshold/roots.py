@@ -34,6 +34,9 @@ SEASON_PASSES = 6
 # That is also looked at after so many passes.
 OUT_OF_SEASON, RESCALINGS, FIRST_PASSES = 30.0, 12, 40
 LARGEST_EXPONENT = 600.0
+# A negative discount that outweighs the losses makes the infected swell all their lives. Beyond exp(this) such a radius
+# tells only on which side the growth rate lies, and its mode cannot be found.
+RUNAWAY = 5.0
 Allowed = Callable[[float], float]
 
 
@@ -119,9 +122,11 @@ class LogRadius:
 
     def _within(self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
         """A small residual says little of a trough that is smaller still, so the mode's own units must bear it out."""
-        max_passes = FIRST_PASSES
+        max_passes, given = FIRST_PASSES, start
         for _ in range(RESCALINGS):
             found, is_in_season = self._in_units_of(start, rows, factor, discount, allowed, max_passes)
+            if discount < 0 and found.value > RUNAWAY:
+                return Root(math.inf, given, True, found.passes)
             if found.value == -math.inf or (is_in_season and (found.converged or max_passes == MAX_PASSES)):
                 return found
             start, max_passes = (found.vector, MAX_PASSES) if is_in_season else (np.abs(found.vector), FIRST_PASSES)

@@ -224,3 +224,10 @@ def test_a_front_moves_at_the_minimal_speed():
     assert np.interp(
         result.series["front_position"][-1], result.mesh.points[:, 0], result.fields["infected"]
     ) == pytest.approx(behind / 2, rel=0.1)
+
+
+def test_an_infection_that_fades_almost_as_fast_as_it_is_lost_has_a_growth_rate():
+    """The search overshoots the rate of recovery. It is the mean gain less the recovery, but for those who age out."""
+    flows = {"S -> I": "5*(1 + 0.3*cos(2*pi*t))*sick", "I -> R": 50}
+    result = solved(fe.threshold, sir(max_age=6, mortality=0, period=1, flows=flows), POINT, dt=1 / 500, age_step=0.25)
+    assert result.status == "done" and result.growth_rate == pytest.approx(5 - 50, rel=0.01)

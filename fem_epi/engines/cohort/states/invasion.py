@@ -30,6 +30,9 @@ from fem_epi.solvers.threshold.slow_modes import SlowModes, sizes_by_phase, spre
 SLIGHT_GROWTH, SLIGHT_FACTOR = 1e-3, 1e-9
 # The movement of the infected is lumped from at most so many of their kinds of movement.
 MOST_KINDS = 4
+# Where the infected fade by more than this in a generation, the older cases weigh most. A generation is then far longer
+# than the preconditioner takes it to be, and its corrections over the season would mislead.
+QUICK_FADING = 0.3
 
 
 class CohortInvasion(GenerationMap):
@@ -122,6 +125,8 @@ class CohortInvasion(GenerationMap):
         if phases == nodes == 1:
             return None
         # A discount shortens a generation about as it does one in two stages.
+        if phases > 1 and -discount * self.generation_time > QUICK_FADING:
+            return None
         time = self.generation_time / (1 + max(discount, 0.0) * self.generation_time / 2)
         spreading = self._spreading(time)
         steps = time / (self.cohorts.grid.dt or 1) * (phases > 1)
