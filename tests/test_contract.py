@@ -57,6 +57,7 @@ def test_r0_the_growth_rate_the_state_and_a_run_agree(subject, rate, grows):
 
 
 @pytest.mark.parametrize(("time", "length"), [(365.0, 1.0), (1.0, 1000.0), (0.01, 0.001)])
+@pytest.mark.slow
 def test_other_units_change_each_figure_by_its_dimension(subject, time, length):
     for task, rate in [("threshold", "4"), *((task, "beta*(1 + 0.3*cos(x/{}))") for task in subject.tasks)]:
         plain, other = (
@@ -79,6 +80,7 @@ def test_other_units_change_each_figure_by_its_dimension(subject, time, length):
         assert len(other["warnings"]) == len(plain["warnings"]), task
 
 
+@pytest.mark.slow
 def test_errors_are_stated_and_hold(subject):
     model = subject.model("beta*(1 + 0.5*cos(pi*x/2))")
     for task in subject.tasks:
@@ -99,6 +101,7 @@ def test_errors_are_stated_and_hold(subject):
             assert abs(value - exact) <= 2 * sum(filter(None, errors)) + 1e-6 * abs(exact), (task, name)
 
 
+@pytest.mark.slow
 def test_results_save_and_load(subject, tmp_path):
     for task in subject.tasks:
         found = subject.solve(task)

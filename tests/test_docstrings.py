@@ -12,6 +12,7 @@ PUBLIC |= {f"mesh.{name}": getattr(fe.mesh, name) for name in fe.mesh.__all__}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_the_example_runs(name):
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     runner.run(doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {"fe": fe}, name, None, 0))

@@ -61,6 +61,7 @@ def test_none_is_left_out():
 
 
 @pytest.mark.parametrize("name", with_slow(CASES, ["contact_tables", "environment_front"]))
+@pytest.mark.slow
 def test_a_copied_case(name):
     values, figure, pinned = CASES[name]
     assert command("example", name).code == 0

@@ -157,6 +157,7 @@ def fault(case, key, name):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("model", with_slow(MODELS, ["compartments", "infection-age", "reaction-diffusion"]))
+@pytest.mark.slow
 def test_each_is_refused_by_its_key_or_runs(model):
     cases, chance, names = small_cases(model), random.Random(model), [*JUNK, *ODD]
     assert cases, f"{model} needs an example that also runs on a line"

@@ -99,6 +99,7 @@ def test_any_text_is_a_checked_value_or_a_refusal(text):
         lambda *, x, a: np.exp(x) + a * np.exp(x) if x >= 0 else 0,
     ],
 )
+@pytest.mark.slow
 def test_functions_are_called_by_their_arguments_names_even_if_written_for_numbers(function):
     expected = fe.threshold(sis(transmission="(1 + a)*exp(x)"), square(), dt=0.1).r0
     assert fe.threshold(sis(transmission=function), square(), dt=0.1).r0 == pytest.approx(expected, rel=1e-10)

@@ -2,6 +2,8 @@
 
 from itertools import count, islice
 
+import pytest
+
 from benchmarks.declarations import examine, figures_of, offenders
 from tests.declarations.generator import declaration
 from tests.declarations.verdicts import JUDGED, SILENT, WITHIN
@@ -16,6 +18,7 @@ def first_seeds(kind, number):
 SEEDS = [seed for kind, number in COUNTS.items() for seed in first_seeds(kind, number)]
 
 
+@pytest.mark.slow
 def test_the_sample_runs_and_its_figures_lie_within_their_errors():
     records = [examine(seed) for seed in SEEDS]
     assert offenders(records, [SILENT]) == []

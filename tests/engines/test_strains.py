@@ -175,6 +175,7 @@ def closed_with_a_leak(flows, **others):
     return fe.Compartments(compartments=list("SIJHRD"), infected=list("IJ"), diffusion=1, flows=flows, **others)
 
 
+@pytest.mark.slow
 def test_a_strain_that_drives_out_a_lasting_one_and_then_burns_out_leaves_neither():
     result = equilibrium(closed_with_a_leak({"S -> I": "I", "S -> J": "1.1*J/hosts"}))
     assert result.status == "done" and not result.endemic and result.stable is None

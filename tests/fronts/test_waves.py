@@ -133,6 +133,7 @@ def test_evolution_settles_to_the_minimal_wave(model, initial, name):
     ids=["laplace", "no diffusion", "fast hosts", "near the threshold", "oscillating", "rabies"],
 )
 @pytest.mark.parametrize("factor", [1, 3])
+@pytest.mark.slow
 def test_waves_join_the_equilibria(model, factor):
     theory = fe.threshold(model)
     wave = fe.profile(model, speed=factor * theory.minimal_speed)

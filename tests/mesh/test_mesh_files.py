@@ -37,6 +37,7 @@ def saved(points, cells, name="m.vtu", **data):
         ("m.mesh", {}),
     ],
 )
+@pytest.mark.slow
 def test_integer_tags_become_boundaries_and_regions_and_cut_files_are_refused(name, options):
     tags = [np.array([7], np.int32), np.array([1, 1, 2, 2], np.int32)]
     data = {"gmsh:physical": tags, "gmsh:geometrical": tags} if name == "m.msh" else {"tag": tags}

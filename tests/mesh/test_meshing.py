@@ -140,6 +140,7 @@ def test_bad_outlines(text, cause):
 
 
 @given(st.integers(0, 9999), st.sampled_from([1, 6, 25]))
+@pytest.mark.slow
 def test_repair_and_refinement_keep_outline_regions_tags_and_data(seed, stretch):
     mesh = scattered_mesh(seed, 25)
     marked, points = np.random.default_rng(seed).uniform(size=len(mesh.cells)) < 0.4, mesh.points * [stretch, 1]

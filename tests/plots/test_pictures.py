@@ -12,6 +12,7 @@ from fem_epi.plots import curves
 SEASONAL = sis(period=0.5, transmission="(0.3 + 2*x)*(1 + 0.9*cos(4*pi*t))")
 
 
+@pytest.mark.slow
 def test_a_season_is_animated_on_one_colour_scale(renderer):
     cycle = fe.periodic(SEASONAL, square(), dt=0.1, method="monotone", out="out", estimate_error=False)
     names = {"map.png", "totals.png", "ages.png", "history.png", "mesh.png", "animation.gif"}

@@ -62,6 +62,7 @@ def assert_same(folder, unbroken, tolerance=1e-10):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("offers", [4, 28])
+@pytest.mark.slow
 def test_ctrl_c_at_any_stage(name, offers, monkeypatch):
     case, offer, calls = write_case(**CASES[name]), recorder.Recorder.offer, iter(range(1, 10**6))
 

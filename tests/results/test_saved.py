@@ -165,6 +165,7 @@ def test_an_interrupted_search_of_compartments_goes_on(task, age, compartments):
 
 
 @pytest.mark.parametrize("name", ["fit", "stopped_fit"])
+@pytest.mark.slow
 def test_a_fit_goes_on_from_its_best_point(name, compartments, monkeypatch):
     stored, finished = figures_in(f"{name}/fit.json"), figures_in("fit/fit.json")
     tried, solve = [], forward.solve

@@ -177,6 +177,7 @@ def test_numbers_of_hosts_do_not_pass_for_shares(row):
         ("evolve", "quantity,ear tag,value,sd|I,14,0.5,0.1", "ear tag are not used"),
     ],
 )
+@pytest.mark.slow
 def test_what_may_be_misread_gets_a_warning(task, table, words):
     assert any(words in text for text in fitted(task, table).warnings)
 
@@ -190,6 +191,7 @@ def test_what_may_be_misread_gets_a_warning(task, table, words):
         ("steady", "quantity,positive,tested|I,0,1|I,1,1"),
     ],
 )
+@pytest.mark.slow
 def test_a_plain_table_gets_no_warning(task, table):
     found = fitted(task, table)
     assert found.warnings == [] and found.estimates["k"] == pytest.approx(2, rel=1e-3)

@@ -77,6 +77,7 @@ def contact_model(transmission):
         ("exp(k)", (-1, 2), 0),
     ],
 )
+@pytest.mark.slow
 def test_a_root_has_its_relative_precision_in_any_bracket(transmission, between, root):
     found = fe.critical(fe.threshold, contact_model(transmission), key="k", between=between)
     assert found == pytest.approx(root, rel=2e-6, abs=0 if root else 1e-9)

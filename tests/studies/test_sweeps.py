@@ -185,6 +185,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_a_wait_for_workers_is_told_and_one_with_another_version_is_refused(dask):
     address, _, add_worker = dask
     Path("old/fem_epi").mkdir(parents=True)

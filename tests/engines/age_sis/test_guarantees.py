@@ -66,6 +66,7 @@ STARTS = st.sampled_from([1, "x > 0.5", "0.5 + 0.5*sin(30*x*a)", "(a > 0.4)*x"])
 
 @settings(max_examples=30)
 @given(setups(), STARTS, st.integers(1, 9))
+@pytest.mark.slow
 def test_the_infected_stay_between_none_and_all(setup, start, steps):
     infected, hosts = setup.infected(start, steps)
     assert infected.min() >= 0

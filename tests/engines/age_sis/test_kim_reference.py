@@ -50,6 +50,7 @@ def test_evolution(pair):
 
 
 @pytest.mark.parametrize("method", ["accelerated", pytest.param("monotone", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_periodic_state_with_its_r0_bounds_and_multiplier(pair, method):
     model, space, reference = pair
     cycle = fe.periodic(model, space, dt=1 / 8, method=method)

@@ -94,6 +94,7 @@ def test_order_with_diffusion_that_varies_in_space():
 
 @pytest.mark.parametrize("task", ["evolve", "periodic", "threshold"])
 @pytest.mark.parametrize("key", ["fertility", "births"])
+@pytest.mark.slow
 def test_second_order_survives_a_breeding_season_and_school_terms(task, key):
     seasons = {
         "fertility": "a",

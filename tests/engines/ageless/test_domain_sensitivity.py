@@ -90,6 +90,7 @@ def r0(model, space, dt, **changes):
         (closed("1 + 0.8*sin(2*pi*t)", period=1), CLOSED, 1 / 50, 2e-3, ["slope", "stay"]),
     ],
 )
+@pytest.mark.slow
 def test_central_differences_agree(model, space, dt, within, names):
     result = fe.sensitivity(model, space, dt=dt, **QUICK)
     for name, value in model.given_data.items():

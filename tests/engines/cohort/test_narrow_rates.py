@@ -174,6 +174,7 @@ def test_a_cohort_of_one_period_has_a_stated_error():
     assert abs(given.r0 - fine.r0) < 2 * given.step_error["r0"]
 
 
+@pytest.mark.slow
 def test_the_chosen_steps_of_a_short_run_in_a_long_life_fall_on_its_end():
     flows = {"S -> I": "400*sick", "I -> R": 260, "S -> R": "5*exp(-((a - 2)/0.17)^2)"}
     run = fe.evolve(sir(max_age=100, mortality=0.01, flows=flows), POINT, {"I": 0.002}, end_time=0.059, accuracy=0.01)
