@@ -13,8 +13,9 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.expression import _parse
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.translation import ANY_VALUE
 
-ANY_SIGN, NOT_NEGATIVE = (-math.inf, math.inf), (0, math.inf)
+NOT_NEGATIVE = (0, math.inf)
 
 
 class Terms:
@@ -30,7 +31,7 @@ class Terms:
         """A term, which may use those before it."""
         if isinstance(given, Mapping):
             raise InputError("must be a number or an expression; name a table or a map in [data], and use that", key)
-        self._whole[name] = self.rate(given, key, variables, ANY_SIGN)
+        self._whole[name] = self.rate(given, key, variables, ANY_VALUE)
 
     def rate(
         self, given: Any, key: str, variables: Iterable[str], limits: tuple[float, float] = NOT_NEGATIVE
