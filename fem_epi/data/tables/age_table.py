@@ -17,7 +17,7 @@ from fem_epi.data.tables.life_tables import Reading, along_row, band_columns, do
 from fem_epi.data.tables.sheet import read_sheet
 from fem_epi.data.tables.table_keys import TableKeys, parse_keys
 
-TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding", "thousands")
+TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding", "thousands", "sheet")
 # Multiples of a table's mean value: one below all its values, one among them and one above.
 STAND_INS = (1e-30, 0.7310586, 1e6)
 _stand_in: ContextVar[float | None] = ContextVar("stand_in", default=None)
@@ -102,14 +102,15 @@ def read_table(
     bands: float | Sequence[float] | Array | None = None,
     encoding: str | None = None,
     thousands: str | None = None,
+    sheet: str | int | None = None,
 ) -> AgeTable:
-    """A rate by age band from a text file as published: a life table, or a square table of contacts.
+    """A rate by age band from a file as published: a life table, or a square table of contacts.
 
     The result can be called with ages, given as a rate, or named in `data`. Values are not converted: ages are in the
     model's unit of time T, and a rate is in 1/T.
 
     Args:
-        path: A CSV file, or one with aligned columns; it may be gzipped.
+        path: A CSV file, or one with aligned columns, which may be gzipped; or a workbook.
         column: The heading of the values. Leave it out for a matrix, whose rows are `a` and whose columns are `b`, and
             where ages head the columns of one row.
         where: Only the rows with these values, as in `{"Location": "Chad", "Time": 2019}`.
@@ -118,6 +119,7 @@ def read_table(
         bands: For a matrix without labels, the width of its bands or their lower ends, in T. The last is open.
         encoding: Needed only for text that is not UTF-8, UTF-16 or Windows-1252.
         thousands: The mark that parts thousands, "." or ",", where the numbers do not show it. The other is decimal.
+        sheet: The name of a workbook's sheet, or its number from 1. Needed only if several hold tables.
 
     Example:
         >>> from pathlib import Path
@@ -126,7 +128,7 @@ def read_table(
         >>> births([10, 15, 49.9, 50]).tolist()
         [0.0, 0.05, 0.05, 0.0]
     """
-    keys, notes = parse_keys(path, column, where, ages, outside, bands, encoding, thousands), set[str]()
+    keys, notes = parse_keys(path, column, where, ages, outside, bands, encoding, thousands, sheet), set[str]()
     try:
         axes, values = _read(path, keys, notes)
     except InputError as error:
@@ -143,7 +145,7 @@ def table_from(given: Mapping[str, Any], key: str) -> AgeTable:
 def _read(path: str | Path, keys: TableKeys, notes: set[str]) -> Reading:
     """Tells the layout, and reads it."""
     column, ages = keys.column, [keys.ages] if isinstance(keys.ages, str) else keys.ages or []
-    sheet = read_sheet(path, [*ages, *([] if column is None else [column])], keys.where, keys.encoding)
+    sheet = read_sheet(path, [*ages, *([] if column is None else [column])], keys.where, keys.encoding, keys.sheet)
     sheet = replace(sheet, thousands=keys.thousands)
     if column and keys.bands is None and (on_its_side := rows_named(sheet, column)):
         return along_row(on_its_side, keys.outside, notes)

@@ -1,4 +1,4 @@
-"""The cells of a text table, however it was saved: separated or aligned, in any encoding, plain or gzipped."""
+"""The cells of a table, however it was saved: separated or aligned, in any encoding, gzipped, or in a workbook."""
 
 import csv
 import gzip
@@ -16,6 +16,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.text import decode, read_bytes
 from fem_epi.data.tables.bands import parse_band
 from fem_epi.data.tables.numerals import NO_VALUE, is_numeral
+from fem_epi.data.tables.workbook import SIGNATURES, read_workbook
 
 # Above the largest abridged life table of the World Population Prospects.
 LARGEST_BYTES = 1_000_000_000
@@ -54,13 +55,25 @@ class Row:
         return len(self.cells) - self.cells.count("")
 
     @property
+    def is_comment(self) -> bool:
+        return self.cell(0).startswith("#")
+
+    @property
     def holds_data(self) -> bool:
         return len(self.cells) > 1 and any(is_numeral(cell) or parse_band(cell) for cell in self.cells if cell)
 
 
-def read_cells(path: str | Path, encoding: str | None, wanted: Sequence[str] = ()) -> tuple[list[Row], str]:
+def read_cells(
+    path: str | Path, encoding: str | None, wanted: Sequence[str] = (), sheet: str | int | None = None
+) -> tuple[list[Row], str]:
     """The rows that hold something, and the separator. Far down a long file, only lines with all `wanted` are read."""
-    text = decode(_contents(path), encoding)
+    raw = _contents(path)
+    if raw.startswith(SIGNATURES):
+        rows = [Row(number, list(map(_trimmed, cells))) for number, cells in enumerate(read_workbook(raw, sheet), 1)]
+        return _without_comments(rows), "\t"
+    if sheet is not None:
+        raise InputError("sheet is for a workbook, and this is a text file; leave it out")
+    text = decode(raw, encoding)
     # Before the cells are split, since an entity ends in a semicolon. One that could end a cell stays as it is.
     text = ENTITY.sub(_unescaped, text)
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
@@ -70,7 +83,7 @@ def read_cells(path: str | Path, encoding: str | None, wanted: Sequence[str] = (
         separator = packed[1] or packed[2]
         return list(map(_unpacked, _split(_kept(_lines(text), wanted), separator))), separator
     separator = stated[1] if stated else _separator(list(islice(_lines(text), SAMPLE_LINES)))
-    return _split(_kept(_lines(text), wanted), separator), separator
+    return _without_comments(_all_rows(_kept(_lines(text), wanted), separator)), separator
 
 
 def _unescaped(entity: re.Match[str]) -> str:
@@ -95,8 +108,6 @@ def _contents(path: str | Path) -> bytes:
             raise InputError("the gzip file is damaged or cut off; fetch it again") from None
     if len(raw) > LARGEST_BYTES:
         raise InputError(f"the file is past the limit of {LARGEST_BYTES / 1e9:g} GB; save the rows that you need")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or a zip archive, not text; save the sheet as CSV, or unpack it")
     return raw
 
 
@@ -146,16 +157,41 @@ def _separator(lines: list[str]) -> str:
 
 
 def _split(lines: Iterable[str], separator: str) -> list[Row]:
+    return [row for row in _all_rows(lines, separator) if any(row.cells) and not row.is_comment]
+
+
+def _all_rows(lines: Iterable[str], separator: str) -> list[Row]:
     if separator == ALIGNED:
         lines, separator = (re.sub(r"\s{2,}", "\t", line.strip()) for line in lines), "\t"
     elif separator == SPACED:
         lines = (" ".join(line.split()) for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        rows = [Row(number, list(map(_trimmed, cells))) for number, cells in enumerate(reader, start=1) if cells]
+        return [Row(number, list(map(_trimmed, cells))) for number, cells in enumerate(reader, start=1) if cells]
     except csv.Error as error:
         raise InputError(f"row {reader.line_num} is not CSV ({error}); save the sheet as CSV") from None
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("#")]
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """Nor empty rows. A comment just above the data is their heading, if it has a word for each column."""
+    rows = [row for row in rows if any(row.cells)]
+    kept = [row for row in rows if not row.is_comment]
+    first = next((k for k, row in enumerate(kept) if row.filled > 1), None)
+    if first is None or not kept[first].holds_data or not (place := rows.index(kept[first])):
+        return kept
+    above, data = rows[place - 1], kept[first : first + SAMPLE_LINES]
+    # Years may head columns, but then the row has words where the next has figures.
+    if not above.is_comment or _figures(data[0]) < min(map(_figures, data[1:3]), default=0) and all(data[0].cells):
+        return kept
+    bare = [above.cells[0].lstrip("# ").strip('"'), *above.cells[1 : above.width]]
+    for words in ([bare[0] or "#", *bare[1:]], bare[not bare[0] :], " ".join(bare).split()):
+        if len(words) == max(row.width for row in data) and not (is_numeral(words[0]) or parse_band(words[0])):
+            return [*kept[:first], Row(above.number, words), *kept[first:]]
+    return kept
+
+
+def _figures(row: Row) -> int:
+    return sum(cell in NO_VALUE or any(map(str.isdigit, cell)) for cell in row.cells)
 
 
 def _trimmed(cell: str) -> str:

@@ -133,18 +133,23 @@ class Sheet:
 
 
 def read_sheet(
-    path: str | Path, names: Sequence[str] = (), where: Where | None = None, encoding: str | None = None
+    path: str | Path,
+    names: Sequence[str] = (),
+    where: Where | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> Sheet:
     """The rows under the first row that has the headings `names` and those of `where`.
 
     If no row has them all, the likeliest heads the sheet, so that `column` can say what is missing. Tables that stand
-    one below another, each under a title, are joined, with the title in a last column `section`.
+    one below another, each under a title, are joined, with the title in a last column `section`. `sheet` is
+    that of a workbook.
     """
     where = where or {}
     words = [max(re.findall("[a-z]+|[0-9]+", _text(value).lower()), key=len, default="") for value in where.values()]
-    rows, separator = read_cells(path, encoding, words)
+    rows, separator = read_cells(path, encoding, words, sheet)
     if not any(row.holds_data for row in rows):
-        raise InputError("no row has an age band and a value; label the rows as in 0-4, 5-9, 10+")
+        raise InputError("no row has an age band and a value, or any other two cells with a number; check the file")
     used = [k for k in range(max(len(row.cells) for row in rows)) if any(row.cell(k) for row in rows)]
     if used != list(range(len(used))):
         rows = [Row(row.number, [row.cell(column) for column in used]) for row in rows]

@@ -23,10 +23,11 @@ class TableKeys:
     bands: float | list[float] | None = None
     encoding: str | None = None
     thousands: str | None = None
+    sheet: str | int | None = None
 
 
 def parse_keys(
-    path: Any, column: Any, where: Any, ages: Any, outside: Any, bands: Any, encoding: Any, thousands: Any
+    path: Any, column: Any, where: Any, ages: Any, outside: Any, bands: Any, encoding: Any, thousands: Any, sheet: Any
 ) -> TableKeys:
     if not isinstance(path, str | PathLike):
         raise InputError(f"table must be a path in quotes, not {shown(path)}")
@@ -40,7 +41,14 @@ def parse_keys(
         None if bands is None else _bands(bands),
         encoding,
         parse_thousands(thousands),
+        parse_sheet(sheet),
     )
+
+
+def parse_sheet(sheet: Any) -> str | int | None:
+    if isinstance(sheet, bool) or not isinstance(sheet, str | int | None):
+        raise InputError(f"sheet must be a sheet's name in quotes, or its number from 1, not {shown(sheet)}")
+    return sheet
 
 
 def parse_thousands(mark: Any) -> str | None:
