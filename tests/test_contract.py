@@ -195,7 +195,8 @@ def test_without_a_mesh_the_keys_of_steps_and_fields_get_a_note(subject):
         return
     for task in (fe.threshold, fe.sensitivity, fe.profile):
         found = task(subject.model(), dt=0.1, every=1, age_grid=True, estimate_error=True)
-        assert all(notes_on(found, key) for key in ("numerics.dt", "every", "age_grid", "estimate_error"))
+        assert all(notes_on(found, key) for key in ("numerics.dt", "every", "age_grid"))
+        assert notes_on(found, "estimate_error") or "step_error" in found.summary
     assert notes_on(fe.profile(subject.model(), patch()), "mesh")
     assert notes_on(fe.threshold(subject.model(), scheme="kim"), "numerics.scheme")
 

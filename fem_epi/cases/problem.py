@@ -57,7 +57,7 @@ class Problem(Specification):
         if out is None:
             if resume or overwrite:
                 raise InputError("resume and overwrite need a folder; give `out`")
-            keeper = Keeper(bar, keep_frames)
+            keeper = Keeper(bar, keep_frames and self.space is not None)
             result = self.result(self.solution(keeper, bar), started)
             result.frames, result._checkpoint = keeper.frames or result.frames, lambda: keeper.checkpoint
             return result

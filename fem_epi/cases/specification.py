@@ -18,7 +18,7 @@ from fem_epi.engines.catalogue import scheme_for
 from fem_epi.engines.interface import Scheme
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
-from fem_epi.operators.space import Space
+from fem_epi.operators.space import OnePlace, Space
 from fem_epi.solvers.options import Job, Need, Numerics, Output, Wave
 
 # The tasks that start from a state, and end in one.
@@ -41,7 +41,7 @@ class Specification:
 
     def __post_init__(self) -> None:
         require_task(type(self.model), self.task)
-        if self.needs not in scheme_for(type(self.model)).without_mesh and self.space is None:
+        if self.needs not in scheme_for(type(self.model)).without_mesh and self.solved_on is None:
             raise InputError(f"is missing; {self.model.name} needs a space for {self.task}", "mesh")
         name = self.scheme(Observer()).name
         if self.task not in ("threshold", "profile") and self.numerics.scheme not in (None, name):
@@ -50,6 +50,16 @@ class Specification:
     @property
     def needs(self) -> Need:
         return TASKS[self.task].needs
+
+    @cached_property
+    def solved_on(self) -> Space | None:
+        """The space, or the one well-mixed place that stands in for it."""
+        if self.space or not self.needs & scheme_for(type(self.model)).in_one_place:
+            return self.space
+        uneven = [each.key for each in self.model.coefficients() if each.depends_on("x")]
+        if uneven:
+            raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
+        return OnePlace()
 
     @property
     def mesh(self) -> Mesh | None:
@@ -63,7 +73,7 @@ class Specification:
     def scheme(self, observer: Observer) -> Scheme:
         initial = {} if self.carried else self.initial
         job = Job(self.needs, self.numerics, self.output, self.wave, initial, self.carried)
-        return scheme_for(type(self.model))(self.model, self.space, job, observer)
+        return scheme_for(type(self.model))(self.model, self.solved_on, job, observer)
 
     @cached_property
     def carried(self) -> dict[str, Any] | None:
@@ -79,7 +89,6 @@ class Specification:
                 raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
             if not earlier.state:
                 raise InputError("has not finished; resume it first")
-            assert self.space is not None
-            if earlier.mesh is None or not np.array_equal(earlier.mesh.points, self.space.mesh.points):
+            if not np.array_equal(*(each.points if each else () for each in (earlier.mesh, self.mesh))):
                 raise InputError("is on another mesh; use the same one")
         return earlier.state

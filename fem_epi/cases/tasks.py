@@ -54,13 +54,13 @@ def _takes(*groups: type[Keywords]) -> Callable[[Task], Task]:
 
 @_takes(*OPTIONS, Handling)
 def evolve(
-    model: Model, space: Space | Mesh, initial: Initial | None = None, **options: Unpack[TaskKeywords]
+    model: Model, space: Space | Mesh | None = None, initial: Initial | None = None, **options: Unpack[TaskKeywords]
 ) -> Result:
     """The course of an epidemic, from its initial state to `end_time`.
 
     Args:
         model: Any model.
-        space: The mesh, with its boundary conditions and barriers.
+        space: The mesh, with its boundary conditions and barriers. Without it, one well-mixed place is solved.
         initial: Values by name as in `[initial]`, the infection alone, or an earlier result on the same mesh.
 
     Example:
@@ -74,13 +74,17 @@ def evolve(
 
 @_takes(*OPTIONS, Handling)
 def steady(
-    model: Model, space: Space | Mesh, *, guess: Result | str | Path | None = None, **options: Unpack[TaskKeywords]
+    model: Model,
+    space: Space | Mesh | None = None,
+    *,
+    guess: Result | str | Path | None = None,
+    **options: Unpack[TaskKeywords],
 ) -> Result:
     """The steady endemic state, or the disease-free state if there is none; with its errors and its stability.
 
     Args:
         model: Any model but `InfectionAge`, with rates that do not change in time.
-        space: The mesh, with its boundary conditions and barriers.
+        space: The mesh, with its boundary conditions and barriers. Without it, one well-mixed place is solved.
         guess: An earlier result on the same mesh, or its folder, from which the search starts.
 
     Example:
@@ -95,13 +99,17 @@ def steady(
 
 @_takes(*OPTIONS, Handling)
 def periodic(
-    model: Model, space: Space | Mesh, *, guess: Result | str | Path | None = None, **options: Unpack[TaskKeywords]
+    model: Model,
+    space: Space | Mesh | None = None,
+    *,
+    guess: Result | str | Path | None = None,
+    **options: Unpack[TaskKeywords],
 ) -> Result:
     """The endemic state that repeats with the seasons, or the disease-free state if there is none.
 
     Args:
         model: Any model but `InfectionAge`, with a `period`.
-        space: The mesh, with its boundary conditions and barriers.
+        space: The mesh, with its boundary conditions and barriers. Without it, one well-mixed place is solved.
         guess: An earlier result on the same mesh, or its folder, from which the search starts.
 
     Example:

@@ -174,13 +174,15 @@ class StepRule:
 class Scheme:
     """A model, with the space and the job that it is to be solved for. Making one does no work.
 
-    It serves every task whose needs it `offers`. Those that it offers `without_mesh` need no space.
+    It serves every task whose needs it `offers`. Those that it offers `without_mesh` need no space. Without a mesh,
+    a task that has any of the needs `in_one_place` gets a space of one well-mixed node.
     `options` are the keys of `[numerics]` and `[output]` that it reads beyond those that all schemes read.
     `initial_ahead` are the keys of `[initial]` that give the hosts whom an infection meets; every task reads them.
     """
 
     offers: ClassVar[Need] = ~Need(0)
     without_mesh: ClassVar[Need] = ~(Need.STATE | Need.RUN)
+    in_one_place: ClassVar[Need] = Need(0)
     options: ClassVar[tuple[str, ...]] = ()
     initial_ahead: ClassVar[tuple[str, ...]] = ()
     takes_guess_from_any_mesh: ClassVar[bool] = False

@@ -139,7 +139,8 @@ class FrontTracker:
 
     def totals(self, step: int) -> dict[str, float]:
         totals = {name: float(self._space.mass @ density) for name, density in self._densities.items()}
-        totals["front_position"] = self._position()
+        if not self._space.is_one_place:
+            totals["front_position"] = self._position()
         return totals | {name: monitor() for name, monitor in self._marks.monitors.items()}
 
     def _position(self) -> float:
@@ -173,6 +174,8 @@ class FrontTracker:
     def describe(self, solution: Solution, step: int) -> None:
         solution.state |= {**self._population.state, "arrival_time": self.arrival}
         solution.figures["smallest_value"] = float(self.smallest)
+        if self._space.is_one_place:
+            return
         solution.figures |= dict.fromkeys(("raw_speed", "measured_speed", "speed_window", "front_kind"))
         if self._marks.outlook is not Outlook.NO_FRONT:
             self._add_speeds(solution)

@@ -14,7 +14,7 @@ from fem_epi.data.expressions.expression import shown
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import not_negative
-from fem_epi.mesh.assembly import assemble
+from fem_epi.mesh.assembly import Assembly, assemble
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.files.cleaning import clean, compact
 from fem_epi.mesh.files.reader import made_acute
@@ -60,6 +60,8 @@ class Space:
         >>> space.nodes, round(float(space.mass.sum()), 6), space.notes
         (45, 2.0, [])
     """
+
+    is_one_place = False
 
     def __init__(
         self,
@@ -171,6 +173,22 @@ class Space:
     ) -> sparse.csr_array:
         """A on all nodes, with the barriers and the Robin outflow. The caller strikes out the `fixed` nodes."""
         return self.diffusive_fluxes(diffusion, density, **at).stiffness()
+
+
+class OnePlace(Space):
+    """What stands in for a missing mesh: one well-mixed node of mass 1, so that its densities are numbers of hosts."""
+
+    is_one_place = True
+
+    def __init__(self) -> None:
+        self.mesh, self.boundary = Mesh(np.zeros((1, 1)), np.zeros((1, 2), int)), "no-flux"
+        self.mass, self.fixed, self.outflow = np.ones(1), np.zeros(1, bool), np.zeros(1)
+        self._assembly = Assembly(self.mass, np.empty((0, 2), int), np.empty(0))
+        self.barriers, self._resistances, self.notes = parse_barriers((), self.mesh), np.empty(0), []
+        self.sites = Sites(self.mesh, np.zeros(1, int))
+
+    def _for_order(self, order: int) -> Space:
+        return self
 
 
 def _as_mesh(mesh: Any) -> Mesh:

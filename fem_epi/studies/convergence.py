@@ -89,7 +89,7 @@ class Convergence:
 def converge(
     subject: Callable[..., Result],
     model: Model,
-    space: Space | Mesh,
+    space: Space | Mesh | None = None,
     *,
     levels: int = 3,
     out: str | Path | None = None,
@@ -152,7 +152,7 @@ def study_convergence(
         raise InputError(f"must be from 2 to {MOST_LEVELS}, and at least 3 for an observed order", "levels")
     case = case.changed({"estimate_error": False})
     base = case.problem()
-    if base.space is None or base.mesh is None:
+    if base.mesh is None and (base.space or not base.scheme(Observer()).step_rules()):
         raise InputError(f"{base.task} of {base.model.name} has no dt or mesh to refine; study evolve", "task")
     if "result" in base.initial:
         raise InputError("cannot be carried to finer meshes; give the initial values as expressions", "initial.result")
@@ -179,18 +179,19 @@ def study_convergence(
 
 def _refined(base: Problem, levels: int) -> list[tuple[str, Problem]]:
     """The runs of each series. Their size is checked before any mesh is made."""
-    assert base.space is not None
-    scheme, spaces = base.scheme(Observer()), [base.space]
+    scheme = base.scheme(Observer())
     steps = {rule.key: getattr(base.numerics, rule.key) for rule in scheme.step_rules()}
     shorter = [
         replace(base, numerics=base.numerics.replace(**{key: step / 2**k for key, step in steps.items()}))
         for k in range(1, levels if steps else 1)
     ]
-    needed = max(scheme.memory(), BYTES_PER_NODE * base.space.nodes) * 2 ** (base.space.mesh.dimension * (levels - 1))
+    spaces, needed = [base.space] if base.space else [], scheme.memory()
+    if base.space:
+        needed = max(needed, BYTES_PER_NODE * base.space.nodes) * 2 ** (base.space.mesh.dimension * (levels - 1))
     needed = max([needed, *(each.scheme(Observer()).memory() for each in shorter[-1:])])
     require_memory(needed, f"the finest of {levels} levels", "use fewer, or start coarser", "levels")
-    for _ in range(levels - 1):
-        spaces.append(base.space.on(refine(spaces[-1].mesh)))
+    while 0 < len(spaces) < levels:
+        spaces.append(spaces[0].on(refine(spaces[-1].mesh)))
     return [
         ("both", base),
         *(("dt", each) for each in shorter),
@@ -199,9 +200,8 @@ def _refined(base: Problem, levels: int) -> list[tuple[str, Problem]]:
 
 
 def _row(series: str, problem: Problem, result: Result) -> dict[str, Any]:
-    assert problem.space is not None
-    summary = result.summary
-    row = {"series": series, "dt": summary.get("dt", summary.get("age_step")), "size": problem.space.mesh.size}
+    summary, size = result.summary, problem.mesh and problem.mesh.size
+    row = {"series": series, "dt": summary.get("dt", summary.get("age_step")), "size": size}
     row |= {name: summary[name] for name in ("nodes", "status", "seconds")}
     # Beside a minimal speed stands the r0 of an unbounded habitat, which no step or mesh enters.
     row |= {name: summary[name] for name in ("r0", *FIGURES)["minimal_speed" in summary :] if name in summary}

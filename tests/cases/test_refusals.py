@@ -81,7 +81,7 @@ def test_age_sis(values, key, words):
             "does not divide",
         ),
         (lambda: fe.evolve(fe.VerticalSI(**VERTICAL), line(1, 0.5), "y", dt=0.1, end_time=1), "no y"),
-        (lambda: fe.evolve(fe.VerticalSI(**VERTICAL), None, 0.1, dt=0.1, end_time=1), "needs a space"),
+        (lambda: fe.evolve(fe.InfectionAge(**SIR), None, 0.1, dt=0.1, end_time=1), "needs a space"),
         (lambda: fe.threshold(fe.VerticalSI(**VERTICAL | {"birth": 0.4})), "must exceed mortality"),
         (lambda: fe.threshold(fe.Environment(**ENVIRONMENT | {"infection": "1 + u"})), "must be 0 at u = 0"),
         (lambda: fe.threshold(fe.Environment(**ENVIRONMENT | {"infection": "sqrt(u)"})), "no finite slope"),

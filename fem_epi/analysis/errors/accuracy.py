@@ -174,7 +174,7 @@ class _Run:
 
     def _mesh_errors(self, values: Values) -> Values | Failed | None:
         job, space, auxiliary = self._scheme.job, self._scheme.space, self._auxiliary
-        if space is None:
+        if space is None or space.is_one_place:
             return None
         if job.is_run and job.carried is not None:
             return Failed("the earlier result that it starts from is on this mesh alone")

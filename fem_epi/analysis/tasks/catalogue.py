@@ -68,7 +68,7 @@ def solve(task: str, scheme: Scheme) -> Solution:
 
 def _warnings_in_space(scheme: Scheme) -> list[str]:
     model, job = scheme.model, scheme.job
-    if scheme.space is None or Need.WAVE in job.needs:
+    if scheme.space is None or scheme.space.is_one_place or Need.WAVE in job.needs:
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
     notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []

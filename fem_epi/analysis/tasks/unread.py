@@ -15,6 +15,8 @@ READ_FOR = {
 }
 # The keys that a scheme reads only if it lists them among its `options`.
 SPECIAL = ("method", "age_step", "cycles", "stability", "extinction", "age_bands")
+# The keys of the rates of movement have one of these words.
+MOVEMENT = ("diffusion", "drift", "jumps")
 
 
 def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
@@ -34,6 +36,10 @@ def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
     if getattr(model, "period", None) and not follows_time and not job.needs & Need.STATE:
         keys.append("parameters.period")
     notes = [f"{key} has no effect on {task} of {model.name}" for key in keys]
+    if scheme.space and scheme.space.is_one_place:
+        rates = [each for each in model.coefficients() if each.constant != 0]
+        moving = dict.fromkeys(each.key for each in rates if any(word in each.key for word in MOVEMENT))
+        notes += [f"without a mesh this is one well-mixed place, so {key} has no effect" for key in list(moving)[:1]]
     if "accuracy" in job.numerics.given and all(rule.key in job.numerics.given for rule in scheme.step_rules()):
         notes.append("numerics.accuracy has no effect, since no step is left to be chosen")
     if job.is_run:
@@ -49,7 +55,7 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
     job, figures = scheme.job, solution.figures
     if not job.needs & READ_FOR.get(f"{section}.{name}", job.needs) or name in {*SPECIAL} - {*scheme.options}:
         return False
-    has_fields = scheme.space is not None and Need.WAVE not in job.needs
+    has_fields = scheme.space is not None and not scheme.space.is_one_place and Need.WAVE not in job.needs
     match name:
         case "dt":
             # Where an `age_step` takes its place, the scheme says so itself.
@@ -64,7 +70,7 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
             has_phases = (
                 bool(getattr(scheme.model, "period", None)) and "dt" in figures and Need.STEADY_STATE not in job.needs
             )
-            return job.is_run or (has_fields and has_phases and name in scheme.options)
+            return has_fields and (job.is_run or (has_phases and name in scheme.options))
         case "age_bands":
             return has_fields
         case "age_grid":

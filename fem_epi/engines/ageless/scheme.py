@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from fem_epi.core.memory import require_memory
 from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.discretisation.schedule import require_period, seasonal_keys
-from fem_epi.engines.ageless.theory.habitat import SystemHabitat, habitat_of
+from fem_epi.engines.ageless.theory.habitat import SystemHabitat, add_thresholds, habitat_of
 from fem_epi.engines.interface import Discretisation, Scheme, StepRule
 from fem_epi.fronts.habitat import UnevenHabitat
 from fem_epi.models.compartments import Compartments
@@ -31,6 +31,7 @@ FEWEST_STEPS_IN_SEASON, MANY_NODES = 6, 500
 
 class ReactionDiffusionScheme(Scheme):
     takes_guess_from_any_mesh = True
+    in_one_place = Need.STATE | Need.RUN
     options = ("extinction", "cycles", "every")
     model: SystemModel | Compartments
 
@@ -116,6 +117,9 @@ class ReactionDiffusionScheme(Scheme):
         """Hosts on a mesh have one `r0`, that of the mesh. Only a front needs their habitat there."""
         if self.space is None or Need.WAVE in self.job.needs:
             return self._habitat
+        if self.space.is_one_place:
+            # No front crosses it. Its sensitivity keeps the figures that `threshold` has without a mesh.
+            return self._habitat if Need.GRADIENT in self.job.needs and not self.job.is_auxiliary else None
         if self.job.is_run:
             ahead = self._habitat_ahead
             return (
@@ -138,18 +142,22 @@ class ReactionDiffusionScheme(Scheme):
         return Domain(self._system, self.space, DomainJob(self.job, seasons, timing.pace), self.observer, self.memory())
 
     def stepper(self, solution: Solution) -> Stepper:
-        from fem_epi.engines.ageless.runs.front import front_stepper
+        from fem_epi.engines.ageless.runs.front import front_stepper, stepper_in_one_place
         from fem_epi.engines.ageless.runs.start import carried_state, initial_state
 
         assert self.space is not None
         space, job, hosts = self.space, self.job, self._host_start
-        ahead = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else self._system
         if job.carried is not None:
             start = carried_state(self._system, space, job.carried)
         else:
             start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
+        if space.is_one_place:
+            if not job.is_auxiliary:
+                add_thresholds(hosts.held if hosts and hosts.is_unsettled else self._system, 1, solution)
+            return stepper_in_one_place(self._system, start, space, job, self._timing.pace)
+        ahead = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else self._system
         if hosts and self._habitat_ahead is None:
             ahead = hosts.held
             if not job.is_auxiliary:
-                hosts.add_thresholds(solution)
+                add_thresholds(hosts.held, space.mesh.dimension, solution)
         return front_stepper(self._model, ahead, start, space, job, self._timing.pace)

@@ -20,6 +20,7 @@ class CompartmentsScheme(Scheme):
 
     options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands")
     takes_guess_from_any_mesh = True
+    in_one_place = Need.STATE | Need.RUN | Need.GRADIENT
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
         if model.max_age:

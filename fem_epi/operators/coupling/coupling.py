@@ -40,6 +40,16 @@ class Coupling(ABC):
         return sparse.csr_array(sparse.diags_array(1 / (self(np.ones(self.space.nodes)) + 1e-12)))
 
 
+class Identity(Coupling):
+    """In one well-mixed place, all that is sent out is felt there."""
+
+    def __call__(self, values: Array) -> Array:
+        return values.copy()
+
+    def transposed(self, values: Array) -> Array:
+        return values.copy()
+
+
 class Reach(ABC):
     """How far a sum or a nonlocal term reaches, as a model declares it."""
 

@@ -13,7 +13,7 @@ from fem_epi.core.quadrature import Panels, merged, resolving_edges
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import choice, positive
-from fem_epi.operators.coupling.coupling import Coupling, Reach
+from fem_epi.operators.coupling.coupling import Coupling, Identity, Reach
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -69,7 +69,7 @@ class Dispersal(Reach):
         # A model is declared without loading the compiler.
         from fem_epi.operators.coupling.convolution import Convolution
 
-        return Convolution(self, space)
+        return Identity(space) if space.is_one_place else Convolution(self, space)
 
     def fingerprint(self, space: "Space") -> float:
         return self.variance(space.mesh.dimension)

@@ -60,6 +60,6 @@ class Movement(ABC):
         from fem_epi.operators.transport.transport import Transport
 
         values = density_at_nodes(space, density)
-        if self.is_still and not keeps_boundary:
+        if space.is_one_place or (self.is_still and not keeps_boundary):
             return Transport.still(space.mass, values)
         return Transport(space.mass, values, space.fixed, self.fluxes(space, values, **at).between(values > 0))

@@ -96,6 +96,12 @@ def front_stepper(
     return SystemRun(system, species, marks, space, dt)
 
 
+def stepper_in_one_place(system: ReactionDiffusion, start: Array, space: Space, job: Job, pace: float) -> SystemRun:
+    dt = job.numerics.required("dt", "give the time step")
+    species = SplitStepper(system, space, start, dt, NO_GROWTH.horizon(dt), pace, job)
+    return SystemRun(system, species, FrontMarks(start[0], math.inf, None, 0.0, outlook=Outlook.NO_FRONT), space, dt)
+
+
 def _seed(system: ReactionDiffusion, space: Space, start: Array) -> Array:
     """The infected at the start, or if there are none, about those whom the first pulse brings in."""
     seed = start[np.isin(system.species, system.infected)].sum(axis=0)

@@ -1,6 +1,5 @@
 """The state that a run of hosts without age starts from, and the reproduction number of that state."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -96,14 +95,6 @@ class HostStart:
             ahead={system.species[0]: self._even_hosts} if self._even_hosts else system.ahead,
             pulses=[each for each in system.pulses if each.source in system.infected and each.phase is not None],
         )
-
-    def add_thresholds(self, solution: Solution) -> None:
-        """Those of the `held` system, if its habitat is even."""
-        if isinstance(habitat := habitat_of(self.held, self._space.mesh.dimension), SystemHabitat):
-            figures = {"r0": None if habitat.r0 == math.inf else habitat.r0}
-            figures["growth_rate"] = habitat.dispersion.growth_rate
-            solution.figures |= figures
-            solution.exact |= set(figures)
 
     @cached_property
     def _settled(self) -> Array:

@@ -33,7 +33,7 @@ class Domain(Discretisation):
         self._system, self._space, self._setting = system, space, setting
         self._iterates, self.solution = Iterates(observer, observer.recall()), Solution()
         self.period = (system.period or 1.0) * setting.job.cycles
-        if not system.has_hosts:
+        if not (system.has_hosts or space.is_one_place):
             self.threshold_key, self.growth_key = "domain_r0", "domain_growth_rate"
         try:
             require_memory(memory, "this run", "use a larger size or a larger dt", "mesh.size")

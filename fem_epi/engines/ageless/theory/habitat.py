@@ -1,5 +1,6 @@
 """A reaction-diffusion system on an unbounded habitat."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
 from fem_epi.engines.ageless.theory.wave import SystemWave
 from fem_epi.engines.ageless.theory.well_mixed import Unsettled, WellMixed
+from fem_epi.fronts.dispersion import Dispersion
 from fem_epi.fronts.habitat import NO_SEASONAL_WAVE, NOT_REPEATING, UnevenHabitat, sample_nodes, sample_times, typical
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
 from fem_epi.operators.timeline.periods import first_that_differs
@@ -40,6 +42,14 @@ def habitat_of(model: SystemModel, dimension: int) -> "SystemHabitat | UnevenHab
         return UnevenHabitat("parameters.ahead", figures, str(reason))
 
 
+def add_thresholds(system: ReactionDiffusion, dimension: int, solution: Solution) -> None:
+    """`r0` and the growth rate alone, if the habitat is even."""
+    if isinstance(habitat := habitat_of(system, dimension), SystemHabitat):
+        figures = {"r0": None if habitat.r0 == math.inf else habitat.r0, "growth_rate": habitat.kinetics.growth_rate}
+        solution.figures |= figures
+        solution.exact |= set(figures)
+
+
 def is_seasonal(system: ReactionDiffusion) -> bool:
     return bool(system.varies_in_time and system.period and all(pulse.phase is not None for pulse in system.pulses))
 
@@ -48,7 +58,11 @@ class SystemHabitat:
     def __init__(self, model: SystemModel, dimension: int) -> None:
         self._model, mixed = model, WellMixed(model.system(), None, dimension)
         self.kinetics = SeasonalKinetics(mixed) if is_seasonal(mixed.system) else Kinetics(mixed)
-        self.r0, self.dispersion = self.kinetics.r0, self.kinetics.dispersion
+        self.r0 = self.kinetics.r0
+
+    @property
+    def dispersion(self) -> Dispersion:
+        return self.kinetics.dispersion
 
     @cached_property
     def behind(self) -> Array | None:

@@ -112,7 +112,7 @@ class SeasonalKinetics:
             self._states = np.repeat(self.ahead[:, None], len(times), axis=1)
             self._states = np.abs(orbit(times)) if orbit else self._states
             self._jacobian = self.mixed.jacobian(self._states, times)
-            growth = self._exponent(self.mixed.in_tail(self._jacobian, 0.0))
+            self.growth_rate = growth = self._exponent(self.mixed.in_tail(self._jacobian, 0.0))
             self.error = abs(growth - before) / (float(np.abs(self._jacobian).max()) or 1)
             if not self.error > ACCURACY * (100 if run else 1) or steps >= MAX_STEPS:
                 return

@@ -59,7 +59,7 @@ class MovementKinds:
     def _kinds(self, movement: Movement) -> Array:
         """A rate of age alone takes its mean over each interval, and one of age and place its value in the middle."""
         place, middles = self._place, (self._edges[:-1] + self._edges[1:]) / 2
-        if place.space is None or movement.is_still:
+        if place.space is None or place.space.is_one_place or movement.is_still:
             return np.full(len(middles), STILL)
         rates = movement.rates
         means = {name: self._means(rate, middles) for name, rate in rates.items() if not rate.depends_on("x")}
