@@ -90,3 +90,9 @@ def test_a_system_of_species_has_a_state_there():
     state, run = fe.steady(model), fe.evolve(model, initial=0.1, end_time=2)
     assert (state.r0, state.totals["u"]) == pytest.approx((2, 0.5))
     assert run.totals["u"] == pytest.approx(0.5 / (1 + 4 * math.exp(-2)), rel=1e-3)
+
+
+def test_a_fit_needs_no_mesh():
+    survey = {"quantity": ["prevalence"], "value": [0.1 / 1.1 * (1 - 1.1 / 4)], "sd": [1e-3]}
+    found = fe.fit(fe.steady, sir(), observations=survey, free=["beta"])
+    assert found.estimates["data.beta"] == pytest.approx(4, rel=1e-4)

@@ -41,14 +41,14 @@ class Forward:
     """The steps are chosen once, the mesh is made once, and each solve starts from the state of the last."""
 
     def __init__(self, case: Case, problem: Problem, observations: Sequence[Observation], keys: Sequence[str]) -> None:
-        if problem.task not in TASKS or problem.space is None:
+        if problem.task not in TASKS or problem.solved_on is None:
             raise InputError(
                 f"{problem.task} has no state to compare with observations; use {', '.join(TASKS)}", "task"
             )
         _check_ages(observations, problem)
         self._observations, self.notes = observations, _check_times(observations, problem)
         self._guess: Mapping[str, Any] | None = None
-        self._space, self._weights = problem.space, place_weights(observations, problem.space, problem.model)
+        self._space, self._weights = problem.space, place_weights(observations, problem.solved_on, problem.model)
         changes: dict[str, Any] = {"numerics.estimate_error": False}
         if not any(key.startswith("mesh.") for key in keys):
             changes["space"] = problem.space
@@ -78,7 +78,8 @@ class Forward:
                 ratio = (len(steps) == 1 and neighbour(rule, step, 2) or step / 2) / step
                 other = problem.numerics.replace(**{key: each * ratio for key, each in steps.items()})
                 errors += np.abs((self._run(replace(problem, numerics=other)).predicted - predicted) / (ratio**2 - 1))
-            assert problem.space is not None
+            if problem.space is None:
+                return errors
             mesh, in_steps = problem.space.mesh, errors
             others = [] if problem.carried is not None else [finer_with_other_nodes] * is_coarse_mesh(mesh) + [coarsen]
             for other_mesh in filter(None, (make(mesh) for make in others)):
@@ -98,9 +99,10 @@ class Forward:
     def _run(self, problem: Problem, keep: bool = False) -> Trial:
         from threadpoolctl import threadpool_limits
 
-        space, numerics = problem.space, problem.numerics
+        space, numerics = problem.solved_on, problem.numerics
         assert space is not None
-        weights = self._weights if space is self._space else place_weights(self._observations, space, problem.model)
+        is_same = problem.space is self._space
+        weights = self._weights if is_same else place_weights(self._observations, space, problem.model)
         in_time, ages = problem.task == "evolve", self._age_windows(problem)
         output = problem.output.replace(age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
         period = None if in_time else _period(problem)

@@ -19,6 +19,9 @@ from fem_epi.studies.fitting.table import WHOLE, Observation
 def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:
     """(observations, nodes): a field's value at the point, or its total over the region or the whole mesh."""
     mesh, blocks = space.mesh, [sparse.csr_array(space.mass[None])]
+    for each in observations if space.is_one_place else ():
+        if each.place:
+            raise each.refusal("it was made at a point, but without a mesh there is only one place; give a mesh")
     if any(each.region for each in observations) and mesh.regions:
         blocks.append(host_weights(mesh, getattr(model, "density", None), space.sites.moved_cells))
     # The row of each region and of each point, among all blocks.

@@ -38,7 +38,7 @@ MAX_ITERATIONS = 100
 def fit(
     subject: Callable[..., Result],
     model: Model,
-    space: Space | Mesh,
+    space: Space | Mesh | None = None,
     *,
     observations: Observations,
     free: Free,
