@@ -7,6 +7,7 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer, Relay
+from fem_epi.core.populations import HOSTS, of_population, population_of
 from fem_epi.core.solution import Table
 from fem_epi.data.maps.map import MeshField
 from fem_epi.data.rates.coefficient import Coefficient
@@ -46,7 +47,8 @@ class RegionTotals(Relay):
     ) -> None:
         super().__init__(observer)
         self._names, self._areas, self._in_time = list(mesh.regions), region_weights(mesh).sum(axis=1), in_time
-        self._weights, self._own = host_weights(mesh, getattr(model, "density", None), moved), model._own_fields
+        self._own, self._others = model._own_fields, model._populations
+        self._weights = {name: host_weights(mesh, model._density_of(name), moved) for name in (HOSTS, *self._others)}
         self._frames: dict[int, Table] = {}
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
@@ -67,12 +69,17 @@ class RegionTotals(Relay):
 
     def _columns(self, fields: dict[str, Array]) -> Table:
         densities = [name for name in fields if name in self._own or not name.startswith(RATIOS)]
-        columns = {name: self._weights @ fields[name] for name in densities}
+        densities += [name for name in self._others if name in fields]
+        columns = {name: self._weights[population_of(name, self._others)] @ fields[name] for name in densities}
         if (living := host_fields(columns, self._own)) and "infected" in columns:
             hosts = np.sum([columns[name] for name in living], axis=0)
             columns["prevalence"] = np.where(hosts > 0, ratio(columns["infected"], hosts), np.nan)
+        for name in self._others:
+            if (infected := columns.get(of_population("infected", name))) is not None:
+                shares = ratio(infected, columns[name])
+                columns[of_population("prevalence", name)] = np.where(columns[name] > 0, shares, np.nan)
         if "arrival_time" in fields:
-            nodes = np.split(self._weights.indices, self._weights.indptr[1:-1])
+            nodes = np.split(self._weights[HOSTS].indices, self._weights[HOSTS].indptr[1:-1])
             columns["arrival_time"] = np.array(
                 [np.fmin.reduce(fields["arrival_time"][each], initial=np.nan) for each in nodes]
             )

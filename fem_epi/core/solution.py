@@ -1,5 +1,6 @@
 """What a solver hands back."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +14,13 @@ Errors = dict[str, Any]
 DONE, NOT_CONVERGED, INTERRUPTED, RUNNING = "done", "not-converged", "interrupted", "running"
 # In memory, a large state may be one place's, with a factor for each node. That place's arrays have the ending.
 NODE_FACTORS, OF_ONE_PLACE = "node.factors", ".of_one_place"
+
+
+def entries_of(figures: Mapping[str, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each figure, however deep in tables, with the keys that lead to it."""
+    for key, figure in figures.items():
+        inner = entries_of(figure) if isinstance(figure, Mapping) else [((), figure)]
+        yield from (((key, *keys), each) for keys, each in inner)
 
 
 def whole_state(state: dict[str, Array], factors: Array | None = None) -> dict[str, Array]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
+from fem_epi.core.populations import HOSTS, OF_EACH, of_population
 
 # In a list of columns, the place of those that are not listed.
 OTHERS = "..."
@@ -15,13 +17,23 @@ OTHERS = "..."
 RUN_FIGURES = ("population", "shares", "prevalence", "prevalence_max", "cases")
 
 
+class Members(NamedTuple):
+    """The compartments that add up to a population, and those that add up to its infected."""
+
+    compartments: Sequence[str]
+    infected: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Makeup:
     """Of the `species`, the `hosts` add up to the population and the `infected` to its infected. There may be no hosts.
 
+    Those that are listed under the name of one of the other `populations` count for that one instead. `stages` has the
+    species that a result shows only as their sum, by the name of their compartment.
+
     The rest names the outcomes that a result has, in their order: its `figures`, the `columns` of its series, and its
     `fields`. Each group of fields is given for all ages, and then for each band of age. Those that are `in_state` are
-    kept there too, as (times, nodes).
+    kept there too, as (times, nodes). What they name for the hosts is given for each other population too.
     """
 
     species: Sequence[str]
@@ -31,6 +43,53 @@ class Makeup:
     columns: Sequence[str] = ()
     fields: Sequence[Sequence[str]] = ()
     in_state: Sequence[str] = ()
+    populations: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    stages: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @cached_property
+    def members(self) -> dict[str, Members]:
+        """By population, the hosts first."""
+        home = {each: name for name, species in self.populations.items() for each in species}
+        return {
+            name: Members(
+                self.compartments(each for each in self.hosts if home.get(each, HOSTS) == name),
+                self.compartments(each for each in self.infected if home.get(each, HOSTS) == name),
+            )
+            for name in ((HOSTS, *self.populations) if self.hosts else ())
+        }
+
+    @cached_property
+    def incidences(self) -> list[str]:
+        """The name of each population's incidence."""
+        return [of_population("incidence", name) for name in self.members]
+
+    @cached_property
+    def infected_compartments(self) -> list[str]:
+        return self.compartments(self.infected)
+
+    @cached_property
+    def shown_columns(self) -> list[str]:
+        return self.shown(self.columns)
+
+    def compartments(self, species: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(self._compartment_of.get(each, each) for each in species))
+
+    def shown(self, names: Sequence[str]) -> list[str]:
+        """Those columns or fields as a result has them: without stages, and for every population."""
+        others = [of_population(each, name) for name in self.populations for each in names if each in OF_EACH]
+        return self.compartments([*names, *others])
+
+    def folded(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With the sum of each compartment's stages in their place. The values may have any shape."""
+        sums: dict[str, Any] = {}
+        for species, value in values.items():
+            name = self._compartment_of.get(species, species)
+            sums[name] = sums[name] + value if name in sums else value
+        return sums
+
+    @cached_property
+    def _compartment_of(self) -> dict[str, str]:
+        return {each: name for name, stages in self.stages.items() for each in stages}
 
 
 class AgeAxis(Protocol):
@@ -53,31 +112,33 @@ class AgeAxis(Protocol):
 
 @dataclass(frozen=True)
 class StateSnapshot:
-    """Each species at one instant, and the `incidence` if it is known: by node, or as (ages, nodes) if it has `ages`.
+    """Each species at one instant, and each population's incidence if it is known.
 
-    If one well-mixed place stands for the mesh, `factors` turn its values into those of each node. `bounds` are lower
-    and upper solutions for the infected of all ages.
+    They are by node, or as (ages, nodes) for a population that is in `ages`. If one well-mixed place stands for the
+    mesh, `factors` turn its values into those of each node. `bounds` are lower and upper solutions for the infected of
+    all ages. The result's state holds the arrays that are `kept`, with the times as a first axis.
     """
 
     values: Mapping[str, Array]
-    ages: AgeAxis | None = None
+    ages: Mapping[str, AgeAxis] = field(default_factory=dict)
     factors: Array | None = None
     bounds: Mapping[str, Array] = field(default_factory=dict)
+    kept: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class OrbitTotals:
     """The totals over the mesh of each species: as `samples`, from which the figures come, and as a `series` by phase.
 
-    `incidence` is its mean, and `incidence_times_age` the mean of its first moment in age. `figures` are those that
-    only the engine can give.
+    By population, `incidence` is its mean, and `incidence_times_age` the mean of its first moment in age. `figures`
+    are those that only the engine can give.
     """
 
     samples: Mapping[str, Array]
     sampling: Sampling
     series: Mapping[str, Array]
-    incidence: float | None = None
-    incidence_times_age: float | None = None
+    incidence: Mapping[str, float] = field(default_factory=dict)
+    incidence_times_age: Mapping[str, float] = field(default_factory=dict)
     figures: Mapping[str, object] = field(default_factory=dict)
 
 
@@ -114,9 +175,10 @@ class Orbit:
 
 
 class Counter(Protocol):
-    """Has its `cases` so far by node, and so many steps `divided` into substeps.
+    """Has its `cases` so far by node, in a row for each population if there are several.
 
-    Each of its `breaks` is two rows, before and after an event: the time, each species' total, and the incidence.
+    So many steps were `divided` into substeps. Each of its `breaks` is two rows, before and after an event: the time,
+    each species' total, and each population's incidence.
     """
 
     cases: Array

@@ -53,6 +53,15 @@ class Model(Settings):
         """The fields that the user named. Each is a plain density, whatever its name means in other models."""
         return ()
 
+    @property
+    def _populations(self) -> Mapping[str, Sequence[str]]:
+        """The compartments of each population but the hosts."""
+        return {}
+
+    def _density_of(self, population: str) -> Coefficient | None:
+        """The map that a population follows, if it has one."""
+        return getattr(self, "density", None)
+
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""
         return list(dict.fromkeys(_instances_in(vars(self), Coefficient)))

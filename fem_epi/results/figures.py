@@ -50,6 +50,7 @@ class Figures:
     incidence: float
     cases: float
     mean_age_at_infection: float | None
+    populations: dict[str, dict[str, Any]]
     stable: bool | None
     floquet_multiplier: float | None
     attraction_rate: float | None

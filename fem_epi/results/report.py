@@ -6,6 +6,9 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from fem_epi.core.populations import POPULATIONS
+from fem_epi.core.solution import entries_of
+
 # In the heading or beside their figures, or of little interest at a glance.
 UNLISTED = {"format", "version", "model", "task", "status", "seconds", "warnings", "nodes", "units", "tracked"}
 UNLISTED |= {
@@ -122,27 +125,22 @@ def _step(step: float) -> str:
 
 
 def rows(summary: Mapping[str, Any]) -> Iterator[ReportRow]:
-    for key, figure in summary.items():
-        if (
-            key in UNLISTED
-            or (figure is None and not _is_missed(key, summary))
-            or (key == "pieces" and len(figure) == 1)
-        ):
+    errors = [dict(entries_of(summary[f"{source}_error"])) for source in _sources_of_error(summary)]
+    for name, value in entries_of({key: figure for key, figure in summary.items() if key not in UNLISTED}):
+        # Another population's figures stand under its name. They may not be counted in the hosts' unit.
+        is_other = name[0] == POPULATIONS and len(name) > 2
+        key, *entry = name[2 * is_other :]
+        if (value is None and not entry and not _is_missed(key, summary)) or (key == "pieces" and len(value) == 1):
             continue
-        errors = [summary[f"{source}_error"].get(key) for source in _sources_of_error(summary)]
-        entries = (
-            figure.items() if isinstance(figure, Mapping) else [(None, len(figure) if key == "pieces" else figure)]
-        )
-        for entry, value in entries:
-            own = [each if entry is None else each.get(entry) for each in errors if each is not None]
-            known = [error for error in own if error is not None]
-            is_estimated = known and isinstance(value, float)
-            text = with_error(value, sum(known)) if is_estimated else shown(value, _digits(key, summary))
-            unit = "" if value is None else _unit(key, summary.get("units") or {})
-            remark = "" if value is None else MEANINGS.get(key, "")
-            if key == "r0" and "domain_r0" in summary and value is not None:
-                remark = "of an unbounded, even habitat"
-            yield ReportRow(key if entry is None else f"{key} {entry}", f"{text} {unit}".strip(), remark)
+        value, known = len(value) if key == "pieces" else value, [each[name] for each in errors if name in each]
+        is_estimated = known and isinstance(value, float)
+        text = with_error(value, sum(known)) if is_estimated else shown(value, _digits(key, summary))
+        units = {**(summary.get("units") or {}), **({"hosts": name[1]} if is_other and summary.get("units") else {})}
+        unit = "" if value is None else _unit(key, units)
+        remark = "" if value is None else MEANINGS.get(key, "")
+        if key == "r0" and "domain_r0" in summary and value is not None:
+            remark = "of an unbounded, even habitat"
+        yield ReportRow(" ".join(name[is_other:]), f"{text} {unit}".strip(), remark)
 
 
 def _is_missed(key: str, summary: Mapping[str, Any]) -> bool:

@@ -201,6 +201,6 @@ def test_the_error_of_the_highest_prevalence_covers_a_second_crest_that_may_over
     times = np.linspace(0, 20, 201)
     prevalence = 0.30 * np.exp(-((times - 5) ** 2)) + 0.29 * np.exp(-((times - 15) ** 2))
     solution = Solution({"prevalence_max": 0.3}, {"series": {"time": times, "prevalence": prevalence}})
-    errors = {("prevalence_max",): 1e-4, SECOND_CREST: second_error}
+    errors = {("prevalence_max",): 1e-4, ("series", "prevalence", SECOND_CREST): second_error}
     add_errors(solution, values_of(solution, True), {"step": errors}, lambda source, ratio: "")
     assert solution.figures["step_error"] == {"prevalence_max": pytest.approx(stated)}

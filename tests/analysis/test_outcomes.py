@@ -13,6 +13,7 @@ from fem_epi.analysis.outcomes.states import describe_states, frame_steps
 from fem_epi.core.extremes import Sampling
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
+from fem_epi.engines.cohort.stepping.snapshot import AgeIntervals
 from fem_epi.engines.snapshots import Makeup, Orbit, OrbitTotals, StateSnapshot
 from fem_epi.results.recorder import Keeper
 from fem_epi.solvers.options import Job, Need, Numerics
@@ -54,6 +55,42 @@ def test_figures_series_and_fields_follow_from_the_snapshots():
     assert list(series) == ["time", "V", "hosts"] and series["hosts"] == pytest.approx(5)
     assert fields["hosts"] == pytest.approx([2, 1])
     assert fields["prevalence"] == pytest.approx(0.3 + 0.2 * np.cos(2 * np.pi * 0.24))
+
+
+class SheepAndMidges(Orbit):
+    """Sheep without age, whose infected have two stages, and midges that live to 2 and are infected from age 1."""
+
+    rows, names = ["S", "I'", "I''", "Sv", "Iv"], ["hosts", "infected", "incidence", "prevalence"]
+    figures = ("population", "shares", "prevalence", "incidence", "mean_age_at_infection")
+    parts = {"populations": {"midges": ["Sv", "Iv"]}, "stages": {"I": ["I'", "I''"]}}
+    makeup = Makeup(rows, rows, ["I'", "I''", "Iv"], figures, rows + names, [rows + names], **parts)
+    mass, edges = np.array([1.0, 3.0]), np.arange(3.0)
+
+    def follow(self, steps, visit):
+        sheep = {"S": np.array([6.0, 7]), "I'": np.array([1.0, 0]), "I''": np.array([3.0, 1]), "incidence": np.ones(2)}
+        midges = {"Sv": np.array([[30.0, 30], [0, 0]]), "Iv": np.array([[0.0, 0], [10, 10]])}
+        midges["incidence_midges"] = midges["Iv"] / 2
+        ages, kept = {"midges": AgeIntervals(self.edges, self.edges)}, {"sheep": np.array(list(sheep.values()))}
+        visit(0, StateSnapshot(sheep | midges, ages, kept=kept))
+        totals = {name: np.array([(each @ self.mass).sum()]) for name, each in (sheep | midges).items()}
+        return OrbitTotals(totals, Sampling.even(1, 3), totals, {"hosts": 4.0, "midges": 20.0}, {"midges": 30.0})
+
+
+def test_each_population_has_its_own_outcomes_and_no_stages():
+    solution = described(SheepAndMidges(), keeper := Keeper(None))
+    midges = {"population": 160, "shares": {"Sv": 0.75, "Iv": 0.25}, "prevalence": 0.25, "incidence": 20}
+    assert solution.figures.pop("populations") == {"midges": midges | {"mean_age_at_infection": 1.5}}
+    sheep = {"population": 34, "shares": {"S": 27 / 34, "I": 7 / 34}, "prevalence": 7 / 34, "incidence": 4}
+    assert solution.figures == sheep
+    own = ["midges", "infected_midges", "incidence_midges", "prevalence_midges"]
+    assert list(solution.tables["series"]) == ["time", "S", "I", "Sv", "Iv", *SheepAndMidges.names, *own]
+    fields = keeper.frames[0].fields
+    assert fields["I"].tolist() == [4, 1] and fields["prevalence"].tolist() == [0.4, 0.125]
+    assert fields["prevalence_midges"].tolist() == [0.25, 0.25] and fields["midges"].tolist() == [40, 40]
+    assert fields["prevalence_midges_age_1.5_to_2"].tolist() == [1, 1]
+    assert not [name for name in fields if "'" in name or name.startswith("S_age")]
+    assert list(solution.tables["ages_midges"]) == ["age", "Sv", "Iv", *own] and "ages" not in solution.tables
+    assert solution.state["sheep"].shape == (1, 4, 2) and solution.state["Iv"].shape == (1, 2, 2)
 
 
 def test_an_auxiliary_run_gets_its_figures_without_a_snapshot():

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from fem_epi.analysis.errors.figures import THRESHOLDS, Values, from_threshold, scale_of, values_of
+from fem_epi.analysis.errors.figures import THRESHOLDS, Values, apart, from_threshold, scale_of, values_of
 from fem_epi.analysis.errors.step_sizes import FARTHEST_RATIO
 from fem_epi.analysis.observers import Aside, HeldBack
 from fem_epi.core.errors import InputError
@@ -75,7 +75,7 @@ class AuxiliaryRuns:
         total, linear = {}, {*THRESHOLDS, *THRESHOLDS.values()}
         for name, error in errors.items():
             size = scale if math.isfinite(scale := scale_of(name, values)) else abs(values[name])
-            size = min(size, 1 - size) if name[0] == "shares" else size
+            size = min(size, 1 - size) if apart(name)[1][0] == "shares" else size
             share = SOLVER_ERROR * self.tolerance / (1.0 if name[0] in linear else self._distance)
             total[name] = math.copysign(abs(error) + min(share * size, UNMOVED * abs(error)), error)
         return total

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from fem_epi.core.extremes import crests_of
-from fem_epi.core.solution import Errors, Solution
+from fem_epi.core.populations import HOSTS, POPULATIONS, of_population
+from fem_epi.core.solution import Errors, Solution, entries_of
 
-# A figure's key, and for a table of figures its entry.
+# A figure's key, and for a table of figures the keys that lead to its entry.
 Name = tuple[str, ...]
 Values = dict[Name, float]
 
@@ -20,7 +22,7 @@ WOBBLING = {("raw_speed",)}
 # Compared in choosing a step, but not reported.
 SERIES = "series"
 # It may have a far larger error than the highest crest, and so be the highest in truth.
-SECOND_CREST = (SERIES, "prevalence", "second crest")
+SECOND_CREST = "second crest"
 # A disturbance that shrinks faster than this is as good as gone, whatever its digits.
 SMALL_MULTIPLIER = 0.05
 # A total that has faded below this share of its peak is judged against that share.
@@ -36,38 +38,46 @@ NEAR_THRESHOLD = 0.02
 
 def values_of(solution: Solution, in_time: bool) -> Values:
     """A run `in_time` is also known by where each column of its series ends and peaks."""
-    values: Values = {}
-    for key, figure in solution.figures.items():
-        if key not in DIAGNOSTICS and key not in solution.exact:
-            entries = (
-                {(key, name): each for name, each in figure.items()} if isinstance(figure, dict) else {(key,): figure}
-            )
-            values |= {name: float(each) for name, each in entries.items() if isinstance(each, float)}
+    figures = {key: each for key, each in solution.figures.items() if key not in DIAGNOSTICS | solution.exact}
+    values = {name: float(each) for name, each in entries_of(figures) if isinstance(each, float)}
+    prevalences = [of_population("prevalence", name) for name in (HOSTS, *(figures.get(POPULATIONS) or ()))]
     series = solution.tables.get("series", {}) if in_time else {}
     for name, column in series.items():
         if name not in ("time", "front_position"):
             values[SERIES, name, "end"] = float(column[-1])
             crests = crests_of(series, name, solution.breaks)
             values[SERIES, name, "peak"] = crests[0]
-            values |= {SECOND_CREST: crests[:2][-1]} if name == "prevalence" else {}
+            values |= {(SERIES, name, SECOND_CREST): crests[:2][-1]} if name in prevalences else {}
     return {name: value for name, value in values.items() if math.isfinite(value)}
+
+
+def apart(name: Name) -> tuple[str, Name]:
+    """The population that a figure is of, and its name among the figures of that one."""
+    return (name[1], name[2:]) if name[0] == POPULATIONS else (HOSTS, name)
+
+
+def figure_of(population: str, *name: str) -> Name:
+    return name if population == HOSTS else (POPULATIONS, population, *name)
 
 
 def scale_of(name: Name, values: Mapping[Name, float]) -> float:
     """The size that an error in this figure is relative to: its own, unless that is small by chance."""
-    size, key = abs(values[name]), name[0]
-    if name == SECOND_CREST:
+    size, (population, (key, *entry)) = abs(values[name]), apart(name)
+    if name[-1] == SECOND_CREST:
         return math.inf
-    if key == SERIES and name[2] == "peak" and ("shares", name[1]) in values:
+    if key == SERIES and name[2] == "peak" and any(other[-2:] == ("shares", name[1]) for other in values):
         return ROUGH_PEAK * size
-    if (peak := values.get((SERIES, name[1] if key == SERIES else key, "peak"))) is not None:
+    column = name[1] if key == SERIES else of_population(key, population)
+    # Carcasses that have rotted away are few by chance, and so are the vectors of a dry season.
+    column = population if key == "population" and population != HOSTS else column
+    if (peak := values.get((SERIES, column, "peak"))) is not None:
         return max(size, FADED * abs(peak))
-    if len(name) > 1 and any(other[0] == SERIES for other in values):
+    if entry and any(other[0] == SERIES for other in values):
         return math.inf  # The series of that entry stands for it.
     if key == "floquet_multiplier":
         return max(size, SMALL_MULTIPLIER)
     if key == "prevalence_min":
-        return max(size, SMALL_SHARE * values.get(("prevalence",), 0.0))
+        return max(size, SMALL_SHARE * values.get(figure_of(population, "prevalence"), 0.0))
     if key == "elasticities":
         return max(size, 1.0)
     if key in ("attraction_rate", "derivatives"):
@@ -76,7 +86,10 @@ def scale_of(name: Name, values: Mapping[Name, float]) -> float:
         if key == growth and values.get((threshold,), 0) > 0:
             # A growth rate passes through 0 with log r0, so it is judged against the rate of one generation.
             return size / min(1.0, abs(math.log(values[threshold,])) + 1e-12)
-    return max(size, NEGLIGIBLE_SHARE * max(abs(each) for other, each in values.items() if other[0] == key))
+    table = figure_of(population, key)
+    return max(
+        size, NEGLIGIBLE_SHARE * max(abs(each) for other, each in values.items() if other[: len(table)] == table)
+    )
 
 
 def differences(values: Values, others: Values) -> Values:
@@ -100,14 +113,18 @@ def shortfall(errors: Values, values: Values) -> float:
 
 
 def set_values(solution: Solution, values: Values) -> None:
-    for (key, *entry), value in values.items():
-        solution.figures[key] = solution.figures[key] | {entry[0]: value} if entry else value
+    for name, value in values.items():
+        solution.figures |= _with_entry(solution.figures, name, value)
 
 
 def as_summary(errors: Mapping[Name, float]) -> Errors:
     """Their sizes, laid out as the figures are."""
     table: Errors = {}
-    for (key, *entry), error in errors.items():
-        if key != SERIES:
-            table[key] = table.get(key, {}) | {entry[0]: abs(error)} if entry else abs(error)
+    for name, error in errors.items():
+        if name[0] != SERIES:
+            table = _with_entry(table, name, abs(error))
     return table
+
+
+def _with_entry(table: Mapping[str, Any], name: Name, value: float) -> dict[str, Any]:
+    return {**table, name[0]: _with_entry(table.get(name[0], {}), name[1:], value) if name[1:] else value}

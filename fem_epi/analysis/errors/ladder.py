@@ -7,9 +7,10 @@ their errors follow one series in 1/n.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps
-from fem_epi.analysis.errors.figures import THRESHOLDS, Values, differences, shortfall
+from fem_epi.analysis.errors.figures import THRESHOLDS, Values, apart, differences, figure_of, shortfall
 from fem_epi.analysis.errors.step_choice import MARGIN
 from fem_epi.analysis.errors.step_sizes import on_jumps, ripple_of, round_count, step_near
 from fem_epi.core.memory import memory_limit
@@ -47,17 +48,23 @@ class Limit:
         """None if that would leave a figure's range, or take it across a threshold that the state is on one side of."""
         limits = {name: value + self.corrections.get(name, 0.0) for name, value in values.items()}
         for name, value in values.items():
+            is_share = apart(name)[1][0] == "shares"
             if abs(correction := limits[name] - value) > abs(value) / 2:
                 # Such as the share of a strain that has died out.
-                if name[0] != "shares" or abs(correction) > ROUND_OFF:
+                if not is_share or abs(correction) > ROUND_OFF:
                     return None
                 limits[name] = value
             if name[0] in THRESHOLDS and (value > 1) != (limits[name] > 1):
                 return None
-            if name[0] == "shares":
+            if is_share:
                 limits[name] = value if limits[name] > 1 else limits[name]
-        ordered = [limits[key,] for key in ("prevalence_min", "prevalence", "prevalence_max") if (key,) in limits]
-        return limits if [*ordered, 1.0] == sorted([*ordered, 1.0]) else None
+        for population in {apart(name)[0] for name in limits}:
+            names = [figure_of(population, key) for key in ("prevalence_min", "prevalence", "prevalence_max")]
+            ordered = [*(limits[name] for name in names if name in limits), 1.0]
+            # The mean of a prevalence that is always 1 has round-off.
+            if any(low - high > ROUND_OFF * high for low, high in pairwise(ordered)):
+                return None
+        return limits
 
 
 def first_rung(rules: Sequence[StepRule]) -> Steps | None:

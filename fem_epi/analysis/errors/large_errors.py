@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 
 from fem_epi.analysis.errors.auxiliary_runs import Failed
 from fem_epi.analysis.errors.extrapolation import NEGLIGIBLE
-from fem_epi.analysis.errors.figures import SECOND_CREST, SERIES, THRESHOLDS, Name, Values, as_summary, relative
+from fem_epi.analysis.errors.figures import SECOND_CREST, SERIES, THRESHOLDS, Name, Values, apart, as_summary, relative
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.core.solution import Solution, ThresholdInDoubt
 
 LARGE = 0.01
@@ -40,11 +41,12 @@ def add_errors(
 
 def _with_second_crest(errors: Values, values: Values) -> Values:
     """The error of `prevalence_max` covers a second crest that may overtake the first."""
-    top = ("prevalence_max",)
-    if not {top, SECOND_CREST} <= errors.keys() & values.keys() or values[SECOND_CREST] < NEAR_CREST * values[top]:
-        return errors
-    overtaking = min(values[top] - values[SECOND_CREST] + errors[SECOND_CREST], 0.0)
-    return errors | {top: max(errors[top], overtaking, key=abs)}
+    errors = dict(errors)
+    for top in [name for name in errors if name in values and apart(name)[1] == ("prevalence_max",)]:
+        second = (SERIES, of_population("prevalence", apart(top)[0]), SECOND_CREST)
+        if second in errors and values.get(second, -math.inf) >= NEAR_CREST * values[top]:
+            errors[top] = max(errors[top], min(values[top] - values[second] + errors[second], 0.0), key=abs)
+    return errors
 
 
 def _at_least(error: float, value: float) -> float:
@@ -79,7 +81,8 @@ def open_conclusions(parts: list[Values], values: Values) -> dict[str, str]:
 
 
 def _title(name: Name) -> str:
-    return name[0] if len(name) == 1 else f"{name[0]} of {name[1]}"
+    population, own = apart(name)
+    return " of ".join(own if len(own) > 1 or population == HOSTS else (*own, population))
 
 
 def _percent(share: float) -> str:

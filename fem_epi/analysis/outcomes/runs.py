@@ -4,10 +4,20 @@ from typing import cast
 
 import numpy as np
 
-from fem_epi.analysis.outcomes.quantities import AgeStructure, chosen, columns_of, derived, fields_of, mean_figures
+from fem_epi.analysis.outcomes.quantities import (
+    AgeStructure,
+    chosen,
+    columns_of,
+    derived,
+    fields_of,
+    is_all_infected,
+    mean_figures,
+    summary_of,
+)
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Discontinuities, highest
 from fem_epi.core.observer import Observer, Snapshot
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.core.solution import Solution, Table
 from fem_epi.engines.snapshots import Counter, Run
 from fem_epi.solvers.marching import Stepper
@@ -34,7 +44,7 @@ class RunOutcomes:
 
     def fields(self, step: int) -> dict[str, Array]:
         fields = fields_of(self._makeup, self._run.state_snapshot(step), self._job.output.age_bands)
-        return fields | self._stepper.fields(step)
+        return fields | self._makeup.folded(self._stepper.fields(step))
 
     def snapshot(self) -> Snapshot:
         snapshot, counter = self._stepper.snapshot(), self._run.counter
@@ -54,16 +64,21 @@ class RunOutcomes:
 
     def describe(self, solution: Solution, step: int) -> None:
         run, makeup, series = self._run, self._makeup, solution.tables["series"]
-        figures = mean_figures(makeup, {name: series[name][-1:] for name in makeup.species}, np.ones(1))
+        figures = mean_figures(
+            makeup, {name: series[name][-1:] for name in makeup.compartments(makeup.species)}, np.ones(1)
+        )
         if counter := run.counter:
             solution.breaks, solution.divided = self._breaks(counter, series), counter.divided / max(step, 1)
         if counter and makeup.hosts:
-            figures["prevalence_max"] = highest(series, "prevalence", solution.breaks)
-            figures["cases"] = float(counter.cases @ run.mass)
+            for name, cases in zip(makeup.members, np.atleast_2d(counter.cases), strict=True):
+                column = of_population("prevalence", name)
+                is_flat = is_all_infected(makeup, name)
+                peak = float(series[column].max()) if is_flat else highest(series, column, solution.breaks)
+                figures[name] |= {"prevalence_max": peak, "cases": float(cases @ run.mass)}
         if self._has_other_start:
             solution.warnings.append(OTHER_START)
-            figures["cases"] = float(np.trapezoid(series["incidence"], series["time"]))
-        solution.figures |= chosen(makeup.figures, figures)
+            figures[HOSTS]["cases"] = float(np.trapezoid(series["incidence"], series["time"]))
+        solution.figures |= summary_of(makeup, figures)
         self._stepper.describe(solution, step)
         if not self._job.is_auxiliary:
             AgeStructure(makeup, run.mass, [series["time"][-1]], solution).add(run.state_snapshot(step))
@@ -81,7 +96,7 @@ class RunOutcomes:
         """Of events at one time, the first has what came before and the last what came after."""
         if not counter.breaks:
             return None
-        rows, names = np.array(counter.breaks), [*self._makeup.species, *["incidence"] * bool(self._makeup.hosts)]
+        rows, names = np.array(counter.breaks), [*self._makeup.species, *self._makeup.incidences]
         apart = np.diff(rows[:, 0, 0]) > SAME_TIME * series["time"][1]
         sides = rows[np.append(True, apart), 0], rows[np.append(apart, True), 1]
         before, after = (derived(self._makeup, dict(zip(names, each[:, 1:].T, strict=False))) for each in sides)

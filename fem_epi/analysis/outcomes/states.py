@@ -6,9 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from fem_epi.analysis.outcomes.quantities import AgeStructure, chosen, columns_of, derived, fields_of, mean_figures
+from fem_epi.analysis.outcomes.quantities import (
+    AgeStructure,
+    chosen,
+    columns_of,
+    derived,
+    fields_of,
+    is_all_infected,
+    mean_figures,
+    summary_of,
+)
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.extremes import range_of_cycle
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode, Scheme
 from fem_epi.engines.snapshots import Orbit, OrbitTotals, StateSnapshot
@@ -24,7 +34,7 @@ def describe_modes(scheme: Scheme, problem: Discretisation, modes: Sequence[Mode
     orbit, solution = problem.disease_free_orbit(modes), problem.solution
     if orbit and (totals := _publish(scheme, orbit, solution, fields, splits_mode=True)):
         figures = mean_figures(orbit.makeup, totals.samples, totals.sampling.weights)
-        solution.figures |= chosen(orbit.makeup.figures, figures)
+        solution.figures |= summary_of(orbit.makeup, figures)
 
 
 def describe_states(
@@ -37,15 +47,19 @@ def describe_states(
         return
     totals = _publish(scheme, orbit, solution, {}, splits_mode=False)
     assert totals
-    samples = derived(orbit.makeup, totals.samples)
-    figures = mean_figures(orbit.makeup, samples, totals.sampling.weights) | dict(totals.figures)
-    if orbit.makeup.hosts and Need.PERIODIC_STATE in scheme.job.needs:
-        figures["prevalence_min"], figures["prevalence_max"] = range_of_cycle(samples["prevalence"], totals.sampling)
-    if totals.incidence is not None:
-        figures["incidence"] = totals.incidence
-    if (moment := totals.incidence_times_age) is not None:
-        figures["mean_age_at_infection"] = moment / totals.incidence if totals.incidence else None
-    solution.figures |= chosen(orbit.makeup.figures, figures)
+    makeup, samples = orbit.makeup, derived(orbit.makeup, totals.samples)
+    figures = mean_figures(makeup, totals.samples, totals.sampling.weights)
+    figures[HOSTS] |= totals.figures
+    for name in makeup.members if Need.PERIODIC_STATE in scheme.job.needs else ():
+        course = samples[of_population("prevalence", name)]
+        is_flat = is_all_infected(makeup, name)
+        low, high = (course.min(), course.max()) if is_flat else range_of_cycle(course, totals.sampling)
+        figures[name] |= {"prevalence_min": float(low), "prevalence_max": float(high)}
+    for name, incidence in totals.incidence.items():
+        figures[name]["incidence"] = incidence
+    for name, moment in totals.incidence_times_age.items():
+        figures[name]["mean_age_at_infection"] = moment / totals.incidence[name] if totals.incidence[name] else None
+    solution.figures |= summary_of(makeup, figures)
 
 
 def frame_steps(orbit: Orbit, every: float | None) -> list[int]:
@@ -92,9 +106,12 @@ def _mode_fields(orbit: Orbit, steps: Sequence[int], splits: bool) -> Callable[[
     """The greatest value of `leading_mode` is 1 on each part. If it `splits`, each infected species has a field too."""
 
     def leading(values: Array) -> Array:
-        """Hosts add up. Other species may differ in their units, so the tracked one stands for them."""
-        return values.sum(axis=-2) if orbit.makeup.hosts else values[..., 0, :]
+        return values[..., rows if values.shape[-2] > 1 else [0], :].sum(axis=-2)
 
+    # The infected of one population add up. Other species may differ in their units, so the first stands for them.
+    makeup = orbit.makeup
+    first = next((each.infected for each in makeup.members.values() if each.infected), makeup.infected[:1])
+    rows = [k for k, name in enumerate(makeup.infected) if makeup.compartments([name])[0] in first]
     shapes = list(orbit.mode_shapes(steps))
     peaks = [max(each.max(), each.min(), key=abs) for each in (leading(shape.values) for shape in shapes)]
     peaks = [np.array(peak or shape.values.max()) for peak, shape in zip(peaks, shapes, strict=True)]
@@ -105,7 +122,8 @@ def _mode_fields(orbit: Orbit, steps: Sequence[int], splits: bool) -> Callable[[
         whole = np.zeros((shapes[0].values.shape[1], len(orbit.mass)))
         for shape, peak in zip(shapes, peaks, strict=True):
             whole[:, shape.nodes] = ratio(shape.values[bisect_right(shape.steps, step) - 1], peak)
-        apart = zip(orbit.makeup.infected, whole, strict=True) if splits and len(whole) > 1 else ()
-        return {"leading_mode": leading(whole), **{f"leading_mode_{name}": each for name, each in apart}}
+        apart = makeup.folded(dict(zip(makeup.infected, whole, strict=True))) if splits and len(whole) > 1 else {}
+        fields = {f"leading_mode_{name}": each for name, each in apart.items() if len(apart) > 1}
+        return {"leading_mode": leading(whole), **fields}
 
     return at

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.populations import HOSTS
 from fem_epi.engines.age_sis.contact import contact_matrix
 from fem_epi.engines.age_sis.plan import SISPlan
 from fem_epi.engines.snapshots import Makeup, StateSnapshot
@@ -35,7 +36,7 @@ class AgePoints:
     def snapshot(self, time: float, hosts: Array, infected: Array) -> StateSnapshot:
         """From arrays of (ages, nodes)."""
         values = {"hosts": hosts, "infected": infected, "incidence": self._incidence(time, hosts, infected)}
-        return StateSnapshot(values, self)
+        return StateSnapshot(values, {HOSTS: self})
 
     def _incidence(self, time: float, hosts: Array, infected: Array) -> Array:
         """`(γ i + Λ)(v − i)`, which leaves out those who are born infected."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
+from fem_epi.core.populations import HOSTS
 from fem_epi.data.expressions.formula import total
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
@@ -101,7 +102,7 @@ class SystemOrbit(DiseaseFreeOrbit):
             return OrbitTotals(samples, sampling, series)
         reactions = np.flatnonzero(spans)
         series["incidence"] = incidence[:, reactions[np.searchsorted(reactions, self._bounds[:-1])], 0].ravel()
-        return OrbitTotals(samples, sampling, series, float((incidence.mean(axis=2) @ spans).sum()))
+        return OrbitTotals(samples, sampling, series, {HOSTS: float((incidence.mean(axis=2) @ spans).sum())})
 
     def _add(
         self,

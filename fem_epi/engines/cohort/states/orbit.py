@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
+from fem_epi.core.populations import HOSTS
 from fem_epi.data.expressions.formula import substitute, symbol
 from fem_epi.engines.cohort.discretisation.equations import WIDTH, new_infections
 from fem_epi.engines.cohort.discretisation.grid import DIGITS
@@ -49,12 +50,12 @@ class CohortOrbit(Orbit):
         series = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         return OrbitTotals(samples, self._sampling(), series, incidence, times_age)
 
-    def _means(self, opening: Array | None) -> tuple[dict[str, Array], float | None, float | None]:
+    def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         """Each compartment in each step, the incidence, and its first moment in age. It fills `opening` too."""
         contents, phases = self._endemic.generation.contents(self._totals, opening=opening), len(self.times)
         by_age, at_birth = (each @ self._solved_mass / phases for each in self._incidence(contents))
         times_age = (by_age * self._cohorts.cells.middle).sum()
-        return self._by_phase(contents), float(by_age.sum() + at_birth.sum()), float(times_age)
+        return self._by_phase(contents), {HOSTS: float(by_age.sum() + at_birth.sum())}, {HOSTS: float(times_age)}
 
     def _by_phase(self, contents: Mapping[str, Array]) -> dict[str, Array]:
         return {name: (each @ self._solved_mass).sum(axis=1) for name, each in contents.items()}
@@ -112,8 +113,8 @@ class DiseaseFreeCohortOrbit(CohortOrbit):
         at_instants = (means + np.roll(means, 1, axis=0)) * (1 if self._factors is None else self._factors)
         return [ModeShape(range(len(means)), at_instants[:, None])]
 
-    def _means(self, opening: Array | None) -> tuple[dict[str, Array], None, None]:
+    def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         if opening is not None:
             opening[:] = self._endemic.generation.opening(self._totals)
         absent = dict.fromkeys(self.makeup.species, np.zeros(len(self.times)))
-        return absent | self._by_phase(self._endemic.disease_free.contents), None, None
+        return absent | self._by_phase(self._endemic.disease_free.contents), {}, {}

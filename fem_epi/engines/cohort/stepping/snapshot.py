@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.populations import HOSTS
 from fem_epi.engines.cohort.discretisation.cells import SAME_AGE
 from fem_epi.engines.snapshots import Makeup, StateSnapshot
 from fem_epi.models.compartments import Compartments
@@ -34,7 +35,7 @@ class AgeSnapshot:
 
     def shown(self, plain_edges: Array, factors: Array | None = None) -> StateSnapshot:
         """For a result whose ages are the intervals between those edges."""
-        return StateSnapshot(self._named(), AgeIntervals(self.edges, plain_edges), factors)
+        return StateSnapshot(self._named(), {HOSTS: AgeIntervals(self.edges, plain_edges)}, factors)
 
     def _named(self) -> dict[str, Array]:
         return dict(zip(self.model.compartments, self.contents, strict=True)) | {"incidence": self.incidence}
