@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fem_epi.data.expressions.spelling import normal_form
-from fem_epi.models.compartments.parts import ARROW
+from fem_epi.models.compartments.names import ARROW
 
 PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)')\s*\.|([^.]*)\.""")
 # The first `=` ends the key, unless it starts the arrow of a flow.

@@ -48,7 +48,7 @@ SLIPS = [
     ({"sums": {"S": {"of": "I"}}}, "sums.S: 'S' means something else"),
     ({"sums": {"n": {"of": "I", "contacts": 2}}, "max_age": 3}, "sums.n.contacts: must be a square table"),
     ({"diffusion": {"S": 1}}, "diffusion: has no value for 'I'"),
-    ({"mortality": "I"}, "mortality: unknown name 'I'"),
+    ({"mortality": "I"}, "mortality: depends on I, so births cannot be worked out"),
     ({"infected": ["S"]}, "infected: has 'S', which hosts start in"),
     ({"infected": ["E"]}, "infected: 'E' is not a compartment"),
     ({"compartments": ["S", "I", "R", "hosts"]}, "compartments: 'hosts' means something else"),
@@ -86,7 +86,7 @@ def test_what_would_mislead_is_noted():
 
 def test_a_model_survives_being_sent_to_a_worker():
     model = pickle.loads(pickle.dumps(Compartments(**SIR, births="1 + 0*hosts")))
-    assert model.replace(mortality=2).mortalities["R"].constant == 2
+    assert model.replace(mortality=2).system.mortalities["R"].constant == 2
 
 
 def test_the_system_has_the_declared_equations():

@@ -15,6 +15,7 @@ from scipy.linalg import expm
 
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.translation import as_formula
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.operators.coupling.coupling import Coupling, Reach
@@ -42,9 +43,12 @@ class Drift(Movement):
 class River(fe.Compartments):
     """The susceptible drift at the speed v, and the infected twice as fast."""
 
-    def _movements(self):
-        speeds = {name: Coefficient(f"{n}*v", "v", "", self.data) for name, n in (("S", 1), ("I", 2))}
-        return {name: Drift(rate, speeds[name]) for name, rate in self.diffusions.items()}
+    def _complete(self):
+        super()._complete()
+        for name, factor in ("S", 1), ("I", 2):
+            speed = Coefficient(f"{factor}*v", "v", "", self.data)
+            self.system.movements[name] = Drift(self.system.diffusions[name], speed)
+            self.system.formulas[speed] = as_formula(speed, {})
 
 
 DATA = {"v": 0.3, "k": 0.05, "beta": 6.0, "tilt": 0.5}

@@ -21,6 +21,7 @@ from fem_epi.data.rates.switches import Switches, joined, of_expression, of_func
 from fem_epi.data.tables.age_table import AgeTable, where_covered
 from fem_epi.data.tables.bands import Uncovered
 
+OWN_ENTRY = "this datum"
 PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
 
 
@@ -54,6 +55,11 @@ class Coefficient:
         """The named data that it reads."""
         called = named_in(self.given, self._data) if isinstance(self.given, str) else ()
         return {name: datum for name, datum in self._data.items() if name in self.names or name in called}
+
+    @property
+    def entry(self) -> Any:
+        """The table or map, if it was given as an entry of its own, like those of `[data]`."""
+        return self._data.get(OWN_ENTRY)
 
     def notes(self) -> list[str]:
         """Warnings about the data that it reads, as far as they have been used."""
@@ -161,8 +167,8 @@ class Coefficient:
             expression = Expression(given, tables, self._known(allowed))
             return sorted(expression.names), expression
         if isinstance(given, Mapping | AgeTable):
-            self._data["this datum"] = parse_datum(given, self.key)
-            return ["this datum"], lambda values: values["this datum"]
+            self._data[OWN_ENTRY] = parse_datum(given, self.key)
+            return [OWN_ENTRY], itemgetter(OWN_ENTRY)
         if callable(given):
             return _by_argument_names(given, self._known(allowed))
         number = constant(given)

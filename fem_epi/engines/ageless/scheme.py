@@ -67,7 +67,7 @@ class ReactionDiffusionScheme(Scheme):
         if not isinstance(self.model, Compartments) or self.job.carried is not None:
             return None
         assert self.space is not None
-        return HostStart(self.model, self._system, self.space, self.job)
+        return HostStart(self.model.system, self._system, self.space, self.job)
 
     @cached_property
     def _habitat_ahead(self) -> SystemHabitat | UnevenHabitat | None:
@@ -78,7 +78,9 @@ class ReactionDiffusionScheme(Scheme):
 
     def notes(self) -> list[str]:
         rests_on_long_run = not self.job.is_run or self.job.carried is not None
-        return notes_on_long_run(self.model) if isinstance(self.model, Compartments) and rests_on_long_run else []
+        if isinstance(self.model, Compartments) and rests_on_long_run:
+            return notes_on_long_run(self.model.system)
+        return []
 
     def step_rules(self) -> list[StepRule]:
         if self.space is None or Need.WAVE in self.job.needs:

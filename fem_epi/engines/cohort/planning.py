@@ -12,7 +12,7 @@ from fem_epi.engines.cohort.discretisation.place import Place, has_even_shares, 
 from fem_epi.engines.cohort.discretisation.sums import greatest_rank
 from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.periods import require_season
 from fem_epi.solvers.options import Job, Need, divides, spelled_step
@@ -39,7 +39,7 @@ SUM_COPIES, KEPT_TOTALS = 8, 30
 class CohortPlan:
     """A job is solved `in_time`, on cohorts, if it is a run or has a season; otherwise on a steady grid."""
 
-    def __init__(self, model: Compartments, space: Space | None, job: Job) -> None:
+    def __init__(self, model: FlowSystem, space: Space | None, job: Job) -> None:
         assert model.max_age
         self.model, self.space, self.job, self.max_age = model, space, job, model.max_age
         self.rates = RateScales(model, space.sites if space else None, job.end_time)

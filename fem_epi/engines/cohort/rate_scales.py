@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.cohorts import Jumps
 from fem_epi.engines.cohort.discretisation.grid import BoundaryLayer
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.timeline.averages import Breaks, breaks_in_time, find_breaks
 from fem_epi.operators.timeline.jumps import find_jumps
 from fem_epi.operators.timeline.periods import require_period
@@ -24,7 +24,7 @@ SLIGHT_HAZARD = 0.05
 class RateScales:
     """`timed` are the rates that follow time. A run has an `end_time`, and any other job has none."""
 
-    def __init__(self, model: Compartments, sites: Sites | None, end_time: float | None) -> None:
+    def __init__(self, model: FlowSystem, sites: Sites | None, end_time: float | None) -> None:
         assert model.max_age
         self.model, self.max_age, self._sites, self._end_time = model, model.max_age, sites, end_time
         once = {each.share for each in model.instants if each.moment == "time"}

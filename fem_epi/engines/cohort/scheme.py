@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.scheme import ReactionDiffusionScheme
@@ -23,11 +24,18 @@ class CompartmentsScheme(Scheme):
     in_one_place = Need.STATE | Need.RUN | Need.GRADIENT
 
     def __new__(cls, model: Compartments, space: Space | None, job: Job, observer: Observer) -> Any:
-        if model.max_age:
-            CohortPlan(model, space, job).check()
+        system = model.system
+        if space is not None and not space.is_one_place and not system.hosts.has_movement:
+            raise InputError(
+                "is missing; give it a value, which is 0 for hosts that do not move", "parameters.diffusion"
+            )
+        if len(system.populations) > 1 or system.clocks:
+            raise InputError("cannot be solved yet", "parameters.populations")
+        if system.has_cohorts:
+            CohortPlan(system, space, job).check()
         if not job.is_auxiliary:
-            screen(model, space.sites if space else None, job.end_time)
-        return super().__new__(cls) if model.max_age else ReactionDiffusionScheme(model, space, job, observer)
+            screen(system, space.sites if space else None, job.end_time)
+        return super().__new__(cls) if system.has_cohorts else ReactionDiffusionScheme(model, space, job, observer)
 
     @property
     def estimates_error(self) -> bool:
@@ -36,7 +44,7 @@ class CompartmentsScheme(Scheme):
     @property
     def takes_loose_tolerance(self) -> bool:
         """Not where small differences decide: between strains, in a gradient, or in what a disturbance does."""
-        model, job = self.model, self.job
+        model, job = self.model.system, self.job
         caught = {each.target for each in model.transitions if model.formula(each.rate).symbols}
         may_have_strains = len({*caught, *(model.newborn or ())} & {*model.infected}) > 1
         return not (
@@ -61,4 +69,4 @@ class CompartmentsScheme(Scheme):
 
     @cached_property
     def _plan(self) -> CohortPlan:
-        return CohortPlan(self.model, self.space, self.job)
+        return CohortPlan(self.model.system, self.space, self.job)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.maps.map import Map
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.parts import HOSTS, Declaration
+from fem_epi.models.compartments.system import HOSTS, FlowSystem
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.reaction_diffusion import SpeciesPulse
 from fem_epi.operators.timeline.averages import find_breaks
+
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
 
 # So many phases, cut again at its breaks, give the mean of a seasonal rate.
 PHASES = 240
@@ -21,9 +24,9 @@ PHASES = 240
 LONGEST_SUM = 40
 
 
-def host_system(model: Declaration, density_scale: float) -> HostSystem:
+def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
     """The names that it makes up start with an underscore, which a user's cannot."""
-    first, terms = model.compartments[0], dict[str, Any]()
+    first, terms, density_scale = model.compartments[0], dict[str, Any](), model.density_scale(space)
     terms["_density"] = model.density or 1.0
     terms[HOSTS] = _added(model.compartments, terms)
     convolutions = _add_sums(model, terms)
@@ -65,7 +68,7 @@ def host_system(model: Declaration, density_scale: float) -> HostSystem:
     )
 
 
-def _add_sums(model: Declaration, terms: dict[str, Any]) -> dict[str, Any]:
+def _add_sums(model: FlowSystem, terms: dict[str, Any]) -> dict[str, Any]:
     """Returns the nonlocal terms that they need."""
     convolutions: dict[str, Any] = {}
     for number, (name, each) in enumerate(model.integrals.items()):

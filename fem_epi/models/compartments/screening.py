@@ -10,7 +10,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.formula import Formula, evaluate
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.parts import Declaration
+from fem_epi.models.compartments.system import FlowSystem
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -21,36 +21,51 @@ SCALES = (1e-8, 1e-3, 1.0, 1e3)
 INFECTED_SHARES = (1e-3, 0.5)
 # Below this share of its value among the infected, a rate without them is round-off.
 ROUND_OFF = 1e-12
+SHARES_OFF = 1e-9
 
 
-def screen(model: Declaration, sites: Sites | None, end_time: float | None = None) -> None:
+def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None) -> None:
     """Without sites, the rates that vary in space are left for later."""
     for pulse in model.instants:
         if model.infects(pulse) and pulse.moment != "time":
             cure = "a pulse may bring the infection in only once, with a time"
             raise InputError(f"infects hosts where there is no disease; {cure}", pulse.share.key.removesuffix(".share"))
     sites, at = _samples(model, sites, end_time)
-    infections = [each.rate for each in model.transitions if model.infects(each)]
+    _screen_shares(model, sites, at)
+    infections = [each.rate for each in (*model.transitions, *model.exits) if model.infects(each)]
     infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
-    for rate in [
-        *(each.rate for each in model.transitions),
-        *(model.newborn or {}).values(),
-        *model.mortalities.values(),
-    ]:
+    acting = {each.rate: each.source for each in (*model.transitions, *model.exits)}
+    acting |= {rate: name for table in (model.newborn or {}, model.mortalities) for name, rate in table.items()}
+    for rate, name in acting.items():
         if sites is not None or not rate.depends_on("x"):
             with blame(rate.key):
-                _screen_rate(model, rate, sites, at, rate in infections)
+                _screen_rate(model, rate, sites, _in_life(model, name, at), rate in infections)
 
 
-def _samples(model: Declaration, sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
+def _screen_shares(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:
+    for name, shares in model.shares.items():
+        if sites is not None or not any(each.depends_on("x") for each in shares):
+            whole = np.asarray(sum(each(sites, **_in_life(model, model.stages[name][0], at)) for each in shares))
+            if abs((worst := whole.flat[np.abs(whole - 1).argmax()]) - 1) > SHARES_OFF:
+                fault = f"the shares of the flows that end the stay in {name} add up to {worst:.9g}, and not to 1"
+                raise InputError(f"{fault}; write the last as 1 minus the others", shares[-1].key)
+
+
+def _in_life(model: FlowSystem, name: str, at: dict[str, Array]) -> dict[str, Array]:
+    """With the ages stretched over a life in that compartment."""
+    life = model.clocks[name].after if name in model.clocks else model.home(name).max_age
+    return at | {"a": (life or 0.0) * at["a"]}
+
+
+def _samples(model: FlowSystem, sites: Sites | None, end: float | None) -> tuple[Sites | None, dict[str, Array]]:
     if sites is not None and len(sites) > SITES:
         sites = Sites(sites.mesh, sites.corners[np.random.default_rng(0).choice(len(sites), SITES, replace=False)])
     evenly, scattered = (np.arange(MOMENTS)[None] + 0.5) / MOMENTS, GOLDEN * np.arange(1, MOMENTS + 1)[None] % 1
-    return sites, {"t": (end or model.period or 0.0) * scattered, "a": (model.max_age or 0.0) * evenly}
+    return sites, {"t": (end or model.period or 0.0) * scattered, "a": evenly}
 
 
 def _values(
-    model: Declaration, rate: Coefficient, sites: Sites | None, at: dict[str, Array], scale: float, share: float
+    model: FlowSystem, rate: Coefficient, sites: Sites | None, at: dict[str, Array], scale: float, share: float
 ) -> Array:
     state = _made_up(model, scale, share)
 
@@ -60,7 +75,7 @@ def _values(
     return np.atleast_2d(evaluate(model.formula(rate), leaf))
 
 
-def _screen_rate(model: Declaration, rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool) -> None:
+def _screen_rate(model: FlowSystem, rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool) -> None:
     if not rate.variables & set(model.symbols):
         rate(sites, **at)
     values = partial(_values, model, rate, sites, at)
@@ -74,13 +89,14 @@ def _screen_rate(model: Declaration, rate: Coefficient, sites: Sites | None, at:
             where += [f"{name} = {value:.4g}" for name, value in zip("xy", sites.points[site], strict=False)]
         raise InputError(f"is negative{' at ' * bool(where)}{', '.join(where)}; a rate must not be negative anywhere")
     if new and any((np.abs(values(scale, 0)) > ROUND_OFF * np.abs(values(scale, 0.5))).any() for scale in SCALES):
+        infected = " and ".join(dict.fromkeys(map(model.declared, model.infected)))
         raise InputError(
             "infects hosts where nobody is infected, so there is no disease-free state; make it vanish with "
-            f"{' and '.join(model.infected)}, or list what it depends on in `infected`"
+            f"{infected}, or list what it depends on in `infected`"
         )
 
 
-def _made_up(model: Declaration, scale: float, share: float) -> dict[str, float]:
+def _made_up(model: FlowSystem, scale: float, share: float) -> dict[str, float]:
     """That density of hosts, with that share infected."""
     counts = {False: len(model.compartments) - len(model.infected), True: len(model.infected)}
     state = {

@@ -1,21 +1,52 @@
-"""Finds flows that are written as the terms of a differential equation, with their source as a factor."""
+"""Warnings about what a declaration may say by mistake, such as a flow that has its source as a factor."""
 
 import ast
 import re
-from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.expression import _parse
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.parts import Flow
+from fem_epi.models.compartments.system import Flow, FlowSystem, Population
 
 
-def doubled_sources(flows: Sequence[Flow], infected: Collection[str]) -> list[str]:
+def likely_slips(system: FlowSystem) -> list[str]:
+    notes = _doubled_sources(system)
+    notes += [note for each in system.populations.values() for note in _slips_of(each, system)]
+    read = {name for each in system.rates for name in each.variables}
+    return notes + [f"no rate uses the sum {name!r}" for name in system.integrals if name not in read]
+
+
+def _slips_of(population: Population, system: FlowSystem) -> list[str]:
+    names, notes = population.compartments, []
+    whose = "" if population is system.hosts else f" of the {population.name}"
+    if population.has_default_births and any(system.mortalities[name].depends_on("x") for name in names):
+        notes.append(
+            f"mortality{whose} varies in space and births are left out, so births make up for it and it thins nothing; "
+            f'write a cull as a flow "{system.declared(names[0])} -> death", or give births'
+        )
+    if not population.has_default_births and population.size:
+        notes.append(
+            f"with births{whose} given, population only sets where the search for the {population.name} starts"
+        )
+    infections = [each.rate for each in system.transitions if system.infects(each) and each.source in names]
+    own = {population.name, *map(system.declared, names)}
+    reads = {name for each in infections for name in each.variables & set(system.symbols)}
+    if population.max_age and reads and reads <= own:
+        sick = [system.declared(name) for name in system.infected if name in names]
+        notes.append(
+            f"{population.name} infect only those of their own age, as in {infections[0].key}; for all ages use a sum, "
+            f'such as sick = {{ of = "{(sick or sorted(reads))[-1]}" }}'
+        )
+    return notes
+
+
+def _doubled_sources(system: FlowSystem) -> list[str]:
     """A warning for each. Deaths of the uninfected may well be from crowding, so they get one only beside others."""
+    flows = {Flow(system.declared(each.source), each.target, each.rate): 0 for each in system.transitions if each.name}
     found = {flow: cure for flow in flows if flow.source in flow.rate.variables and (cure := _cure(flow))}
-    if all(flow.target is None and flow.source not in infected for flow in found):
+    if all(flow.target is None and system.stages[flow.source][0] not in system.infected for flow in found):
         return []
     return [
         f"{flow.rate.key} has its source {flow.source} as a factor, but a rate is for each host in its source, so the "

@@ -1,20 +1,21 @@
 """Where a run of hosts starts: settled, with all measures long in force, or with everybody susceptible."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
 from fem_epi.data.settings import choice
-from fem_epi.models.compartments.declaration import Compartments
-from fem_epi.models.compartments.parts import DEATH, Flow, Pulse
+from fem_epi.models.compartments.names import DEATH
+from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
 
 KEY, SETTLED, SUSCEPTIBLE = "start", "settled", "susceptible"
 # A run says so if more than this share of its hosts start outside the first compartment by themselves.
 NOTED = 0.01
 
 
-def read_start(model: Compartments, initial: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
+def read_start(model: FlowSystem, initial: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
     """The start that `[initial]` names, if it does, and the shares in it. A compartment may be called `start` too."""
     given = initial.get(KEY)
     is_named = isinstance(given, str) and given in (SETTLED, SUSCEPTIBLE)
@@ -25,13 +26,13 @@ def read_start(model: Compartments, initial: Mapping[str, Any]) -> tuple[str | N
     return start, {name: share for name, share in initial.items() if name != KEY}
 
 
-def nobody_is_born(model: Compartments) -> bool:
+def nobody_is_born(model: FlowSystem) -> bool:
     if model.newborn is None:
         return not model.max_age and model.mortalities[model.compartments[0]].constant == 0
     return all(each.constant == 0 for each in model.newborn.values())
 
 
-def measures(model: Compartments) -> list[Flow | Pulse]:
+def measures(model: FlowSystem) -> list[Flow | Pulse]:
     """The flows and pulses that take hosts out of the first compartment without infecting them.
 
     Deaths are no measure but demography where hosts are born by a rule of their own, and the deaths follow the
@@ -48,16 +49,13 @@ def measures(model: Compartments) -> list[Flow | Pulse]:
     return [each for each in every if each.source == first and not model.infects(each)]
 
 
-def without_measures(model: Compartments) -> Compartments:
-    """It shares its rates with the model, where a copy would read them all again."""
-    plain, dropped = object.__new__(type(model)), measures(model)
-    vars(plain).update(vars(model))
-    plain.transitions = [each for each in model.transitions if each not in dropped]
-    plain.instants = [each for each in model.instants if each not in dropped]
-    return plain
+def without_measures(model: FlowSystem) -> FlowSystem:
+    dropped = measures(model)
+    flows = [each for each in model.transitions if each not in dropped]
+    return replace(model, transitions=flows, instants=[each for each in model.instants if each not in dropped])
 
 
-def notes_on_start(model: Compartments, outside: Array, hosts: float) -> list[str]:
+def notes_on_start(model: FlowSystem, outside: Array, hosts: float) -> list[str]:
     """`outside` has the hosts that settling, and not the user, put in each compartment after the first."""
     if outside.sum() <= NOTED * hosts:
         return []
@@ -70,7 +68,7 @@ def notes_on_start(model: Compartments, outside: Array, hosts: float) -> list[st
     ]
 
 
-def notes_on_long_run(model: Compartments) -> list[str]:
+def notes_on_long_run(model: FlowSystem) -> list[str]:
     """For the tasks that rest on the disease-free state, where that is far from a population at the outset."""
     first = model.compartments[0]
     recurring = [each for each in measures(model) if isinstance(each, Flow) or each.moment != "time"]

@@ -6,6 +6,7 @@ A rate is then the same as if the user had typed it whole, so its jumps are foun
 import ast
 import inspect
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -48,8 +49,31 @@ class Terms:
                 raise InputError(f"cannot depend on {what}, which it does through the term {name}", key)
         self.used |= set(terms)
         self._as_given.append(plain)
-        is_text = not any(callable(each.given) for each in (plain, *terms.values()))
-        return Coefficient((_written_out if is_text else _composed)(plain, terms), key, allowed, self.data, limits)
+        return _joined(plain, terms, allowed, self.data, limits)
+
+    def number(self, given: Any, key: str) -> Any:
+        """With the terms in it worked out, if it has any."""
+        is_plain = not isinstance(given, str) or not set(re.findall(r"\w+", given)) & set(self._whole)
+        return given if is_plain else self.rate(given, key, (), ANY_VALUE).constant
+
+    def renamed(self, rate: Coefficient, old: str, new: str, limits: tuple[float, float]) -> Coefficient:
+        """The rate with one of its variables under another name."""
+        variable = {old: Coefficient(new, rate.key, [new], {}, ANY_VALUE)}
+        return _joined(rate, variable, [new, *sorted(rate.variables - {old})], self.data, limits)
+
+    def combined(self, text: str, key: str, **parts: Coefficient) -> Coefficient:
+        """An expression in rates that have been read, under names that no user has."""
+        entries = {name: each.entry for name, each in parts.items() if each.entry is not None}
+        data, others = {**self.data, **entries}, {name: each for name, each in parts.items() if name not in entries}
+        allowed = sorted({variable for each in parts.values() for variable in each.variables})
+        return _joined(Coefficient(text, key, [*allowed, *others], data), others, allowed, data, NOT_NEGATIVE)
+
+
+def _joined(
+    rate: Coefficient, terms: Mapping[str, Coefficient], allowed: list[str], data: Data, limits: tuple[float, float]
+) -> Coefficient:
+    is_text = not any(callable(each.given) for each in (rate, *terms.values()))
+    return Coefficient((_written_out if is_text else _composed)(rate, terms), rate.key, allowed, data, limits)
 
 
 def _written_out(rate: Coefficient, terms: Mapping[str, Coefficient]) -> str:

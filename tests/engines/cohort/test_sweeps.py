@@ -26,7 +26,7 @@ def generation_on(space, phase):
         data={"survey": write_contacts([[1, 2], [2, 5]], ["0-1", "1+"])},
         sums={"adults": {"of": "hosts", "weight": "b > 0.5"}, "sick": {"of": "I", "contacts": "survey"}},
         pulses=[{"flow": "S -> R", "share": "0.2*x", "phase": phase}, {"flow": "S -> R", "share": 0.4, "age": 0.6}],
-    )
+    ).system
     cohorts = Cohorts(model, Place.on(model, space), CohortGrid(2, 8, 2, 8, [0.6]), Jumps(Breaks(), Breaks(), Breaks()))
     generation = Generation(cohorts, flows(model), births(model), np.ones(space.nodes))
     return generation, np.random.default_rng(0).uniform(size=generation.totals.shape)

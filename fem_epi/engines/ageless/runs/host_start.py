@@ -11,7 +11,7 @@ from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.runs.start import given_values, settled_state
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.theory.habitat import SystemHabitat, habitat_of
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.start import (
     KEY,
     SUSCEPTIBLE,
@@ -21,6 +21,7 @@ from fem_epi.models.compartments.start import (
     read_start,
     without_measures,
 )
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
@@ -32,7 +33,7 @@ NOBODY = 1e-6
 class HostStart:
     """`system` is the model as it is on that space."""
 
-    def __init__(self, model: Compartments, system: ReactionDiffusion, space: Space, job: Job) -> None:
+    def __init__(self, model: FlowSystem, system: ReactionDiffusion, space: Space, job: Job) -> None:
         self._model, self._system, self._space, self._job = model, system, space, job
         self._named, self._shares = read_start(model, job.initial)
         refuse_unknown(self._shares, [*system.species, KEY], "initial")
@@ -57,7 +58,7 @@ class HostStart:
     @cached_property
     def _untouched(self) -> ReactionDiffusion:
         """The system before any measure."""
-        return without_measures(self._model).on(self._space)
+        return host_system(without_measures(self._model), self._space)
 
     def state(self, solution: Solution) -> Array:
         """(species, nodes). The initial values are the shares of the hosts that are moved into a compartment."""

@@ -18,8 +18,7 @@ from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
 from fem_epi.engines.cohort.discretisation.sums import AgeSum
 from fem_epi.engines.program import Bound, Program
-from fem_epi.models.compartments import Compartments
-from fem_epi.models.compartments.parts import Pulse
+from fem_epi.models.compartments.system import FlowSystem, Pulse
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.solvers.options import Numerics
@@ -42,7 +41,7 @@ class Cohorts:
 
     def __init__(
         self,
-        model: Compartments,
+        model: FlowSystem,
         place: Place,
         grid: AgeGrid,
         jumps: Jumps,
@@ -64,9 +63,7 @@ class Cohorts:
         self._shares: dict[Any, Any] = {}
         self._at_birth: dict[tuple[Program, int], tuple[Bound, Array]] = {}
 
-    def like(
-        self, model: Compartments | None = None, place: Place | None = None, with_pulses: bool = True
-    ) -> "Cohorts":
+    def like(self, model: FlowSystem | None = None, place: Place | None = None, with_pulses: bool = True) -> "Cohorts":
         return Cohorts(model or self.model, place or self.place, self.grid, self.jumps, self._numerics, with_pulses)
 
     def inputs(self, program: Program) -> dict[Any, Array]:

@@ -11,8 +11,7 @@ from typing import Any
 
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, Term, number, substitute, symbol, total
-from fem_epi.models.compartments import Compartments
-from fem_epi.models.compartments.parts import Flow
+from fem_epi.models.compartments.system import Flow, FlowSystem
 
 # A factor on all new infections; a rate of growth that is taken out; and the square of a front's decay rate.
 INFECTIVITY, GROWTH, DECAY_SQUARED = "_infectivity", "_growth", "_decay_squared"
@@ -58,16 +57,16 @@ class FlowEquations:
         return FlowEquations(self.names, self.losses, gains, sources, linear=True, backwards=True)
 
 
-def uninfected_names(model: Compartments) -> list[str]:
+def uninfected_names(model: FlowSystem) -> list[str]:
     return [name for name in model.compartments if name not in model.infected]
 
 
-def no_disease(model: Compartments) -> dict[Formula, Term]:
+def no_disease(model: FlowSystem) -> dict[Formula, Term]:
     sums = [name for name, each in model.integrals.items() if set(each.of) <= set(model.infected)]
     return dict.fromkeys(map(symbol, (*model.infected, *sums)), 0.0)
 
 
-def infectious_only(model: Compartments) -> dict[Formula, Term]:
+def infectious_only(model: FlowSystem) -> dict[Formula, Term]:
     """For new infections under `extinction`: `("infectious", name)` is 0 or 1 for a compartment, and a sum of those."""
     changes: dict[Formula, Term] = {
         symbol(name): symbol(name) * symbol(("infectious", name)) for name in model.infected
@@ -75,12 +74,12 @@ def infectious_only(model: Compartments) -> dict[Formula, Term]:
     return changes | {symbol(name): symbol(("infectious", name)) for name in model.integrals}
 
 
-def flow_rate(model: Compartments, flow: Flow, extinction: bool = False) -> Formula:
+def flow_rate(model: FlowSystem, flow: Flow, extinction: bool = False) -> Formula:
     rate = model.formula(flow.rate)
     return substitute([rate], infectious_only(model))[0] if extinction and model.infects(flow) else rate
 
 
-def flows(model: Compartments, extinction: bool = False) -> FlowEquations:
+def flows(model: FlowSystem, extinction: bool = False) -> FlowEquations:
     rates = {flow: flow_rate(model, flow, extinction) for flow in model.transitions}
     losses = {
         name: model.formula(mortality) + total(rate for flow, rate in rates.items() if flow.source == name)
@@ -91,7 +90,7 @@ def flows(model: Compartments, extinction: bool = False) -> FlowEquations:
     return FlowEquations(model.compartments, losses, gains, checked=checked)
 
 
-def disease_free_flows(model: Compartments) -> FlowEquations:
+def disease_free_flows(model: FlowSystem) -> FlowEquations:
     whole, names = flows(model).with_values(no_disease(model)), uninfected_names(model)
     gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
     keys = [flow.rate.key for flow in model.transitions if flow.source in names]
@@ -99,13 +98,13 @@ def disease_free_flows(model: Compartments) -> FlowEquations:
     return FlowEquations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
 
 
-def new_infections(model: Compartments, extinction: bool = False) -> Formula:
+def new_infections(model: FlowSystem, extinction: bool = False) -> Formula:
     """Through the flows, for each unit of age, area and time."""
     infections = filter(model.infects, model.transitions)
     return total(flow_rate(model, flow, extinction) * symbol(flow.source) for flow in infections)
 
 
-def births(model: Compartments, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
+def births(model: FlowSystem, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
     """Into each compartment, after any pulses at age 0."""
     born = dict.fromkeys(model.compartments, number(0))
     if model.newborn is None:
@@ -123,12 +122,12 @@ def births(model: Compartments, infectivity: Term = 1.0, extinction: bool = Fals
     return born
 
 
-def disease_free_births(model: Compartments) -> dict[str, Formula]:
+def disease_free_births(model: FlowSystem) -> dict[str, Formula]:
     born = births(model)
     return dict(zip(born, substitute(born.values(), no_disease(model)), strict=True))
 
 
-def net_rates(model: Compartments) -> dict[str, Formula]:
+def net_rates(model: FlowSystem) -> dict[str, Formula]:
     """Each compartment's whole rate of change, with the factor on new infections."""
     rates = {name: -model.formula(mortality) * symbol(name) for name, mortality in model.mortalities.items()}
     for flow in model.transitions:
@@ -145,7 +144,7 @@ class Linearisation:
     `by_sum` and `births_by_sum` are the Jacobians by the sums, keyed (compartment, sum). `sums` are those in them.
     """
 
-    def __init__(self, model: Compartments, names: Sequence[str]) -> None:
+    def __init__(self, model: FlowSystem, names: Sequence[str]) -> None:
         self.names, rates, born = names, net_rates(model), births(model, symbol(INFECTIVITY))
         state = disease_free_state(model)
 
@@ -176,6 +175,6 @@ class Linearisation:
         }
 
 
-def disease_free_state(model: Compartments) -> dict[Formula, Term]:
+def disease_free_state(model: FlowSystem) -> dict[Formula, Term]:
     densities = {symbol(name): symbol(("disease_free", name)) / symbol(WIDTH) for name in uninfected_names(model)}
     return {**no_disease(model), **densities}

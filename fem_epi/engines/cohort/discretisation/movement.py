@@ -15,7 +15,7 @@ from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 from fem_epi.kernels.movement.row_steps import Substeps
 from fem_epi.kernels.movement.series import Series
 from fem_epi.kernels.movement.stencils import Stencils, patches_of
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.operators.transport.movement import Movement
 from fem_epi.operators.transport.rows import as_matrix, as_series, row_step, without_long_leaps
@@ -38,7 +38,7 @@ STILL = -1
 class MovementKinds:
     """The `distinct` movements, each with its age; `kinds` gives a compartment's in each interval of age."""
 
-    def __init__(self, model: Compartments, place: Place, edges: Array, breaks: Breaks) -> None:
+    def __init__(self, model: FlowSystem, place: Place, edges: Array, breaks: Breaks) -> None:
         self._model, self._place, self._edges, self._breaks = model, place, edges, breaks
         self.distinct: list[tuple[Movement, dict[str, float]]] = []
         self._numbers: dict[Any, int] = {}

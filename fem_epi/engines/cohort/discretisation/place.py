@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, degree
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.movement import density_at_nodes
 
@@ -24,7 +24,7 @@ class Place:
     density: Array
 
     @classmethod
-    def on(cls, model: Compartments, space: Space) -> "Place":
+    def on(cls, model: FlowSystem, space: Space) -> "Place":
         return cls(space, space.sites, space.mass, model.density_scale(space) * density_at_nodes(space, model.density))
 
     @classmethod
@@ -34,19 +34,19 @@ class Place:
     def __len__(self) -> int:
         return len(self.mass)
 
-    def open_to(self, model: Compartments, name: str) -> Array:
+    def open_to(self, model: FlowSystem, name: str) -> Array:
         """1 at the nodes that can hold that compartment. One that does not move has no boundary condition."""
         is_held = self.space is not None and not model.movements[name].is_still and self.space.fixed
         return 1.0 * (self.density > 0) * np.logical_not(is_held)
 
 
-def uneven_rates(model: Compartments) -> list[str]:
+def uneven_rates(model: FlowSystem) -> list[str]:
     """The keys of those that vary in space, movement aside."""
     moving = {rate for each in model.movements.values() if each.is_diffusive for rate in each.rates.values()}
     return [each.key for each in model.rates if each.depends_on("x") and each not in moving]
 
 
-def has_even_shares(model: Compartments, place: Place, equations: FlowEquations, born: Mapping[str, Formula]) -> bool:
+def has_even_shares(model: FlowSystem, place: Place, equations: FlowEquations, born: Mapping[str, Formula]) -> bool:
     """Whether the state of those equations is exactly that of one place, times the density."""
     assert place.space is not None
     shares = [model.formula(each.share) for each in model.instants if each.moment != "time"]
@@ -59,6 +59,6 @@ def has_even_shares(model: Compartments, place: Place, equations: FlowEquations,
     return np.ptp(place.density) == 0 or all(_degree(model, each) == power for each, power in degrees)
 
 
-def _degree(model: Compartments, formula: Formula) -> float:
+def _degree(model: FlowSystem, formula: Formula) -> float:
     """The power of the hosts' density that it scales with; NaN if there is none."""
     return degree(formula, lambda name: not (name in model.integrals and model.integrals[name].by_contact))

@@ -14,7 +14,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.cohort.discretisation.grid import DIGITS
-from fem_epi.models.compartments.parts import Pulse
+from fem_epi.models.compartments.system import Pulse
 
 # The share of a piece that comes of age.
 PASSING = "_passing"

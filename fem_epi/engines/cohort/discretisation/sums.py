@@ -13,7 +13,7 @@ import numpy as np
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
 from fem_epi.engines.cohort.discretisation.grid import AgeGrid
-from fem_epi.models.compartments.parts import Sum
+from fem_epi.models.compartments.system import Sum
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, with_jumps
 from fem_epi.operators.timeline.sections import band_edges

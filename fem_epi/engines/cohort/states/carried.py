@@ -9,10 +9,10 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.engines.cohort.discretisation.cells import Cells
 from fem_epi.engines.cohort.stepping.snapshot import overlaps
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 
 
-def carried_contents(state: Mapping[str, Any], model: Compartments, cells: Cells) -> Array:
+def carried_contents(state: Mapping[str, Any], model: FlowSystem, cells: Cells) -> Array:
     """(compartments, slots, nodes): the result's first densities, in the first of the phases of those cells."""
     if "age_edges" not in state or not set(model.compartments) <= set(state):
         raise InputError(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from fem_epi.engines.cohort.sweeps.generation import SumTotals
 from fem_epi.engines.interface import Variation
 from fem_epi.engines.program import Program
 from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.transport.transport import TransportChange
 
 # So many cells are paired at once, each with a value for every edge.
@@ -79,7 +80,7 @@ class Lagrangian:
     def difference(self, variation: Variation) -> Array:
         model, space = self._cohorts.model, self._cohorts.place.space
         assert space is not None
-        models: list[Any] = [variation.lower, variation.upper]
+        models = [cast(Compartments, each).system for each in (variation.lower, variation.upper)]
         lower, upper = (self._cohorts.like(each, Place.on(each, space)) for each in models)
         found = self._value(upper) - self._value(lower)
         in_movement = [rate for each in model.movements.values() for rate in each.rates.values()]
@@ -102,7 +103,7 @@ class Lagrangian:
 
     def _terms(self, cohorts: Cohorts) -> tuple[Formula, Formula, dict[Any, Any], dict[Any, Any]]:
         """The formulas on the cells and at birth, and the values for each. The sums are those of that model."""
-        model: Compartments = cohorts.model
+        model: FlowSystem = cohorts.model
         linear, infected = Linearisation(model, model.infected), self.sides[0].contents
         rates, born = dict(linear.sources), dict(linear.births)
         for (to, source), slope in linear.jacobian.items():

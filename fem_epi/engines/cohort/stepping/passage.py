@@ -15,7 +15,7 @@ from fem_epi.engines.cohort.discretisation.grid import GAP, SLIVER, CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 from fem_epi.kernels.compiling.compiler import aligned
-from fem_epi.models.compartments.parts import Pulse
+from fem_epi.models.compartments.system import Pulse
 
 # The rates of so many steps are worked out at once.
 AHEAD = 128

@@ -10,11 +10,11 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.populations import HOSTS
 from fem_epi.engines.cohort.discretisation.cells import SAME_AGE
 from fem_epi.engines.snapshots import Makeup, StateSnapshot
-from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.timeline.averages import with_jumps
 
 
-def makeup_of(model: Compartments, *figures: str) -> Makeup:
+def makeup_of(model: FlowSystem, *figures: str) -> Makeup:
     names = model.compartments
     columns = list(dict.fromkeys([*names, "hosts", "infected", "incidence", "prevalence"]))
     return Makeup(names, names, model.infected, figures, columns, [columns])
@@ -24,7 +24,7 @@ def makeup_of(model: Compartments, *figures: str) -> Makeup:
 class AgeSnapshot:
     """`contents` is (compartments, intervals, nodes), between the ages `edges`, and `incidence` (intervals, nodes)."""
 
-    model: Compartments
+    model: FlowSystem
     edges: Array
     contents: Array
     incidence: Array

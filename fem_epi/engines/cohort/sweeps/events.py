@@ -13,7 +13,7 @@ from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.pulses import PASSING, TimedPulse, crossing_formulas, pulse_formulas
 from fem_epi.engines.program import Bound, Program
 from fem_epi.kernels.compiling.schedule import Calls
-from fem_epi.models.compartments.parts import Pulse
+from fem_epi.models.compartments.system import Pulse
 
 
 @dataclass(frozen=True)

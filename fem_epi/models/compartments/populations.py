@@ -1,0 +1,126 @@
+"""The keys of one population, which are the same for the hosts and for vectors, reservoirs and second species."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from fem_epi.core.errors import InputError, blame
+from fem_epi.data.maps.map import MAP_KEYS
+from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.settings import (
+    OptionalNumberSetting,
+    OptionalRateSetting,
+    Rate,
+    Setting,
+    Settings,
+    as_given,
+    positive,
+)
+from fem_epi.models.compartments.names import Scope, name_list, require_compartment
+from fem_epi.operators.transport.diffusion import Diffusion
+from fem_epi.operators.transport.movement import Movement
+
+Names = Setting[str | Sequence[str], list[str]]
+
+
+class PopulationKeys(Settings):
+    """What each population declares for itself."""
+
+    compartments: Names = Setting(name_list, "Their names. Hosts are in the first unless told otherwise.")
+    max_age: OptionalNumberSetting = Setting(
+        positive, "The age that no host passes. Leave it out for a model without age.", "T", default=None
+    )
+    diffusion: Setting[Rate | None, Any] = Setting(
+        as_given,
+        "k, of a and place: one value, or a table by name with a `default`. Hosts on a mesh need it.",
+        "L²/T",
+        default=None,
+    )
+    mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; likewise.", "1/T", default=0.0)
+    density: OptionalRateSetting = Setting(as_given, "ρ, where hosts live. By default 1.", "N/L²", default=None)
+    population: OptionalNumberSetting = Setting(positive, "The total that ρ is scaled to.", "N", default=None)
+    births: Setting[Rate | None, Any] = Setting(
+        as_given,
+        "B, of t, place and the sums: for the first compartment, or a table by name. By default it keeps hosts at ρ.",
+        "N/(L² T)",
+        default=None,
+    )
+
+
+class FurtherPopulation(PopulationKeys):
+    def __init__(self, given: Any, key: str, data: Data) -> None:
+        if not isinstance(given, Mapping):
+            raise InputError('must be a table, as in { compartments = ["Sv", "Iv"], mortality = 10 }', key)
+        self.section, self._values = key, {}  # type: ignore[misc]
+        self._read(given, data)
+
+
+class PopulationRates:
+    """The rates that one population's keys give, each by declared compartment. `births` are None if left out."""
+
+    def __init__(self, name: str, keys: PopulationKeys, scope: Scope) -> None:
+        self._name, self._keys, self._scope = name, keys, scope
+        self.diffusions = self._by_compartment("diffusion", self._of_age_and_place, None)
+        self.movements = self._movements()
+        self.mortalities = self._by_compartment("mortality", scope.of_anything, 0.0)
+        self.births = self._births()
+
+    @property
+    def has_movement(self) -> bool:
+        """Whether any key of movement was given."""
+        return "diffusion" in self._keys.given
+
+    def _movements(self) -> dict[str, Movement]:
+        """How each compartment moves on a mesh. The engines learn it from here alone."""
+        return {name: Diffusion(rate) for name, rate in self.diffusions.items()}
+
+    def _of_age_and_place(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
+        return self._scope.rate(given, key, names, "x")
+
+    def _names_in(self, part: str, *others: str) -> Mapping[str, Any] | None:
+        """The table by compartment, if that is what the key holds, and not an entry as in `[data]`."""
+        given, own = getattr(self._keys, part), self._keys.compartments
+        if not isinstance(given, Mapping) or set(given) & {"table", *MAP_KEYS} - set(own):
+            return None
+        for name in given:
+            with blame(f"{self._keys.section}.{part}"):
+                if name in self._scope.homes and name not in own:
+                    home = self._scope.homes[name]
+                    raise InputError(f"has {name!r}, which is one of the {home}; give its {part} with that population")
+                require_compartment(name, own, *others)
+        return given
+
+    def _by_compartment(
+        self, part: str, read: Callable[[Any, str, Sequence[str]], Coefficient], default: float | None
+    ) -> dict[str, Coefficient]:
+        """`read` gets a value, its key and the compartments that it is for."""
+        key, table, own = f"{self._keys.section}.{part}", self._names_in(part, "default"), self._keys.compartments
+        if table is None:
+            given = getattr(self._keys, part)
+            return dict.fromkeys(own, read(0.0 if given is None else given, key, own))
+        table = ({} if default is None else {"default": default}) | dict(table)
+        others = [name for name in own if name not in table]
+        rates = {
+            name: read(given, f"{key}.{name}", [name] if name in own else others or own)
+            for name, given in table.items()
+        }
+        if others and "default" not in rates:
+            raise InputError(f"has no value for {others[0]!r}; add one, or a default", key)
+        return {name: rates.get(name) or rates["default"] for name in own}
+
+    def _births(self) -> dict[str, Coefficient] | None:
+        keys = self._keys
+        if keys.births is None:
+            for each in self.mortalities.values():
+                for name in sorted(each.variables & set(self._scope.state)):
+                    raise InputError(
+                        f"depends on {name}, so births cannot be worked out to make up for it; give births, "
+                        f'or write it as a flow "{keys.compartments[0]} -> death"',
+                        each.key,
+                    )
+            return None
+        table = self._names_in("births")
+        return {
+            name: self._scope.of_births(given, f"{keys.section}.births" + f".{name}" * (table is not None), self._name)
+            for name, given in ({keys.compartments[0]: keys.births} if table is None else table).items()
+        }

@@ -1,0 +1,192 @@
+"""What a declaration comes down to, and all that an engine reads of it: populations, flows, sums and pulses.
+
+A gamma stay is a chain of stages here, and to an engine each stage is a compartment like any other.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from fem_epi.core.errors import InputError
+from fem_epi.core.populations import HOSTS as HOSTS
+from fem_epi.data.expressions.formula import Formula
+from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.transport.movement import Movement
+
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Each host in `source` goes to `target` at this rate. A target of None is death.
+
+    Its `name`, such as "E -> I", is that of the declared flow that it is part of. A passage between stages has none.
+    """
+
+    source: str
+    target: str | None
+    rate: Coefficient
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Hosts leave a compartment exactly so long `after` they came in. The rate of each exit is the share that takes it.
+
+    In the rates of that compartment `a` is the time since entry, and so is `b` in the weight of a sum of it.
+    """
+
+    after: float
+    exits: tuple[Flow, ...]
+
+
+@dataclass(frozen=True)
+class Sum:
+    """An integral over the ages of the compartments `of`. With `by_contact` its weight is a table of contacts."""
+
+    of: tuple[str, ...]
+    weight: Coefficient
+    by_contact: bool
+    kernel: Dispersal | None
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A `share` of `source` goes to `target` when the `moment` (the age, the phase or the time) is `at`."""
+
+    source: str
+    target: str | None
+    share: Coefficient
+    moment: str
+    at: float
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """`key` is its section of the case, and `size` the total that its density is scaled to.
+
+    Its default births go into its first compartment and keep it at its density. One that `starts_empty` has none.
+    """
+
+    name: str
+    key: str
+    compartments: list[str]
+    max_age: float | None
+    density: Coefficient | None
+    size: float | None
+    has_default_births: bool
+    starts_empty: bool
+    has_movement: bool
+
+    def density_scale(self, space: "Space | None") -> float:
+        """The factor on `density` that gives the `size`."""
+        if space is None:
+            density = self.density.constant if self.density else 1.0
+            return self.size / density if self.size and density else 1.0
+        hosts = float((space.mass * (self.density(space.sites)[:, 0] if self.density else 1)).sum())
+        if not hosts:
+            fault = f"is 0 everywhere, so there are no {self.name}; check it against the mesh"
+            raise InputError(fault, f"{self.key}.density")
+        return (self.size or hosts) / hosts
+
+
+@dataclass(frozen=True, eq=False)
+class FlowSystem:
+    """The hosts are the first of the `populations`. `stages` has those of each declared compartment, from its entry on.
+
+    `shares` are those of the flows that end each stay. `newborn` has all the births that were given, and is None if
+    there are none. `symbols` has the formula for each name that a rate may read, and `formulas` that of each rate.
+    """
+
+    populations: Mapping[str, Population]
+    stages: Mapping[str, list[str]]
+    infected: list[str]
+    period: float | None
+    transitions: list[Flow]
+    clocks: Mapping[str, Clock]
+    shares: Mapping[str, list[Coefficient]]
+    integrals: dict[str, Sum]
+    instants: list[Pulse]
+    diffusions: dict[str, Coefficient]
+    movements: dict[str, Movement]
+    mortalities: dict[str, Coefficient]
+    newborn: dict[str, Coefficient] | None
+    data: Data
+    symbols: dict[str, Formula]
+    formulas: dict[Coefficient, Formula] = field(default_factory=dict)
+
+    @cached_property
+    def compartments(self) -> list[str]:
+        return [name for each in self.populations.values() for name in each.compartments]
+
+    def home(self, compartment: str) -> Population:
+        return next(each for each in self.populations.values() if compartment in each.compartments)
+
+    def declared(self, compartment: str) -> str:
+        """The name by which the user knows it."""
+        return next((name for name, stages in self.stages.items() if compartment in stages), compartment)
+
+    @property
+    def hosts(self) -> Population:
+        return next(iter(self.populations.values()))
+
+    @property
+    def max_age(self) -> float | None:
+        """The hosts'."""
+        return self.hosts.max_age
+
+    @property
+    def density(self) -> Coefficient | None:
+        """The hosts'."""
+        return self.hosts.density
+
+    def density_scale(self, space: "Space | None") -> float:
+        """The hosts'."""
+        return self.hosts.density_scale(space)
+
+    @property
+    def has_cohorts(self) -> bool:
+        """Whether anybody has an age, or a time since entry."""
+        return bool(self.clocks) or any(each.max_age for each in self.populations.values())
+
+    @property
+    def exits(self) -> list[Flow]:
+        """Those of all the clocks."""
+        return [flow for clock in self.clocks.values() for flow in clock.exits]
+
+    @property
+    def rates(self) -> list[Coefficient]:
+        """All that was given as a rate, a share or a weight, but for the densities."""
+        return self.rates_of(self.compartments)
+
+    @property
+    def main_initial(self) -> str:
+        """The compartment that a bare initial value is for."""
+        return self.declared(self.infected[0] if self.infected else self.hosts.compartments[-1])
+
+    def coefficients(self) -> list[Coefficient]:
+        """The `rates` and the densities."""
+        return [*(each.density for each in self.populations.values() if each.density), *self.rates]
+
+    def rates_of(self, names: list[str]) -> list[Coefficient]:
+        """Those that act on these compartments, or sum them."""
+        flows = [each.rate for each in (*self.transitions, *self.exits) if each.source in names]
+        moving = [rate for name in names for rate in self.movements[name].rates.values()]
+        dying = [self.mortalities[name] for name in names]
+        born = [rate for name, rate in (self.newborn or {}).items() if name in names]
+        shares = [each.share for each in self.instants if each.source in names]
+        weights = [each.weight for each in self.integrals.values() if each.of[0] in names]
+        return list(dict.fromkeys([*flows, *moving, *dying, *born, *shares, *weights]))
+
+    def formula(self, rate: Coefficient) -> Formula:
+        """Of one of the `rates`, in symbols that are named as the compartments and the sums are."""
+        return self.formulas[rate]
+
+    def infects(self, flow: Flow | Pulse) -> bool:
+        """Whether those who take it are new infections."""
+        return flow.target in self.infected and flow.source not in self.infected
