@@ -95,4 +95,4 @@ def test_a_system_of_species_has_a_state_there():
 def test_a_fit_needs_no_mesh():
     survey = {"quantity": ["prevalence"], "value": [0.1 / 1.1 * (1 - 1.1 / 4)], "sd": [1e-3]}
     found = fe.fit(fe.steady, sir(), observations=survey, free=["beta"])
-    assert found.estimates["data.beta"] == pytest.approx(4, rel=1e-4)
+    assert found.estimates["beta"] == pytest.approx(4, rel=1e-4)
