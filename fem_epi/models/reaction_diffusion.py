@@ -192,6 +192,11 @@ class ReactionDiffusion(SystemModel):
         return ()
 
     @property
+    def integrands(self) -> Mapping[str, str]:
+        """For each nonlocal term that is not of one species, the term that it is of. Those that read it come later."""
+        return {}
+
+    @property
     def varies_in_space(self) -> list[str]:
         """The keys of the rates that vary in space, and of any movement that the theory of fronts does not cover."""
         every = [*self.diffusions, *self.named_terms.values(), *self.parts["reactions"], *self._ahead]
@@ -217,17 +222,21 @@ class ReactionDiffusion(SystemModel):
         return np.array(np.broadcast_arrays(*(each(sites, **means)[:, 0] for each in self._ahead)))
 
     def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[..., list[Any]]:
-        """From the species and nonlocal terms by name, as flat arrays, and the time, to that part of each species."""
+        """From the species and nonlocal terms by name, as flat arrays, and the time, to that part of each species.
+
+        A nonlocal term that is among the `integrands` is taken as it is where all is well mixed.
+        """
         terms = self.named_terms.items()
         fixed: dict[str, Any] = {name: term.constant for name, term in terms if term.constant is not None}
         fixed |= {name: term(sites)[:, 0] for name, term in terms if term.variables == {"x"}}
         varying = {name: term.bound(sites) for name, term in terms if name not in fixed}
         functions = [each.bound(sites) for each in self.parts[part]]
+        well_mixed = {term: name for name, term in self.integrands.items()}
 
         def evaluate(values: dict[str, Any], time: Any = 0.0) -> list[Any]:
             values = {"t": time, **fixed, **values}
             for name, term in varying.items():
-                values[name] = term(values)
+                values[name] = values[well_mixed.get(name, name)] = term(values)
             return [function(values) for function in functions]
 
         return evaluate

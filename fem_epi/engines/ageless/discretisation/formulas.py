@@ -17,12 +17,16 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
 # Inputs of our own. No species can have such a name.
 TIME, NODE = ("time",), ("node",)
+# A linear operator on the nodes, and the formula that it acts on.
+Nonlocal = tuple[Callable[[Array], Array], Formula]
 
 
 class Reactions:
     """`change` and `incidence` have a formula for each species, in the `fields`: the species, then the nonlocal terms.
 
-    `sources` has the species that each field comes from. The `hosts` are the species that are not `infected`.
+    A nonlocal term is a coupling of its entry in `integrands`. That is one species, unless the term is among those
+    that are `formed` of the fields before them. `sources` has a species that each field comes from. The `hosts` are the
+    species that are not `infected`.
     """
 
     def __init__(self, system: ReactionDiffusion) -> None:
@@ -36,10 +40,54 @@ class Reactions:
             names[name] = as_formula(term, names)
         self.change = [as_formula(each, names) for each in system.parts["reactions"]]
         self.incidence = [as_formula(each, names) for each in system.parts["incidence"]]
+        self.integrands = {
+            k: names[system.integrands.get(name, self.fields[self.sources[k]])]
+            for k, name in enumerate(system.convolutions, len(self.species))
+        }
+        self.formed = [k for k in self.integrands if self.fields[k] in system.integrands]
+        self._owners = self._owning_species()
+
+    def _owning_species(self) -> dict[int, set[int]]:
+        """The infected that a nonlocal term reads, if it vanishes without them, and else the hosts that it reads."""
+        reads, owners = {self.fields[k]: {k} for k in self.species}, {}
+        absent: dict[Formula, Term] = {symbol(self.fields[k]): 0.0 for k in self.infected}
+        for k, integrand in self.integrands.items():
+            reads[self.fields[k]] = set().union(*(reads[name] for name in integrand.symbols))
+            if vanishes := substitute([integrand], absent)[0].value == 0:
+                absent[symbol(self.fields[k])] = 0.0
+            owners[k] = reads[self.fields[k]] & set(self.infected if vanishes else self.hosts)
+        return owners
 
     def fields_of(self, species: Sequence[int]) -> list[int]:
         """Those species, and then their nonlocal terms."""
-        return [*species, *(k for k in range(len(self.species), len(self.fields)) if self.sources[k] in species)]
+        return [*species, *(k for k, owners in self._owners.items() if not owners.isdisjoint(species))]
+
+    def integrands_of(self, species: Sequence[int]) -> dict[int, Formula]:
+        """Of their nonlocal terms. Those of hosts alone are as they are without the disease."""
+        own = {k: self.integrands[k] for k in self.fields_of(species)[len(species) :]}
+        if set(species).isdisjoint(self.infected):
+            return dict(zip(own, self.without_disease(list(own.values())), strict=True))
+        return own
+
+    def links(self, species: Sequence[int]) -> dict[tuple[int, int], Formula]:
+        """The rows that the `formed` terms add to a Jacobian: the partial derivatives of their integrands."""
+        return {
+            (k, by): derivative(integrand, self.fields[by])
+            for k, integrand in self.integrands_of(species).items()
+            for by in self.fields_of(species)
+            if k in self.formed and self.fields[by] in integrand.symbols
+        }
+
+    def invasion_links(self) -> dict[tuple[int, int], Formula]:
+        """Those of the infected at the disease-free state."""
+        links = self.links(self.infected)
+        return dict(zip(links, self.without_disease(list(links.values())), strict=True))
+
+    def well_mixed(self, formulas: Sequence[Formula]) -> list[Formula]:
+        """With each of the `formed` terms as its integrand, so that every field is as its source is."""
+        for k in reversed(self.formed):
+            formulas = substitute(formulas, {symbol(self.fields[k]): self.integrands[k]})
+        return list(formulas)
 
     def without_disease(self, formulas: Sequence[Formula]) -> list[Formula]:
         return substitute(formulas, {symbol(self.fields[k]): 0.0 for k in self.fields_of(self.infected)})
@@ -54,14 +102,14 @@ class Reactions:
         partials = self.jacobian(formulas, self.infected)
         return dict(zip(partials, self.without_disease(list(partials.values())), strict=True))
 
-    def incidence_above(self, extinction: float) -> list[Formula]:
-        """Leaves out densities below `extinction`. Its nonlocal terms of the infected are `(name, "above")`."""
+    def above(self, formulas: Sequence[Formula], extinction: float) -> list[Formula]:
+        """Leaves out the infected below `extinction`. Their nonlocal terms are then `(name, "above")`."""
         counted: dict[Formula, Term] = {}
         for k in self.fields_of(self.infected):
             name = self.fields[k]
             local = apply("where", apply("less", symbol(name), extinction), 0.0, symbol(name))
             counted[symbol(name)] = local if k in self.species else symbol((name, "above"))
-        return substitute(self.incidence, counted)
+        return substitute(formulas, counted)
 
 
 _translated: "WeakKeyDictionary[ReactionDiffusion, Reactions]" = WeakKeyDictionary()
@@ -128,6 +176,38 @@ class OnNodes:
 
     def mean(self, fields: Array, clocks: Array, weights: Array) -> Array:
         return sum(weight * self(fields, clock) for clock, weight in zip(clocks, weights, strict=True))  # type: ignore[return-value]
+
+
+class NonlocalTerms:
+    """Works out the `terms` in turn, in the rows that follow those of the `fields`."""
+
+    def __init__(self, terms: Mapping[Any, Nonlocal], fields: Sequence[Any], sites: Sites) -> None:
+        names, self._first = [*fields, *terms], len(fields)
+        self._steps = []
+        for operator, integrand in terms.values():
+            read = [k for k, name in enumerate(names) if name in integrand.symbols]
+            compiled = (
+                None if integrand.operation == "symbol" else OnNodes([integrand], [names[k] for k in read], sites)
+            )
+            self._steps.append((operator, compiled, read))
+
+    def fill(self, rows: Array, times: Array | float, weights: Array | None = None) -> None:
+        """With `weights`, each integrand is its mean over those times."""
+        for row, (operator, compiled, read) in enumerate(self._steps, self._first):
+            if compiled is None:
+                values = rows[read[0]]
+            elif weights is None:
+                values = compiled(rows[read], times)[0]
+            else:
+                values = compiled.mean(rows[read], compiled.clocks(np.asarray(times)), weights)[0]
+            rows[row] = operator(values)
+
+    def added_to(self, fields: Array, times: Array | float = 0.0, weights: Array | None = None) -> Array:
+        if not self._steps:
+            return fields
+        rows = np.vstack([fields, np.empty((len(self._steps), fields.shape[1]))])
+        self.fill(rows, times, weights)
+        return rows
 
 
 def _is_of_time_alone(formula: Formula) -> bool:

@@ -31,18 +31,26 @@ class Jacobian:
         self, piece: Piece, species: Sequence[int], partials: Partials, *, moving: bool = True, adjoint: bool = False
     ) -> None:
         self._piece, self._adjoint, self._free = piece, adjoint, piece.free[list(species)]
-        nodes, sources = np.arange(len(piece.nodes)), piece.reactions.sources
-        self._links: list[tuple[int, int, int, Array]] = []
+        self._species, nodes = list(species), np.arange(len(piece.nodes))
+        # The slopes by the nonlocal terms, and those of the integrands of the terms that count, by row and field.
+        self._links: Partials = {}
+        self._feeds: dict[int, dict[int, Array | float]] = {}
         entries, rows, columns = [np.empty(0)], [nodes[:0]], [nodes[:0]]
-        for (k, field), slope in partials.items():
-            row, column = species.index(k), species.index(sources[field])
-            slope = np.where(self._free[row], slope, 0.0)
+        for (k, field), slope in ((at, each) for at, each in partials.items() if at[0] in species):
+            slope = np.where(piece.free[k], slope, 0.0)
             if field in piece.convolutions:
-                self._links += [(row, column, field, slope)] if slope.any() else []
+                self._links |= {(k, field): slope} if slope.any() else {}
             else:
-                entries.append(np.where(self._free[column], slope, 0.0))
-                rows.append(row * len(nodes) + nodes)
-                columns.append(column * len(nodes) + nodes)
+                entries.append(np.where(piece.free[field], slope, 0.0))
+                rows.append(species.index(k) * len(nodes) + nodes)
+                columns.append(species.index(field) * len(nodes) + nodes)
+        needed = {field for _, field in self._links}
+        for field in (each for each in reversed(piece.convolutions) if each in needed):
+            if field in piece.reactions.formed:
+                self._feeds[field] = {by: slope for (k, by), slope in partials.items() if k == field}
+            else:
+                self._feeds[field] = {piece.reactions.sources[field]: 1.0}
+            needed |= set(self._feeds[field])
         places = tuple(map(np.concatenate, (columns, rows) if adjoint else (rows, columns)))
         self._matrix = sparse.csr_array((np.concatenate(entries), places), shape=(self._free.size,) * 2)
         if moving:
@@ -122,13 +130,19 @@ class Jacobian:
         return bool(moves and count >= MANY_SPECIES and count**2 * nodes ** (1 - 1 / piece.sites.mesh.dimension) > WIDE)
 
     def _with_nonlocal_unknowns(self, matrix: sparse.csr_array, sizes: Array) -> tuple[sparse.csr_array, Array]:
-        """With an unknown for each nonlocal term. Without them GMRES would take longer the larger the domain."""
-        piece, count = self._piece, len(self._free)
-        sources = {field: column for _, column, field, _ in self._links}
+        """With an unknown for each nonlocal term that has a preconditioner.
+
+        Without them GMRES would take longer the larger the domain.
+        """
+        piece, count, species = self._piece, len(self._free), self._species
+        sources = list(dict.fromkeys(field for _, field in self._links if field in piece.preconditioners))
+        if not sources:
+            return matrix, sizes
         gains, feeds = np.zeros((2, len(sources), *self._free.shape))
-        for row, column, field, slope in self._links:
-            gains[list(sources).index(field), row] += slope
-            feeds[list(sources).index(field), column] = self._free[column]
+        for number, field in enumerate(sources):
+            for row, k in enumerate(species):
+                gains[number, row] = self._links.get((k, field), 0.0)
+                feeds[number, row] = self._feeds[field].get(k, 0.0) * self._free[row]
         if self._adjoint:
             gains, feeds = feeds * piece.density, ratio(gains, piece.density)
 
@@ -146,17 +160,21 @@ class Jacobian:
         if np.iscomplexobj(values):
             return self._nonlocal_part(values.real) + 1j * self._nonlocal_part(values.imag)
         out, piece = np.zeros(values.shape), self._piece
-        for field in {link[2] for link in self._links}:
-            links = [link for link in self._links if link[2] == field]
-            column = links[0][1]
-            if self._adjoint:
-                out[column] += piece.adjoint_convolution(
-                    field, np.sum([slope * values[row] for row, *_, slope in links], 0)
-                )
-            else:
-                arriving = piece.convolutions[field](np.ascontiguousarray(values[column]))
-                for row, *_, slope in links:
-                    out[row] += slope * arriving
+        given, found = (dict(zip(self._species, each, strict=True)) for each in (np.ascontiguousarray(values), out))
+        if self._adjoint:
+            found |= {field: np.zeros(len(piece.nodes)) for field in self._feeds}
+            for (k, field), slope in self._links.items():
+                found[field] += slope * given[k]
+            for field, feeds in self._feeds.items():
+                leaving = piece.adjoint_convolution(field, found[field])
+                for by, slope in feeds.items():
+                    found[by] += slope * leaving
+        else:
+            for field, feeds in reversed(self._feeds.items()):
+                integrand = sum((slope * given[by] for by, slope in feeds.items()), np.zeros(len(piece.nodes)))
+                given[field] = piece.convolutions[field](integrand)
+            for (k, field), slope in self._links.items():
+                found[k] += slope * given[field]
         return out * self._free
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.ageless.discretisation.formulas import reactions_of
+from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, reactions_of
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.fluxes import joined
@@ -62,10 +62,15 @@ class Piece:
     def ahead(self) -> Array:
         return self.system.state_ahead(self.sites) * self.free
 
-    def fields(self, state: Array) -> Array:
-        """The state with its nonlocal terms."""
-        convolved = [each(state[self.reactions.sources[field]]) for field, each in self.convolutions.items()]
-        return np.vstack([state, *convolved]) if convolved else state
+    def fields(self, state: Array, times: Array | float = 0.0, weights: Array | None = None) -> Array:
+        """The state with its nonlocal terms: at a time, or with `weights` in the mean over several."""
+        return self._nonlocal.added_to(state, times, weights)
+
+    @cached_property
+    def _nonlocal(self) -> NonlocalTerms:
+        names, integrands = self.reactions.fields, self.reactions.integrands
+        terms = {names[k]: (each, integrands[k]) for k, each in self.convolutions.items()}
+        return NonlocalTerms(terms, self.system.species, self.sites)
 
     def adjoint_convolution(self, field: int, values: Array) -> Array:
         """The adjoint of that nonlocal term."""
@@ -73,8 +78,9 @@ class Piece:
 
     @cached_property
     def preconditioners(self) -> dict[int, sparse.csr_array]:
-        """For each nonlocal term, a sparse matrix whose inverse approximates it."""
-        return {field: each.approximate_inverse() for field, each in self.convolutions.items()}
+        """For each nonlocal term that has one, a sparse matrix whose inverse approximates it."""
+        found = {field: each.approximate_inverse() for field, each in self.convolutions.items()}
+        return {field: each for field, each in found.items() if each is not None}
 
     def pulse_share(self, number: int, time: float) -> Array:
         return self.system.pulses[number].share(self.sites, t=time)[:, 0]

@@ -11,7 +11,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
 from fem_epi.data.expressions.formula import Formula, symbol
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.formulas import Nonlocal, NonlocalTerms, OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
 from fem_epi.kernels.splitting import FAILED, LOAD, MOVE, PAUSE, run_lines
@@ -38,7 +38,7 @@ class ReactionEquations:
     """`change` has a formula for each of the `unknowns`, which move as the `species` do.
 
     They may read the fields that are `given` for each reaction, the `constants`, and the `convolutions`: fields that
-    are worked out before each stage, from all those as rows, and the time. An `adjoint` runs its schedule backwards.
+    are worked out in turn before each stage, from all those and the time. An `adjoint` runs its schedule backwards.
     `counts` are rates that are only added up, each in a row after the unknowns.
     """
 
@@ -47,25 +47,18 @@ class ReactionEquations:
     change: Sequence[Formula]
     given: Sequence[Any] = ()
     constants: Sequence[Any] = ()
-    convolutions: Mapping[Any, Callable[[Array, float], Array]] = field(default_factory=dict)
+    convolutions: Mapping[Any, Nonlocal] = field(default_factory=dict)
     adjoint: bool = False
     counts: Sequence[Formula] = ()
 
     @classmethod
     def of(cls, piece: Piece, species: Sequence[int], change: Sequence[Formula], **others: Any) -> "ReactionEquations":
         """For those species of the system itself. `change` has a formula for every species."""
-        names, sources = piece.reactions.fields, piece.reactions.sources
-        convolutions = {
-            names[k]: partial(_convolve, piece.convolutions[k], species.index(sources[k]))
-            for k in piece.reactions.fields_of(species)[len(species) :]
-        }
+        names, integrands = piece.reactions.fields, piece.reactions.integrands_of(species)
+        convolutions = {names[k]: (piece.convolutions[k], each) for k, each in integrands.items()}
         return cls(
             species, [names[k] for k in species], [change[k] for k in species], convolutions=convolutions, **others
         )
-
-
-def _convolve(convolution: Callable[[Array], Array], row: int, rows: Array, time: float) -> Array:
-    return convolution(rows[row])
 
 
 @dataclass(frozen=True)
@@ -100,10 +93,9 @@ class Splitting:
         self._reactions = OnNodes(change, names, piece.sites)
         rows, known = self._reactions.rows, count + len(equations.given)
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
-        self.state, self.given, self.constants, self._convolved = np.split(
-            rows, [count, known, known + len(equations.constants)]
-        )
-        self._known = rows[: known + len(equations.constants)]
+        self.state, self.given, self.constants, _ = np.split(rows, [count, known, known + len(equations.constants)])
+        terms = NonlocalTerms(equations.convolutions, names[: known + len(equations.constants)], piece.sites)
+        self._convolve_all = partial(terms.fill, rows)
         arrays = *self._reactions.for_compiled_loop(), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[1], *arrays, *self.state.shape)
         self._moves = lru_cache(KEPT_MOVES)(self._made_moves)
@@ -193,10 +185,6 @@ class Splitting:
                 if taking is not None:
                     taking += share * giving * free[target]
                 giving *= 1 - share
-
-    def _convolve_all(self, time: float) -> None:
-        for row, convolve in zip(self._convolved, self._equations.convolutions.values(), strict=False):
-            row[:] = convolve(self._known, time)
 
     def _made_moves(self, span: float) -> list[Propagator | None]:
         piece, species = self._piece, self._equations.species

@@ -14,7 +14,8 @@ from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
 from fem_epi.engines.ageless.discretisation.totals import Invariants, Rates
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
-# The entries of a Jacobian at each node, by the species of their row and the field of their column.
+# The entries of a Jacobian at each node, by the species of their row and the field of their column. A nonlocal term
+# that is formed of other fields has a row too, for its integrand.
 Partials = dict[tuple[int, int], Array]
 SAMPLED_SITES, TRIED_STATES = 40, 150
 # Where a pulse stands in for a rate, it takes no more than this share.
@@ -37,8 +38,8 @@ class Subsystem:
         self.free, self.pace = piece.free[self.species], pace
         pulses = calendar.pulses if calendar else []
         self.pulses = [(time, number) for time, number in pulses if piece.pulse_ends(number)[0] in species]
-        self._own = [change[k] for k in species]
-        self.is_timed = calendar is not None and bool(self.pulses or follows_time(self._own))
+        self._own, integrands = [change[k] for k in species], piece.reactions.integrands_of(species).values()
+        self.is_timed = calendar is not None and bool(self.pulses or follows_time([*self._own, *integrands]))
         self.times, self.weights = samples_of(calendar if self.is_timed else None)
 
     @cached_property
@@ -47,7 +48,8 @@ class Subsystem:
 
     @cached_property
     def jacobian_formulas(self) -> dict[tuple[int, int], Formula]:
-        return self.piece.reactions.jacobian(self.change, self.species)
+        reactions = self.piece.reactions
+        return reactions.jacobian(self.change, self.species) | reactions.links(self.species)
 
     @cached_property
     def _partials(self) -> OnNodes:
@@ -73,7 +75,7 @@ class Subsystem:
 
     def rates(self, state: Array) -> tuple[Array, Partials]:
         """How fast its species change, movement included, and the Jacobian of their reactions."""
-        fields, partials_of = self.piece.fields(state), self._partials
+        fields, partials_of = self.piece.fields(state, self.times, self.weights), self._partials
         change = self.reactions.mean(fields, self.reactions.clocks(self.times), self.weights)
         values = partials_of.mean(fields, partials_of.clocks(self.times), self.weights)
         partials = dict(zip(self.jacobian_formulas, values, strict=True))
@@ -97,6 +99,7 @@ class Subsystem:
         if not self.totals:
             return []
         partials, reactions = self.rates(state)[1], self.piece.reactions
+        partials = {at: slope for at, slope in partials.items() if at[0] in self.species}
         links = [(k, reactions.sources[field]) for (k, field), slope in partials.items() if slope.any()]
         fed = set(sources)
         while more := {k for k, source in links if source in fed} - fed:
@@ -136,8 +139,14 @@ def local_matrices(partials: Mapping[tuple[int, int], Array], species: Sequence[
     """(nodes, species, species): the Jacobian where all is well mixed."""
     nodes = max(map(len, partials.values()), default=1)
     matrices = np.zeros((nodes, len(species), len(species)))
-    for (row, field), slope in partials.items():
-        matrices[:, species.index(row), species.index(sources[field])] += np.nan_to_num(slope, posinf=0, neginf=0)
+    formed = {row: np.zeros(matrices.shape[:2]) for row, _ in partials if row not in species}
+    for row, field in sorted(partials, key=lambda at: at[0] if at[0] in formed else len(sources)):
+        slope = np.nan_to_num(partials[row, field], posinf=0, neginf=0)
+        target = formed[row] if row in formed else matrices[:, species.index(row)]
+        if field in formed:
+            target += slope[:, None] * formed[field]
+        else:
+            target[:, species.index(sources[field])] += slope
     return matrices
 
 
@@ -146,7 +155,7 @@ def pace_of(system: ReactionDiffusion, sites: Sites, times: Array) -> float:
     reactions = reactions_of(system)
     chosen = np.random.default_rng(0).choice(len(sites), min(len(sites), SAMPLED_SITES), replace=False)
     sites = Sites(sites.mesh, sites.corners[chosen])
-    formulas = reactions.jacobian(reactions.change, reactions.species)
+    formulas = reactions.jacobian(reactions.well_mixed(reactions.change), reactions.species)
     partials, fields = OnNodes(list(formulas.values()), reactions.fields, sites), system.state_ahead(sites)
     values = np.hstack([partials(fields[reactions.sources], clock).copy() for clock in partials.clocks(times)])
     matrices = local_matrices(dict(zip(formulas, values, strict=True)), reactions.species, reactions.sources)

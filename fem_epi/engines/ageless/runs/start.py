@@ -83,6 +83,6 @@ def settled_state(system: ReactionDiffusion, space: Space, job: Job) -> Array:
 def _is_at_rest(system: ReactionDiffusion, space: Space, ahead: Array, timing: Timing) -> bool:
     """A nonlocal term is taken as it would be far from any boundary."""
     reactions = reactions_of(system)
-    change = OnNodes(reactions.change, reactions.fields, space.sites)
+    change = OnNodes(reactions.well_mixed(reactions.change), reactions.fields, space.sites)
     drift = max(np.abs(change(ahead[reactions.sources], clock)).max() for clock in change.clocks(timing.times))
     return not drift or bool(drift <= AT_REST * timing.pace * (ahead.max() or 1.0))

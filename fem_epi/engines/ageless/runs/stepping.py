@@ -3,14 +3,14 @@
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, apply, symbol, total
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Landscape, Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Calendar, Operation, check_rates
 from fem_epi.engines.ageless.discretisation.splitting import (
@@ -102,9 +102,12 @@ class SplitStepper:
         return self._incidence(self.state["densities"], time + SAME * self._dt)
 
     def _incidence(self, u: Array, time: float) -> Array:
-        convolutions = self._equations.convolutions.values()
-        fields = np.vstack([u, *(convolve(u, time) for convolve in convolutions)]) if convolutions else u
+        fields = self._nonlocal.added_to(u, time)
         return self._new_infections(fields, self._clocks.get(time, time))[0] * self._can_be_infected
+
+    @cached_property
+    def _nonlocal(self) -> NonlocalTerms:
+        return NonlocalTerms(self._equations.convolutions, self._equations.unknowns, self._piece.sites)
 
     @cached_property
     def _new_infections(self) -> OnNodes:
@@ -114,7 +117,7 @@ class SplitStepper:
 
     def _new_formula(self) -> Formula:
         reactions = self._piece.reactions
-        counted = reactions.incidence_above(self._extinction) if self._extinction else reactions.incidence
+        counted = reactions.above(reactions.incidence, self._extinction) if self._extinction else reactions.incidence
         return total(counted[k] for k in self._infected)
 
     def advance(self, time: float) -> None:
@@ -198,17 +201,14 @@ def _equations(piece: Piece, extinction: float) -> ReactionEquations:
         raise InputError(
             f"stops new infections, and the model does not say which they are; {cure}", "numerics.extinction"
         )
-    parts = zip(reactions.change, reactions.incidence, reactions.incidence_above(extinction), strict=True)
+    parts = zip(reactions.change, reactions.incidence, reactions.above(reactions.incidence, extinction), strict=True)
     equations = ReactionEquations.of(
         piece, reactions.species, [_less(change, every) + above for change, every, above in parts]
     )
-
-    def convolve_above(field: int, rows: Array, time: float) -> Array:
-        density = rows[reactions.sources[field]]
-        return piece.convolutions[field](np.where(density < extinction, 0.0, density))
-
-    fields = reactions.fields_of(reactions.infected)[len(reactions.infected) :]
-    above = {(reactions.fields[k], "above"): partial(convolve_above, k) for k in fields}
+    above = {
+        (reactions.fields[k], "above"): (piece.convolutions[k], reactions.above([each], extinction)[0])
+        for k, each in reactions.integrands_of(reactions.infected).items()
+    }
     return replace(equations, convolutions={**equations.convolutions, **above})
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.cycle import PeriodSteps, problem_of
@@ -87,18 +87,24 @@ class DiseaseFree:
     @cached_property
     def middles(self) -> Array:
         """The `host_fields` in the middle of each reaction of the period, or just once if they are steady."""
-        if not (self.is_periodic and self.problem and self.problem.period_map and self._seasons):
+        is_timed = follows_time(list(self.piece.reactions.integrands_of(self.piece.reactions.hosts).values()))
+        if not (self._seasons and (self.is_periodic or is_timed)):
             return self.piece.fields(self.state)[None, self.host_fields]
         operations, before = self._seasons.operations, self.state.copy()
         numbers = np.cumsum([each.kind == "react" for each in operations])
         middles = np.empty((numbers[-1], len(self.host_fields), len(self.piece.nodes)))
 
         def visit(count: int, state: Array) -> None:
-            if count and operations[count - 1].kind == "react":
-                middles[numbers[count - 1] - 1] = self.piece.fields((before + state) / 2)[self.host_fields]
+            if count and (last := operations[count - 1]).kind == "react":
+                fields = self.piece.fields((before + state) / 2, (last.start + last.end) / 2)
+                middles[numbers[count - 1] - 1] = fields[self.host_fields]
             before[:] = state
 
-        self.problem.period_map.follow(self.state, visit)
+        if self.is_periodic and self.problem and self.problem.period_map:
+            self.problem.period_map.follow(self.state, visit)
+        else:
+            for count in range(len(operations) + 1):
+                visit(count, self.state)
         return middles
 
     def _settle(self, found: Attempt) -> None:

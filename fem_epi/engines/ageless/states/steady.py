@@ -105,7 +105,7 @@ class SteadySpecies(SpeciesProblem, RateProblem):
         piece, species = self.system.piece, self.system.species
         species = species if rows is None else [species[row] for row in np.flatnonzero(rows)]
         fields, partials = piece.reactions.fields_of(species), self.system.rates(self.whole(state))[1]
-        block = {at: each for at, each in partials.items() if at[0] in species and at[1] in fields}
+        block = {at: each for at, each in partials.items() if at[0] in fields and at[1] in fields}
         return Jacobian(piece, species, block, adjoint=adjoint)
 
     def tangent(self, state: Array) -> Tangent:

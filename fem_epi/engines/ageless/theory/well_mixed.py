@@ -78,7 +78,8 @@ class WellMixed:
 
         site = self.site or Sites(interval(1, 1), np.zeros(1, int))
         sites = Sites(site.mesh, np.repeat(site.corners, columns, axis=0))
-        change = OnNodes(reactions_of(self.system).change, self.names, sites)
+        reactions = reactions_of(self.system)
+        change = OnNodes(reactions.well_mixed(reactions.change), self.names, sites)
         if self._frozen is None and self.system.timed:
             return lambda fields, time: change(fields, time).copy()
         clocks = change.clocks(np.zeros(1) if self._frozen is None else self._frozen)

@@ -3,15 +3,15 @@
 With them, the derivative by any constant is an integral of how the rates change (Cacuci, J. Math. Phys., 1981).
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, symbol, total
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
+from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.schedule import Operation
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
@@ -28,7 +28,7 @@ from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
 
 def weight(name: str) -> Formula:
-    """The adjoint of a species."""
+    """The adjoint of a species, or the multiplier of a nonlocal term that is formed of other fields."""
     return symbol(("adjoint", name))
 
 
@@ -39,6 +39,21 @@ def infection_term(reactions: Reactions, whole: float, new: float) -> Formula:
     return total(
         weight(reactions.fields[k]) * slope * small(reactions.fields[by]) for (k, by), slope in partials.items()
     )
+
+
+def linear_integrands(reactions: Reactions) -> dict[int, Formula]:
+    """Of all nonlocal terms: linearised for the infected, and disease-free for the others."""
+    found, links = reactions.integrands_of(reactions.hosts), reactions.invasion_links()
+    for field in reactions.integrands_of(reactions.infected):
+        row = total(slope * small(reactions.fields[by]) for (k, by), slope in links.items() if k == field)
+        found[field] = row if field in reactions.formed else small(reactions.fields[reactions.sources[field]])
+    return dict(sorted(found.items()))
+
+
+def constrained(lagrangian: Formula, reactions: Reactions) -> Formula:
+    """With the integrand of each formed term, times its multiplier."""
+    integrands = linear_integrands(reactions)
+    return lagrangian + total(weight(reactions.fields[k]) * integrands[k] for k in reactions.formed)
 
 
 class AdjointCourse:
@@ -73,31 +88,43 @@ class AdjointCourse:
         reactions = self.piece.reactions
         rare = reactions.fields_of(reactions.infected)
         fields = [("small", name) if k in rare else name for k, name in enumerate(reactions.fields)]
-        return [*fields, *(("adjoint", name) for name in self.piece.system.species)]
+        return [*fields, *(("adjoint", reactions.fields[k]) for k in (*reactions.species, *reactions.formed[::-1]))]
 
-    def inputs(self, number: int) -> Array:
-        """The fields and the adjoints in the middle of that operation."""
-        state, adjoint = (each[number] + each[number + 1] for each in (self.states, self.adjoints))
-        return np.vstack([self.piece.fields(state), adjoint]) / 2
+    def inputs(self, lagrangian: Formula) -> Callable[[int], Array]:
+        """The fields, adjoints and multipliers of a `constrained` formula, in the middle of an operation."""
+        piece, names, reactions = self.piece, self.names, self.piece.reactions
+        terms = {names[k]: (piece.convolutions[k], each) for k, each in linear_integrands(reactions).items()}
+        fields = NonlocalTerms(terms, names[: len(reactions.species)], piece.sites)
+        backwards = {
+            ("adjoint", reactions.fields[k]): (partial(piece.adjoint_convolution, k), derivative(lagrangian, names[k]))
+            for k in reactions.formed[::-1]
+        }
+        multipliers = NonlocalTerms(backwards, names[: len(names) - len(backwards)], piece.sites)
+
+        def in_middle(number: int) -> Array:
+            state, adjoint = ((each[number] + each[number + 1]) / 2 for each in (self.states, self.adjoints))
+            time = (self.operations[number].start + self.operations[number].end) / 2
+            return multipliers.added_to(np.vstack([fields.added_to(state, time), adjoint]), time)
+
+        return in_middle
 
     def by_species(self, by_field: Array, fields: Sequence[int], species: Sequence[int]) -> Array:
-        """Derivatives by those species, from the derivatives by their fields."""
-        whole = by_field[: len(species)].copy()
+        """Derivatives of a `constrained` formula by those species, from its derivatives by their fields."""
+        whole, reactions = by_field[: len(species)].copy(), self.piece.reactions
         for values, field in zip(by_field[len(species) :], fields[len(species) :], strict=True):
-            whole[species.index(self.piece.reactions.sources[field])] += self.piece.adjoint_convolution(field, values)
+            if field not in reactions.formed:
+                whole[species.index(reactions.sources[field])] += self.piece.adjoint_convolution(field, values)
         return whole * self.piece.free[list(species)]
 
     def _add_hosts(self) -> None:
         problem, reactions = self.part.disease_free.problem, self.piece.reactions
         if problem is None:
             return
-        system, term = problem.system, infection_term(reactions, 1.0, 1 / self.r0 - 1)
-        fields = reactions.fields_of(system.species)
+        system, term = problem.system, constrained(infection_term(reactions, 1.0, 1 / self.r0 - 1), reactions)
+        fields, inputs = reactions.fields_of(system.species), self.inputs(term)
         partials = OnNodes([derivative(term, reactions.fields[k]) for k in fields], self.names, self.piece.sites)
         pairs = zip(self.reactions, partials.clocks(self.middles), strict=True)
-        sources = np.array(
-            [self.by_species(partials(self.inputs(k), clock), fields, system.species) for k, clock in pairs]
-        )
+        sources = np.array([self.by_species(partials(inputs(k), clock), fields, system.species) for k, clock in pairs])
         hosts = self.part.disease_free.state[system.species]
         if not sources.any() or not hosts.any():
             return

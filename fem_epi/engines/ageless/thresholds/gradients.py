@@ -11,7 +11,13 @@ from fem_epi.engines.ageless.discretisation.formulas import OnNodes, Reactions
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
-from fem_epi.engines.ageless.thresholds.adjoint import AdjointCourse, infection_term, weight
+from fem_epi.engines.ageless.thresholds.adjoint import (
+    AdjointCourse,
+    constrained,
+    infection_term,
+    linear_integrands,
+    weight,
+)
 from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
 from fem_epi.operators.transport.transport import TransportChange
 
@@ -41,7 +47,7 @@ def _lagrangian(adjoint: AdjointCourse, reactions: Reactions) -> Formula:
     """The adjoints times the reactions: linearised for the infected, and disease-free for the others."""
     change = reactions.without_disease(reactions.change)
     hosts = total(weight(reactions.fields[k]) * change[k] for k in reactions.hosts)
-    return infection_term(reactions, 1.0, 1 / adjoint.r0 - 1) + hosts
+    return constrained(infection_term(reactions, 1.0, 1 / adjoint.r0 - 1) + hosts, reactions)
 
 
 def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> float:
@@ -51,20 +57,22 @@ def _add_reactions(adjoint: AdjointCourse, changes: Sequence["_Change"]) -> floa
     fields = [*held_fields, *piece.convolutions]
     formulas = [_lagrangian(adjoint, each.reactions[1]) - _lagrangian(adjoint, each.reactions[0]) for each in changes]
     formulas += [infection_term(reactions, 0.0, 1.0), *(derivative(own, adjoint.names[k]) for k in fields)]
-    evaluate, gains = OnNodes(formulas, adjoint.names, piece.sites), 0.0
+    formulas += linear_integrands(reactions).values()
+    evaluate, inputs, gains = OnNodes(formulas, adjoint.names, piece.sites), adjoint.inputs(own), 0.0
     spans = np.array([(each.end - each.start) * (each.kind == "react") for each in adjoint.operations])
     for number, clock in zip(adjoint.reactions, evaluate.clocks(adjoint.middles), strict=True):
-        inputs, weights = adjoint.inputs(number), spans[number] * piece.weights
-        direct, (new,), by_held, by_convolution = np.split(
-            np.where(piece.free.any(axis=0), evaluate(inputs, clock), 0.0),
-            np.cumsum([len(changes), 1, len(held_fields)]),
+        found, weights = evaluate(inputs(number), clock), spans[number] * piece.weights
+        # A node that holds nothing has no adjoint, but visitors may meet there.
+        direct, (new,), by_held, by_convolution, integrands = np.split(
+            np.where(piece.free.any(axis=0) | np.isfinite(found), found, 0.0),
+            np.cumsum([len(changes), 1, len(held_fields), len(piece.convolutions)]),
         )
         gains += float(new @ weights)
         by_ahead = adjoint.ahead / spans.sum()
         by_ahead[held] = adjoint.by_species(by_held, held_fields, held)
         for change, values in zip(changes, direct, strict=True):
-            for row, source, lower, upper in change.kernels:
-                values += by_convolution[row] * (upper(inputs[source]) - lower(inputs[source]))
+            for row, lower, upper in change.kernels:
+                values += by_convolution[row] * (upper(integrands[row]) - lower(integrands[row]))
             change.add(
                 number, (values + (by_ahead * change.ahead).sum(axis=0) if change.moves_ahead else values) * weights
             )
@@ -83,8 +91,8 @@ class _Change:
         self.moves_ahead = bool(self.ahead.any())
         pairs = zip(lower.convolutions.values(), upper.convolutions.values(), strict=True)
         self.kernels = [
-            (row, source, low.on(space), high.on(space))
-            for row, ((source, low), (_, high)) in enumerate(pairs)
+            (row, low.on(space), high.on(space))
+            for row, ((_, low), (_, high)) in enumerate(pairs)
             if low.fingerprint(space) != high.fingerprint(space)
         ]
         self.by_node, self.by_operation = np.zeros(len(self._piece.nodes)), np.zeros(len(adjoint.operations))

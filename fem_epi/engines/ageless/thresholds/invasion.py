@@ -39,6 +39,7 @@ class SteadyInvasion(Pencil):
         self.piece, self.species, self.pace = disease_free.piece, disease_free.piece.reactions.infected, pace
         reactions = self.piece.reactions
         self.formulas = [reactions.invasion_jacobian(part) for part in (reactions.change, reactions.incidence)]
+        self.formulas[0] |= reactions.invasion_links()
         self.free, self._disease_free, self._calendar = self.piece.free[self.species], disease_free, calendar
         self.weights, self._is_transposed = self.piece.weights, False
 
@@ -67,7 +68,8 @@ class SteadyInvasion(Pencil):
         partials = OnNodes([each for part in self.formulas for each in part.values()], names, piece.sites)
         places = [place for part in self.formulas for place in part]
         own = [row for row, (k, field) in enumerate(places) if k == field]
-        mean, loss, free = np.zeros((len(places), len(piece.nodes))), 0.0, piece.free[[k for k, _ in places]]
+        mean, loss = np.zeros((len(places), len(piece.nodes))), 0.0
+        free = [piece.free[k] if k in self.species else piece.density > 0 for k, _ in places]
         phases = (times / (self._calendar.end if self._calendar else 1) * len(disease_free.middles)).astype(int)
         for clock, weight, phase in zip(partials.clocks(times), weights, phases, strict=True) if places else ():
             values = np.where(free, partials(disease_free.middles[phase], clock), 0.0)
@@ -78,7 +80,7 @@ class SteadyInvasion(Pencil):
                 raise InputError(
                     f"has no finite slope with respect to {piece.reactions.fields[field]} at 0, so there is no "
                     "threshold; it must vanish without infection, and grow at most in proportion to it",
-                    piece.system.parts["reactions"][k].key,
+                    piece.system.parts["reactions"][piece.reactions.sources[k]].key,
                 )
         count = len(self.formulas[0])
         whole, new = dict(zip(places[:count], mean, strict=False)), dict(zip(places[count:], mean[count:], strict=True))
@@ -102,9 +104,9 @@ class SteadyInvasion(Pencil):
 
     @cached_property
     def _gains(self) -> Callable[[bool], Jacobian]:
-        return cache(
-            lambda adjoint: Jacobian(self.piece, self.species, self._samples[1], moving=False, adjoint=adjoint)
-        )
+        whole, new, _ = self._samples
+        partials = new | {at: slope for at, slope in whole.items() if at[0] not in self.species}
+        return cache(lambda adjoint: Jacobian(self.piece, self.species, partials, moving=False, adjoint=adjoint))
 
     def inverse(self, factor: float, discount: float) -> LinearMap | None:
         whole, new, _ = self._samples

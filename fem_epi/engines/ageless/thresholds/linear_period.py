@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula, symbol, total
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes
+from fem_epi.data.expressions.formula import Formula, number, symbol, total
+from fem_epi.engines.ageless.discretisation.formulas import Nonlocal
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.splitting import Instructions, ReactionEquations, Splitting
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
@@ -106,29 +106,20 @@ def _equations(
     adjoint: bool,
     sources: Sequence[Formula],
 ) -> ReactionEquations:
-    names, origins = piece.reactions.fields, piece.reactions.sources
-    nonlocal_fields = piece.reactions.fields_of(species)[len(species) :]
-    unknowns = [("small", names[k]) for k in species]
+    reactions, names = piece.reactions, piece.reactions.fields
+    nonlocal_fields = reactions.fields_of(species)[len(species) :]
+    plain = {(k, reactions.sources[k]): number(1) for k in nonlocal_fields if k not in reactions.formed}
+    slopes = {place[:: -1 if adjoint else 1]: slope for place, slope in {**partials, **plain}.items()}
 
-    def gathered(field: int) -> Formula:
-        return total(slope * small(names[k]) for (k, by), slope in partials.items() if by == field)
+    def row(field: int) -> Formula:
+        return total(slope * small(names[by]) for (k, by), slope in slopes.items() if k == field)
 
-    def convolve(field: int, rows: Array, time: float) -> Array:
-        return piece.convolutions[field](rows[species.index(origins[field])])
-
-    def adjoint_convolution(field: int, values: OnNodes, rows: Array, time: float) -> Array:
-        return piece.adjoint_convolution(field, values(rows, time)[0])
-
-    if adjoint:
-        change = [gathered(k) + total(small(names[f]) for f in nonlocal_fields if origins[f] == k) for k in species]
-        rows = [*unknowns, *given, FACTOR]
-        convolutions = [
-            partial(adjoint_convolution, f, OnNodes([gathered(f)], rows, piece.sites)) for f in nonlocal_fields
-        ]
-    else:
-        change = [total(slope * small(names[by]) for (row, by), slope in partials.items() if row == k) for k in species]
-        convolutions = [partial(convolve, f) for f in nonlocal_fields]
+    convolutions: dict[Any, Nonlocal] = {
+        ("small", names[k]): (partial(piece.adjoint_convolution, k) if adjoint else piece.convolutions[k], row(k))
+        for k in nonlocal_fields[:: -1 if adjoint else 1]
+    }
+    change = list(map(row, species))
     if sources:
         change = [each + symbol(FACTOR) * source for each, source in zip(change, sources, strict=True)]
-    by_name = {("small", names[f]): each for f, each in zip(nonlocal_fields, convolutions, strict=True)}
-    return ReactionEquations(species, unknowns, change, given, [FACTOR], by_name, adjoint)
+    unknowns = [("small", names[k]) for k in species]
+    return ReactionEquations(species, unknowns, change, given, [FACTOR], convolutions, adjoint)
