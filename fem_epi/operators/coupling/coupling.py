@@ -35,8 +35,11 @@ class Coupling(ABC):
         weights = weights.reshape(-1, *[1] * (values.ndim - 1))
         return ratio(self.transposed(weights * values), weights)
 
-    def approximate_inverse(self) -> sparse.csr_array:
-        """A sparse matrix whose inverse acts about as this does on smooth densities, for a preconditioner."""
+    def approximate_inverse(self) -> sparse.csr_array | None:
+        """A sparse matrix whose inverse acts about as this does on smooth densities, for a preconditioner.
+
+        With None, the preconditioner leaves it out.
+        """
         return sparse.csr_array(sparse.diags_array(1 / (self(np.ones(self.space.nodes)) + 1e-12)))
 
 

@@ -125,7 +125,7 @@ class SystemOrbit(DiseaseFreeOrbit):
                 frame[:-1, piece.nodes] = state
             for number, side in ((count - 1, 1), (count, 0)) if self._system.incidence else ():
                 if 0 <= number < len(operations) and operations[number].kind == "react":
-                    rate = new(piece.fields(state), clocks[2 * number + side])[0]
+                    rate = new(piece.fields(state, ends[number, side]), clocks[2 * number + side])[0]
                     incidence[period, number, side] += rate @ mass
                     if frame is not None:
                         frame[-1, piece.nodes] = rate * (mass > 0)
