@@ -3,14 +3,12 @@
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.observer import Observer, Relay
 from fem_epi.core.populations import HOSTS, of_population, population_of
 from fem_epi.core.solution import Table
-from fem_epi.data.maps.map import MeshField
-from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.hosts import host_weights
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import region_weights
@@ -28,15 +26,6 @@ def host_fields(names: Collection[str], own: Collection[str]) -> list[str]:
     # Any other species of the user's may or may not be hosts.
     is_known = "susceptible" in names and "infected" in names and set(own) <= set(LIVING)
     return [name for name in LIVING if name in names and is_known]
-
-
-def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None) -> sparse.csr_array:
-    """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
-    town smaller than a cell keeps its count. Otherwise it is shared by area.
-    """
-    fields = [each for each in density.data.values() if isinstance(each, MeshField) and each.counts] if density else []
-    census = fields[0].census_weights(mesh, moved) if len(fields) == 1 else None
-    return region_weights(mesh, moved) if census is None else census
 
 
 class RegionTotals(Relay):

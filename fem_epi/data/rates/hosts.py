@@ -4,10 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.maps.map import MeshField
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.mesh.extents import NodeCells
+from fem_epi.mesh.mesh import Mesh
+from fem_epi.mesh.overlay import region_weights
 
 
 def for_each_host(rates: Iterable[Coefficient], density: Coefficient | None, local: Iterable[str] = ()) -> None:
@@ -21,6 +26,15 @@ def even_rate(value: float, key: str, density: Coefficient | None) -> Coefficien
     rate = Coefficient(value, key, "", {})
     for_each_host([rate], density)
     return rate
+
+
+def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None) -> sparse.csr_array:
+    """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
+    town smaller than a cell keeps its count. Otherwise it is shared by area.
+    """
+    fields = [each for each in density.data.values() if isinstance(each, MeshField) and each.counts] if density else []
+    census = fields[0].census_weights(mesh, moved) if len(fields) == 1 else None
+    return region_weights(mesh, moved) if census is None else census
 
 
 class _OfDensity(Coefficient):
