@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fem_epi import mesh
     from fem_epi.cases.result import Result, load
     from fem_epi.cases.tasks import evolve, periodic, profile, run, sensitivity, steady, threshold
+    from fem_epi.core.calendar import Calendar
     from fem_epi.data.tables.age_table import read_table
     from fem_epi.models.age_sis import AgeSIS
     from fem_epi.models.compartments import Compartments
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AgeSIS",
+    "Calendar",
     "Compartments",
     "Environment",
     "InfectionAge",
@@ -55,6 +57,7 @@ __all__ = [
 _HOMES = {
     "cases.result": ("Result", "load"),
     "cases.tasks": ("evolve", "periodic", "profile", "run", "sensitivity", "steady", "threshold"),
+    "core.calendar": ("Calendar",),
     "data.tables.age_table": ("read_table",),
     "operators.space": ("Space",),
     "models.age_sis": ("AgeSIS",),

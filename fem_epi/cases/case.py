@@ -15,16 +15,18 @@ from fem_epi.cases.portable import PATH_KEYS, with_paths
 from fem_epi.cases.problem import Problem
 from fem_epi.cases.recording import files_named
 from fem_epi.cases.usage import names_used
+from fem_epi.core.calendar import Calendar
 from fem_epi.core.checks import DEEPEST, as_path, described, require_plain, shortened
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.core.text import read_text
+from fem_epi.data.dating import with_times
 from fem_epi.data.expressions.spelling import as_declared
 from fem_epi.data.settings import choice
 from fem_epi.engines.catalogue import MODELS
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Numerics, Output, Wave
 
-SECTIONS = ("mesh", "parameters", "initial", "data", "numerics", "output", "wave")
+SECTIONS = ("calendar", "mesh", "parameters", "initial", "data", "numerics", "output", "wave")
 OPTIONS = (Numerics, Output, Wave)
 # The parser takes time and memory by the square of a key's depth, so such a key is looked for first.
 DEEP_KEY = re.compile(rf"^[ \t\[]*(?:[\w-]+\.){{{DEEPEST},}}", re.MULTILINE)
@@ -71,6 +73,7 @@ class Case:
             initial = {"result" if is_result else model.main_initial: initial}
         space = space if space is None or isinstance(space, Space) else Space(space)
         parts = {"mesh": space, "parameters": model.given, "data": model.given_data, "initial": initial or {}}
+        parts |= {"calendar": model.calendar.entry} if model.calendar else {}
         return cls({"model": type(model), "task": task, **parts, **document})
 
     def changed(self, values: Mapping[str, Any]) -> "Case":
@@ -143,11 +146,12 @@ class Case:
         with blame("task"):
             task = choice(*TASKS)(document.get("task"), "task", {})
         require_task(kind, task)
-        parts = {name: self.section(name) for name in SECTIONS}
+        parts = {name: self.section(name) for name in SECTIONS if name != "calendar"}
         refuse_unknown(parts["parameters"], kind.declared, "parameters")
         for each in OPTIONS:
             refuse_unknown(parts[each.section], each.declared, each.section)
-        model = kind(data=parts["data"], **parts["parameters"])
+        model = kind(data=parts["data"], calendar=Calendar.of(document), **parts["parameters"])
+        parts["numerics"] = with_times(parts["numerics"], "numerics", model.calendar)
         numerics, output, wave = (each(**parts[each.section]) for each in OPTIONS)
         space, recipe = (parts["mesh"], {}) if isinstance(parts["mesh"], Space) else (None, parts["mesh"])
         if recipe:

@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date
 from functools import partial
 from numbers import Real
 from types import CodeType
@@ -11,6 +13,7 @@ import numpy as np
 
 from fem_epi.cases.probing import Probe
 from fem_epi.core.arrays import digest
+from fem_epi.core.calendar import ISO_DATE, as_moment
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.expression import constant
 from fem_epi.data.maps.map import Map, map_from
@@ -41,6 +44,9 @@ def identity(value: Any, probe: Probe | None = None) -> Any:
         return [identity(each, probe) for each in (np.atleast_1d(value) if isinstance(value, np.ndarray) else value)]
     if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, date | np.datetime64) or (isinstance(value, str) and ISO_DATE.fullmatch(value)):
+        with suppress(InputError):
+            return as_moment(value).isoformat()
     if isinstance(value, str | Real):
         try:
             number = constant(value)

@@ -23,6 +23,7 @@ from fem_epi.core.version import __version__
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.plots.painter import Painter, painter_if_useful
 from fem_epi.results import store
+from fem_epi.results.dates import with_dates
 from fem_epi.results.folder import Folder
 from fem_epi.results.landmarks import landmarks_of
 from fem_epi.results.progress import Progress
@@ -85,7 +86,8 @@ class Problem(Specification):
         return max(sizes, key=sizes.__getitem__, default="parameters")
 
     def heading(self, status: str, started: float) -> dict[str, Any]:
-        mesh = self.space.mesh if self.space else None
+        mesh, calendar = self.space.mesh if self.space else None, self.model.calendar
+        units = ({"time": f"{calendar.unit}s"} if calendar else {}) | (self.output.units or {})
         return {
             "format": store.FORMAT,
             "version": __version__,
@@ -101,7 +103,8 @@ class Problem(Specification):
             ],
             "nodes": len(mesh.points) if mesh else None,
             "area": mesh.area if mesh else None,
-            **({"units": self.output.units} if self.output.units else {}),
+            **({"units": units} if units else {}),
+            **({"calendar": calendar.entry} if calendar else {}),
         }
 
     def landmarks(self) -> dict[str, Any]:
@@ -124,7 +127,7 @@ class Problem(Specification):
             frames = [Frame(0, 0.0, {name: values for name, values in profile.items() if name != "z"})]
         return Result(
             store.plain(summary),
-            solution.tables,
+            with_dates(solution.tables, self.model.calendar),
             mesh,
             frames,
             lambda: solution.state,

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from fem_epi.cases.probing import Probe
 from fem_epi.cases.result import Result
 from fem_epi.cases.specification import Specification
 from fem_epi.core.arrays import digest
+from fem_epi.core.calendar import as_moment
 from fem_epi.core.observer import Observer
 from fem_epi.data.maps.map import map_from
 from fem_epi.data.settings import REQUIRED, Settings
@@ -36,6 +38,7 @@ def _sections(problem: Specification) -> tuple[Settings, ...]:
 def as_document(problem: Specification) -> dict[str, Any]:
     model = problem.model
     head = {"model": model.name, "task": problem.task, "mesh": problem.recipe, "data": model.given_data}
+    head |= {"calendar": model.calendar}
     return _as_toml({**head, **{each.section: each.given for each in _sections(problem)}, "initial": problem.initial})
 
 
@@ -68,6 +71,7 @@ def settings_of(problem: Specification, end_time: float | None) -> dict[str, Any
     model, space, recipe = problem.model, problem.space, problem.recipe
     probe = Probe(model, space, end_time if problem.task == "evolve" else None)
     settings: dict[str, Any] = {"model": model.name, "task": problem.task}
+    settings["calendar"] = model.calendar and model.calendar.entry
     settings |= {f"mesh.{name}": identity(value) for name, value in recipe.items() if name not in KNOWN_BY_EFFECT}
     source = next((f"mesh.{name}" for name in ("file", "outline") if name in recipe), "mesh")
     settings |= dict.fromkeys((source, "mesh"), space and "#" + fingerprint(space.mesh))
@@ -94,7 +98,8 @@ def defaults_of(problem: Specification) -> dict[str, Any]:
     every = {
         f"{each.section}.{name}": kind.default for each in _sections(problem) for name, kind in each.declared.items()
     }
-    return {"mesh.barriers": [], **{key: identity(value) for key, value in every.items() if value is not REQUIRED}}
+    defaults = {key: identity(value) for key, value in every.items() if value is not REQUIRED}
+    return {"mesh.barriers": [], "calendar": None, **defaults}
 
 
 def state_digest(state: Mapping[str, Any]) -> str:
@@ -106,12 +111,14 @@ def _as_toml(value: Any) -> Any:
     value = getattr(value, "entry", value) if type(value).__module__.startswith("fem_epi.") else value
     if isinstance(value, Mapping):
         return {str(name): _as_toml(each) for name, each in value.items() if each is not None}
+    if isinstance(value, np.datetime64 | datetime):
+        return as_moment(value)
     if isinstance(value, np.ndarray | np.generic):
         return _as_toml(value.tolist())
     if isinstance(value, list | tuple | range):
         return [_as_toml(each) for each in value]
     if isinstance(value, Result):
         return str(value.folder or "<a result in memory>")
-    if isinstance(value, str | int | float | Path):
+    if isinstance(value, str | int | float | date | Path):
         return str(value) if isinstance(value, Path) else value
     return f"<the Python object {getattr(value, '__name__', type(value).__name__)}>"

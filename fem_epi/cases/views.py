@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.calendar import Date
 from fem_epi.results.contents import Contents
 from fem_epi.results.exports import pyvista_set, xarray_set
 from fem_epi.results.frames import values_at
@@ -29,7 +30,7 @@ class Views(Contents):
         field: str | ArrayLike | None = None,
         *,
         ax: "Axes | None" = None,
-        time: float | None = None,
+        time: float | Date | None = None,
         vmin: float | None = None,
         vmax: float | None = None,
         cmap: "str | Colormap | None" = None,
@@ -42,7 +43,7 @@ class Views(Contents):
             picture: Its name, such as `"map"` or `"totals"`; by default the main one, or the map of a `field`.
             field: What it shows: a name, or for a map a value at each node, such as the difference of two results.
             ax: The axes to draw into; by default those of a new figure. A map's mappable is `ax.collections[0]`.
-            time: Of a map, in the model's unit of time. The nearest saved frame is shown, and a cycle repeats.
+            time: Of a map, in the model's time or as a date. The nearest saved frame is shown, and a cycle repeats.
             vmin: The low end of the colour scale, or of a curve's vertical axis.
             vmax: Its high end.
             cmap: A matplotlib colour map, or its name.

@@ -18,6 +18,8 @@ from fem_epi.data.tables.age_table import AgeTable
 Given = TypeVar("Given")
 Parsed = TypeVar("Parsed")
 REQUIRED: Any = inspect.Parameter.empty
+# A model takes these keywords, which a case file has beside its `[parameters]`.
+BESIDE_SECTION = ("data", "calendar")
 Parser = Callable[[Any, str, Data], Parsed]
 
 # No choice of units leads beyond these, and a product of three such numbers is still a float.
@@ -99,8 +101,8 @@ class Settings:
             setattr(cls, name, hint.__metadata__[0])
             hint.__metadata__[0].__set_name__(cls, name)
         every = {name: each for base in cls.__mro__[::-1] for name, each in vars(base).items() if type(each) is Setting}
-        every = dict(sorted(every.items(), key=lambda item: item[0] == "data"))
-        cls.declared = {name: each for name, each in every.items() if name != "data"}
+        every = dict(sorted(every.items(), key=lambda item: item[0] in BESIDE_SECTION))
+        cls.declared = {name: each for name, each in every.items() if name not in BESIDE_SECTION}
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters = [inspect.Parameter(name, keyword, default=each.default) for name, each in every.items()]
         cls.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
+from fem_epi.core.calendar import Calendar
+from fem_epi.core.checks import require_plain
+from fem_epi.data.dating import with_times
 from fem_epi.data.maps.map import Map
 from fem_epi.data.named import Data, parse_data
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.settings import Setting, Settings
+from fem_epi.data.settings import Setting, Settings, as_given
 from fem_epi.data.tables.age_table import AgeTable
 from fem_epi.operators.coupling.dispersal import Dispersal
 
@@ -27,21 +30,30 @@ class Model(Settings):
         default=None,
     )
 
-    def __init__(self, *, data: Any = None, **given: Any) -> None:
-        self.given_data = {} if data is None else data
-        self._values = {"data": parse_data(self.given_data)}
-        self._read(given, self.data)
+    calendar: Setting[Calendar | Mapping[str, Any] | None, Calendar | None] = Setting(
+        as_given,
+        'When t = 0 is, as in `{"start": "2030-01-01", "unit": "day"}`, so that dates may stand for times.',
+        default=None,
+    )
+
+    def __init__(self, *, data: Any = None, calendar: Any = None, **given: Any) -> None:
+        self.given_data, calendar = {} if data is None else data, Calendar.of({"calendar": calendar})
+        for section, values in (("data", self.given_data), (self.section, given)):
+            require_plain(values, section)
+        self._values = {"calendar": calendar, "data": parse_data(with_times(self.given_data, "data", calendar))}
+        self._read(with_times(given, self.section, calendar), self.data)
+        self.given = {name: given[name] for name in self.given}
         self._complete()
 
     def _complete(self) -> None:
         """Checks the parameters against each other, and derives what follows from them."""
 
     def __reduce__(self) -> Any:
-        return _rebuilt, (type(self), {**self.given, "data": self.given_data})
+        return _rebuilt, (type(self), {**self.given, "data": self.given_data, "calendar": self.calendar})
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed."""
-        return super().replace(**{"data": self.given_data, **changes})
+        return super().replace(**{"data": self.given_data, "calendar": self.calendar, **changes})
 
     @property
     def main_initial(self) -> str:

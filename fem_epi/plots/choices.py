@@ -35,7 +35,7 @@ class Choices:
     """The arguments of `Result.plot`."""
 
     field: Any = None
-    time: float | None = None
+    time: Any = None
     vmin: float | None = None
     vmax: float | None = None
     cmap: Any = None

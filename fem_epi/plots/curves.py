@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.core.solution import NODE_FACTORS, whole_state
 from fem_epi.plots.choices import Choices
-from fem_epi.plots.labels import label
+from fem_epi.plots.labels import label, mark_dates
 from fem_epi.plots.panels import heat_map
 from fem_epi.plots.sheet import Page, legend, line_style
 from fem_epi.results.contents import Contents
@@ -79,7 +79,7 @@ def totals(sheet: Page, result: Contents, choices: Choices) -> None:
     series, units = result.series, Units.of(result)
     time = series["time"]
     columns = {name: each for name, each in series.items() if name not in ("time", "front_position")}
-    columns = {name: each for name, each in columns.items() if np.isfinite(each).any()}
+    columns = {name: each for name, each in columns.items() if each.dtype.kind == "f" and np.isfinite(each).any()}
     if is_cycle(result):
         time = np.append(time, period_of(result))
         columns = {name: np.append(each, each[0]) for name, each in columns.items()}
@@ -96,6 +96,7 @@ def totals(sheet: Page, result: Contents, choices: Choices) -> None:
     panels = sheet.stack(len(groups))
     draw_curves(panels, time, columns, groups, choices)
     panels[-1].set_xlabel(label("time in the period" if is_cycle(result) else "time", units.time))
+    mark_dates(panels[-1].xaxis, units.calendar)
 
 
 def by_age(sheet: Page, result: Contents, choices: Choices) -> None:

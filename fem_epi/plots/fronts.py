@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.curves import by_size, chosen_column, draw_curves
-from fem_epi.plots.labels import as_text, label
+from fem_epi.plots.labels import as_text, label, mark_dates
 from fem_epi.plots.panels import heat_map
 from fem_epi.plots.sheet import Page, legend
 from fem_epi.results.contents import Contents
@@ -36,6 +36,7 @@ def front(sheet: Page, result: Contents, choices: Choices) -> None:
     if window:
         axes.axvspan(*window, color="0.92", zorder=0, label="times over which the speed is measured")
     axes.set_xlim(time[0], time[-1])
+    mark_dates(axes.xaxis, units.calendar)
     choices.set_vertical(axes, from_zero=bool(position[known].min() < np.ptp(position[known])))
     legend(axes)
 

@@ -10,7 +10,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.plots.canvas import mark_on_line
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import Shown, chosen_field, field_name, shown_values
-from fem_epi.plots.labels import label, time_label
+from fem_epi.plots.labels import label, mark_dates, time_label
 from fem_epi.plots.painter import can_render
 from fem_epi.plots.panels import add_key, canvases, heat_map, paint_maps, plot_along
 from fem_epi.plots.sheet import Page
@@ -74,6 +74,7 @@ def space_time(sheet: Page, result: Contents, choices: Choices) -> None:
     if is_cycle(result):
         times, values, words = [*times, period_of(result)], np.vstack([values, values[:1]]), "time in the period"
     axes = sheet.axes(xlabel=label("x", units.length), ylabel=label(words, units.time))
+    mark_dates(axes.yaxis, units.calendar)
     heat_map(sheet, axes, mesh.points[order, 0], times, values, name, units, choices)
     mark_on_line(axes, mesh, result._landmarks(), "white")
 

@@ -18,6 +18,7 @@ class Figures:
     nodes: int | None
     area: float | None
     units: dict[str, str]
+    calendar: dict[str, str]
 
     scheme: str
     dt: float

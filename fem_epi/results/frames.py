@@ -3,14 +3,16 @@
 import math
 import re
 import warnings
+from datetime import date
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.calendar import Calendar
 from fem_epi.core.checks import described
-from fem_epi.core.errors import InputError, ResultWarning
+from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import point_weights
 from fem_epi.results.contents import Contents
@@ -62,6 +64,9 @@ def frame_at(result: Contents, time: Any) -> Frame:
 
 def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
     """With a remark if it is of another time. A cycle repeats, and a steady state holds at all times."""
+    if isinstance(time, date | str | np.datetime64) and (calendar := Calendar.of(result.summary)):
+        with blame("time"):
+            time = calendar.time(time)
     times, time = frame_times(result), one_number(time, "time")
     gaps, slack = np.abs(times - time), SAME_TIME * np.diff(times).min(initial=times[-1] or 1)
     if is_cycle(result):

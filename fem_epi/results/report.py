@@ -12,6 +12,7 @@ from fem_epi.core.solution import entries_of
 # In the heading or beside their figures, or of little interest at a glance.
 UNLISTED = {"format", "version", "model", "task", "status", "seconds", "warnings", "nodes", "units", "tracked"}
 UNLISTED |= {
+    "calendar",
     "residual",
     "sweeps",
     "steps",
@@ -140,6 +141,8 @@ def rows(summary: Mapping[str, Any]) -> Iterator[ReportRow]:
         remark = "" if value is None else MEANINGS.get(key, "")
         if key == "r0" and "domain_r0" in summary and value is not None:
             remark = "of an unbounded, even habitat"
+        if key == "end_time" and (calendar := Calendar.of(summary)):
+            remark = str(calendar.texts([value])[0])
         yield ReportRow(" ".join(name[is_other:]), f"{text} {unit}".strip(), remark)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fem_epi.core.calendar import Calendar
 from fem_epi.results.contents import Contents
 from fem_epi.results.report import singular
 
@@ -18,6 +19,8 @@ class Units:
     dimension: int = 1
     # The species or compartments, whose names may be the user's.
     densities: tuple[str, ...] = ()
+    # That of a run in time, whose pictures carry dates.
+    calendar: Calendar | None = None
 
     @classmethod
     def of(cls, result: Contents) -> "Units":
@@ -25,7 +28,8 @@ class Units:
         mesh, summary = result.mesh, result.summary
         known = {"length": "km"} if mesh and mesh.centre else {}
         given, densities = summary.get("units") or {}, tuple(summary.get("species") or summary.get("shares") or ())
-        return cls(**known | given, dimension=mesh.dimension if mesh else 1, densities=densities)
+        calendar = Calendar.of(summary) if summary["task"] == "evolve" else None
+        return cls(**known | given, dimension=mesh.dimension if mesh else 1, densities=densities, calendar=calendar)
 
     @property
     def area(self) -> str:

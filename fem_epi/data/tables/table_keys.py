@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
 from itertools import pairwise
 from os import PathLike
 from typing import Any
@@ -62,7 +63,7 @@ def parse_where(where: Any) -> dict[str, str | float]:
     if not isinstance(where, Mapping):
         raise InputError(f"{rule}, not {shown(where)}")
     values = {
-        _heading(name, "a key of where"): str(value) if isinstance(value, str | bool) else _finite(value, rule)
+        _heading(name, "a key of where"): str(value) if isinstance(value, str | bool | date) else _finite(value, rule)
         for name, value in where.items()
     }
     return {

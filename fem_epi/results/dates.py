@@ -1,0 +1,28 @@
+"""The dates beside the times in a result's tables."""
+
+from collections.abc import Mapping
+
+from fem_epi.core.calendar import Calendar
+from fem_epi.core.solution import Table
+
+# For each table, its columns of times, and the headings of their dates.
+DATE_COLUMNS = {
+    "series": {"time": "date"},
+    "region_series": {"from": "from_date", "to": "to_date"},
+    "regions": {"peak_time": "peak_date", "first_cases_time": "first_cases_date", "arrival_time": "arrival_date"},
+}
+
+
+def with_dates(tables: Mapping[str, Table], calendar: Calendar | None) -> dict[str, Table]:
+    """Each column of dates follows its times, as text. A steady state has no time."""
+    dated = dict(tables)
+    for title in set(DATE_COLUMNS) & set(tables) if calendar else ():
+        table, dated[title] = tables[title], {}
+        for name, values in table.items():
+            dated[title][name] = values
+            heading = DATE_COLUMNS[title].get(name)
+            if calendar and heading and heading not in table and (title != "series" or len(values) > 1):
+                dates = calendar.texts(values)
+                # The moment of a peak or an arrival is not known to the second.
+                dated[title][heading] = dates.astype("U10") if title == "regions" else dates
+    return dated
