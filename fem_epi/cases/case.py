@@ -27,6 +27,9 @@ from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Numerics, Output, Wave
 
 SECTIONS = ("calendar", "mesh", "parameters", "initial", "data", "numerics", "output", "wave")
+# These are read by a fit and by scenarios, and are no part of a single run.
+STUDY_SECTIONS = ("observations", "scenarios", "uncertainty")
+TOP_KEYS = ("model", "task", *SECTIONS, *STUDY_SECTIONS)
 OPTIONS = (Numerics, Output, Wave)
 # The parser takes time and memory by the square of a key's depth, so such a key is looked for first.
 DEEP_KEY = re.compile(rf"^[ \t\[]*(?:[\w-]+\.){{{DEEPEST},}}", re.MULTILINE)
@@ -100,6 +103,11 @@ class Case:
             raise InputError(f"must be a section, headed [{name}], not {described(part)}", name)
         return part or {}
 
+    def without_studies(self) -> "Case":
+        return replace(
+            self, document={name: part for name, part in self.document.items() if name not in STUDY_SECTIONS}
+        )
+
     def data_in_use(self) -> set[str]:
         """The names of `[data]` that a parameter or an initial value reads."""
         return names_used([self.section("parameters"), self.section("initial")], self.section("data"))
@@ -119,7 +127,7 @@ class Case:
         first, second, *_ = [*key_parts(key), ""]
         if key == "space":
             return "mesh"
-        if first not in ("model", "task", *SECTIONS):
+        if first not in TOP_KEYS:
             first = as_declared(first, map(str, data := self.section("data")))
             homes = [name for name, known in {**sections, "data": data}.items() if first in known]
             refuse_unknown(
@@ -135,14 +143,14 @@ class Case:
         if isinstance(name, type):
             return name
         if name is None:
-            refuse_unknown(self.document, ["model", "task", *SECTIONS])
+            refuse_unknown(self.document, TOP_KEYS)
         with blame("model"):
             return MODELS[choice(*MODELS)(name, "model", {})]
 
     def problem(self) -> Problem:
         """The mesh is made last, so that a slip of the pen is refused at once."""
         document, kind = self.document, self._model_kind()
-        refuse_unknown(document, ["model", "task", *SECTIONS])
+        refuse_unknown(document, TOP_KEYS)
         with blame("task"):
             task = choice(*TASKS)(document.get("task"), "task", {})
         require_task(kind, task)

@@ -25,7 +25,8 @@ from fem_epi.mesh.mesh import fingerprint
 from fem_epi.operators.space import Space
 
 PATH_KEYS = re.compile(
-    r"mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result|(data|parameters|initial)\..+\.(table|raster)"
+    r"(baseline\.|scenarios\..+?\.)?(mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result"
+    r"|(data|parameters|initial)\..+\.(table|raster))|observations(\.\d+|\[\d+\])?\.table"
 )
 SMALL_RASTER_BYTES, LARGEST_COPY_PIXELS = 2e6, 2.5e7
 # A share of the window's width, for edges that bend in the raster's CRS.

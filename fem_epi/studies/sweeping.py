@@ -123,7 +123,7 @@ def run_sweep(
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a folder; give `out`")
     axes, inputs = checked_axes(case, vary), case.inputs()
-    case_at = partial(_case_at, _with_initial_in_hand(case), axes)
+    case_at = partial(_case_at, _with_initial_in_hand(case.without_studies()), axes)
     parcels, outcomes = _packed(case_at, math.prod(map(len, axes.values())), inputs)
     handling: Any = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
     with nullcontext() if out is None else Folder(out, (JOURNAL, TABLE), **handling) as folder:

@@ -138,12 +138,13 @@ def read_sheet(
     where: Where | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    has_sections: bool = True,
 ) -> Sheet:
     """The rows under the first row that has the headings `names` and those of `where`.
 
     If no row has them all, the likeliest heads the sheet, so that `column` can say what is missing. Tables that stand
-    one below another, each under a title, are joined, with the title in a last column `section`. `sheet` is
-    that of a workbook.
+    one below another, each under a title, are joined, with the title in a last column `section`; unless it
+    `has_sections`, a row with one cell stays a row. `sheet` is that of a workbook.
     """
     where = where or {}
     words = [max(re.findall("[a-z]+|[0-9]+", _text(value).lower()), key=len, default="") for value in where.values()]
@@ -165,7 +166,9 @@ def read_sheet(
     top = top if found[top] else likeliest_header(rows, wide, separator)
     header = over_row_numbers(rows[top], rows[top + 1 :], separator)
     subtitle = next((row.cell(0) for row in rows[top + 1 : top + 2] if row.width == 1), "")
-    return _with_sections(Sheet(rows[:top], header, rows[top + 1 :], separator, blocks, subtitle)).where(where)
+    whole = Sheet(rows[:top], header, rows[top + 1 :], separator, blocks, subtitle)
+    body = [row for row in whole.rows if row.cells != header.cells]
+    return (_with_sections(whole) if has_sections else replace(whole, rows=body)).where(where)
 
 
 def _with_sections(sheet: Sheet) -> Sheet:
