@@ -13,6 +13,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, Settings, as_given
 from fem_epi.data.tables.age_table import AgeTable
 from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.transport.movement import Movement
 
 Kind = TypeVar("Kind")
 
@@ -81,6 +82,11 @@ class Model(Settings):
     def dispersal_kernels(self) -> list[Dispersal]:
         """Every dispersal kernel of the model."""
         return list(_instances_in(vars(self), Dispersal))
+
+    @property
+    def _all_movements(self) -> list[Movement]:
+        """Each way in which its hosts move."""
+        return list(dict.fromkeys(_instances_in(vars(self), Movement)))  # type: ignore[type-abstract]
 
     def first_pulses(self) -> list[tuple[str, float]]:
         """The key of each pulse that comes at a time or a phase, and when it first does."""

@@ -13,14 +13,15 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown, suggest
 from fem_epi.data.expressions.expression import CONSTANTS
+from fem_epi.data.maps.map import MAP_KEYS
 from fem_epi.data.maps.sites import COORDINATES, Sites
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, positive, rate
+from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, as_given, positive, rate
 from fem_epi.models.model import Model
+from fem_epi.models.movement import DriftSetting, JumpsSetting, read_movements
 from fem_epi.operators.coupling.coupling import Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
-from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ class SystemModel(Model):
 
 
 class ReactionDiffusion(SystemModel):
-    """Species `u` with `u_t = div(d grad u) + f`.
+    """Species `u` with `u_t = div(d grad u − v u) + f`.
 
     `diffusion` maps each species to its d, and so names them. `reactions` maps each to its f: an expression or function
     of the species, the place, the time `t`, `data`, `terms` and `nonlocal_terms`. It must not be negative where the
@@ -126,6 +127,12 @@ class ReactionDiffusion(SystemModel):
     has_hosts: ClassVar[bool] = False
 
     diffusion: ByName = Setting(_by_name, "Each species' d, of place. This names the species.", "L²/T")
+    drift: DriftSetting = Setting(
+        as_given, "v, of t and place: one value, a list of two on a plane, or a table of those.", "L/T", default=None
+    )
+    jumps: JumpsSetting = Setting(
+        as_given, 'Leaps, as in `{"rate": 2, "kernel": ...}`. The rate, in 1/T, may be a table by name.', default=None
+    )
     reactions: ByName = Setting(_by_name, "Each species' f.", "N/(L² T)")
     infected: Setting[str | Sequence[str], list[str]] = Setting(
         _names, "The species that are absent ahead of a front; the first is tracked."
@@ -206,9 +213,10 @@ class ReactionDiffusion(SystemModel):
 
     @property
     def timed(self) -> list[Coefficient]:
-        """The terms, reactions and incidences that read the time."""
-        every = [*self.named_terms.values(), *self.parts["reactions"], *self.parts["incidence"]]
-        return [each for each in every if self._clock and each.depends_on("t")]
+        """The terms, reactions, incidences and rates of movement that read the time."""
+        every = [*self.named_terms.values(), *self.parts["reactions"], *self.parts["incidence"]] if self._clock else []
+        every += dict.fromkeys(rate for each in self.movements for rate in each.rates.values())
+        return [each for each in every if each.depends_on("t")]
 
     @property
     def varies_in_time(self) -> list[str]:
@@ -243,7 +251,23 @@ class ReactionDiffusion(SystemModel):
 
     def _movements(self) -> list[Movement]:
         """How each species moves on a mesh. The engines learn it from here alone."""
-        return [Diffusion(each) for each in self.diffusions]
+
+        def read(
+            given: Any, key: str, names: Sequence[str], variables: str, limits: tuple[float, float]
+        ) -> Coefficient:
+            return Coefficient(given, key, variables.replace("t", "t" * (not _has_own_t(given))), self.data, limits)
+
+        def tabled(given: Any, key: str) -> Mapping[str, Any] | None:
+            if not isinstance(given, Mapping) or set(given) & {"table", *MAP_KEYS} - set(self.species):
+                return None
+            refuse_unknown(given, [*self.species, "default"], key)
+            return given
+
+        diffusions = dict(zip(self.species, self.diffusions, strict=True))
+        found = read_movements(
+            diffusions, self.drift, self.jumps, section=self.section, read=read, tabled=tabled, data=self.data
+        )
+        return list(found.values())
 
     def _coefficient(self, part: str, name: str, known: list[str], limits: tuple[float, float]) -> Coefficient:
         given = self._values[part].get(name, 0.0)

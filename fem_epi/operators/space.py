@@ -1,7 +1,7 @@
 """A mesh with its boundary conditions and barriers, and the matrices M and A on it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,20 +10,17 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, digest
 from fem_epi.core.errors import InputError, blame, suggest
-from fem_epi.data.expressions.expression import shown
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.settings import not_negative
 from fem_epi.mesh.assembly import Assembly, assemble
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.files.cleaning import clean, compact
 from fem_epi.mesh.files.reader import made_acute
-from fem_epi.mesh.mesh import Mesh, facet_keys, fingerprint, from_skfem
+from fem_epi.mesh.mesh import Mesh, fingerprint, from_skfem
 from fem_epi.operators.transport.barriers import Barrier, cells_between, parse_barriers, resistances
+from fem_epi.operators.transport.boundaries import Conditions, names_in, outward_normals
 from fem_epi.operators.transport.edge_means import EdgeMeans, harmonic_mean
 from fem_epi.operators.transport.fluxes import Fluxes
-
-DIRICHLET = np.inf
 
 
 class SkfemMesh(Protocol):
@@ -41,11 +38,12 @@ class Space:
 
     Args:
         mesh: One from `fem_epi.mesh`, or a scikit-fem `MeshTri` or `MeshLine`. Its coordinates set the unit L.
-        boundary: `"no-flux"`, `"dirichlet"`, `{"robin": r}` with r in L/T, or a mapping from boundary names to those,
-            in which `"default"` serves the rest (no-flux if left out).
+        boundary: `"no-flux"`, `"dirichlet"`, `"outflow"`, `{"robin": r}` with r in L/T, or a mapping from boundary
+            names to those, in which `"default"` serves the rest (no-flux if left out). Within that mapping a condition
+            may be a mapping by compartment or population, again with a `"default"`.
         barriers: Rivers, roads and fences, each as `{"line": ..., "permeability": p}`. The line is a list of points
             in the mesh's coordinates, a point on an interval, or a GIS file of lines. The flux across it is p, in L/T,
-            times the jump in the hosts; 0 is a wall.
+            times the jump in the hosts; 0 is a wall. p may be a mapping by compartment or population.
         repair: Whether a mesh that is not weakly acute is repaired. If not, it is refused.
 
     Attributes:
@@ -62,6 +60,8 @@ class Space:
     """
 
     is_one_place = False
+    # The compartments and populations that have conditions or barriers of their own, each with a key that gives one.
+    named: Mapping[str, str] = {}
 
     def __init__(
         self,
@@ -77,23 +77,48 @@ class Space:
             self.mesh = made_acute(_as_mesh(mesh), repair)
         self.boundary = boundary
         self._assembly = assemble(self.mesh)
-        with blame("mesh.boundary"):
-            facets, rates = _outflow_rates(self.mesh, boundary)
-        self.fixed = np.isin(np.arange(self.nodes), facets[rates == DIRICHLET])
-        facets, rates = facets[rates < DIRICHLET], rates[rates < DIRICHLET]
-        if self.mesh.dimension == 2:
-            rates = rates * np.linalg.norm(np.subtract(*self.mesh.points[facets.T]), axis=1) / 2
-        self.outflow = np.bincount(facets.ravel(), np.repeat(rates, self.mesh.dimension), self.nodes)
-        if self.fixed.all():
-            raise InputError("every node lies on a Dirichlet boundary; use a smaller size", "mesh.size")
         self.barriers = parse_barriers(barriers, self.mesh)
-        self._resistances, self.notes = resistances(self.barriers, self.mesh, self.edges)
+        self._take_conditions(())
+        self.named = names_in(boundary) | {
+            name: f"mesh.barriers[{number}].permeability"
+            for number, each in enumerate(self.barriers)
+            for name in each.by_name
+        }
+        self._views: dict[tuple[str, ...], Space] = {}
         self._cells = cells_between(self.barriers, self.mesh)
         self.mass = self._cells.mass if self._cells.follows_barriers else self._assembly.mass
 
     def __repr__(self) -> str:
         barriers = f", {len(self.barriers)} barriers" if self.barriers else ""
         return f"Space({self.mesh!r}, boundary={self.boundary!r}{barriers})"
+
+    def _take_conditions(self, names: Sequence[str]) -> None:
+        with blame("mesh.boundary"):
+            conditions = Conditions.on(self.mesh, self.boundary, names)
+        self.fixed, self.outflow, self.outlets = conditions.fixed, conditions.outflow, conditions.outlets
+        if self.fixed.all():
+            raise InputError("every node lies on a Dirichlet boundary; use a smaller size", "mesh.size")
+        self._resistances, self._barrier_places, self.notes = resistances(self.barriers, self.mesh, self.edges, names)
+
+    def seen_by(self, names: Sequence[str]) -> "Space":
+        """With the conditions and barriers of hosts that go by those names: a compartment's, then its population's."""
+        if not (own := tuple(name for name in names if name in self.named)):
+            return self
+        if own not in self._views:
+            view = copy.copy(self)
+            vars(view).pop("_outlet_normals", None)
+            view.named, view.sites, view._edge_means = {}, self.sites, self._edge_means
+            view._take_conditions(own)
+            self._views[own] = view
+        return self._views[own]
+
+    def require_names(self, known: Collection[str]) -> None:
+        """Refuses a condition or a permeability for a compartment or population that the model does not have."""
+        for name, key in self.named.items():
+            if not known:
+                raise InputError("cannot be a table by compartment for this model; give one value for all hosts", key)
+            if name not in known:
+                raise InputError(f"{name!r} is no compartment or population; {suggest(name, [*known, 'default'])}", key)
 
     def on(self, mesh: Mesh) -> "Space":
         """The same conditions and barriers on another mesh in the same coordinates, such as a finer one."""
@@ -105,7 +130,10 @@ class Space:
 
     def conditions_fingerprint(self) -> str:
         """Of the boundary conditions and the barriers, as they act on this mesh."""
-        return "#" + digest(self.fixed, self.outflow, self._resistances if self._resistances.any() else ())
+        own = digest(self.fixed, self.outflow, self._resistances if self._resistances.any() else (), self.outlets)
+        return "".join(
+            ["#", own, *(name + self.seen_by([name]).conditions_fingerprint() for name in sorted(self.named))]
+        )
 
     def barrier_entries(self) -> list[dict[str, Any]]:
         """The value of `[mesh] barriers` that makes the barriers again, with no file."""
@@ -122,8 +150,8 @@ class Space:
 
     @property
     def closed(self) -> bool:
-        """Nothing leaves through the boundary."""
-        return not (self.fixed.any() or self.outflow.any())
+        """Nobody diffuses out through the boundary. A drift may still carry hosts out by the `outlets`."""
+        return not any(each.fixed.any() or each.outflow.any() for each in (self, *map(self.seen_by, zip(self.named))))
 
     @cached_property
     def sites(self) -> Sites:
@@ -132,6 +160,10 @@ class Space:
     @cached_property
     def _edge_means(self) -> EdgeMeans:
         return EdgeMeans(self.sites, self.edges)
+
+    @cached_property
+    def _outlet_normals(self) -> tuple[Sites, Array]:
+        return outward_normals(self.mesh, self.outlets)
 
     def _for_order(self, order: int) -> "Space":
         """As a scheme of that order sees it. The first-order one is Kim's, which keeps its point values."""
@@ -183,6 +215,7 @@ class OnePlace(Space):
     def __init__(self) -> None:
         self.mesh, self.boundary = Mesh(np.zeros((1, 1)), np.zeros((1, 2), int)), "no-flux"
         self.mass, self.fixed, self.outflow = np.ones(1), np.zeros(1, bool), np.zeros(1)
+        self.outlets = np.empty((0, 1), int)
         self._assembly = Assembly(self.mass, np.empty((0, 2), int), np.empty(0))
         self.barriers, self._resistances, self.notes = parse_barriers((), self.mesh), np.empty(0), []
         self.sites = Sites(self.mesh, np.zeros(1, int))
@@ -202,35 +235,3 @@ def _as_mesh(mesh: Any) -> Mesh:
         )
     # A second-order mesh keeps its corners only, which is no news.
     return clean(compact(from_skfem(mesh)))
-
-
-def _outflow_rate(condition: Any) -> float:
-    if isinstance(condition, Mapping) and set(condition) == {"robin"}:
-        return not_negative(condition["robin"], "", {})
-    rates = {"no-flux": 0.0, "dirichlet": DIRICHLET}
-    if not isinstance(condition, str) or condition not in rates:
-        name = shown(condition)
-        raise InputError(f"{name} is not a boundary condition; {suggest(name, [*rates, '{ robin = r }'])}")
-    return rates[condition]
-
-
-def _tag(name: Any) -> str:
-    """A boundary may be named by its number."""
-    return str(name) if isinstance(name, np.generic) else shown(name)
-
-
-def _outflow_rates(mesh: Mesh, boundary: Any) -> tuple[Array, Array]:
-    """Facets, each once, and the Robin rate on them. Where named boundaries overlap, the shorter one counts."""
-    if not isinstance(boundary, Mapping) or set(boundary) == {"robin"}:
-        boundary = {"default": boundary}
-    conditions = {name if isinstance(name, str) else _tag(name): condition for name, condition in boundary.items()}
-    default = conditions.pop("default", "no-flux")
-    for name in conditions:
-        if name not in mesh.boundaries:
-            raise InputError(f"the mesh has no boundary {name!r}; {suggest(name, [*mesh.boundaries, 'default'])}")
-    named = sorted(conditions, key=lambda name: len(mesh.boundaries[name]))
-    parts = [(mesh.boundaries[name], conditions[name]) for name in named] + [(mesh.outer_facets, default)]
-    facets = np.vstack([part for part, _ in parts])
-    rates = np.concatenate([np.full(len(part), _outflow_rate(condition)) for part, condition in parts])
-    first = np.unique(facet_keys(facets), return_index=True)[1]
-    return facets[first], rates[first]

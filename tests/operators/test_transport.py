@@ -1,7 +1,6 @@
-"""A kind of movement and a kind of coupling that the package does not have, each defined here alone.
+"""Movement and a coupling that are not symmetric, in every task, judged by dense matrices that are written out here.
 
-Neither is symmetric. They are plugged in where a model says how its hosts move, and judged by dense matrices that are
-written out here.
+The coupling is a kind that the package does not have, and is defined here alone.
 """
 
 from dataclasses import dataclass, replace
@@ -10,46 +9,18 @@ import numpy as np
 import pytest
 from flow_models import solved
 from helpers import assert_adjoint, line, scattered_mesh
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.translation import as_formula
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.operators.coupling.coupling import Coupling, Reach
 from fem_epi.operators.transport.diffusion import Diffusion
+from fem_epi.operators.transport.drift import Drift
 from fem_epi.operators.transport.fluxes import Fluxes
-from fem_epi.operators.transport.movement import Movement
 from fem_epi.operators.transport.transport import Transport, TransportChange
-
-
-@dataclass(frozen=True)
-class Drift(Movement):
-    """Diffusion, and a drift towards greater x by upwinding. It is right on a line, and a fair test elsewhere."""
-
-    diffusion: Coefficient
-    speed: Coefficient
-
-    def fluxes(self, space, density, **at):
-        spread = space.diffusive_fluxes(self.diffusion, density, **at)
-        (heads, tails), x = spread.edges.T, space.mesh.points[:, 0]
-        carried, rises = self.speed(space.sites, **at)[:, 0] * density, x[tails] > x[heads]
-        forward, backward = spread.forward + rises * carried[heads], spread.backward + ~rises * carried[tails]
-        return Fluxes(spread.edges, forward, backward, spread.outflow)
-
-
-class River(fe.Compartments):
-    """The susceptible drift at the speed v, and the infected twice as fast."""
-
-    def _complete(self):
-        super()._complete()
-        for name, factor in ("S", 1), ("I", 2):
-            speed = Coefficient(f"{factor}*v", "v", "", self.data)
-            self.system.movements[name] = Drift(self.system.diffusions[name], speed)
-            self.system.formulas[speed] = as_formula(speed, {})
-
 
 DATA = {"v": 0.3, "k": 0.05, "beta": 6.0, "tilt": 0.5}
 RECOVERY, DEATH, LIFE = 1.0, 0.5, 2.0
@@ -57,11 +28,12 @@ SEASON = "(1 + 0.5*cos(2*pi*t))"
 
 
 def river(aged, seasonal=False, data=DATA):
-    return River(
+    return fe.Compartments(
         compartments=["S", "I"],
         infected="I",
         data=data,
         diffusion="k",
+        drift={"S": "v", "I": "2*v"},
         density="exp(tilt*x)",
         mortality=DEATH,
         births=1,
@@ -82,8 +54,11 @@ class Dense:
         for speed in (data["v"], 2 * data["v"]):
             matrix = np.zeros((self.nodes, self.nodes))
             for i in range(self.nodes - 1):
-                conductance = data["k"] / size * 2 / (1 / density[i] + 1 / density[i + 1])
-                flux = np.array([conductance / density[i] + speed, -conductance / density[i + 1]])
+                # The steady flux along the edge, with the density of the nearer node.
+                k = data["k"]
+                halves = [quad(lambda s, q=speed / k: np.exp(-q * s), s, s + size / 2)[0] for s in (0, size / 2)]
+                resistance = (halves / density[i : i + 2]).sum() / k
+                flux = np.array([1, -np.exp(-speed * size / k)]) / density[i : i + 2] / resistance
                 matrix[i : i + 2, i : i + 2] += np.outer([-1, 1], flux)
             self.moves.append(matrix / self.mass[:, None] - DEATH * np.eye(self.nodes))
 
@@ -196,7 +171,7 @@ def test_the_derivatives_of_a_seasonal_r0(aged):
 
 @with_and_without_age
 def test_the_periodic_state(aged):
-    result, dense = solved(fe.periodic, river(aged, True), SMALL, dt=1 / 40), Dense(SMALL)
+    result, dense = solved(fe.periodic, river(aged, True), SMALL, dt=1 / 80), Dense(SMALL)
     course = dense.cohort_course(80, 8) if aged else dense.course(np.ones((2, SMALL.nodes)), [30.0])[:, 1]
     np.testing.assert_allclose(infected_of(result), course[-1], rtol=3e-3)
 
@@ -251,9 +226,11 @@ class ByMatrix(Coupling):
         return self.matrix.T @ values
 
 
-class WindyRiver(River):
-    def _sums(self):
-        return {name: replace(each, kernel=Downwind(self.data["wind"])) for name, each in super()._sums().items()}
+class WindyRiver(fe.Compartments):
+    def _complete(self):
+        super()._complete()
+        sums = self.system.integrals
+        sums["sick"] = replace(sums["sick"], kernel=Downwind(self.data["wind"]))
 
 
 @with_and_without_age
@@ -275,7 +252,7 @@ def rate(given):
 
 PLANE = fe.Space(fe.mesh.rectangle(1, 1, 1 / 7), {"left": "dirichlet", "top": {"robin": 1}})
 SCATTERED = fe.Space(scattered_mesh(5, 40), {"robin": 2})
-MOVEMENTS = {"diffusion": Diffusion(rate("1 + x")), "drift": Drift(rate("1 + x"), rate("2 + y"))}
+MOVEMENTS = {"diffusion": Diffusion(rate("1 + x")), "drift": Drift(rate("1 + x"), rate("2 + y"), rate("3*x"))}
 
 
 @pytest.fixture(params=[(name, space) for name in MOVEMENTS for space in (PLANE, SCATTERED)], ids=lambda each: each[0])
@@ -298,7 +275,7 @@ ACTIONS = {
     "generator": lambda each: each.generator().dot,
     "series": lambda each: on_a_column(each.propagator(1e-4, 1.0)),
     "substeps": lambda each: on_a_column(each.propagator(1.0, 3.0)),
-    "rational step": lambda each: on_a_column(each.propagator(0.01, None)),
+    "rational step": lambda each: on_a_column(each.propagator(0.1, None)),
     "shifted solve": lambda each: each.resolvent(np.linspace(1, 2, len(each.mass))),
 }
 
@@ -315,7 +292,7 @@ def test_each_action_and_its_adjoint(transport, action):
 def test_steps_and_solves_follow_the_generator(transport):
     generator, unit = transport.generator().toarray(), np.eye(len(transport.mass))
     start, gamma = np.random.default_rng(0).uniform(size=len(unit)) * transport.free, 1 - np.sqrt(0.5)
-    z, shifts = 0.01 * generator, np.diag(np.linspace(1, 2, len(unit)))
+    z, shifts = 0.1 * generator, np.diag(np.linspace(1, 2, len(unit)))
     expected = {
         "series": expm(1e-4 * generator) @ start,
         "rational step": np.linalg.solve((unit - gamma * z) @ (unit - gamma * z), start + (1 - 2 * gamma) * z @ start),

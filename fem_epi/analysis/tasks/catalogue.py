@@ -19,6 +19,7 @@ from fem_epi.engines.catalogue import scheme_for
 from fem_epi.engines.interface import Scheme
 from fem_epi.models.model import Model
 from fem_epi.operators.resolution import narrow_features
+from fem_epi.operators.transport.drift import smearing
 from fem_epi.solvers.options import Need
 
 
@@ -54,6 +55,8 @@ def require_task(kind: type[Model], task: str) -> None:
 def solve(task: str, scheme: Scheme) -> Solution:
     """The scheme's job, with its errors, and with warnings of whatever was given in vain."""
     space, job, regions = scheme.space, scheme.job, None
+    if space:
+        space.require_names(list(dict.fromkeys(name for each in scheme.model._all_movements for name in each.names)))
     if space and "age_bands" in scheme.options:
         require_few_bands(job.output.age_bands)
     if space and space.mesh.regions and Need.WAVE not in job.needs:
@@ -71,6 +74,8 @@ def _warnings_in_space(scheme: Scheme) -> list[str]:
     if scheme.space is None or scheme.space.is_one_place or Need.WAVE in job.needs:
         return []
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
-    notes = [PAST_BARRIERS] if scheme.space.barriers and model.dispersal_kernels() else []
+    of_jumps = {jumps[1] for each in model._all_movements if (jumps := each.jumps)}
+    notes = [PAST_BARRIERS] if scheme.space.barriers and set(model.dispersal_kernels()) - of_jumps else []
     finite = {name: end for name, end in ends.items() if end and end < math.inf}
+    notes += smearing(scheme.space, model._all_movements, **finite)
     return notes + narrow_features(scheme.space._for_order(scheme.order), model.coefficients(), **finite)

@@ -17,7 +17,7 @@ from fem_epi.data.settings import (
     positive,
 )
 from fem_epi.models.compartments.names import Scope, name_list, require_compartment
-from fem_epi.operators.transport.diffusion import Diffusion
+from fem_epi.models.movement import DriftSetting, JumpsSetting, read_movements
 from fem_epi.operators.transport.movement import Movement
 
 Names = Setting[str | Sequence[str], list[str]]
@@ -36,7 +36,13 @@ class PopulationKeys(Settings):
         "L²/T",
         default=None,
     )
-    mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; likewise.", "1/T", default=0.0)
+    drift: DriftSetting = Setting(
+        as_given, "v, of t, a and place: one value, a list of two on a plane, or a table of those.", "L/T", default=None
+    )
+    jumps: JumpsSetting = Setting(
+        as_given, 'Leaps, as in `{"rate": 2, "kernel": ...}`. The rate, in 1/T, may be a table by name.', default=None
+    )
+    mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; one, or by name.", "1/T", default=0.0)
     density: OptionalRateSetting = Setting(as_given, "ρ, where hosts live. By default 1.", "N/L²", default=None)
     population: OptionalNumberSetting = Setting(positive, "The total that ρ is scaled to.", "N", default=None)
     births: Setting[Rate | None, Any] = Setting(
@@ -68,22 +74,32 @@ class PopulationRates:
     @property
     def has_movement(self) -> bool:
         """Whether any key of movement was given."""
-        return "diffusion" in self._keys.given
+        return bool({"diffusion", "drift", "jumps"} & set(self._keys.given))
 
     def _movements(self) -> dict[str, Movement]:
         """How each compartment moves on a mesh. The engines learn it from here alone."""
-        return {name: Diffusion(rate) for name, rate in self.diffusions.items()}
+        keys = self._keys
+        return read_movements(
+            self.diffusions,
+            keys.drift,
+            keys.jumps,
+            section=keys.section,
+            read=self._scope.rate,
+            tabled=lambda given, key: self._names_in(given, key, "default"),
+            data=self._scope.terms.data,
+            population=[self._name],
+        )
 
     def _of_age_and_place(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
         return self._scope.rate(given, key, names, "x")
 
-    def _names_in(self, part: str, *others: str) -> Mapping[str, Any] | None:
+    def _names_in(self, given: Any, key: str, *others: str) -> Mapping[str, Any] | None:
         """The table by compartment, if that is what the key holds, and not an entry as in `[data]`."""
-        given, own = getattr(self._keys, part), self._keys.compartments
+        part, own = key.removeprefix(f"{self._keys.section}."), self._keys.compartments
         if not isinstance(given, Mapping) or set(given) & {"table", *MAP_KEYS} - set(own):
             return None
         for name in given:
-            with blame(f"{self._keys.section}.{part}"):
+            with blame(key):
                 if name in self._scope.homes and name not in own:
                     home = self._scope.homes[name]
                     raise InputError(f"has {name!r}, which is one of the {home}; give its {part} with that population")
@@ -94,9 +110,8 @@ class PopulationRates:
         self, part: str, read: Callable[[Any, str, Sequence[str]], Coefficient], default: float | None
     ) -> dict[str, Coefficient]:
         """`read` gets a value, its key and the compartments that it is for."""
-        key, table, own = f"{self._keys.section}.{part}", self._names_in(part, "default"), self._keys.compartments
-        if table is None:
-            given = getattr(self._keys, part)
+        key, given, own = f"{self._keys.section}.{part}", getattr(self._keys, part), self._keys.compartments
+        if (table := self._names_in(given, key, "default")) is None:
             return dict.fromkeys(own, read(0.0 if given is None else given, key, own))
         table = ({} if default is None else {"default": default}) | dict(table)
         others = [name for name in own if name not in table]
@@ -119,7 +134,7 @@ class PopulationRates:
                         each.key,
                     )
             return None
-        table = self._names_in("births")
+        table = self._names_in(keys.births, f"{keys.section}.births")
         return {
             name: self._scope.of_births(given, f"{keys.section}.births" + f".{name}" * (table is not None), self._name)
             for name, given in ({keys.compartments[0]: keys.births} if table is None else table).items()

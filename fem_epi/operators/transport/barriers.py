@@ -7,19 +7,20 @@ also becomes the border between the cells of the nodes on either side, so that e
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.data.expressions.expression import constant
 from fem_epi.mesh.extents import NodeCells, sides_of
 from fem_epi.mesh.gis.lines import read_lines
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import locate
+from fem_epi.operators.transport.boundaries import chosen
 from fem_epi.operators.transport.crossings import Crossings
 
 KEY = "mesh.barriers"
@@ -33,16 +34,21 @@ LEAST_SHARE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """Each of `lines` is (points, dimension), in the mesh's coordinates. On an interval each is one point."""
+    """Each of `lines` is (points, dimension), in the mesh's coordinates. On an interval each is one point.
+
+    `permeability` is for all but the compartments and populations `by_name`. Where it is infinite, hosts pass freely.
+    """
 
     lines: tuple[Array, ...]
     permeability: float
+    by_name: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def entry(self) -> dict[str, Any]:
         """The entry of `[mesh] barriers` that makes it again, in plain values."""
         lines = [line.tolist() for line in self.lines]
-        return {"line": lines[0] if len(lines) == 1 else lines, "permeability": self.permeability}
+        permeability = {**self.by_name, "default": self.permeability} if self.by_name else self.permeability
+        return {"line": lines[0] if len(lines) == 1 else lines, "permeability": permeability}
 
 
 def parse_barriers(given: Any, mesh: Mesh) -> tuple[Barrier, ...]:
@@ -53,17 +59,25 @@ def parse_barriers(given: Any, mesh: Mesh) -> tuple[Barrier, ...]:
     return tuple(_barrier(entry, mesh, f"{KEY}[{number}]") for number, entry in enumerate(given))
 
 
-def resistances(barriers: Sequence[Barrier], mesh: Mesh, edges: Array) -> tuple[Array, list[str]]:
-    """`Σ 1 / (p ℓ)` over the crossings of each edge, which is infinite at a wall; and warnings."""
-    total = np.zeros(len(edges))
+def resistances(
+    barriers: Sequence[Barrier], mesh: Mesh, edges: Array, names: Sequence[str] = ()
+) -> tuple[Array, Array, list[str]]:
+    """For each edge, `Σ 1 / (p ℓ)` over its crossings and how far along it they lie in the mean; and warnings.
+
+    The sum is infinite at a wall. p is that of hosts who go by those `names`.
+    """
+    total, places, counts = np.zeros((3, len(edges)))
     notes: list[str] = []
     if not barriers:
-        return total, notes
+        return total, places, notes
     crossings = Crossings(mesh, edges)
     for number, barrier in enumerate(barriers):
-        crossed, lengths, _ = crossings.of(barrier.lines)
-        with np.errstate(divide="ignore", over="ignore"):
-            np.add.at(total, crossed, 1 / (barrier.permeability * lengths))
+        crossed, lengths, along = crossings.of(barrier.lines)
+        if (permeability := chosen(barrier.by_name, names, barrier.permeability)) < math.inf:
+            with np.errstate(divide="ignore", over="ignore"):
+                np.add.at(total, crossed, 1 / (permeability * lengths))
+            np.add.at(places, crossed, along)
+            np.add.at(counts, crossed, 1)
         if not len(crossed):
             low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
             notes.append(
@@ -76,7 +90,7 @@ def resistances(barriers: Sequence[Barrier], mesh: Mesh, edges: Array) -> tuple[
                 f"{KEY}[{number}] ends less than a cell short of the boundary, at {locate(ends)}, so hosts pass round "
                 "it; if it is meant to reach the boundary, draw it past"
             )
-    return total, notes
+    return total, ratio(places, counts), notes
 
 
 def cells_between(barriers: Sequence[Barrier], mesh: Mesh) -> NodeCells:
@@ -98,10 +112,7 @@ def _barrier(entry: Any, mesh: Mesh, key: str) -> Barrier:
     for name in ("line", "permeability"):
         if name not in entry:
             raise InputError(f"is missing; write a barrier as in {FORM}, where 0 is a wall", f"{key}.{name}")
-    with blame(f"{key}.permeability"):
-        permeability = constant(entry["permeability"])
-        if not 0 <= permeability < math.inf:
-            raise InputError(f"is {permeability:g}, but must be finite and not negative; 0 is a wall")
+    by_name = _permeabilities(entry["permeability"], f"{key}.permeability")
     with blame(f"{key}.line"):
         line = entry["line"]
         choice = {name: entry[name] for name in FILE_KEYS if entry.get(name) is not None}
@@ -111,7 +122,21 @@ def _barrier(entry: Any, mesh: Mesh, key: str) -> Barrier:
             raise InputError("is for a file of lines; remove it", f"{key}.{next(iter(choice))}")
         else:
             lines = _points(line) if mesh.dimension == 1 else _polylines(line)
-    return Barrier(tuple(lines), permeability + 0.0)
+    return Barrier(tuple(lines), by_name.pop("default", math.inf), by_name)
+
+
+def _permeabilities(given: Any, key: str) -> dict[str, float]:
+    """By name. Only in a table may one be infinite, since a barrier must hold somebody back."""
+    table = given if isinstance(given, Mapping) else {"default": given}
+    values = {}
+    for name, each in table.items():
+        with blame(f"{key}.{name}" if table is given else key):
+            values[str(name)] = value = constant(each) + 0.0
+            if not (0 <= value < math.inf or (value > 0 and len(table) > 1)):
+                raise InputError(f"is {value:g}, but must be finite and not negative; 0 is a wall")
+    if not values:
+        raise InputError("is an empty table; give a number, or one by compartment, as in { S = 0, default = 1 }", key)
+    return values
 
 
 def _coordinates(given: Any) -> Array | None:

@@ -21,14 +21,12 @@ if TYPE_CHECKING:
 class Diffusion(Movement):
     coefficient: Coefficient
 
-    is_diffusive = True
-
     def fluxes(self, space: "Space", density: Array, **at: Any) -> Fluxes:
         return space.diffusive_fluxes(self.coefficient, density, **at)
 
     def as_multiple(self, space: "Space") -> tuple[float, Movement] | None:
         size = self.coefficient.constant
-        if size is None or space.barriers or space.outflow.any():
+        if size is None or space.barriers or space.outflow.any() or space.named:
             return None
         return size, Diffusion(self.coefficient.as_constant(1.0))
 

@@ -1,6 +1,7 @@
 """The diffusion and the hosts' density on the edges of a mesh, where they jump between the nodes."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ def harmonic_mean(pairs: Array) -> Array:
     return low * (2 / (1 + ratio(low, high)))
 
 
+class _PlainSites(Sites):
+    """Edges along which a rate that jumps gives its plain mean."""
+
+    in_series = False
+
+
 class EdgeMeans:
     """If the `nodes` keep their point values, so do the edges."""
 
@@ -32,7 +39,24 @@ class EdgeMeans:
 
     def __call__(self, rate: Coefficient, at: Mapping[str, Any]) -> Array:
         """The harmonic mean along an edge that a jump crosses, and the plain mean across one that it runs beside."""
-        values = rate(self._along, **at)[:, 0]
+        return self._means(rate, self._along, at)
+
+    def plain(self, rate: Coefficient, at: Mapping[str, Any]) -> Array:
+        """The plain mean either way, as for a velocity."""
+        return self._means(rate, self._plain, at)
+
+    @cached_property
+    def steps(self) -> Array:
+        """(dimension, edges): from the first node of each to the second."""
+        points = self._nodes.mesh.points
+        return np.ascontiguousarray((points[self._edges[:, 1]] - points[self._edges[:, 0]]).T)
+
+    @cached_property
+    def _plain(self) -> Sites:
+        return _PlainSites(self._nodes.mesh, self._edges, self._along.extents)
+
+    def _means(self, rate: Coefficient, along: Sites, at: Mapping[str, Any]) -> Array:
+        values = rate(along, **at)[:, 0]
         if self._across and rate.switches:
             across = [Sites.over(each) for each in self._across]
             crossed, near, far = (_largest_shares(rate, each) for each in (self._along, *across))

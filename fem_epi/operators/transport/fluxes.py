@@ -1,6 +1,6 @@
 """Movement as fluxes between pairs of nodes, each in proportion to `w = u/ρ` at the node that it leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,18 @@ class Fluxes:
     forward: Array
     backward: Array
     outflow: Array
+
+    @classmethod
+    def mean(cls, parts: Iterable[tuple["Fluxes", float]]) -> "Fluxes":
+        """Of some on the same edges, each with its share."""
+        sums: list[Array | float] = [0.0] * 3
+        for each, share in parts:
+            if share == 1:
+                return each
+            sums = [
+                old + share * new for old, new in zip(sums, (each.forward, each.backward, each.outflow), strict=True)
+            ]
+        return cls(each.edges, *map(np.asarray, sums))
 
     def leaving(self) -> Array:
         """All that leaves each node: the diagonal of the stiffness."""
@@ -50,7 +62,7 @@ class Fluxes:
         return Fluxes(places[self.edges[inside]], self.forward[inside], self.backward[inside], self.outflow[nodes])
 
 
-def joined(fluxes: Sequence[Fluxes]) -> Array:
-    """A label for each node, the same for those that any of the fluxes join, in either direction."""
-    edges = np.vstack([each.edges[(each.forward > 0) | (each.backward > 0)] for each in fluxes])
+def joined(fluxes: Sequence[Fluxes], links: Sequence[Array] = ()) -> Array:
+    """A label for each node, the same for those that any of the fluxes join, in either direction, or any `links`."""
+    edges = np.vstack([*(each.edges[(each.forward > 0) | (each.backward > 0)] for each in fluxes), *links])
     return components(len(fluxes[0].outflow), *edges.T)

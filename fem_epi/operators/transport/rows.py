@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.arrays import Array
 from fem_epi.kernels.compiling.schedule import as_cells
 from fem_epi.kernels.movement.row_steps import Substeps
 from fem_epi.kernels.movement.series import Series
@@ -23,16 +23,15 @@ ROUGH = 400
 
 def as_series(transport: Transport, spans: Sequence[float], horizon: float, tolerance: float) -> Series | None:
     """With a kind of row for each span. None where substeps cost less. Only a symmetric transport's is cut short."""
-    leaving = ratio(transport.fluxes.leaving() * transport.free, transport.mass * transport.density)
     # The hair of slack keeps round-off from making a diagonal entry negative.
-    fastest = (1 + 1e-15) * float(leaving.max())
+    fastest = (1 + 1e-15) * transport.fastest
     if fastest * max(spans) > SUBSTEP_COST and not transport.heat(max(spans), horizon).exact:
         return None
     weights = []
     for mean in fastest * np.array(spans):
         shortest = shortest_series(mean, tolerance, ROUGH * tolerance) if transport.is_symmetric else None
         weights.append(poisson(mean, ACCURACY) if shortest is None else shortest)
-    matrix = sparse.eye_array(len(leaving)) + transport.generator() / (fastest or 1)
+    matrix = sparse.eye_array(len(transport.mass)) + transport.generator() / (fastest or 1)
     return Series(sparse.csr_array(matrix), weights, ~transport.held)
 
 

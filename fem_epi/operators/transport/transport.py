@@ -10,7 +10,8 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.operators.transport.fluxes import Fluxes
-from fem_epi.operators.transport.heat import Heat, rational
+from fem_epi.operators.transport.heat import SUBSTEP_COST, Heat, rational
+from fem_epi.operators.transport.leaps import Leaps
 from fem_epi.operators.transport.operator import Operator
 
 # What the series of a step may leave out. Its weights still add up to 1, so no mass is lost.
@@ -21,13 +22,18 @@ Propagator = Callable[[Array], None]
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """`mass` is M and `density` is ρ. The nodes that are `held` stay at 0, and none enter or leave where ρ is 0."""
+    """`mass` is M and `density` is ρ. The nodes that are `held` stay at 0, and none enter or leave where ρ is 0.
+
+    The `leaps` make no sparse matrix, so they are no part of the `operator`. The `generator` has those who leave by
+    them, and `arrivals` gives those who land.
+    """
 
     mass: Array
     density: Array
     held: Array
     fluxes: Fluxes
     is_adjoint: bool = False
+    leaps: Leaps | None = None
 
     @classmethod
     def still(cls, mass: Array, density: Array) -> "Transport":
@@ -36,15 +42,21 @@ class Transport:
 
     @classmethod
     def mean(cls, transports: Sequence["Transport"]) -> "Transport":
-        """Of some with one density, for a preconditioner. It is held where any is, and may repeat an edge."""
+        """Of some with one density, for a preconditioner. It may repeat an edge, and has diffusion for leaps."""
         shares = [(each.fluxes, count / len(transports)) for each, count in Counter(transports).items()]
+        shares += [
+            (each.leaps.kernel.as_diffusion, each.leaps.rate * count / len(transports))
+            for each, count in Counter(transports).items()
+            if each.leaps
+        ]
         fluxes = Fluxes(
             np.vstack([each.edges for each, _ in shares]),
             np.concatenate([share * each.forward for each, share in shares]),
             np.concatenate([share * each.backward for each, share in shares]),
             np.sum([share * each.outflow for each, share in shares], axis=0),
         )
-        return replace(transports[0], held=np.any([each.held for each in transports], axis=0), fluxes=fluxes)
+        held = np.any([each.held for each in transports], axis=0)
+        return replace(transports[0], held=held, fluxes=fluxes, leaps=None)
 
     @cached_property
     def free(self) -> Array:
@@ -53,12 +65,27 @@ class Transport:
 
     @cached_property
     def is_still(self) -> bool:
-        return not (len(self.fluxes.edges) or self.fluxes.outflow.any() or self.held.any())
+        return not (len(self.fluxes.edges) or self.fluxes.outflow.any() or self.held.any() or self.leaps)
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether A is, so that the transport is its own `adjoint`."""
         return bool(np.array_equal(self.fluxes.forward, self.fluxes.backward))
+
+    @property
+    def local(self) -> "Transport":
+        """Without the leaps."""
+        return replace(self, leaps=None) if self.leaps else self
+
+    @property
+    def smoothed(self) -> "Transport":
+        """With diffusion in place of any leaps, for a preconditioner."""
+        return Transport.mean([self]) if self.leaps else self
+
+    @property
+    def links(self) -> list[Array]:
+        """The pairs of nodes that its leaps join, as `joined` takes them."""
+        return [self.leaps.kernel.links] if self.leaps else []
 
     @property
     def adjoint(self) -> "Transport":
@@ -92,8 +119,20 @@ class Transport:
     def generator(self) -> sparse.csr_array:
         """G on all nodes, and 0 at those that are not free."""
         stiffness, free = self.operator(np.arange(len(self.mass))).stiffness, 1.0 * self.free
+        stiffness = stiffness + sparse.diags_array(self.leaps.leaving) if self.leaps else stiffness
         rows, columns = (sparse.diags_array(ratio(free, each)) for each in (-self.mass, self.density))
         return sparse.csr_array(rows @ stiffness @ columns)
+
+    def arrivals(self, u: Array) -> Array | float:
+        """The rest of G u: the hosts who land from a leap."""
+        if not self.leaps:
+            return 0.0
+        return self.leaps(u * ratio(1.0 * self.free, self.density)) * self.free / self.mass
+
+    def leap_step(self, span: float) -> Propagator:
+        """Of the leaps alone."""
+        assert self.leaps
+        return self.leaps.step(span, self.mass, self.density, self.free)
 
     def heat(self, span: float, horizon: float, one_column: bool = False) -> Heat:
         """The step of `propagator`, for w on the free nodes."""
@@ -107,6 +146,11 @@ class Transport:
         """
         if self.is_still or not self.free.any():
             return self.hold
+        if self.leaps:
+            return self._with_leaps(span, self.local.propagator(span, horizon, one_column))
+        if horizon is None and not self.is_symmetric and span * self.fastest <= SUBSTEP_COST:
+            # A short series costs less than factors that are not symmetric.
+            horizon = span
         step = rational(self.operator(), span) if horizon is None else self.heat(span, horizon, one_column)
         if self.free.all() and (self.density == 1).all():
             return step
@@ -121,6 +165,23 @@ class Transport:
 
         return propagate
 
+    @property
+    def fastest(self) -> float:
+        """The greatest rate at which hosts leave a node by the fluxes."""
+        return float(ratio(self.fluxes.leaving() * self.free, self.mass * self.density).max())
+
+    def _with_leaps(self, span: float, local: Propagator) -> Propagator:
+        """Strang's splitting."""
+        if self.local.is_still:
+            return self.leap_step(span)
+        half = self.leap_step(span / 2)
+
+        def propagate(block: Array) -> None:
+            for each in (half, local, half):
+                each(block)
+
+        return propagate
+
     def hold(self, values: Array) -> None:
         """Applies the Dirichlet condition, along the first axis."""
         values[self.held] = 0
@@ -129,6 +190,7 @@ class Transport:
         """The shifted solve: from b to the u of `(rates − G) u = b`, with 0 at the nodes that are not free."""
         from scipy.sparse.linalg import splu
 
+        assert not self.leaps
         free, operator = self.free, self.operator()
         losses = sparse.diags_array(operator.mass * np.broadcast_to(rates, len(free))[free])
         matrix = sparse.csc_array(operator.stiffness + losses)
@@ -163,10 +225,12 @@ class TransportChange:
         self._mean = Fluxes(edges, *((before + after) / 2 for before, after in pairs)).stiffness()
         ends = np.tile(np.arange(len(edges)), 2), edges.T.ravel()
         self._to_ends = sparse.csr_array((np.full(2 * len(edges), 0.5), ends), (len(edges), len(lower.mass)))
+        self._leaps = [(sign, each.leaps) for sign, each in ((-1, lower), (1, upper)) if each.leaps]
 
     def __bool__(self) -> bool:
         change = self._change
-        return any(each.any() for each in (change.forward, change.backward, change.outflow, self._thinning))
+        leaving = np.asarray(sum(sign * leaps.leaving for sign, leaps in self._leaps))
+        return any(each.any() for each in (change.forward, change.backward, change.outflow, self._thinning, leaving))
 
     def pairing(self, left: Array, right: Array) -> Array:
         """The change in `leftᵀ M G right`, by node, for arrays whose last axis is the nodes.
@@ -176,4 +240,8 @@ class TransportChange:
         change, (heads, tails), w = self._change, self._change.edges.T, right * self._to_shares
         carried = change.forward * w[..., heads] - change.backward * w[..., tails]
         by_node = (carried * (left[..., tails] - left[..., heads])) @ self._to_ends - change.outflow * left * w
+        for sign, leaps in self._leaps:
+            # Summed over the nodes, this is `left · net(w)`.
+            by_node = by_node + sign * (left * leaps.net(w) + w * (gains := leaps.net(left)) - leaps.net(left * w)) / 2
+            by_node += gains * right * self._thinning / 2
         return by_node - (left @ self._mean) * right * self._thinning if self._thinning.any() else by_node

@@ -26,7 +26,7 @@ class Exchange:
     """Near a state with those `values`, whose shares within each sum are taken as fixed.
 
     `flux` takes a flat state to the rates at which movement changes each sum at each node. `slowest` is about the rate
-    at which the sums even out across the whole piece, and is infinite if none moves.
+    at which the sums even out across the whole piece, and is infinite if none moves, or if `flux` is not all.
     """
 
     def __init__(self, totals: Invariants, values: Array) -> None:
@@ -36,7 +36,7 @@ class Exchange:
         # A mesh is about the root of its nodes across, and diffusion takes the square of that to cross it.
         crossing = values.shape[1] ** (2 / totals.piece.sites.mesh.dimension)
         self._rates = ratio(self._stiffness.diagonal(), self._mass.diagonal()) / crossing
-        self.slowest = float(self._rates[self._rates > 0].min(initial=math.inf))
+        self.slowest = float(self._rates[(self._rates > 0) & totals.has_flux].min(initial=math.inf))
 
     def is_apart(self, pace: float) -> bool:
         """Whether reactions at that pace hardly feel the exchange, so that each has eigenvalues of its own."""

@@ -53,13 +53,15 @@ class Jacobian:
             needed |= set(self._feeds[field])
         places = tuple(map(np.concatenate, (columns, rows) if adjoint else (rows, columns)))
         self._matrix = sparse.csr_array((np.concatenate(entries), places), shape=(self._free.size,) * 2)
+        self._leaping = [(row, each) for row, k in enumerate(species) if moving and (each := piece.transports[k]).leaps]
+        self._is_sparse = not (self._links or self._leaping)
         if moving:
             generators = piece.adjoint_generators if adjoint else piece.generators
             self._matrix = self._matrix + sparse.block_diag([generators[k] for k in species], format="csr")
 
     def __call__(self, values: Array) -> Array:
         local = (self._matrix @ values.ravel()).reshape(values.shape)
-        return local + self._nonlocal_part(values) if self._links else local
+        return local if self._is_sparse else local + self._nonlocal_part(values)
 
     def add(self, term: sparse.csr_array) -> None:
         """A further linear term, on flat states."""
@@ -82,7 +84,7 @@ class Jacobian:
 
         def apply(values: Array) -> Array:
             image = (matrix @ values.ravel()).reshape(values.shape) - (
-                self._nonlocal_part(values) if self._links else 0
+                0 if self._is_sparse else self._nonlocal_part(values)
             )
             return image + rate * projection.excess(values) if projection else image
 
@@ -90,6 +92,7 @@ class Jacobian:
             """The scaled sparse matrix that preconditions the whole, and the units of its unknowns."""
             pinned = matrix if pins is None else matrix + pins
             pinned, units = self._with_nonlocal_unknowns(pinned, sizes) if self._links else (pinned, sizes)
+            pinned, units = self._with_arrivals(pinned, units) if self._leaping else (pinned, units)
             return sparse.csr_array(sparse.diags_array(1 / units) @ pinned @ sparse.diags_array(units)), units
 
         def solver(inverse: LinearMap, units: Array, is_exact: bool, aim: float, max_passes: int) -> LinearMap:
@@ -111,7 +114,7 @@ class Jacobian:
         @cache
         def by_factors() -> LinearMap:
             whole, units = sparse_approximation(pins)
-            return solver(_factored(sparse.csc_array(whole)).solve, units, not self._links and not projection, AIM, 400)
+            return solver(_factored(sparse.csc_array(whole)).solve, units, self._is_sparse and not projection, AIM, 400)
 
         if self._is_large:
             whole, units = sparse_approximation(None if pins is None else _largest_pins(pins, self._free.shape))
@@ -156,6 +159,20 @@ class Jacobian:
         fed = (np.abs(feeds) * by_species).sum(axis=1).max(axis=1, keepdims=True) + 1e-300
         return whole, np.concatenate([sizes, np.broadcast_to(fed, feeds[:, 0].shape).ravel()])
 
+    def _with_arrivals(self, matrix: sparse.csr_array, units: Array) -> tuple[sparse.csr_array, Array]:
+        """Likewise with an unknown for each species that jumps: the density that those who land at a node come from."""
+        nodes, leaves, own, sizes = self._free.shape[1], [], [], [units]
+        for row, transport in self._leaping:
+            assert transport.leaps
+            density = np.where(transport.density > 0, transport.density, 1.0)
+            per_host, pick = 1 / (transport.mass * density), sparse.eye_array(nodes, len(units), k=row * nodes)
+            leaves.append(sparse.diags_array(-transport.leaps.leaving * per_host * transport.free) @ pick)
+            own.append(transport.leaps.surrogate() * (1 / transport.mass)[:, None] * (1 / density))
+            sizes.append(units[row * nodes : (row + 1) * nodes])
+        gains = sparse.vstack(leaves)
+        whole = sparse.block_array([[matrix, gains.T], [gains, sparse.block_diag(own)]], format="csr")
+        return whole, np.concatenate(sizes)
+
     def _nonlocal_part(self, values: Array) -> Array:
         if np.iscomplexobj(values):
             return self._nonlocal_part(values.real) + 1j * self._nonlocal_part(values.imag)
@@ -175,6 +192,8 @@ class Jacobian:
                 given[field] = piece.convolutions[field](integrand)
             for (k, field), slope in self._links.items():
                 found[k] += slope * given[field]
+        for row, transport in self._leaping:
+            out[row] += transport.arrivals(values[row])
         return out * self._free
 
 

@@ -1,35 +1,49 @@
 """A system on some nodes of a mesh that exchange nothing with the others: its movement and its nonlocal terms."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, reactions_of
+from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.fluxes import joined
 from fem_epi.operators.transport.movement import density_at_nodes
 from fem_epi.operators.transport.transport import Propagator
 
+# The times at which the rates of movement are remembered.
+KEPT_TIMES = 20_000
+
 
 class Landscape:
-    """What all pieces share. Species that are declared to move alike have one transport."""
+    """What all pieces share. Species that are declared to move alike have one transport.
+
+    That of a movement which follows time is its mean over the period.
+    """
 
     def __init__(self, system: ReactionDiffusion, space: Space) -> None:
         self.system, self.space, self.reactions = system, space, reactions_of(system)
         self.density = density_at_nodes(space, system.density)
-        distinct = {each: each.on(space, self.density) for each in dict.fromkeys(system.movements)}
-        self.transports = [distinct[each] for each in system.movements]
+        self.movements = [each.within(space) for each in system.movements]
+        for each in (each for each in self.movements if each.jumps or each.depends_on("t")):
+            raise NotImplementedError(f"{each} needs age for now")
+        is_seasonal = system.period and any(each.depends_on("t") for each in self.movements)
+        times = samples_of(Calendar(system, space.sites, system.period) if system.period and is_seasonal else None)
+        distinct = {each: each.on(space, self.density, during=times) for each in dict.fromkeys(self.movements)}
+        self.transports = [distinct[each] for each in self.movements]
+        self.signature = lru_cache(KEPT_TIMES)(lambda movement, time: movement.signature(space, t=time))
         self.free = np.array([each.free for each in self.transports])
 
     def whole(self) -> "Piece":
         return Piece(self, np.arange(self.space.nodes))
 
     def pieces(self) -> list["Piece"]:
-        """The largest first. A coupling joins them all, and nodes that stand alone make one piece between them."""
-        if self.system.convolutions:
+        """The largest first. A coupling or a jump joins them all, and nodes that stand alone make one piece."""
+        if self.system.convolutions or any(each.leaps for each in self.transports):
             return [self.whole()]
         labels = joined([each.fluxes for each in dict.fromkeys(self.transports)])
         labels = np.where(np.bincount(labels)[labels] > 1, labels, labels.max() + 1)
@@ -92,16 +106,28 @@ class Piece:
 
     @cached_property
     def generators(self) -> list[sparse.csr_array]:
-        """For each species, the matrix of its movement."""
+        """For each species, the matrix of its movement, which lacks the `arrivals` of those who jump."""
         return [each.generator() for each in self.transports]
 
     @cached_property
     def adjoint_generators(self) -> list[sparse.csr_array]:
         return [each.adjoint.generator() for each in self.transports]
 
-    def move(self, species: int, span: float, horizon: float | None, adjoint: bool = False) -> Propagator | None:
-        """The propagator of that species, or None if it stays where it is."""
-        transport = self.transports[species]
+    def moved(self, species: int, values: Array) -> Array:
+        """The rate at which movement changes it."""
+        return self.generators[species] @ values + self.transports[species].arrivals(values)
+
+    def moves_in_time(self, species: Sequence[int]) -> bool:
+        return any(self.landscape.movements[k].depends_on("t") for k in species)
+
+    def move(
+        self, species: int, span: float, horizon: float | None, adjoint: bool = False, time: float = 0.0
+    ) -> Propagator | None:
+        """The propagator of that species with its rates at that time, or None if it stays where it is."""
+        transport, whole = self.transports[species], self.landscape
+        if self.moves_in_time([species]):
+            density = whole.transports[species].density
+            transport = whole.movements[species].on(whole.space, density, during=([time], [1.0])).on(self.nodes)
         if transport.is_still:
             return None
         return (transport.adjoint if adjoint else transport).propagator(span, horizon, one_column=True)

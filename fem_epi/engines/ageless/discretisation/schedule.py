@@ -45,6 +45,7 @@ class Calendar:
             )
         self.end, breaks = end, breaks_in_time(system.timed, end, system.period, sites)
         self.jumps, self.cuts = list(breaks.jumps), breaks.cuts.tolist()
+        self._moves_in_time = any(each.depends_on("t") for each in system.movements)
         pulses = []
         for number, pulse in enumerate(system.pulses):
             if pulse.phase is not None and system.period:
@@ -85,11 +86,12 @@ class Calendar:
         if end - start <= near:
             return []
         middle = (start + end) / 2
-        return [*self._react(start, middle, near), Operation("move", start, end), *self._react(middle, end, near)]
+        moves = self._cut("move", start, end, near) if self._moves_in_time else [Operation("move", start, end)]
+        return [*self._cut("react", start, middle, near), *moves, *self._cut("react", middle, end, near)]
 
-    def _react(self, start: float, end: float, near: float) -> list[Operation]:
+    def _cut(self, kind: Literal["react", "move"], start: float, end: float, near: float) -> list[Operation]:
         inside = self.cuts[bisect_right(self.cuts, start + near / 10) : bisect_left(self.cuts, end - near / 10)]
-        return [Operation("react", *span) for span in pairwise([start, *inside, end])]
+        return [Operation(kind, *span) for span in pairwise([start, *inside, end])]
 
 
 def samples_of(calendar: Calendar | None) -> tuple[Array, Array]:

@@ -28,6 +28,8 @@ MANY_SUBSTEPS = 64
 SMALL_MESH = 128
 # Steps of so many lengths are kept ready.
 KEPT_MOVES = 32
+# The steps of a movement that follows the season are kept up to so many nodes in all.
+KEPT_NODES = 2_000_000
 # Where in its step each Runge–Kutta stage reads the rates.
 STAGE_TIMES = np.array([SAME, 1 - SAME, 0.5])
 CANNOT_STEP = "the reactions blow up, or take a species below 0 however short the step"
@@ -98,6 +100,7 @@ class Splitting:
         self._convolve_all = partial(terms.fill, rows)
         arrays = *self._reactions.for_compiled_loop(), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[1], *arrays, *self.state.shape)
+        self._is_timed, self._timed_moves = piece.moves_in_time(equations.species), dict[Any, Propagator | None]()
         self._moves = lru_cache(KEPT_MOVES)(self._made_moves)
         self._kept_matrices = lru_cache(KEPT_MOVES)(lambda span: np.array(self._matrices(span)))
 
@@ -132,10 +135,10 @@ class Splitting:
                     blocks.append(line)
             elif kind == "pulse":
                 pause(partial(self.pulse, pulse, self._piece.pulse_share(pulse, start)))
-            elif self.state.shape[1] <= SMALL_MESH:
+            elif self.state.shape[1] <= SMALL_MESH and not self._is_timed:
                 blocks.append((MOVE, spans.setdefault(_rounded(end - start), len(spans)), 0.0, 0.0))
             else:
-                pause(partial(self.move, end - start))
+                pause(partial(self.move, end - start, start))
             if action := after(number):
                 pause(action)
         table = np.concatenate([np.empty(0), *blocks], axis=None).reshape(-1, 4)
@@ -166,11 +169,13 @@ class Splitting:
                 line += 1
         return line != FAILED
 
-    def move(self, span: float) -> None:
-        if self.state.size * self.state.shape[1] <= SMALL_MESH**2:
-            self.state[:] = (self.state[:, None] @ self._kept_matrices(_rounded(span)))[:, 0]
+    def move(self, span: float, start: float = 0.0) -> None:
+        span, middle = _rounded(span), start + span / 2
+        if self.state.size * self.state.shape[1] <= SMALL_MESH**2 and not self._is_timed:
+            self.state[:] = (self.state[:, None] @ self._kept_matrices(span))[:, 0]
             return
-        moves = [(move, row) for move, row in zip(self._moves(_rounded(span)), self.state, strict=True) if move]
+        steps = self._moves_at(span, middle) if self._is_timed else self._moves(span)
+        moves = [(move, row) for move, row in zip(steps, self.state, strict=False) if move]
         in_parallel(lambda pair: pair[0](pair[1][:, None]), moves, self.state.size)
 
     def pulse(self, number: int, share: Array) -> None:
@@ -185,6 +190,20 @@ class Splitting:
                 if taking is not None:
                     taking += share * giving * free[target]
                 giving *= 1 - share
+
+    def _moves_at(self, span: float, time: float) -> list[Propagator | None]:
+        """Once the store is full, each new step takes the place of the newest, since a season comes round in order."""
+        piece, kept, moves = self._piece, self._timed_moves, []
+        most = max(KEPT_NODES // len(piece.nodes) if piece.system.period else 0, KEPT_MOVES)
+        for k in self._equations.species:
+            movement = piece.landscape.movements[k]
+            if (key := (piece.transports[k], span, piece.landscape.signature(movement, time))) not in kept:
+                kept[key] = piece.move(k, span, self._horizon, self._equations.adjoint, time)
+            moves.append(kept[key])
+        if len(kept) > most + len(moves):
+            for key in list(kept)[most : -len(moves)]:
+                del kept[key]
+        return moves
 
     def _made_moves(self, span: float) -> list[Propagator | None]:
         piece, species = self._piece, self._equations.species

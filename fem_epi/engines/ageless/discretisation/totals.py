@@ -45,7 +45,8 @@ class Invariants:
         blocks, self.draining = [sparse.csr_array((0, self.free.size))], []
         for weights in self.weights:
             members = [species[row] for row in np.flatnonzero(weights).tolist()]
-            labels = joined([piece.transports[k].fluxes.between(piece.free[k]) for k in members])
+            links = [each for k in members for each in piece.transports[k].links]
+            labels = joined([piece.transports[k].fluxes.between(piece.free[k]) for k in members], links)
             leaks = sum(_leaks(piece, k) for k in members)
             entries = (weights[:, None] * piece.mass * self.free).ravel()
             places = np.tile(labels, len(species)), np.arange(entries.size)
@@ -72,6 +73,13 @@ class Invariants:
     def flux(self) -> sparse.csr_array:
         """Likewise to the rate at which movement changes them."""
         return self.local @ sparse.block_diag([self.piece.generators[k] for k in self._species], format="csr")
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether that matrix is all of the movement, at all times."""
+        return not (
+            self.piece.moves_in_time(self._species) or any(self.piece.transports[k].leaps for k in self._species)
+        )
 
     @cached_property
     def move_alike(self) -> bool:
@@ -130,7 +138,8 @@ class Projection:
 
 
 def _leaks(piece: Piece, species: int) -> Array:
-    generator = piece.generators[species]
+    transport = piece.transports[species]
+    generator = transport.local.generator() if transport.leaps else piece.generators[species]
     return 1.0 * (piece.mass @ generator < 1e-11 * piece.mass * generator.diagonal())
 
 

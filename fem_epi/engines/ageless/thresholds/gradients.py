@@ -83,7 +83,7 @@ class _Change:
     """What one variation does to the growth, by node and by operation."""
 
     def __init__(self, adjoint: AdjointCourse, variation: Variation) -> None:
-        self._adjoint, self._piece, self.span = adjoint, adjoint.piece, variation.span
+        self._adjoint, self._piece, self.span, self._name = adjoint, adjoint.piece, variation.span, variation.name
         self._space = space = adjoint.piece.landscape.space
         self._systems = lower, upper = [each.on(space).system() for each in (variation.lower, variation.upper)]  # type: ignore[attr-defined]
         self.reactions = [Reactions(each) for each in self._systems]
@@ -105,10 +105,18 @@ class _Change:
         """Each step of movement is paired at both its ends, by the trapezoid rule."""
         adjoint, piece = self._adjoint, self._piece
         for k in (k for k in piece.reactions.species if adjoint.adjoints[:, k].any()):
-            pair = [each.movements[k].on(self._space, each.density).on(piece.nodes) for each in self._systems]
-            change = TransportChange(*pair)
-            for number, (kind, start, end, _) in enumerate(adjoint.operations if change else ()):
-                if kind == "move":
+            movement, density = piece.system.movements[k], piece.system.density
+            if not (movement.may_read(self._name) or (density and self._name in density.data)):
+                continue
+            change = None
+            for number, (kind, start, end, _) in enumerate(adjoint.operations):
+                if kind != "move":
+                    continue
+                if change is None or movement.depends_on("t"):
+                    moment = [(start + end) / 2], [1.0]
+                    pair = [each.movements[k].on(self._space, each.density, during=moment) for each in self._systems]
+                    change = TransportChange(*(each.on(piece.nodes) for each in pair))
+                if change:
                     left, right = (each[number : number + 2, k] for each in (adjoint.adjoints, adjoint.states))
                     self.add(number, change.pairing(ratio(left, piece.density), right).mean(axis=0) * (end - start))
 

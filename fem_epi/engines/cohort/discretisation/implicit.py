@@ -12,9 +12,12 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.kernels.compiling.compiler import workspace
 from fem_epi.kernels.movement import factors
 from fem_epi.operators.transport.operator import Elimination
+from fem_epi.solvers.krylov import solve_linear
 
 # Factors that will be needed again are kept up to so many bytes. Diagonals that agree but for so many bits share one.
 KEPT_BYTES, IGNORED_BITS = 300e6, 8
+# What GMRES aims at for the hosts who land from a leap, and what is still good enough where round-off stops it.
+AIM, ENOUGH = 1e-13, 1e-9
 
 
 class ImplicitStep:
@@ -42,6 +45,8 @@ class ImplicitStep:
     def factor(self, interval: int, span: float, diagonal: Array, keep: bool = False) -> None:
         """For that interval of age."""
         kinds = tuple(self._kinds[:, interval].tolist())
+        self._leaping = [(row, each) for row, kind in enumerate(kinds) if (each := self._transports[kind]).leaps]
+        self._span = span
         key = (kinds, round(span, 12), hash((diagonal.view(np.int64) >> IGNORED_BITS).tobytes())) if keep else None
         if key in self._kept:
             self._factors = self._kept[key]
@@ -62,6 +67,26 @@ class ImplicitStep:
         self._kept.clear()
 
     def solve(self, gains: Array, right: Array, out: Array) -> None:
+        """Leaps are no part of the factors, so GMRES finds those who land. A last solve for them keeps the signs."""
+        self._solve_locally(gains, right, out)
+        if not self._leaping or not out.any():
+            return
+
+        def landed(z: Array, right: Array) -> Array:
+            right, image = right.copy(), np.empty_like(z)
+            for row, transport in self._leaping:
+                right[row] += self._span * transport.arrivals(z[row])
+            self._solve_locally(gains, right, image)
+            return image
+
+        sizes = np.abs(out).max(axis=1, keepdims=True)
+        sizes = np.maximum(sizes, 1e-30 * sizes.max())
+        z, is_solved = solve_linear(lambda z: z - landed(z * sizes, 0 * right) / sizes, out / sizes, AIM, 2000, ENOUGH)
+        if not is_solved:
+            raise ArithmeticError("hosts leap too often in one step of age")
+        out[:] = landed(sizes * (np.abs(z) if min(right.min(), gains.min(initial=0)) >= 0 else z), right)
+
+    def _solve_locally(self, gains: Array, right: Array, out: Array) -> None:
         triangles = self._pattern.triangles(*self._factors)
         if not factors.solve[1](
             *self._arguments, *self._scales, *triangles, gains, right, out, workspace(2 * out.shape[1])
@@ -76,7 +101,7 @@ class ImplicitStep:
                 places, is_reversed = self._places[id(transport.fluxes.edges)]
                 couplings[:, row, places] = np.where(is_reversed, transport.couplings[::-1], transport.couplings)
                 couplings[:, row] *= self._openness[row][self._edges].prod(axis=1)
-                degrees[row] += transport.fluxes.leaving()
+                degrees[row] += transport.fluxes.leaving() + (transport.leaps.leaving if transport.leaps else 0)
             self._operators[kinds] = self._pattern.couplings(couplings[0].copy(), couplings[1]), degrees
         return self._operators[kinds]
 

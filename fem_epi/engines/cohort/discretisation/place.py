@@ -36,13 +36,13 @@ class Place:
 
     def open_to(self, model: FlowSystem, name: str) -> Array:
         """1 at the nodes that can hold that compartment. One that does not move has no boundary condition."""
-        is_held = self.space is not None and not model.movements[name].is_still and self.space.fixed
+        is_held = self.space is not None and model.movements[name].held(self.space)
         return 1.0 * (self.density > 0) * np.logical_not(is_held)
 
 
 def uneven_rates(model: FlowSystem) -> list[str]:
     """The keys of those that vary in space, movement aside."""
-    moving = {rate for each in model.movements.values() if each.is_diffusive for rate in each.rates.values()}
+    moving = {rate for each in model.movements.values() if each.keeps_density for rate in each.rates.values()}
     return [each.key for each in model.rates if each.depends_on("x") and each not in moving]
 
 
@@ -53,7 +53,7 @@ def has_even_shares(model: FlowSystem, place: Place, equations: FlowEquations, b
     degrees = [(each, 0) for each in (*equations.losses.values(), *equations.gains.values(), *shares)]
     degrees += [(each, 1) for each in born.values() if each.value != 0]
     kernels = {name for name, each in model.integrals.items() if each.kernel}
-    stays_even = place.space.closed and all(model.movements[name].is_diffusive for name in equations.names)
+    stays_even = place.space.closed and all(model.movements[name].keeps_density for name in equations.names)
     if not stays_even or any("x" in each.variables or each.symbols & kernels for each, _ in degrees):
         return False
     return np.ptp(place.density) == 0 or all(_degree(model, each) == power for each, power in degrees)

@@ -86,7 +86,7 @@ class Endemic(SumsProblem):
         movements = self.cohorts.movement_kinds
         kinds = np.array([movements.kinds[name] for name in names])
         kinds, counts = np.unique(kinds[:, :: math.ceil(kinds.shape[1] / SAMPLED_AGES)], return_counts=True)
-        generators = (movements.transport(kind).of_shares.generator() for kind in kinds)
+        generators = (movements.transport(kind).smoothed.of_shares.generator() for kind in kinds)
         return sparse.csr_array(
             sum(each * share for each, share in zip(generators, counts / counts.sum(), strict=True))
         )

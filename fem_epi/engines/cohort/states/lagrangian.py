@@ -83,8 +83,8 @@ class Lagrangian:
         models = [cast(Compartments, each).system for each in (variation.lower, variation.upper)]
         lower, upper = (self._cohorts.like(each, Place.on(each, space)) for each in models)
         found = self._value(upper) - self._value(lower)
-        in_movement = [rate for each in model.movements.values() for rate in each.rates.values()]
-        if any(each and variation.name in each.data for each in (*in_movement, model.density)):
+        is_read = any(each.may_read(variation.name) for each in model.movements.values())
+        if is_read or (model.density and variation.name in model.density.data):
             for side in self.sides:
                 _add_movement(found, lower, upper, side)
         return found
@@ -161,11 +161,14 @@ def _add_movement(found: Array, lower: Cohorts, upper: Cohorts, side: Side) -> N
     slots, phases = grid.slots[steps, segments], steps[:, None] % grid.stride + np.arange(0, grid.phases, grid.stride)
     ages = np.array([grid.half_step_ages(2 * steps + half) for half in (0, 1)])
     for name, contents in side.contents.items():
-        kinds = np.stack([each.movement_kinds.kinds[name][ages] for each in (lower, upper)], axis=-1)
-        for pair in np.unique(kinds.reshape(-1, 2), axis=0):
-            shares = (kinds == pair).all(axis=-1).mean(axis=0)
-            pieces = np.flatnonzero(shares) if change(*pair) else np.empty(0, int)
-            for batch in (pieces[first : first + BATCH] for first in range(0, len(pieces), BATCH)):
-                for cells in ((phase, slots[batch]) for phase in phases[batch].T):
-                    by_node = change(*pair).pairing(side.adjoint[name][cells], contents[cells])
-                    found[cells] += shares[batch, None] * by_node / lower.place.mass
+        by_age = [(each, each.movement_kinds.kinds[name][ages]) for each in (lower, upper)]
+        # Unless movement follows time, all lanes have the same kinds.
+        for lanes in np.split(phases.T, len(phases.T) if lower.movement_kinds.is_timed else 1):
+            kinds = np.stack([each.movement_kinds.during(own, each.when, lanes[0]) for each, own in by_age], axis=-1)
+            for pair in np.unique(kinds.reshape(-1, 2), axis=0):
+                shares = (kinds == pair).all(axis=-1).mean(axis=0)
+                pieces = np.flatnonzero(shares) if change(*pair) else np.empty(0, int)
+                for batch in (pieces[first : first + BATCH] for first in range(0, len(pieces), BATCH)):
+                    for cells in ((phase[batch], slots[batch]) for phase in lanes):
+                        by_node = change(*pair).pairing(side.adjoint[name][cells], contents[cells])
+                        found[cells] += shares[batch, None] * by_node / lower.place.mass

@@ -113,7 +113,10 @@ class Passage:
     def move(self, step: int, half: int) -> None:
         # Unless movement follows age, the rows change only where a piece fills or empties.
         ages = (step % self._grid.stride, half) if self._moves_by_age else None
-        self._moves(self.is_held.tobytes(), ages)()
+        if self._cohorts.movement_kinds.is_timed:
+            self._find_moves(self.is_held.tobytes(), ages, self._when(step, True))()
+        else:
+            self._moves(self.is_held.tobytes(), ages)()
 
     def _time(self, step: Any) -> Any:
         return self._grid.dt * (step % round(self._period / self._grid.dt) if self._period else step)
@@ -157,7 +160,7 @@ class Passage:
         found = segments, slots[cohorts, segments], shares[cohorts, segments]
         return list(zip(*(each.tolist() for each in found), strict=True))
 
-    def _find_moves(self, held: bytes, ages: tuple[int, int] | None) -> Callable[[], None]:
+    def _find_moves(self, held: bytes, ages: tuple[int, int] | None, when: When | None = None) -> Callable[[], None]:
         """Half a step of those slots, in that phase and half, or at any age."""
         grid, is_held = self._grid, np.frombuffer(held, bool)
         slots = is_held.nonzero()[0]
@@ -169,6 +172,7 @@ class Passage:
             steps = phase + stride * cohorts
             slots, intervals = grid.slots[steps, segments], grid.half_step_ages(2 * steps + half)
         kinds = np.array([self._cohorts.movement_kinds.kinds[name][intervals] for name in self._names])
+        kinds = self._cohorts.movement_kinds.during(kinds, when) if when else kinds
         rows = grid.size * np.arange(len(self._names))[:, None] + slots
         if (kinds == STILL).all():
             return lambda: None

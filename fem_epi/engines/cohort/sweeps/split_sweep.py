@@ -96,6 +96,10 @@ class SplitSweep(AgeSweep):
             return [], []
         # These are by step or piece, compartment and lane.
         first, second = (by_age[grid.half_step_ages(2 * np.arange(self._last + 1) + half)] for half in (0, 1))
+        phases = (np.arange(self._last + 1)[:, None, None] + grid.stride * lanes) % grid.phases
+        first, second = (
+            self.cohorts.movement_kinds.during(each, self.cohorts.when, phases) for each in (first, second)
+        )
         is_whole = np.zeros((self._last + 2, len(self.names), len(lanes)), bool)
         is_whole[1:-1] = ~is_eventful[1:-1, None, lanes] & (second[:-1] == first[1:])
         rows = (segments[:, None, None] * len(self.names) + np.arange(len(self.names))[:, None]) * grid.lanes + lanes
