@@ -1,23 +1,27 @@
 """A reaction-diffusion system all of whose species are hosts: what `compartments` without age comes down to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from fem_epi.data.named import Data
+import numpy as np
+
+from fem_epi.core.arrays import Array
+from fem_epi.data.expressions.formula import OPERATIONS, Formula, evaluate, in_order, number, substitute, symbol
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
 from fem_epi.models.reaction_diffusion import ByName, ReactionDiffusion, SpeciesPulse
 from fem_epi.operators.transport.movement import Movement
 
-
-def _density(value: Any, key: str, data: Data) -> Coefficient:
-    return value if isinstance(value, Coefficient) else Coefficient(value, key, "x", data)
+Formulas = Setting[Mapping[str, Formula], Mapping[str, Formula]]
+Groups = Setting[Mapping[str, Sequence[str]], Mapping[str, Sequence[str]]]
 
 
 class HostSystem(ReactionDiffusion):
     """Its reproduction number on a domain is called `r0`, and its initial values are shares of the hosts.
 
-    `incidence` may list the species that new infections are taken from as well, with that negative part.
+    Its reactions are formulas in the species and the nonlocal terms. `incidence` may list the species that new
+    infections are taken from as well, with that negative part.
     """
 
     has_hosts = True
@@ -27,17 +31,71 @@ class HostSystem(ReactionDiffusion):
     movement: Setting[Mapping[str, Movement], Mapping[str, Movement]] = Setting(
         as_given, "Each species' `Movement`, of which d is the diffusive part."
     )
-    reactions: ByName = Setting(as_given, "Each species' f.", "N/(L² T)")
-    ahead: ByName = Setting(as_given, "Where the search for the disease-free state starts.", "N/L²", default={})
-    terms: ByName = Setting(as_given, "Named values, each of which may use those before it.", default={})
+    reactions: Formulas = Setting(as_given, "Each species' f.", "N/(L² T)")  # type: ignore[assignment]
+    infected: Setting[Sequence[str], list[str]] = Setting(as_given, "Those that are absent without the disease.")  # type: ignore[assignment]
+    ahead: Formulas = Setting(as_given, "Where the search for the disease-free state starts.", "N/L²")  # type: ignore[assignment]
+    rates: Setting[Sequence[Coefficient], Sequence[Coefficient]] = Setting(  # type: ignore[assignment]
+        as_given, "Those that the formulas were made of."
+    )
     nonlocal_terms: ByName = Setting(as_given, "Named integrals of a `kernel` against the species `of`.", default={})
-    incidence: ByName = Setting(as_given, "The part of each f that is new infection.", "N/(L² T)", default={})
-    density: Setting[Any, Coefficient | None] = Setting(  # type: ignore[assignment]
-        _density, "The map that movement keeps to.", "N/L²", default=None
+    integrands: Formulas = Setting(as_given, "Of the nonlocal terms that are not of one species.", default={})  # type: ignore[assignment]
+    incidence: Formulas = Setting(as_given, "The part of each f that is new infection.", "N/(L² T)")  # type: ignore[assignment]
+    populations: Groups = Setting(as_given, "The species of each, the hosts first.")  # type: ignore[assignment]
+    stages: Groups = Setting(as_given, "The species that each compartment is divided into.")  # type: ignore[assignment]
+    densities: Setting[Sequence[Coefficient | None], Sequence[Coefficient | None]] = Setting(  # type: ignore[assignment]
+        as_given, "For each species, the map that its movement keeps to.", "N/L²"
     )
     pulses: Setting[Sequence[SpeciesPulse], Sequence[SpeciesPulse]] = Setting(  # type: ignore[assignment]
         as_given, "Shares that are moved at an instant.", default=()
     )
 
+    def formulas(self) -> tuple[list[Formula], list[Formula]]:
+        return self._part("reactions"), self._part("incidence")
+
+    def key_of(self, species: int) -> str:
+        return "parameters.flows"
+
+    def state_ahead(self, sites: Sites | None) -> Array:
+        densities = (np.ravel(evaluate(each, lambda leaf: leaf.detail(sites))) for each in self._part("ahead"))
+        return np.array(np.broadcast_arrays(*densities))
+
+    def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[..., list[Any]]:
+        formulas = self._part(part)
+        for name, integrand in reversed(list(self.integrands.items())):
+            formulas = substitute(formulas, {symbol(name): integrand})
+        return _by_numpy(formulas, sites)
+
+    def _part(self, part: str) -> list[Formula]:
+        return [number(self._values[part].get(name, 0.0)) for name in self.species]
+
+    def _read_reactions(self) -> None:
+        self.given_terms = {k: rate for k, rate in enumerate(self.rates) if rate.variables <= {"x", "t"}}  # type: ignore[misc]
+
     def _movements(self) -> list[Movement]:
         return [self.movement[name] for name in self.species]
+
+
+def _by_numpy(formulas: Sequence[Formula], sites: Sites | None) -> Callable[..., list[Any]]:
+    """As `evaluate`, but for many calls: what neither the state nor the time changes is worked out once."""
+
+    def is_fixed(each: Formula) -> bool:
+        return not each.symbols and "t" not in each.variables
+
+    parts = in_order(formulas, is_fixed)
+    fixed = {
+        each: np.ravel(evaluate(each, lambda leaf: leaf.detail.unchecked(sites))) for each in parts if is_fixed(each)
+    }
+    symbols = [each for each in parts if each.operation == "symbol"]
+    timed = {each: each.detail.bound(sites) for each in parts if each.operation == "known" and each not in fixed}
+    steps = [
+        (each, each.detail or OPERATIONS[each.operation]) for each in parts if each.arguments and each not in fixed
+    ]
+
+    def values_of(state: Mapping[str, Any], time: Any = 0.0) -> list[Any]:
+        values = fixed | {each: state[each.detail] for each in symbols}
+        values |= {each: function({"t": time}) for each, function in timed.items()}
+        for each, function in steps:
+            values[each] = function(*map(values.__getitem__, each.arguments))
+        return [values[each] for each in formulas]
+
+    return values_of

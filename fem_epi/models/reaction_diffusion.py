@@ -13,10 +13,12 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown, suggest
 from fem_epi.data.expressions.expression import CONSTANTS
+from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.data.maps.map import MAP_KEYS
 from fem_epi.data.maps.sites import COORDINATES, Sites
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.rates.translation import as_formula
 from fem_epi.data.settings import OptionalNumberSetting, Parser, Rate, Setting, as_given, positive, rate
 from fem_epi.models.model import Model
 from fem_epi.models.movement import DriftSetting, JumpsSetting, read_movements
@@ -160,6 +162,11 @@ class ReactionDiffusion(SystemModel):
         self.convolutions = {name: self._convolution(name, term) for name, term in self.nonlocal_terms.items()}
         self.diffusions = [self._coefficient("diffusion", name, [], (0, math.inf)) for name in species]
         self.movements = self._movements()
+        self._read_reactions()
+
+    def _read_reactions(self) -> None:
+        """`rates` are all that the reactions are made of, and `given_terms` those that do not read the state."""
+        species, known = self.species, [*self.species, *self.nonlocal_terms]
         self.named_terms: dict[str, Coefficient] = {}
         for name in self.terms:
             self.named_terms[name] = self._coefficient("terms", name, [*known, *self._clock], ANY_SIGN)
@@ -172,6 +179,7 @@ class ReactionDiffusion(SystemModel):
             part: [self._coefficient(part, name, [*known, *self._clock], ANY_SIGN) for name in species]
             for part in ("reactions", "incidence")
         }
+        self.rates = [*self.named_terms.values(), *self.parts["reactions"], *self.parts["incidence"], *self._ahead]
 
     def system(self) -> "ReactionDiffusion":
         return self
@@ -189,32 +197,77 @@ class ReactionDiffusion(SystemModel):
             if name not in read
         ]
 
+    def formulas(self) -> tuple[list[Formula], list[Formula]]:
+        """Each species' reaction, and its incidence."""
+        names = {name: symbol(name) for name in (*self.species, *self.convolutions)}
+        for name, term in self.named_terms.items():
+            names[name] = as_formula(term, names)
+        change, incidence = ([as_formula(each, names) for each in part] for part in self.parts.values())
+        return change, incidence
+
+    def key_of(self, species: int) -> str:
+        """Where its reaction was given."""
+        return self.parts["reactions"][species].key
+
     @property
-    def density(self) -> Coefficient | None:
-        """The map that movement keeps to, if there is one."""
-        return None
+    def populations(self) -> Mapping[str, Sequence[str]]:
+        """The species of each, if they are hosts."""
+        return {}
+
+    @property
+    def stages(self) -> Mapping[str, Sequence[str]]:
+        """The species that the user knows only as their sum, by its name."""
+        return {}
+
+    @property
+    def densities(self) -> Sequence[Coefficient | None]:
+        """For each species, the map that its movement keeps to, if there is one."""
+        return [None] * len(self.species)
+
+    @cached_property
+    def population_rows(self) -> list[list[int]]:
+        """The numbers of each population's species. Those that are no hosts count as one."""
+        return [list(map(self.species.index, each)) for each in self.populations.values() or [self.species]]
+
+    @cached_property
+    def compartments(self) -> dict[str, list[int]]:
+        """The numbers of the species that each of the user's names stands for."""
+        names = list(map(self.compartment_of, self.species))
+        return {name: [k for k, each in enumerate(names) if each == name] for name in dict.fromkeys(names)}
+
+    @cached_property
+    def tracked(self) -> list[int]:
+        """The numbers of the species whose sum marks a front."""
+        return self.compartments[self.compartment_of(self.infected[0])]
+
+    def compartment_of(self, species: str) -> str:
+        return next((name for name, stages in self.stages.items() if species in stages), species)
+
+    def folded(self, values: Array) -> Array:
+        """From a row for each species to one for each of the `compartments`."""
+        return np.add.reduceat(values, [rows[0] for rows in self.compartments.values()]) if self.stages else values
 
     @property
     def pulses(self) -> Sequence[SpeciesPulse]:
         return ()
 
     @property
-    def integrands(self) -> Mapping[str, str]:
-        """For each nonlocal term that is not of one species, the term that it is of. Those that read it come later."""
+    def integrands(self) -> Mapping[str, Formula]:
+        """For each nonlocal term that is not of one species, what it is of. Those that read it come later."""
         return {}
 
     @property
     def varies_in_space(self) -> list[str]:
         """The keys of the rates that vary in space, and of any movement that the theory of fronts does not cover."""
-        every = [*self.diffusions, *self.named_terms.values(), *self.parts["reactions"], *self._ahead]
-        every += [pulse.share for pulse in self.pulses] + ([self.density] if self.density else [])
+        every = [*self.diffusions, *filter(None, self.densities), *self.rates]
+        every += [pulse.share for pulse in self.pulses]
         others = [rate.key for each in self.movements if not each.is_diffusive for rate in each.rates.values()]
         return [each.key for each in every if each.depends_on("x")] + others
 
     @property
     def timed(self) -> list[Coefficient]:
         """The terms, reactions, incidences and rates of movement that read the time."""
-        every = [*self.named_terms.values(), *self.parts["reactions"], *self.parts["incidence"]] if self._clock else []
+        every = list(self.rates) if self._clock else []
         every += dict.fromkeys(rate for each in self.movements for rate in each.rates.values())
         return [each for each in every if each.depends_on("t")]
 
@@ -239,12 +292,11 @@ class ReactionDiffusion(SystemModel):
         fixed |= {name: term(sites)[:, 0] for name, term in terms if term.variables == {"x"}}
         varying = {name: term.bound(sites) for name, term in terms if name not in fixed}
         functions = [each.bound(sites) for each in self.parts[part]]
-        well_mixed = {term: name for name, term in self.integrands.items()}
 
         def evaluate(values: dict[str, Any], time: Any = 0.0) -> list[Any]:
             values = {"t": time, **fixed, **values}
             for name, term in varying.items():
-                values[name] = values[well_mixed.get(name, name)] = term(values)
+                values[name] = term(values)
             return [function(values) for function in functions]
 
         return evaluate

@@ -1,16 +1,19 @@
 """A declaration without age, written out as a reaction-diffusion system."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.data.expressions.formula import Formula, number, substitute, symbol, total
 from fem_epi.data.maps.map import Map
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.system import HOSTS, FlowSystem
+from fem_epi.data.rates.mixing import over_cells
+from fem_epi.data.rates.translation import as_formula
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.models.host_system import HostSystem
 from fem_epi.models.reaction_diffusion import SpeciesPulse
 from fem_epi.operators.timeline.averages import find_breaks
@@ -20,80 +23,78 @@ if TYPE_CHECKING:
 
 # So many phases, cut again at its breaks, give the mean of a seasonal rate.
 PHASES = 240
-# An expression may be only so deep, so a longer sum is written in parts.
-LONGEST_SUM = 40
 
 
 def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
     """The names that it makes up start with an underscore, which a user's cannot."""
-    first, terms, density_scale = model.compartments[0], dict[str, Any](), model.density_scale(space)
-    terms["_density"] = model.density or 1.0
-    terms[HOSTS] = _added(model.compartments, terms)
-    convolutions = _add_sums(model, terms)
-    gains: dict[str, list[str]] = {name: [] for name in model.compartments}
-    infections: dict[str, list[str]] = {name: [] for name in model.compartments}
+    nonlocal_terms, integrands = dict[str, Any](), dict[str, Formula]()
+    sums = _sums(model, nonlocal_terms, integrands)
+    gains = dict.fromkeys(model.compartments, number(0))
+    infections = dict.fromkeys(model.infected, number(0))
     for name, rate in model.mortalities.items():
-        if rate.constant != 0:
-            terms[f"_mortality_{name}"] = rate
-            gains[name].append(f"-_mortality_{name}*{name}")
-    for number, flow in enumerate(model.transitions):
-        terms[f"_rate{number}"], terms[f"_flow{number}"] = flow.rate, f"_rate{number}*{flow.source}"
+        gains[name] += -model.formula(rate) * symbol(name)
+    for flow in model.transitions:
+        amount = model.formula(flow.rate) * symbol(flow.source)
         for changes in (gains, infections) if model.infects(flow) else (gains,):
-            changes[flow.source].append(f"-_flow{number}")
+            changes[flow.source] = changes.get(flow.source, number(0)) - amount
             if flow.target:
-                changes[flow.target].append(f"_flow{number}")
+                changes[flow.target] += amount
     for name, rate in (model.newborn or {}).items():
-        terms[f"_births_{name}"] = rate
         for changes in (gains, infections) if name in model.infected else (gains,):
-            changes[name].append(f"_births_{name}")
-    if model.newborn is None and model.mortalities[first].constant != 0:
-        terms["_replacement"] = _mean_over_period(model.mortalities[first], model.period)
-        gains[first].append(f"_replacement*_density*{density_scale!r}")
-    reactions = {name: _added(each, terms) for name, each in gains.items()}
-    incidence = {name: _added(each, terms) for name, each in infections.items() if each or name in model.infected}
+            changes[name] += model.formula(rate)
+    ahead = {}
+    for population in (each for each in model.populations.values() if not each.starts_empty):
+        first, density = population.compartments[0], population.density
+        ahead[first] = (as_formula(density, {}) if density else number(1)) * population.density_scale(space)
+        if population.has_default_births:
+            gains[first] += _mean_over_period(model, model.mortalities[first]) * ahead[first]
+
+    def finished(changes: Mapping[str, Formula]) -> dict[str, Formula]:
+        return dict(zip(changes, map(over_cells, substitute(changes.values(), sums)), strict=True))
+
+    rates = [*(each.weight for each in model.integrals.values()), *model.mortalities.values()]
+    rates += [*(each.rate for each in model.transitions), *(model.newborn or {}).values()]
     return HostSystem(
         diffusion=model.diffusions,
         movement=model.movements,
-        reactions=reactions,
+        reactions=finished(gains),
         infected=model.infected,
-        ahead={first: f"_density*{density_scale!r}"},
-        terms=terms,
-        nonlocal_terms=convolutions,
-        incidence=incidence,
+        ahead=ahead,
+        rates=list(dict.fromkeys(rates)),
+        nonlocal_terms=nonlocal_terms,
+        integrands=integrands,
+        incidence=finished(infections),
         period=model.period,
-        density=model.density,
+        populations={name: each.compartments for name, each in model.populations.items()},
+        stages={name: each for name, each in model.stages.items() if len(each) > 1},
+        densities=[model.home(name).density for name in model.compartments],
         pulses=[
             SpeciesPulse(each.source, each.target, each.share, **{each.moment: each.at}) for each in model.instants
         ],
     )
 
 
-def _add_sums(model: FlowSystem, terms: dict[str, Any]) -> dict[str, Any]:
-    """Returns the nonlocal terms that they need."""
-    convolutions: dict[str, Any] = {}
-    for number, (name, each) in enumerate(model.integrals.items()):
+def _sums(model: FlowSystem, nonlocal_terms: dict[str, Any], integrands: dict[str, Formula]) -> dict[Formula, Formula]:
+    """The formula for the symbol of each. It adds the nonlocal terms that they need."""
+    sums = {}
+    for count, (name, each) in enumerate(model.integrals.items()):
         members = list(each.of)
         if each.kernel:
-            members = [f"_spread{number}_{member}" for member in each.of]
-            convolutions |= {new: {"of": old, "kernel": each.kernel} for new, old in zip(members, each.of, strict=True)}
-        terms[f"_weight{number}"] = each.weight
-        terms[name] = f"_weight{number}*({_added(members, terms)})"
-    return convolutions
+            members = [f"_spread{count}_{member}" for member in each.of]
+            nonlocal_terms |= {
+                new: {"of": old, "kernel": each.kernel} for new, old in zip(members, each.of, strict=True)
+            }
+        sums[symbol(name)] = model.formula(each.weight) * total(map(symbol, members))
+    return sums
 
 
-def _added(parts: Sequence[str], terms: dict[str, Any]) -> str:
-    if len(parts) <= LONGEST_SUM:
-        return " + ".join(parts).replace("+ -", "- ") or "0"
-    name = f"_part{len(terms)}"
-    terms[name] = _added(parts[:LONGEST_SUM], terms)
-    return _added([name, *parts[LONGEST_SUM:]], terms)
-
-
-def _mean_over_period(rate: Coefficient, period: float | None) -> Coefficient | float:
+def _mean_over_period(model: FlowSystem, rate: Coefficient) -> Formula:
     if not rate.depends_on("t"):
-        return rate
-    mean = _SeasonalMean(rate, period)
-    return Coefficient("mean", rate.key, "x", {"mean": mean}) if rate.depends_on("x") else mean.on(None).item()
+        return model.formula(rate)
+    mean = _SeasonalMean(rate, model.period)
+    if not rate.depends_on("x"):
+        return number(mean.on(None).item())
+    return as_formula(Coefficient("mean", rate.key, "x", {"mean": mean}), {})
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,12 @@ class Transport:
         """The same movement, acting on `w = u/ρ`. Its `adjoint` is the transpose of this one for sums weighted by M."""
         return replace(self, mass=self.mass * self.density, density=1.0 * (self.density > 0))
 
+    def measured_by(self, density: Array) -> "Transport":
+        """The same movement of w, for the unknown `density × w`. That density is positive wherever ρ is."""
+        inhabited = self.density > 0
+        mass = np.where(inhabited, self.mass * ratio(self.density, density), self.mass)
+        return replace(self, mass=mass, density=density * inhabited)
+
     def on(self, nodes: Array) -> "Transport":
         """On some nodes, in ascending order, that exchange nothing with the others."""
         if len(nodes) == len(self.mass):

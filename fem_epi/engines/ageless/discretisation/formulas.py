@@ -9,9 +9,19 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
-from fem_epi.data.expressions.formula import Formula, Term, apply, call, evaluate, in_order, number, substitute, symbol
+from fem_epi.data.expressions.formula import (
+    Formula,
+    Term,
+    apply,
+    call,
+    evaluate,
+    in_order,
+    number,
+    substitute,
+    symbol,
+    total,
+)
 from fem_epi.data.maps.sites import Sites
-from fem_epi.data.rates.translation import as_formula
 from fem_epi.engines.program import Bound, Program, known_value
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
@@ -35,13 +45,10 @@ class Reactions:
         self.sources = [*self.species, *(source for source, _ in system.convolutions.values())]
         self.infected = [system.species.index(name) for name in system.infected]
         self.hosts = [k for k in self.species if k not in self.infected]
-        names = {name: symbol(name) for name in self.fields}
-        for name, term in system.named_terms.items():
-            names[name] = as_formula(term, names)
-        self.change = [as_formula(each, names) for each in system.parts["reactions"]]
-        self.incidence = [as_formula(each, names) for each in system.parts["incidence"]]
+        self.change, self.incidence = system.formulas()
+        self.infected_by_population = [[k for k in self.infected if k in rows] for rows in system.population_rows]
         self.integrands = {
-            k: names[system.integrands.get(name, self.fields[self.sources[k]])]
+            k: system.integrands.get(name, symbol(self.fields[self.sources[k]]))
             for k, name in enumerate(system.convolutions, len(self.species))
         }
         self.formed = [k for k in self.integrands if self.fields[k] in system.integrands]
@@ -57,6 +64,10 @@ class Reactions:
                 absent[symbol(self.fields[k])] = 0.0
             owners[k] = reads[self.fields[k]] & set(self.infected if vanishes else self.hosts)
         return owners
+
+    def by_population(self, formulas: Sequence[Formula]) -> list[Formula]:
+        """The sum over the infected of each."""
+        return [total(formulas[k] for k in rows) for rows in self.infected_by_population]
 
     def fields_of(self, species: Sequence[int]) -> list[int]:
         """Those species, and then their nonlocal terms."""

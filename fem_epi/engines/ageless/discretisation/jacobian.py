@@ -53,7 +53,8 @@ class Jacobian:
             needed |= set(self._feeds[field])
         places = tuple(map(np.concatenate, (columns, rows) if adjoint else (rows, columns)))
         self._matrix = sparse.csr_array((np.concatenate(entries), places), shape=(self._free.size,) * 2)
-        self._leaping = [(row, each) for row, k in enumerate(species) if moving and (each := piece.transports[k]).leaps]
+        leaping = [(row, each) for row, k in enumerate(species) if moving and (each := piece.transports[k]).leaps]
+        self._leaping = [(row, piece.adjoint_of(each) if adjoint else each) for row, each in leaping]
         self._is_sparse = not (self._links or self._leaping)
         if moving:
             generators = piece.adjoint_generators if adjoint else piece.generators

@@ -13,7 +13,7 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.fluxes import joined
 from fem_epi.operators.transport.movement import density_at_nodes
-from fem_epi.operators.transport.transport import Propagator
+from fem_epi.operators.transport.transport import Propagator, Transport
 
 # The times at which the rates of movement are remembered.
 KEPT_TIMES = 20_000
@@ -27,14 +27,19 @@ class Landscape:
 
     def __init__(self, system: ReactionDiffusion, space: Space) -> None:
         self.system, self.space, self.reactions = system, space, reactions_of(system)
-        self.density = density_at_nodes(space, system.density)
+        maps = {each: density_at_nodes(space, each) for each in dict.fromkeys(system.densities)}
+        self.densities, self.has_one_density = np.array([maps[each] for each in system.densities]), len(maps) == 1
+        # Any that is positive wherever somebody lives would serve for the inner product.
+        shapes = [ratio(each, each.max()) for each in maps.values()]
+        self.density = self.densities[0] if self.has_one_density else np.mean(shapes, axis=0)
         self.movements = [each.within(space) for each in system.movements]
         for each in (each for each in self.movements if each.jumps or each.depends_on("t")):
             raise NotImplementedError(f"{each} needs age for now")
         is_seasonal = system.period and any(each.depends_on("t") for each in self.movements)
         times = samples_of(Calendar(system, space.sites, system.period) if system.period and is_seasonal else None)
-        distinct = {each: each.on(space, self.density, during=times) for each in dict.fromkeys(self.movements)}
-        self.transports = [distinct[each] for each in self.movements]
+        kinds = list(zip(self.movements, system.densities, strict=True))
+        distinct = {kind: kind[0].on(space, maps[kind[1]], during=times) for kind in dict.fromkeys(kinds)}
+        self.transports = [distinct[kind] for kind in kinds]
         self.signature = lru_cache(KEPT_TIMES)(lambda movement, time: movement.signature(space, t=time))
         self.free = np.array([each.free for each in self.transports])
 
@@ -57,7 +62,8 @@ class Landscape:
 class Piece:
     """States are (species, nodes), and 0 where they are not `free`.
 
-    Adjoints are for the inner product with `weights`, in which diffusion is its own.
+    Adjoints are for the inner product with `weights`, in which diffusion is its own if all have one `density`.
+    `densities` has that of each species.
     """
 
     def __init__(self, landscape: Landscape, nodes: Array) -> None:
@@ -65,7 +71,7 @@ class Piece:
         self.system, self.reactions, space = landscape.system, landscape.reactions, landscape.space
         self.sites = space.sites if len(nodes) == space.nodes else space.sites.take(nodes)
         self.mass, self.density, self.free = space.mass[nodes], landscape.density[nodes], landscape.free[:, nodes]
-        self.weights = ratio(self.mass, self.density)
+        self.weights, self.densities = ratio(self.mass, self.density), landscape.densities[:, nodes]
         distinct = {each: each.on(nodes) for each in dict.fromkeys(landscape.transports)}
         self.transports = [distinct[each] for each in landscape.transports]
         self.convolutions = {
@@ -75,6 +81,14 @@ class Piece:
     @cached_property
     def ahead(self) -> Array:
         return self.system.state_ahead(self.sites) * self.free
+
+    @cached_property
+    def can_be_infected(self) -> Array:
+        """(populations, nodes)."""
+        return np.array([self.free[rows].any(axis=0) for rows in self.reactions.infected_by_population])
+
+    def adjoint_of(self, transport: Transport) -> Transport:
+        return transport.adjoint if self.landscape.has_one_density else transport.adjoint.measured_by(self.density)
 
     def fields(self, state: Array, times: Array | float = 0.0, weights: Array | None = None) -> Array:
         """The state with its nonlocal terms: at a time, or with `weights` in the mean over several."""
@@ -111,7 +125,7 @@ class Piece:
 
     @cached_property
     def adjoint_generators(self) -> list[sparse.csr_array]:
-        return [each.adjoint.generator() for each in self.transports]
+        return [self.adjoint_of(each).generator() for each in self.transports]
 
     def moved(self, species: int, values: Array) -> Array:
         """The rate at which movement changes it."""
@@ -130,4 +144,4 @@ class Piece:
             transport = whole.movements[species].on(whole.space, density, during=([time], [1.0])).on(self.nodes)
         if transport.is_still:
             return None
-        return (transport.adjoint if adjoint else transport).propagator(span, horizon, one_column=True)
+        return (self.adjoint_of(transport) if adjoint else transport).propagator(span, horizon, one_column=True)

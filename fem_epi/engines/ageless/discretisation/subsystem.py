@@ -88,11 +88,15 @@ class Subsystem:
     def floors(self, values: Array) -> Array:
         """A column of sizes that no species is judged below, since one that is all but empty has only round-off.
 
-        They come from the species in the same units: all the hosts, or those of a conserved sum.
+        They come from the species in the same units: those of a population, or of a conserved sum.
         """
-        weights = np.ones((1, len(values))) if self.piece.system.has_hosts else np.abs(self.totals.weights)
+        weights = self._members if self.piece.system.has_hosts else np.abs(self.totals.weights)
         largest = (weights * np.abs(values).max(axis=1)).max(axis=1, keepdims=True)
         return SLIGHT * ratio(largest, weights).max(axis=0, initial=0)[:, None]
+
+    @cached_property
+    def _members(self) -> Array:
+        return 1.0 * np.array([np.isin(self.species, rows) for rows in self.piece.system.population_rows])
 
     def sinks(self, state: Array, sources: set[int]) -> list[int]:
         """The species that those `sources` end up in, out of a total that is conserved, and that nothing leaves."""
@@ -119,7 +123,7 @@ class Subsystem:
             for clock in self.reactions.clocks(self.times):
                 change = self.reactions(fields, clock)
                 if (change[row][self.free[row]] < -1e-12 * np.abs(change).max()).any():
-                    return self.piece.system.species[k]
+                    return self.piece.system.compartment_of(self.piece.system.species[k])
         return None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.runs.stepping import SplitStepper
-from fem_epi.engines.ageless.states.course import has_incidence, makeup_of
+from fem_epi.engines.ageless.states.course import incidences_of, makeup_of
 from fem_epi.engines.ageless.theory.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
@@ -36,18 +36,22 @@ class SystemRun(FrontTracker, Run):
             makeup_of(system),
             figures=RUN_FIGURES if system.has_hosts else ["totals"],
             columns=[OTHERS, "hosts", "prevalence", "incidence"] if system.has_hosts else [OTHERS],
-            fields=[["incidence"] * has_incidence(system) + ["hosts", "infected", "prevalence"] * system.has_hosts],
+            fields=[
+                ["incidence"] * bool(incidences_of(system)) + ["hosts", "infected", "prevalence"] * system.has_hosts
+            ],
         )
 
     def totals(self, step: int) -> dict[str, float]:
         totals, species = super().totals(step), self._species
         if self._system.has_hosts:
-            totals["incidence"] = float(species.incidence(species.time) @ self.mass)
+            totals |= zip(self.makeup.incidences, (species.incidence(species.time) @ self.mass).tolist(), strict=True)
         return totals
 
     def state_snapshot(self, step: int) -> StateSnapshot:
-        incidence = {"incidence": self._species.incidence(step * self._dt)} if has_incidence(self._system) else {}
-        return StateSnapshot(self._species.densities() | incidence)
+        names, densities = incidences_of(self._system), self._species.densities()
+        return StateSnapshot(
+            densities | dict(zip(names, self._species.incidence(step * self._dt) if names else (), strict=True))
+        )
 
 
 def front_stepper(
@@ -69,10 +73,11 @@ def front_stepper(
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
     species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job)
     infected = [system.species.index(name) for name in system.infected]
+    compartments = list(dict.fromkeys(map(system.compartment_of, system.infected)))
     step, season = _step_behind(kinetics, even)
     monitors = model.monitors(space) if even else {}
     level, diffusions = (
-        (step or start[infected[0]].max() or math.inf) / 2,
+        (step or start[system.tracked].sum(axis=0).max() or math.inf) / 2,
         {each.constant for each in system.diffusions},
     )
     marks = FrontMarks(
@@ -84,7 +89,7 @@ def front_stepper(
         period=system.period if is_seasonal(system) else None,
         season=season,
         # An infection that a pulse brings in has crossed no ground.
-        infected=() if job.numerics.extinction is not None or not start[infected].any() else system.infected,
+        infected=() if job.numerics.extinction is not None or not start[infected].any() else compartments,
         expects_front=bool(even) or not system.has_hosts,
         jump=max(
             (kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.convolutions.values()), default=0
@@ -115,8 +120,8 @@ def _outlook(
     system: ReactionDiffusion, space: Space, start: Array, level: float, kinetics: Kinetics | SeasonalKinetics | None
 ) -> Outlook:
     infected = [system.species.index(name) for name in system.infected]
-    hosts = (start.sum(axis=0) if system.has_hosts else 1.0) * ~space.fixed
-    seeds = [start[infected[0]], _seed(system, space, start)]
+    hosts = (start[system.population_rows[0]].sum(axis=0) if system.has_hosts else 1.0) * ~space.fixed
+    seeds = [start[system.tracked].sum(axis=0), _seed(system, space, start)]
     is_bistable = kinetics is not None and kinetics.dispersion.is_bistable()
     # A bistable front may also run into a slight infection, which dies out ahead of it.
     is_local = any(starts_locally(seed, hosts) or (is_bistable and seed.min() < level < seed.max()) for seed in seeds)
@@ -142,16 +147,16 @@ def _step_behind(
     """In the tracked species, or 0 if it is not known; and with seasons, its factor at each time."""
     if kinetics is None:
         return 0.0, None
-    lead = kinetics.mixed.infected[0]
+    lead = kinetics.mixed.system.tracked
     if isinstance(kinetics, Kinetics):
         behind = kinetics.bistable_equilibrium
         if behind is None:
             behind = even.behind if even else kinetics.behind
-        if behind is None or behind[lead]:
-            return 0.0 if behind is None else float(behind[lead]), None
+        if behind is None or behind[lead].any():
+            return 0.0 if behind is None else float(behind[lead].sum()), None
     elif kinetics.cycle_behind:
-        phases, heights, period = kinetics.cycle_behind[0], kinetics.cycle_behind[1][lead], kinetics.period
+        phases, heights, period = kinetics.cycle_behind[0], kinetics.cycle_behind[1][lead].sum(axis=0), kinetics.period
         # A step that ends on a pulse ends after it.
         return heights[0], lambda time: float(np.interp((time + 1e-8 * period) % period, phases, heights)) / heights[0]
     # A pulse leaves nothing behind, and a travelling one is lower than a well-mixed outbreak's peak.
-    return kinetics.outbreak[1][lead].max() / 2 if kinetics.dispersion.growth_rate > 0 else 0.0, None
+    return kinetics.outbreak[1][lead].sum(axis=0).max() / 2 if kinetics.dispersion.growth_rate > 0 else 0.0, None

@@ -1,5 +1,6 @@
 """The state that a run of hosts without age starts from, and the reproduction number of that state."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.solution import Solution
+from fem_epi.data.expressions.formula import number
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.runs.start import given_values, settled_state
 from fem_epi.engines.ageless.states.disease_free import NoState
@@ -15,14 +17,16 @@ from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.start import (
     KEY,
     SUSCEPTIBLE,
+    exposed_compartments,
     measures,
     nobody_is_born,
     notes_on_start,
     read_start,
+    with_a_choice,
     without_measures,
 )
-from fem_epi.models.compartments.system import FlowSystem
-from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.models.compartments.system import FlowSystem, Population
+from fem_epi.models.host_system import HostSystem
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
 
@@ -33,68 +37,93 @@ NOBODY = 1e-6
 class HostStart:
     """`system` is the model as it is on that space."""
 
-    def __init__(self, model: FlowSystem, system: ReactionDiffusion, space: Space, job: Job) -> None:
+    def __init__(self, model: FlowSystem, system: HostSystem, space: Space, job: Job) -> None:
         self._model, self._system, self._space, self._job = model, system, space, job
         self._named, self._shares = read_start(model, job.initial)
-        refuse_unknown(self._shares, [*system.species, KEY], "initial")
+        self._rows = dict(zip(model.populations.values(), system.population_rows, strict=True))
+        refuse_unknown(self._shares, [*model.stages, KEY], "initial")
 
     @cached_property
-    def is_susceptible(self) -> bool:
-        """By default, where nobody is born and settling would leave nobody who can be infected."""
-        model = self._model
-        if self._named or not nobody_is_born(model):
-            return self._named == SUSCEPTIBLE
+    def _unsettled(self) -> list[Population]:
+        """Those that start susceptible: by default, where nobody is born and settling would leave nobody to infect."""
+        model, chosen = self._model, with_a_choice(self._model)
+        if self._named:
+            return chosen if self._named == SUSCEPTIBLE else []
+        closed = [each for each in chosen if nobody_is_born(model, each)]
         try:
-            left = self._settled @ self._space.mass
+            left = self._settled @ self._space.mass if closed else np.zeros(0)
         except NoState:
-            return True
-        exposed = {each.source for each in model.transitions if model.infects(each)}
-        exposed |= {each.source for each in model.instants if model.infects(each)}
-        hosts = (self._at_density @ self._space.mass).sum()
-        # Hosts that would only drain through a boundary are held where they are, and never settle.
-        is_held = not left[1:].any() and left[0] > (1 - NOBODY) * hosts
-        return bool(is_held or left[np.isin(model.compartments, list(exposed))].sum() <= NOBODY * hosts)
+            return closed
+        exposed = np.isin(model.compartments, list(exposed_compartments(model)))
+
+        def is_spent(rows: list[int]) -> bool:
+            hosts = (self._at_density[rows] @ self._space.mass).sum()
+            # Hosts that would only drain through a boundary are held where they are, and never settle.
+            is_held = not left[rows[1:]].any() and left[rows[0]] > (1 - NOBODY) * hosts
+            return bool(is_held or left[rows] @ exposed[rows] <= NOBODY * hosts)
+
+        return [each for each in closed if is_spent(self._rows[each])]
 
     @cached_property
-    def _untouched(self) -> ReactionDiffusion:
-        """The system before any measure."""
-        return host_system(without_measures(self._model), self._space)
+    def _untouched(self) -> HostSystem:
+        """The system before any measure, in which those who start susceptible and are not renewed stay as they are."""
+        system = host_system(without_measures(self._model, self._unsettled), self._space)
+        return _frozen(system, [each for each in self._unsettled if nobody_is_born(self._model, each)])
 
     def state(self, solution: Solution) -> Array:
-        """(species, nodes). The initial values are the shares of the hosts that are moved into a compartment."""
-        given = given_values(self._shares, self._system, self._model.data, self._space, largest=1)
-        moved, mass = sum(given.values(), np.zeros(1)), self._space.mass
-        if moved.max() > 1 + 1e-12:
-            raise InputError(f"the shares add up to {moved.max():.6g}; they may add up to 1 at most", "initial")
-        start = self._susceptible if self.is_susceptible else self._settled
-        if not start.any():
-            cure = f'let births exceed deaths somewhere, or give initial.{KEY} = "{SUSCEPTIBLE}"'
-            raise InputError(f"the hosts die out by themselves, so there are none to infect; {cure}", "parameters")
-        hosts, start = start.sum(axis=0), start * np.maximum(1 - moved, 0)
-        solution.warnings += notes_on_start(self._model, start[1:] @ mass, float(hosts @ mass))
-        for row, share in given.items():
-            start[row] += share * hosts
+        """(species, nodes). The initial values are the shares of a population that are moved into a compartment.
+
+        Those of a population that starts empty are densities.
+        """
+        model, mass = self._model, self._space.mass
+        densities = [name for name, stages in model.stages.items() if model.home(stages[0]).starts_empty]
+        given = given_values(self._shares, self._system, model.data, self._space, densities)
+        start = np.array(self._susceptible if self._unsettled else self._settled)
+        for population, rows in self._rows.items():
+            own = {row: given[row] for row in rows if row in given}
+            if population.starts_empty:
+                for row, values in own.items():
+                    start[row] = values
+                continue
+            moved, hosts = sum(own.values(), np.zeros(1)), start[rows].sum(axis=0)
+            if moved.max() > 1 + 1e-12:
+                whose = f" of the {population.name}" * (len(self._rows) > 1)
+                fault = f"the shares{whose} add up to {moved.max():.6g}; they may add up to 1 at most"
+                raise InputError(fault, "initial")
+            if not hosts.any() and (own or population is model.hosts):
+                cure = f'let births exceed deaths somewhere, or give initial.{KEY} = "{SUSCEPTIBLE}"'
+                fault = f"the {population.name} die out by themselves, so there are none to infect; {cure}"
+                raise InputError(fault, population.key)
+            if not hosts.any():
+                solution.warnings.append(
+                    f"without the disease there are no {population.name}, so none are there at first"
+                )
+            start[rows] *= np.maximum(1 - moved, 0)
+            solution.warnings += notes_on_start(model, start[rows[1:]] @ mass, float(hosts @ mass), population)
+            for row, share in own.items():
+                start[row] += share * hosts
         return start
 
     @cached_property
     def is_unsettled(self) -> bool:
         """Whether the hosts would leave this start even without the disease, so that no theory of fronts holds."""
-        model, first = self._model, self._model.compartments[0]
-        if not self.is_susceptible or measures(model):
-            return self.is_susceptible
-        if nobody_is_born(model):
-            return model.mortalities[first].constant != 0
-        return bool(set(model.newborn or ()) - {first}) or not self._even_hosts
+        model = self._model
+
+        def would_leave(population: Population) -> bool:
+            first, *others = population.compartments
+            if nobody_is_born(model, population):
+                return model.mortalities[first].constant != 0
+            return bool(set(model.newborn or ()) & set(others)) or first not in self._even_hosts
+
+        return bool(measures(model, self._unsettled)) or any(map(would_leave, self._unsettled))
 
     @cached_property
-    def held(self) -> ReactionDiffusion:
-        """The system in which nothing but infection changes the uninfected hosts, who are all susceptible."""
-        system = self._untouched
-        reactions = {name: system.incidence.get(name, 0) for name in system.species}
+    def held(self) -> HostSystem:
+        """The system in which nothing but infection changes the uninfected among those who start susceptible."""
+        system = _frozen(self._untouched, self._unsettled)
         return system.replace(
-            reactions=reactions | {name: system.reactions[name] for name in system.infected},
-            ahead={system.species[0]: self._even_hosts} if self._even_hosts else system.ahead,
-            pulses=[each for each in system.pulses if each.source in system.infected and each.phase is not None],
+            ahead={**system.ahead, **{name: number(each) for name, each in self._even_hosts.items()}},
+            pulses=[each for each in system.pulses if each.phase is not None],
         )
 
     @cached_property
@@ -108,21 +137,43 @@ class HostStart:
     @cached_property
     def _susceptible(self) -> Array:
         """As many as demography alone gives, or those of the density where it gives no population that persists."""
-        state = self._at_density
-        if nobody_is_born(self._model):
+        model, state = self._model, self._at_density
+        if all(each.starts_empty or (each in self._unsettled and nobody_is_born(model, each)) for each in self._rows):
             return state
         try:
-            hosts = settled_state(self._untouched, self._space, self._job).sum(axis=0)
+            settled = settled_state(self._untouched, self._space, self._job)
         except NoState:
             return state
-        return np.outer(np.eye(len(state))[0], hosts) if hosts.any() else state
+        for population in self._unsettled:
+            rows = self._rows[population]
+            hosts = settled[rows].sum(axis=0)
+            settled[rows] = 0.0
+            settled[rows[0]] = hosts if hosts.any() and not nobody_is_born(model, population) else state[rows[0]]
+        return settled
 
     @cached_property
-    def _even_hosts(self) -> float:
-        """The same, far from any boundary. It is 0 where only the density tells."""
-        if nobody_is_born(self._model):
-            return 0.0
-        space = self._space
+    def _even_hosts(self) -> dict[str, float]:
+        """The same, far from any boundary, by their first compartment, unless only the density tells."""
+        space, born = self._space, [each for each in self._unsettled if not nobody_is_born(self._model, each)]
+        if not born:
+            return {}
         habitat = self._job.once("demography", space.nodes, lambda: habitat_of(self._untouched, space.mesh.dimension))
-        hosts = float(habitat.kinetics.ahead.sum()) if isinstance(habitat, SystemHabitat) else 0.0
-        return hosts if hosts > NOBODY * self._at_density.max() else 0.0
+        if not isinstance(habitat, SystemHabitat):
+            return {}
+        totals = {each: float(habitat.kinetics.ahead[self._rows[each]].sum()) for each in born}
+        return {
+            each.compartments[0]: hosts
+            for each, hosts in totals.items()
+            if hosts > NOBODY * self._at_density[self._rows[each]].max()
+        }
+
+
+def _frozen(system: HostSystem, populations: Sequence[Population]) -> HostSystem:
+    """Nothing but infection changes the uninfected of those populations."""
+    names = [name for each in populations for name in each.compartments if name not in system.infected]
+    if not names:
+        return system
+    return system.replace(
+        reactions={**system.reactions, **{name: system.incidence.get(name, number(0)) for name in names}},
+        pulses=[each for each in system.pulses if each.source not in names],
+    )

@@ -1,7 +1,7 @@
 """The state that `evolve` starts from."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def carried_state(system: ReactionDiffusion, space: Space, carried: Mapping[str,
 def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution) -> Array:
     """(species, nodes), where the initial values are densities. The species that have none are settled."""
     system = model.system()
-    given = given_values(job.initial, system, model.data, space, largest=math.inf)
+    given = given_values(job.initial, system, model.data, space, system.species)
     start = np.zeros((len(system.species), space.nodes))
     if any(name not in (*system.infected, *job.initial) for name in system.species):
         start[:] = ahead = system.state_ahead(space.sites)
@@ -57,16 +57,20 @@ def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution
 
 
 def given_values(
-    initial: Mapping[str, Any], system: ReactionDiffusion, data: Data, space: Space, largest: float
+    initial: Mapping[str, Any], system: ReactionDiffusion, data: Data, space: Space, densities: Collection[str]
 ) -> dict[int, Array]:
-    """By the number of their species."""
-    refuse_unknown(initial, system.species, "initial")
-    if not set(initial) & set(system.infected) and not any(each.time is not None for each in system.pulses):
-        raise InputError("is missing; give the infection at the start", f"initial.{system.infected[0]}")
-    given = {name: Coefficient(value, f"initial.{name}", "x", data, (0, largest)) for name, value in initial.items()}
-    # Only hosts have a density, and they start from shares.
-    for_each_host(given.values(), system.density)
-    return {system.species.index(name): each(space.sites)[:, 0] for name, each in given.items()}
+    """By the number of their species, which is a compartment's first stage. All but those `densities` are shares."""
+    refuse_unknown(initial, system.compartments, "initial")
+    infected = list(map(system.compartment_of, system.infected))
+    if not set(initial) & set(infected) and not any(each.time is not None for each in system.pulses):
+        raise InputError("is missing; give the infection at the start", f"initial.{infected[0]}")
+    values = {}
+    for name, value in initial.items():
+        row = system.compartments[name][0]
+        given = Coefficient(value, f"initial.{name}", "x", data, (0, math.inf if name in densities else 1))
+        for_each_host([given], None if name in densities else system.densities[row])
+        values[row] = given(space.sites)[:, 0]
+    return values
 
 
 def settled_state(system: ReactionDiffusion, space: Space, job: Job) -> Array:

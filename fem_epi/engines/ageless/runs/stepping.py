@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.data.expressions.formula import Formula, apply, symbol, total
+from fem_epi.data.expressions.formula import Formula, apply, symbol
 from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Landscape, Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Calendar, Operation, check_rates
@@ -36,15 +36,15 @@ SUBSTEP_SHARE = 0.05
 STIFFEST = 1e8
 # Where the rates follow time, up to so many steps and substeps are planned at once.
 AHEAD, SUBSTEPS_AHEAD = 32, 512
-CAN_BE_INFECTED = ("can be infected",)
+CAN_BE_INFECTED = "can be infected"
 
 
 class SplitStepper:
     """A reaction takes substeps that suit `pace`, about its fastest rate, and is taken again in halves if it would
     turn negative or is stiff. So many steps were `divided` like that.
 
-    Hosts have their `cases` so far on each node, added up in the same stages that move them. `breaks` has `_totals`
-    before and after each jump and pulse.
+    Each population has its `cases` so far on each node, added up in the same stages that move them. `breaks` has
+    `_totals` before and after each jump and pulse.
     """
 
     def __init__(
@@ -71,10 +71,11 @@ class SplitStepper:
         if system.period:
             check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
         self._equations, self._infected = _equations(piece, self._extinction), piece.reactions.infected
-        self._can_be_infected = piece.free[self._infected].any(axis=0)
+        self._can_be_infected = piece.can_be_infected
         if system.has_hosts:
-            counted = self._new_formula() * symbol(CAN_BE_INFECTED)
-            self._equations = replace(self._equations, counts=[counted], constants=[CAN_BE_INFECTED])
+            masks = [(CAN_BE_INFECTED, k) for k in range(len(system.populations))]
+            counts = [each * symbol(mask) for each, mask in zip(self._new_formulas(), masks, strict=True)]
+            self._equations = replace(self._equations, counts=counts, constants=masks)
         self._splitting = Splitting(piece, self._equations, horizon)
         self._splitting.constants[:] = self._can_be_infected
         self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
@@ -85,25 +86,26 @@ class SplitStepper:
         self._clocks: dict[float, Array] = {}
         self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
         self.state = {"densities": start * piece.free}
-        self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, np.zeros(space.nodes), 0
+        self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, self._cases(), 0
         self.breaks: list[Array] = []
 
     def densities(self) -> dict[str, Array]:
-        return dict(zip(self._system.species, self.state["densities"], strict=True))
+        return dict(zip(self._system.compartments, self._system.folded(self.state["densities"]), strict=True))
 
     def tracked(self) -> Array:
-        return self.state["densities"][self._infected[0]]
+        first, *others = (self.state["densities"][row] for row in self._system.tracked)
+        return sum(others, first)
 
     def smallest(self) -> float:
         return float(self.state["densities"].min())
 
     def incidence(self, time: float) -> Array:
-        """By node, just after that time."""
+        """(populations, nodes), just after that time."""
         return self._incidence(self.state["densities"], time + SAME * self._dt)
 
     def _incidence(self, u: Array, time: float) -> Array:
         fields = self._nonlocal.added_to(u, time)
-        return self._new_infections(fields, self._clocks.get(time, time))[0] * self._can_be_infected
+        return self._new_infections(fields, self._clocks.get(time, time)) * self._can_be_infected
 
     @cached_property
     def _nonlocal(self) -> NonlocalTerms:
@@ -112,13 +114,16 @@ class SplitStepper:
     @cached_property
     def _new_infections(self) -> OnNodes:
         return OnNodes(
-            [self._new_formula()], [*self._equations.unknowns, *self._equations.convolutions], self._piece.sites
+            self._new_formulas(), [*self._equations.unknowns, *self._equations.convolutions], self._piece.sites
         )
 
-    def _new_formula(self) -> Formula:
+    def _new_formulas(self) -> list[Formula]:
         reactions = self._piece.reactions
         counted = reactions.above(reactions.incidence, self._extinction) if self._extinction else reactions.incidence
-        return total(counted[k] for k in self._infected)
+        return reactions.by_population(counted)
+
+    def _cases(self) -> Array:
+        return self._count.copy() if len(self._count) > 1 else self._count.sum(axis=0)
 
     def advance(self, time: float) -> None:
         splitting, u, breaks = self._splitting, self._densities, list[Array]()
@@ -137,7 +142,7 @@ class SplitStepper:
                 if self._is_cut(operation.end):
                     breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
         self.breaks += breaks
-        self.state["densities"], self.cases = u.copy(), self._count.sum(axis=0)
+        self.state["densities"], self.cases = u.copy(), self._cases()
         self.time, self.divided = time + self._dt, self.divided + is_divided
 
     def _operations(self, step: int) -> list[Operation]:
@@ -177,7 +182,8 @@ class SplitStepper:
         source, target = self._piece.pulse_ends(number)
         share = self._piece.pulse_share(number, time)
         if target in self._infected and source not in self._infected:
-            self._count += share * self._densities[source] * self._piece.free[target]
+            population = next(k for k, rows in enumerate(self._system.population_rows) if target in rows)
+            self._count[population : population + 1] += share * self._densities[source] * self._piece.free[target]
         self._splitting.pulse(number, share)
 
     def _is_cut(self, time: float) -> bool:
@@ -186,10 +192,10 @@ class SplitStepper:
         return bisect_left(cuts, time - near) < bisect_right(cuts, time + near)
 
     def _totals(self, time: float, side: int) -> Array:
-        """The time, the total of each species, and the incidence on that side of the time."""
+        """The time, the total of each species, and each incidence on that side of the time."""
         u = self._densities
-        incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass if len(self._count) else 0.0
-        return np.array([time, *(u @ self.mass), incidence])
+        incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass if len(self._count) else [0.0]
+        return np.array([time, *(u @ self.mass), *incidence])
 
 
 def _equations(piece: Piece, extinction: float) -> ReactionEquations:

@@ -7,8 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
-from fem_epi.core.populations import HOSTS
-from fem_epi.data.expressions.formula import total
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
 from fem_epi.engines.ageless.states.part import PieceProblem
@@ -26,11 +25,15 @@ def makeup_of(system: ReactionDiffusion) -> Makeup:
     species, hosts = system.species, system.species if system.has_hosts else ()
     figures = ("totals", "population", "shares", "prevalence", "prevalence_min", "prevalence_max", "incidence")
     fields = (*species, "incidence", "hosts", "infected", "prevalence")
-    return Makeup(species, hosts, system.infected, figures, (*species, "hosts", "prevalence", "incidence"), [fields])
+    columns = (*species, "hosts", "prevalence", "incidence")
+    others = {name: each for name, each in system.populations.items() if name != HOSTS}
+    return Makeup(species, hosts, system.infected, figures, columns, [fields], populations=others, stages=system.stages)
 
 
-def has_incidence(system: ReactionDiffusion) -> bool:
-    return bool(system.incidence) and "incidence" not in system.species
+def incidences_of(system: ReactionDiffusion) -> list[str]:
+    """The name of each population's, if it is known."""
+    is_known = system.has_hosts or (system.incidence and "incidence" not in system.species)
+    return [of_population("incidence", name) for name in system.populations or [HOSTS] if is_known]
 
 
 class DiseaseFreeOrbit(Orbit):
@@ -83,12 +86,12 @@ class SystemOrbit(DiseaseFreeOrbit):
         system, operations = self._system, self._operations
         totals = np.zeros((self.periods, len(operations) + 1, len(system.species)))
         # At the start and at the end of each operation that is a reaction.
-        incidence = np.zeros((self.periods, len(operations), 2))
-        shown = np.zeros((len(steps), len(system.species) + 1, len(self.mass)))
+        incidence = np.zeros((len(system.population_rows), self.periods, len(operations), 2))
+        shown = np.zeros((len(steps), len(system.species) + len(incidence), len(self.mass)))
         places = [(step // self._count, int(self._bounds[step % self._count])) for step in steps]
         for part, state in zip(self._parts, self._states, strict=True):
             self._add(part, state, totals, incidence, dict(zip(places, shown, strict=True)))
-        names = [*system.species, *["incidence"] * has_incidence(system)]
+        names = [*system.species, *incidences_of(system)]
         for step, rows in zip(steps, shown, strict=True):
             visit(step, StateSnapshot(dict(zip(names, rows, strict=False))))
         spans = np.array([(each.end - each.start) * (each.kind == "react") for each in operations])
@@ -98,11 +101,13 @@ class SystemOrbit(DiseaseFreeOrbit):
             self._sampling(spans),
         )
         series = {name: each[sampling.on_steps] for name, each in samples.items()}
-        if not has_incidence(system):
+        if not incidences_of(system):
             return OrbitTotals(samples, sampling, series)
         reactions = np.flatnonzero(spans)
-        series["incidence"] = incidence[:, reactions[np.searchsorted(reactions, self._bounds[:-1])], 0].ravel()
-        return OrbitTotals(samples, sampling, series, {HOSTS: float((incidence.mean(axis=2) @ spans).sum())})
+        on_steps = incidence[..., reactions[np.searchsorted(reactions, self._bounds[:-1])], 0]
+        series |= zip(incidences_of(system), on_steps.reshape(len(incidence), -1), strict=True)
+        means = (incidence.mean(axis=3) @ spans).sum(axis=1).tolist()
+        return OrbitTotals(samples, sampling, series, dict(zip(system.populations or [HOSTS], means, strict=True)))
 
     def _add(
         self,
@@ -114,21 +119,22 @@ class SystemOrbit(DiseaseFreeOrbit):
     ) -> None:
         """One piece, from its state at phase 0. `shown` is by the period and the count of operations within it."""
         piece, operations, state = part.piece, self._operations, found.state
-        infected = piece.reactions.infected
-        new = OnNodes([total(piece.reactions.incidence[k] for k in infected)], piece.reactions.fields, piece.sites)
+        new = OnNodes(piece.reactions.by_population(piece.reactions.incidence), piece.reactions.fields, piece.sites)
         ends = np.array([(each.start, each.end) for each in operations]) @ [[1 - SAME, SAME], [SAME, 1 - SAME]]
-        clocks, mass = new.clocks(ends.ravel()), piece.mass * piece.free[infected].any(axis=0)
+        clocks = new.clocks(ends.ravel())
 
         def visit(count: int, state: Array) -> None:
             totals[period, count] += state @ piece.mass
             if (frame := shown.get((period, count))) is not None:
-                frame[:-1, piece.nodes] = state
+                frame[: len(state), piece.nodes] = state
             for number, side in ((count - 1, 1), (count, 0)) if self._system.incidence else ():
                 if 0 <= number < len(operations) and operations[number].kind == "react":
-                    rate = new(piece.fields(state, ends[number, side]), clocks[2 * number + side])[0]
-                    incidence[period, number, side] += rate @ mass
+                    rate = (
+                        new(piece.fields(state, ends[number, side]), clocks[2 * number + side]) * piece.can_be_infected
+                    )
+                    incidence[:, period, number, side] += rate @ piece.mass
                     if frame is not None:
-                        frame[-1, piece.nodes] = rate * (mass > 0)
+                        frame[len(state) :, piece.nodes] = rate
 
         for period in range(self.periods):  # noqa: B007
             # A state that was not found may not bear following.

@@ -68,9 +68,8 @@ class DiseaseFree:
     def is_periodic(self) -> bool:
         return bool(self.problem and self.problem.period_map and self.state.any())
 
-    @property
-    def died_out(self) -> bool:
-        return bool(self.piece.ahead.any() and not self.state.any())
+    def has_died_out(self, rows: Sequence[int]) -> bool:
+        return bool(self.piece.ahead[list(rows)].any() and not self.state[list(rows)].any())
 
     def course(self, counts: Array) -> Array:
         """The state after each of those counts of the period's operations."""
@@ -110,12 +109,14 @@ class DiseaseFree:
     def _settle(self, found: Attempt) -> None:
         assert self.problem
         system, state = self.problem.system, self.problem.whole(found.state)
-        if found.converged and state.max() > GONE * self.state.max():
+        if found.converged:
+            for rows in self.piece.system.population_rows:
+                state[rows] *= state[rows].max() > GONE * self.state[rows].max()
             self.state = state
-        elif found.outcome in ("converged", "died"):
+        elif found.outcome == "died":
             self.state = system.with_values(self.state, np.zeros(1))
         elif name := system.negative_species(state):
-            key = self.piece.system.parts["reactions"][self.piece.system.species.index(name)].key
+            key = self.piece.system.key_of(self.piece.system.compartments[name][0])
             raise NoState(self.problem.flaw(found.state) or "", key)
         elif found.outcome == "unbounded":
             raise NoState(
@@ -132,10 +133,10 @@ class DiseaseFree:
         piece, times = self.piece, self._seasons.calendar.samples()[0] if self._seasons else np.zeros(1)
         for k in (k for k in piece.reactions.infected if change[k].value != 0):
             source = OnNodes([change[k]], piece.reactions.fields, piece.sites)
-            fields = piece.fields(self.state)
+            fields, name = piece.fields(self.state), piece.system.compartment_of(piece.system.species[k])
             if any(source(fields, clock)[0][piece.free[k]].any() for clock in source.clocks(times)):
                 raise NoState(
                     f"is not 0 where there are no infected, so there is no disease-free state; "
-                    f'leave out the source of {piece.system.species[k]}, or use task = "evolve"',
-                    piece.system.parts["reactions"][k].key,
+                    f'leave out the source of {name}, or use task = "evolve"',
+                    piece.system.key_of(k),
                 )

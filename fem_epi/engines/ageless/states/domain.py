@@ -10,6 +10,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
+from fem_epi.core.populations import HOSTS
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.states.course import DiseaseFreeOrbit, SystemOrbit
@@ -91,20 +92,23 @@ class Domain(Discretisation):
         return whole
 
     def _note_hosts(self) -> None:
-        warnings, names = self.solution.warnings, self._system.species
-        warnings += [
+        warnings, system = self.solution.warnings, self._system
+        warnings += dict.fromkeys(
             f'{pulse.share.key}: this pulse comes once, so only task = "evolve" counts it'
-            for pulse in self._system.pulses
+            for pulse in system.pulses
             if pulse.phase is None
-        ]
+        )
         if held := sorted({k for part in self.parts for k in part.disease_free.held}):
+            names = ", ".join(dict.fromkeys(system.compartment_of(system.species[k]) for k in held))
             warnings.append(
-                f"the densities of {', '.join(names[k] for k in held)} are not renewed, and would only drain through "
+                f"the densities of {names} are not renewed, and would only drain through "
                 f"the boundary, so {self.threshold_key} is that of the densities at the start, held fixed"
             )
-        if empty := sum(part.disease_free.died_out for part in self.parts):
-            where = f" on {empty} of the {len(self.parts)} pieces of the mesh" * (empty < len(self.parts))
-            warnings.append(f"the hosts die out by themselves{where}, so the disease-free state is empty there")
+        for name, rows in zip(system.populations or [HOSTS], system.population_rows, strict=True):
+            if empty := sum(part.disease_free.has_died_out(rows) for part in self.parts):
+                where = f" on {empty} of the {len(self.parts)} pieces of the mesh" * (empty < len(self.parts))
+                outcome = "is empty" if len(system.populations) < 2 else "has none of them"
+                warnings.append(f"the {name} die out by themselves{where}, so the disease-free state {outcome} there")
 
     def _finish(self) -> None:
         solution, seasons = self.solution, self._setting.seasons

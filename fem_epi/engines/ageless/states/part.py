@@ -50,7 +50,7 @@ class PieceProblem:
     def epidemic(self, mode: Mode) -> Epidemic:
         assert self._growth
         piece, rare, units = self.piece, self.mean, np.zeros(self.piece.free.shape)
-        units[rare.species] = rare.free * piece.density if piece.system.has_hosts else rare.even
+        units[rare.species] = rare.free * piece.density if len(piece.system.populations) == 1 else rare.even
         nearby = self._nearby("densities", units.shape, self._iterates.stage("state"), "state", carried=True)
         nearby = [each * piece.free for each in nearby if each[rare.species].any()]
         strains, dependants = self._strains(ratio(np.abs(mode.vector), units[rare.species]))
@@ -66,7 +66,7 @@ class PieceProblem:
             strains,
             dependants,
             units,
-            piece.system.species,
+            list(map(piece.system.compartment_of, piece.system.species)),
         )
 
     @cached_property
@@ -154,12 +154,24 @@ class PieceProblem:
         return strains, dependants
 
     def _seeded(self, share: float, rows: Array) -> Array:
-        """The disease-free state, with that share of it spread over the infected among those rows."""
-        hosts, state = self.disease_free.state.sum(axis=0), (1 - share) * self.disease_free.state
-        everywhere = hosts + 1e-3 * hosts.max() * self.piece.density / self.piece.density.max()
-        species = [k for k in self.mean.species if rows[k]]
-        state[species] = share * (everywhere if hosts.any() else self.piece.density) / max(len(species), 1)
-        return state * self.piece.free
+        """The disease-free state, with that share of each population spread over its infected among those rows."""
+        piece, rare, state = self.piece, self.mean, self.disease_free.state.copy()
+        infected = np.isin(np.arange(len(state)), rare.species)
+        unseeded = []
+        for own in piece.system.population_rows:
+            species, density = [k for k in own if infected[k] and rows[k]], piece.densities[own[0]]
+            hosts = state[own].sum(axis=0)
+            if species and not hosts.any() and len(own) < len(state):
+                unseeded += species
+            elif species or len(own) == len(state):
+                everywhere = hosts + 1e-3 * hosts.max() * density / density.max()
+                state[own] *= 1 - share
+                state[species] = share * (everywhere if hosts.any() else density) / max(len(species), 1)
+        if unseeded:
+            # Carcasses or bacteria have no total to take a share of, so they get as many as match the other infected.
+            places = [rare.species.index(k) for k in unseeded]
+            state[unseeded] = (ratio(state[rare.species], rare.even).max() or share) * rare.even[places]
+        return state * piece.free
 
 
 def _is_disturbable(system: Subsystem) -> bool:

@@ -82,7 +82,10 @@ class SystemHabitat:
         elif behind is None:
             solution.warnings.append("a well-mixed outbreak comes to no equilibrium, so none is reported")
         else:
-            solution.figures |= {"equilibrium": behind.tolist(), "equilibrium_stable": kinetics.is_stable(behind)}
+            solution.figures |= {
+                "equilibrium": kinetics.mixed.system.folded(behind).tolist(),
+                "equilibrium_stable": kinetics.is_stable(behind),
+            }
             if not solution.figures["equilibrium_stable"]:
                 solution.warnings.append("the equilibrium is unstable, so an outbreak does not settle in it")
         solution.warnings += self._model.caveats(None if least is None else (speed or least) <= least * (1 + 1e-9))
@@ -105,7 +108,7 @@ def typical_kinetics(
     distinct = system.varies_in_space or (system.varies_in_time and not system.period)
     places = []
     for site, when in list(zip(sites, frozen, strict=True))[: None if distinct else 1]:
-        if system.density and not system.density(site).any():
+        if any(not each(site).any() for each in system.densities[:1] if each):
             continue
         try:
             places.append(Kinetics(WellMixed(system, site, space.mesh.dimension, when if system.timed else None)))
@@ -125,4 +128,4 @@ def typical_kinetics(
 
 
 def _names(system: ReactionDiffusion) -> dict[str, object]:
-    return {"species": system.species, "tracked": system.infected[0]}
+    return {"species": list(system.compartments), "tracked": system.compartment_of(system.infected[0])}

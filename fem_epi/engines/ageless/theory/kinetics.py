@@ -50,10 +50,9 @@ class Kinetics:
             return None
         mixed, ahead = self.mixed, self.ahead
         infected = np.isin(np.arange(mixed.count), mixed.infected) / len(mixed.infected)
-        if (
-            mixed.system.has_hosts
-            or conserved(mixed.change, np.full(mixed.count, self._scale))[:, mixed.infected].any()
-        ):
+        if mixed.system.has_hosts:
+            starts = [ahead + share * (_all_infected(mixed, ahead) - ahead) for share in HEAVY_SHARES]
+        elif conserved(mixed.change, np.full(mixed.count, self._scale))[:, mixed.infected].any():
             starts = [ahead + share * (ahead.sum() * infected - ahead) for share in HEAVY_SHARES]
         else:
             starts = [ahead + dose * self._scale * infected for dose in HEAVY_DOSES]
@@ -165,6 +164,14 @@ class Kinetics:
         except Unsettled:
             return None
         return state if self.is_stable(state) else None
+
+
+def _all_infected(mixed: WellMixed, state: Array) -> Array:
+    """Each population is spread evenly over its infected, if it has any."""
+    spread, infected = state.copy(), np.isin(np.arange(mixed.count), mixed.infected)
+    for rows in (rows for rows in mixed.system.population_rows if infected[rows].any()):
+        spread[rows] = state[rows].sum() * infected[rows] / infected[rows].sum()
+    return spread
 
 
 def _growth(matrix: Array) -> float:

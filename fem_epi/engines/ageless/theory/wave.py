@@ -27,16 +27,17 @@ class SystemWave:
         self.problem = partial(_problem, kinetics, *tail) if tail else partial(_bistable_problem, kinetics)
 
     def describe(self, solution: Solution, profile: "Profile") -> tuple[float, dict[str, Array]]:
-        z, lead = profile.line.z, profile.species[self._kinetics.mixed.infected[0]]
+        system = self._kinetics.mixed.system
+        z, lead, shown = profile.line.z, profile.species[system.tracked].sum(axis=0), system.folded(profile.species)
         is_front = lead[0] > 1e-4 * lead.max()
         width = crossing(z, lead, 0.1 * lead[0]) - crossing(z, lead, 0.9 * lead[0]) if is_front else None
         solution.figures |= {
             "front_width": width,
-            "behind": profile.species[:, 0].tolist(),
+            "behind": shown[:, 0].tolist(),
             "infected_peak": peak(lead),
         }
         middle = crossing(z, lead, (lead[0] if is_front else lead.max()) / 2)
-        return middle, dict(zip(self._kinetics.mixed.system.species, profile.species, strict=True))
+        return middle, dict(zip(system.compartments, shown, strict=True))
 
 
 def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
@@ -49,7 +50,8 @@ def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
     tail = np.abs(vectors[:, roots.real.argmax()])
     if tail[0] < 1e-9 * tail.max():
         raise InputError(
-            f"the wave's tail holds no {mixed.system.infected[0]}; list first a species that leads it",
+            f"the wave's tail holds no {mixed.system.compartment_of(mixed.system.infected[0])}; "
+            "list first a species that leads it",
             "parameters.infected",
         )
 

@@ -105,7 +105,7 @@ class WellMixed:
             if not np.isfinite(drift[k]).all() or (k in self.infected and drift[k].any()):
                 fault = "changes there" if np.isfinite(drift[k]).all() else "has no finite reaction there"
                 raise InputError(
-                    f"is not a steady state: {self.names[k]} {fault}; give the disease-free state, in which the "
+                    f"is not a steady state: {self._shown(k)} {fault}; give the disease-free state, in which the "
                     "reactions of the infected vanish",
                     "parameters.ahead",
                 )
@@ -132,11 +132,14 @@ class WellMixed:
             jacobian[..., field] = np.take_along_axis(estimates, steadiest, 2)[..., 0].T
             if not (np.take_along_axis(wobble, steadiest, 2) <= 1e-4 * (np.abs(jacobian).max() + 1e-2)).all():
                 raise InputError(
-                    f"has no finite slope with respect to {self.names[field]} at 0, so there is no linear speed; "
+                    f"has no finite slope with respect to {self._shown(field)} at 0, so there is no linear speed; "
                     "it must vanish without infection, and grow at most in proportion to it",
                     "parameters",
                 )
         return jacobian
+
+    def _shown(self, field: int) -> str:
+        return self.system.compartment_of(self.names[field])
 
     def in_tail(self, jacobian: Array, rate: float) -> Array:
         """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the last two axes."""

@@ -105,7 +105,7 @@ class _Change:
         """Each step of movement is paired at both its ends, by the trapezoid rule."""
         adjoint, piece = self._adjoint, self._piece
         for k in (k for k in piece.reactions.species if adjoint.adjoints[:, k].any()):
-            movement, density = piece.system.movements[k], piece.system.density
+            movement, density = piece.system.movements[k], piece.system.densities[k]
             if not (movement.may_read(self._name) or (density and self._name in density.data)):
                 continue
             change = None
@@ -114,7 +114,9 @@ class _Change:
                     continue
                 if change is None or movement.depends_on("t"):
                     moment = [(start + end) / 2], [1.0]
-                    pair = [each.movements[k].on(self._space, each.density, during=moment) for each in self._systems]
+                    pair = [
+                        each.movements[k].on(self._space, each.densities[k], during=moment) for each in self._systems
+                    ]
                     change = TransportChange(*(each.on(piece.nodes) for each in pair))
                 if change:
                     left, right = (each[number : number + 2, k] for each in (adjoint.adjoints, adjoint.states))

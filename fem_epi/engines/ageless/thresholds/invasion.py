@@ -46,7 +46,7 @@ class SteadyInvasion(Pencil):
     @cached_property
     def even(self) -> Array:
         """A uniform start for the eigensolver."""
-        return self.free * self.piece.density * self._units
+        return self.free * self.piece.densities[self.species] * self._units
 
     @cached_property
     def local(self) -> Array:
@@ -77,10 +77,11 @@ class SteadyInvasion(Pencil):
             loss = max(loss, float(np.abs(values[own]).max(initial=0)))
         for (k, field), values in zip(places, mean, strict=True):
             if not np.isfinite(values).all():
+                name = piece.system.compartment_of(piece.reactions.fields[field])
                 raise InputError(
-                    f"has no finite slope with respect to {piece.reactions.fields[field]} at 0, so there is no "
+                    f"has no finite slope with respect to {name} at 0, so there is no "
                     "threshold; it must vanish without infection, and grow at most in proportion to it",
-                    piece.system.parts["reactions"][piece.reactions.sources[k]].key,
+                    piece.system.key_of(piece.reactions.sources[k]),
                 )
         count = len(self.formulas[0])
         whole, new = dict(zip(places[:count], mean, strict=False)), dict(zip(places[count:], mean[count:], strict=True))
@@ -172,15 +173,20 @@ class SeasonalInvasion(PeriodOperator):
     def _spreading(self) -> sparse.csr_array | None:
         """Of the mean movement of the infected over a period, if the domain is wide."""
         piece = self.mean.piece
+        first = piece.transports[self.mean.species[0]]
+        if any(not np.array_equal(piece.transports[k].density, first.density) for k in self.mean.species):
+            return None
         transport = Transport.mean([piece.transports[k] for k in self.mean.species])
-        fluxes, hosts, points = transport.fluxes, piece.mass * piece.density, piece.sites.points
+        fluxes, hosts, points = transport.fluxes, piece.mass * transport.density, piece.sites.points
+        if not hosts.any():
+            return None
         points = points - hosts @ points / hosts.sum()
         # The Rayleigh quotient of a coordinate bounds the slowest rate of spreading.
         spans = np.diff(points[fluxes.edges], axis=1)[:, 0]
         slowest = ratio((fluxes.forward + fluxes.backward) / 2 @ spans**2, hosts @ points**2)
         if slowest[np.ptp(points, axis=0) > 0].min(initial=np.inf) * self.duration >= WIDE:
             return None
-        generator = (transport.adjoint if self._is_transposed else transport).generator()
+        generator = (piece.adjoint_of(transport) if self._is_transposed else transport).generator()
         return spreading_of(generator, self.units(self.mean.even)[0], self.duration)
 
     def steepness(self, vector: Array, factor: float) -> float:
