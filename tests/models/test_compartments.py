@@ -99,7 +99,7 @@ def test_the_system_has_the_declared_equations():
         population=8,
     )
     system, x = model.on(LINE), LINE.mesh.points[:, 0]
-    program = Program.of("SIR", system.named_terms, [*system.parts["reactions"], *system.parts["incidence"]])
+    program = Program([each for part in system.formulas() for each in part], "SIR")
     found = program({"S": 5.0, "I": 2.0, "R": 1.0}, LINE.sites, t=0.6)
     new, deaths = 3 * 6 / 8 * 5, 0.1 * x * (1 + math.sin(1.2 * math.pi)) * 5
     expected = [(0.1 * x + 0.3) * 2 * (1 + x) - deaths - new, new - 1.7 * 2, 2 - 0.2, -new, new, 0]
@@ -118,6 +118,6 @@ def test_a_long_chain_is_written_out():
         flows=flows | {"S -> I0": "2*sick/hosts"},
     )
     system = model.on(None)
-    program = Program.of(system.species, system.named_terms, system.parts["reactions"])
+    program = Program(system.formulas()[0], system.species)
     found, new = program({"S": 360.0} | dict.fromkeys(stages, 1.0))[:, 0], 2 * 120 / 480 * 360
     assert found == pytest.approx([120 - new, new - 120, *[0] * 119], abs=1e-9)
