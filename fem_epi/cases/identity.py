@@ -19,6 +19,7 @@ from fem_epi.data.expressions.expression import constant
 from fem_epi.data.maps.map import Map, map_from
 from fem_epi.data.settings import Settings
 from fem_epi.data.tables.age_table import AgeTable, table_from
+from fem_epi.operators.coupling.visits import commuter_table
 from fem_epi.operators.space import Space
 
 
@@ -28,6 +29,9 @@ def hashed(contents: bytes | str) -> str:
 
 def identity(value: Any, probe: Probe | None = None) -> Any:
     """What is too large to show is a hash that starts with `#`. `probe` gives averages of a function's values."""
+    if isinstance(value, Mapping) and {"table", "share"} <= set(value):
+        keys = {name: each for name, each in value.items() if name != "table"}
+        return identity(keys, probe) | {"table": hashed(commuter_table(value, "parameters.visits").text)}
     if isinstance(value, Mapping) and "table" in value:
         value = table_from(value, "data")
     if isinstance(value, Mapping) and "raster" in value and probe:
