@@ -17,6 +17,9 @@ Growth = Callable[[float], float]
 FASTEST = 1e6
 # The speed is a minimum, so the growth rates are needed to twice the digits of its place.
 TAIL_TOLERANCE = 1e-10
+# The decay rate of a tail that is flat to any kernel but one with a fat tail.
+FLAT = 1e-30
+ACCELERATES = "a kernel has so fat a tail that a front speeds up for ever, so no speed of a front is given"
 BISTABLE = (
     "a small introduction does not grow but a large one persists, so a front is bistable and has no minimal speed; "
     'task = "profile" finds its speed, and task = "evolve" measures it'
@@ -28,7 +31,7 @@ class Dispersion:
     """A tail moves at `growth(λ) / λ`. The least of these is `minimal_speed`, at `decay_rate`; None without a wave.
 
     `is_bistable` finds out whether a large introduction persists though a small one does not grow. Such a front has one
-    speed, which the linearisation does not give.
+    speed, which the linearisation does not give. A front `accelerates` if even the flattest tail grows without bound.
     """
 
     growth: Growth
@@ -36,6 +39,7 @@ class Dispersion:
     minimal_speed: float | None
     decay_rate: float | None
     is_bistable: Callable[[], bool] = field(default=lambda: False)
+    accelerates: bool = False
 
     def figures(self) -> dict[str, float | None]:
         return {"growth_rate": self.growth_rate, "minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate}
@@ -49,6 +53,8 @@ class Dispersion:
             return [
                 BISTABLE if self.is_bistable() else "a small introduction does not grow, so linear theory has no wave"
             ]
+        if self.accelerates:
+            return [ACCELERATES]
         return [] if self.decay_rate else ["nothing carries the infection from place to place, so there is no wave"]
 
     def tables(self) -> dict[str, Table]:
@@ -105,6 +111,8 @@ def disperse(growth: Growth) -> Dispersion:
     even = growth(0.0)
     if even <= 0:
         return Dispersion(growth, even, None, None)
+    if growth(FLAT) > 2 * even + 1e-6:
+        return Dispersion(growth, even, None, None, accelerates=True)
     from scipy.optimize import minimize_scalar
 
     def speed(logarithm: float) -> float:

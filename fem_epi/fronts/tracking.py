@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Protocol
 
@@ -102,6 +102,8 @@ class FrontTracker:
     """The stepper: a population, with when the front reached each node."""
 
     def __init__(self, population: Population, marks: FrontMarks, space: Space, dt: float) -> None:
+        # An infection that leaps any distance has no front to follow, but still its times of arrival.
+        marks = marks if marks.jump < math.inf else replace(marks, outlook=Outlook.NO_FRONT)
         self._population, self._marks, self._space, self._dt = population, marks, space, dt
         heavy = marks.seed * (marks.seed >= marks.level) * (marks.outlook is Outlook.BISTABLE)
         self.geometry = find_geometry(space, heavy if heavy.any() else marks.seed)

@@ -89,7 +89,7 @@ def test_age_sis(values, key, words):
             lambda: fe.threshold(fe.Environment(**ENVIRONMENT | {"infection": "-u"})),
             "parameters.infection: is negative",
         ),
-        (lambda: fe.Environment(**ENVIRONMENT, kernel="1/(1 + r^2)"), "fat a tail"),
+        (lambda: fe.profile(fe.Environment(**ENVIRONMENT, kernel="1/(1 + r^2)")), "fat a tail"),
         (lambda: fe.Environment(**ENVIRONMENT, kernel={"shape": "gauss", "width": 1}), "kernel.shape.*gaussian"),
         (lambda: fe.ReactionDiffusion(diffusion={"s": 1}, reactions={"s": "s*v"}, infected=["s"]), "unknown name 'v'"),
         (

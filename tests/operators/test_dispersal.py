@@ -7,6 +7,7 @@ from helpers import ENVIRONMENT, scattered_mesh
 from scipy.special import erf
 
 import fem_epi as fe
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.operators.coupling.dispersal import Dispersal
 
 
@@ -65,3 +66,74 @@ def test_what_is_no_kernel_is_refused(kernel):
 def test_a_kernel_that_dwarfs_the_domain_is_refused():
     with pytest.raises(fe.InputError, match="same unit"):
         Dispersal({"shape": "gaussian", "width": 1}, "kernel", {}).on(fe.Space(fe.mesh.interval(1e-7, 5e-8)))
+
+
+def power_law(width, power, dimension):
+    """As an expression, and as a function with mass 1."""
+    mass = 2 * np.pi**dimension * width**dimension / power / np.sin(np.pi * dimension / power)
+    return f"1/(1 + (r/{width})^{power})", lambda r: 1 / (1 + (r / width) ** power) / mass
+
+
+@pytest.mark.parametrize("power", [2.1, 3])
+@pytest.mark.parametrize("mesh", [lambda: fe.mesh.interval(600, 0.5), lambda: fe.mesh.rectangle(80, 12, size=0.7)])
+def test_a_fat_tail_against_its_dense_integral_however_far_away(mesh, power):
+    space = fe.Space(mesh())
+    points, (text, kernel) = space.mesh.points, power_law(4, power, space.mesh.dimension)
+    seed = np.exp(-((points - 6) ** 2).sum(axis=1) / 8)
+    dense = kernel(np.linalg.norm(points[::7, None] - points, axis=2)) @ (space.mass * seed)
+    np.testing.assert_allclose(Dispersal(text, "kernel", {}).on(space)(seed)[::7], dense, rtol=0.025)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        "1/(1 + r^3)",
+        {"shape": "1/(1 + r^1.5)", "normalise": True},
+        {"shape": "gaussian", "width": 5, "normalise": True},
+    ],
+)
+def test_the_transposes_of_fat_and_normalised_kernels(kernel):
+    space, density = fe.Space(fe.mesh.rectangle(40, 3, size=1)), Coefficient("1 + x", "density", "x", {})
+    coupling, unit = Dispersal(kernel, "kernel", {}).among(density).on(space), np.eye(space.nodes)
+    matrix = coupling(unit)
+    assert matrix.min() >= 0
+    np.testing.assert_allclose(coupling(unit[5]), matrix[:, 5], rtol=1e-12)
+    np.testing.assert_allclose(coupling.transposed(unit), matrix.T, rtol=1e-12)
+
+
+def test_a_normalised_kernel_is_a_mean_over_the_domain_or_over_its_hosts():
+    space, kernel = fe.Space(fe.mesh.interval(3, 0.02)), {"shape": "gaussian", "width": 1, "normalise": True}
+    x, plain = space.mesh.points[:, 0], Dispersal(kernel, "kernel", {})
+    for dispersal, density in ((plain, 1), (plain.among(Coefficient("exp(x)", "density", "x", {})), np.exp(x))):
+        weights = np.exp(-((x[:, None] - x) ** 2) / 2) * space.mass * density
+        np.testing.assert_allclose(dispersal.on(space)(1 + x), weights @ (1 + x) / weights.sum(axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cause"),
+    [
+        ("1/(1 + r^2)", "mass is infinite"),
+        ("r^-2.6", "give it a core"),
+        ("1/(1 + r^0.5)", "fall faster than 1/r"),
+        ({"shape": "exp(-r)", "width": 2}, "write the width in the expression"),
+        ({"shape": "laplace", "width": 2, "normalise": "yes"}, "kernel.normalise: must be true or false"),
+    ],
+)
+def test_a_kernel_that_cannot_be_scaled_is_refused(kernel, cause):
+    with pytest.raises(fe.InputError, match=cause):
+        Dispersal(kernel, "kernel", {}).on(fe.Space(fe.mesh.rectangle(2, 2, size=1)))
+
+
+@pytest.mark.parametrize("max_age", [None, 5])
+def test_a_fat_tail_has_a_threshold_and_a_course_but_no_speed(max_age):
+    sums = {"near": {"of": "I", "kernel": {"shape": "1/(1 + r^2)", "normalise": True}}}
+    flows = {"S -> I": "3*near", "I -> S": 1}
+    model = fe.Compartments(compartments=["S", "I"], infected="I", diffusion=0, max_age=max_age, sums=sums, flows=flows)
+    with pytest.warns(fe.ResultWarning, match="speeds up for ever"):
+        unbounded = fe.threshold(model)
+    assert unbounded.summary["minimal_speed"] is None
+    space, steps = fe.Space(fe.mesh.interval(20, 1)), {"age_step": 0.25} if max_age else {}
+    assert fe.threshold(model, space, **steps).r0 == pytest.approx(unbounded.r0, rel=5e-3 if max_age else 1e-6)
+    run = fe.evolve(model, space, "0.1*(x < 2)", end_time=5, dt=0.25, **steps)
+    assert run.summary["measured_speed"] is None
+    assert np.isfinite(run.state["arrival_time"]).all()

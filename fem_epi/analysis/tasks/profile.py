@@ -16,6 +16,9 @@ STILL = 1e-6
 def profile(scheme: Scheme) -> Solution:
     from fem_epi.fronts.wave_solver import solve_wave
 
+    for kernel in (each for each in scheme.model.dispersal_kernels() if not each.is_thin):
+        cure = 'give one that falls at least exponentially, or use task = "evolve"'
+        raise InputError(f"has so fat a tail that fronts have no finite speed; {cure}", kernel.key)
     habitat = scheme.habitat()
     assert habitat is not None
     if isinstance(habitat, UnevenHabitat):

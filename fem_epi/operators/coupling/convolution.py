@@ -1,10 +1,14 @@
 """`∫ K(x − y) w(y) dy` over a mesh, by way of a background grid.
 
 The field is averaged over the cells of a grid, convolved there term by term, and interpolated back. Each stage has
-only non-negative weights, so a tail stays accurate relative to its own size, which an FFT would not allow.
+only non-negative weights, so a tail stays accurate relative to its own size, which an FFT would not allow. A kernel
+with a fat tail is cut into rings, each on a grid of its own, as in multilevel summation (Brandt and Lubrecht).
 """
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, Protocol
 
@@ -14,6 +18,7 @@ from scipy import sparse
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
+from fem_epi.core.quadrature import Panels, resolving_edges
 from fem_epi.kernels.movement.correlation import correlate
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.space import Space
@@ -24,6 +29,8 @@ SAMPLES = 3
 MAX_REACH = {1: 600, 2: 80}
 # The cells of a grid are no wider than the domain, so a kernel that dwarfs it covers very many.
 MAX_STENCIL = 2e6
+# The cells out to the edge of each ring of a fat tail, on a line and in the plane.
+RING_CELLS = {1: 200, 2: 24}
 
 
 class RadialKernel(Protocol):
@@ -72,19 +79,10 @@ class Convolution(Coupling):
         return self._by_way_of_grid(self._to_mesh.T, self._to_grid.T, values)
 
     def approximate_inverse(self) -> sparse.csr_array:
-        """`1 − (variance/2) Δ`, with its diagonal set so that both lose the same beyond the boundary."""
-        laplacian = sparse.diags_array(self._variance / 2 / self.space.mass) @ self.space.stiffness()
-        kept = self(np.ones(self.space.nodes)) + 1e-12
-        return sparse.csr_array(laplacian + sparse.diags_array((1 - laplacian @ kept) / kept))
+        return _as_diffusion(self, self._variance)
 
     def _by_way_of_grid(self, to_grid: sparse.sparray, to_mesh: sparse.sparray, values: Array) -> Array:
-        on_grid = to_grid @ values.reshape(len(values), -1)
-        for column in on_grid.T:
-            grid = column.reshape(self._shape)
-            for stencil in self._stencils:
-                grid = correlate(grid, stencil)
-            column[:] = grid.ravel()
-        spread = (to_mesh @ on_grid).reshape(values.shape)
+        spread = _through_grid(to_grid, self._stencils, self._shape, to_mesh, values)
         return spread if self._share == 1 else self._share * spread + (1 - self._share) * values
 
     def _blur(self, points: Array) -> float:
@@ -94,6 +92,110 @@ class Convolution(Coupling):
         inside = through(np.ones(len(points))) > 1 - 1e-9
         moments = through(points**2) - 2 * points * through(points) + points**2
         return float(moments[inside].mean()) if inside.any() else 0.0
+
+
+class LongConvolution(Coupling):
+    """For a kernel that reaches across the whole domain, and has that `mass`."""
+
+    def __init__(self, kernel: RadialKernel, mass: float, space: Space) -> None:
+        super().__init__(space)
+        mesh, self._variance = space.mesh, kernel.variance(space.mesh.dimension)
+        dimension, extent = mesh.dimension, np.ptp(mesh.points, axis=0)
+        core = _Core(kernel, radius := RING_CELLS[dimension] * mesh.size, dimension)
+        self._core, self._core_share, self._rings = Convolution(core, space), core.mass / mass, []
+        while radius / 2 < np.linalg.norm(extent):
+            spacing = 2 * radius / RING_CELLS[dimension]
+            shape = np.ceil(extent / spacing).astype(int) + 2
+            to_mesh = _interpolation((mesh.points - mesh.points.min(axis=0)) / spacing, shape)
+            stencil = _ring(kernel, radius, dimension) / mass
+            self._rings.append((to_mesh, [np.atleast_2d(stencil)], (1, *shape.tolist())[-2:]))
+            radius *= 2
+
+    def __call__(self, values: Array) -> Array:
+        return self._core_share * self._core(values) + self._far((self.space.mass * values.T).T)
+
+    def transposed(self, values: Array) -> Array:
+        return self._core_share * self._core.transposed(values) + (self.space.mass * self._far(values).T).T
+
+    def approximate_inverse(self) -> sparse.csr_array:
+        return _as_diffusion(self, self._variance)
+
+    def _far(self, amounts: Array) -> Array:
+        """Each node's amount goes whole to the corners of its cell, so that a coarse grid misses no seed."""
+        rings = (
+            _through_grid(to_mesh.T, stencils, shape, to_mesh, amounts) for to_mesh, stencils, shape in self._rings
+        )
+        return sum(rings, np.zeros(amounts.shape))
+
+
+def _window(distance: Array, radius: float) -> Array:
+    """Falls smoothly from 1 at half the radius to 0 at the radius."""
+    along = np.clip(2 * distance / radius - 1, 0, 1)
+    return 1 - along**3 * (10 - 15 * along + 6 * along**2)
+
+
+@dataclass
+class _Core:
+    """A kernel within a window of that radius."""
+
+    kernel: Callable[[Array], Array]
+    radius: float
+    dimension: int
+    shape: str | None = None
+
+    def __call__(self, distance: Array) -> Array:
+        return self.kernel(distance) * _window(distance, self.radius)
+
+    @cached_property
+    def _masses(self) -> tuple[Array, Array]:
+        start = self.radius * np.append(0, np.geomspace(1e-9, 1, 31))
+        panels = Panels(resolving_edges(lambda distance: self(distance)[None], start))
+        return panels.nodes, self(panels.nodes) * panels.weights * 2 * (np.pi * panels.nodes) ** (self.dimension - 1)
+
+    @property
+    def mass(self) -> float:
+        return float(self._masses[1].sum())
+
+    def variance(self, dimension: int) -> float:
+        distances, masses = self._masses
+        return float(masses @ distances**2 / (self.mass or 1.0)) / dimension
+
+    def reach(self, dimension: int, left_out: float) -> float:
+        return self.radius
+
+
+def _ring(kernel: RadialKernel, radius: float, dimension: int) -> Array:
+    """The stencil of the part between the windows of that radius and of twice that.
+
+    The two transfers blur it by a variance of a third of a cell, which is taken out beforehand, as far as it leaves
+    every weight non-negative.
+    """
+    cells = RING_CELLS[dimension]
+    offsets = np.meshgrid(*[np.arange(-cells, cells + 1) * 2 * radius / cells] * dimension, indexing="ij")
+    distances = np.sqrt(np.sum(np.square(offsets), axis=0))
+    ring = kernel(np.maximum(distances, radius / 2)) * (_window(distances, 2 * radius) - _window(distances, radius))
+    around = sum(np.roll(ring, step, axis) for step in (-1, 1) for axis in range(dimension))
+    sharper = np.maximum(ring - (around - 2 * dimension * ring) / 6, 0)
+    return np.asarray(sharper * ring.sum() / (sharper.sum() or 1.0))
+
+
+def _through_grid(
+    to_grid: sparse.sparray, stencils: Sequence[Array], shape: tuple[int, ...], to_mesh: sparse.sparray, values: Array
+) -> Array:
+    on_grid = to_grid @ values.reshape(len(values), -1)
+    for column in on_grid.T:
+        grid = column.reshape(shape)
+        for stencil in stencils:
+            grid = correlate(grid, stencil)
+        column[:] = grid.ravel()
+    return np.asarray(to_mesh @ on_grid).reshape(values.shape)
+
+
+def _as_diffusion(coupling: Coupling, variance: float) -> sparse.csr_array:
+    """`1 − (variance/2) Δ`, with its diagonal set so that both lose the same beyond the boundary."""
+    laplacian = sparse.diags_array(variance / 2 / coupling.space.mass) @ coupling.space.stiffness()
+    kept = coupling(np.ones(coupling.space.nodes)) + 1e-12
+    return sparse.csr_array(laplacian + sparse.diags_array((1 - laplacian @ kept) / kept))
 
 
 def _stencil(kernel: RadialKernel, spacing: Array, reach: float, variance: float) -> Array:

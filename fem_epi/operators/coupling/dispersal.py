@@ -1,19 +1,20 @@
 """Dispersal kernels: functions of distance with mass 1, on a line or in the plane."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, digest
 from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.core.quadrature import Panels, merged, resolving_edges
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.settings import choice, positive
-from fem_epi.operators.coupling.coupling import Coupling, Identity, Reach
+from fem_epi.data.settings import choice, flag, positive
+from fem_epi.operators.coupling.coupling import Coupling, Identity, Normalised, Reach
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -24,19 +25,33 @@ SHAPES = {"gaussian": "exp(-(r/{0!r})**2/2)", "laplace": "exp(-r/{0!r})", "unifo
 SHORTEST, LONGEST = 1e-9, 1e12
 # An exponential tail underflows within 700 decay lengths. One that lasts this many times the bulk's distance is fat.
 FATTEST = 1e4
+# A fat tail may have no variance, so a preconditioner takes that within this many times the bulk's distance.
+CORE = 30.0
+# A sum is warned of if it loses more than this share beyond the border.
+NOTED_LOSS = 0.02
 
 
 class Dispersal(Reach):
     """`{ shape, width }`, or an expression or function of the distance `r`, which is scaled to mass 1.
 
     The width is the Gaussian's standard deviation along an axis, the Laplace kernel's decay length, or the uniform
-    kernel's radius.
+    kernel's radius. The shape may also be an expression. With `normalise`, nothing is lost beyond the border.
     """
 
     def __init__(self, given: Any, key: str, data: Data) -> None:
         self.shape: str | None = None
+        self.key, self.normalises = key, False
+        self._density: Coefficient | None = None
         if isinstance(given, Mapping):
-            refuse_unknown(given, ("shape", "width"), key)
+            refuse_unknown(given, ("shape", "width", "normalise"), key)
+            with blame(f"{key}.normalise"):
+                self.normalises = flag(given.get("normalise", False), key, data)
+            shape = given.get("shape")
+            if callable(shape) or (isinstance(shape, str) and not shape.isalpha()):
+                if "width" in given:
+                    raise InputError("is for a shape with a name; write the width in the expression", f"{key}.width")
+                given = shape
+        if isinstance(given, Mapping):
             with blame(f"{key}.shape"):
                 self.shape = choice(*SHAPES)(given.get("shape"), key, data)
             with blame(f"{key}.width"):
@@ -54,25 +69,81 @@ class Dispersal(Reach):
         distances = np.geomspace(SHORTEST, LONGEST, 2101)
         values = np.nan_to_num(np.broadcast_to(self._function.unchecked(r=distances[None, :])[0], distances.shape))
         bulk, present = distances[np.argmax(values * distances)], np.flatnonzero(values > 1e-280 * values.max())
-        if not len(present) or distances[present[-1]] > FATTEST * bulk:
-            cure = '{ shape = "gaussian", width = 1 }, or a function of r that falls at least exponentially'
-            raise InputError(f"has no mass, or so fat a tail that fronts have no finite speed; give {cure}", key)
-        if present[-1] + 1 == len(distances):
-            raise InputError(f"reaches beyond a distance of {LONGEST:g}; use a larger unit of length", key)
-        self._bulk, self._farthest = float(bulk), float(distances[present[-1] + 1])
+        if not len(present):
+            raise InputError('has no mass; give { shape = "gaussian", width = 1 }, or a function of r that falls', key)
+        if bulk * FATTEST > LONGEST:
+            cure = "let it fall faster than 1/r, or use a larger unit of length"
+            raise InputError(f"has most of its mass beyond a distance of {LONGEST / FATTEST:g}; {cure}", key)
+        self.is_thin = bool(distances[present[-1]] <= FATTEST * bulk)
+        if not self.is_thin and present[0] == 0 and values[0] * SHORTEST > 1e-3 * (values * distances).max():
+            raise InputError('grows without bound as r goes to 0; give it a core, as in "1/(1 + (r/2)^2.6)"', key)
+        self._bulk = float(bulk)
+        self._farthest = float(distances[min(present[-1] + 1, len(distances) - 1)]) if self.is_thin else CORE * bulk
 
     def __call__(self, distance: Array) -> Array:
         """Not scaled."""
         return np.broadcast_to(self._function(r=distance.reshape(1, -1))[0], distance.size).reshape(distance.shape)
 
+    def among(self, density: Coefficient | None) -> "Dispersal":
+        """For a share of the hosts with that density, whose normalised mean weighs each place by its hosts."""
+        if not self.normalises:
+            return self
+        weighted = copy(self)
+        weighted._density = density
+        return weighted
+
     def on(self, space: "Space") -> Coupling:
         # A model is declared without loading the compiler.
-        from fem_epi.operators.coupling.convolution import Convolution
+        from fem_epi.operators.coupling.convolution import Convolution, LongConvolution
 
-        return Identity(space) if space.is_one_place else Convolution(self, space)
+        if space.is_one_place:
+            return Identity(space)
+        coupling = Convolution(self, space) if self.is_thin else LongConvolution(self, self._mass(space), space)
+        return Normalised(coupling, self._weights(space, self._density)) if self.normalises else coupling
 
-    def fingerprint(self, space: "Space") -> float:
-        return self.variance(space.mesh.dimension)
+    def fingerprint(self, space: "Space") -> Hashable:
+        values = self(np.geomspace(SHORTEST, LONGEST, 211)) if not self.is_thin else ()
+        weights = self._weights(space, self._density) if self._density else ()
+        return self.variance(space.mesh.dimension), digest(values, weights)
+
+    def losses(self, space: "Space", density: Coefficient | None) -> list[str]:
+        """A warning, if it takes much of what hosts with that density send out beyond the border."""
+        if self.normalises:
+            return []
+        hosts = space.mass * self._weights(space, density)
+        if (lost := 1 - hosts @ self.on(space)(np.ones(space.nodes)) / hosts.sum()) <= NOTED_LOSS:
+            return []
+        return [
+            f"{self.key} loses {100 * lost:.2g} % of its sum beyond the border of the mesh, as if nobody lived there; "
+            "with normalise = true in the kernel it loses nothing"
+        ]
+
+    @staticmethod
+    def _weights(space: "Space", density: Coefficient | None) -> Array:
+        return np.ones(space.nodes) * (density(space.sites)[:, 0] if density else 1.0)
+
+    def _mass(self, space: "Space") -> float:
+        """Of a fat tail, which goes on as a power beyond the distances that are looked at."""
+        dimension, start = space.mesh.dimension, np.append(0, np.geomspace(SHORTEST, LONGEST, 211))
+
+        def rings(distances: Array) -> Array:
+            values = np.broadcast_to(self._function.unchecked(r=distances[None, :])[0], distances.shape)
+            return np.nan_to_num(values) * 2 * (np.pi * distances) ** (dimension - 1)
+
+        panels = Panels(resolving_edges(lambda distances: rings(distances)[None], start))
+        inside, (before, last) = rings(panels.nodes) @ panels.weights, rings(LONGEST * np.array([1 / math.e, 1]))
+        excess = math.log(before / last) - 1 if last > 0 else math.inf
+        if excess > 1e-3:
+            return float(inside + last * LONGEST / excess)
+        if self.normalises:
+            return float(
+                rings(panels.nodes) @ (panels.weights * (panels.nodes < np.ptp(space.mesh.points) + self._bulk))
+            )
+        raise InputError(
+            f"falls no faster than 1/r{'^2' * (dimension == 2)}, so its mass is infinite and cannot be scaled to 1; "
+            'let it fall faster, or scale it to the domain, as in { shape = "1/(1 + r^1.5)", normalise = true }',
+            self.key,
+        )
 
     @cached_property
     def _panels(self) -> Panels:
@@ -86,12 +157,13 @@ class Dispersal(Reach):
         return distances[shares > 0], shares[shares > 0] / shares.sum()
 
     def variance(self, dimension: int) -> float:
-        """Along one axis."""
+        """Along one axis. Of a fat tail it is that of the core."""
         distances, shares = self._shares(dimension)
         return float(shares @ distances**2) / dimension
 
     def reach(self, dimension: int, left_out: float) -> float:
-        """The distance beyond which no more than that share lies."""
+        if not self.is_thin:
+            return super().reach(dimension, left_out)
         distances, shares = self._shares(dimension)
         return float(distances[np.cumsum(shares[::-1])[::-1] > left_out][-1]) * 1.01
 
@@ -99,6 +171,8 @@ class Dispersal(Reach):
         """`∫ exp(−rate y₁) K(y) dy`, which may be infinite."""
         from scipy.special import i0e
 
+        if not self.is_thin:
+            return super().moment(rate, dimension)
         if self.shape == "gaussian":
             return math.exp(min((self._width * rate) ** 2 / 2, 700))
         if self.shape == "laplace":
