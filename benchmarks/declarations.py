@@ -1,6 +1,6 @@
 """Random declarations of `compartments` through every task, against the plain solver in `tests/declarations/`.
 
-`python -m benchmarks declarations` runs all 2,000. `python -m benchmarks.declarations --help` has the options.
+`python -m benchmarks declarations` runs all 2,600. `python -m benchmarks.declarations --help` has the options.
 """
 
 import argparse
@@ -26,12 +26,13 @@ from tests.declarations.equations import Unsettled
 from tests.declarations.generator import KINDS, declaration
 from tests.declarations.verdicts import JUDGED, OUTSIDE, SILENT, WARNED, WITHIN, Verdict
 
-COUNT = 2000
+COUNT = 2600
 # Seconds of processor time for one task, where most take a tenth of one.
 LIMIT = 300.0
 # A run that takes the reference longer than this is counted as one that it cannot settle.
 REFERENCE_LIMIT = 15.0
 DONE, REFUSED, RAISED, NOT_CONVERGED, TOO_SLOW = "done", "refused", "raised an error", "not converged", "too slow"
+NOT_THE_SOLVER = ("test_", "dice", "generator", "further", "verdicts")
 
 
 class OutOfTime(BaseException):
@@ -58,7 +59,7 @@ def time_limit(seconds):
         signal.signal(signal.SIGVTALRM, before)
 
 
-def run_product(case, limit):
+def run_product(case, limit, files=()):
     """How the run ended, why, and its summary."""
     # Imported late, so that `--package` can choose which one.
     import fem_epi as fe
@@ -66,7 +67,8 @@ def run_product(case, limit):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", fe.ResultWarning)
         path = Path(folder, "case.toml")
-        path.write_text(tomli_w.dumps(case), "utf-8")
+        for name, text in ({path.name: tomli_w.dumps(case)} | dict(files)).items():
+            Path(folder, name).write_text(text, "utf-8")
         try:
             with time_limit(limit):
                 summary = fe.run(path, progress=False).summary
@@ -82,17 +84,18 @@ def run_product(case, limit):
 @cache
 def _solver_source():
     files = sorted(Path(reference.__file__).parent.glob("*.py"))
-    return b"".join(path.read_bytes() for path in files if not path.stem.startswith(("test_", "generator", "verdicts")))
+    return b"".join(path.read_bytes() for path in files if not path.stem.startswith(NOT_THE_SOLVER))
 
 
-def run_reference(case, limit, folder):
+def run_reference(case, files, limit, folder):
     """The figures, or the reason for none. What is kept in `folder` is known by the case and the solver's source."""
-    path = folder and folder / f"{hashlib.sha256(_solver_source() + json.dumps(case).encode()).hexdigest()[:24]}.json"
+    digest = hashlib.sha256(_solver_source() + json.dumps([case, files]).encode()).hexdigest()
+    path = folder and folder / f"{digest[:24]}.json"
     if path and path.exists():
         return json.loads(path.read_text("utf-8"))
     try:
         with time_limit(limit):
-            answer = {"figures": reference.solve(case)}
+            answer = {"figures": reference.solve(case, files)}
     except Unsettled as error:
         answer = {"unsettled": str(error)}
     except OutOfTime:
@@ -110,9 +113,10 @@ def examine(seed, limit=None, cache_folder=None):
     declared, tasks = declaration(seed), {}
     for task, case in declared.cases.items():
         started = time.process_time()
-        ending, reason, summary = run_product(case, limit)
+        ending, reason, summary = run_product(case, limit, declared.files)
         between = time.process_time()
-        answer = run_reference(case, limit and min(limit, REFERENCE_LIMIT), cache_folder) if summary else {}
+        patience = limit and min(limit, REFERENCE_LIMIT)
+        answer = run_reference(case, declared.files, patience, cache_folder) if summary else {}
         tasks[task] = {
             "ending": ending,
             "reason": reason,
@@ -248,7 +252,7 @@ def _seeds(text):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.declarations")
-    parser.add_argument("--seeds", type=_seeds, default=range(COUNT), help="as 0:100 or 3,17,40:50 (default: 0:2000)")
+    parser.add_argument("--seeds", type=_seeds, default=range(COUNT), help="as 0:100 or 3,17,40:50 (default: 0:2600)")
     parser.add_argument("--workers", type=int, default=2, help="processes (default: 2)")
     parser.add_argument(
         "--out", type=Path, help="a file that gets each verdict as it comes, and that a run goes on from"
@@ -263,10 +267,13 @@ def main():
     parser.add_argument("--show", nargs=2, metavar=("SEED", "TASK"), help="print that case file, and run nothing")
     given = parser.parse_args()
     if given.show:
-        cases = declaration(int(given.show[0])).cases
+        declared = declaration(int(given.show[0]))
+        cases = declared.cases
         if given.show[1] not in cases:
             parser.error(f"the tasks of that seed are {', '.join(cases)}")
         print(tomli_w.dumps(cases[given.show[1]]), end="")
+        for name, text in declared.files.items():
+            print("", f"# {name}:", *(f"# {line}" for line in text.splitlines()), sep="\n")
         return
     if given.package and not (given.package / "fem_epi").is_dir():
         parser.error(f"there is no fem_epi in {given.package}")

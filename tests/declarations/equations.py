@@ -1,131 +1,21 @@
-"""A case as ordinary differential equations. A state is an array of (phase, age, place, compartment).
+"""A case as ordinary differential equations. A state is an array of (phase, age, place, row).
 
-With an axis of phases, a periodic solution is a zero of the same equations as a steady one.
+With an axis of phases, a periodic solution is a zero of the same equations as a steady one. The axes of age and of time
+since entry lie end to end, and a row is empty off its own. What flows into it there is routed to its entry.
 """
 
-from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .formulas import Formula, formula
-from .grids import GaussCells, Point, Volumes, breaks, divided, graded
+from .grids import Point
 from .jacobians import Jacobian
-
-KNOWN = {
-    "parameters": {"compartments", "infected", "max_age", "period", "diffusion", "mortality", "density", "births"}
-    | {"flows", "sums", "pulses"},
-    "mesh": {"shape", "length", "size", "barriers"},
-}
 
 
 class Unsettled(Exception):
     """The reference has no answer that it can vouch for."""
-
-
-@dataclass(frozen=True)
-class Flow:
-    """A birth has no source, and a death no target."""
-
-    source: int | None
-    target: int | None
-    rate: Formula
-
-
-class Model:
-    """What a case declares, before any grid."""
-
-    def __init__(self, case):
-        for section, keys in KNOWN.items():
-            if unknown := set(case[section]) - keys:
-                raise NotImplementedError(f"the reference does not know {sorted(unknown)}")
-        self.case, given = case, case["parameters"]
-        self.names, self.data = given["compartments"], case.get("data", {})
-        self.infected = [self.names.index(name) for name in given["infected"]]
-        self.max_age, self.period, self.length = given.get("max_age"), given.get("period"), case["mesh"]["length"]
-        self.density = formula(given.get("density", 1))
-        self.diffusion, self.mortality = (self._for_each(given.get(key, 0)) for key in ("diffusion", "mortality"))
-        self.barriers = [(each["line"], each["permeability"]) for each in case["mesh"].get("barriers", [])]
-        self.initial = {self.names.index(k): formula(v) for k, v in case.get("initial", {}).items() if k != "start"}
-        self.flows = [self._flow(arrow, rate) for arrow, rate in given["flows"].items()]
-        self.flows += [Flow(source, None, rate) for source, rate in enumerate(self.mortality) if "mortality" in given]
-        births = given.get("births", "replacement" if self.max_age or "mortality" in given else {})
-        births = births if isinstance(births, dict) else {self.names[0]: births}
-        self.flows += [Flow(None, self.names.index(name), formula(rate)) for name, rate in births.items()]
-        self.has_births = bool(births)
-        self.sums = {name: self._sum(**each) for name, each in given.get("sums", {}).items()}
-        self.pulses = {
-            key: [
-                (when, self._flow(each["flow"], each["share"]))
-                for each in given.get("pulses", [])
-                for when in np.ravel(each.get(key, []))
-            ]
-            for key in ("age", "phase", "time")
-        }
-        self.state_names = {*self.names, *self.sums, "hosts"}
-        self.infections = [f for f in self.flows if f.target in self.infected and f.source not in self.infected]
-        self.formulas = [self.density, *self.diffusion, *self.initial.values(), *(flow.rate for flow in self.flows)]
-        self.formulas += [pulse.rate for pulses in self.pulses.values() for _, pulse in pulses]
-        self.varies_in_space = bool(self.barriers) or any("x" in each.names for each in self.formulas)
-        self.follows_time = bool(self.period) or any("t" in each.names for each in self.formulas)
-        origin = dict.fromkeys([*self.state_names, "t", "a", "x"], 0.0) | {"hosts": 1.0} | self.data
-        self.fastest = max(float(flow.rate(origin)) for flow in self.flows if flow.source in self.infected)
-
-    def _for_each(self, value):
-        table = value if isinstance(value, dict) else {"default": value}
-        return [formula(table.get(name, table.get("default", 0))) for name in self.names]
-
-    def _flow(self, arrow, rate):
-        source, target = arrow.split(" -> ")
-        return Flow(self.names.index(source), None if target == "death" else self.names.index(target), formula(rate))
-
-    def _sum(self, of, weight=1):
-        members = self.names if of == "hosts" else np.ravel(of)
-        return np.isin(self.names, members).astype(float), formula(weight)
-
-    def jumps(self, variable, end):
-        return [point for each in self.formulas for point in each.jumps(variable, end)]
-
-    def bumps(self, variable):
-        return [point for each in self.formulas for point in each.bumps(variable)]
-
-    def places(self, halvings):
-        if not self.varies_in_space:
-            return Volumes(np.array([0.0, self.length]))
-        edges = breaks([*self.jumps("x", self.length), *(place for place, _ in self.barriers)], self.length)
-        cells = 12 if self.max_age else 16 if self.period else 24
-        return Volumes(divided(edges, self.length / cells, 2**halvings))
-
-    def ages(self, order):
-        if not self.max_age:
-            return Point
-        jumps = [*self.jumps("a", self.max_age), *(age for age, _ in self.pulses["age"])]
-        jumps += [point for _, weight in self.sums.values() for point in weight.jumps("b", self.max_age)]
-        # Seasonal births send a wave through all the ages. Wide cells would damp it, and alike at every order.
-        has_wave = self.period and any(flow.source is None and "t" in flow.rate.names for flow in self.flows)
-        widest = min(self.max_age / 6, self.period / 3 if has_wave else np.inf)
-        edges = graded(jumps, self.bumps("a"), self.max_age, 1.5 / self.fastest, widest)
-        return GaussCells(edges, order, periodic=False)
-
-    def phases(self, order):
-        if not self.period:
-            return Point
-        jumps = [*self.jumps("t", self.period), *(phase for phase, _ in self.pulses["phase"])]
-        first = 1.5 / self.fastest if jumps else self.period
-        # A season swings a fast infection through many decades.
-        cells = np.clip(self.period * self.fastest // 4, 8, 10 if self.max_age or self.varies_in_space else 48)
-        return GaussCells(graded(jumps, self.bumps("t"), self.period, first, self.period / cells), order, periodic=True)
-
-    def demography(self):
-        """The same hosts with births and mortality alone, all of them in the first compartment."""
-        hosts = copy(self)
-        hosts.flows = [Flow(None, 0, flow.rate) for flow in self.flows if flow.source is None]
-        hosts.flows += [Flow(source, None, self.mortality[0]) for source in range(len(self.names))]
-        hosts.pulses = {key: [(when, Flow(0, 0, formula(0))) for when, _ in each] for key, each in self.pulses.items()}
-        return hosts
 
 
 class Equations:
@@ -141,47 +31,64 @@ class Equations:
         self.shape = (*(len(axis.nodes) for axis in self.axes), len(model.names))
         self.index = np.arange(np.prod(self.shape)).reshape(self.shape)
         t, a, x = np.ix_(*(axis.nodes for axis in self.axes))
-        self.values = {"t": t, "a": a, "b": a, "x": x} | model.data | (data or {})
+        self.values = {"t": t, "a": a, "b": a, "since": a, "x": x} | model.data | (data or {})
+        if model.pyramid:
+            people = model.pyramid(self.values | {"a": a + 1e-40j})
+            self.values["thinning"] = -1e40 * people.imag / people.real
         self.volume = np.outer(self.age.weights, self.place.weights)
-        self.density = self._by_place(model.density)
-        self.entry = self.age.entry[:, None] if model.max_age else 1.0
-        self.values["replacement"] = self.density / (self.survival * self.age.weights[:, None]).sum(0)
-        self.quadratures = {
-            name: np.ravel(weight(self.values)) * self.age.weights for name, (_, weight) in model.sums.items()
-        }
+        # Each by (age, 1, row).
+        self.is_own, self.entry, self.exit = (each[:, None, model.axis_of] for each in self.age.by_axis)
+        self.densities = {name: self._by_place(each.density) for name, each in model.populations.items()}
+        self.survivals = {name: self._survival(each.rows[0]) for name, each in model.populations.items()}
+        for name, survival in self.survivals.items():
+            self.values[f"replacement_{name}"] = self.densities[name] / (self.age.weights @ survival)
 
     def _by_place(self, rate):
         return np.broadcast_to(rate(self.values), (1, 1, self.shape[2])).ravel().astype(float)
 
-    @cached_property
-    def survival(self):
-        """By (age, place): the hosts that a unit of births keeps up, under the first compartment's mortality."""
-        mortality = self.mean(np.broadcast_to(self.model.mortality[0](self.values), self.shape[:3]))
-        if not self.model.max_age:
-            return 1 / np.where(mortality > 0, mortality, 1e-300)
-        places = self.shape[2]
-        loss = sparse.diags_array(mortality.ravel()) - self.age.transport(places, [])
-        return spsolve(loss.tocsc(), np.repeat(self.age.entry, places)).reshape(-1, places)
+    def _survival(self, row):
+        """By (age, place): the hosts that a unit of births keeps up, under that row's mortality."""
+        number, places = self.model.axis_of[row], self.shape[2]
+        axis, own, survival = self.age.parts[number], self.is_own[:, 0, row], np.zeros(self.shape[1:3])
+        rate = self.model.mortality[row](self.values | dict.fromkeys(self.model.state_names, 0.0))
+        mortality = self.mean(np.broadcast_to(rate, self.shape[:3]))[own]
+        if axis is Point:
+            survival[own] = 1 / np.where(mortality > 0, mortality, 1e-300)
+        else:
+            loss = sparse.diags_array(mortality.ravel()) - axis.transport(places, [])
+            survival[own] = spsolve(loss.tocsc(), np.repeat(axis.entry, places)).reshape(-1, places)
+        return survival
 
     def mean(self, values):
         """Over the phases, which are the first axis."""
         return np.tensordot(self.phase.weights / self.phase.weights.sum(), values, 1)
 
     def totals(self, state):
-        """By (phase, compartment)."""
+        """By (phase, row)."""
         return self.volume.ravel() @ state.reshape(len(state), self.volume.size, -1)
 
     def susceptible(self):
-        """All hosts in the first compartment, at the density ρ."""
+        """Each population in its first compartment, at its density ρ."""
         state = np.zeros(self.shape)
-        state[..., 0] = self.survival * self.values["replacement"]
+        for name, each in self.model.populations.items():
+            if each.rows[0] not in self.model.infected:
+                state[..., each.rows[0]] = self.survivals[name] * self.values[f"replacement_{name}"]
         return state
 
-    def positions(self, compartments):
-        return self.index[..., compartments].ravel()
+    def company(self, state, row):
+        """All of that row's population, laid along its axis: at their own ages if they have any, or else evenly."""
+        whole = state[..., self.model.groups[self.model.homes[row]]].sum(-1)
+        if self.model.life_of(row) and row not in self.model.clocked:
+            return whole
+        return (self.age.weights @ whole)[:, None] * self.is_own[..., row] / (self.model.life_of(row) or 1)
+
+    def positions(self, rows):
+        return self.index[..., rows][np.broadcast_to(self.is_own, self.shape)[..., rows]]
 
     def pulse(self, flow, axes, **values):
         """The matrix of a pulse, for one node of each of the first `axes`."""
+        if flow.target is not None and self.model.axis_of[flow.source] != self.model.axis_of[flow.target]:
+            raise NotImplementedError("the reference does not know a pulse from one axis to another")
         index = self.index[(slice(1),) * axes]
         share = flow.rate(self.values | values)
         return sparse.eye_array(index.size) + _matrix(_moves(flow, index, index[..., flow.source], share), index.size)
@@ -191,82 +98,156 @@ class Equations:
         """Movement, ageing and the passing of the season, with the pulses on their way."""
         model, (phases, ages, places, count) = self.model, self.shape
         total = sparse.csr_array((places * count,) * 2)
-        for rate in dict.fromkeys(model.diffusion if places > 1 else ()):
-            movement = self.place.movement(self._by_place(rate), self.density, model.barriers)
-            total += sparse.kron(
-                movement, sparse.diags_array([1.0 * (each is rate) for each in model.diffusion]), "csr"
-            )
-        if self.age is not Point:
+        ways = list(zip(model.homes, model.diffusion, model.drift, model.jump_rates, strict=True))
+        for way in dict.fromkeys(ways if model.varies_in_space else ()):
+            rows = sparse.diags_array([1.0 * (each == way) for each in ways])
+            total += sparse.kron(self._movement(ways.index(way)), rows, "csr")
+        if model.has_ages:
             pulses = [(age, self.pulse(flow, 2, a=age)) for age, flow in model.pulses["age"]]
             total = sparse.kron(sparse.eye_array(ages), total, "csr") + self.age.transport(places * count, pulses)
+            # So that what is empty stays so, in a matrix that can be inverted.
+            total -= sparse.diags_array(model.fastest * np.broadcast_to(~self.is_own, self.shape[1:]).ravel())
         if self.phase is not Point:
             pulses = [(phase, self.pulse(flow, 1, t=phase)) for phase, flow in model.pulses["phase"]]
             total = sparse.kron(sparse.eye_array(phases), total, "csr") + self.phase.transport(total.shape[0], pulses)
         return total
 
+    def _movement(self, row):
+        model, place, density = self.model, self.place, self.densities[self.model.homes[row]]
+        speeds = model.drift[row](self.values | {"x": place.edges}) * np.ones(len(place.edges))
+        total = place.movement(self._by_place(model.diffusion[row]), density, model.barriers)
+        total += place.drift(speeds, model.has_outflow)
+        if kernel := model.jump_kernels[row]:
+            total += model.jump_rates[row](self.values) * place.jumps(kernel, density)
+        return total
+
+    @cached_property
+    def _gathers(self):
+        """For each sum: the matrices from a state to its numerator and its denominator, and from their ratio to it."""
+        return {name: self._gather(each) for name, each in self.model.sums.items()}
+
+    def _gather(self, summed):
+        phases, _, places, count = self.shape
+        at_home = np.eye(places)
+        meeting = [at_home] * count
+        if summed.visits:
+            meeting = [self.place.residence(share(self.values), self.densities["hosts"]).T for share in self.model.away]
+
+        def gathered(members, weight, spread):
+            by_age = np.ravel(weight) * self.age.weights * np.ones(self.shape[1])
+            parts = [
+                sparse.kron(sparse.kron(by_age[None], spread @ meeting[row]), np.eye(1, count, row))
+                for row in members.nonzero()[0]
+            ]
+            return sparse.kron(sparse.eye_array(phases), sum(parts), "csr")
+
+        spread = self.place.convolution(summed.kernel) if summed.kernel else at_home
+        above = gathered(summed.members, summed.weight(self.values), spread)
+        below = None if summed.per is None else gathered(summed.per, 1.0, spread)
+        # Whoever can be infected travels as the first compartment does.
+        return above, below, sparse.kron(sparse.eye_array(phases), meeting[0].T, "csr")
+
+    @cached_property
+    def _read_groups(self):
+        read = {name for flow in self.model.flows for name in flow.rate.names} - set(self.model.sums)
+        return {name: rows for name, rows in self.model.groups.items() if name in read}
+
     def variables(self, state):
-        values = self.values | {name: state[..., c] for c, name in enumerate(self.model.names)}
-        values["hosts"] = state.sum(-1)
-        for name, (members, _) in self.model.sums.items():
-            values[name] = (self.quadratures[name] @ (state @ members))[:, None]
+        state = state if state.shape == self.shape else np.broadcast_to(state, self.shape)
+        values = self.values | {name: state[..., rows].sum(-1) for name, rows in self._read_groups.items()}
+        flat = state.ravel()
+        for name, (above, below, home) in self._gathers.items():
+            met = above @ flat if below is None else home @ (above @ flat / (below @ flat))
+            values[name] = met.reshape(self.shape[0], 1, -1)
         return values
 
+    def _slopes_of_sum(self, name, state):
+        above, below, home = self._gathers[name]
+        if below is None:
+            return above
+        part, whole = above @ state.ravel(), below @ state.ravel()
+        return home @ (sparse.diags_array(1 / whole) @ above - sparse.diags_array(part / whole**2) @ below)
+
+    def _rate(self, flow, values):
+        """An exit acts on the value at the end of the axis."""
+        if len(self.age.parts) == 1 or flow.source is None:
+            return flow.rate(values)
+        rate = flow.rate(values) * self.is_own[..., flow.source]
+        return rate * self.exit[..., flow.source] if flow.is_exit else rate
+
     def amount(self, flow, state, values):
-        return flow.rate(values) * (self.entry if flow.source is None else state[..., flow.source])
+        held = self.entry[..., flow.target] if flow.source is None else state[..., flow.source]
+        return self._rate(flow, values) * held
 
     def change(self, state, flows, values):
-        """What `flows` add to each compartment in a unit of time."""
+        """What `flows` add to each row in a unit of time."""
         total = np.zeros(self.shape)
         for flow in flows:
             amount = self.amount(flow, state, values)
-            if flow.source is not None:
-                total[..., flow.source] -= amount
-            if flow.target is not None:
-                total[..., flow.target] += amount
-        return total
+            for row, sign in _ends(flow):
+                total[..., row] += sign * amount
+        if len(self.age.parts) == 1:
+            return total
+        arrivals = (self.age.weights[:, None, None] * ~self.is_own * total).sum(1, keepdims=True)
+        return total * self.is_own + self.entry * arrivals
 
     def residual(self, state, values=None):
         change = self.change(state, self.model.flows, values or self.variables(state))
         return self.transport @ state.ravel() + change.ravel()
 
-    def incidence(self, state):
-        """New infections by (phase, age, place)."""
-        return self.change(state, self.model.infections, self.variables(state))[..., self.model.infected].sum(-1)
+    def incidence(self, state, population, values=None):
+        """Its new infections by (phase, age, place), at the ages at which they are caught."""
+        values = values or self.variables(state)
+        flows = [flow for flow in self.model.infections if flow.target in population.rows]
+        return sum((self.amount(flow, state, values) for flow in flows), np.zeros(self.shape[:3]))
 
     def jacobian(self, state, flows, *, transport=True, frozen=None):
         """Of `flows`, by complex steps. With `frozen` variables, the rates are held at those."""
-        model, (phases, _, places, count), size = self.model, self.shape, self.index.size
+        model, (phases, _, places, _), size = self.model, self.shape, self.index.size
         values = frozen or self.variables(state)
         sums = np.arange(len(model.sums) * phases * places).reshape(-1, phases, 1, places)
         sum_index = dict(zip(model.sums, sums, strict=True))
-        local, scatter, gather = [], [], []
+        local, scatter = [], []
         for flow in flows:
             if flow.source is not None:
-                local += _moves(flow, self.index, self.index[..., flow.source], flow.rate(values))
+                local += _moves(flow, self.index, self.index[..., flow.source], self._rate(flow, values))
             for name in () if frozen else sorted(flow.rate.names & model.state_names):
                 slope = self.amount(flow, state, values | {name: values[name] + 1e-40j}).imag * 1e40
                 if name in model.sums:
                     scatter += _moves(flow, self.index, sum_index[name], slope)
                     continue
-                for c in range(count) if name == "hosts" else [model.names.index(name)]:
-                    local += _moves(flow, self.index, self.index[..., c], slope)
-        for name, (members, _) in model.sums.items():
-            gather += [
-                (sum_index[name], self.index[..., c], self.quadratures[name][:, None]) for c in members.nonzero()[0]
-            ]
-        matrix = _matrix(local, size)
-        return Jacobian(
-            matrix + self.transport if transport else matrix,
-            _matrix(scatter, size, sums.size),
-            _matrix(gather, sums.size, size),
-            np.unravel_index(self.index.ravel(), self.shape)[1] // self.order,
+                for row in model.groups[name]:
+                    local += _moves(flow, self.index, self.index[..., row], slope)
+        gather = [self._slopes_of_sum(name, state) for name in model.sums if not frozen]
+        gather = sparse.vstack(gather, "csr") if gather else sparse.csr_array((sums.size, size))
+        local, scatter = _matrix(local, size), _matrix(scatter, size, sums.size)
+        if len(self.age.parts) > 1:
+            own, arriving, entering = self._routes
+            gather = sparse.vstack([gather, arriving @ local + (arriving @ scatter) @ gather], "csr")
+            local, scatter = own @ local, sparse.hstack([own @ scatter, entering], "csr")
+        cells = self.age.cells[np.unravel_index(self.index.ravel(), self.shape)[1]]
+        return Jacobian(local + self.transport if transport else local, scatter, gather, cells)
+
+    @cached_property
+    def _routes(self):
+        """The routing of `change`, as matrices."""
+        size, totals = self.index.size, np.arange(self.index[:, 0].size).reshape(self.index[:, :1].shape)
+        return (
+            _matrix([(self.index, self.index, self.is_own)], size),
+            _matrix([(totals, self.index, self.age.weights[:, None, None] * ~self.is_own)], totals.size, size),
+            _matrix([(self.index, totals, self.entry)], size, totals.size),
         )
+
+
+def _ends(flow):
+    """Those who take an exit have left their source already, at the end of its axis."""
+    ends = ((None if flow.is_exit else flow.source, -1.0), (flow.target, 1.0))
+    return [(row, sign) for row, sign in ends if row is not None]
 
 
 def _moves(flow, index, columns, values):
     """The entries (rows, columns, values) that take from a flow's source and give to its target."""
-    ends = ((flow.source, -1.0), (flow.target, 1.0))
-    return [(index[..., end], columns, sign * values) for end, sign in ends if end is not None]
+    return [(index[..., row], columns, sign * values) for row, sign in _ends(flow)]
 
 
 def _matrix(entries, height, width=None):

@@ -5,11 +5,11 @@ function and list it last: each has dice of its own, so the other features of a 
 """
 
 import math
-import zlib
 from copy import deepcopy
 from dataclasses import dataclass
 
-import numpy as np
+from .dice import Dice, rounded
+from .further import FURTHER_FEATURES
 
 # The share of each kind. Those that cost much to solve are fewer.
 KINDS = {
@@ -22,38 +22,19 @@ KINDS = {
     "age, line": 0.015,
 }
 DAY = 1 / 365
-
-
-def rounded(value, digits=3):
-    return float(f"{value:.{digits}g}")
-
-
-class Dice:
-    def __init__(self, seed, purpose):
-        self._random = np.random.default_rng([seed, zlib.crc32(purpose.encode())])
-
-    def chance(self, probability):
-        return self._random.random() < probability
-
-    def pick(self, *options, weights=None):
-        return options[self._random.choice(len(options), p=weights)]
-
-    def between(self, low, high, digits=3):
-        return rounded(self._random.uniform(low, high), digits)
-
-    def decades(self, low, high, digits=3):
-        """Even in its logarithm."""
-        return rounded(math.exp(self._random.uniform(math.log(low), math.log(high))), digits)
+# The seeds from this one on have the further features too.
+FURTHER = 2000
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """`cases` has a case for each task that applies, as the tables of its TOML file."""
+    """`cases` has a case for each task that applies, as the tables of its TOML file. `files` are those they name."""
 
     seed: int
     kind: str
     features: tuple[str, ...]
     cases: dict[str, dict]
+    files: dict[str, str]
 
 
 class Draft:
@@ -84,6 +65,7 @@ class Draft:
         # These are for `evolve` alone, since the other tasks refuse what happens only once.
         self.dated_factors, self.dated_flows, self.dated_pulses, self.initial = [], {}, [], {}
         self.end_time, self.steps = None, {}
+        self.populations, self.resident, self.files, self.has_threshold = {}, [], {}, True
 
     def room(self):
         return self.most_compartments - len(self.names)
@@ -123,7 +105,8 @@ class Draft:
     def tasks(self):
         # Without births, deaths from the disease leave no lasting state to ask for.
         lasts = self.has_births or not any(arrow.endswith("death") for arrow in self.flows)
-        return ["threshold", *["periodic" if self.has_season else "steady"] * lasts, "evolve", "sensitivity"]
+        tasks = [*["periodic" if self.has_season else "steady"] * lasts, "evolve"]
+        return ["threshold", *tasks, "sensitivity"] if self.has_threshold else tasks
 
     def case(self, task):
         dated = task == "evolve"
@@ -132,10 +115,16 @@ class Draft:
         for arrow, rate in self.dated_flows.items() if dated else ():
             flows[arrow] = f"{flows[arrow]} + {rate}" if arrow in flows else rate
         optional = {"sums": self.sums, "pulses": self.pulses + self.dated_pulses * dated}
+        optional |= {
+            "populations": self.populations,
+            "resident": self.resident * (task in ("threshold", "sensitivity")),
+        }
         parameters = {"compartments": self.names, "infected": self.infected} | self.parameters | {"flows": flows}
         follows_time = dated or self.has_season
         numerics = {key: step for key, step in self.steps.items() if follows_time or key == "age_step"}
-        case = {"model": "compartments", "task": task, "mesh": self.mesh, "data": self.data}
+        case = (
+            {"model": "compartments", "task": task} | ({"mesh": self.mesh} if self.mesh else {}) | {"data": self.data}
+        )
         case["parameters"] = parameters | {key: value for key, value in optional.items() if value}
         case["numerics"] = numerics | ({"end_time": self.end_time} if dated else {})
         return deepcopy(case | ({"initial": self.initial} if dated else {}))
@@ -226,7 +215,7 @@ def transmission(draft, dice):
         among_young = force.replace("sick", "young")
         force = f"(0.6*{force} + {dice.between(1, 4, 2)}*(a < {adult})*{among_young})"
         draft.features.append("contacts by age")
-    draft.infections[f"S -> {draft.infected[0]}"] = f"beta*{force}"
+    draft.main_force, draft.infections[f"S -> {draft.infected[0]}"] = force, f"beta*{force}"
 
 
 def second_strain(draft, dice):
@@ -431,7 +420,8 @@ FEATURES = (
 
 def declaration(seed):
     draft = Draft(Dice(seed, "hosts"))
-    for feature in FEATURES:
+    for feature in FEATURES + FURTHER_FEATURES * (seed >= FURTHER):
         if feature(draft, Dice(seed, feature.__name__)):
             draft.features.append(feature.__name__.replace("_", " "))
-    return Declaration(seed, draft.kind, tuple(draft.features), {task: draft.case(task) for task in draft.tasks()})
+    cases = {task: draft.case(task) for task in draft.tasks()}
+    return Declaration(seed, draft.kind, tuple(draft.features), cases, draft.files)

@@ -5,12 +5,16 @@ discontinuous Galerkin one, which along a characteristic is an L-stable Runge-Ku
 pulse and barrier lies on the edge of a cell.
 """
 
+import csv
+import json
 import math
 from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import ndtr
 
 
 def breaks(points, end):
@@ -41,7 +45,51 @@ def graded(jumps, bumps, end, first, widest):
 class Point:
     """An axis along which nothing varies."""
 
-    nodes, weights = np.zeros(1), np.ones(1)
+    nodes, weights, entry, exit = np.zeros(1), np.ones(1), np.ones(1), np.zeros(1)
+
+
+def interpolation(new, old):
+    """The matrix from the values on one axis to those on another."""
+    if isinstance(new, Ages):
+        return block_diag(*map(interpolation, new.parts, old.parts))
+    return np.transpose([np.interp(new.nodes, old.nodes, unit) for unit in np.eye(len(old.nodes))])
+
+
+class Ages:
+    """Axes of age or of time since entry, and perhaps a `Point`, laid end to end."""
+
+    def __init__(self, parts):
+        self.parts = parts
+        self.nodes, self.weights = (np.concatenate([getattr(p, name) for p in parts]) for name in ("nodes", "weights"))
+        sizes = [n for p in parts for n in ([1] if p is Point else [p.order] * (len(p.edges) - 1))]
+        self.cells = np.repeat(np.arange(len(sizes)), sizes)
+        own, entry, exit = (block_diag(*(getattr(p, name) for p in parts)).T for name in ("weights", "entry", "exit"))
+        self.by_axis = own > 0, entry, exit
+
+    def transport(self, size, pulses):
+        """The pulses are on the first axis."""
+        blocks = [
+            sparse.csr_array((size, size)) if part is Point else part.transport(size, [] if k else pulses)
+            for k, part in enumerate(self.parts)
+        ]
+        return sparse.block_diag(blocks, "csr")
+
+
+class Towns:
+    """Squares of one size that only commuters join, from the text of their outline and of a long table of commuters."""
+
+    def __init__(self, outline, commuters):
+        features = json.loads(outline)["features"]
+        corners = np.array([each["geometry"]["coordinates"][0][:4] for each in features])
+        self.nodes, self.weights = corners[..., 0].mean(1), np.ptp(corners, axis=1).prod(1)
+        names, self._commuters = [each["properties"]["name"] for each in features], np.zeros((len(features),) * 2)
+        for origin, destination, number in list(csv.reader(commuters.splitlines()))[1:]:
+            self._commuters[names.index(origin), names.index(destination)] = float(number) * (origin != destination)
+
+    def residence(self, share, density):
+        """The share of its time that a resident of each row's town spends in each column's."""
+        away = share * self._commuters / (density * self.weights)[:, None]
+        return away + np.diag(1 - away.sum(1))
 
 
 class Volumes:
@@ -60,6 +108,27 @@ class Volumes:
         difference = np.diff(np.eye(len(self.nodes)), axis=0)
         return sparse.csr_array(-(difference.T / resistance) @ difference / density / self.weights[:, None])
 
+    def drift(self, speeds, has_outflow):
+        """−div(v u) by central differences, from the speeds at the edges. Only the right end may let hosts out."""
+        at_edges = np.transpose([np.interp(self.edges, self.nodes, unit) for unit in np.eye(len(self.nodes))])
+        fluxes = np.concatenate([[0], speeds[1:-1], [speeds[-1] * has_outflow]])[:, None] * at_edges
+        return sparse.csr_array(-np.diff(fluxes, axis=0) / self.weights[:, None])
+
+    def convolution(self, kernel):
+        """With a Gaussian, by its integral over each cell."""
+        assert kernel["shape"] == "gaussian"
+        matrix = np.diff(ndtr((self.edges - self.nodes[:, None]) / kernel["width"]), axis=1)
+        return matrix / matrix.sum(1, keepdims=True) if kernel.get("normalise") else matrix
+
+    def jumps(self, kernel, density):
+        """At a rate of 1."""
+        spread = self.convolution(kernel)
+        # Made symmetric in the cells' lengths, so that no host is lost.
+        spread = (spread + spread.T * self.weights / self.weights[:, None]) / 2
+        around = density / np.sqrt(spread @ density / spread.sum(1))
+        links = spread * np.outer(around, around)
+        return sparse.csr_array((links - np.diag(links.sum(1))) / density)
+
 
 class GaussCells:
     def __init__(self, edges, order, periodic):
@@ -71,6 +140,7 @@ class GaussCells:
         self.weights = np.ravel(np.outer(self._halves, self._weights))
         self._left, self._right = self.lagrange(np.array([-1.0, 1.0]))
         self.entry = np.pad(self._left, (0, len(self.nodes) - order)) / self.weights
+        self.exit = np.pad(self._right, (len(self.nodes) - order, 0)) / self.weights
 
     def lagrange(self, points):
         """From a cell's values to those at `points` of [-1, 1]."""

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from . import runs, states
-from .equations import Equations, Model, Unsettled
+from .equations import Equations, Unsettled
 from .grids import Point
+from .model import Model
 from .thresholds import growth_rate, reproduction_number
 
 # Relative errors at which refinement ends. The rough one serves on a line and in a run with age, which cost more.
@@ -31,19 +32,25 @@ class Figure(NamedTuple):
 class Task:
     """Gives a case's figures on any grid, as {name: (value, scale)}. A name is a summary's key, or `key/entry`."""
 
-    def __init__(self, case):
-        self.model, self._task, self._found, self.size = Model(case), case["task"], None, 0
+    def __init__(self, case, files):
+        self.model, self._task, self._found, self.size = Model(case, files), case["task"], None, 0
+        self._invaders = [row for row in self.model.infected if row not in self.model.resident]
 
     def __call__(self, halvings, order):
         equations = Equations(self.model, halvings, order, phases=self._task != "evolve")
         self.size = equations.index.size
         return getattr(self, self._task)(equations)
 
-    def threshold(self, equations):
+    def _invaded(self, equations):
+        """The state that the infected, or those who are not resident, come into."""
         healthy = states.disease_free(equations)
-        r0 = reproduction_number(equations, healthy)
+        return states.endemic(equations, healthy, self.model.resident) if self.model.resident else healthy
+
+    def threshold(self, equations):
+        invaded = self._invaded(equations)
+        r0 = reproduction_number(equations, invaded, self._invaders)
         try:
-            rate = growth_rate(equations, healthy, r0)
+            rate = growth_rate(equations, invaded, r0, self._invaders)
         except Unsettled:
             # A strong season can swing the mode through more decades than the cells of phase can follow.
             rate = np.nan
@@ -52,7 +59,7 @@ class Task:
     def sensitivity(self, equations):
         def r0_with(data):
             changed = Equations(self.model, equations.halvings, equations.order, data=data)
-            return reproduction_number(changed, states.disease_free(changed))
+            return reproduction_number(changed, self._invaded(changed), self._invaders)
 
         r0, step = r0_with({}), 5e-5
         figures = {"r0": (r0, 1)}
@@ -65,13 +72,17 @@ class Task:
         model, healthy = self.model, states.disease_free(equations)
         state = states.refined(equations, *self._found) if self._found else states.endemic(equations, healthy)
         self._found = None if state is healthy else (equations, state)
-        figures = {"r0": (reproduction_number(equations, healthy), 1)} | self._census(equations, state)
-        by_age = equations.mean(equations.incidence(state)) @ equations.place.weights * equations.age.weights
-        figures["incidence"] = (by_age.sum(), figures["population"][0] * model.fastest)
-        if model.max_age and state is not healthy:
-            figures["mean_age_at_infection"] = (by_age @ equations.age.nodes / by_age.sum(), model.max_age)
+        figures = {"r0": (reproduction_number(equations, healthy), 1)} if model.has_threshold else {}
+        figures |= self._census(equations, state)
+        for prefix, population in self._populations():
+            incidence = equations.mean(equations.incidence(state, population))
+            by_age = incidence @ equations.place.weights * equations.age.weights
+            figures[f"{prefix}incidence"] = (by_age.sum(), figures[f"{prefix}population"][1] * model.fastest)
+            if (life := model.life_of(population.rows[0])) and state is not healthy:
+                figures[f"{prefix}mean_age_at_infection"] = (by_age @ equations.age.nodes / by_age.sum(), life)
         if equations.phase is not Point:
-            by_cell = states.prevalence(equations, state, model.infected).reshape(-1, equations.order)
+            sick = [row for row in model.infected if row in model.hosts.rows]
+            by_cell = states.prevalence(equations, state, sick, model.hosts.rows).reshape(-1, equations.order)
             course = by_cell @ equations.phase.lagrange(np.linspace(-1, 1, 2001)).T
             figures |= {"prevalence_min": (course.min(), 1), "prevalence_max": (course.max(), 1)}
         return figures
@@ -79,35 +90,47 @@ class Task:
     periodic = steady
 
     def evolve(self, equations):
-        first = runs.start(equations)
+        model, first = self.model, runs.start(equations)
         # A grid in age or place would waste the digits of a tight tolerance.
-        digits = equations.order + 6 - 3 * (equations.age is not Point) - 2 * self.model.varies_in_space
+        digits = equations.order + 6 - 3 * model.has_ages - 2 * model.varies_in_space
         digits = max(digits, equations.order + 2.5)
-        last, cases, peak = runs.Run(equations, 10.0**-digits).until(self.model.case["numerics"]["end_time"], first)
+        last, cases, peak = runs.Run(equations, 10.0**-digits).until(model.case["numerics"]["end_time"], first)
         figures = self._census(equations, last)
         figures |= {"cases": (cases, figures["population"][0]), "prevalence_max": (peak, 1)}
-        if self.size == len(self.model.names) and not self.model.follows_time:
+        if self.size == len(model.names) and not model.follows_time and model.has_threshold:
             figures["r0"] = (reproduction_number(equations, first), 1)
         return figures
 
+    def _populations(self):
+        """Each with what the names of its figures start with."""
+        return [("" if name == "hosts" else f"populations/{name}/", e) for name, e in self.model.populations.items()]
+
     def _census(self, equations, state):
-        totals = equations.totals(state)
-        population = equations.mean(totals).sum()
-        shares = equations.mean(totals / totals.sum(1, keepdims=True))
-        figures = {f"shares/{name}": (share, 1) for name, share in zip(self.model.names, shares, strict=True)}
-        return figures | {"population": (population, population), "prevalence": (shares[self.model.infected].sum(), 1)}
+        model, totals, figures = self.model, equations.totals(state), {}
+        for prefix, population in self._populations():
+            whole = totals[:, population.rows].sum(1)
+            size = equations.mean(whole)
+            if population.rows[0] in model.infected:
+                figures[f"{prefix}population"] = (size, figures["population"][0])
+                continue
+            shares = equations.mean(totals / whole[:, None])
+            for name in dict.fromkeys(model.names[row] for row in population.rows):
+                figures[f"{prefix}shares/{name}"] = (shares[model.groups[name]].sum(), 1)
+            sick = [row for row in population.rows if row in model.infected]
+            figures |= {f"{prefix}population": (size, size), f"{prefix}prevalence": (shares[sick].sum(), 1)}
+        return figures
 
 
-def solve(case):
+def solve(case, files=None):
     """{name: Figure} for the case's task. A figure that was not found has an infinite error.
 
-    Raises `Unsettled` if it finds no answer at all.
+    `files` has the text of each file that the case names. Raises `Unsettled` if it finds no answer at all.
     """
-    task = Task(case)
+    task = Task(case, files)
     model, first = task.model, task(0, ORDERS[0])
     scales = np.array([scale for _, scale in first.values()], float)
     # A run carries kinks and jumps through the cells of age, so there a higher order gains less.
-    is_run_with_age = bool(model.max_age) and case["task"] == "evolve"
+    is_run_with_age = model.has_ages and case["task"] == "evolve"
     aim = ROUGH_AIM if model.varies_in_space or is_run_with_age else AIM
 
     def values_at(halvings, order):
@@ -118,12 +141,12 @@ def solve(case):
 
     def good(values, errors):
         # A breeding season leaves a wave that runs through all the ages, and low orders can agree without following it.
-        largest = LARGE * (3 if model.max_age and case["task"] == "periodic" else 1)
+        largest = LARGE * (3 if model.has_ages and case["task"] == "periodic" else 1)
         return task.size > largest or not np.any(errors > aim * np.abs(values) + 1e-9 * scales)
 
     coarse = values = np.array([value for value, _ in first.values()], float)
     errors = change = np.zeros_like(values)
-    for order in ORDERS[1:] if model.max_age or model.period or case["task"] == "evolve" else ():
+    for order in ORDERS[1:] if model.has_ages or model.period or case["task"] == "evolve" else ():
         finer = values_at(0, order)
         # Two orders may agree by chance, so the change before counts too.
         errors = np.maximum(np.abs(finer - values), change / 30)

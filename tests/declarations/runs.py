@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.integrate import BDF, LSODA
 
 from .equations import Equations, Unsettled
-from .grids import Point, breaks
+from .grids import breaks
 from .states import disease_free
 
 
@@ -33,26 +33,38 @@ def start(equations):
 
 
 def _seeded(equations, state):
-    shares = np.zeros(equations.shape)
-    for compartment, share in equations.model.initial.items():
-        shares[..., compartment] = share(equations.values)
-    return state * (1 - shares.sum(-1, keepdims=True)) + shares * state.sum(-1, keepdims=True)
+    """A population that starts empty is given densities, and any other shares."""
+    model, seeded = equations.model, state.copy()
+    for row, share in model.initial.items():
+        if row in model.clocked:
+            raise NotImplementedError("the reference does not know a run that starts within a fixed stay")
+        rows, share = model.groups[model.homes[row]], share(equations.values) * equations.is_own[..., row]
+        if rows[0] in model.infected:
+            seeded[..., row] += share
+        else:
+            by_age = share if model.life_of(row) else share.sum(-2, keepdims=True)
+            seeded[..., rows] -= by_age[..., None] * state[..., rows]
+            seeded[..., row] += share * equations.company(state, row)
+    return seeded
 
 
 class Run:
-    """The unknowns at each node are its compartments and its cases so far, which keeps the Jacobian banded."""
+    """The unknowns at each node are its rows and the hosts' cases so far, which keeps the Jacobian banded."""
 
     def __init__(self, equations, tolerance):
         self.equations, self.model, self.tolerance = equations, equations.model, tolerance
         model, self.shape = self.model, (*equations.shape[:3], equations.shape[3] + 1)
-        varying = model.state_names | {"t"}
+        varying, axes = model.state_names | {"t"}, model.axis_of
         fixed = [flow for flow in model.flows if flow.source is not None and not flow.rate.names & varying]
+        fixed = [flow for flow in fixed if flow.target is None or axes[flow.source] == axes[flow.target]]
         self._varying = [flow for flow in model.flows if flow not in fixed]
         positions = np.arange(np.prod(self.shape)).reshape(self.shape)
         self._embed = sparse.eye_array(positions.size, format="csr")[:, positions[..., :-1].ravel()]
-        self._linear = self._embedded(equations.jacobian(np.zeros(equations.shape), fixed))
+        self._linear = self._embedded(equations.jacobian(np.zeros(equations.shape), fixed, frozen=equations.values))
         self._infected, self._hosts = np.zeros((2, *self.shape))
-        self._infected[..., model.infected] = self._hosts[..., :-1] = equations.volume[..., None]
+        self._hosts[..., model.hosts.rows] = equations.volume[..., None]
+        self._infected[..., model.infected] = self._hosts[..., model.infected]
+        self._is_infected = np.broadcast_to(np.isin(range(self.shape[3]), model.infected), self.shape).ravel()
 
     def _embedded(self, jacobian):
         return (self._embed @ jacobian.local @ self._embed.T).tocsr()
@@ -62,14 +74,8 @@ class Run:
         values = self.equations.variables(state)
         values["t"] = t
         total = (self._linear @ unknowns).reshape(self.shape)
-        for flow in self._varying:
-            amount = self.equations.amount(flow, state, values)
-            if flow.source is not None:
-                total[..., flow.source] -= amount
-            if flow.target is not None:
-                total[..., flow.target] += amount
-            if flow in self.model.infections:
-                total[..., -1] += amount
+        total[..., :-1] += self.equations.change(state, self._varying, values)
+        total[..., -1] += self.equations.incidence(state, self.model.hosts, values)
         return total.ravel()
 
     def prevalence(self, unknowns):
@@ -81,10 +87,10 @@ class Run:
             return self.slope(min(max(t, begin + 1e-12 * end), end * (1 - 1e-12)), unknowns)
 
         # A second wave may grow from a deep trough, so the infected keep their digits far down.
-        floor = np.where(self._infected.ravel() > 0, 1e-8, 1e-2) * unknowns.max() * self.tolerance
+        floor = np.where(self._is_infected, 1e-8, 1e-2) * unknowns.max() * self.tolerance
         options = {"rtol": self.tolerance, "atol": floor}
-        has_age, has_line = self.equations.age is not Point, self.shape[2] > 1
-        if has_age and has_line:
+        has_age, has_line = self.model.has_ages, self.model.varies_in_space
+        if (has_age and self.shape[2] > 1) or (has_line and any(self.model.jump_kernels)):
             return BDF(slope, begin, unknowns, end, jac=self._linear.tocsc(), **options)
         if has_age or has_line:
             band = self.shape[3] * (self.equations.order if has_age else 1)

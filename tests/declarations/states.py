@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from .equations import Unsettled
-from .grids import Point
+from .grids import Point, interpolation
 from .thresholds import reproduction_number
 
 EXTINCT = 1e-11
@@ -12,16 +12,23 @@ EXTINCT = 1e-11
 
 def _least_shift(equations):
     """Without births the Jacobian is singular. A long step of implicit Euler keeps the totals, unlike Newton's."""
-    return 0.0 if equations.model.has_births else 1e-7 * equations.model.fastest
+    return 1e-7 * equations.model.fastest * any(each.is_closed for each in equations.model.populations.values())
 
 
 def _advanced(equations, state, step, absent):
     new = state + step.reshape(state.shape)
     new[..., absent] = 0
-    if not equations.model.has_births:
-        # A long step magnifies round-off in the total.
-        new *= equations.mean(equations.totals(state)).sum() / equations.mean(equations.totals(new)).sum()
-    return new
+    # A long step magnifies round-off in a total.
+    return _with_totals(equations, new * equations.is_own)
+
+
+def _with_totals(equations, state):
+    """Each closed population is scaled to the total of its density."""
+    totals = equations.mean(equations.totals(state))
+    for name, each in equations.model.populations.items():
+        if each.is_closed:
+            state[..., each.rows] *= equations.densities[name] @ equations.place.weights / totals[each.rows].sum()
+    return state
 
 
 def _distance(equations, new, old):
@@ -36,18 +43,25 @@ def disease_free(equations):
     reached = {0, *(f.target for f in model.flows if f.source == 0 and f.target not in model.infected)}
     if not model.has_births and any(f.target is None and f.source in reached for f in model.flows):
         raise NotImplementedError("the reference does not know hosts that only die")
-    solve = equations.jacobian(state, model.flows, frozen=equations.variables(state)).resolvent(_least_shift(equations))
+    others = [flow for flow in model.flows if flow not in model.infections]
+    kept = equations.positions([row for row in range(len(model.names)) if row not in model.infected])
+    is_linear = not any(flow.rate.names & model.state_names for flow in others)
+    solve, step = None, np.zeros(state.size)
     for _ in range(200):
-        old, state = state, _advanced(equations, state, solve(equations.residual(state)), model.infected)
+        if not (solve and is_linear):
+            solve = equations.jacobian(state, others).within(kept).resolvent(_least_shift(equations))
+        change = equations.change(state, others, equations.variables(state))
+        step[kept] = solve((equations.transport @ state.ravel() + change.ravel())[kept])
+        old, state = state, _advanced(equations, state, step, model.infected)
         if _distance(equations, state, old) < 1e-10:
             return state
     raise Unsettled("the disease-free state was not found")
 
 
-def prevalence(equations, state, compartments):
+def prevalence(equations, state, rows, among=slice(None)):
     """By phase."""
     totals = equations.totals(state)
-    return totals[:, compartments].sum(1) / totals.sum(1)
+    return totals[:, rows].sum(1) / totals[:, among].sum(1)
 
 
 def _picard(equations, state, absent):
@@ -78,11 +92,15 @@ def _newton(equations, state, strains, absent, shift=0.0):
 
 
 def strains_of(model):
-    """The groups of infected compartments that flows join."""
+    """The groups of infected rows that flows join, or that infect each other."""
     joined = np.zeros((len(model.names),) * 2)
     for flow in model.flows:
         if flow.source in model.infected and flow.target in model.infected:
             joined[flow.source, flow.target] = 1
+    for flow in model.infections:
+        for name in flow.rate.names & model.state_names:
+            read = model.sums[name].members.nonzero()[0] if name in model.sums else model.groups[name]
+            joined[read, flow.target] += set(read) <= set(model.infected)
     labels = connected_components(joined, directed=False)[1]
     return [[c for c in model.infected if labels[c] == label] for label in np.unique(labels[model.infected])]
 
@@ -105,22 +123,26 @@ def _burns_out(model, strain):
     step = np.eye(len(model.names))
     for flow in [*model.flows, *(pulse for _, pulse in model.pulses["phase"])]:
         # The other strains are absent, and infect nobody.
-        if not any(flow.target in other for other in strains_of(model) if other != strain):
+        if flow.source in model.hosts.rows and not any(flow.target in e for e in strains_of(model) if e != strain):
             step[flow.source, flow.target] = 1
     reaches = np.linalg.matrix_power(step, len(step)) > 0
     return not reaches[reaches[strain[0]], strain[0]].all()
 
 
-def endemic(equations, healthy):
-    """Returns `healthy`, the disease-free state, if no strain lasts."""
+def endemic(equations, healthy, only=None):
+    """Returns `healthy`, the disease-free state, if no strain lasts. It may be asked for the strain of some rows."""
     model = equations.model
-    if not model.has_births and any(flow.target is None for flow in model.flows):
+    if not model.has_births and any(flow.target is None and flow.source in model.hosts.rows for flow in model.flows):
         raise NotImplementedError("the reference does not know a lasting state with deaths and no births")
     strains = [strain for strain in strains_of(model) if model.has_births or not _burns_out(model, strain)]
-    residents = []
+    strains, residents = [strain for strain in strains if not only or only[0] in strain], []
     for strain in strains:
         heavy = healthy / 2
-        heavy[..., strain] += healthy.sum(-1, keepdims=True) / (2 * len(strain))
+        for row in strain:
+            company = equations.company(healthy, row)
+            # Carcasses have none.
+            company = company if company.any() else 0.1 * equations.densities["hosts"] * equations.is_own[..., row]
+            heavy[..., row] += company / (2 * len(strain))
         if (state := _search(equations, heavy, [strain])) is not None:
             residents.append((strain, state))
         elif reproduction_number(equations, healthy, strain) > 1:
@@ -146,11 +168,8 @@ def refined(equations, coarse, state):
     """The endemic state near one that was found on the grid of `coarse`."""
     strains = [strain for strain in strains_of(equations.model) if state[..., strain].any()]
     for axis, (new, old) in enumerate(zip(equations.axes, coarse.axes, strict=True)):
-        weights = np.transpose([np.interp(new.nodes, old.nodes, unit) for unit in np.eye(len(old.nodes))])
-        state = np.moveaxis(np.tensordot(weights, state, (1, axis)), 0, axis)
-    if not equations.model.has_births:
-        state *= equations.density @ equations.place.weights / equations.mean(equations.totals(state)).sum()
-    found = _search(equations, state, strains, warm=True)
+        state = np.moveaxis(np.tensordot(interpolation(new, old), state, (1, axis)), 0, axis)
+    found = _search(equations, _with_totals(equations, state), strains, warm=True)
     if found is None:
         raise Unsettled("the state was lost on a finer grid")
     return found

@@ -33,16 +33,16 @@ def reproduction_number(equations, state, compartments=None):
     """The spectral radius of the next-generation operator at `state`, for these infected compartments or for all."""
     model = equations.model
     kept = equations.positions(compartments or model.infected)
-    new = equations.jacobian(state, model.infections, transport=False).within(kept)
-    others = [flow for flow in model.flows if flow not in model.infections]
+    new = equations.jacobian(state, model.counted, transport=False).within(kept)
+    others = [flow for flow in model.flows if flow not in model.counted]
     stay = equations.jacobian(state, others).within(kept).resolvent(0)
     return _real(_rightmost(lambda infected: stay(new @ infected), len(kept)), 1)
 
 
-def growth_rate(equations, state, r0):
+def growth_rate(equations, state, r0, compartments):
     """By shifts that close in on the principal eigenvalue from its right, where it is the nearest one."""
     model = equations.model
-    kept = equations.positions(model.infected)
+    kept = equations.positions(compartments)
     jacobian = equations.jacobian(state, model.flows).within(kept)
     shift = model.fastest * (2 * max(r0 - 1, 0) + 0.1)
     for _ in range(0 if len(kept) <= 30 else 2):
