@@ -7,7 +7,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.solvers.krylov import LinearMap, Monitor, leading_eigenpair
 from fem_epi.solvers.threshold.operators import Invasion, InvasionProblem, Mode, Pencil, PositiveMap
-from fem_epi.solvers.threshold.roots import LogRadius, reproduction_number
+from fem_epi.solvers.threshold.roots import LogRadius, profile_of, reproduction_number
 
 # Derivatives are read to a few digits, and their error is of first order in that of the adjoints.
 ADJOINT_TOLERANCE = 1e-6
@@ -24,7 +24,8 @@ def left_eigenvector(transposed: Invasion, mode: Mode, monitor: Monitor = None) 
     if isinstance(transposed, Pencil):
         return reproduction_number(InvasionProblem(transposed, mode.vector, monitor=monitor), ADJOINT_TOLERANCE / 100)
     assert isinstance(transposed, PositiveMap)
-    start = transposed.start(mode.vector)
+    # Under a drift the two eigenvectors lean opposite ways.
+    start = transposed.start(None if transposed.is_carried else mode.vector)
     found = LogRadius(transposed, monitor)(1 / mode.value, 0.0, start, lambda value: ADJOINT_TOLERANCE)
     return Mode(mode.value, found.vector, found.converged and math.isfinite(found.value))
 
@@ -35,6 +36,7 @@ def spectral_gap(operator: Invasion, mode: Mode, left: Array) -> float:
     The leading mode is taken out by Hotelling's deflation.
     """
     right, units = mode.vector, operator.units(mode.vector)
+    units = units * profile_of(right, units) if operator.is_carried else units
     if (found := _at_threshold(operator, mode, left)) is None:
         return 0.0
     apply, left = found

@@ -29,9 +29,13 @@ class Invasion:
 
     It `infects` unless its new infections are plainly 0. `pace` is about its fastest rate. `weights` are those of the
     inner product in which `transposed` is the transpose.
+
+    It `is_carried` if a drift carries the infected. It is then far from normal: its mode may rise by hundreds of powers
+    of ten downstream, and a small residual is no sign of an eigenvalue (Reddy and Trefethen, 1994).
     """
 
     infects: bool = True
+    is_carried: bool = False
     pace: float
     weights: Array
 
@@ -98,6 +102,10 @@ class Pencil(Invasion):
     def inverse(self, factor: float, discount: float) -> LinearMap | None:
         """Of `V + discount − factor F`. None if it is not positive, which it is just if the infected then fade."""
         raise NotImplementedError
+
+    def fades(self, factor: float, discount: float) -> bool:
+        """Whether that inverse is positive, even if it is too large to be applied."""
+        return self.inverse(factor, discount) is not None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ exponent.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,12 @@ LARGEST_EXPONENT = 600.0
 # A negative discount that outweighs the losses makes the infected swell all their lives. Beyond exp(this) such a radius
 # tells only on which side the growth rate lies, and its mode cannot be found.
 RUNAWAY = 5.0
+# Under a drift, a mode is trusted in units that it follows to within this factor. Otherwise it is sought again in its
+# own, to the second number at least, which moves them by at most the third. They reach down between the last two.
+FLAT, SHARP, STRIDE, SHALLOW, DEEPEST = 100.0, 1e-9, 1e-8, 1e-60, 1e-270
+# A root is checked so many tolerances beyond itself. If that fails, a bracket is halved so often before the next try.
+BEYOND, HALVINGS, MOST_HALVINGS = 100, 8, 200
+TOO_STEEP = "the leading mode rises so steeply along the drift that no number can hold it, so its shape is only rough"
 Allowed = Callable[[float], float]
 
 
@@ -49,7 +56,7 @@ def reproduction_number(problem: InvasionProblem | OwnSolver, tolerance: float) 
         return _kept(problem, Root(0.0, operator.start(None), True, 0))
     if isinstance(operator, Pencil):
         found = _least_root(
-            problem, lambda factor: operator.inverse(factor, 0.0), operator.new_infections, 0.0, lambda x: tolerance * x
+            problem, lambda factor: (factor, 0.0), operator.new_infections, 0.0, lambda x: tolerance * x
         )
         return _kept(problem, replace(found, value=1 / found.value if found.value else math.inf))
     assert isinstance(operator, PositiveMap)
@@ -85,9 +92,20 @@ def growth_rate(problem: InvasionProblem | OwnSolver, tolerance: float, generati
 
 
 def _kept(problem: InvasionProblem, found: Root) -> Mode:
-    mode = Mode(found.value, found.vector, found.converged and not math.isnan(found.value))
+    remark = TOO_STEEP if isinstance(found, _RoughRoot) else None
+    mode = Mode(found.value, found.vector, found.converged and not math.isnan(found.value), remark)
     problem.keep(mode)
     return mode
+
+
+def profile_of(vector: Array, units: Array, floor: float = DEEPEST) -> Array:
+    """Its size at each node in those units, over the greatest, and no less than the `floor`."""
+    sizes = np.abs(vector / units).reshape(-1, vector.shape[-1]).max(axis=0)
+    return np.maximum(sizes / (sizes.max() or 1.0), floor)
+
+
+class _RoughRoot(Root):
+    """Its value is right, and its vector is not."""
 
 
 class LogRadius:
@@ -95,6 +113,7 @@ class LogRadius:
 
     def __init__(self, operator: PositiveMap, monitor: Monitor = None) -> None:
         self._operator, self._monitor, self._modes = operator, monitor, dict[int, Array]()
+        self._floor = SHALLOW
 
     def __call__(self, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
         try:
@@ -121,10 +140,39 @@ class LogRadius:
         return replace(root, converged=root.converged and all(each.converged for each in roots))
 
     def _within(self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
+        """Under a drift the mode is sought in its own units, until it is flat in them or the radius stays the same."""
+        operator = self._operator
+        if not operator.is_carried:
+            return self._in_season(rows, factor, discount, start, allowed, np.ones(1))
+        before, finest = math.nan, math.inf
+        while True:
+            profile = profile_of(start, operator.units(start), self._floor)
+            found = self._in_season(
+                rows, factor, discount, start, lambda x, most=finest: min(allowed(x), most), profile
+            )  # type: ignore[misc]
+            if not math.isfinite(found.value):
+                return found
+            sizes = profile_of(found.vector, operator.units(found.vector) * profile, 0.0)
+            is_flat = sizes[sizes > 0].min() > 1 / FLAT and (profile[sizes > 0] > self._floor).all()
+            if found.converged and (is_flat or abs(found.value - before) <= BEYOND * max(allowed(found.value), SHARP)):
+                self._floor = min(SHALLOW, self._floor / STRIDE**2)
+                return found
+            if self._floor < DEEPEST:
+                return replace(found, converged=False)
+            before = found.value if min(allowed(found.value), finest) <= BEYOND * SHARP else math.nan
+            finest, self._floor = SHARP if sizes[sizes > 0].min() < 1 / FLAT**2 else finest, self._floor * STRIDE**0.5
+            # One pass evens out the round-off in the tails.
+            start = np.abs(found.vector) + STRIDE * np.abs(start) / np.abs(start).max()
+            start = np.abs(operator(start, factor, discount)[0]) * (1 if rows is None else rows[:, None])
+            start = start / start.max()
+
+    def _in_season(
+        self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed, profile: Array
+    ) -> Root:
         """A small residual says little of a trough that is smaller still, so the mode's own units must bear it out."""
         max_passes, given = FIRST_PASSES, start
         for _ in range(RESCALINGS):
-            found, is_in_season = self._in_units_of(start, rows, factor, discount, allowed, max_passes)
+            found, is_in_season = self._in_units_of(start, rows, factor, discount, allowed, max_passes, profile)
             if discount < 0 and found.value > RUNAWAY:
                 return Root(math.inf, given, True, found.passes)
             if found.value == -math.inf or (is_in_season and (found.converged or max_passes == MAX_PASSES)):
@@ -133,7 +181,14 @@ class LogRadius:
         return replace(found, converged=False)
 
     def _in_units_of(
-        self, start: Array, rows: Array | None, factor: float, discount: float, allowed: Allowed, max_passes: int
+        self,
+        start: Array,
+        rows: Array | None,
+        factor: float,
+        discount: float,
+        allowed: Allowed,
+        max_passes: int,
+        profile: Array,
     ) -> tuple[Root, bool]:
         operator, precondition = self._operator, self._operator.preconditioner(discount)
         seasons = precondition if isinstance(precondition, SlowModes) and precondition.has_phases else None
@@ -149,7 +204,9 @@ class LogRadius:
             if not (seasons and first.any()) or (better := seasons.in_season(start, first)) is None:
                 break
             start, (first, scale) = better, mapped(better)
-        units = operator.units(start)
+        units = operator.units(start) * profile
+        if isinstance(precondition, SlowModes) and len(profile) > 1:
+            precondition.rescale(profile)
 
         def apply(z: Array) -> Array:
             image, log = mapped(z * units)
@@ -192,7 +249,7 @@ def _abscissa(problem: InvasionProblem, pencil: Pencil, tolerance: float) -> Roo
 
     for margin in pencil.pace * 0.01 * 10.0 ** np.arange(8):
         shift = -pencil.ceiling - margin
-        found = _least_root(problem, lambda decay: pencil.inverse(1.0, -decay), lambda values: values, shift, allowed)
+        found = _least_root(problem, lambda decay: (1.0, -decay), lambda values: values, shift, allowed)
         if found.value != shift:
             break
     return replace(found, value=-found.value, converged=found.converged and found.value != shift)
@@ -200,28 +257,66 @@ def _abscissa(problem: InvasionProblem, pencil: Pencil, tolerance: float) -> Roo
 
 def _least_root(
     problem: InvasionProblem,
-    inverse: Callable[[float], LinearMap | None],
+    at: Callable[[float], tuple[float, float]],
     gain: LinearMap,
     shift: float,
     allowed: Allowed,
 ) -> Root:
-    """As `least_root`, in the units of the first iterate."""
-    operator, first = problem.operator, inverse(shift)
-    start = operator.start(problem.start)
+    """As `least_root`, in the units of the first iterate. `at` gives the factor and the discount for a shift."""
+    operator = problem.operator
+    assert isinstance(operator, Pencil)
+    first, start = operator.inverse(*at(shift)), operator.start(problem.start)
     if first is None:
         return Root(shift, start, True, 0)
     start = first(gain(start))
     if not start.any():
         return Root(math.inf, operator.start(None), True, 0)
-    units = operator.units(start)
 
-    def balanced(at: float) -> LinearMap | None:
-        solve = first if at == shift else inverse(at)
-        return solve and (lambda values: solve(values) / units)
+    def from_below(low: float, nearest: LinearMap, start: Array, units: Array) -> Root:
+        def balanced(root: float) -> LinearMap | None:
+            solve = nearest if root == low else operator.inverse(*at(root))
+            return solve and (lambda values: solve(values) / units)
 
-    monitor = _in_units(problem.monitor, units)
-    found = least_root(balanced, lambda z: gain(z * units), start / units, shift, allowed, monitor)
-    return replace(found, vector=found.vector * units)
+        monitor = _in_units(problem.monitor, units)
+        found = least_root(balanced, lambda z: gain(z * units), start / units, low, allowed, monitor)
+        return replace(found, vector=found.vector * units)
+
+    found = from_below(shift, first, start, operator.units(start))
+    if not operator.is_carried or found.value == math.inf:
+        return found
+
+    # The infected fade at every shift below the root and at none above, which a bisection can rest on.
+    low, high = shift, math.inf
+    for _ in range(MOST_HALVINGS // HALVINGS):
+        margin = BEYOND * allowed(found.value)
+        if low < found.value + margin < high:
+            low, high = (
+                (found.value + margin, high)
+                if operator.fades(*at(found.value + margin))
+                else (low, found.value + margin)
+            )
+        if found.converged and low - margin < found.value <= high <= found.value + margin:
+            return found
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2 if high < math.inf else 2 * max(low, found.value) - shift
+            low, high = (middle, high) if operator.fades(*at(middle)) else (low, middle)
+        if high - low <= allowed(low):
+            return _RoughRoot((low + high) / 2, start, True, found.passes)
+        with suppress(ArithmeticError), np.errstate(all="ignore"):
+            if nearest := operator.inverse(*at(low)):
+                start = _inverse_iteration(nearest, gain, start)
+                units = operator.units(start)
+                found = from_below(low, nearest, start, units * profile_of(start, units))
+    return replace(found, converged=False)
+
+
+def _inverse_iteration(solve: LinearMap, gain: LinearMap, start: Array) -> Array:
+    """Its solves only add, so even the smallest entries are accurate."""
+    for _ in range(3):
+        start = np.abs(solve(gain(start / np.abs(start).max())))
+        if not 0 < start.max() < math.inf:
+            raise ArithmeticError("a linear map overflowed")
+    return start / start.max()
 
 
 def _in_units(monitor: Monitor, units: Array) -> Monitor:

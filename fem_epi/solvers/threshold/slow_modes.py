@@ -32,6 +32,10 @@ class SlowModes:
         self._spreading, self._steps, self._factored_at = spreading, steps, math.inf
         self.has_phases, self._briskness = bool(steps), np.ones((1, 1))
 
+    def rescale(self, factors: Array) -> None:
+        """For vectors whose units are so many times larger at each node."""
+        self._spreading = spreading_of(self._spreading, factors, -1.0)
+
     def in_season(self, vector: Array, image: Array) -> Array | None:
         """A vector whose sizes over the phases are nearer to the mode's, or None if those are near enough.
 

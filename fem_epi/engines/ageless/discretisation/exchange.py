@@ -36,6 +36,9 @@ class Exchange:
         # A mesh is about the root of its nodes across, and diffusion takes the square of that to cross it.
         crossing = values.shape[1] ** (2 / totals.piece.sites.mesh.dimension)
         self._rates = ratio(self._stiffness.diagonal(), self._mass.diagonal()) / crossing
+        if not all(each.is_symmetric for each in totals.piece.transports):
+            # Few leave the node at which a drift ends, however fast it is. So each sum has one rate, its greatest.
+            self._rates = np.repeat(self._rates.reshape(len(totals.weights), -1).max(axis=1), values.shape[1])
         self.slowest = float(self._rates[(self._rates > 0) & totals.has_flux].min(initial=math.inf))
 
     def is_apart(self, pace: float) -> bool:

@@ -125,6 +125,22 @@ class Jacobian:
                     return _or_else(solver(hubs, units, False, AIM_BY_HUBS, PASSES_BY_HUBS), by_factors)
         return by_factors()
 
+    def is_below(self, shift: float) -> bool | None:
+        """Whether all its eigenvalues are, if it is cooperative. None if only a solve can tell.
+
+        The pivots of an M-matrix are all positive, and they do not overflow where its inverse does.
+        """
+        if not self._is_sparse or self._is_large:
+            return None
+        matrix = sparse.csc_array(sparse.diags_array(np.where(self._free, shift, 1.0).ravel()) - self._matrix)
+        if not matrix.diagonal().min() > 0:
+            return False
+        try:
+            factor = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return False
+        return bool(np.array_equal(factor.perm_r, factor.perm_c) and factor.U.diagonal().min() > 0)
+
     @property
     def _is_large(self) -> bool:
         """Whether a factor of all species together would take longer than iterating."""

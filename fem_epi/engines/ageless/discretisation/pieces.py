@@ -33,8 +33,6 @@ class Landscape:
         shapes = [ratio(each, each.max()) for each in maps.values()]
         self.density = self.densities[0] if self.has_one_density else np.mean(shapes, axis=0)
         self.movements = [each.within(space) for each in system.movements]
-        for each in (each for each in self.movements if each.jumps or each.depends_on("t")):
-            raise NotImplementedError(f"{each} needs age for now")
         is_seasonal = system.period and any(each.depends_on("t") for each in self.movements)
         times = samples_of(Calendar(system, space.sites, system.period) if system.period and is_seasonal else None)
         kinds = list(zip(self.movements, system.densities, strict=True))

@@ -39,7 +39,9 @@ class Subsystem:
         pulses = calendar.pulses if calendar else []
         self.pulses = [(time, number) for time, number in pulses if piece.pulse_ends(number)[0] in species]
         self._own, integrands = [change[k] for k in species], piece.reactions.integrands_of(species).values()
-        self.is_timed = calendar is not None and bool(self.pulses or follows_time([*self._own, *integrands]))
+        self.is_timed = calendar is not None and bool(
+            self.pulses or piece.moves_in_time(species) or follows_time([*self._own, *integrands])
+        )
         self.times, self.weights = samples_of(calendar if self.is_timed else None)
 
     @cached_property
@@ -82,7 +84,7 @@ class Subsystem:
         for (row, field), rate in pulse_jacobian(self.piece, self.species, self.calendar).items():
             change[self.species.index(row)] += rate * state[field]
             partials[row, field] = partials.get((row, field), 0) + rate
-        moved = np.array([self.piece.generators[k] @ state[k] for k in self.species])
+        moved = np.array([self.piece.moved(k, state[k]) for k in self.species])
         return np.where(self.free, change + moved, 0.0), partials
 
     def floors(self, values: Array) -> Array:

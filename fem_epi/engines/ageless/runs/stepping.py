@@ -132,7 +132,7 @@ class SplitStepper:
         is_divided = False
         for operation in operations:
             if operation.kind == "move":
-                splitting.move(operation.end - operation.start)
+                splitting.move(operation.end - operation.start, operation.start)
             elif operation.kind == "pulse":
                 before = self._totals(operation.start, -1)
                 self._pulse(operation.number, operation.start)

@@ -27,7 +27,7 @@ from fem_epi.solvers.threshold.slow_modes import SlowModes, spreading_of
 # The infected last for good if they stay longer than this, in units of their fastest rate.
 FOR_GOOD = 1e11
 # Every start has this much of the even state, so that it misses no patch.
-EVEN_SHARE = 1e-3
+EVEN_SHARE, FAINTEST = 1e-3, 1e-250
 # A domain is wide if its slowest uneven mode may fall by less than exp(−this) in a period.
 WIDE = 1.5
 
@@ -42,6 +42,7 @@ class SteadyInvasion(Pencil):
         self.formulas[0] |= reactions.invasion_links()
         self.free, self._disease_free, self._calendar = self.piece.free[self.species], disease_free, calendar
         self.weights, self._is_transposed = self.piece.weights, False
+        self.is_carried = any(self.piece.system.movements[k].drifts for k in self.species)
 
     @cached_property
     def even(self) -> Array:
@@ -110,14 +111,20 @@ class SteadyInvasion(Pencil):
         return cache(lambda adjoint: Jacobian(self.piece, self.species, partials, moving=False, adjoint=adjoint))
 
     def inverse(self, factor: float, discount: float) -> LinearMap | None:
-        whole, new, _ = self._samples
-        jacobian = Jacobian(self.piece, self.species, combined(whole, new, factor - 1), adjoint=self._is_transposed)
         try:
-            solve = jacobian.inverse(discount, self._units)
+            solve = self._jacobian(factor).inverse(discount, self._units)
             stay = solve(self.even)[self.free] / self.even[self.free]
         except ArithmeticError:
             return None
         return solve if 0 < stay.min() < FOR_GOOD / self.pace else None
+
+    def fades(self, factor: float, discount: float) -> bool:
+        by_pivots = self._jacobian(factor).is_below(discount)
+        return super().fades(factor, discount) if by_pivots is None else by_pivots
+
+    def _jacobian(self, factor: float) -> Jacobian:
+        whole, new, _ = self._samples
+        return Jacobian(self.piece, self.species, combined(whole, new, factor - 1), adjoint=self._is_transposed)
 
     def transposed(self) -> "SteadyInvasion":
         other = copy(self)
@@ -145,7 +152,7 @@ class SeasonalInvasion(PeriodOperator):
     ) -> None:
         self.mean, self._disease_free, self._seasons, self._is_transposed = mean, disease_free, seasons, is_transposed
         self.pace, self.duration = max(mean.fastest_loss, mean.pace), seasons.period
-        self.infects, self.weights = mean.infects, mean.weights
+        self.infects, self.weights, self.is_carried = mean.infects, mean.weights, mean.is_carried
 
     @cached_property
     def period(self) -> LinearPeriod:
@@ -161,6 +168,9 @@ class SeasonalInvasion(PeriodOperator):
         return image, log - discount * self.duration
 
     def start(self, given: Array | None) -> Array:
+        """Under a drift each node is judged against its own start, so the faintest tail is not missed."""
+        if self.is_carried and given is not None and given.any():
+            return np.abs(given) * self.mean.free + FAINTEST * np.abs(given).max() * self.mean.even
         return self.mean.start(given)
 
     def units(self, vector: Array) -> Array:
