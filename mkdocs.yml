@@ -34,7 +34,7 @@ nav:
   - tutorial.md
   - gallery.md
   - Guides: [guide-measles.md, guide-rabies.md, guide-control.md, pictures.md]
-  - Models: [compartments.md, cohorts.md, movement.md, endemic.md, fronts.md, domains.md, own-model.md]
+  - Models: [compartments.md, populations.md, cohorts.md, movement.md, endemic.md, fronts.md, domains.md, own-model.md]
   - Answers: [errors.md, sensitivity.md, fitting.md, studies.md, results.md]
   - Inputs: [cases.md, inputs.md, tables.md, landscapes.md, limits.md]
   - Python: [python.md, reference.md]

@@ -54,6 +54,7 @@ PICTURES = {
     "measles": picture("totals", field="incidence"),
     "waning_immunity": picture("shares"),
     "livestock_kernel": picture("arrival"),
+    "swine_fever": picture("arrival"),
     "baiting": picture("sensitivity", field="baiting"),
     "serosurvey": picture("shares"),
     "quickstart": picture("map"),

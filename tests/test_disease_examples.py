@@ -131,3 +131,14 @@ def test_the_serosurvey_gives_back_the_rates_that_it_was_drawn_from():
     intervals = json.loads(Path("fit/fit.json").read_text())["intervals"]
     for key, truth in {"data.beta": 120, "data.crowding": 0.15}.items():
         assert 0.7 * truth < intervals[key][0] < truth < intervals[key][1] < 1.4 * truth
+
+
+@pytest.mark.slow
+def test_the_fence_holds_swine_fever_back_and_the_dead_become_carcasses():
+    fenced, bare = (run("swine_fever", 2, changes) for changes in ({}, {"mesh.barriers": [], "data.search": 0}))
+    assert fenced.at(x=25, y=5)["prevalence"].max() < 1e-3 < 0.1 < bare.at(x=25, y=5)["prevalence"].max()
+    # Each case dies with a chance of 0.95, unless something else kills it within its ten days.
+    series, surviving = bare.series, (1 + 0.5 / 365 * 4 / 3) ** -3 * (1 + 0.5 / 365 * 2) ** -3
+    rotted = np.trapezoid((1 - 0.6 * np.cos(2 * np.pi * series["time"] / 365)) / 40 * series["C"], series["time"])
+    ended = bare.cases - series["E"][-1] - series["I"][-1]
+    assert rotted + series["C"][-1] - series["C"][0] == pytest.approx(0.95 * surviving * ended, rel=2e-3)

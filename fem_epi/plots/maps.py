@@ -1,5 +1,7 @@
 """Pictures of fields: maps in 2D, and curves over x in 1D."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -28,9 +30,9 @@ def front_moved(result: Contents) -> bool:
     return bool(np.isfinite(result.series.get("front_position", [])).sum() > 1)
 
 
-def field_map(sheet: Page, result: Contents, choices: Choices) -> None:
-    """Unless a field or a time is chosen, a front is shown on its way too."""
-    mesh, last = mesh_of(result), chosen_field(result, choices)
+def field_map(sheet: Page, result: Contents, choices: Choices, usual: str | None = None) -> None:
+    """Unless a field or a time is chosen, a front is shown on its way too. `usual` replaces the main field."""
+    mesh, last = mesh_of(result), chosen_field(result, replace(choices, field=usual) if usual else choices)
     on_its_way = choices.field is None and choices.time is None and front_moved(result)
     panels = [*(_course(result, last.name) if on_its_way else ()), last]
     if mesh.dimension == 1:

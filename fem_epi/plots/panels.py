@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.core.populations import population_of
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.plots.canvas import NO_VALUE, Canvas, bounds_of, mark_on_line, sides_of, with_borders
 from fem_epi.plots.choices import COLOURS, ROUND_OFF, Choices
@@ -67,8 +68,9 @@ def add_key(sheet: Page, axes: Axes, missing: str = "") -> None:
         sheet.figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
 
 
-def _grey(name: str, values: Array) -> str:
-    meaning = "not reached" if name == "arrival_time" else "no hosts" if name.startswith("prevalence") else "no value"
+def _grey(name: str, values: Array, units: Units) -> str:
+    nobody = f"no {population_of(name, units.populations)}"
+    meaning = "not reached" if name == "arrival_time" else nobody if name.startswith("prevalence") else "no value"
     return "" if np.isfinite(values).all() else meaning
 
 
@@ -97,7 +99,7 @@ def paint_maps(
                     field_label(each.name, units) if one_scale or len(drawn) == 1 else label(units.of_field(each.name))
                 )
                 sheet.colour_bar(shown, beside, words, scale, choices, **where)
-    add_key(sheet, drawn[0].axes, _grey(panels[0].name, everything))
+    add_key(sheet, drawn[0].axes, _grey(panels[0].name, everything, units))
     return drawn
 
 

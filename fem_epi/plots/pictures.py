@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from fem_epi.core.arrays import digest
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.populations import of_population
 from fem_epi.plots import curves, fronts, maps, sensitivity
 from fem_epi.plots.animation import animation
 from fem_epi.plots.choices import Choices
@@ -22,6 +23,7 @@ from fem_epi.plots.sheet import to_file as to_file
 from fem_epi.results.contents import Contents
 from fem_epi.results.folder import Folder
 from fem_epi.results.frames import mesh_of, nearest_frame
+from fem_epi.results.units import Units
 
 FALLBACK = (
     "pyvista cannot render here, so matplotlib drew the maps; on Debian, libegl1 and libgl1-mesa-dri give it OpenGL"
@@ -44,7 +46,7 @@ def available(result: Contents) -> dict[str, Picture]:
     """The main one first."""
     mesh, tables, frames = result.mesh, result.tables, len(result.frames)
     flat, wave, moved = mesh is not None and mesh.dimension == 2, "profile" in tables, maps.front_moved(result)
-    ages = len(tables.get("ages", {}).get("prevalence", ())) > 1
+    ages = curves.populations_with_age(result)
     is_linear = result.task in ("threshold", "sensitivity")
     pictures: dict[str, tuple[object, Picture]] = {
         "elasticities": (result.summary.get("elasticities"), Picture(sensitivity.elasticities)),
@@ -60,14 +62,26 @@ def available(result: Contents) -> dict[str, Picture]:
             ages and not is_linear,
             Picture(curves.by_age, ("field", *COLOURED)),
         ),
-        "shares": (ages and curves.compartments_in(result), Picture(curves.shares_by_age, ("field", *CURVE))),
+        "shares": (ages and curves.compartments_in(result, ages[0]), Picture(curves.shares_by_age, ("field", *CURVE))),
         "infection-ages": (wave and "infected_by_age" in result.state, Picture(fronts.profile_by_age, COLOURED)),
         "history": ("history" in tables, Picture(curves.history, CURVE)),
         "front": (moved, Picture(fronts.front, LIMITS)),
         "dispersion": ("dispersion" in tables, Picture(fronts.dispersion, LIMITS)),
         "mesh": (flat, Picture(maps.result_mesh)),
     }
+    for name in Units.of(result).populations:
+        shown = [*[of_population("prevalence", name)] * (not curves.is_all_infected(result, name)), name]
+        if field := not wave and not is_linear and next((each for each in shown if each in result.fields), None):
+            pictures[f"map-{name}"] = True, Picture(partial(maps.field_map, usual=field), ("time", *COLOURED))
+        if name in ages[1:]:
+            by_age, shares = (partial(each, population=name) for each in (curves.by_age, curves.shares_by_age))
+            pictures[f"ages-{name}"] = not is_linear, Picture(by_age, ("field", *COLOURED))
+            pictures[f"shares-{name}"] = True, Picture(shares, ("field", *CURVE))
     return {name: picture for name, (wanted, picture) in pictures.items() if wanted}
+
+
+def _is_map(name: str) -> bool:
+    return name in MAPS or name.startswith("map-")
 
 
 def _chosen(pictures: dict[str, Picture], name: str | None, choices: Choices) -> Picture:
@@ -110,7 +124,7 @@ def draw_all(
     else:
         wanted = _shared_out(result, pictures, choices)
     on_mesh = [
-        name for name in MAPS if name in wanted and "mesh" in pictures and (name == ANIMATION or suffix == "png")
+        name for name in wanted if _is_map(name) and "mesh" in pictures and (name == ANIMATION or suffix == "png")
     ]
     notes: list[str] = []
     if choices.time is not None:
@@ -133,7 +147,7 @@ def map_files(result: Contents, leaving_out: Container[str]) -> dict[str, bytes]
     """What `draw_all` would render with pyvista, by file name. One that fails is left for it to report."""
     files = {}
     for name, picture in _with_animation(result).items():
-        if name in MAPS and (file := _file_name(name, Choices(), "png")) not in leaving_out:
+        if _is_map(name) and (file := _file_name(name, Choices(), "png")) not in leaving_out:
             with contextlib.suppress(Exception):
                 files[file] = _content(name, picture, result, Choices(), "png", True)
     return files

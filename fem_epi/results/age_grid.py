@@ -1,7 +1,8 @@
 """The whole age structure for ParaView, with age as the last coordinate.
 
 A state offers it by `age_fields`, the names of its arrays of densities as (times, ages, nodes), with their `times`.
-They are values at `ages`, or means between the `age_edges`.
+They are values at `ages`, or means between the `age_edges`. Those keys end in the name of any population but the
+hosts.
 """
 
 from collections.abc import Iterable, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.folder import Folder
 from fem_epi.results.vtk import Collection, Frame
@@ -19,22 +21,34 @@ Layers = tuple[Array, Array, Iterable[Frame]]
 
 
 def has_age_grid(state: Mapping[str, Array]) -> bool:
-    return bool(age_fields(state)) or "cohorts" in state
+    return bool(with_ages(state))
 
 
-def age_fields(state: Mapping[str, Array]) -> list[str]:
-    if "age_fields" in state:
-        return state["age_fields"].tolist()
+def with_ages(state: Mapping[str, Array]) -> list[str]:
+    """The populations whose densities by age it has."""
+    others = [name.removeprefix("age_fields_") for name in state if name.startswith("age_fields_")]
+    return [HOSTS] * bool(age_fields(state) or "cohorts" in state) + others
+
+
+def age_fields(state: Mapping[str, Array], population: str = HOSTS) -> list[str]:
+    if (key := of_population("age_fields", population)) in state:
+        return state[key].tolist()
     return ["hosts", "infected"] if {"hosts", "infected", "ages", "times"} <= set(state) else []
 
 
 def write_age_grid(folder: Folder, mesh: Mesh, state: Mapping[str, Array], last: Frame) -> None:
     """`last` is the result's last frame."""
-    ages, joined, frames = _of_densities(state) if age_fields(state) else _of_cohorts(state, last)
+    for name in with_ages(state):
+        layers = _of_densities(state, name) if age_fields(state, name) else _of_cohorts(state, last)
+        _write(folder, of_population("age_grid", name), mesh, layers)
+
+
+def _write(folder: Folder, name: str, mesh: Mesh, layers: Layers) -> None:
+    ages, joined, frames = layers
     points = np.column_stack([np.tile(mesh.points, (len(ages), 1)), np.repeat(ages, len(mesh.points))])
     kind, layer = _layer_of_cells(mesh)
     cells = (layer + len(mesh.points) * joined[:, None, None]).reshape(-1, 4)
-    Collection(folder, "age_grid", points, kind, cells).extend(frames)
+    Collection(folder, name, points, kind, cells).extend(frames)
 
 
 def _layer_of_cells(mesh: Mesh) -> tuple[str, Array]:
@@ -51,14 +65,17 @@ def _layer_of_cells(mesh: Mesh) -> tuple[str, Array]:
     return "tetra", np.where(inverted[:, None], cells[:, [1, 0, 2, 3]], cells)
 
 
-def _of_densities(state: Mapping[str, Array]) -> Layers:
-    banded = "age_edges" in state
-    ages = np.repeat(state["age_edges"], 2)[1:-1] if banded else state["ages"]
+def _of_densities(state: Mapping[str, Array], population: str) -> Layers:
+    edges, points, hosts, infected, prevalence = (
+        of_population(name, population) for name in ("age_edges", "ages", HOSTS, "infected", "prevalence")
+    )
+    banded, names = edges in state, age_fields(state, population)
+    ages = np.repeat(state[edges], 2)[1:-1] if banded else state[points]
 
     def frame(step: int, time: Any) -> Frame:
-        fields = {name: np.repeat(state[name][step], 1 + banded, axis=0).ravel() for name in age_fields(state)}
-        if {"hosts", "infected"} <= set(fields):
-            fields.setdefault("prevalence", ratio(fields["infected"], fields["hosts"]))
+        fields = {name: np.repeat(state[name][step], 1 + banded, axis=0).ravel() for name in names}
+        if {hosts, infected} <= set(fields):
+            fields.setdefault(prevalence, ratio(fields[infected], fields[hosts]))
         return Frame(step, float(time), fields)
 
     return ages, np.arange(0, len(ages) - 1, 1 + banded), (frame(*each) for each in enumerate(state["times"]))

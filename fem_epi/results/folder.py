@@ -17,7 +17,7 @@ from fem_epi.results.lock import LOCK, locked
 INVENTORY = "contents.json"
 # Results of the first release have no inventory, and no other tables or files than these.
 FIRST_TABLES = ("series", "ages", "history", "dispersion", "profile")
-FRAME = re.compile(r"(fields|age_grid)/step_\d{8,}\.vtu")
+FRAME = re.compile(r"(fields|age_grid(_\w+)?)/step_\d{8,}\.vtu")
 FIXED_NAMES = re.compile(
     rf"(summary|settings|contents)\.json|case\.toml|({'|'.join(FIRST_TABLES)})\.csv|(mesh|state|checkpoint)\.npz"
     rf"|(fields|age_grid)\.pvd|{FRAME.pattern}"

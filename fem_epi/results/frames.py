@@ -83,7 +83,12 @@ def nearest_frame(result: Contents, time: Any) -> tuple[Frame, list[str]]:
 def with_hosts(fields: dict[str, Array], name: str) -> Array | None:
     """Where a prevalence has a value, or None if the field has one everywhere. The files hold 0 at the other nodes."""
     hosts = fields.get("hosts" + name.removeprefix("prevalence"), fields.get("hosts"))
-    return hosts > 0 if PREVALENCE.fullmatch(name) and hosts is not None and not hosts.all() else None
+    whose = name.removeprefix("prevalence_")
+    if whose != name and {whose, f"infected_{whose}", f"incidence_{whose}"} <= set(fields):
+        hosts = fields[whose]
+    elif not PREVALENCE.fullmatch(name):
+        return None
+    return hosts > 0 if hosts is not None and not hosts.all() else None
 
 
 def free_name(name: str, taken: Any) -> str:

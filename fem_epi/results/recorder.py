@@ -70,7 +70,8 @@ class Recorder(Observer):
             self._record.write(self._folder)
             store.write_json(self._folder, "summary.json", self._heading(RUNNING))
             tables = [f"{name}.csv" for name in Inventory.read(self._folder.path).tables if name != "series"]
-            self._folder.remove(["state.npz", "age_grid.pvd", *tables])
+            grids = [name for name in self._folder.ours if name.startswith("age_grid") and name.endswith(".pvd")]
+            self._folder.remove(["state.npz", *grids, *tables])
             if self._mesh:
                 store.write_arrays(self._folder, "mesh.npz", store.mesh_arrays(self._mesh, self._landmarks))
 

@@ -1,8 +1,11 @@
 """The names of a result's units, from `[output] units`. A unit that is not known is the empty string."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from fem_epi.core.calendar import Calendar
+from fem_epi.core.populations import HOSTS, POPULATIONS, population_of
 from fem_epi.results.contents import Contents
 from fem_epi.results.report import singular
 
@@ -21,15 +24,23 @@ class Units:
     densities: tuple[str, ...] = ()
     # That of a run in time, whose pictures carry dates.
     calendar: Calendar | None = None
+    # The compartments of each population but the hosts. Its name is the unit that they are counted in.
+    populations: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, result: Contents) -> "Units":
         """A mesh that was projected from degrees is in km."""
         mesh, summary = result.mesh, result.summary
-        known = {"length": "km"} if mesh and mesh.centre else {}
+        known: dict[str, Any] = {"length": "km"} if mesh and mesh.centre else {}
         given, densities = summary.get("units") or {}, tuple(summary.get("species") or summary.get("shares") or ())
         calendar = Calendar.of(summary) if summary["task"] == "evolve" else None
-        return cls(**known | given, dimension=mesh.dimension if mesh else 1, densities=densities, calendar=calendar)
+        others = {
+            name: tuple(each.get("shares") or each.get("compartments") or ())
+            for name, each in summary.get(POPULATIONS, {}).items()
+        }
+        densities += tuple(name for population, each in others.items() for name in (population, *each))
+        known |= {**given, "densities": densities, "calendar": calendar, "populations": others}
+        return cls(**known, dimension=mesh.dimension if mesh else 1)
 
     @property
     def area(self) -> str:
@@ -40,19 +51,17 @@ class Units:
         return self.length and self.time and f"{self.length}/{singular(self.time)}"
 
     def of_total(self, name: str) -> str:
+        whose = population_of(name, self.populations)
+        unit = self.hosts and (self.hosts if whose == HOSTS else whose)
         if name in self.densities and name not in WITHOUT_UNIT:
-            return self.hosts
+            return unit
         if name.startswith((*WITHOUT_UNIT, SENSITIVITY)):
             return ""
-        return (
-            self.hosts and self.time and f"{self.hosts}/{singular(self.time)}"
-            if name.startswith("incidence")
-            else self.hosts
-        )
+        return unit and self.time and f"{unit}/{singular(self.time)}" if name.startswith("incidence") else unit
 
     def of_field(self, name: str) -> str:
         if name == "arrival_time":
             return self.time
-        if name.startswith(SENSITIVITY) and name not in self.densities:
+        if name in self.populations or (name.startswith(SENSITIVITY) and name not in self.densities):
             return self.area and f"per {self.area}"
         return self.of_total(name) and self.area and f"{self.of_total(name)} per {self.area}"

@@ -1,5 +1,6 @@
 """The outcome of a sweep, as rows and as a plot."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 HEADLINES = ("prevalence", "measured_speed", "raw_speed", "minimal_speed", "domain_r0", "r0")
 PRINTED = ("r0", "domain_r0", "prevalence", "minimal_speed", "measured_speed", "speed")
+OF_OTHERS = re.compile(r"populations_\w+_prevalence")
 PRINTED_ROWS, MOST_DIGITS = 40, 7
 
 
@@ -28,7 +30,8 @@ PRINTED_ROWS, MOST_DIGITS = 40, 7
 class Sweep:
     """`rows` has the keys, `status`, the summary's numbers and any `reason` for each point.
 
-    A figure inside another has both names, as in `shares_I`, `step_error_r0` or `equilibrium_0`.
+    A figure inside another has both names, as in `shares_I`, `step_error_r0` or `equilibrium_0`. Those of another
+    population are as in `populations_midges_prevalence`.
 
     `sweep["r0"]` is a column as an array with an axis for each key, and NaN where there is no number.
     """
@@ -84,7 +87,7 @@ class Sweep:
         """The names of the main columns, and then their values at the first points."""
         columns, rows = self.columns, self.rows[:PRINTED_ROWS]
         figures = [name for name in PRINTED if name in columns and name not in self.axes]
-        figures += [name for name in columns if name.startswith("shares_")]
+        figures += [name for name in columns if name.startswith("shares_") or OF_OTHERS.fullmatch(name)]
         errors = [name for kind in ("step", "mesh") if (name := f"{kind}_error_{self.shown()}") in columns]
         names = [*self.axes, *figures, *errors, *["status"] * any(row["status"] != "done" for row in rows)]
 

@@ -48,6 +48,13 @@ def test_a_mean_that_follows_time_sets_the_pace_of_all_stages():
     assert series["E"] == pytest.approx(gamma(4, scale=3 / 4).sf(series["time"] + series["time"] ** 2 / 2), abs=1e-4)
 
 
+def test_extinction_is_judged_by_the_whole_compartment():
+    model = seir(None, flows={"S -> E": "I", "I -> R": {"mean": 3, "shape": 8}})
+    options = {"end_time": 1, "dt": 0.1, **ROUGH}
+    free, held = (fe.evolve(model, None, {"I": 0.01}, **options, **more) for more in ({}, {"extinction": 0.009}))
+    assert held.cases == pytest.approx(free.cases, rel=1e-9)
+
+
 def test_a_wave_and_a_front_know_only_the_compartment():
     model = seir({"mean": 1, "shape": 3})
     wave = fe.profile(model)

@@ -45,7 +45,7 @@ class Reactions:
         self.sources = [*self.species, *(source for source, _ in system.convolutions.values())]
         self.infected = [system.species.index(name) for name in system.infected]
         self.hosts = [k for k in self.species if k not in self.infected]
-        self.change, self.incidence = system.formulas()
+        (self.change, self.incidence), self._stages = system.formulas(), list(system.stages.values())
         self.infected_by_population = [[k for k in self.infected if k in rows] for rows in system.population_rows]
         self.integrands = {
             k: system.integrands.get(name, symbol(self.fields[self.sources[k]]))
@@ -114,11 +114,12 @@ class Reactions:
         return dict(zip(partials, self.without_disease(list(partials.values())), strict=True))
 
     def above(self, formulas: Sequence[Formula], extinction: float) -> list[Formula]:
-        """Leaves out the infected below `extinction`. Their nonlocal terms are then `(name, "above")`."""
+        """Leaves out the infected compartments below `extinction`. Their nonlocal terms are then `(name, "above")`."""
         counted: dict[Formula, Term] = {}
         for k in self.fields_of(self.infected):
             name = self.fields[k]
-            local = apply("where", apply("less", symbol(name), extinction), 0.0, symbol(name))
+            whole = total(map(symbol, next((each for each in self._stages if name in each), [name])))
+            local = apply("where", apply("less", whole, extinction), 0.0, symbol(name))
             counted[symbol(name)] = local if k in self.species else symbol((name, "above"))
         return substitute(formulas, counted)
 

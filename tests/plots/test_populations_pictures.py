@@ -1,0 +1,45 @@
+"""What is drawn and tabulated of a result with several populations."""
+
+import numpy as np
+import pytest
+
+import fem_epi as fe
+from fem_epi.plots.pictures import available
+
+LINE = fe.mesh.interval(4, size=0.5)
+MODEL = fe.Compartments(
+    compartments=["S", "I"],
+    infected=["I", "Ib", "C"],
+    diffusion=0.1,
+    mortality=0.5,
+    populations={
+        "badgers": {"compartments": ["Sb", "Ib"], "density": "3*(x > 1.75)", "diffusion": 0.3},
+        "carcasses": {"compartments": ["C"], "mortality": 2},
+    },
+    flows={"S -> I": "beta*I + Ib + C", "I -> C": 1, "Sb -> Ib": "I", "Ib -> Sb": 1},
+    data={"beta": 2},
+)
+
+
+def test_each_population_has_its_own_panels_maps_and_units():
+    units = {"time": "days", "length": "km", "hosts": "cows"}
+    run = fe.evolve(MODEL, LINE, {"I": 0.1}, end_time=2, dt=0.25, estimate_error=False, units=units)
+    panels = {axes.get_ylabel(): [line.get_label() for line in axes.lines] for axes in run.plot("totals").axes}
+    assert panels["total (cows)"] == ["S", "I", "hosts"] and panels["badgers"] == ["Sb", "Ib", "badgers"]
+    assert panels["carcasses"] == ["C"] and panels["prevalence"] == ["prevalence", "prevalence badgers"]
+    assert {"map-badgers", "map-carcasses"} <= set(available(run))
+    assert run.plot("map-carcasses").axes[0].get_ylabel() == "carcasses (per km)"
+    assert run.plot("map", "Ib").axes[0].get_ylabel() == "Ib (badgers per km)"
+    shown = run.plot("map-badgers").axes[0].lines[0].get_ydata()
+    assert np.isnan(shown[1]) and shown[5:] == pytest.approx(run.fields["prevalence_badgers"][5:])
+    assert np.isnan(run.at(x=1)["prevalence_badgers"]).all() and run.at(x=1)["prevalence"].all()
+
+
+@pytest.mark.slow
+def test_studies_give_the_figures_of_each_population():
+    exact = fe.steady(MODEL, fe.mesh.interval(4, size=1 / 64), estimate_error=False).populations["carcasses"]
+    study = fe.converge(fe.steady, MODEL, fe.mesh.interval(4, size=0.25)).figures["population_carcasses"]
+    assert abs(study["dt"]["values"][0] - exact["population"]) == pytest.approx(study["error"], rel=0.5)
+    sweep = fe.sweep(fe.steady, MODEL, LINE, vary={"data.beta": [2, 3]}, workers=1, estimate_error=False)
+    low, high = sweep["populations_badgers_prevalence"]
+    assert 0 < low < high and "populations_badgers_prevalence" in repr(sweep)
