@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_epi.analysis.regions import FEATURES
 from fem_epi.analysis.tasks.catalogue import solve
 from fem_epi.cases.mesh_recipe import MeshRecipe
 from fem_epi.cases.recording import FOLLOWS_ACCURACY, as_document, defaults_of, files_named, record_of, settings_of
@@ -36,6 +37,8 @@ from fem_epi.results.recorder import (
     missing_parts,
     require_earlier_frames,
 )
+from fem_epi.results.region_map import region_map
+from fem_epi.solvers.options import RegionOutput
 from fem_epi.results.vtk import Collection, Frame, SavedFrames
 
 
@@ -125,14 +128,18 @@ class Problem(Specification):
             nodes = np.arange(len(profile["z"]))
             mesh = Mesh(profile["z"][:, None], np.column_stack([nodes[:-1], nodes[1:]]))
             frames = [Frame(0, 0.0, {name: values for name, values in profile.items() if name != "z"})]
+        tables = with_dates(solution.tables, self.model.calendar)
+        by_feature, asked = tables.pop(FEATURES, None), self.output.regions or RegionOutput()
+        features = mesh._features if mesh and by_feature else None
         return Result(
             store.plain(summary),
-            with_dates(solution.tables, self.model.calendar),
+            tables,
             mesh,
             frames,
             lambda: solution.state,
             lambda: self.record,
             _landmarks=self.landmarks,
+            _region_maps=partial(region_map, features, by_feature, asked.format) if features and by_feature else dict,
         )
 
     @cached_property

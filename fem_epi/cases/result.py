@@ -12,7 +12,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.solution import DONE
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.plots.painter import Painter
-from fem_epi.results import store
+from fem_epi.results import region_map, store
 from fem_epi.results.age_grid import has_age_grid, write_age_grid
 from fem_epi.results.folder import INVENTORY, Folder, Inventory
 from fem_epi.results.record import Record, require_known_format, saved_stamp
@@ -43,7 +43,7 @@ class Result(Views):
 
     def __reduce__(self) -> Any:
         mesh = self.mesh and store.mesh_arrays(self.mesh)
-        fetches = lambda: self._stored_state, self._record, self._checkpoint, self._landmarks
+        fetches = lambda: self._stored_state, self._record, self._checkpoint, self._landmarks, self._region_maps
         parts = [_in_hand(each) for each in fetches]
         return _rebuilt, (self.summary, self.tables, mesh, self.frames, parts, self.folder)
 
@@ -76,6 +76,8 @@ class Result(Views):
             painter.order(self)
         for name, table in self.tables.items():
             store.write_table(folder, name, table)
+        for name, contents in self._region_maps().items():
+            folder.write_bytes(name, contents)
         if self._stored_state:
             store.write_arrays(folder, "state.npz", self._stored_state)
         if age_grid and self.mesh and self.frames and has_age_grid(self._stored_state):
@@ -109,7 +111,7 @@ def _given(value: Any) -> Any:
 
 def _rebuilt(summary: Any, tables: Any, mesh: Any, frames: Any, parts: Sequence[Any], folder: Path | None) -> Result:
     return Result(
-        summary, tables, mesh and store.mesh_from(mesh), frames, parts[0], parts[1], parts[2], folder, parts[3]
+        summary, tables, mesh and store.mesh_from(mesh), frames, parts[0], parts[1], parts[2], folder, *parts[3:]
     )
 
 
@@ -144,7 +146,12 @@ def load(folder: str | Path) -> Result:
     state = partial(_saved_state, path / "state.npz", stamp, mesh if summary["task"] != "profile" else None, promised)
     checkpoint = partial(store.read_arrays, path / CHECKPOINT, stamp)
     record, landmarks = partial(Record.read, path), partial(store.read_landmarks, path / "mesh.npz")
-    return Result(summary, tables, mesh, SavedFrames(path), state, record, checkpoint, path, landmarks)
+    maps = partial(_saved_files, [path / name for name in region_map.FILES if name in inventory.files])
+    return Result(summary, tables, mesh, SavedFrames(path), state, record, checkpoint, path, landmarks, maps)
+
+
+def _saved_files(paths: Sequence[Path]) -> dict[str, bytes]:
+    return {path.name: path.read_bytes() for path in paths if path.is_file()}
 
 
 def _saved_state(path: Path, stamp: str, mesh: Mesh | None, promised: bool) -> dict[str, Array]:

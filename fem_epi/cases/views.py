@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.calendar import Date
+from fem_epi.core.errors import InputError, suggest
 from fem_epi.results.contents import Contents
-from fem_epi.results.exports import pyvista_set, xarray_set
+from fem_epi.results.exports import data_frame, pyvista_set, xarray_set
 from fem_epi.results.frames import values_at
 from fem_epi.results.notebook import html_table
 from fem_epi.results.report import heading, rows
@@ -105,6 +106,22 @@ class Views(Contents):
             2.0
         """
         return pyvista_set(self, time)
+
+    def to_pandas(self, table: str = "series") -> Any:
+        """One of the `tables` as a `pandas.DataFrame`, with names as text and dates as dates. It needs pandas.
+
+        Args:
+            table: Its name, such as `"series"`, `"regions"` or `"region_series"`.
+
+        Example:
+            >>> sis = fe.Compartments(compartments=["S", "I"], infected="I", flows={"S -> I": 0.1}, population=1000)
+            >>> run = fe.evolve(sis, None, 0, end_time=14, regions={"every": 7})
+            >>> run.to_pandas("region_series")["cases"].round().tolist()
+            [503.0, 250.0]
+        """
+        if table not in self.tables:
+            raise InputError(f"this result has no table {table!r}; {suggest(table, self.tables)}", "table")
+        return data_frame(self.tables[table])
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the fields by `time` and `node`, with `x`, `y` and `mass` as coordinates.

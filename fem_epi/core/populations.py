@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 # The first population, and its total.
 HOSTS = "hosts"
+# The count of the hosts' new infections, which is always there.
+CASES = "cases"
 # The table of a summary that has the figures of the others.
 POPULATIONS = "populations"
 # The fields and columns that each population has beside its compartments.

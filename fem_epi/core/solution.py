@@ -48,7 +48,8 @@ class Solution:
     """Named figures, tables of equally long columns, and the full state as plain arrays.
 
     `exact` names the figures that no step or mesh enters. A run in time may give its series on either side of its
-    `breaks`, and the share of its steps that it `divided` into substeps.
+    `breaks`, and the share of its steps that it `divided` into substeps. `tally` and `milestones` answer the job's
+    `TallyPlan`: the first as (times, bands, places) by name, and the second by place.
     """
 
     figures: dict[str, Any] = field(default_factory=dict)
@@ -59,6 +60,8 @@ class Solution:
     exact: set[str] = field(default_factory=set)
     breaks: Discontinuities | None = None
     divided: float = 0.0
+    tally: dict[str, Array] = field(default_factory=dict)
+    milestones: Table = field(default_factory=dict)
 
     def joined(self, on_mesh: "Solution") -> "Solution":
         """These figures of theory, followed by those of a discretisation."""

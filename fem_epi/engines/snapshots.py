@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from contextlib import AbstractContextManager
+from functools import cache, cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -153,6 +154,54 @@ class ModeShape(NamedTuple):
 Visit = Callable[[int, StateSnapshot], None]
 
 
+class Watcher(Protocol):
+    """Reads the counts and the contents at its `times`, which may lie within steps, by the hosts' `age_edges`."""
+
+    times: Array
+    age_edges: Array | None
+
+    def watch(self, start: float, end: float, weight: float = 1.0) -> AbstractContextManager[None]:
+        """To be held round each reaction, which must end at each of the times, and round each pulse by time."""
+
+
+class Counting(Protocol):
+    """Has `counted` the hosts' cases so far, and then each declared count, as (counts, bands of age, nodes)."""
+
+    @property
+    def counted(self) -> Array: ...
+
+    @counted.setter
+    def counted(self, values: Array) -> None: ...
+
+    def contents(self) -> Array:
+        """(species, bands of age, nodes), also between the parts of a step."""
+
+    def report_to(self, watcher: Watcher) -> None:
+        """Before the first step."""
+
+    def advance(self, time: float) -> None: ...
+
+
+class SteadyCounting:
+    """The counting of a steady state. `measure` gives the counts' rates and the contents, by any edges of age."""
+
+    def __init__(self, measure: Callable[[Array | None], tuple[Array, Array]]) -> None:
+        self._measure, self._edges, self._time = cache(lambda: measure(self._edges)), None, 0.0
+
+    @property
+    def counted(self) -> Array:
+        return self._time * self._measure()[0]
+
+    def contents(self) -> Array:
+        return self._measure()[1]
+
+    def report_to(self, watcher: Watcher) -> None:
+        self._edges = watcher.age_edges
+
+    def advance(self, time: float) -> None:
+        self._time = time + 1
+
+
 class Orbit:
     """A steady or periodic state on nodes of that `mass`, through the evenly spaced `times` of its phases.
 
@@ -173,8 +222,12 @@ class Orbit:
         """The leading mode at those steps at least, on each part of the mesh."""
         return ()
 
+    def counting(self) -> tuple[Counting, int, float]:
+        """At phase 0, with the number and the length of the steps of a cycle. Only a model with counts needs it."""
+        raise NotImplementedError
 
-class Counter(Protocol):
+
+class Counter(Counting, Protocol):
     """Has its `cases` so far by node, in a row for each population if there are several.
 
     So many steps were `divided` into substeps. Each of its `breaks` is two rows, before and after an event: the time,
@@ -185,7 +238,8 @@ class Counter(Protocol):
     divided: int
     breaks: list[Array]
 
-    def advance(self, time: float) -> None: ...
+    def densities(self) -> dict[str, Array]:
+        """Each species or compartment on the last step, by node."""
 
 
 class Run:

@@ -1,5 +1,6 @@
 """The features of an outline as they were drawn, which a mesh keeps so that their numbers reach it whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.mesh.gis.layer import Feature, Layer, as_label
 
 # A mesh file has no features, so each of their numbers is also saved as a density, under its name and this.
 PER_AREA = "_per_area"
@@ -25,7 +27,7 @@ class Features:
 
     `numbers` has NaN for a blank. `words` gives, for each other property, a value that is no number, and
     `decimal_marks` the mark of those whose text shows it. `followed` is whether the mesh has an edge along every
-    border, as simplified.
+    border, as simplified. `records` are the features as the file has them, in its `crs` if that is known.
     """
 
     names: list[str]
@@ -34,7 +36,14 @@ class Features:
     numbers: dict[str, Array]
     words: dict[str, str]
     decimal_marks: dict[str, str]
+    records: Sequence[Feature] = ()
+    crs: str | None = None
     followed: bool = True
+
+    def labels(self, name: str) -> list[str]:
+        """Each feature's value of that property, as text."""
+        name = Layer(list(self.records)).property_called(name, "")
+        return [as_label(record.properties.get(name)) for record in self.records]
 
     def regions(self) -> dict[str, Any]:
         """Features of one name make one region."""

@@ -1,5 +1,6 @@
 """Lays the features of an outline, as they were drawn, over a mesh of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -55,13 +56,14 @@ def unfollowed_features(mesh: Mesh) -> Features | None:
     return features_of(mesh) if list(mesh.regions) == list(dict.fromkeys(mesh._features.names)) else None
 
 
-def region_weights(mesh: Mesh, moved: NodeCells | None = None) -> sparse.csr_array:
+def region_weights(mesh: Mesh, moved: NodeCells | None = None, groups: Sequence[str] | None = None) -> sparse.csr_array:
     """A row for each region: times values at the nodes, it gives their integral there, even if it has no cell.
 
-    `moved` has the nodes' cells, if barriers have moved their borders.
+    `moved` has the nodes' cells, if barriers have moved their borders. `groups` has a label for each feature, and
+    then there is a row for each label instead.
     """
-    if features := unfollowed_features(mesh):
-        members = _members(mesh, features)
+    if features := (unfollowed_features(mesh) if groups is None else mesh._features):
+        members = _members(mesh, features, groups)
         areas = members @ overlay(mesh).cell_shares.T
         # A feature that the mesh misses has the node that its counts went to.
         missed = np.where(overlay(mesh).cell_shares.sum(axis=0) > 0, 0, features.areas)
@@ -74,23 +76,23 @@ def region_weights(mesh: Mesh, moved: NodeCells | None = None) -> sparse.csr_arr
     return sparse.csr_array(areas @ (moved or NodeCells(mesh)).areas + stray)
 
 
-def census_weights(mesh: Mesh, counts: Array, moved: NodeCells | None = None) -> sparse.csr_array:
+def census_weights(mesh: Mesh, counts: Array, moved: NodeCells | None = None, groups: Sequence[str] | None = None) -> sparse.csr_array:
     """As `region_weights`, but a node is shared among regions as its hosts are, given a count for each feature.
 
     By area, a small town would lose most of its people to the country round it.
     """
     assert mesh._features is not None
-    people = _members(mesh, mesh._features) @ sparse.diags_array(counts) @ overlay(mesh).node_shares.T
+    people = _members(mesh, mesh._features, groups) @ sparse.diags_array(counts) @ overlay(mesh).node_shares.T
     people, mass = (people @ moved.handover.T, moved.mass) if moved else (people, assemble(mesh).mass)
     on_nodes = people.sum(axis=0)
     by_people = people @ sparse.diags_array(ratio(mass, on_nodes))
-    return sparse.csr_array(by_people + region_weights(mesh, moved) @ sparse.diags_array(1.0 * (on_nodes == 0)))
+    return sparse.csr_array(by_people + region_weights(mesh, moved, groups) @ sparse.diags_array(1.0 * (on_nodes == 0)))
 
 
-def _members(mesh: Mesh, features: Features) -> sparse.csr_array:
-    """A row for each region, with a 1 for each of its features."""
-    numbers = {name: number for number, name in enumerate(mesh.regions)}
-    owners = [numbers[name] for name in features.names]
+def _members(mesh: Mesh, features: Features, groups: Sequence[str] | None) -> sparse.csr_array:
+    """A row for each region or group, with a 1 for each of its features."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(groups or mesh.regions))}
+    owners = [numbers[name] for name in groups or features.names]
     return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (len(numbers), len(owners)))
 
 

@@ -1,6 +1,7 @@
 """A reaction-diffusion system all of whose species are hosts: what `compartments` without age comes down to."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,16 @@ from fem_epi.operators.transport.movement import Movement
 
 Formulas = Setting[Mapping[str, Formula], Mapping[str, Formula]]
 Groups = Setting[Mapping[str, Sequence[str]], Mapping[str, Sequence[str]]]
+
+
+@dataclass(frozen=True)
+class SpeciesCount:
+    """Its rates by new `infections` and by `others`, and its share of each of the `pulses`, by their numbers."""
+
+    infections: Formula
+    others: Formula
+    pulses: Mapping[int, Coefficient]
+    shares: Sequence[Coefficient]
 
 
 class HostSystem(ReactionDiffusion):
@@ -47,6 +58,10 @@ class HostSystem(ReactionDiffusion):
     )
     pulses: Setting[Sequence[SpeciesPulse], Sequence[SpeciesPulse]] = Setting(  # type: ignore[assignment]
         as_given, "Shares that are moved at an instant.", default=()
+    )
+
+    counts: Setting[Sequence[SpeciesCount], Sequence[SpeciesCount]] = Setting(
+        as_given, "Those that were declared.", default=()
     )
 
     def formulas(self) -> tuple[list[Formula], list[Formula]]:

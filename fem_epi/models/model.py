@@ -75,6 +75,16 @@ class Model(Settings):
         """The map that a population follows, if it has one."""
         return getattr(self, "density", None)
 
+    @property
+    def count_names(self) -> Sequence[str]:
+        """`cases` and the declared counts, if it is a model that counts."""
+        return ()
+
+    @property
+    def _counts(self) -> Mapping[str, str]:
+        """The population of each declared count."""
+        return {}
+
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""
         return list(dict.fromkeys(_instances_in(vars(self), Coefficient)))

@@ -33,6 +33,7 @@ class Contents(Figures):
     _checkpoint: Callable[[], dict[str, Array]] = field(default=dict)
     folder: Path | None = None
     _landmarks: Callable[[], dict[str, Array]] = field(default=dict)
+    _region_maps: Callable[[], dict[str, bytes]] = field(default=dict)
 
     if not TYPE_CHECKING:  # A type checker would take any name for a figure.
 

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from fem_epi.core.calendar import Calendar
 from fem_epi.core.solution import Table
 
+MILESTONES = {"peak_time": "peak_date", "first_cases_time": "first_cases_date", "arrival_time": "arrival_date"}
 # For each table, its columns of times, and the headings of their dates.
 DATE_COLUMNS = {
     "series": {"time": "date"},
     "region_series": {"from": "from_date", "to": "to_date"},
-    "regions": {"peak_time": "peak_date", "first_cases_time": "first_cases_date", "arrival_time": "arrival_date"},
+    "regions": MILESTONES,
+    "features": MILESTONES,
 }
 
 
@@ -24,5 +26,5 @@ def with_dates(tables: Mapping[str, Table], calendar: Calendar | None) -> dict[s
             if calendar and heading and heading not in table and (title != "series" or len(values) > 1):
                 dates = calendar.texts(values)
                 # The moment of a peak or an arrival is not known to the second.
-                dated[title][heading] = dates.astype("U10") if title == "regions" else dates
+                dated[title][heading] = dates.astype("U10") if name in MILESTONES else dates
     return dated

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.solution import Table
+from fem_epi.results.dates import DATE_COLUMNS
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.results.age_grid import age_fields
 from fem_epi.results.contents import Contents
@@ -31,6 +33,19 @@ def result_field(result: Contents) -> str:
     mode = "leading_mode" if result.task in ("threshold", "sensitivity") else None
     favourites = [mode, "prevalence", summary.get("tracked"), "infected"]
     return next((name for name in favourites if name in names), names[0] if names else "")
+
+
+def data_frame(table: Table) -> Any:
+    """Its columns of dates become pandas' own."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas; install it with: pip install pandas") from None
+
+    dated = {name for each in DATE_COLUMNS.values() for name in each.values()}
+    columns = {name: np.asarray(values) for name, values in table.items()}
+    dates = {name: each.astype("datetime64[s]") for name, each in columns.items() if name in dated and each.dtype.kind == "U"}
+    return pandas.DataFrame(columns | dates)
 
 
 def xarray_set(result: Contents) -> Any:

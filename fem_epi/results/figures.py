@@ -50,6 +50,7 @@ class Figures:
     totals: dict[str, float]
     incidence: float
     cases: float
+    counts: dict[str, float]
     mean_age_at_infection: float | None
     populations: dict[str, dict[str, Any]]
     stable: bool | None

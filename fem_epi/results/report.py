@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from fem_epi.core.calendar import Calendar
 from fem_epi.core.populations import POPULATIONS
 from fem_epi.core.solution import entries_of
 

@@ -7,7 +7,9 @@ from enum import Flag, auto
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar
 
-from fem_epi.core.errors import InputError, refuse_unknown
+from fem_epi.core.arrays import Array
+from fem_epi.core.calendar import INTERVALS
+from fem_epi.core.errors import InputError, blame, refuse_unknown
 from fem_epi.data.expressions.expression import constant
 from fem_epi.data.named import Data
 from fem_epi.data.settings import Keywords, Number, Setting, choice, count, flag, not_negative, number, positive
@@ -39,6 +41,51 @@ def _units(value: Any, key: str, data: Data) -> dict[str, str]:
         raise InputError('must name the units, as in { time = "years", length = "km", hosts = "foxes" }')
     refuse_unknown(value, ("time", "length", "hosts"), key)
     return dict(value)
+
+
+class RegionKeys(TypedDict, total=False):
+    """What `[output] regions` may hold."""
+
+    every: Number | Literal["day", "week", "month", "year"]
+    by: str
+    ages: bool
+    first_cases: Number
+    format: Literal["geojson", "gpkg"]
+
+
+@dataclass(frozen=True)
+class RegionOutput:
+    every: float | str | None = None
+    by: str | None = None
+    ages: bool = False
+    first_cases: float | None = None
+    format: str = "geojson"
+
+
+def _interval(value: Any, key: str, data: Data) -> float | str:
+    is_word = isinstance(value, str) and value.isalpha()
+    return choice(*INTERVALS)(value, key, data) if is_word else positive(value, key, data)
+
+
+def _property(value: Any, key: str, data: Data) -> str:
+    if not isinstance(value, str):
+        raise InputError("must be the name of a property of the outline, in quotes")
+    return value
+
+
+def _regions(value: Any, key: str, data: Data) -> RegionOutput:
+    parsers = {"every": _interval, "by": _property, "ages": flag, "first_cases": positive}
+    parsers["format"] = choice("geojson", "gpkg")
+    if not isinstance(value, Mapping):
+        raise InputError('must be a table, as in { every = "week" }')
+    refuse_unknown(value, parsers, key)
+    parsed: dict[str, Any] = {}
+    for name, given in value.items():
+        with blame(f"{key}.{name}"):
+            parsed[name] = parsers[name](given, key, data)
+            if name in ("by", "ages") and parsed[name] and "every" not in value:
+                raise InputError('shapes region_series.csv, which needs the length of its intervals; add every = "week"')
+    return RegionOutput(**parsed)
 
 
 class NumericsKeywords(TypedDict, total=False):
@@ -97,6 +144,14 @@ class OutputKeywords(TypedDict, total=False):
     ]
     age_bands: Annotated[
         int | Iterable[Number], Setting(_bands, "A number of equal bands for the fields, or their edges.", default=4)
+    ]
+    regions: Annotated[
+        RegionKeys | None,
+        Setting(
+            _regions,
+            'Counts by region and interval, as in `{"every": "week", "by": "CANTON"}`; also `ages`, `first_cases`, `format`.',
+            default=None,
+        ),
     ]
     age_grid: Annotated[bool, Setting(flag, "Whether to write the (x, y, age) grid too.", default=False)]
     pictures: Annotated[bool, Setting(flag, "Whether to draw pictures into the folder.", default=True)]
@@ -197,6 +252,23 @@ class Need(Flag):
     WAVE = auto()
 
 
+@dataclass(frozen=True, eq=False)
+class TallyPlan:
+    """Asks for each count so far, and each compartment, at those rising `times`.
+
+    `weights` is a sparse matrix of (places, nodes), and serves each population that has no `other_weights`. The hosts
+    are split by the `age_edges`, and all others are in the first band. A run that `has_milestones` also follows each
+    place's peak, and when its cases pass `first_cases`.
+    """
+
+    times: Array
+    weights: Any
+    age_edges: Array | None = None
+    other_weights: Mapping[str, Any] = field(default_factory=dict)
+    has_milestones: bool = False
+    first_cases: float | None = None
+
+
 Theory = TypeVar("Theory")
 
 
@@ -221,6 +293,7 @@ class Job:
     is_auxiliary: bool = False
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
+    tally: TallyPlan | None = None
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     @property

@@ -88,7 +88,7 @@ def fields_of(makeup: Makeup, snapshot: StateSnapshot, bands: int | list[float])
     """`bands` is `[output] age_bands`."""
     by_ending = {"": dict(snapshot.values)}
     for population, ages in snapshot.ages.items():
-        edges, endings = _band_edges(bands, ages.oldest)
+        edges, endings = band_edges(bands, ages.oldest)
         for name, each in _own_values(makeup, snapshot, population).items():
             by_ending[""][name] = ages.summed(each)
             for ending, band in zip(endings, ages.in_bands(each, edges), strict=True):
@@ -111,7 +111,7 @@ def require_few_bands(bands: int | list[float]) -> None:
         raise InputError(f"asks for more than {MOST_BANDS} bands; use age_grid = true instead", "output.age_bands")
 
 
-def _band_edges(bands: int | list[float], oldest: float) -> tuple[Array, list[str]]:
+def band_edges(bands: int | list[float], oldest: float) -> tuple[Array, list[str]]:
     """With the ending of each band's fields."""
     if isinstance(bands, int):
         edges = np.linspace(0, oldest, bands + 1)

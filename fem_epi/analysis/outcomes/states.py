@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from fem_epi.analysis.outcomes.counts import describe_counts
 from fem_epi.analysis.outcomes.quantities import (
     AgeStructure,
     chosen,
@@ -45,6 +46,7 @@ def describe_states(
     if orbit is None:
         solution.figures |= dict.fromkeys(("endemic", "prevalence", "population", "shares", "incidence"))
         return
+    counts = describe_counts(scheme, orbit, solution)
     totals = _publish(scheme, orbit, solution, {}, splits_mode=False)
     assert totals
     makeup, samples = orbit.makeup, derived(orbit.makeup, totals.samples)
@@ -59,7 +61,7 @@ def describe_states(
         figures[name]["incidence"] = incidence
     for name, moment in totals.incidence_times_age.items():
         figures[name]["mean_age_at_infection"] = moment / totals.incidence[name] if totals.incidence[name] else None
-    solution.figures |= summary_of(makeup, figures)
+    solution.figures |= summary_of(makeup, figures) | counts
 
 
 def frame_steps(orbit: Orbit, every: float | None) -> list[int]:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fem_epi.analysis.errors.accuracy import solve_accurately
+from fem_epi.analysis.outcomes.counts import check_shares
 from fem_epi.analysis.outcomes.quantities import require_few_bands
 from fem_epi.analysis.regions import RegionTotals
 from fem_epi.analysis.tasks.equilibrium import equilibrium
@@ -59,12 +60,13 @@ def solve(task: str, scheme: Scheme) -> Solution:
         space.require_names(list(dict.fromkeys(name for each in scheme.model._all_movements for name in each.names)))
     if space and "age_bands" in scheme.options:
         require_few_bands(job.output.age_bands)
-    if space and space.mesh.regions and Need.WAVE not in job.needs:
-        moved = space._for_order(scheme.order).sites.moved_cells
-        regions = RegionTotals(scheme.observer, space.mesh, job.is_run, scheme.model, moved)
-        scheme = type(scheme)(scheme.model, space, job, regions)
+    check_shares(scheme)
+    if RegionTotals.serves(scheme):
+        regions = RegionTotals(scheme)
+        scheme = type(scheme)(scheme.model, space, replace(job, tally=regions.plan), regions)
     solution = solve_accurately(TASKS[task].solve, scheme)
-    solution.tables |= regions.tables() if regions else {}
+    solution.tables |= regions.tables(solution) if regions else {}
+    solution.warnings += regions.unread() if regions else []
     solution.warnings += scheme.notes() + unread(task, scheme, solution) + _warnings_in_space(scheme)
     return solution
 

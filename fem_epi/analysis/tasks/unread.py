@@ -71,7 +71,7 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
                 bool(getattr(scheme.model, "period", None)) and "dt" in figures and Need.STEADY_STATE not in job.needs
             )
             return has_fields and (job.is_run or (has_phases and name in scheme.options))
-        case "age_bands":
+        case "age_bands" | "regions":
             return has_fields
         case "age_grid":
             return has_fields and ("age_bands" in scheme.options or "cohorts" in solution.state)

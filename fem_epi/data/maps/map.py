@@ -51,6 +51,10 @@ class Map:
         """Warnings about it, as far as it has been used."""
         return []
 
+    def census(self, mesh: Mesh) -> Array | None:
+        """The count of each of the outline's features, if that is what it holds."""
+        return None
+
     def compared_by(self, signs: set[str]) -> None:
         """Tells it that a rate tests its values, with signs such as `==`."""
 
@@ -98,13 +102,12 @@ class MeshField(Map):
             return sites.from_counts(nodes.field(name + PER_AREA, self.missing)[:, 0])
         return sites.field(name, self.missing)
 
-    def census_weights(self, mesh: Mesh, moved: NodeCells | None = None) -> sparse.csr_array | None:
-        """Weights for totals by region that give back these counts, if they are counts by feature."""
+    def census(self, mesh: Mesh) -> Array | None:
         features = overlay.features_of(mesh) if self.counts else None
         name = features and spelt_as(self.name, [*features.numbers, *features.words])
         if not features or not name or not set(features.names) <= set(mesh.regions):
             return None
-        return overlay.census_weights(mesh, self._of_features(features, name), moved)
+        return self._of_features(features, name)
 
     def _reading(self, known: list[str], features: Features | None) -> str | None:
         """The name of the numbers that `thousands` asks for, if they are not the plain ones."""

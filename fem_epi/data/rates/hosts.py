@@ -1,18 +1,18 @@
 """Where the hosts' density jumps within a cell, most of them live, and meet, on its denser side."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
-from fem_epi.data.maps.map import MeshField
+from fem_epi.data.maps.map import Map
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.mesh.overlay import region_weights
+from fem_epi.mesh.overlay import census_weights, region_weights
 
 
 def for_each_host(rates: Iterable[Coefficient], density: Coefficient | None, local: Iterable[str] = ()) -> None:
@@ -28,13 +28,13 @@ def even_rate(value: float, key: str, density: Coefficient | None) -> Coefficien
     return rate
 
 
-def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None) -> sparse.csr_array:
+def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None, groups: Sequence[str] | None = None) -> sparse.csr_array:
     """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
-    town smaller than a cell keeps its count. Otherwise it is shared by area.
+    town smaller than a cell keeps its count. Otherwise it is shared by area. `groups` is as for `region_weights`.
     """
-    fields = [each for each in density.data.values() if isinstance(each, MeshField) and each.counts] if density else []
-    census = fields[0].census_weights(mesh, moved) if len(fields) == 1 else None
-    return region_weights(mesh, moved) if census is None else census
+    maps = [each for each in density.data.values() if isinstance(each, Map)] if density else []
+    counts = [found for each in maps if (found := each.census(mesh)) is not None]
+    return census_weights(mesh, counts[0], moved, groups) if len(counts) == 1 else region_weights(mesh, moved, groups)
 
 
 class _OfDensity(Coefficient):

@@ -140,7 +140,8 @@ def read_outline(
             notes.append(f"left out {len(shapes) - len(solid)} features that have no area, with their numbers")
         found = replace(found, records=[found.records[k] for k in solid])
         places = [record.place for record in found.records]
-        features = Features([names[k] for k in solid], places, shapes[solid], *numbers_and_words(found, whole))
+        as_drawn = found.records, source if placement.known else None
+        features = Features([names[k] for k in solid], places, shapes[solid], *numbers_and_words(found, whole), *as_drawn)
         notes += placement.notes(shapely.get_coordinates(features.shapes), "outline")
     return Outline(features, placement, tuple(notes))
 

@@ -99,6 +99,11 @@ def as_text(value: Any) -> str:
     return str(value).strip()
 
 
+def as_label(value: object) -> str:
+    """A column of codes with a blank in it comes as floats."""
+    return as_text(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
 def _comparable(value: Any) -> float | str:
     """So that 442 finds "442", and "peru" finds "Peru"."""
     number = as_number(value)

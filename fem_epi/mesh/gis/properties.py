@@ -10,7 +10,7 @@ from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 from fem_epi.core.text import OTHER_MARK, decimal_marks, to_number
 from fem_epi.mesh.features import with_thousands
-from fem_epi.mesh.gis.layer import Feature, Layer, as_number, as_text
+from fem_epi.mesh.gis.layer import Feature, Layer, as_label, as_number, as_text
 
 NAME_PROPERTIES = ("name", "name_en", "region", "admin", "title", "label")
 
@@ -24,18 +24,13 @@ def region_names(layer: Layer, name: str | Sequence[str] | None, notes: list[str
         if not isinstance(given, list | tuple) or not given or not all(isinstance(each, str) for each in given):
             raise InputError(f"must be the name of a property, or a list of them, not {described(name)}", "mesh.name")
         keys = [layer.property_called(each, "mesh.name") for each in given]
-        names = [", ".join(filter(None, (_label(each.properties.get(key)) for key in keys))) for each in layer.records]
+        names = [", ".join(filter(None, (as_label(each.properties.get(key)) for key in keys))) for each in layer.records]
         if blank := names.count(""):
             notes.append(f"{blank} features have no {' or '.join(keys)}, so they are named by their place in the file")
     names = [each or str(record.place) for each, record in zip(names, layer.records, strict=True)]
     if len(set(names)) < len(names):
         notes.append(_shared_names(layer, names))
     return names
-
-
-def _label(value: object) -> str:
-    """A column of codes with a blank in it comes as floats."""
-    return as_text(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _likeliest_name(record: Feature) -> str:
@@ -51,7 +46,7 @@ def _likeliest_name(record: Feature) -> str:
 
 def _shared_names(layer: Layer, names: list[str]) -> str:
     shared = [name for name, count in Counter(names).items() if count > 1]
-    columns = {key: [_label(each.properties.get(key)) for each in layer.records] for key in layer.property_names}
+    columns = {key: [as_label(each.properties.get(key)) for each in layer.records] for key in layer.property_names}
     # Words make better names than numbers do, and a property called a name is better still.
     keys = sorted(columns, key=lambda key: ("name" not in key.lower(), as_number(columns[key][0]) is not None))
     alone = [key for key in keys if len(set(columns[key])) == len(names)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fem_epi.core.errors import InputError
+from fem_epi.core.populations import CASES
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import OptionalNumberSetting, Rate, Setting, positive
@@ -84,6 +85,9 @@ class Compartments(Model, PopulationKeys):
     pulses: Setting[Sequence[Mapping[str, Any]], Any] = Setting(
         _list, 'Each `{"flow": "S -> R", "share": 0.8}` with an `age`, a `phase` or a `time`.', default=()
     )
+    counts: Setting[Mapping[str, Any], dict[str, Any]] = Setting(
+        _table, 'Those who pass through flows, as in `{"reported": {"flow": "E -> I", "share": 0.3}}`.', default={}
+    )
     terms: Setting[Mapping[str, Rate], dict[str, Any]] = Setting(
         _table, "Named expressions for any rate to use. Each may use those before it.", default={}
     )
@@ -108,6 +112,14 @@ class Compartments(Model, PopulationKeys):
     @property
     def _populations(self) -> Mapping[str, Sequence[str]]:
         return {name: each.compartments for name, each in self.populations.items()}
+
+    @property
+    def count_names(self) -> Sequence[str]:
+        return [CASES, *self.system.counts]
+
+    @property
+    def _counts(self) -> Mapping[str, str]:
+        return {name: each.population for name, each in self.system.counts.items()}
 
     def _density_of(self, population: str) -> Coefficient | None:
         return self.system.populations[population].density

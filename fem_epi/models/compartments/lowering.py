@@ -1,6 +1,6 @@
 """A declaration without age, written out as a reaction-diffusion system."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,8 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.mixing import over_cells
 from fem_epi.data.rates.translation import as_formula
-from fem_epi.models.compartments.system import FlowSystem
-from fem_epi.models.host_system import HostSystem
+from fem_epi.models.compartments.system import Count, FlowSystem
+from fem_epi.models.host_system import HostSystem, SpeciesCount
 from fem_epi.models.reaction_diffusion import SpeciesPulse
 from fem_epi.operators.timeline.averages import find_breaks
 
@@ -68,6 +68,7 @@ def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
         populations={name: each.compartments for name, each in model.populations.items()},
         stages={name: each for name, each in model.stages.items() if len(each) > 1},
         densities=[model.home(name).density for name in model.compartments],
+        counts=[_count(model, each, finished) for each in model.counts.values()],
         pulses=[
             SpeciesPulse(each.source, each.target, each.share, **{each.moment: each.at}) for each in model.instants
         ],
@@ -86,6 +87,17 @@ def _sums(model: FlowSystem, nonlocal_terms: dict[str, Any], integrands: dict[st
             }
         sums[symbol(name)] = model.formula(each.weight) * total(map(symbol, members))
     return sums
+
+
+def _count(
+    model: FlowSystem, count: Count, finished: Callable[[Mapping[str, Formula]], Mapping[str, Formula]]
+) -> SpeciesCount:
+    parts = dict.fromkeys(("infections", "others"), number(0))
+    for flow in model.transitions:
+        amount = model.counted_share(count, flow) * model.formula(flow.rate) * symbol(flow.source)
+        parts["infections" if model.infects(flow) else "others"] += amount
+    pulses = {k: count.shares[each.name] for k, each in enumerate(model.instants) if each.name in count.shares}
+    return SpeciesCount(**finished(parts), pulses=pulses, shares=list(count.shares.values()))
 
 
 def _mean_over_period(model: FlowSystem, rate: Coefficient) -> Formula:

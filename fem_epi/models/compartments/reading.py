@@ -12,6 +12,7 @@ from fem_epi.data.rates.mixing import over_steps
 from fem_epi.data.rates.translation import as_formula
 from fem_epi.data.settings import within_limits
 from fem_epi.models.compartments import parts
+from fem_epi.models.compartments.counts import read_counts
 from fem_epi.models.compartments.names import SINCE, Scope, require_compartment, require_name
 from fem_epi.models.compartments.populations import PopulationKeys, PopulationRates
 from fem_epi.models.compartments.stays import is_stay
@@ -43,6 +44,9 @@ class SharedKeys(Protocol):
 
     @property
     def pulses(self) -> Any: ...
+
+    @property
+    def counts(self) -> Mapping[str, Any]: ...
 
     @property
     def terms(self) -> Mapping[str, Any]: ...
@@ -107,6 +111,7 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
         | {name: total(map(symbol, each)) for name, each in stages.items()}
         | {name: total(map(symbol, staged(each))) for name, each in scope.members.items()},
     )
+    system.counts.update(read_counts(keys.counts, system, scope, IN_RESULTS))
     for population in system.populations.values():
         _add_formulas(system, population, scope.members[population.name])
     return system
@@ -188,6 +193,7 @@ def _add_formulas(system: FlowSystem, population: Population, declared: Sequence
         if not (each.kernel or each.by_contact) and set(each.of) <= set(names)
     ]
     rates, local = system.rates_of(names), [*declared, population.name, *own_sums]
+    rates += [share for each in system.counts.values() if each.population == population.name for share in each.shares.values()]
     for_each_host(rates, density, local)
     born = [rate for name, rate in (system.newborn or {}).items() if name in names]
     for_each_host(born, density and Inhabited(density), local)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from fem_epi.core.errors import InputError
 from fem_epi.core.populations import HOSTS as HOSTS
-from fem_epi.data.expressions.formula import Formula
+from fem_epi.data.expressions.formula import Formula, number
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.operators.coupling.dispersal import Dispersal
@@ -95,6 +95,14 @@ class Population:
         return (self.size or hosts) / hosts
 
 
+@dataclass(frozen=True)
+class Count:
+    """Of that `population`, those who take each of some flows and pulses, by their name, with the share that counts."""
+
+    population: str
+    shares: Mapping[str, Coefficient]
+
+
 @dataclass(frozen=True, eq=False)
 class FlowSystem:
     """The hosts are the first of the `populations`. `stages` has those of each declared compartment, from its entry on.
@@ -119,6 +127,7 @@ class FlowSystem:
     data: Data
     symbols: dict[str, Formula]
     formulas: dict[Coefficient, Formula] = field(default_factory=dict)
+    counts: dict[str, Count] = field(default_factory=dict)
 
     @cached_property
     def compartments(self) -> list[str]:
@@ -186,6 +195,15 @@ class FlowSystem:
     def formula(self, rate: Coefficient) -> Formula:
         """Of one of the `rates`, in symbols that are named as the compartments and the sums are."""
         return self.formulas[rate]
+
+    @property
+    def count_shares(self) -> list[Coefficient]:
+        """They change no compartment, so they are not among the `rates`."""
+        return [share for each in self.counts.values() for share in each.shares.values()]
+
+    def counted_share(self, count: Count, flow: Flow | Pulse) -> Formula:
+        """Of those who take it."""
+        return self.formulas[count.shares[flow.name]] if flow.name in count.shares else number(0)
 
     def infects(self, flow: Flow | Pulse) -> bool:
         """Whether those who take it are new infections."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, reactions_of
-from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
+from fem_epi.engines.ageless.discretisation.schedule import Timetable, samples_of
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.fluxes import joined
@@ -34,7 +34,7 @@ class Landscape:
         self.density = self.densities[0] if self.has_one_density else np.mean(shapes, axis=0)
         self.movements = [each.within(space) for each in system.movements]
         is_seasonal = system.period and any(each.depends_on("t") for each in self.movements)
-        times = samples_of(Calendar(system, space.sites, system.period) if system.period and is_seasonal else None)
+        times = samples_of(Timetable(system, space.sites, system.period) if system.period and is_seasonal else None)
         kinds = list(zip(self.movements, system.densities, strict=True))
         distinct = {kind: kind[0].on(space, maps[kind[1]], during=times) for kind in dict.fromkeys(kinds)}
         self.transports = [distinct[kind] for kind in kinds]

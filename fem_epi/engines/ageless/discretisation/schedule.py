@@ -33,7 +33,7 @@ class Operation(NamedTuple):
     number: int = 0
 
 
-class Calendar:
+class Timetable:
     """The `jumps` and `pulses` up to `end`. Pulses with a date count only `with_dates`."""
 
     def __init__(self, system: ReactionDiffusion, sites: Sites, end: float, with_dates: bool = False) -> None:
@@ -94,7 +94,7 @@ class Calendar:
         return [Operation(kind, *span) for span in pairwise([start, *inside, end])]
 
 
-def samples_of(calendar: Calendar | None) -> tuple[Array, Array]:
+def samples_of(calendar: Timetable | None) -> tuple[Array, Array]:
     """Without a calendar, time 0 stands for all."""
     return calendar.samples() if calendar else (np.zeros(1), np.ones(1))
 

@@ -10,7 +10,7 @@ from fem_epi.data.expressions.formula import Formula
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Piece
-from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
+from fem_epi.engines.ageless.discretisation.schedule import Timetable, samples_of
 from fem_epi.engines.ageless.discretisation.totals import Invariants, Rates
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
@@ -32,7 +32,7 @@ class Subsystem:
     """
 
     def __init__(
-        self, piece: Piece, species: Sequence[int], change: Sequence[Formula], calendar: Calendar | None, pace: float
+        self, piece: Piece, species: Sequence[int], change: Sequence[Formula], calendar: Timetable | None, pace: float
     ) -> None:
         self.piece, self.species, self.change, self.calendar = piece, list(species), change, calendar
         self.free, self.pace = piece.free[self.species], pace
@@ -129,7 +129,7 @@ class Subsystem:
         return None
 
 
-def pulse_jacobian(piece: Piece, species: Sequence[int], calendar: Calendar | None) -> Partials:
+def pulse_jacobian(piece: Piece, species: Sequence[int], calendar: Timetable | None) -> Partials:
     partials: Partials = {}
     for time, number in calendar.pulses if calendar else ():
         source, target = piece.pulse_ends(number)

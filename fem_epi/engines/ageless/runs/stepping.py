@@ -2,8 +2,11 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, apply, symbol
 from fem_epi.engines.ageless.discretisation.formulas import NonlocalTerms, OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Landscape, Piece
-from fem_epi.engines.ageless.discretisation.schedule import SAME, Calendar, Operation, check_rates
+from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation, Timetable, check_rates
 from fem_epi.engines.ageless.discretisation.splitting import (
     CANNOT_STEP,
     STIFF,
@@ -20,8 +23,11 @@ from fem_epi.engines.ageless.discretisation.splitting import (
     ReactionEquations,
     Splitting,
 )
+from fem_epi.engines.snapshots import Watcher
+from fem_epi.models.host_system import SpeciesCount
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
+from fem_epi.operators.timeline.averages import breaks_in_time
 from fem_epi.solvers.options import Job
 
 ROUND_OFF = 1e-14
@@ -44,7 +50,8 @@ class SplitStepper:
     turn negative or is stiff. So many steps were `divided` like that.
 
     Each population has its `cases` so far on each node, added up in the same stages that move them. `breaks` has
-    `_totals` before and after each jump and pulse.
+    `_totals` before and after each jump and pulse. The declared counts are added up as the cases are. A cycle that
+    `repeats` has no pulses by date.
     """
 
     def __init__(
@@ -56,11 +63,12 @@ class SplitStepper:
         horizon: float,
         pace: float,
         job: Job,
+        repeats: bool = False,
     ) -> None:
         numerics = job.numerics
         self._system, self._dt, self._extinction = system, dt, numerics.extinction or 0.0
         self._piece = piece = Landscape(system, space).whole()
-        self._calendar = Calendar(system, space.sites, numerics.end_time + dt, with_dates=True)
+        self._calendar = Timetable(system, space.sites, numerics.end_time + dt, with_dates=not repeats)
         if pace * numerics.end_time > STIFFEST:
             raise InputError(
                 f"is {numerics.end_time:g} and the fastest rate about {pace:.2g}, but their product may be "
@@ -69,28 +77,63 @@ class SplitStepper:
             )
         check_rates(system, space.sites, np.minimum(self._calendar.samples()[0], numerics.end_time))
         if system.period:
-            check_rates(system, space.sites, Calendar(system, space.sites, system.period).samples()[0])
+            check_rates(system, space.sites, Timetable(system, space.sites, system.period).samples()[0])
+        self._counts: Sequence[SpeciesCount] = getattr(system, "counts", ())
         self._equations, self._infected = _equations(piece, self._extinction), piece.reactions.infected
         self._can_be_infected = piece.can_be_infected
         if system.has_hosts:
             masks = [(CAN_BE_INFECTED, k) for k in range(len(system.populations))]
             counts = [each * symbol(mask) for each, mask in zip(self._new_formulas(), masks, strict=True)]
+            counts += self._count_formulas()
             self._equations = replace(self._equations, counts=counts, constants=masks)
         self._splitting = Splitting(piece, self._equations, horizon)
         self._splitting.constants[:] = self._can_be_infected
-        self._densities, self._count = np.split(self._splitting.state, [len(system.species)])
+        ends = [len(system.species), len(self._splitting.state) - len(self._counts)]
+        self._densities, self._count, self._declared = np.split(self._splitting.state, ends)
+        self._counted, self._is_stepping = self._declared.copy(), False
+        self._watch: Callable[[float, float], AbstractContextManager[None]] = lambda start, end: nullcontext()
+        timed_shares = [share for each in self._counts for share in each.shares if share.depends_on("t")]
+        self._marks = breaks_in_time(timed_shares, self._calendar.end, system.period, space.sites).cuts.tolist()
         self._pace, self._refinement = pace, 1 + job.with_finer_substeps
         self._stiff = STIFF if dt * pace <= 1 else SUBSTEP_SHARE * min(numerics.accuracy, 1e-3)
         self._plans: dict[tuple[Operation, int], Instructions] = {}
         self._steps: dict[int, list[Operation]] = {}
         self._clocks: dict[float, Array] = {}
-        self._is_timed, self._last_step = bool(system.varies_in_time), math.ceil(numerics.end_time / dt)
+        self._is_timed, self._last_step = bool(system.varies_in_time or timed_shares), math.ceil(numerics.end_time / dt)
         self.state = {"densities": start * piece.free}
         self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, self._cases(), 0
         self.breaks: list[Array] = []
 
     def densities(self) -> dict[str, Array]:
         return dict(zip(self._system.compartments, self._system.folded(self.state["densities"]), strict=True))
+
+    def contents(self) -> Array:
+        return (self._densities if self._is_stepping else self.state["densities"])[:, None]
+
+    @property
+    def counted(self) -> Array:
+        cases, declared = (self._count, self._declared) if self._is_stepping else (self.cases, self._counted)
+        return np.vstack([np.atleast_2d(cases)[:1], declared])[:, None]
+
+    @counted.setter
+    def counted(self, values: Array) -> None:
+        self._counted = values[1:, 0]
+
+    def report_to(self, watcher: Watcher) -> None:
+        self._marks, self._watch = sorted({*self._marks, *watcher.times.tolist()}), watcher.watch
+
+    def count_rates(self) -> Array:
+        """Of each that is `counted`, at the start."""
+        formulas, unknowns = [self._new_formulas()[0], *self._count_formulas()], self._equations.unknowns
+        rates = OnNodes(formulas, [*unknowns, *self._equations.convolutions], self._piece.sites)
+        found = rates(self._nonlocal.added_to(self.state["densities"], 0.0))
+        found[0] *= self._can_be_infected[0]
+        return found[:, None]
+
+    def _count_formulas(self) -> list[Formula]:
+        infections = [each.infections for each in self._counts]
+        infections = self._piece.reactions.above(infections, self._extinction) if self._extinction else infections
+        return [new + each.others for new, each in zip(infections, self._counts, strict=True)]
 
     def tracked(self) -> Array:
         first, *others = (self.state["densities"][row] for row in self._system.tracked)
@@ -126,6 +169,14 @@ class SplitStepper:
         return self._count.copy() if len(self._count) > 1 else self._count.sum(axis=0)
 
     def advance(self, time: float) -> None:
+        self._declared[:], self._is_stepping = self._counted, True
+        try:
+            self._advance(time)
+        finally:
+            self._is_stepping = False
+        self._counted = self._declared.copy()
+
+    def _advance(self, time: float) -> None:
         splitting, u, breaks = self._splitting, self._densities, list[Array]()
         u[:], self._count[:] = self.state["densities"], self.cases
         operations = self._operations(round(time / self._dt) if self._is_timed else 0)
@@ -135,10 +186,11 @@ class SplitStepper:
                 splitting.move(operation.end - operation.start, operation.start)
             elif operation.kind == "pulse":
                 before = self._totals(operation.start, -1)
-                self._pulse(operation.number, operation.start)
+                with self._watch(operation.start, operation.start):
+                    self._pulse(operation.number, operation.start)
                 breaks.append(np.array([before, self._totals(operation.start, 1)]))
             else:
-                is_divided |= self._react(operation)
+                is_divided |= self._react_between_marks(operation, 0.0 if self._is_timed else time)
                 if self._is_cut(operation.end):
                     breaks.append(np.array([self._totals(operation.end, side) for side in (-1, 1)]))
         self.breaks += breaks
@@ -158,9 +210,20 @@ class SplitStepper:
     def _plan_from(self, operation: Operation, substeps: int) -> None:
         """The reactions after it too, since their rates cost less when they are worked out together."""
         reactions = [each for step in self._steps.values() for each in step if each.kind == "react"]
-        reactions = reactions[reactions.index(operation) :][: max(1, SUBSTEPS_AHEAD // substeps)]
+        reactions = reactions[reactions.index(operation) :] if operation in reactions else [operation]
+        reactions = reactions[: max(1, SUBSTEPS_AHEAD // substeps)]
         plans = self._splitting.plan(reactions, substeps).parts(len(reactions))
         self._plans |= {(each, substeps): plan for each, plan in zip(reactions, plans, strict=True)}
+
+    def _react_between_marks(self, operation: Operation, offset: float) -> bool:
+        """It stops where a count is read, or a count's share jumps. Its times are the run's less the `offset`."""
+        start, end, near = operation.start + offset, operation.end + offset, SAME * self._dt
+        marks = self._marks[bisect_right(self._marks, start + near) : bisect_left(self._marks, end - near)]
+        is_divided = False
+        for low, high in pairwise([operation.start, *(each - offset for each in marks), operation.end]):
+            with self._watch(low + offset, high + offset):
+                is_divided |= self._react(Operation("react", low, high))
+        return is_divided
 
     def _react(self, operation: Operation) -> bool:
         """Whether it took more than one substep."""
@@ -184,6 +247,9 @@ class SplitStepper:
         if target in self._infected and source not in self._infected:
             population = next(k for k, rows in enumerate(self._system.population_rows) if target in rows)
             self._count[population : population + 1] += share * self._densities[source] * self._piece.free[target]
+        for row, count in zip(self._declared, self._counts, strict=True):
+            if number in count.pulses:
+                row += count.pulses[number](self._piece.sites, t=time)[:, 0] * share * self._densities[source]
         self._splitting.pulse(number, share)
 
     def _is_cut(self, time: float) -> bool:

@@ -10,11 +10,23 @@ from fem_epi.core.extremes import Sampling
 from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
+from fem_epi.engines.ageless.runs.stepping import SplitStepper
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
 from fem_epi.engines.interface import Equilibrium
-from fem_epi.engines.snapshots import Makeup, ModeShape, Orbit, OrbitTotals, StateSnapshot, Visit
+from fem_epi.engines.snapshots import (
+    Counting,
+    Makeup,
+    ModeShape,
+    Orbit,
+    OrbitTotals,
+    StateSnapshot,
+    SteadyCounting,
+    Visit,
+)
+from fem_epi.fronts.dispersion import NO_GROWTH
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.operators.space import Space
 
 # The shapes of the parts' modes at some steps.
 Shapes = Callable[[Sequence[int]], Iterable[ModeShape]]
@@ -70,13 +82,14 @@ class SystemOrbit(DiseaseFreeOrbit):
     def __init__(
         self,
         system: ReactionDiffusion,
-        mass: Array,
+        space: Space,
         setting: DomainJob,
         parts: Sequence[PieceProblem],
         shapes: Shapes,
         states: Sequence[Equilibrium],
     ) -> None:
-        super().__init__(system, mass, setting, parts, lambda steps: shapes([]))
+        self._space, self._setting = space, setting
+        super().__init__(system, space.mass, setting, parts, lambda steps: shapes([]))
         self.makeup, self._states, seasons = makeup_of(system), states, setting.seasons
         self.periods = setting.job.cycles if seasons else 1
         self.times = np.arange(self.periods * self._count) * self._period / self._count
@@ -108,6 +121,18 @@ class SystemOrbit(DiseaseFreeOrbit):
         series |= zip(incidences_of(system), on_steps.reshape(len(incidence), -1), strict=True)
         means = (incidence.mean(axis=3) @ spans).sum(axis=1).tolist()
         return OrbitTotals(samples, sampling, series, dict(zip(system.populations or [HOSTS], means, strict=True)))
+
+    def counting(self) -> tuple[Counting, int, float]:
+        start, job = np.zeros((len(self._system.species), len(self.mass))), self._setting.job
+        for part, found in zip(self._parts, self._states, strict=True):
+            start[:, part.piece.nodes] = found.state
+        pace, steps = self._setting.pace, len(self.times)
+        dt = self._period / self._count if self._seasons else 1 / pace
+        job = replace(job, numerics=job.numerics.replace(end_time=steps * dt, extinction=None))
+        stepper = SplitStepper(self._system, self._space, start, dt, NO_GROWTH.horizon(dt), pace, job, repeats=True)
+        if self._seasons:
+            return stepper, steps, dt
+        return SteadyCounting(lambda edges: (stepper.count_rates(), stepper.contents())), 1, 1.0
 
     def _add(
         self,

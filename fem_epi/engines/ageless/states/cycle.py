@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.ageless.discretisation.exchange import Exchange
-from fem_epi.engines.ageless.discretisation.schedule import Calendar, Operation
+from fem_epi.engines.ageless.discretisation.schedule import Operation, Timetable
 from fem_epi.engines.ageless.discretisation.splitting import (
     CANNOT_STEP,
     STIFF,
@@ -47,7 +47,7 @@ class PeriodSteps:
     Where a pass needs more, it adds their number to `divisions`. A `refinement` multiplies them all.
     """
 
-    calendar: Calendar
+    calendar: Timetable
     count: int
     substeps: int
     refinement: int = 1

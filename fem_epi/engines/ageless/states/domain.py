@@ -62,7 +62,7 @@ class Domain(Discretisation):
         if setting.job.carried is not None:
             # There may be several states, and the runs on coarser meshes must find the same one.
             solution.state["start_points"] = self._space.mesh.points
-        return SystemOrbit(self._system, self._space.mass, setting, self.parts, partial(self._shapes, modes), states)
+        return SystemOrbit(self._system, self._space, setting, self.parts, partial(self._shapes, modes), states)
 
     def lagrangian_changes(
         self, part: int, mode: Mode, left: Array, variations: Sequence[Variation]

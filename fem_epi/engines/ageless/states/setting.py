@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fem_epi.core.errors import InputError
-from fem_epi.engines.ageless.discretisation.schedule import Calendar, check_rates, samples_of, seasonal_keys
+from fem_epi.engines.ageless.discretisation.schedule import Timetable, check_rates, samples_of, seasonal_keys
 from fem_epi.engines.ageless.discretisation.subsystem import pace_of
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
@@ -26,7 +26,7 @@ class Timing:
 
     def __init__(self, system: ReactionDiffusion, space: Space) -> None:
         timed = system.period and seasonal_keys(system)
-        self.calendar = Calendar(system, space.sites, system.period) if system.period and timed else None
+        self.calendar = Timetable(system, space.sites, system.period) if system.period and timed else None
         self._system, self._sites, self.times = system, space.sites, samples_of(self.calendar)[0]
         check_rates(system, space.sites, self.times)
 

@@ -13,7 +13,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import Formula, symbol
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
-from fem_epi.engines.ageless.discretisation.schedule import Calendar, samples_of
+from fem_epi.engines.ageless.discretisation.schedule import Timetable, samples_of
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, local_matrices, pulse_jacobian
 from fem_epi.engines.ageless.states.cycle import PeriodSteps
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree
@@ -35,7 +35,7 @@ WIDE = 1.5
 class SteadyInvasion(Pencil):
     """Modes are (infected species, nodes). Over a `calendar` the Jacobian is a mean, whose modes serve as starts."""
 
-    def __init__(self, disease_free: DiseaseFree, calendar: Calendar | None, pace: float) -> None:
+    def __init__(self, disease_free: DiseaseFree, calendar: Timetable | None, pace: float) -> None:
         self.piece, self.species, self.pace = disease_free.piece, disease_free.piece.reactions.infected, pace
         reactions = self.piece.reactions
         self.formulas = [reactions.invasion_jacobian(part) for part in (reactions.change, reactions.incidence)]

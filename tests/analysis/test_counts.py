@@ -1,0 +1,184 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import fem_epi as fe
+
+QUICK = {"estimate_error": False, "pictures": False}
+COUNTS = {
+    "reported": {"flow": "S -> I", "share": "0.2 + 0.3*(t > 9.3)"},
+    "doses": "S -> R",
+    "left": {"flow": ["S -> I", "S -> R"]},
+}
+
+
+def sir(**more):
+    flows = {"S -> I": "0.5*I/hosts", "I -> R": 0.25}
+    keys = {"compartments": ["S", "I", "R"], "infected": "I", "flows": flows, "population": 1000, "counts": COUNTS}
+    return fe.Compartments(**keys | {"pulses": [{"flow": "S -> R", "share": 0.1, "time": [5.05, 14]}]} | more)
+
+
+def plain_sir(times):
+    """S, I, R, the cases, the reported and the doses, before the pulses of each time."""
+
+    def change(t, u, share):
+        new = 0.5 * u[0] * u[1] / 1000
+        return [-new, new - 0.25 * u[1], 0.25 * u[1], new, share * new, 0]
+
+    state, rows, stops = (
+        np.array([990.0, 10, 0, 0, 0, 0]),
+        {0: [990.0, 10, 0, 0, 0, 0]},
+        sorted({*times, 5.05, 9.3, 14}),
+    )
+    for start, end in zip(stops, stops[1:], strict=False):
+        state = solve_ivp(change, (start, end), state, args=(0.5 if start >= 9.3 else 0.2,), rtol=1e-10, atol=1e-10).y[
+            :, -1
+        ]
+        rows[end] = state.copy()
+        state += 0.1 * state[0] * np.array([-1, 0, 1, 0, 0, 1]) * (end in (5.05, 14))
+    return np.array([rows[time] for time in times]).T
+
+
+@pytest.mark.parametrize("dt", [0.5, 0.75])
+def test_counts_are_exact_on_and_between_the_steps(dt):
+    run = fe.evolve(sir(), None, 0.01, end_time=30, dt=dt, regions={"every": 7}, **QUICK)
+    table, plain = run.tables["region_series"], plain_sir([0, 7, 14, 21, 28, 30])
+    assert table["to"].tolist() == [7, 14, 21, 28, 30]
+    for name, column in zip(("S", "I", "R"), plain, strict=False):
+        assert table[name] == pytest.approx(column[1:], rel=1e-4)
+    for name, column in zip(("cases", "reported", "doses"), plain[3:], strict=True):
+        assert table[name] == pytest.approx(np.diff(column), rel=1e-4)
+    assert table["left"] == pytest.approx(-np.diff([990, *table["S"]]), rel=1e-11)
+    assert run.counts["reported"] == pytest.approx(table["reported"].sum(), rel=1e-12) == run.series["reported"][-1]
+
+
+def test_a_count_has_an_honest_error():
+    run = fe.evolve(sir(), None, 0.01, end_time=30, dt=1.5)
+    error = abs(run.counts["reported"] - plain_sir([0, 30])[4, -1])
+    assert error / 3 < run.step_error["counts"]["reported"] < 30 * error
+
+
+def square(left, properties):
+    ring = [[left, 0], [left + 4, 0], [left + 4, 4], [left, 4], [left, 0]]
+    return {"type": "Feature", "properties": properties, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+
+
+@pytest.fixture(scope="module")
+def towns():
+    rows = [("001", "A", 4000), ("002", "A", 500), ("003", "B", 9000)]
+    features = [square(4 * k, dict(zip(("code", "canton", "people"), row, strict=True))) for k, row in enumerate(rows)]
+    return fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 1, projected=True, name="code")
+
+
+def in_towns(**more):
+    census = {"density": "people", "data": {"people": {"field": "people", "counts": True}}, "population": None}
+    return sir(diffusion=0.3, calendar=fe.Calendar("2030-01-01", "day"), **census | more)
+
+
+def test_regions_add_up_and_start_with_their_census(towns, tmp_path):
+    asked = {"every": "week", "by": "canton"}
+    run = fe.evolve(in_towns(), towns, "0.01*(x < 2)", end_time=60, dt=0.8, regions=asked, out=tmp_path, **QUICK)
+    series, regions = fe.load(tmp_path).to_pandas("region_series"), fe.load(tmp_path).tables["regions"]
+    assert str(series["to_date"][0].date()) == "2030-01-07"
+    assert series.groupby("region")["hosts"].first().to_dict() == pytest.approx({"A": 4500, "B": 9000})
+    assert series["cases"].sum() == pytest.approx(run.cases, rel=1e-12) == regions["cases"].sum()
+    assert series["doses"].sum() == pytest.approx(run.counts["doses"], rel=1e-12) == regions["doses"].sum()
+    assert regions["region"].tolist() == ["001", "002", "003"]
+    features = json.loads((tmp_path / "regions.geojson").read_text())["features"]
+    assert [each["properties"]["region"] for each in features] == ["001", "002", "003"]
+    assert [each["properties"]["reported"] for each in features] == regions["reported"].tolist()
+    assert features[2]["properties"]["canton"] == "B"
+
+
+def test_peaks_first_cases_and_readings_between_steps_are_those_of_short_steps(towns):
+    def tables(dt):
+        asked = {"every": 1, "first_cases": 5}
+        return fe.evolve(
+            in_towns(pulses=(), counts={}), towns, "0.01*(x < 2)", end_time=60, dt=dt, regions=asked, **QUICK
+        ).tables
+
+    coarse, fine = tables(0.75), tables(0.1)
+    assert coarse["region_series"]["I"] == pytest.approx(fine["region_series"]["I"], rel=0.004, abs=0.005)
+    daily = fine["region_series"]["cases"].reshape(3, -1).cumsum(axis=1)
+    first = [np.interp(np.log(5), np.log(each), np.arange(1, 61)) for each in daily]
+    assert coarse["regions"]["first_cases_time"][1:] == pytest.approx(first[1:], abs=0.05)
+    assert coarse["regions"]["peak_time"] == pytest.approx(fine["regions"]["peak_time"], abs=0.05)
+    assert coarse["regions"]["peak_infected"] == pytest.approx(
+        fine["region_series"]["I"].reshape(3, -1).max(1), rel=0.003
+    )
+
+
+def test_features_that_share_a_region_keep_their_own_counts(towns, tmp_path):
+    from pyogrio.raw import read
+
+    features = [square(4 * k, {"name": name, "people": 100 * (k + 1)}) for k, name in enumerate(["01", "01", "02"])]
+    mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 1, projected=True)
+    fe.evolve(in_towns(), mesh, 0.01, end_time=2, dt=1, regions={"format": "gpkg"}, **QUICK).save(
+        tmp_path, pictures=False
+    )
+    heading, _, _, columns = read(tmp_path / "regions.gpkg")
+    columns = dict(zip(heading["fields"], columns, strict=True))
+    assert columns["region"].tolist() == ["01", "01", "02"]
+    assert columns["hosts"] == pytest.approx([100, 200, 300])
+
+
+def test_a_run_that_is_extended_has_the_same_tables(towns, tmp_path):
+    def run(end, **keys):
+        return fe.evolve(in_towns(), towns, "0.01*(x < 2)", end_time=end, dt=0.8, regions={"every": 7}, **QUICK, **keys)
+
+    run(17, out=tmp_path)
+    extended, whole = run(40, out=tmp_path, resume=True), run(40)
+    for table in ("regions", "region_series"):
+        np.testing.assert_equal(extended.tables[table], whole.tables[table])
+
+
+def test_a_steady_state_has_rates(towns):
+    flows, counts = {"S -> I": "3*I/hosts", "I -> S": 1}, {"cured": {"flow": "I -> S", "share": "x/12"}}
+    state = fe.steady(in_towns(compartments=["S", "I"], flows=flows, pulses=(), counts=counts), towns, **QUICK)
+    assert state.tables["regions"]["cases"] == pytest.approx(np.array([4000, 500, 9000]) * 2 / 3)
+    assert state.counts["cured"] == pytest.approx((4000 * 2 + 500 * 6 + 9000 * 10) / 12 * 2 / 3, rel=1e-3)
+    assert state.tables["regions"]["cured"].sum() == pytest.approx(state.counts["cured"])
+
+
+@pytest.mark.parametrize("phase", [0, 0.3])
+def test_a_cycle_has_the_counts_of_a_long_run(phase):
+    flows = {"S -> I": "(12 + 6*cos(2*pi*t))*I/hosts", "I -> R": 4, "R -> S": 5}
+    pulses, counts = [{"flow": "S -> R", "share": 0.3, "phase": phase}], {"doses": "S -> R", "cured": "I -> R"}
+    model, keys = sir(flows=flows, pulses=pulses, counts=counts, period=1), {"dt": 1 / 50, "regions": {"every": 0.125}}
+    cycle, run = fe.periodic(model, None, **keys, **QUICK), fe.evolve(model, None, 0.1, end_time=8.5, **keys, **QUICK)
+    for name in ("cases", "doses", "cured", "I"):
+        assert cycle.tables["region_series"][name] == pytest.approx(run.tables["region_series"][name][56:64], rel=1e-3)
+    assert cycle.counts["doses"] == pytest.approx(run.tables["region_series"]["doses"][56:64].sum(), rel=1e-3)
+
+
+def test_a_model_without_counts_gives_its_species_by_interval():
+    decay = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "-u"}, infected="u")
+    run = fe.evolve(decay, fe.mesh.interval(2, size=1), 1, dt=0.03, end_time=1.2, regions={"every": 0.4}, **QUICK)
+    assert run.tables["region_series"]["u"] == pytest.approx(2 * np.exp([-0.4, -0.8, -1.2]), rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("counts", "regions", "message"),
+    [
+        ({"dead": "I -> death"}, None, "no flow or pulse"),
+        ({"cases": "S -> I"}, None, "always there"),
+        ({"R": "I -> R"}, None, "means something else"),
+        ({"seen": ["S -> I", "S->I"]}, None, "twice"),
+        ({"seen": {"flow": "S -> I", "share": 30}}, None, "share.*too large"),
+        ({"seen": {"flow": "S -> I", "share": "t/2"}}, None, "share.*too large"),
+        ({}, {"every": "week"}, "needs a calendar"),
+        ({}, {"by": "canton"}, "add every"),
+        ({}, {"every": 1, "ages": True}, "max_age"),
+    ],
+)
+def test_what_cannot_be_counted_is_refused(counts, regions, message):
+    with pytest.raises(fe.InputError, match=message):
+        fe.evolve(sir(counts=counts), None, 0.01, end_time=5, dt=1, regions=regions, **QUICK)
+
+
+def test_a_share_that_follows_time_rules_out_a_steady_state_but_not_a_threshold():
+    assert fe.threshold(sir(pulses=(), counts={"seen": COUNTS["reported"]})).r0 == pytest.approx(2)
+    with pytest.raises(fe.InputError, match="reported.share.*follows time"):
+        fe.steady(sir(), None)
