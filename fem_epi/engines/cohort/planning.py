@@ -1,12 +1,18 @@
-"""Which grid a job needs, the steps that it may have, and what it will cost."""
+"""Which grids a job needs, the steps that it may have, and what it will cost."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+
+import numpy as np
 
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
+from fem_epi.engines.cohort.discretisation.blocks import Block, in_blocks
+from fem_epi.engines.cohort.discretisation.cohorts import Jumps
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import births, disease_free_births, disease_free_flows, flows
-from fem_epi.engines.cohort.discretisation.grid import GAP, AgeGrid, CohortGrid, SteadyGrid, stretch
+from fem_epi.engines.cohort.discretisation.grid import GAP, AgeGrid, AgelessGrid, CohortGrid, SteadyGrid, stretch
 from fem_epi.engines.cohort.discretisation.implicit import KEPT_BYTES
 from fem_epi.engines.cohort.discretisation.place import Place, has_even_shares, uneven_rates
 from fem_epi.engines.cohort.discretisation.sums import greatest_rank
@@ -14,11 +20,14 @@ from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
 from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.space import Space
+from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.operators.timeline.periods import require_season
 from fem_epi.solvers.options import Job, Need, divides, spelled_step
 
 # The fewest steps in a life and in a period, from which a search for the steps starts.
 IN_A_LIFE, IN_A_PERIOD, MOST_STEPS_AT_FIRST = 20, 8, 128
+# Likewise in a clock, or in the life of another population.
+IN_A_SHORT_LIFE = 2
 # A life this many times as long as the shortest stay is worth an `age_step` apart from `dt`.
 LONG_LIFE = 40
 # The first of the runs from which a seasonal figure is extrapolated may take a step of so many stays.
@@ -37,13 +46,20 @@ SUM_COPIES, KEPT_TOTALS = 8, 30
 
 
 class CohortPlan:
-    """A job is solved `in_time`, on cohorts, if it is a run or has a season; otherwise on a steady grid."""
+    """A job is solved `in_time`, on cohorts, if it is a run or has a season; otherwise on steady grids.
 
-    def __init__(self, model: FlowSystem, space: Space | None, job: Job) -> None:
-        assert model.max_age
-        self.model, self.space, self.job, self.max_age = model, space, job, model.max_age
-        self.rates = RateScales(model, space.sites if space else None, job.end_time)
-        self.seasonal = [each.key for each in self.rates.timed]
+    `age_step` belongs to the `lead`: the population that lives longest, or failing that the longest clock. `max_age`
+    and `rates` are the lead's, and `place` is the hosts'.
+    """
+
+    def __init__(self, system: FlowSystem, space: Space | None, job: Job) -> None:
+        self.model = model = in_blocks(system, in_levels=not job.is_run)
+        self.space, self.job, sites = space, job, space.sites if space else None
+        self.lead = max(model.blocks, key=lambda each: (each.population.max_age or 0, each.max_age or 0))
+        self._scales = {each: RateScales(system, each, sites, job.end_time) for each in model.blocks}
+        self.rates, self.max_age = self._scales[self.lead], self._scales[self.lead].max_age
+        self._others = [each for each in model.blocks if each.max_age and (each is not self.lead or each.clock)]
+        self.seasonal = list(dict.fromkeys(rate.key for each in self._scales.values() for rate in each.timed))
         self.seasonal += [each.share.key.removesuffix(".share") for each in model.instants if each.moment == "phase"]
         self.in_time = job.is_run or bool(self.seasonal)
         self.wants_stability = job.numerics.stability and bool(job.needs & Need.STATE)
@@ -51,15 +67,23 @@ class CohortPlan:
     def check(self) -> None:
         model, job = self.model, self.job
         if Need.WAVE in job.needs:
+            if self.lead.clock:
+                cure = 'give the stay a mean and a shape, or use task = "evolve"'
+                raise InputError(f"has no wave profile with a fixed stay; {cure}", "parameters.flows")
             raise InputError(
-                'has no wave profile for hosts with age; leave it out, or use task = "evolve"', "parameters.max_age"
+                'has no wave profile for hosts with age; leave it out, or use task = "evolve"',
+                f"{self.lead.population.key}.max_age",
             )
         if not job.is_run:
             require_season(self.seasonal, model.period, Need.STEADY_STATE in job.needs)
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
         if not job.is_run and model.period and not self.job.is_auxiliary:
-            self.rates.require_period(model.period)
+            for each in self._scales.values():
+                each.require_period(model.period)
+        for pulse in model.instants:
+            if pulse.moment != "time" and pulse.target and pulse.target not in model.block_of[pulse.source].names:
+                raise InputError("cannot be solved yet", pulse.share.key.removesuffix(".share"))
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []
@@ -67,21 +91,34 @@ class CohortPlan:
             notes.append("a pulse with a time happens only in evolve, so it is left out here")
         if numerics.dt and numerics.age_step and not (self.in_time or self.wants_stability):
             notes.append("nothing follows time, so only age_step is used, and dt is not")
+        if numerics.age_step and self._age_key == "dt":
+            notes.append("nobody has an age, and the time since entry takes the step dt, so age_step is not used")
         if numerics.cycles > 1 and not self.in_time:
             notes.append("nothing follows time, so the state is steady and cycles has no effect")
-        if numerics.dt and numerics.dt > 2 * self.rates.briefest_burst:
+        if numerics.dt and numerics.dt > 2 * self._briefest_burst:
             notes.append(
-                f"transmission has a burst that lasts about {self.rates.briefest_burst:.2g}, and what it does within "
+                f"transmission has a burst that lasts about {self._briefest_burst:.2g}, and what it does within "
                 "one step is missing from the stated error; use a dt as short as the burst, or leave dt out"
             )
         return notes
 
     @cached_property
+    def places(self) -> dict[str, Place]:
+        """By population."""
+        found = {}
+        for name, each in self.model.populations.items():
+            density = each.density_scale(None) * ((each.density.constant or 0.0) if each.density else 1.0)
+            found[name] = Place.on(each, self.space) if self.space else Place.well_mixed(density)
+        return found
+
+    @property
     def place(self) -> Place:
-        if self.space is None:
-            density = self.model.density.constant if self.model.density else 1.0
-            return Place.well_mixed(self.model.density_scale(None) * (density or 0.0))
-        return Place.on(self.model, self.space)
+        return self.places[self.model.hosts.name]
+
+    @property
+    def well_mixed(self) -> dict[str, Place]:
+        """One place for each population, at its greatest density."""
+        return {name: Place.well_mixed(each.density.max()) for name, each in self.places.items()}
 
     @cached_property
     def is_even(self) -> bool:
@@ -89,37 +126,59 @@ class CohortPlan:
         model = self.model
         if self.space is None or self.job.needs & (Need.RUN | Need.GRADIENT) or uneven_rates(model):
             return False
-        return has_even_shares(model, self.place, flows(model), births(model))
+        return self._has_one_density and has_even_shares(model, self.place, flows(model), births(model))
 
     @cached_property
     def starts_even(self) -> bool:
         """As `is_even`, for the disease-free state from which a run starts."""
-        return has_even_shares(self.model, self.place, disease_free_flows(self.model), disease_free_births(self.model))
+        equations, born = disease_free_flows(self.model), disease_free_births(self.model)
+        return self._has_one_density and has_even_shares(self.model, self.place, equations, born)
+
+    @property
+    def _has_one_density(self) -> bool:
+        return len(self.places) == 1 or not any(np.ptp(each.density) for each in self.places.values())
+
+    @cached_property
+    def jumps(self) -> list[Jumps]:
+        """For each block. All take the same steps in time, and so share the breaks in it."""
+        own = [each.jumps for each in self._scales.values()]
+        phases, times = (Breaks.joined([getattr(each, part) for each in own]) for part in ("phases", "times"))
+        return own if len(own) == 1 else [Jumps(each.ages, phases, times) for each in own]
+
+    @property
+    def _briefest_burst(self) -> float:
+        return min(each.briefest_burst for each in self._scales.values())
 
     def step_rules(self) -> list[StepRule]:
         model, numerics, period = self.model, self.job.numerics, self.model.period
         ages, life = [*self.rates.cuts, *self.rates.jumps.ages.jumps], self.max_age / IN_A_LIFE
         if not (self.in_time or self.wants_stability):
+            key = "dt" if numerics.dt and not numerics.age_step else "age_step"
+            is_off = self.lead.clock and not divides(getattr(numerics, key) or self.max_age, self.max_age)
             # Its intervals end at the jumps whatever the step.
-            return [StepRule("dt" if numerics.dt and not numerics.age_step else "age_step", [self.max_age], life, ages)]
-        spans = [self.max_age, *([period] if period and self.seasonal else [])]
+            return [StepRule(key, [] if is_off else [self.max_age], life, ages)]
+        spans = [*[self.max_age] * (not self.lead.clock), *([period] if period and self.seasonal else [])]
         moments = [each.at for each in model.instants if each.moment != "age" and each.at]
         # A run cuts a step at each jump, and a cohort at each age of one, so its steps need not fall on them.
         is_run = self.job.is_run
-        breaks = self.rates.jumps.times if is_run else self.rates.jumps.phases
+        breaks = self.jumps[0].times if is_run else self.jumps[0].phases
         times, (briefest, ripple) = [*moments, *([] if is_run else breaks.jumps[:64])], self.rates.narrow_hazard
         # The search halves this step at least once.
         resolving = 2 * max(briefest, numerics.accuracy / (RIPPLE_MARGIN * ripple)) if ripple else math.inf
-        life = min(life, self.rates.jumps.ages.longest_step, resolving)
+        life = min(math.inf if self.lead.clock else life, self.rates.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         # The flows are right at any step, so a stay of hours need not set the first step of a long run.
-        stay = max(1 / self.rates.fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
-        longest = min(life, season, breaks.longest_step, self.rates.briefest_burst)
+        fastest = max(each.fastest for each in self._scales.values())
+        stay = max(1 / fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
+        longest = min(life, season, breaks.longest_step, self._briefest_burst)
+        for other in map(self._scales.__getitem__, self._others):
+            longest = min(longest, other.max_age / IN_A_SHORT_LIFE, other.jumps.ages.longest_step)
+            times = [*times, other.max_age, *other.cuts]
         shortest = min(longest, stay)
         # The series of a run and the maps of a gradient are not extrapolated, and a multiplier needs shorter steps.
         extrapolates = self.seasonal and not (self.job.needs & (Need.RUN | Need.GRADIENT) or self.wants_stability)
         roughest = min(longest, STAYS_IN_A_STEP * stay) if extrapolates else None
-        if numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest):
+        if not self.lead.clock and (numerics.age_step or (not numerics.dt and self.max_age > LONG_LIFE * shortest)):
             # A cohort of a whole period or more is compared with those of several periods.
             given = numerics.age_step
             by_age = [each for each in spans if not given or (divides(given, each) and each > 1.5 * given)] or spans
@@ -130,58 +189,109 @@ class CohortPlan:
             ]
         return [StepRule("dt", spans, shortest, [*times, *ages], briefest, ripple, roughest)]
 
-    def grid(self, in_time: bool | None = None) -> AgeGrid:
+    def community(self, places: Mapping[str, Place] | None = None, in_time: bool | None = None) -> Community:
+        """By default on the mesh, and on the grids that the job needs."""
         spans = "max_age and period" if self.seasonal and self.model.period else "max_age"
         cure = f"use a longer age_step or dt, or a larger size, and check the unit of {spans}"
         require_memory(self.memory(), "this run", cure, f"numerics.{self._age_key}")
-        if not (self.in_time if in_time is None else in_time):
-            return SteadyGrid(self.max_age, self._cohorts, self.rates.cuts, self.rates.jumps.ages, self.rates.layers)
-        return CohortGrid(self.max_age, self._cohorts, *self._stride_and_phases, self.rates.cuts)
+        if self.in_time if in_time is None else in_time:
+            grids = [self._grid_in_time(each, *self._stride_and_phases) for each in self.model.blocks]
+        else:
+            grids = [self._steady_grid(each) for each in self.model.blocks]
+        return Community(self.model, places or self.places, grids, self.jumps, self.job.numerics)
 
-    def start_grid(self, grid: CohortGrid) -> CohortGrid:
-        """For the disease-free state, from which a run on that grid starts."""
+    def start_community(self, places: Mapping[str, Place]) -> Community:
+        """For the disease-free state, from which a run starts. Each block that has hosts in it has the run's slots."""
         stride, phases = self._start_stride_and_phases
-        if stride == grid.stride:
-            return grid
-        return CohortGrid(self.max_age, self._cohorts, stride, phases, self.rates.cuts)
+        grids = [
+            AgelessGrid(self._dt(stride), phases)
+            if stride != self._stride_and_phases[0] and each in self._others
+            else self._grid_in_time(each, stride, phases)
+            for each in self.model.blocks
+        ]
+        return Community(self.model, places, grids, self.jumps)
+
+    def _steady_grid(self, block: Block) -> AgeGrid:
+        """Each life has as many steps as the lead's."""
+        if not block.max_age:
+            return AgelessGrid()
+        rates = self._scales[block]
+        return SteadyGrid(block.max_age, self._steps, rates.cuts, rates.jumps.ages, rates.layers, bool(block.clock))
+
+    def _grid_in_time(self, block: Block, stride: int, phases: int) -> AgeGrid:
+        """The `stride` is the lead's."""
+        if not block.max_age:
+            return AgelessGrid(self._dt(stride), phases)
+        cohorts, stride = self._cohorts_and_stride(block, stride)
+        return CohortGrid(block.max_age, cohorts, stride, phases, self._scales[block].cuts)
+
+    def _cohorts_and_stride(self, block: Block, stride: int) -> tuple[float, int]:
+        """A population has at least as many cohorts as the lead, or one for each step, as a clock has."""
+        if block not in self._others:
+            return self._steps, stride
+        assert block.max_age
+        is_pulsed = any(each.target in block.names and each.source not in block.names for each in self.model.instants)
+        most = 1 if block.clock or is_pulsed else max(1, int(stride * block.max_age / self.max_age))
+        own = next(each for each in range(most, 0, -1) if stride % each == 0)
+        if (cohorts := block.max_age / (own * self._dt(stride))) < 1 - 1e-9:
+            life = f"the stay in {block.names[0]}" if block.clock else f"the life of the {block.population.name}"
+            raise InputError(f"is longer than {life}; use {block.max_age:.6g} at most", "numerics.dt")
+        return cohorts, own
+
+    def _dt(self, stride: int) -> float:
+        if self.lead.clock:
+            return self.job.numerics.required("dt", "give the time step")
+        return self.max_age / (self._steps * stride)
 
     def memory(self) -> float:
-        return self._state_bytes() + self._sum_bytes()
+        return sum(map(self._state_bytes, self.model.blocks)) + self._sum_bytes()
 
     def _sum_bytes(self) -> float:
         """A weight in both ages has a total for each bin of age, and matrices between those and the cells."""
-        ranks = [greatest_rank(each, self.max_age, self._slots) for each in self.model.integrals.values()]
+        slots = self._slots(self.lead)
+        ranks = [greatest_rank(each, self._shortest_life(name), slots) for name, each in self.model.integrals.items()]
         phases = self._stride_and_phases[1] if self.in_time or self.wants_stability else 1
         nodes = (1 if self.is_even else len(self.place)) * (1 if self.job.is_run else phases)
-        return 8.0 * sum(rank * (SUM_COPIES * (self._slots * phases + rank) + KEPT_TOTALS * nodes) for rank in ranks)
+        return 8.0 * sum(rank * (SUM_COPIES * (slots * phases + rank) + KEPT_TOTALS * nodes) for rank in ranks)
 
-    def _state_bytes(self) -> float:
-        model, nodes = self.model, len(self.place)
-        slots, arrays = self._slots, len(model.compartments)
+    def _shortest_life(self, name: str) -> float:
+        """Of those who read that sum or are summed, within which its weight is sure to be valid."""
+        model = self.model
+        blocks = [each for each in model.blocks if each in model.sources(name) or name in model.sums_read_by(each)]
+        return min((each.max_age for each in blocks if each.max_age), default=1.0)
+
+    def _state_bytes(self, block: Block) -> float:
+        nodes, slots, arrays = len(self.place), self._slots(block), len(block.names)
         state, solved = 8.0 * slots * nodes, 1 if self.is_even else nodes
+        infected = len(set(block.names) & set(self.model.infected))
+        has_fill = self.space is not None and self.space.mesh.dimension == 2 and solved > 1
+        factors = 8.0 * solved * (4 * math.log(solved) if has_fill else 2)
+        # Compartments without age are factored together, as are the totals of the clocks among them.
+        together = 0.0 if block.population.max_age else 3 * factors * arrays * len(block.population.compartments)
         if not (self.in_time or self.wants_stability):
-            has_fill = self.space is not None and self.space.mesh.dimension == 2 and solved > 1
-            kept = min(
-                KEPT_BYTES, slots * len(model.infected) * 8.0 * solved * (4 * math.log(solved) if has_fill else 2)
-            )
+            kept = min(KEPT_BYTES, slots * infected * factors) + together
             return state * (2 * arrays + 6) + 8.0 * slots * solved * (2 * arrays + 4) + kept + 500.0 * slots
         stride, phases = self._stride_and_phases
-        schedule = 1000.0 * slots * stride
+        schedule = 1000.0 * slots * (self._cohorts_and_stride(block, stride)[1] if block.max_age else phases)
         if self.job.is_run:
-            disease_free, cells = arrays - len(model.infected), slots * self._start_stride_and_phases[1]
-            start = cells * (8.0 * self._start_nodes * (3 * disease_free + 4) + 300)
+            cells = slots * self._start_stride_and_phases[1] * (arrays > infected)
+            start = cells * (8.0 * self._start_nodes * (3 * (arrays - infected) + 4) + 300)
             return max(start, state * (6 * arrays + 8)) + schedule
         cycle = 8.0 * phases * slots * solved * (3 * arrays + 4) * (2 if Need.GRADIENT in self.job.needs else 1)
         saved = 8.0 * slots * solved * (arrays + 3) * min(phases, 64)
-        return cycle + schedule + saved + 70 * state * arrays * self.wants_stability
+        return cycle + schedule + saved + together + 70 * state * arrays * self.wants_stability
 
     @property
     def _age_key(self) -> str:
-        return "age_step" if self.job.numerics.age_step else "dt"
+        is_read = not (self.lead.clock and (self.in_time or self.wants_stability))
+        return "age_step" if self.job.numerics.age_step and is_read else "dt"
 
     @cached_property
-    def _cohorts(self) -> int:
+    def _steps(self) -> float:
+        """Of age, in the lead's life. Only a clock may end within one."""
         numerics = self.job.numerics
+        if self.lead.clock:
+            return max(self.max_age / numerics.required(self._age_key, "give the step"), 1.0)
         if not numerics.age_step:
             return numerics.steps_in(self.max_age, "max_age", self.model.period if self.seasonal else None)
         if not divides(numerics.age_step, self.max_age):
@@ -193,22 +303,27 @@ class CohortPlan:
 
     @cached_property
     def _stride_and_phases(self) -> tuple[int, int]:
+        """The lead's."""
         numerics, period = self.job.numerics, self.model.period
-        stride = numerics.steps_in(numerics.age_step, "age_step") if numerics.age_step else 1
+        age_step = None if self.lead.clock else numerics.age_step
+        stride = numerics.steps_in(age_step, "age_step") if age_step else 1
         if not (period and self.seasonal):
             return stride, stride
-        steps = numerics.steps_in(period, "period", numerics.age_step or self.max_age)
+        steps = numerics.steps_in(period, "period", None if self.lead.clock else age_step or self.max_age)
         phases = math.lcm(stride, steps * self.job.cycles)
         if phases > LONGEST_CYCLE * max(stride, steps * numerics.cycles):
             raise InputError(f"must divide the period of {period:g}, or be a multiple of it", "numerics.age_step")
         return stride, phases
 
-    @property
-    def _slots(self) -> int:
+    def _slots(self, block: Block) -> int:
+        if not block.max_age:
+            return 1
+        rates = self._scales[block]
         if self.in_time or self.wants_stability:
-            return self._cohorts + GAP * len(self.rates.cuts) + 2
-        breaks = self.rates.jumps.ages
-        return round(self._cohorts * stretch(self.max_age, breaks, self.rates.layers)) + len(breaks.jumps)
+            cohorts = self._cohorts_and_stride(block, self._stride_and_phases[0])[0]
+            return math.ceil(cohorts) + GAP * len(rates.cuts) + 2
+        breaks = rates.jumps.ages
+        return round(self._steps * stretch(block.max_age, breaks, rates.layers)) + len(breaks.jumps)
 
     @property
     def _start_nodes(self) -> int:
@@ -217,8 +332,11 @@ class CohortPlan:
     @property
     def _start_stride_and_phases(self) -> tuple[int, int]:
         stride, phases = self._stride_and_phases
-        lanes, dt = phases // stride, self.max_age / (self._cohorts * stride)
+        if any(set(each.names) - set(self.model.infected) for each in self._others):
+            return stride, phases
+        lanes, dt = phases // stride, self._dt(stride)
         unit = stride // math.gcd(stride, round((self.model.period or 0) / dt) if self.seasonal else 0)
         stride = stride if self.seasonal else min(stride, LONGEST_STEADY_STRIDE)
-        stride = min(stride, max(1, int(MOST_CELLS / (lanes * self._slots * self._start_nodes * unit))) * unit)
+        cells = lanes * self._slots(self.lead) * self._start_nodes * unit
+        stride = min(stride, max(1, int(MOST_CELLS / cells)) * unit)
         return stride, stride * lanes

@@ -167,7 +167,7 @@ def test_the_adjoint_of_the_disease_free_state(season):
     model = declared(season, flows=flows, diffusion=SLOW)
     disease_free = invasion_of(model, FEW, {"dt": 1 / 32}).disease_free
     generation, totals = disease_free.generation, disease_free.found.state
-    adjoint = AdjointGeneration(disease_free, Linearisation(model, ["S", "R"]))
+    adjoint = AdjointGeneration(disease_free, Linearisation(disease_free.community.model, ["S", "R"]))
 
     def forwards(change):
         return (generation(totals + 1e-5 * change) - generation(totals - 1e-5 * change)) / 2e-5

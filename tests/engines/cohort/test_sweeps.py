@@ -6,7 +6,9 @@ from flow_models import foxes, write_contacts
 from helpers import line
 
 import fem_epi as fe
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, Jumps
+from fem_epi.engines.cohort.discretisation.blocks import in_blocks
+from fem_epi.engines.cohort.discretisation.cohorts import Jumps
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import births, flows
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.movement import DENSE_NODES
@@ -27,8 +29,9 @@ def generation_on(space, phase):
         sums={"adults": {"of": "hosts", "weight": "b > 0.5"}, "sick": {"of": "I", "contacts": "survey"}},
         pulses=[{"flow": "S -> R", "share": "0.2*x", "phase": phase}, {"flow": "S -> R", "share": 0.4, "age": 0.6}],
     ).system
-    cohorts = Cohorts(model, Place.on(model, space), CohortGrid(2, 8, 2, 8, [0.6]), Jumps(Breaks(), Breaks(), Breaks()))
-    generation = Generation(cohorts, flows(model), births(model), np.ones(space.nodes))
+    model, places, jumps = in_blocks(model), {"hosts": Place.on(model, space)}, Jumps(Breaks(), Breaks(), Breaks())
+    community = Community(model, places, [CohortGrid(2, 8, 2, 8, [0.6])], [jumps])
+    generation = Generation(community, flows(model), births(model), [np.ones(space.nodes)])
     return generation, np.random.default_rng(0).uniform(size=generation.totals.shape)
 
 
@@ -42,7 +45,7 @@ SPACES = {
 def test_the_sums_that_a_sweep_gathers_are_those_of_its_contents(space):
     generation, totals = generation_on(SPACES[space](), phase=0.3)
     # With a tape, no cohort is passed over.
-    expected = generation.totals.gathered(generation.contents(totals, tape=[]))
+    expected = generation.totals.gathered(generation.contents(totals, tapes={}))
     np.testing.assert_allclose(generation(totals), expected, rtol=1e-13)
     np.testing.assert_allclose(generation.totals.gathered(generation.contents(totals)), expected, rtol=1e-13)
 
@@ -50,8 +53,11 @@ def test_the_sums_that_a_sweep_gathers_are_those_of_its_contents(space):
 @pytest.mark.parametrize("space", SPACES)
 def test_steps_in_time_with_the_same_sums_repeat_the_state_of_a_sweep(space):
     generation, totals = generation_on(SPACES[space](), phase=0.25)
-    state = opening = generation.opening(totals)
-    stepper, ranks = CohortStepper(generation.cohorts, generation.replacement, True), generation.totals.ranks
+    state = opening = np.array(list(generation.opening(totals).values()))
+    stepper, ranks = (
+        CohortStepper(generation.community.blocks[0], generation.replacement[0], True),
+        generation.totals.ranks,
+    )
     for step in range(len(totals)):
         state = stepper.advanced(state, step, {name: totals[[step], each] for name, each in ranks.items()})
     assert (opening > 0).any(axis=(1, 2)).all()
@@ -67,6 +73,7 @@ def test_threads_that_share_the_cohorts_change_no_digit(monkeypatch):
         monkeypatch.setenv("FEM_EPI_THREADS", str(threads))
         generation, totals = generation_on(SPACES["small"](), 0.3)
         found.append(generation(totals))
-        assert set(map(len, generation.sweep._schedules.values())) == {threads}
+        (only,) = generation._pass.sweeps.values()
+        assert set(map(len, only._schedules.values())) == {threads}
     assert (found[0] == found[1]).all()
     np.testing.assert_allclose(found[0], expected, rtol=1e-13)

@@ -1,24 +1,26 @@
-"""A model on a grid of ages and phases and on a place: the numbers that its formulas are worked out with."""
+"""One block on a grid of ages and phases and on a place: the numbers that its formulas are worked out with."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula
+from fem_epi.data.expressions.formula import Formula, Term, number
+from fem_epi.engines.cohort.discretisation.blocks import Block, BlockSystem
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
-from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid, CohortGrid
-from fem_epi.engines.cohort.discretisation.movement import CohortMovement, MovementKinds, movement_tolerance
+from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid
+from fem_epi.engines.cohort.discretisation.movement import STILL, CohortMovement, MovementKinds, movement_tolerance
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_share
-from fem_epi.engines.cohort.discretisation.sums import AgeSum
+from fem_epi.engines.cohort.discretisation.sums import AgeSum, SumAges
 from fem_epi.engines.program import Bound, Program
-from fem_epi.models.compartments.system import FlowSystem, Pulse
+from fem_epi.models.compartments.system import Pulse
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.solvers.options import Numerics
@@ -36,21 +38,23 @@ class Jumps:
 class Cohorts:
     """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0.
 
-    The `numerics` say how far a step of movement may be cut short. Without them it is not.
+    `sum_ages` gives the ages of a sum by its name. The `numerics` say how far a step of movement may be cut short. Without them it is not.
     """
 
     def __init__(
         self,
-        model: FlowSystem,
+        model: BlockSystem,
+        block: Block,
         place: Place,
         grid: AgeGrid,
         jumps: Jumps,
+        sum_ages: Callable[[str], SumAges],
         numerics: Numerics | None = None,
         with_pulses: bool = True,
     ) -> None:
-        self._numerics = numerics or Numerics(tolerance=1e-13)
-        self.pulses = model.instants if with_pulses else []
-        self.model, self.place, self.grid, self.jumps = model, place, grid, jumps
+        self._numerics, self._sum_ages = numerics or Numerics(tolerance=1e-13), sum_ages
+        self.pulses = [each for each in model.instants if with_pulses and each.source in block.names]
+        self.model, self.block, self.place, self.grid, self.jumps = model, block, place, grid, jumps
         self.phases = np.arange(grid.phases) % grid.stride
         self.cells, self.shape = grid.cells.at(self.phases), (grid.phases, grid.size, len(place))
         self.means, self.birth_means = (Means(each, place.sites, jumps.ages) for each in (grid.cells, grid.birth))
@@ -61,10 +65,13 @@ class Cohorts:
             repeats = jumps.phases.repeated(model.period, edges[-1])
             self.when, self.starts = When(edges, repeats, model.period), When(edges[:-1], None, model.period)
         self._shares: dict[Any, Any] = {}
+        self._generators: dict[tuple[int, bool], sparse.csr_array] = {}
         self._at_birth: dict[tuple[Program, int], tuple[Bound, Array]] = {}
 
-    def like(self, model: FlowSystem | None = None, place: Place | None = None, with_pulses: bool = True) -> "Cohorts":
-        return Cohorts(model or self.model, place or self.place, self.grid, self.jumps, self._numerics, with_pulses)
+    def on(self, place: Place, with_pulses: bool = True) -> "Cohorts":
+        return Cohorts(
+            self.model, self.block, place, self.grid, self.jumps, self._sum_ages, self._numerics, with_pulses
+        )
 
     def inputs(self, program: Program) -> dict[Any, Array]:
         """All but the state, for a program on the cells."""
@@ -72,9 +79,18 @@ class Cohorts:
 
     def on_cells(self, formulas: Sequence[Formula], values: Mapping[Any, Any]) -> Array:
         """(formulas, phases, slots, nodes), for formulas that are needed only once."""
-        program, out = Program(formulas), np.empty((len(formulas), *self.shape))
-        Bound(program, {**self.inputs(program), **values}, list(out))()
-        return out
+        return OnCells(self, formulas)(values)
+
+    def scattered(self, totals: Mapping[str, Array], key: Callable[[str], Any] = str) -> tuple[dict[Any, Any], ...]:
+        """Those of the sums that concern this block, on its cells and at birth, each under its `key`."""
+        sums = {name: each for name, each in self.sums.items() if name in totals}
+        on_cells = {key(name): each.scattered(totals[name]) for name, each in sums.items()}
+        return on_cells, {key(name): each.at_birth(totals[name]) for name, each in sums.items()}
+
+    def adjoint_of_contents(self, name: str, jacobian: Mapping[str, Any], adjoint: Array) -> dict[str, Array]:
+        """As that of the sum, for the compartments of this block."""
+        own = {member: slope for member, slope in jacobian.items() if member in self.block.names}
+        return self.sums[name].adjoint_of_contents(own, adjoint, self.place.mass)
 
     def at_birth(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """(outputs, times, 1, nodes), by default over the cycle."""
@@ -90,7 +106,7 @@ class Cohorts:
     def newborn(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """As `at_birth`, for births themselves."""
         if not (born := self.at_birth(program, values, when)).min() >= 0:
-            raise NegativeRate("parameters.births")
+            raise NegativeRate(f"{self.block.population.key}.births")
         return born
 
     def openness(self, names: Sequence[str]) -> Array:
@@ -106,20 +122,37 @@ class Cohorts:
         }
 
     def age_sum(self, name: str, cells: Cells, when: When) -> AgeSum:
-        return AgeSum.on(self.model.integrals[name], self.grid, cells, when, self.jumps.ages, self.couplings[name])
+        return AgeSum.on(self.model.integrals[name], self._sum_ages(name), cells, when, self.couplings[name])
 
     @cached_property
     def sums(self) -> dict[str, AgeSum]:
-        return {name: self.age_sum(name, self.cells, self.when) for name in self.model.integrals}
+        """Those that read the block or that it reads. With one block that is all of them."""
+        model, read = self.model, self.model.sums_read_by(self.block)
+        names = [name for name in model.integrals if name in read or self.block in model.sources(name)]
+        sums = {name: self.age_sum(name, self.cells, self.when) for name in names}
+        if name := model.survivors.get(self.block.names[0]):
+            ones = np.ones((1, 1, 1))
+            weights = self.grid.exit_weights[self.phases if self.grid.stride > 1 else slice(None), None]
+            sums[name] = AgeSum(model.integrals[name], (weights, ones, ones), None)
+        return sums
 
     @cached_property
     def movement_kinds(self) -> MovementKinds:
-        return MovementKinds(self.model, self.place, self.grid.edges, self.jumps.ages)
+        own = replace(self.model, movements={name: self.model.movements[name] for name in self.block.names})
+        return MovementKinds(own, self.place, self.grid.edges, self.jumps.ages)
+
+    def generator(self, kind: int, backwards: bool = False) -> sparse.csr_array:
+        """Of that kind of movement, or of its adjoint."""
+        if (key := (kind, backwards)) not in self._generators:
+            still = sparse.csr_array((len(self.place),) * 2)
+            self._generators[key] = still if kind == STILL else self.movement_kinds.transport(*key).generator()
+        return self._generators[key]
 
     @cached_property
     def movement(self) -> CohortMovement:
         assert self.grid.dt
-        horizon = min(self.model.period or np.inf, self.grid.edges[-1] / 4)
+        lives = [each.max_age / 4 for each in self.model.blocks if each.max_age]
+        horizon = min(self.model.period or np.inf, max(lives))
         return CohortMovement(
             self.movement_kinds, self.place, self.grid.dt, horizon, movement_tolerance(self._numerics)
         )
@@ -149,7 +182,6 @@ class Cohorts:
 
     def share_on(self, timed_pulse: TimedPulse) -> Array:
         """(slots, nodes)"""
-        assert isinstance(self.grid, CohortGrid)
         if timed_pulse.late not in self._shares:
             self._shares[timed_pulse.late] = Means(
                 self.grid.cells_at(timed_pulse.late), self.place.sites, self.jumps.ages
@@ -159,3 +191,19 @@ class Cohorts:
             timed_pulse.pulse, self._shares[timed_pulse.late](formula, When(timed_pulse.time), phase)[0]
         )
         return np.broadcast_to(share, (self.grid.size, share.shape[1]))
+
+
+class OnCells:
+    """Works out some formulas as (formulas, phases, slots, nodes), in an array that each call overwrites."""
+
+    def __init__(self, cohorts: Cohorts, formulas: Sequence[Term]) -> None:
+        self._cohorts, self._program = cohorts, Program(list(map(number, formulas)))
+        self._out, self._bound = np.empty((len(formulas), *cohorts.shape)), list[Bound]()
+
+    def __call__(self, values: Mapping[Any, Any]) -> Array:
+        if self._bound:
+            self._bound[0].update(values)()
+        elif len(self._out):
+            self._bound.append(Bound(self._program, {**self._cohorts.inputs(self._program), **values}, list(self._out)))
+            self._bound[0]()
+        return self._out

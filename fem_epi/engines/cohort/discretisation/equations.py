@@ -5,12 +5,13 @@ of a compartment in that state, `("change", name)` the change in a sum, and `("a
 of an adjoint equation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fem_epi.data.expressions.derivative import derivative
-from fem_epi.data.expressions.formula import Formula, Term, number, substitute, symbol, total
+from fem_epi.data.expressions.formula import Formula, Term, in_order, number, substitute, symbol, total
+from fem_epi.engines.cohort.discretisation.blocks import BlockSystem
 from fem_epi.models.compartments.system import Flow, FlowSystem
 
 # A factor on all new infections; a rate of growth that is taken out; and the square of a front's decay rate.
@@ -24,7 +25,7 @@ class FlowEquations:
     """`u_c′ = −losses_c u_c + Σ_d gains_cd u_d + sources_c` along a characteristic, with `gains` by (c, d).
 
     The rates in `checked`, by their keys, depend on the state and must not turn negative. A `linear` system's state may
-    have any sign, and one that runs `backwards` is an adjoint.
+    have any sign, and one that runs `backwards` is an adjoint. The `tallies` among the rows have no derivative.
     """
 
     names: Sequence[str]
@@ -34,6 +35,7 @@ class FlowEquations:
     checked: Mapping[str, Formula] = field(default_factory=dict)
     linear: bool = False
     backwards: bool = False
+    tallies: Collection[str] = ()
 
     @property
     def symbols(self) -> set[object]:
@@ -51,10 +53,24 @@ class FlowEquations:
         parts = {part: changed(getattr(self, part)) for part in ("losses", "gains", "sources", "checked")}
         return replace(self, **parts)  # type: ignore[arg-type]
 
+    def within(self, rows: Collection[str]) -> "FlowEquations":
+        """The equations of one block, which no gains join to another."""
+        names = [name for name in self.names if name in rows]
+        losses = {name: self.losses[name] for name in names}
+        parts = set(in_order(losses.values()))
+        return replace(
+            self,
+            names=names,
+            losses=losses,
+            gains={ends: rate for ends, rate in self.gains.items() if ends[0] in rows},
+            sources={name: each for name, each in self.sources.items() if name in rows},
+            checked={key: rate for key, rate in self.checked.items() if rate in parts},
+        )
+
     def adjoint(self) -> "FlowEquations":
         gains = {(source, target): rate for (target, source), rate in self.gains.items()}
         sources = {name: symbol(("adjoint_source", name)) for name in self.names}
-        return FlowEquations(self.names, self.losses, gains, sources, linear=True, backwards=True)
+        return FlowEquations(self.names, self.losses, gains, sources, linear=True, backwards=True, tallies=self.tallies)
 
 
 def uninfected_names(model: FlowSystem) -> list[str]:
@@ -79,7 +95,7 @@ def flow_rate(model: FlowSystem, flow: Flow, extinction: bool = False) -> Formul
     return substitute([rate], infectious_only(model))[0] if extinction and model.infects(flow) else rate
 
 
-def flows(model: FlowSystem, extinction: bool = False) -> FlowEquations:
+def flows(model: BlockSystem, extinction: bool = False) -> FlowEquations:
     rates = {flow: flow_rate(model, flow, extinction) for flow in model.transitions}
     losses = {
         name: model.formula(mortality) + total(rate for flow, rate in rates.items() if flow.source == name)
@@ -87,15 +103,17 @@ def flows(model: FlowSystem, extinction: bool = False) -> FlowEquations:
     }
     gains = {(flow.target, flow.source): rate for flow, rate in rates.items() if flow.target}
     checked = {flow.rate.key: rate for flow, rate in rates.items() if rate.symbols}
-    return FlowEquations(model.compartments, losses, gains, checked=checked)
+    return FlowEquations(model.compartments, losses, gains, checked=checked, tallies=model.tallies)
 
 
-def disease_free_flows(model: FlowSystem) -> FlowEquations:
+def disease_free_flows(model: BlockSystem) -> FlowEquations:
     whole, names = flows(model).with_values(no_disease(model)), uninfected_names(model)
     gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
     keys = [flow.rate.key for flow in model.transitions if flow.source in names]
     checked = {key: rate for key, rate in whole.checked.items() if key in keys and rate.symbols}
-    return FlowEquations(names, {name: whole.losses[name] for name in names}, gains, checked=checked)
+    return replace(
+        whole, names=names, losses={name: whole.losses[name] for name in names}, gains=gains, checked=checked
+    )
 
 
 def new_infections(model: FlowSystem, extinction: bool = False) -> Formula:
@@ -104,15 +122,20 @@ def new_infections(model: FlowSystem, extinction: bool = False) -> Formula:
     return total(flow_rate(model, flow, extinction) * symbol(flow.source) for flow in infections)
 
 
-def births(model: FlowSystem, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
-    """Into each compartment, after any pulses at age 0."""
+def births(model: BlockSystem, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
+    """Into each compartment, with the arrivals from other blocks, and after any pulses at age 0."""
     born = dict.fromkeys(model.compartments, number(0))
-    if model.newborn is None:
-        born[model.compartments[0]] = symbol(REPLACEMENT)
+    for population in model.populations.values():
+        if population.has_default_births:
+            born[population.compartments[0]] = symbol(REPLACEMENT)
     for name, rate in (model.newborn or {}).items():
         born[name] = model.formula(rate)
         if name in model.infected:
             born[name] = infectivity * substitute([born[name]], infectious_only(model) if extinction else {})[0]
+    for flow, arrivals in model.arrivals.items():
+        assert flow.target
+        # Any other flow has the factor where it enters its tally.
+        born[flow.target] += (infectivity if flow in model.exits and model.infects(flow) else 1.0) * arrivals
     for pulse in model.instants:
         if pulse.moment == "age" and pulse.at == 0:
             moved = model.formula(pulse.share) * born[pulse.source]
@@ -122,7 +145,7 @@ def births(model: FlowSystem, infectivity: Term = 1.0, extinction: bool = False)
     return born
 
 
-def disease_free_births(model: FlowSystem) -> dict[str, Formula]:
+def disease_free_births(model: BlockSystem) -> dict[str, Formula]:
     born = births(model)
     return dict(zip(born, substitute(born.values(), no_disease(model)), strict=True))
 
@@ -144,29 +167,26 @@ class Linearisation:
     `by_sum` and `births_by_sum` are the Jacobians by the sums, keyed (compartment, sum). `sums` are those in them.
     """
 
-    def __init__(self, model: FlowSystem, names: Sequence[str]) -> None:
+    def __init__(self, model: BlockSystem, names: Sequence[str]) -> None:
         self.names, rates, born = names, net_rates(model), births(model, symbol(INFECTIVITY))
-        state = disease_free_state(model)
+        state, self._tallies = disease_free_state(model), model.tallies
 
         def jacobian(formulas: Mapping[str, Formula], variables: Sequence[str]) -> dict[tuple[str, str], Formula]:
             pairs = [(name, each) for name in names for each in variables if each in formulas[name].symbols]
             found = substitute([derivative(formulas[name], each) for name, each in pairs], state)
             return {pair: slope for pair, slope in zip(pairs, found, strict=True) if slope.value != 0}
 
-        sums = [name for name, each in model.integrals.items() if each.by_contact or set(each.of) & set(names)]
+        sums = [name for name in model.integrals if set(model.members(name)) & set(names)]
         self.jacobian = jacobian(rates, names)
         self.by_sum, self.births_by_sum = jacobian(rates, sums), jacobian(born, sums)
         self.sums = [name for name in sums if any(name == each for _, each in (*self.by_sum, *self.births_by_sum))]
         self.sources, self.births = (self._driven(each) for each in (self.by_sum, self.births_by_sum))
 
     def equations(self, more_losses: Mapping[str, Formula] | None = None) -> FlowEquations:
-        losses = {
-            name: (more_losses or {}).get(name, 0.0) - self.jacobian.get((name, name), 0.0) for name in self.names
-        }
+        more = {name: each for name, each in (more_losses or {}).items() if name not in self._tallies}
+        losses = {name: number(more.get(name, 0.0) - self.jacobian.get((name, name), 0.0)) for name in self.names}
         gains = {ends: rate for ends, rate in self.jacobian.items() if ends[0] != ends[1]}
-        return FlowEquations(
-            self.names, {name: number(each) for name, each in losses.items()}, gains, self.sources, linear=True
-        )
+        return FlowEquations(self.names, losses, gains, self.sources, linear=True, tallies=self._tallies)
 
     def _driven(self, jacobian: Mapping[tuple[str, str], Formula]) -> dict[str, Formula]:
         return {

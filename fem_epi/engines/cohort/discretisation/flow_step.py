@@ -47,6 +47,7 @@ class FlowStep:
         }
         gains = {ends: span * rate for ends, rate in equations.gains.items()}
         factors = {name: weights(span * equations.losses[name]) for name in names}
+        factors |= {name: (number(0), number(0), number(1) / span) for name in names if name in equations.tallies}
         rows = {
             name: {source: factors[name][2] * gain for (target, source), gain in gains.items() if target == name}
             for name in names

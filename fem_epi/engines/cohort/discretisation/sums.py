@@ -6,13 +6,12 @@ that ties one host's life to another's, so they are the unknowns of a steady or 
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
-from fem_epi.engines.cohort.discretisation.grid import AgeGrid
 from fem_epi.models.compartments.system import Sum
 from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, with_jumps
@@ -27,6 +26,15 @@ class GatheredBands(dict[str, Array]):
     """Contents that one sum has already gathered. Each of its `groups` stands under its first compartment."""
 
 
+class SumAges(NamedTuple):
+    """The edges of age of all who read a sum and of all who are `summed`, so that its totals are the same for each."""
+
+    readers: Array
+    summed: Array
+    newborn: float
+    breaks: Breaks
+
+
 class AgeSum:
     """On those cells at those times. Contents are (phases, slots, nodes), and totals (phases, rank, nodes)."""
 
@@ -36,21 +44,12 @@ class AgeSum:
         self.rank = self._gather.shape[1]
 
     @classmethod
-    def on(
-        cls,
-        declared: Sum,
-        grid: AgeGrid,
-        cells: Cells,
-        when: When,
-        breaks: Breaks,
-        coupling: Coupling | None,
-    ) -> "AgeSum":
-        weight, ends = declared.weight, grid.edges[[0, -1]]
-        fine = grid.edges if len(grid.edges) <= MOST_BINS else np.linspace(0, ends[1], MOST_BINS)
-        fine = with_jumps(fine, breaks.edges, 1e-6 * fine[1])
-        # The newborn have a bin of their own.
-        ages = np.insert(fine, 1, min(grid.birth.width[0, 0], fine[1] / 2)) if weight.depends_on("a") else ends
-        sources = fine if weight.depends_on("b") else ends
+    def on(cls, declared: Sum, given: SumAges, cells: Cells, when: When, coupling: Coupling | None) -> "AgeSum":
+        weight, breaks, ends = declared.weight, given.breaks, given.summed[[0, -1]]
+        ages, sources = given.readers[[0, -1]], _bins(given.summed, breaks) if weight.depends_on("b") else ends
+        if weight.depends_on("a"):
+            # The newborn have a bin of their own.
+            ages = np.insert(fine := _bins(given.readers, breaks), 1, min(given.newborn, fine[1] / 2))
         if declared.by_contact:
             tables = [each for each in weight.data.values() if len(getattr(each, "axes", ())) == 2]
             sources = with_jumps(ends, [edge for each in tables for edge in each.axes[1].lowers], 0.0)  # type: ignore[union-attr]
@@ -161,6 +160,11 @@ def greatest_rank(declared: Sum, max_age: float, bins: int) -> int:
     values = weight(t=0.0, a=ages[:, None], b=ages[None]) * np.ones((1, SAMPLED_BINS, SAMPLED_BINS))
     rank = _distinct_rows(values)[1].shape[1]
     return rank if rank < SAMPLED_BINS / 2 else min(bins, MOST_BINS)
+
+
+def _bins(edges: Array, breaks: Breaks) -> Array:
+    fine = edges if len(edges) <= MOST_BINS else np.linspace(0, edges[-1], MOST_BINS)
+    return with_jumps(fine, breaks.edges, 1e-6 * fine[1])
 
 
 def _points(edges: Array, gauss: bool) -> list[Array]:

@@ -9,7 +9,6 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local
@@ -84,7 +83,7 @@ class CohortRun(Run):
 
     def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
         assert plan.space is not None
-        self._cohorts = Cohorts(plan.model, plan.place, plan.grid(), plan.rates.jumps, plan.job.numerics)
+        self._cohorts = plan.community().blocks[0]
         self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
         numerics = plan.job.numerics
         stepper = CohortStepper(self._cohorts, start.replacement, False, numerics.extinction, numerics.end_time or 0.0)

@@ -41,25 +41,25 @@ class InitialCohorts:
         if plan.starts_even:
             place, factors = Place.well_mixed(place.density.max()), place.density / place.density.max()
         settling = without_measures(model) if self.is_susceptible else model
-        disease_free = DiseaseFreeCohorts(Cohorts(settling, place, plan.start_grid(self._grid), plan.rates.jumps))
+        disease_free = DiseaseFreeCohorts(plan.start_community({model.hosts.name: place}).like(settling))
         self.replacement, self.disease_free = (
-            disease_free.replacement * factors,
+            disease_free.replacement[0] * factors,
             np.zeros((len(model.compartments), *cohorts.shape[1:])),
         )
         assert plan.space is not None
-        points, periods = plan.space.mesh.points, disease_free.cohorts.periods
+        points, periods = plan.space.mesh.points, disease_free.community.periods
         nearby = WarmStarts(job, points).read("start_hosts", disease_free.found.state.shape, periods, carried=False)
         try:
             disease_free.solve(job.numerics.tolerance, Iterates(ProgressOnly(observer)).stage("hosts"), nearby)
             if disease_free.found.state.size:
                 solution.state |= {POINTS: points, **stored("start_hosts", disease_free.found.state, periods)}
-            rows = [model.compartments.index(name) for name in disease_free.generation.sweep.names]
-            self.disease_free[rows] = disease_free.generation.opening(disease_free.found.state) * factors
+            for name, each in disease_free.generation.opening(disease_free.found.state).items():
+                self.disease_free[model.compartments.index(name)] = each * factors
             if not disease_free.found.converged:
                 solution.give_up("the disease-free state, from which the run starts, did not converge")
         except NoDiseaseFreeState as reason:
             self.disease_free[0] = (
-                disease_free.lifetable.opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
+                disease_free.lifetables[0].opening() * self.replacement * cohorts.openness(model.compartments[:1])[0, 0]
             )
             if shares is not None:
                 solution.warnings.append(f"births {reason.cause}, so the run starts from their density")

@@ -108,7 +108,7 @@ def _trial(cohorts: Cohorts, start: InitialCohorts, node: int, share: float) -> 
     """The infected at that node, well mixed, from that share of its hosts and after each step."""
     model, place = cohorts.model, cohorts.place
     assert place.space is not None
-    here = cohorts.like(place=Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
+    here = cohorts.on(Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
     stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
     rows, state = [model.compartments.index(name) for name in model.infected], start.disease_free[:, :, [node]].copy()
     infected = share * state.sum(axis=0) / len(rows)
@@ -157,7 +157,7 @@ def _decay_rate(plan: CohortPlan, cohorts: Cohorts) -> float | None:
     if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
         return None
     iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
-    disease_free = DiseaseFreeCohorts(Cohorts(model, place, plan.grid(in_time=bool(plan.seasonal)), plan.rates.jumps))
+    disease_free = DiseaseFreeCohorts(plan.community({model.hosts.name: place}, bool(plan.seasonal)))
     disease_free.solve(1e-8, iterates)
     invasion = CohortInvasion(disease_free, plan.space.mesh.dimension if plan.space else 1)
     mode = reproduction_number(InvasionProblem(invasion), 1e-8)

@@ -5,30 +5,35 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import INFECTIVITY, Linearisation, uninfected_names
-from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import AdjointGeneration, CohortInvasion
 from fem_epi.engines.cohort.states.lagrangian import Lagrangian, Side
 from fem_epi.engines.cohort.sweeps.events import Entry
+from fem_epi.engines.cohort.sweeps.passes import Tapes
 from fem_epi.engines.interface import Gradient, LagrangianChanges, Mode, NoDerivative, Variation
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import solve_linear
 from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
+# Immortal hosts keep their number, which leaves their adjoint without a solution. So all are taken to be replaced by
+# hosts at their density, at this share of the inverse of the longest life: Abel's limit.
+RENEWAL = 1e-6
+
 
 def lagrangian_changes(
     invasion: CohortInvasion, mode: Mode, left: Array, variations: Sequence[Variation], iterates: Iterates
 ) -> LagrangianChanges:
-    disease_free, adjoint, factor, tape = invasion.disease_free, invasion.transposed(), 1 / mode.value, list[Entry]()
+    disease_free, adjoint, factor, tapes = invasion.disease_free, invasion.transposed(), 1 / mode.value, Tapes()
     assert adjoint is not None
-    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, factor, tape=tape).items()}
-    lagrangian = Lagrangian(disease_free, factor, _side(adjoint, left, factor, {}, infected, tape))
-    by_factor = float((lagrangian.slope(INFECTIVITY) @ invasion.weights).sum())
-    lagrangian.add_disease_free(_disease_free_side(invasion, lagrangian, left))
+    infected = {name: each.copy() for name, each in invasion.contents(mode.vector, factor, tapes=tapes).items()}
+    lagrangian = Lagrangian(disease_free, factor, _side(adjoint, left, factor, 0.0, {}, infected, tapes))
+    by_factor = float(sum((each @ invasion.weights).sum() for each in lagrangian.slopes(INFECTIVITY)))
+    lagrangian.add_disease_free(*_disease_free_side(invasion, lagrangian))
     found = []
     for number, each in enumerate(variations):
         iterates.stage("derivatives").note(number, 1.0)
-        found.append(_gradient(disease_free, lagrangian.difference(each)))
+        found.append(_gradient(invasion.community, lagrangian.difference(each)))
     return LagrangianChanges(by_factor, found)
 
 
@@ -36,44 +41,53 @@ def _side(
     adjoint: AdjointGeneration,
     of_totals: Array,
     factor: float,
+    discount: float,
     sources: Mapping[str, Array],
     contents: Mapping[str, Array],
-    tape: list[Entry],
+    tapes: Tapes,
 ) -> Side:
-    backwards: list[Entry] = []
-    hosts = adjoint.contents(of_totals, factor, sources=sources, tape=backwards)
-    newborn = dict(zip(adjoint.names, adjoint.sweep.adjoint_at_birth, strict=True))
-    return Side(dict(contents), hosts, newborn, _paired(tape, backwards))
+    adjoints = adjoint.passed(of_totals, factor, discount, sources, backwards := Tapes())[1]
+    return Side(dict(contents), adjoints, {block: _paired(each, backwards[block]) for block, each in tapes.items()})
 
 
-def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian, left: Array) -> Side:
-    """The adjoint of the uninfected. Its sources are the Lagrangian's derivatives by them, directly and by the sums."""
-    disease_free, model, mass = invasion.disease_free, invasion.cohorts.model, invasion.cohorts.place.mass
-    names, infected = uninfected_names(model), lagrangian.sides[0].contents
-    sources = {name: lagrangian.derivatives(("disease_free", name))[0] for name in names}
-    for name, each in invasion.cohorts.sums.items():
+def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tuple[Side, float]:
+    """The adjoint of the uninfected, and the rate of their renewal.
+
+    Its sources are the Lagrangian's derivatives by them, directly and by the sums.
+    """
+    disease_free, community, model = invasion.disease_free, invasion.community, invasion.community.model
+    names, infected = uninfected_names(model), lagrangian.sides[0]
+    sources = {name: lagrangian.derivatives(community.of[name], ("disease_free", name))[0] for name in names}
+    for name in model.integrals:
         parts = []
-        if jacobian := each.jacobian(disease_free.contents, names):
+        if jacobian := disease_free.jacobian(name, names, community):
+            readers = (each for each in community.blocks if name in each.sums)
             parts.append(
-                each.adjoint_of_contents(jacobian, each.adjoint_of_totals(*lagrangian.derivatives(name)), mass)
-            )
-        if name in invasion.totals.sums:
-            parts.append(
-                each.adjoint_of_contents(
-                    each.curvatures(disease_free.contents, infected), left[:, invasion.totals.ranks[name]], mass
+                (
+                    jacobian,
+                    sum(each.sums[name].adjoint_of_totals(*lagrangian.derivatives(each, name)) for each in readers),
                 )
             )
-        for part in parts:
-            sources |= {member: sources[member] + source for member, source in part.items()}
-    adjoint = AdjointGeneration(disease_free, Linearisation(model, names))
-    of_totals, tape = np.zeros(adjoint.totals.shape), list[Entry]()
+        if name in infected.adjoints.sums:
+            bands = (community.bands(name, each) for each in (disease_free.contents, infected.contents))
+            parts.append((community.sum(name).curvatures(*bands), infected.adjoints.sums[name]))
+        for cohorts in (each for each in community.blocks if each.block in model.sources(name)):
+            for part in parts:
+                found = cohorts.adjoint_of_contents(name, *part)
+                sources |= {member: sources[member] + source for member, source in found.items()}
+    is_mortal = all(model.home(name).max_age or model.mortalities[name].constant for name in names)
+    adjoint, renewal = (
+        AdjointGeneration(disease_free, Linearisation(model, names)),
+        RENEWAL / community.longest_life * (not is_mortal),
+    )
+    of_totals, tapes = np.zeros(adjoint.totals.shape), Tapes()
     if of_totals.size:
-        right = adjoint(of_totals, 0.0, sources=sources)[0]
-        of_totals, solved = solve_linear(lambda z: z - adjoint(z, 0.0)[0], right, ADJOINT_TOLERANCE)
+        right = adjoint(of_totals, 0.0, renewal, sources)[0]
+        of_totals, solved = solve_linear(lambda z: z - adjoint(z, 0.0, renewal)[0], right, ADJOINT_TOLERANCE)
         if not solved:
             raise NoDerivative("the adjoint of the disease-free state did not converge")
-    disease_free.generation.contents(disease_free.found.state, tape)
-    return _side(adjoint, of_totals, 0.0, sources, disease_free.contents, tape)
+    disease_free.generation.contents(disease_free.found.state, tapes)
+    return _side(adjoint, of_totals, 0.0, renewal, sources, disease_free.contents, tapes), renewal
 
 
 def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, Array]]:
@@ -86,20 +100,16 @@ def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, 
     ]
 
 
-def _gradient(disease_free: DiseaseFreeCohorts, by_cell: Array) -> Gradient:
-    cohorts, grid = disease_free.cohorts, disease_free.cohorts.grid
-    edges, totals = grid.plain_edges, by_cell @ cohorts.place.mass
-    by_age = np.einsum(
-        "ps,psb->b", totals.reshape(grid.lanes, grid.stride, -1).sum(axis=0), grid.cells.shares_in(edges)
-    )
-    by_phase = None
-    if grid.dt:
-        by_phase = (
-            grid.dt * (np.arange(grid.phases) + 0.5),
-            np.full(grid.phases, grid.dt),
-            totals.sum(axis=1) / grid.dt,
-        )
-    widths = np.diff(edges)
-    return Gradient(
-        float(totals.sum()), by_cell.sum(axis=(0, 1)), (edges[:-1] + widths / 2, widths, by_age / widths), by_phase
-    )
+def _gradient(community: Community, by_cell: Sequence[Array]) -> Gradient:
+    """From the cells of each block. By age it has only what acts on the hosts."""
+    totals, hosts, dt = [each @ community.mass for each in by_cell], community.blocks[0], community.dt
+    by_age = by_phase = None
+    if hosts.block.population.max_age:
+        grid, widths = hosts.grid, np.diff(edges := hosts.grid.plain_edges)
+        by_piece = totals[0].reshape(grid.lanes, grid.stride, -1).sum(axis=0)
+        by_age = edges[:-1] + widths / 2, widths, np.einsum("ps,psb->b", by_piece, grid.cells.shares_in(edges)) / widths
+    in_phases = np.sum([each.sum(axis=1) for each in totals], axis=0)
+    if dt:
+        by_phase = dt * (np.arange(community.phases) + 0.5), np.full(community.phases, dt), in_phases / dt
+    by_place = np.sum([each.sum(axis=(0, 1)) for each in by_cell], axis=0)
+    return Gradient(float(in_phases.sum()), by_place, by_age, by_phase)

@@ -11,9 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
-from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.adjoint import lagrangian_changes
 from fem_epi.engines.cohort.states.carried import carried_contents
@@ -46,22 +44,22 @@ class CohortProblem(Discretisation):
     def __init__(self, plan: CohortPlan, observer: Observer) -> None:
         self._plan, self._job, model = plan, plan.job, plan.model
         self.parts, self.solution = [self], Solution(warnings=plan.notes())
-        place = Place.well_mixed(plan.place.density.max()) if plan.is_even else plan.place
-        self._cohorts = cohorts = Cohorts(model, place, plan.grid(), plan.rates.jumps, plan.job.numerics)
-        self.period = (model.period or 1.0) * max(cohorts.periods and self._job.numerics.cycles, 1)
+        self._community = community = plan.community(plan.well_mixed if plan.is_even else None)
+        self.period = (model.period or 1.0) * max(community.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
         # The round-off of each pass stays with the hosts for a life.
-        self.fastest_decay = -math.log(SMALLEST_MULTIPLIER) / plan.max_age
+        self.fastest_decay = -math.log(SMALLEST_MULTIPLIER) / community.longest_life
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
-        self._disease_free = disease_free = DiseaseFreeCohorts(cohorts)
+        self._disease_free = disease_free = DiseaseFreeCohorts(community)
         nearby = self._nearby("hosts", disease_free.generation.totals.shape)
         disease_free.solve(self._job.numerics.tolerance, self._iterates.stage("hosts"), nearby)
         if not disease_free.found.converged:
             self.solution.give_up(
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
+        self.solution.warnings += [f"the {name} die out even without the disease" for name in disease_free.extinct]
         self._invasion = CohortInvasion(disease_free, once=partial(self._job.once, "generation time", 0))
-        self._factors = plan.place.density / place.density if plan.is_even else None
+        self._factors = plan.place.density / plan.place.density.max() if plan.is_even else None
 
     def next_generation(self) -> InvasionProblem:
         """Only this job's own runs give a start. Another model's mode may have nothing of the patch that leads now."""
@@ -79,8 +77,8 @@ class CohortProblem(Discretisation):
 
     def epidemic(self, mode: Mode) -> Epidemic:
         endemic, leading = self._endemic, np.zeros_like(self._endemic.infected)
-        for name, ranks in self._invasion.totals.ranks.items():
-            leading[endemic.totals.ranks[name]] = mode.vector[:, ranks].any()
+        for name, part in self._invasion.totals.unpacked(mode.vector).items():
+            leading[endemic.totals.ranks.get(name, slice(0))] = part.any()
         return Epidemic(
             endemic,
             self._iterates,
@@ -110,7 +108,7 @@ class CohortProblem(Discretisation):
 
     def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit | None:
         self._keep_starts(modes[0])
-        self.solution.state |= stored("start_state", states[0].state, self._cohorts.periods)
+        self.solution.state |= stored("start_state", states[0].state, self._community.periods)
         if states[0].failures and not states[0].endemic:
             return None
         return CohortOrbit(self._endemic, states[0].state, self._plan.place.mass, self._factors)
@@ -125,13 +123,17 @@ class CohortProblem(Discretisation):
     def _nearby(self, stage: str, shape: tuple[int, ...]) -> list[Array]:
         """The best warm start, if any. An orbit of one period is none for a longer one, since it is a solution."""
         warm_starts = WarmStarts(self._job, self._plan.space.mesh.points if self._plan.space else None)
-        latest, periods = self._iterates.stage(stage).recall("totals", np.empty(0)), self._cohorts.periods
+        latest, periods = self._iterates.stage(stage).recall("totals", np.empty(0)), self._community.periods
         return warm_starts.read(
             f"start_{stage}", shape, periods, checkpoint=latest, stretch=stage != "state", carried=stage != "mode"
         )[:1]
 
     def _near_the_state(self) -> Iterator[Array]:
-        cohorts, endemic, nearby = self._cohorts, self._endemic, self._nearby("state", self._endemic.totals.shape)
+        cohorts, endemic, nearby = (
+            self._community.blocks[0],
+            self._endemic,
+            self._nearby("state", self._endemic.totals.shape),
+        )
         yield from (each for each in nearby if not endemic.has_vanished(each))
         if self._job.carried is not None and not nearby:
             cells = cohorts.grid.instants if isinstance(cohorts.grid, CohortGrid) else cohorts.cells
@@ -143,7 +145,7 @@ class CohortProblem(Discretisation):
 
     def _keep_starts(self, mode: Mode) -> None:
         for name, totals in ("start_hosts", self._disease_free.found.state), ("start_mode", mode.vector):
-            self.solution.state |= stored(name, totals, self._cohorts.periods)
+            self.solution.state |= stored(name, totals, self._community.periods)
         self.solution.state |= {POINTS: self._plan.space.mesh.points} if self._plan.space else {}
         if self.solution.status != DONE:
             self._iterates.close()
@@ -160,12 +162,9 @@ class CohortProblem(Discretisation):
         """In time and on the whole mesh, since a disturbance need be neither steady nor even."""
         plan, endemic, totals, tolerance = self._plan, self._endemic, about.state, self._job.numerics.tolerance
         if not plan.in_time:
-            cohorts = Cohorts(
-                plan.model, self._cohorts.place, plan.grid(in_time=True), plan.rates.jumps, plan.job.numerics
-            )
-            disease_free = DiseaseFreeCohorts(cohorts)
+            disease_free = DiseaseFreeCohorts(community := plan.community(self._community.places, in_time=True))
             disease_free.solve(tolerance, self._iterates.stage("hosts in time"))
-            endemic, near = Endemic(disease_free), at_phases(totals, cohorts.shape[0])
+            endemic, near = Endemic(disease_free), at_phases(totals, community.phases)
             totals = endemic.totals.gathered(disease_free.contents)
             if about.endemic:
                 starts = endemic.starts(endemic.seeded, [endemic.infected | True], np.inf)
@@ -173,10 +172,13 @@ class CohortProblem(Discretisation):
                 if not (again := search.run([near] if near.shape == totals.shape else [], starts)).converged:
                     return
                 totals = again.state
-        opening, replacement = endemic.generation.opening(totals), endemic.disease_free.replacement
+        opening, replacement = (
+            np.array(list(endemic.generation.opening(totals).values())),
+            endemic.disease_free.replacement[0],
+        )
         if (factors := self._factors) is not None:
             opening, replacement = opening * factors, replacement * factors
-        yield monodromy(endemic.cohorts.like(place=plan.place), replacement, opening)
+        yield monodromy(endemic.community.like(places=plan.places).blocks[0], replacement, opening)
 
 
 def _require_finite(mode: Mode) -> None:

@@ -11,16 +11,20 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.formula import symbol
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import (
     REPLACEMENT,
     FlowEquations,
+    Linearisation,
     disease_free_births,
     disease_free_flows,
     no_disease,
 )
 from fem_epi.engines.cohort.discretisation.place import Place
-from fem_epi.engines.cohort.sweeps.generation import Generation, SumTotals
+from fem_epi.engines.cohort.sweeps.generation import Generation
+from fem_epi.engines.cohort.sweeps.passes import Values
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
+from fem_epi.models.compartments.system import Population
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.states.generations import GenerationProblem, balanced
 from fem_epi.solvers.states.problem import Attempt, Start
@@ -35,40 +39,68 @@ MORTALITY = "_mortality"
 class NoDiseaseFreeState(InputError):
     """The hosts die out, or grow without bound. `cause` goes on from the word "births"."""
 
-    def __init__(self, cause: str, cure: str = "") -> None:
-        super().__init__("; ".join(filter(None, (cause, cure))), "parameters.births")
+    def __init__(self, population: Population, cause: str, cure: str = "") -> None:
+        super().__init__("; ".join(filter(None, (cause, cure))), f"{population.key}.births")
         self.cause = cause
 
 
-class Lifetable:
-    """Hosts of the first compartment that stay where they are born, under its mortality in the mean over the period."""
+class Turnover:
+    """The default births of a population without age, whose first compartment those `cohorts` hold.
+
+    They make up for its mortality, in the mean over the period.
+    """
 
     def __init__(self, cohorts: Cohorts) -> None:
-        model, place = cohorts.model, cohorts.place
-        self._name = model.compartments[0]
-        rate = model.mortalities[self._name]
-        nodes = len(place) if rate.depends_on("x") else 1
-        self._cohorts = cohorts.like(place=Place(None, place.sites, np.ones(nodes), np.ones(nodes)), with_pulses=False)
-        self._equations = FlowEquations([self._name], {self._name: symbol(MORTALITY)}, {})
-        edges = np.linspace(0, model.period or 0.0, SEASONS + 1)
+        model, self._name = cohorts.model, cohorts.block.population.compartments[0]
+        rate, edges = model.mortalities[self._name], np.linspace(0, model.period or 0.0, SEASONS + 1)
         seasons = [When(edges[k : k + 2], cohorts.jumps.phases) for k in range(SEASONS if model.period else 0)]
         seasons = seasons if seasons and rate.depends_on("t") else [When(0)]
-        mortality = sum(cohorts.means(model.formula(rate), each, cohorts.phases) for each in seasons) / len(seasons)
-        self._values: dict[Any, Any] = {MORTALITY: mortality}
+        means = (cohorts.means(model.formula(rate), each, cohorts.phases) for each in seasons)
+        self._mortality = sum(means) / len(seasons)
+        width = np.broadcast_to(cohorts.cells.width, cohorts.shape[:2])[..., None]
+        self._shape = width / width.sum(axis=1).mean()
+
+    def births(self, density: Array) -> Array:
+        return np.asarray(density * (self._mortality * self._shape).sum(axis=1).mean(axis=0))
+
+    def hosts(self, density: Array) -> Array:
+        """The contents that those births keep up."""
+        return np.asarray(density * self._shape)
+
+    def births_by_mortality(self, density: Array) -> Array:
+        """The derivative of the births by the mortality in each cell, times the number of phases."""
+        return self.hosts(density)
+
+
+class Lifetable(Turnover):
+    """With age: hosts of the first compartment that stay where they are born, under that mean mortality."""
+
+    def __init__(self, cohorts: Cohorts) -> None:
+        super().__init__(cohorts)
+        place, nodes = cohorts.place, len(cohorts.place) if cohorts.model.mortalities[self._name].depends_on("x") else 1
+        self._cohorts = cohorts.on(Place(None, place.sites, np.ones(nodes), np.ones(nodes)), with_pulses=False)
+        self._equations = FlowEquations([self._name], {self._name: symbol(MORTALITY)}, {})
+        self._values: Values = {MORTALITY: self._mortality}
         self._newborn = np.ones((1, cohorts.grid.phases, 1, nodes))
         self.survivors = SplitSweep(self._cohorts, self._equations).run(self._values, self._newborn)[self._name]
         self.expectancy = self.survivors.sum(axis=1).mean(axis=0)
+
+    def births(self, density: Array) -> Array:
+        return np.asarray(density / self.expectancy)
+
+    def hosts(self, density: Array) -> Array:
+        return np.asarray(self.births(density) * self.survivors)
+
+    def births_by_mortality(self, density: Array) -> Array:
+        values = {("adjoint_source", self._name): 1.0, **self._values}
+        remaining = SplitSweep(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
+        return np.asarray(self.hosts(density) * remaining / self.expectancy)
 
     def opening(self) -> Array:
         """The survivors at the instant of phase 0."""
         opening = np.zeros((1, *self.survivors.shape[1:]))
         SplitSweep(self._cohorts, self._equations).run(self._values, self._newborn, opening=opening)
         return opening[0]
-
-    def remaining(self) -> Array:
-        """The expectancy of the hosts in each cell."""
-        values = {("adjoint_source", self._name): 1.0, **self._values}
-        return SplitSweep(self._cohorts, self._equations.adjoint()).run(values, None)[self._name]
 
 
 class SumsProblem(GenerationProblem):
@@ -90,53 +122,98 @@ class SumsProblem(GenerationProblem):
 
 
 class DiseaseFreeCohorts:
-    """`replacement` holds the births that keep the hosts at their density, and `at_density` those hosts."""
+    """`replacement` holds each block's births that keep a population at its density, and `at_density` those hosts.
 
-    def __init__(self, cohorts: Cohorts) -> None:
-        model, self.cohorts, self.lifetable = cohorts.model, cohorts, Lifetable(cohorts)
-        self.replacement = cohorts.place.density / self.lifetable.expectancy
-        self.generation = Generation(cohorts, disease_free_flows(model), disease_free_births(model), self.replacement)
+    `lifetables` are by the number of the block that has the population's first compartment. Populations other than the
+    hosts may die out, and are then `extinct`.
+    """
+
+    def __init__(self, community: Community) -> None:
+        self.community, model = community, community.model
+        firsts = [each.compartments[0] for each in model.populations.values() if not each.starts_empty]
+        self.lifetables = {
+            number: (Lifetable if each.block.population.max_age else Turnover)(each)
+            for number, each in enumerate(community.blocks)
+            if not set(firsts).isdisjoint(each.block.names)
+        }
+        self.replacement, self.extinct = self._replacement(community), list[str]()
+        self.generation = Generation(community, disease_free_flows(model), disease_free_births(model), self.replacement)
         self.found = Attempt(np.zeros(self.generation.totals.shape), "converged")
+
+    def _replacement(self, community: Community) -> list[Array]:
+        return [
+            self.lifetables[number].births(each.place.density) if number in self.lifetables else np.zeros(1)
+            for number, each in enumerate(community.blocks)
+        ]
 
     @property
     def at_density(self) -> dict[str, Array]:
-        return {self.cohorts.model.compartments[0]: self.replacement * self.lifetable.survivors}
+        blocks = ((self.community.blocks[number], each) for number, each in self.lifetables.items())
+        return {cohorts.block.population.compartments[0]: each.hosts(cohorts.place.density) for cohorts, each in blocks}
 
     def solve(self, tolerance: float, iterates: Iterates, nearby: Sequence[Array] = ()) -> None:
+        populations = self.community.model.populations.values()
         try:
             if self.generation.totals.sums:
                 self.found = Search(SumsProblem(self.generation), tolerance, iterates).run(nearby, self._starts())
             if self.found.reason:
                 raise ArithmeticError(self.found.reason)
-            has_hosts = any(each.any() for each in self.contents.values())
+            present = {self.community.model.home(name) for name, each in self.contents.items() if each.any()}
         except ArithmeticError as error:
             raise InputError(f"have no disease-free state: {error}", "parameters") from error
-        if not has_hosts:
-            raise NoDiseaseFreeState("are 0, so the hosts die out even without the disease")
+        if (hosts := self.community.model.hosts) not in present:
+            raise NoDiseaseFreeState(hosts, "are 0, so the hosts die out even without the disease")
+        self.extinct = [
+            each.name for each in populations if each not in present and each.compartments[0] in self.at_density
+        ]
 
     def _starts(self) -> Iterator[Start]:
-        totals = self.generation.totals
-        scaled = totals.packed({name: np.array(not each.declared.by_contact) for name, each in totals.sums.items()})
-        start = balanced(self.generation, totals.gathered(self.at_density), scaled, REACH)
-        if isinstance(start, float):
-            fate, cure = ("die out", "raise them, or lower the mortality")
-            if start > 1:
-                fate, cure = ("grow without bound", "let crowding limit them, as in 2*adults/(1 + adults)")
-            raise NoDiseaseFreeState(
-                f"make the hosts {fate} even without the disease, by a factor of {start:.4g} a generation",
-                cure,
-            )
+        """Each population in turn is rescaled until it sustains itself."""
+        totals, model = self.generation.totals, self.community.model
+        start = totals.gathered(self.at_density)
+        for population in model.populations.values():
+            if population.has_default_births and len(model.blocks) > 1:
+                continue
+            own = {name: model.home(each.declared.of[0]) is population for name, each in totals.sums.items()}
+            own = {name: own[name] and not each.declared.by_contact for name, each in totals.sums.items()}
+            scaled = totals.packed({name: np.array(each) for name, each in own.items()})
+            found = balanced(self.generation, start, scaled, REACH)
+            if isinstance(found, float) and (found > 1 or population is model.hosts):
+                fate, cure = ("die out", "raise them, or lower the mortality")
+                if found > 1:
+                    fate, cure = ("grow without bound", "let crowding limit them, as in 2*adults/(1 + adults)")
+                factor = f"by a factor of {found:.4g} a generation"
+                raise NoDiseaseFreeState(
+                    population, f"make the {population.name} {fate} even without the disease, {factor}", cure
+                )
+            start = start * (1 - scaled) if isinstance(found, float) else found
         yield Start(start)
 
     @cached_property
     def contents(self) -> dict[str, Array]:
         return {name: each.copy() for name, each in self.generation.contents(self.found.state).items()}
 
-    def values(self, cohorts: Cohorts | None = None) -> tuple[dict[Any, Any], dict[Any, Any]]:
-        """For a linearisation's formulas, on the cells and at birth. Other `cohorts` take their own sums of it."""
-        cohorts, empty = cohorts or self.cohorts, no_disease(self.cohorts.model)
-        totals = SumTotals(cohorts, [name for name in cohorts.model.integrals if symbol(name) not in empty])
-        found = totals.gathered(self.contents)
-        on_cells = {("disease_free", name): each for name, each in self.contents.items()}
-        replacement = cohorts.place.density / self.lifetable.expectancy
-        return {**on_cells, **totals.scattered(found)}, {REPLACEMENT: replacement, **totals.at_birth(found)}
+    def jacobians(self, linear: Linearisation, community: Community | None = None) -> dict[str, Any]:
+        """Of each sum that the linearisation reads, by its compartments."""
+        community = community or self.community
+        return {name: self.jacobian(name, linear.names, community) for name in linear.sums}
+
+    def jacobian(self, name: str, names: Sequence[str], community: Community) -> Any:
+        members = [each for each in names if each in community.model.members(name)]
+        return community.sum(name).jacobian(community.bands(name, self.contents), members)
+
+    def values(self, community: Community | None = None) -> list[tuple[Values, Values]]:
+        """For a linearisation's formulas in each block, on the cells and at birth.
+
+        Another `community` takes its own sums of this state.
+        """
+        community, empty = community or self.community, no_disease(self.community.model)
+        names = [name for name in community.model.integrals if symbol(name) not in empty]
+        sums, found = {name: community.gathered(name, self.contents) for name in names}, []
+        for cohorts, replacement in zip(community.blocks, self._replacement(community), strict=True):
+            on_cells, at_birth = cohorts.scattered(sums)
+            on_cells |= {
+                ("disease_free", name): self.contents[name] for name in cohorts.block.names if name in self.contents
+            }
+            found.append((on_cells, {REPLACEMENT: replacement, **at_birth}))
+        return found

@@ -33,19 +33,24 @@ class Endemic(SumsProblem):
     """A state is to repeat after so many `cycles`, if it follows a season."""
 
     def __init__(self, disease_free: DiseaseFreeCohorts, cycles: int = 1) -> None:
-        self.disease_free, self.cohorts, model = disease_free, disease_free.cohorts, disease_free.cohorts.model
-        super().__init__(Generation(self.cohorts, flows(model), births(model), disease_free.replacement))
+        self.disease_free, self.community, model = disease_free, disease_free.community, disease_free.community.model
+        super().__init__(Generation(self.community, flows(model), births(model), disease_free.replacement))
         for name, ranks in self.totals.ranks.items():
             self.infected[ranks] = set(model.integrals[name].of) <= set(model.infected)
-        self.strains = strains_among(self.totals, Linearisation(model, model.infected))
-        self.periods = cycles if self.cohorts.periods else 1
+        self.strains = strains_among(model, self.totals, Linearisation(model, model.infected))
+        self.periods = cycles if self.community.periods else 1
+        # Where nobody ages, hosts may be used up for good.
+        self.can_burn_out = not model.max_age
+        self.cohorts = self.community.blocks[0]
         self.stepper = (
-            CohortStepper(self.cohorts, disease_free.replacement, repeats=True) if self.cohorts.grid.dt else None
+            CohortStepper(self.cohorts, disease_free.replacement[0], repeats=True)
+            if self.community.dt and len(model.blocks) == 1
+            else None
         )
 
     @property
     def averaged(self) -> WithoutSeason | None:
-        return WithoutSeason(self) if self.stepper else None
+        return WithoutSeason(self) if self.community.dt else None
 
     @cached_property
     def units(self) -> Array:  # type: ignore[override]
@@ -53,11 +58,11 @@ class Endemic(SumsProblem):
 
     @cached_property
     def mixing(self) -> Mixing | None:
-        cohorts, model = self.cohorts, self.cohorts.model
-        if not cohorts.grid.dt or any(each.declared.kernel for each in self.totals.sums.values()):
+        community, model = self.community, self.community.model
+        if not community.dt or any(model.integrals[name].kernel for name in self.generation.sums):
             return None
-        span = cohorts.grid.dt * cohorts.grid.phases
-        return Mixing(span, self._mean_movement(model.infected), self._mean_movement(model.compartments[:1]))
+        span = community.dt * community.phases
+        return Mixing(span, self._mean_movement(model.whole.infected), self._mean_movement(model.compartments[:1]))
 
     def seeded(self, share: float, rows: Array) -> Array:
         """The strains that have none of those rows are left out."""
@@ -65,13 +70,13 @@ class Endemic(SumsProblem):
         return np.where(left_out[:, None], 0.0, self._heavy if share == HEAVY else self._with_infected(share))
 
     def period_later(self, state: Array) -> Array:
-        return np.roll(state, -(len(state) // self.cohorts.periods), axis=0)
+        return np.roll(state, -(len(state) // self.community.periods), axis=0)
 
     def marches(self, patient: bool) -> Sequence[int]:
         return [MARCHED_CYCLES] if self.stepper else []
 
     def march(self, state: Array) -> Iterator[Array]:
-        yield from self._cycles(self.generation.opening(state))
+        yield from self._cycles(np.array(list(self.generation.opening(state).values())))
 
     def totals_of(self, contents: Mapping[str, Array]) -> Array:
         """Of the cycle that opens with those contents."""
@@ -81,15 +86,16 @@ class Endemic(SumsProblem):
 
     def _mean_movement(self, names: Sequence[str]) -> sparse.csr_array:
         """The generator of the shares of those compartments, in the mean over a few of their ages."""
-        if self.cohorts.place.space is None:
+        if self.community.space is None:
             return sparse.csr_array((1, 1))
-        movements = self.cohorts.movement_kinds
-        kinds = np.array([movements.kinds[name] for name in names])
-        kinds, counts = np.unique(kinds[:, :: math.ceil(kinds.shape[1] / SAMPLED_AGES)], return_counts=True)
-        generators = (movements.transport(kind).smoothed.of_shares.generator() for kind in kinds)
-        return sparse.csr_array(
-            sum(each * share for each, share in zip(generators, counts / counts.sum(), strict=True))
-        )
+        parts = []
+        for cohorts in self.community.blocks:
+            movements, own = cohorts.movement_kinds, [name for name in names if name in cohorts.block.names]
+            if len(kinds := np.array([movements.kinds[name] for name in own])):
+                kinds, counts = np.unique(kinds[:, :: math.ceil(kinds.shape[1] / SAMPLED_AGES)], return_counts=True)
+                shares = zip(kinds, counts / counts.sum() * (len(own) / len(names)), strict=True)
+                parts += [movements.transport(kind).smoothed.of_shares.generator() * share for kind, share in shares]
+        return sparse.csr_array(sum(parts))
 
     def _cycles(self, contents: Array) -> Iterator[Array]:
         assert self.stepper is not None
@@ -108,11 +114,20 @@ class Endemic(SumsProblem):
         return self._with_infected(HEAVY)
 
     def _with_infected(self, share: float) -> Array:
-        model, contents = self.cohorts.model, self.disease_free.contents
-        each = share * np.sum(list(contents.values()), axis=0) / len(model.infected)
-        return self.totals.gathered(
-            {name: (1 - share) * part for name, part in contents.items()} | dict.fromkeys(model.infected, each)
-        )
+        """In each population. One that has no hosts takes as many infected as the first, and a tally a unit rate."""
+        community, model, contents = self.community, self.community.model, self.disease_free.contents
+        seeded = {name: (1 - share) * part for name, part in contents.items()}
+        for name in model.infected:
+            cohorts, population = community.of[name], model.home(name)
+            hosts = [contents[each] for each in population.compartments if each in contents]
+            if not (population.max_age and any(each.any() for each in hosts)):
+                home = model.hosts if population.starts_empty or name in model.tallies else population
+                size = sum(contents[each].sum(axis=1, keepdims=True) for each in home.compartments if each in contents)
+                width = np.broadcast_to(cohorts.cells.width, cohorts.shape[:2])[..., None]
+                hosts = [size * width / width.sum(axis=1).mean() * cohorts.place.open_to(model, name)]
+            count = max(1, len(set(population.compartments) & set(model.infected)))
+            seeded[name] = share * np.sum(hosts, axis=0) / count
+        return self.totals.gathered(seeded)
 
 
 def monodromy(cohorts: Cohorts, replacement: Array, opening: Array) -> Monodromy:

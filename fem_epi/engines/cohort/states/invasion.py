@@ -1,8 +1,9 @@
 """The next-generation operator of hosts with age: the infected, linearised at the disease-free state."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -10,15 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula, symbol, total
+from fem_epi.data.expressions.formula import Formula, degree, symbol, total
 from fem_epi.engines.cohort.discretisation.cells import When
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWTH, INFECTIVITY, WIDTH, Linearisation
+from fem_epi.engines.cohort.discretisation.sums import GatheredBands
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.strains import strains_among
-from fem_epi.engines.cohort.sweeps.coupled_sweep import sweep_of
-from fem_epi.engines.cohort.sweeps.events import Entry
-from fem_epi.engines.cohort.sweeps.generation import SumTotals
-from fem_epi.engines.program import Bound, Program
+from fem_epi.engines.cohort.sweeps.passes import Order, Pass, Tapes, Values, sweep_of
+from fem_epi.engines.program import Program
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
 from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import Monitor, Preconditioner
@@ -48,46 +49,79 @@ class CohortInvasion(GenerationMap):
         dimension: int = 1,
         once: Callable[[Callable[[], float]], float] = lambda find: find(),
     ) -> None:
-        cohorts, model = disease_free.cohorts, disease_free.cohorts.model
-        self.disease_free, self.cohorts, self._dimension, self._decay = disease_free, cohorts, dimension, 0.0
+        community, model = disease_free.community, disease_free.community.model
+        self.disease_free, self.community, self._dimension, self._decay = disease_free, community, dimension, 0.0
         self.linearisation = linear = Linearisation(model, model.infected)
         losses = dict.fromkeys(model.infected, symbol(GROWTH))
-        for name in model.infected if cohorts.place.space is None else ():
+        for name in model.infected if community.space is None else ():
             if not model.diffusions[name].depends_on("x"):
                 losses[name] = losses[name] - model.formula(model.diffusions[name]) * symbol(DECAY_SQUARED)
-        self._sweep, self._births = sweep_of(cohorts, linear.equations(losses)), Program(list(linear.births.values()))
-        self.totals, (self._on_cells, self._at_birth) = SumTotals(cohorts, linear.sums), disease_free.values()
-        self.jacobians = {
-            name: each.jacobian(disease_free.contents, model.infected) for name, each in self.totals.sums.items()
-        }
+        self._pass, self._values = (
+            Pass(community, linear.equations(losses), linear.births, change),
+            disease_free.values(),
+        )
+        self.totals, self._jacobians = self._pass.totals, disease_free.jacobians(linear)
+        self._kernels = {name: model.integrals[name].kernel for name in linear.sums}
         self._time = cache(lambda: once(self._probed_time))
-        self.strains, self.weights = strains_among(self.totals, linear), cohorts.place.mass
-        self.infects = bool(linear.sums)
+        self.strains, self.weights = strains_among(model, self.totals, linear), community.mass
+        self.infects, self._powers = bool(self.totals.sums), self._counted_steps()
         # New infections within one age are part of the sweep.
-        self.is_proportional = not any(INFECTIVITY in each.symbols for each in linear.jacobian.values())
+        is_within = any(INFECTIVITY in each.symbols for each in linear.jacobian.values())
+        self.is_proportional = not is_within and self._powers <= {1}
+
+    def _counted_steps(self) -> set[float]:
+        """How many new infections lie on each path that a pass follows from the totals to the totals."""
+        linear, model = self.linearisation, self.community.model
+        links = [*linear.by_sum.items(), *linear.births_by_sum.items()]
+        steps = {name: {0.0} for name in self.totals.sums}
+
+        def reaching(name: str) -> set[float]:
+            return {count for member in model.members(name) for count in steps.get(member, ())}
+
+        for turn in self._pass.turns:
+            steps |= {name: reaching(name) for name in turn.reads if name not in steps}
+            steps |= {name: set() for name in turn.equations.names}
+            for (to, name), slope in (each for each in links if each[0][0] in turn.equations.names):
+                power = degree(slope, lambda each: each == INFECTIVITY)
+                steps[to] |= {
+                    count + each for count in steps[name] for each in ([0, 1] if math.isnan(power) else [power])
+                }
+            for to, source in [*turn.equations.gains] * len(turn.equations.names):
+                steps[to] |= steps[source]
+        return {count for name in self.totals.sums for count in reaching(name)}
+
+    def steepness(self, vector: Array, factor: float) -> float:
+        return max([1.0, *self._powers])
 
     def contents(
-        self, changes: Array, factor: float, discount: float = 0.0, tape: list[Entry] | None = None
+        self, changes: Array, factor: float, discount: float = 0.0, tapes: Tapes | None = None
     ) -> dict[str, Array]:
         """Of the infected."""
-        return self._sweep.run(*self._given(changes, factor, discount), tape)
-
-    def _given(self, changes: Array, factor: float, discount: float) -> tuple[dict[Any, Any], Array]:
-        """A sweep's values and its newborn."""
-        numbers: dict[Any, Any] = {INFECTIVITY: float(factor), GROWTH: float(discount), DECAY_SQUARED: self._decay**2}
-        newborn = self.cohorts.at_birth(
-            self._births, self._at_birth | numbers | as_changes(self.totals.at_birth(changes))
-        )
-        return self._on_cells | numbers | as_changes(self.totals.scattered(changes)), newborn
+        self._passed(changes, factor, [discount] * len(self._values), contents := dict[str, Array](), tapes)
+        return contents
 
     def __call__(self, vector: Array, factor: float, discount: float = 0.0) -> tuple[Array, float]:
-        read = self._sweep.for_sums(list(self.totals.sums), *self._given(vector, factor, discount))
-        with np.errstate(all="ignore"):
-            parts = {
-                name: each.change(self.jacobians[name], read[name]) * self._moment(name, self._decay)
-                for name, each in self.totals.sums.items()
-            }
-        return self.totals.packed(parts), 0.0
+        return self._passed(vector, factor, [discount] * len(self._values)), 0.0
+
+    def _passed(
+        self,
+        changes: Array,
+        factor: float,
+        discounts: Sequence[float],
+        contents: dict[str, Array] | None = None,
+        tapes: Tapes | None = None,
+    ) -> Array:
+        """Each block has its own discount."""
+
+        def given(block: int) -> tuple[Values, Values]:
+            numbers = {INFECTIVITY: float(factor), GROWTH: float(discounts[block]), DECAY_SQUARED: self._decay**2}
+            return self._values[block][0] | numbers, self._values[block][1] | numbers
+
+        def finished(name: str, bands: GatheredBands) -> Array:
+            with np.errstate(all="ignore"):
+                return self.community.sum(name).change(self._jacobians[name], bands) * self._moment(name, self._decay)
+
+        return self._pass(changes, given, finished, contents, tapes)[0]
 
     def start(self, given: Array | None) -> Array:
         return np.ones(self.totals.shape) if given is None else given
@@ -96,11 +130,13 @@ class CohortInvasion(GenerationMap):
     def generation_time(self) -> float:
         return self._time()
 
-    def _probed_time(self) -> float:
-        even, life = self._in_tail(0.0), float(self.cohorts.grid.edges[-1])
+    def _probed_time(self, block: int | None = None) -> float:
+        """In all blocks, or in the one of that number."""
+        even, life, blocks = self._in_tail(0.0), self.community.longest_life, range(len(self._values))
         assert even
         plain, slowed = (
-            np.abs(even(self.start(None), SLIGHT_FACTOR, each)[0]).sum() for each in (0.0, SLIGHT_GROWTH / life)
+            np.abs(even._passed(self.start(None), SLIGHT_FACTOR, [each * (block in (k, None)) for k in blocks])).sum()
+            for each in (0.0, SLIGHT_GROWTH / life)
         )
         return life * max(math.log(plain / slowed), 1e-12) / SLIGHT_GROWTH if 0 < slowed < math.inf else life
 
@@ -109,16 +145,11 @@ class CohortInvasion(GenerationMap):
 
         A sum over contacts is a share of the hosts, and not a density.
         """
-        place, units = self.cohorts.place, np.empty(self.totals.shape[1:])
+        units = np.empty(self.totals.shape[1:])
         for name, each in self.totals.sums.items():
             power = 0.0 if each.declared.kernel else -0.5 if each.declared.by_contact else 0.5
-            units[self.totals.ranks[name]] = self._density ** (-power if is_adjoint else power)
-        return units / np.sqrt(place.mass) * sizes_by_phase(vector)
-
-    @cached_property
-    def _density(self) -> Array:
-        density = self.cohorts.place.density
-        return np.where(density > 0, density / density.max(), 1.0)
+            units[self.totals.ranks[name]] = _relative(self.totals.density(name)) ** (-power if is_adjoint else power)
+        return units / np.sqrt(self.weights) * sizes_by_phase(vector)
 
     def preconditioner(self, discount: float, is_adjoint: bool = False) -> Preconditioner | None:
         phases, _, nodes = self.totals.shape
@@ -129,32 +160,40 @@ class CohortInvasion(GenerationMap):
             return None
         time = self.generation_time / (1 + max(discount, 0.0) * self.generation_time / 2)
         spreading = self._spreading(time)
-        steps = time / (self.cohorts.grid.dt or 1) * (phases > 1)
+        steps = time / (self.community.dt or 1) * (phases > 1)
         return SlowModes(sparse.csr_array(spreading.T), -steps) if is_adjoint else SlowModes(spreading, steps)
 
     def _spreading(self, time: float) -> sparse.csr_array:
         """By the mean movement of the infected in that time, and by the jump of a kernel, taken as diffusion."""
-        place = self.cohorts.place
-        if place.space is None:
+        space, mass = self.community.space, self.weights
+        if space is None:
             return sparse.csr_array((1, 1))
-        kernels = [each.declared.kernel for each in self.totals.sums.values()]
-        variance = np.mean([each.variance(place.space.mesh.dimension) if each else 0.0 for each in kernels])
-        spreading = spreading_of(self._generator, np.sqrt(self._density / place.mass), time)
+        variance = np.mean([each.variance(space.mesh.dimension) if each else 0.0 for each in self._kernels.values()])
+        spreading = sum(
+            spreading_of(generator, np.sqrt(_relative(cohorts.place.density) / mass), share * time)
+            for cohorts, generator, share in self._movements
+        )
         if variance:
-            scale = sparse.diags_array(place.mass**-0.5)
-            spreading = spreading + variance / 2 * scale @ place.space.stiffness() @ scale
+            scale = sparse.diags_array(mass**-0.5)
+            spreading = spreading + variance / 2 * scale @ space.stiffness() @ scale
         return spreading
 
     @cached_property
-    def _generator(self) -> sparse.csr_array:
-        movements = self.cohorts.movement_kinds
-        kinds = np.concatenate([movements.kinds[name] for name in self.linearisation.names])
-        sample = np.sort(kinds)[((np.arange(MOST_KINDS) + 0.5) * len(kinds) / MOST_KINDS).astype(int)].tolist()
-        transports = {kind: movements.transport(kind) for kind in set(sample)}
-        return Transport.mean([transports[kind] for kind in sample]).generator()
+    def _movements(self) -> list[tuple[Cohorts, sparse.csr_array, float]]:
+        """The mean generator of the infected in each block, and the share of a generation that is spent there."""
+        turns = [each for each in self._pass.turns if each.equations.names[0] not in each.equations.tallies]
+        times, found = [self._probed_time(each.number) if len(turns) > 1 else 1.0 for each in turns], []
+        for turn, time in zip(turns, times, strict=True):
+            movements, names = turn.cohorts.movement_kinds, turn.equations.names
+            kinds = np.concatenate([movements.kinds[name] for name in names if name not in turn.equations.tallies])
+            sample = np.sort(kinds)[((np.arange(MOST_KINDS) + 0.5) * len(kinds) / MOST_KINDS).astype(int)].tolist()
+            transports = {kind: movements.transport(kind) for kind in set(sample)}
+            mean = Transport.mean([transports[kind] for kind in sample])
+            found.append((turn.cohorts, mean.generator(), time / sum(times)))
+        return found
 
     def transposed(self) -> "TransposedInvasion | None":
-        return self._transposed if self.cohorts.place.space else None
+        return self._transposed if self.community.space else None
 
     @cached_property
     def _transposed(self) -> "TransposedInvasion":
@@ -162,76 +201,92 @@ class CohortInvasion(GenerationMap):
 
     def dispersion(self, mode: Mode, monitor: Monitor = None) -> Dispersion:
         """`mode` is that of the reproduction number."""
-        model = self.cohorts.model
-        ks = [self.cohorts.means(model.formula(model.diffusions[name]), When(0), [0]).mean() for name in model.infected]
+        model, of = self.community.model, self.community.of
+        ks = [of[name].means(model.formula(model.diffusions[name]), When(0), [0]).mean() for name in model.infected]
         growth = tail_growth(self._in_tail, mode, max(ks), monitor)
-        moves = any(ks) or any(each.declared.kernel for each in self.totals.sums.values())
+        moves = any(ks) or any(self._kernels.values())
         return disperse(growth) if moves else Dispersion(growth, growth(0.0), None, None)
 
     def _in_tail(self, decay: float) -> "CohortInvasion | None":
         tail = copy(self)
         tail._decay = float(decay)
-        return None if any(self._moment(name, decay) > 1e100 for name in self.totals.sums) else tail
+        return None if any(self._moment(name, decay) > 1e100 for name in self._kernels) else tail
 
     def _moment(self, name: str, decay: float) -> float:
-        kernel = self.totals.sums[name].declared.kernel
+        kernel = self._kernels[name]
         return kernel.moment(decay, self._dimension) if kernel and decay else 1.0
 
 
+@dataclass(frozen=True)
+class Adjoints:
+    """Of the hosts in each cell and at birth, by compartment, and of the totals of each sum."""
+
+    hosts: dict[str, Array]
+    newborn: dict[str, Array]
+    sums: dict[str, Array]
+
+
 class AdjointGeneration(GenerationMap):
-    """The transpose of a linearised generation map. It acts on the adjoint of the sums' totals."""
+    """The transpose of a linearised pass, which takes the blocks in reverse. It acts on the adjoint of the totals."""
 
     def __init__(self, disease_free: DiseaseFreeCohorts, linear: Linearisation) -> None:
-        self._cohorts, self.names = disease_free.cohorts, linear.names
-        self.sweep, self.totals = (
-            sweep_of(self._cohorts, linear.equations(dict.fromkeys(self.names, symbol(GROWTH))).adjoint()),
-            SumTotals(self._cohorts, linear.sums),
+        self._community, self._values = disease_free.community, disease_free.values()
+        equations = linear.equations(dict.fromkeys(linear.names, symbol(GROWTH)))
+        self._order, self._jacobians = (
+            Order(self._community, equations, linear.births, change),
+            disease_free.jacobians(linear),
         )
-        self._on_cells, self._at_birth = disease_free.values()
-        self._jacobians = {
-            name: each.jacobian(disease_free.contents, self.names) for name, each in self.totals.sums.items()
-        }
+        self.totals, self._turns = self._order.totals, []
+        for turn in reversed(self._order.turns):
+            by_cell, by_birth = (
+                [_weighted(jacobian, name, turn.equations.names) for name in turn.reads]
+                for jacobian in (linear.by_sum, linear.births_by_sum)
+            )
+            sweep = sweep_of(turn.cohorts, turn.equations.adjoint())
+            self._turns.append(
+                (turn, sweep, OnCells(turn.cohorts, [symbol(WIDTH) * each for each in by_cell]), Program(by_birth))
+            )
 
-        def weighted(jacobian: Mapping[tuple[str, str], Formula], name: str) -> Formula:
-            return total(symbol(("adjoint", to)) * slope for (to, each), slope in jacobian.items() if each == name)
+    def __call__(
+        self, vector: Array, factor: float, discount: float = 0.0, sources: Mapping[str, Array] | None = None
+    ) -> tuple[Array, float]:
+        return self.passed(vector, factor, discount, sources)[0], 0.0
 
-        self._by_cell = Program([symbol(WIDTH) * weighted(linear.by_sum, name) for name in linear.sums])
-        self._by_birth = Program([weighted(linear.births_by_sum, name) for name in linear.sums])
-        self._out, self._inputs = (
-            np.empty((len(linear.sums), *self._cohorts.shape)),
-            self._cohorts.inputs(self._by_cell),
-        )
-
-    def contents(
+    def passed(
         self,
         of_totals: Array,
         factor: float,
         discount: float = 0.0,
         sources: Mapping[str, Array] | None = None,
-        tape: list[Entry] | None = None,
-    ) -> dict[str, Array]:
-        """The adjoint of the hosts, given that of the totals and further `sources` on the cells."""
-        values: dict[Any, Any] = {("adjoint_source", name): (sources or {}).get(name, 0.0) for name in self.names}
-        values |= {INFECTIVITY: float(factor), GROWTH: float(discount)}
-        for name, each in self.totals.sums.items():
-            parts = each.adjoint_of_contents(
-                self._jacobians[name], of_totals[:, self.totals.ranks[name]], self._cohorts.place.mass
-            )
-            for member, part in parts.items():
-                values["adjoint_source", member] = values["adjoint_source", member] + part
-        return self.sweep.run(self._on_cells | values, None, tape)
+        tapes: Tapes | None = None,
+    ) -> tuple[Array, Adjoints]:
+        """The image and all the adjoints, given that of the totals and further `sources` on the cells."""
+        found, read = Adjoints({}, {}, self.totals.unpacked(of_totals)), dict[str, Any]()
+        numbers: Values = {INFECTIVITY: float(factor), GROWTH: float(discount)}
+        for turn, sweep, by_cell, by_birth in self._turns:
+            cohorts, (on_cells, at_birth) = turn.cohorts, self._values[turn.number]
+            values: Values = {("adjoint_source", name): (sources or {}).get(name, 0.0) for name in sweep.names}
+            for name in turn.makes:
+                adjoint = found.sums.setdefault(name, read.get(name, 0.0))
+                for member, part in cohorts.adjoint_of_contents(name, self._jacobians[name], adjoint).items():
+                    values["adjoint_source", member] = values["adjoint_source", member] + part
+            tape = None if tapes is None else tapes.setdefault(turn.number, [])
+            found.hosts.update(sweep.run(on_cells | numbers | values, None, tape))
+            found.newborn.update(zip(sweep.names, sweep.adjoint_at_birth, strict=True))
+            if turn.reads:
+                hosts, newborn = (
+                    {("adjoint", name): each[name] for name in sweep.names} for each in (found.hosts, found.newborn)
+                )
+                parts = by_cell(on_cells | numbers | hosts), cohorts.at_birth(by_birth, at_birth | numbers | newborn)
+                for name, *both in zip(turn.reads, *parts, strict=True):
+                    read[name] = read.get(name, 0.0) + cohorts.sums[name].adjoint_of_totals(*both)
+        return self.totals.packed(read), found
 
-    def __call__(
-        self, vector: Array, factor: float, discount: float = 0.0, sources: Mapping[str, Array] | None = None
-    ) -> tuple[Array, float]:
-        hosts = {("adjoint", name): each for name, each in self.contents(vector, factor, discount, sources).items()}
-        newborn = {("adjoint", name): each for name, each in zip(self.names, self.sweep.adjoint_at_birth, strict=True)}
-        numbers: dict[Any, Any] = {INFECTIVITY: float(factor)}
-        Bound(self._by_cell, self._inputs | self._on_cells | numbers | hosts, list(self._out))()
-        by_birth, sums = self._cohorts.at_birth(self._by_birth, self._at_birth | numbers | newborn), self.totals.sums
-        return self.totals.packed(
-            {name: sums[name].adjoint_of_totals(self._out[k], by_birth[k]) for k, name in enumerate(sums)}
-        ), 0.0
+
+def _weighted(jacobian: Mapping[tuple[str, str], Formula], name: str, rows: Sequence[str]) -> Formula:
+    return total(
+        symbol(("adjoint", to)) * slope for (to, each), slope in jacobian.items() if each == name and to in rows
+    )
 
 
 class TransposedInvasion(AdjointGeneration):
@@ -251,5 +306,10 @@ class TransposedInvasion(AdjointGeneration):
         return self._invasion.preconditioner(discount, is_adjoint=True)
 
 
-def as_changes(sums: dict[str, Array]) -> dict[Any, Any]:
-    return {("change", name): each for name, each in sums.items()}
+def change(name: str) -> tuple[str, str]:
+    """The symbol for the change in that sum."""
+    return "change", name
+
+
+def _relative(density: Array) -> Array:
+    return np.where(density > 0, density / density.max(), 1.0)

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, substitute, symbol, total
+from fem_epi.engines.cohort.discretisation.blocks import in_blocks
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import (
     INFECTIVITY,
     REPLACEMENT,
@@ -23,13 +25,12 @@ from fem_epi.engines.cohort.discretisation.equations import (
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
-from fem_epi.engines.cohort.states.invasion import as_changes
+from fem_epi.engines.cohort.states.invasion import Adjoints, change
 from fem_epi.engines.cohort.sweeps.events import Entry
-from fem_epi.engines.cohort.sweeps.generation import SumTotals
+from fem_epi.engines.cohort.sweeps.passes import Values
 from fem_epi.engines.interface import Variation
 from fem_epi.engines.program import Program
 from fem_epi.models.compartments import Compartments
-from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.transport.transport import TransportChange
 
 # So many cells are paired at once, each with a value for every edge.
@@ -38,73 +39,94 @@ BATCH = 64
 
 @dataclass(frozen=True)
 class Side:
-    """The infected or the uninfected: their `contents`, their adjoint on the cells and at birth, and their pulses."""
+    """The infected or the uninfected: their `contents`, their `adjoints`, and the pulses of each block."""
 
     contents: dict[str, Array]
-    adjoint: dict[str, Array]
-    adjoint_at_birth: dict[str, Array]
-    pulses: list[tuple[Entry, Array]]
+    adjoints: Adjoints
+    pulses: dict[int, list[tuple[Entry, Array]]]
+
+
+class Terms(NamedTuple):
+    """Those of one block: the formulas on the cells and at birth, and the values for each."""
+
+    on_cells: Formula
+    at_birth: Formula
+    values: Values
+    birth_values: Values
 
 
 class Lagrangian:
-    """Its values are for each unit of area, as (phases, slots, nodes). The first of its `sides` is the infected."""
+    """Its values are for each unit of area, as (phases, slots, nodes) in each block.
+
+    The first of its `sides` is the infected.
+    """
 
     def __init__(self, disease_free: DiseaseFreeCohorts, infectivity: float, infected: Side) -> None:
-        self._disease_free, self._cohorts, self._infectivity, self.sides = (
-            disease_free,
-            disease_free.cohorts,
-            infectivity,
-            [infected],
-        )
-        self._base = self._terms(self._cohorts)
-        self._dying: Array | None = None
+        self._disease_free, self._community = disease_free, disease_free.community
+        self._infectivity, self.sides, self._renewal = infectivity, [infected], 0.0
+        self._base = self._terms(self._community)
+        self._dying: dict[int, Array] = {}
 
-    def derivatives(self, name: Any) -> tuple[Array, Array]:
-        """By that symbol, on the cells and at birth."""
-        on_cells, at_birth, values, birth_values = self._base
-        by_birth = self._cohorts.at_birth(Program([derivative(at_birth, name)]), birth_values)
-        return self._cohorts.on_cells([derivative(on_cells, name)], values)[0], by_birth[0]
+    def derivatives(self, cohorts: Cohorts, name: Any) -> tuple[Array, Array]:
+        """By that symbol, on the cells of that block and at birth."""
+        on_cells, at_birth, values, birth_values = self._base[self._community.blocks.index(cohorts)]
+        by_birth = cohorts.at_birth(Program([derivative(at_birth, name)]), birth_values)
+        return cohorts.on_cells([derivative(on_cells, name)], values)[0], by_birth[0]
 
-    def slope(self, name: Any) -> Array:
-        return _joined(*self.derivatives(name))
+    def slopes(self, name: Any) -> list[Array]:
+        return [_joined(*self.derivatives(each, name)) for each in self._community.blocks]
 
-    def add_disease_free(self, side: Side) -> None:
+    def add_disease_free(self, side: Side, renewal: float) -> None:
+        """Its adjoint is that of hosts who are replaced at the rate of `renewal`."""
         self.sides.append(side)
-        self._base, lifetable = self._terms(self._cohorts), self._disease_free.lifetable
-        if self._cohorts.model.newborn is None:
-            # Births that keep the hosts at their density make up for each death.
-            by_births = self.derivatives(REPLACEMENT)[1].mean(axis=(0, 1))
-            adjoint = by_births * self._disease_free.replacement / lifetable.expectancy
-            self._dying = adjoint * lifetable.survivors * lifetable.remaining()
+        self._renewal, self._base = renewal, self._terms(self._community)
+        for number, lifetable in self._disease_free.lifetables.items():
+            if (cohorts := self._community.blocks[number]).block.population.has_default_births:
+                # Births that keep the hosts at their density make up for each death.
+                by_births = self.derivatives(cohorts, REPLACEMENT)[1].mean(axis=(0, 1))
+                self._dying[number] = by_births * lifetable.births_by_mortality(cohorts.place.density)
 
-    def difference(self, variation: Variation) -> Array:
-        model, space = self._cohorts.model, self._cohorts.place.space
+    def difference(self, variation: Variation) -> list[Array]:
+        model, space = self._community.model, self._community.space
         assert space is not None
-        models = [cast(Compartments, each).system for each in (variation.lower, variation.upper)]
-        lower, upper = (self._cohorts.like(each, Place.on(each, space)) for each in models)
-        found = self._value(upper) - self._value(lower)
-        is_read = any(each.may_read(variation.name) for each in model.movements.values())
-        if is_read or (model.density and variation.name in model.density.data):
-            for side in self.sides:
-                _add_movement(found, lower, upper, side)
+        systems = (cast(Compartments, each).system for each in (variation.lower, variation.upper))
+        lower, upper = (
+            self._community.like(
+                in_blocks(each, in_levels=True), {name: Place.on(one, space) for name, one in each.populations.items()}
+            )
+            for each in systems
+        )
+        found = [high - low for low, high in zip(self._values(lower), self._values(upper), strict=True)]
+        for block, part, low, high in zip(model.blocks, found, lower.blocks, upper.blocks, strict=True):
+            is_read = any(model.movements[name].may_read(variation.name) for name in block.compartments)
+            if is_read or (block.population.density and variation.name in block.population.density.data):
+                for side in self.sides:
+                    _add_movement(part, low, high, side)
         return found
 
-    def _value(self, cohorts: Cohorts) -> Array:
+    def _values(self, community: Community) -> list[Array]:
         """Without the movement."""
-        model = cohorts.model
-        on_cells, at_birth, values, birth_values = self._terms(cohorts)
-        found = _joined(cohorts.on_cells([on_cells], values)[0], cohorts.at_birth(Program([at_birth]), birth_values)[0])
-        if self._dying is not None:
-            mortality = model.formula(model.mortalities[model.compartments[0]])
-            found += self._dying * cohorts.means(mortality, cohorts.when, cohorts.phases)
-        for side in self.sides:
-            self._add_pulses(found, cohorts, side)
-        return found
+        model, blocks = community.model, []
+        for number, (cohorts, terms) in enumerate(zip(community.blocks, self._terms(community), strict=True)):
+            at_birth, first = (
+                cohorts.at_birth(Program([terms.at_birth]), terms.birth_values)[0],
+                cohorts.block.population.compartments[0],
+            )
+            found = _joined(cohorts.on_cells([terms.on_cells], terms.values)[0], at_birth)
+            if number in self._dying:
+                mortality = cohorts.means(model.formula(model.mortalities[first]), cohorts.when, cohorts.phases)
+                found += self._dying[number] * mortality
+            if self._renewal and number in self._disease_free.lifetables and not cohorts.block.population.max_age:
+                found[:, :1] += self._renewal * cohorts.place.density * self.sides[1].adjoints.newborn[first]
+            for side in self.sides:
+                _add_pulses(found, self._community.blocks[number], cohorts, side.pulses.get(number, []))
+            blocks.append(found)
+        return blocks
 
-    def _terms(self, cohorts: Cohorts) -> tuple[Formula, Formula, dict[Any, Any], dict[Any, Any]]:
-        """The formulas on the cells and at birth, and the values for each. The sums are those of that model."""
-        model: FlowSystem = cohorts.model
-        linear, infected = Linearisation(model, model.infected), self.sides[0].contents
+    def _terms(self, community: Community) -> list[Terms]:
+        """The sums are those of that community's model."""
+        model, infected = community.model, self.sides[0].contents
+        linear = Linearisation(model, model.infected)
         rates, born = dict(linear.sources), dict(linear.births)
         for (to, source), slope in linear.jacobian.items():
             rates[to] = rates[to] + slope * symbol(("infected", source)) / symbol(WIDTH)
@@ -114,35 +136,40 @@ class Lagrangian:
                 zip(names, substitute([whole[name] for name in names], disease_free_state(model)), strict=True)
             )
             born |= {name: newborn[name] for name in names}
-        totals, state = SumTotals(cohorts, linear.sums), self._disease_free.contents
-        changes = totals.packed(
-            {name: each.change(each.jacobian(state, model.infected), infected) for name, each in totals.sums.items()}
-        )
-        values, birth_values = ({INFECTIVITY: self._infectivity} | each for each in self._disease_free.values(cohorts))
-        values |= as_changes(totals.scattered(changes)) | {("infected", name): each for name, each in infected.items()}
-        birth_values |= as_changes(totals.at_birth(changes))
-        for side in self.sides:
-            values |= {("adjoint", name): each for name, each in side.adjoint.items()}
-            birth_values |= {("adjoint", name): each for name, each in side.adjoint_at_birth.items()}
-        on_cells, at_birth = (
-            total(symbol(("adjoint", name)) * rate for name, rate in each.items()) for each in (rates, born)
-        )
-        return symbol(WIDTH) * on_cells, at_birth, values, birth_values
+        jacobians, found = self._disease_free.jacobians(linear, community), []
+        changes = {
+            name: community.sum(name).change(each, community.bands(name, infected)) for name, each in jacobians.items()
+        }
+        for cohorts, given in zip(community.blocks, self._disease_free.values(community), strict=True):
+            values, birth_values = (
+                {INFECTIVITY: self._infectivity} | each | more
+                for each, more in zip(given, cohorts.scattered(changes, change), strict=True)
+            )
+            values |= {("infected", name): each for name, each in infected.items()}
+            for side in self.sides:
+                values |= {("adjoint", name): each for name, each in side.adjoints.hosts.items()}
+                birth_values |= {("adjoint", name): each for name, each in side.adjoints.newborn.items()}
+            on_cells, at_birth = (
+                total(symbol(("adjoint", name)) * rate for name, rate in each.items() if name in cohorts.block.names)
+                for each in (rates, born)
+            )
+            found.append(Terms(symbol(WIDTH) * on_cells, at_birth, values, birth_values))
+        return found
 
-    def _add_pulses(self, found: Array, cohorts: Cohorts, side: Side) -> None:
-        base = self._cohorts
-        shares: dict[Any, Array] = {
-            old: cohorts.share_on(new) for old, new in zip(base.timed_pulses, cohorts.timed_pulses, strict=True)
-        }
-        shares |= {
-            old: cohorts.share_by_age(new)
-            for old, new in zip(base.pulses, cohorts.pulses, strict=True)
-            if old.moment == "age"
-        }
-        for entry, gains in side.pulses:
-            share = shares[entry.pulse]
-            share = share[entry.slot] if isinstance(entry.pulse, TimedPulse) else share[entry.phases % len(share)]
-            found[entry.phases, entry.slot] += gains * share / (cohorts.grid.dt or 1.0)
+
+def _add_pulses(found: Array, base: Cohorts, cohorts: Cohorts, pulses: list[tuple[Entry, Array]]) -> None:
+    shares: dict[Any, Array] = {
+        old: cohorts.share_on(new) for old, new in zip(base.timed_pulses, cohorts.timed_pulses, strict=True)
+    }
+    shares |= {
+        old: cohorts.share_by_age(new)
+        for old, new in zip(base.pulses, cohorts.pulses, strict=True)
+        if old.moment == "age"
+    }
+    for entry, gains in pulses:
+        share = shares[entry.pulse]
+        share = share[entry.slot] if isinstance(entry.pulse, TimedPulse) else share[entry.phases % len(share)]
+        found[entry.phases, entry.slot] += gains * share / (cohorts.grid.dt or 1.0)
 
 
 def _joined(on_cells: Array, at_birth: Array) -> Array:
@@ -160,7 +187,7 @@ def _add_movement(found: Array, lower: Cohorts, upper: Cohorts, side: Side) -> N
 
     slots, phases = grid.slots[steps, segments], steps[:, None] % grid.stride + np.arange(0, grid.phases, grid.stride)
     ages = np.array([grid.half_step_ages(2 * steps + half) for half in (0, 1)])
-    for name, contents in side.contents.items():
+    for name, contents in (each for each in side.contents.items() if each[0] in lower.block.compartments):
         by_age = [(each, each.movement_kinds.kinds[name][ages]) for each in (lower, upper)]
         # Unless movement follows time, all lanes have the same kinds.
         for lanes in np.split(phases.T, len(phases.T) if lower.movement_kinds.is_timed else 1):
@@ -170,5 +197,5 @@ def _add_movement(found: Array, lower: Cohorts, upper: Cohorts, side: Side) -> N
                 pieces = np.flatnonzero(shares) if change(*pair) else np.empty(0, int)
                 for batch in (pieces[first : first + BATCH] for first in range(0, len(pieces), BATCH)):
                     for cells in ((phase[batch], slots[batch]) for phase in lanes):
-                        by_node = change(*pair).pairing(side.adjoint[name][cells], contents[cells])
+                        by_node = change(*pair).pairing(side.adjoints.hosts[name][cells], contents[cells])
                         found[cells] += shares[batch, None] * by_node / lower.place.mass

@@ -52,7 +52,12 @@ class CohortOrbit(Orbit):
 
     def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         """Each compartment in each step, the incidence, and its first moment in age. It fills `opening` too."""
-        contents, phases = self._endemic.generation.contents(self._totals, opening=opening), len(self.times)
+        contents, phases = (
+            self._endemic.generation.contents(self._totals, opening=(opened := None if opening is None else {})),
+            len(self.times),
+        )
+        if opening is not None and opened is not None:
+            opening[:] = list(opened.values())
         by_age, at_birth = (each @ self._solved_mass / phases for each in self._incidence(contents))
         times_age = (by_age * self._cohorts.cells.middle).sum()
         return self._by_phase(contents), {HOSTS: float(by_age.sum() + at_birth.sum())}, {HOSTS: float(times_age)}
@@ -65,9 +70,9 @@ class CohortOrbit(Orbit):
         model, endemic, totals = self._cohorts.model, self._endemic, self._totals
         densities = {symbol(name): symbol(name) / symbol(WIDTH) for name in model.compartments}
         formulas = substitute([symbol(WIDTH) * new_infections(model)], densities)
-        born = endemic.generation.newborn(totals) * endemic.generation.sweep.openness
-        infected = np.sum([born[model.compartments.index(name)] for name in model.infected], axis=0)
-        return self._cohorts.on_cells(formulas, {**contents, **endemic.totals.scattered(totals)})[0], infected
+        born = endemic.generation.newborn(sums := endemic.totals.unpacked(totals))
+        infected = np.sum([born[name] for name in model.infected], axis=0)
+        return self._cohorts.on_cells(formulas, {**contents, **self._cohorts.scattered(sums)[0]})[0], infected
 
     def _sampling(self) -> Sampling:
         cohorts = self._cohorts
@@ -115,6 +120,6 @@ class DiseaseFreeCohortOrbit(CohortOrbit):
 
     def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         if opening is not None:
-            opening[:] = self._endemic.generation.opening(self._totals)
+            opening[:] = list(self._endemic.generation.opening(self._totals).values())
         absent = dict.fromkeys(self.makeup.species, np.zeros(len(self.times)))
         return absent | self._by_phase(self._endemic.disease_free.contents), {}, {}

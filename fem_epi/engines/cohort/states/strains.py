@@ -2,16 +2,17 @@
 
 import numpy as np
 
+from fem_epi.engines.cohort.discretisation.blocks import BlockSystem
 from fem_epi.engines.cohort.discretisation.equations import Linearisation
-from fem_epi.engines.cohort.sweeps.generation import SumTotals
+from fem_epi.engines.cohort.sweeps.passes import SumTotals
 from fem_epi.solvers.strains import Strain, strains_of
 
 
-def strains_among(totals: SumTotals, linear: Linearisation) -> list[Strain]:
+def strains_among(model: BlockSystem, totals: SumTotals, linear: Linearisation) -> list[Strain]:
     """Their rows are the ranks of those totals. `linear` is of the infected."""
-    names = [*totals.sums, *linear.names]
+    names = list(dict.fromkeys([*totals.sums, *linear.sums, *linear.names]))
     links = [*linear.jacobian, *linear.by_sum, *linear.births_by_sum]
-    links += [(name, member) for name, each in totals.sums.items() for member in each.declared.of]
+    links += [(name, member) for name, each in model.integrals.items() for member in each.of]
     feeds, ranks = np.zeros((len(names),) * 2, bool), np.zeros((len(names), totals.shape[1]), bool)
     for target, source in links:
         if target in names and source in names:

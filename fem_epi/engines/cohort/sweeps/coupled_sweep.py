@@ -21,7 +21,6 @@ from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import WIDTH, FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import running_minima, watched, weights
 from fem_epi.engines.cohort.discretisation.implicit import ImplicitStep
-from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
 from fem_epi.engines.program import Bound, Program
 from fem_epi.kernels.compiling.schedule import Calls, as_cells
@@ -48,6 +47,7 @@ class CoupledSweep(AgeSweep):
         self._arrays |= {("content", name): each for name, each in zip(self.names, self.contents, strict=True)}
         self.least = {key: np.zeros(len(cohorts.place)) for key in equations.checked}
         self._arrays |= {("least", key): each for key, each in self.least.items()}
+        self._memory = {name: float(name not in equations.tallies) for name in self.names}
         self._stages = self._alexander() if equations.linear else self._patankar()
         self._programs = [Program(list(each.values())) for each in self._stages]
         self._bound: dict[int, list[Bound]] = {}
@@ -60,7 +60,7 @@ class CoupledSweep(AgeSweep):
         return {name: symbol((part, name)) for name in self.names}
 
     def _matrix(self, equations: FlowEquations, shifts: Mapping[str, Any]) -> Outputs:
-        span = symbol(WIDTH)
+        span, shifts = symbol(WIDTH), {name: each * self._memory[name] for name, each in shifts.items()}
         outputs: Outputs = {("diagonal", name): shifts[name] + span * each for name, each in equations.losses.items()}
         return outputs | {("gain", ends): span * rate for ends, rate in equations.gains.items()}
 
@@ -80,7 +80,7 @@ class CoupledSweep(AgeSweep):
         between = self._matrix(middle, fitted) | {("omega", name): each for name, each in fitted.items()}
         checks = watched(middle, [])
         between |= dict(zip((("least", key) for key in checks), running_minima(checks), strict=True))
-        closing: Outputs = {("start", name): omega[name] * second[name] for name in y}
+        closing: Outputs = {("start", name): self._memory[name] * omega[name] * second[name] for name in y}
         opening |= {("right", name): each for name, each in y.items()}
         return [opening, between, closing | {("content", name): symbol(WIDTH) * second[name] for name in y}]
 
@@ -89,10 +89,11 @@ class CoupledSweep(AgeSweep):
         opening = self._matrix(self.equations, dict.fromkeys(y, 1 / STAGE))
         opening |= {("right", name): y[name] * (1 / STAGE) + symbol(WIDTH) * self.equations.sources[name] for name in y}
         between: Outputs = {
-            ("right", name): right[name] + (1 - STAGE) / STAGE**2 * (first[name] - y[name]) for name in y
+            ("right", name): right[name] + self._memory[name] * (1 - STAGE) / STAGE**2 * (first[name] - y[name])
+            for name in y
         }
         scale = 1.0 if self.equations.backwards else symbol(WIDTH)
-        closing: Outputs = {("start", name): each for name, each in second.items()}
+        closing: Outputs = {("start", name): self._memory[name] * each for name, each in second.items()}
         closing |= {("content", name): scale * ((1 - STAGE) * first[name] + STAGE * second[name]) for name in y}
         return [opening, between, closing]
 
@@ -132,8 +133,3 @@ class CoupledSweep(AgeSweep):
             solver.factor(step, span, diagonal)
         solver.solve(gain, right, second)
         closing(cell)
-
-
-def sweep_of(cohorts: Cohorts, equations: FlowEquations) -> AgeSweep:
-    is_coupled = not cohorts.grid.dt and cohorts.movement_kinds.distinct
-    return CoupledSweep(cohorts, equations) if is_coupled else SplitSweep(cohorts, equations)

@@ -42,7 +42,11 @@ class SplitSweep(AgeSweep):
             read = {name: self.cohorts.sums[name] for name in sums}
             factors = {name: each for name, each in zip(self.names, self.openness, strict=True) if not each.all()}
             phases = self._teams * self.grid.phases
-            self._gatherings[key] = Gathering(read, self._means, phases, factors) if Gathering.pays(read) else None
+            # A table of contacts would count the tallies among the hosts.
+            pays = Gathering.pays(read) and not (
+                self.cohorts.block.tallies and any(each.declared.by_contact for each in read.values())
+            )
+            self._gatherings[key] = Gathering(read, self._means, phases, factors) if pays else None
         if (gathering := self._gatherings[key]) is None:
             return super().for_sums(sums, values, newborn)
         totals = self._swept(key, gathering.totals, self._held_lanes(values, newborn), values, newborn)
@@ -114,5 +118,6 @@ class SplitSweep(AgeSweep):
                 found.append(Calls(routine, at[kinds == kind], cells[kinds == kind]))
             return found
 
-        opening = calls(is_whole[steps], first[steps], 2) + calls(~is_whole[steps] & (times > 0), first[steps], 1)
+        has_hosts = (times > 0) | (not self.cohorts.block.max_age)
+        opening = calls(is_whole[steps], first[steps], 2) + calls(~is_whole[steps] & has_hosts, first[steps], 1)
         return calls(~is_whole[steps + 1], second[steps], 1, 1), opening

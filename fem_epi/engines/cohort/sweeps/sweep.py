@@ -128,14 +128,11 @@ class AgeSweep:
         for least in self.least.values():
             least[:] = 0
         for self._weight, mark in sweeps:
-            self._segments[:] = 0
             if sums:
                 out[:] = 0
-            if newborn is not None and not self.grid.dt:
-                self.state[0] = newborn[:, 0]
             if (key := (sums, is_held.tobytes(), mark, opening is not None)) not in self._schedules:
                 self._schedules[key] = self._shared_out(sums, is_held, *key[2:])
-            in_parallel(Schedule.__call__, self._schedules[key], SHARED)
+            self._run(self._schedules[key], newborn)
             mixture = mixture + self._weight * out if len(sweeps) > 1 else out
             if tape is not None:
                 kinds: list[Events] = [*self._crossings, *self._pulses]
@@ -145,6 +142,12 @@ class AgeSweep:
             if not least.min() >= 0:
                 raise NegativeRate(name)
         return mixture
+
+    def _run(self, schedules: list[Schedule], newborn: Array | None) -> None:
+        self._segments[:] = 0
+        if newborn is not None and not self.grid.dt:
+            self.state[0] = newborn[:, 0]
+        in_parallel(Schedule.__call__, schedules, SHARED)
 
     def _shared_out(self, sums: tuple[str, ...], is_held: Array, mark: float, keeps_opening: bool) -> list[Schedule]:
         """Cohorts do not meet, so each thread can take some. On a large mesh they share the nodes and rows instead."""
