@@ -203,7 +203,7 @@ def test_a_short_infection_in_a_long_season_takes_few_passes():
 def test_movement_and_its_adjoint(diffusion):
     space = LINE
     model = declared(True, diffusion=diffusion, births=None)
-    cohorts = invasion_of(model, space, {"dt": 1 / 4}).cohorts
+    cohorts = invasion_of(model, space, {"dt": 1 / 4}).community.blocks[0]
     kinds = cohorts.movement_kinds.kinds["I"]
 
     def moved(rows, backwards=False):

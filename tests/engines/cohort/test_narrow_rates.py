@@ -73,8 +73,8 @@ def test_a_narrow_weight_counts_by_its_integral():
 
 def test_a_weight_in_both_ages_is_counted_in_the_memory(monkeypatch):
     sums, estimates = {"sick": {"of": "I", "weight": "exp(-(a - b)^2)"}}, []
-    grid = CohortPlan.grid
-    monkeypatch.setattr(CohortPlan, "grid", lambda self, *how: estimates.append(self.memory()) or grid(self, *how))
+    made = CohortPlan.community
+    monkeypatch.setattr(CohortPlan, "community", lambda self, *how: estimates.append(self.memory()) or made(self, *how))
     solved(fe.threshold, sir(sums=sums), POINT, age_step=0.5)
     used = peak_bytes(lambda: solved(fe.threshold, sir(sums=sums), POINT, age_step=0.01))
     assert used < estimates[-1] < 3 * used

@@ -38,7 +38,8 @@ class Jumps:
 class Cohorts:
     """Over one cycle of the grid's phases, with the rates of the first period, or without a period those of t = 0.
 
-    `sum_ages` gives the ages of a sum by its name. The `numerics` say how far a step of movement may be cut short. Without them it is not.
+    `sum_ages` gives the ages of a sum by its name. The `numerics` say how far a step of movement may be cut short.
+    Without them it is not.
     """
 
     def __init__(

@@ -97,6 +97,9 @@ class AgelessSweep(SplitSweep):
         if equations.linear and not self._span and not self._balance.decays:
             raise ArithmeticError("a compartment grows without bound")
 
+    def _shared_out(self, sums: tuple[str, ...], is_held: Array, mark: float, keeps_opening: bool) -> list[Schedule]:
+        return super()._shared_out(sums, is_held, mark, False) if self._span else []
+
     def _run(self, schedules: list[Schedule], newborn: Array | None) -> None:
         start = np.zeros_like(self._source)
         if self._balance:
@@ -145,6 +148,3 @@ class AgelessSweep(SplitSweep):
             # An extrapolation may overshoot 0 by its own error, and no march may start below it.
             opening = opening if self.equations.linear else np.abs(opening)
         raise ArithmeticError(f"the {self.cohorts.block.population.name} do not settle into a cycle")
-
-    def _keep_opening(self, cells: Array) -> None:
-        """It is known only after the last march."""
