@@ -135,7 +135,7 @@ def test_the_rational_step_is_its_stability_function():
 def cohorts_on_the_disc(**changes):
     model = sir(max_age=1, flows={"S -> I": "(2 + x)*sick", "I -> R": 2}, **changes)
     job = Job(TASKS["threshold"].needs, Numerics(dt=0.1, tolerance=1e-12), is_auxiliary=True)
-    return CompartmentsScheme(model, DISC, job, Observer()).discretised()._cohorts
+    return CompartmentsScheme(model, DISC, job, Observer()).discretised()._community.blocks[0]
 
 
 @pytest.mark.parametrize("stencils", [0, 3000], ids=["series", "stencils"])
