@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,13 @@ FASTEST = 1e6
 TAIL_TOLERANCE = 1e-10
 # The decay rate of a tail that is flat to any kernel but one with a fat tail.
 FLAT = 1e-30
+WASHED_OUT = (
+    "minimal_speed_upstream is negative: the drift sweeps even the rear of an outbreak downstream, so it lasts at no "
+    "fixed place, whatever r0 is"
+)
 ACCELERATES = "a kernel has so fat a tail that a front speeds up for ever, so no speed of a front is given"
+# Without diffusion the speed falls to a limit as the tail steepens. It is there once growth adds this share of a drift.
+STEEPEST = 1e-6
 BISTABLE = (
     "a small introduction does not grow but a large one persists, so a front is bistable and has no minimal speed; "
     'task = "profile" finds its speed, and task = "evolve" measures it'
@@ -32,6 +38,8 @@ class Dispersion:
 
     `is_bistable` finds out whether a large introduction persists though a small one does not grow. Such a front has one
     speed, which the linearisation does not give. A front `accelerates` if even the flattest tail grows without bound.
+
+    With a drift the tail leads downstream, and `upstream` is the other way. A front that only drifts has no decay rate.
     """
 
     growth: Growth
@@ -40,9 +48,14 @@ class Dispersion:
     decay_rate: float | None
     is_bistable: Callable[[], bool] = field(default=lambda: False)
     accelerates: bool = False
+    upstream: "Dispersion | None" = None
 
     def figures(self) -> dict[str, float | None]:
-        return {"growth_rate": self.growth_rate, "minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate}
+        return {"growth_rate": self.growth_rate, **self.speeds()}
+
+    def speeds(self) -> dict[str, float | None]:
+        upstream = {f"{name}_upstream": each for name, each in self.upstream.speeds().items()} if self.upstream else {}
+        return {"minimal_speed": self.minimal_speed, "decay_rate": self.decay_rate, **upstream}
 
     def horizon(self, dt: float) -> float:
         """A few times the time in which the infection grows or fades."""
@@ -55,7 +68,13 @@ class Dispersion:
             ]
         if self.accelerates:
             return [ACCELERATES]
-        return [] if self.decay_rate else ["nothing carries the infection from place to place, so there is no wave"]
+        if self.upstream and (self.upstream.minimal_speed or 0) < 0:
+            return [WASHED_OUT]
+        return (
+            []
+            if self.minimal_speed is not None
+            else ["nothing carries the infection from place to place, so there is no wave"]
+        )
 
     def tables(self) -> dict[str, Table]:
         if self.decay_rate is None:
@@ -106,8 +125,13 @@ class Dispersion:
 NO_GROWTH = Dispersion(lambda rate: 0.0, 0.0, None, None)
 
 
-def disperse(growth: Growth) -> Dispersion:
-    """`growth` is convex, and may be infinite from some rate on."""
+def disperse(growth: Growth, drift: float = 0.0) -> Dispersion:
+    """`growth` is convex, and may be infinite from some rate on. With a `drift` of that speed it has two sides."""
+    downstream = _least_speed(growth, drift)
+    return replace(downstream, upstream=_least_speed(lambda rate: growth(-rate), drift)) if drift else downstream
+
+
+def _least_speed(growth: Growth, drift: float) -> Dispersion:
     even = growth(0.0)
     if even <= 0:
         return Dispersion(growth, even, None, None)
@@ -118,9 +142,13 @@ def disperse(growth: Growth) -> Dispersion:
     def speed(logarithm: float) -> float:
         return min(growth(math.exp(logarithm)) / math.exp(logarithm), 1e100)
 
-    at, here = 0.0, speed(0.0)
-    stride = 1.0 if speed(1.0) < here else -1.0
+    at = math.log(even / drift) if drift else 0.0
+    here = speed(at)
+    stride = 1.0 if speed(at + 1) < here else -1.0
     while (there := speed(at + stride)) < here or here == 1e100:
+        if drift and stride > 0 and here - there < STEEPEST * drift and even < STEEPEST * drift * math.exp(at):
+            limit = there - (here - there) / (math.e - 1)
+            return Dispersion(growth, even, drift * round(limit / drift, 8) + 0.0, None)
         at, here = at + stride, there
         if abs(at) > 40:
             return Dispersion(growth, even, None, None)

@@ -18,6 +18,8 @@ class Geometry(Protocol):
 
     dimension: int
     heading: float
+    # The way in which it advances. It is 0 if that is every way.
+    direction: Array
 
     def position(self, now: Array, peak: Array, level: float) -> float:
         """Of the outermost crossing of `level`, or NaN. `peak` is the most that each node has had."""
@@ -32,19 +34,27 @@ class Geometry(Protocol):
         """Rising distances up to that obstacle, and the field's values there, rearranged so that they fall."""
 
 
-def find_geometry(space: Space, start: Array) -> Geometry:
-    """From the shape of the initial infection."""
+def find_geometry(space: Space, start: Array, downstream: Array | None = None) -> Geometry:
+    """From the shape of the initial infection, and the direction of a drift that is the same everywhere."""
     mesh, mass, seeded = space.mesh, space.mass, start >= SEEDED * start.max()
     lines = [line for barrier in space.barriers for line in barrier.lines]
     centre = np.average(mesh.points, axis=0, weights=mass * (start if start.any() else 1))
     if mesh.dimension == 1:
-        return _Line(mesh.points[:, 0], seeded, float(centre[0]), [float(line[0, 0]) for line in lines])
+        barriers, drift = [float(line[0, 0]) for line in lines], 0.0 if downstream is None else downstream[0]
+        return _Line(
+            mesh.points[:, 0], _heading(mesh.points[:, 0], seeded, centre[0], drift), seeded, centre[0], barriers
+        )
     obstacles = _obstacles(mesh, lines)
     extent = np.ptp(mesh.points, axis=0)
     for along in np.argsort(-extent):
         touched = np.ptp(mesh.points[seeded], axis=0) / extent
         if touched[1 - along] > 0.999 and touched[along] < 0.999:
-            return _Strip(mesh, mass, obstacles, seeded, along, float(centre[along]))
+            if downstream is None:
+                return _Strip(mesh, mass, obstacles, seeded, along, float(centre[along]))
+            heading = _heading(mesh.points[:, along], seeded, centre[along], downstream[along])
+            return _Tip(space, obstacles, np.eye(2)[along], heading, seeded, centre, 1)
+    if downstream is not None:
+        return _Tip(space, obstacles, downstream, 1.0, seeded, centre, 2)
     return _Sector(mesh, mass, obstacles, seeded, centre)
 
 
@@ -61,12 +71,17 @@ def _by_area(mass: Array, field: Array) -> tuple[Array, Array]:
     return np.cumsum(mass[order]) - mass[order] / 2, field[order]
 
 
-def _heading(coordinates: Array, seeded: Array, centre: float) -> float:
-    """Away from an end that the start alone touches, and otherwise to where there is more room."""
+def _heading(coordinates: Array, seeded: Array, centre: float, drift: float = 0.0) -> float:
+    """Away from an end that the start alone touches, and otherwise with the drift or to where there is more room."""
     low, high = (end in coordinates[seeded] for end in (coordinates.min(), coordinates.max()))
     if low != high:
         return 1.0 if low else -1.0
-    return -1.0 if centre - coordinates.min() > 0.55 * np.ptp(coordinates) else 1.0
+    # Only a start in the last fifth of the way downstream is followed upstream.
+    return (
+        -1.0
+        if centre - coordinates.min() > (0.5 + 0.3 * np.sign(drift) if drift else 0.55) * np.ptp(coordinates)
+        else 1.0
+    )
 
 
 def _area_passed(mass: Array, peak: Array, level: float) -> float:
@@ -77,8 +92,8 @@ def _area_passed(mass: Array, peak: Array, level: float) -> float:
 class _Line:
     dimension = 1
 
-    def __init__(self, x: Array, seeded: Array, centre: float, barriers: list[float]) -> None:
-        self.heading = _heading(x, seeded, centre)
+    def __init__(self, x: Array, heading: float, seeded: Array, centre: float, barriers: list[float]) -> None:
+        self.heading, self.direction = heading, np.array([heading])
         # From the far end inwards.
         self._order = np.argsort(-self.heading * x)
         self._x = x[self._order]
@@ -104,8 +119,30 @@ class _Line:
         return self.heading * self._x[open_ground][::-1], np.maximum.accumulate(field[self._order][open_ground])[::-1]
 
 
+class _Tip(_Line):
+    """In the plane, the foremost point along an `axis`. The area that is passed tells nothing of it under a drift."""
+
+    def __init__(
+        self, space: Space, obstacles: Array, axis: Array, heading: float, seeded: Array, centre: Array, dimension: int
+    ) -> None:
+        along, across = obstacles @ axis, (obstacles - centre) @ [axis[1], -axis[0]]
+        is_met = (across[:, 0] * across[:, 1] <= 0) & (across[:, 0] != across[:, 1])
+        met = along[is_met, 0] + np.diff(along[is_met])[:, 0] * across[is_met, 0] / -np.diff(across[is_met])[:, 0]
+        self._along, self._edges = space.mesh.points @ axis, space.edges
+        super().__init__(self._along, heading, seeded, float(centre @ axis), met.tolist())
+        self.dimension, self.direction = dimension, heading * axis
+
+    def position(self, now: Array, peak: Array, level: float) -> float:
+        if not (is_passed := now >= level).any():
+            return np.nan
+        first, second = self._edges[is_passed[self._edges[:, 0]] != is_passed[self._edges[:, 1]]].T
+        shares = (now[first] - level) / (now[first] - now[second])
+        crossings = self._along[first] + shares * (self._along[second] - self._along[first])
+        return self.heading * float((self.heading * np.append(crossings, self._along[is_passed])).max())
+
+
 class _Strip:
-    dimension = 1
+    dimension, direction = 1, np.zeros(2)
 
     def __init__(self, mesh: Mesh, mass: Array, obstacles: Array, seeded: Array, along: int, centre: float) -> None:
         x, self._mass, self._breadth = mesh.points[:, along], mass, float(np.ptp(mesh.points[:, 1 - along]))
@@ -137,7 +174,7 @@ class _Strip:
 class _Sector:
     """A whole circle, or the part of one that fits at a straight side or in a corner."""
 
-    dimension, heading = 2, 1.0
+    dimension, heading, direction = 2, 1.0, np.zeros(2)
 
     def __init__(self, mesh: Mesh, mass: Array, obstacles: Array, seeded: Array, centre: Array) -> None:
         self._mass, self._angle = mass, 2 * np.pi

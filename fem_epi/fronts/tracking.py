@@ -25,6 +25,12 @@ SETTLED = 12
 SPARSE = 0.01
 # A front that moves less than this share of its decay length stands.
 STILL = 0.01
+# A front runs with a drift, or against it, if the cosine between the two is beyond this.
+ALONG = 1 - 1e-6
+UPSTREAM = (
+    "the front that is measured runs against the drift, so its speed is to be compared with minimal_speed_upstream"
+)
+ACROSS = "the front runs at an angle to the drift, so it has only a raw_speed, and neither minimal speed is its own"
 UNSETTLED = "the front has not gone far enough to settle, so its speeds are rough; run for longer on a larger mesh"
 REMARKS = {
     "pushed": ["the front is pushed from behind, so minimal_speed, which is from linear theory, is only a lower bound"],
@@ -80,6 +86,8 @@ class FrontMarks:
 
     Where a small introduction does not grow, `measured_speed` needs a habitat that `is_even`. `diffusion` is that of
     all species if they share one, for then it is what slows a curved front.
+
+    In an even habitat with a drift, `downstream` is its direction, and `upstream_decay_rate` serves a front against it.
     """
 
     seed: Array
@@ -96,6 +104,8 @@ class FrontMarks:
     outlook: Outlook = Outlook.GROWING
     is_even: bool = False
     diffusion: float | None = None
+    downstream: Array | None = None
+    upstream_decay_rate: float | None = None
 
 
 class FrontTracker:
@@ -106,7 +116,11 @@ class FrontTracker:
         marks = marks if marks.jump < math.inf else replace(marks, outlook=Outlook.NO_FRONT)
         self._population, self._marks, self._space, self._dt = population, marks, space, dt
         heavy = marks.seed * (marks.seed >= marks.level) * (marks.outlook is Outlook.BISTABLE)
-        self.geometry = find_geometry(space, heavy if heavy.any() else marks.seed)
+        self.geometry = find_geometry(space, heavy if heavy.any() else marks.seed, marks.downstream)
+        self._course = 1.0 if marks.downstream is None else float(self.geometry.direction @ marks.downstream)
+        if self._course < ALONG:
+            rate = marks.upstream_decay_rate if self._course < -ALONG else None
+            self._marks = marks = replace(marks, decay_rate=rate, reach=1 / rate if rate else marks.reach)
         self._look(0.0)
         self._peak, self.smallest = self._now.copy(), population.smallest()
         self.arrival = np.where(self._now >= marks.level, 0.0, np.nan)
@@ -125,7 +139,8 @@ class FrontTracker:
         np.maximum(self._peak, now, out=self._peak)
         self.smallest = min(self.smallest, self._population.smallest())
         if self._edge:
-            self._edge.observe(step, self._peak, level)
+            # A drift may sweep a front back over the ground that it has passed.
+            self._edge.observe(step, self._peak if self._marks.downstream is None else now, level)
         if self._trail:
             self._trail.observe(time, self._infected())
 
@@ -204,6 +219,8 @@ class FrontTracker:
             return
         if window:
             solution.figures |= {"raw_speed": slope(*window), "speed_window": window[0][[0, -1]].tolist()}
+            if marks.outlook is Outlook.GROWING and self._course < ALONG:
+                solution.warnings.append(UPSTREAM if self._course < -ALONG else ACROSS)
             if marks.outlook is Outlook.GROWING:
                 self._add_limit(solution, *window, edge)
             else:
@@ -230,13 +247,15 @@ class FrontTracker:
             speed = limiting_speed(times, advance, edge, marks.decay_rate, self.geometry.dimension)
             solution.figures |= {"measured_speed": speed, "front_kind": edge.kind}
             solution.warnings += REMARKS.get(edge.kind, [])
-        if np.ptp(advance) < SETTLED * (edge.length if edge else marks.reach):
+        # A front may stand against a drift, and has then come as far through the hosts as one that moves.
+        if self._course > 0 and np.ptp(advance) < SETTLED * (edge.length if edge else marks.reach):
             solution.warnings.append(UNSETTLED)
 
     def _add_own_speed(self, solution: Solution, times: Array, advance: Array) -> None:
         """For a bistable or pushed front without linear growth. It lags only by its curvature, and settles soon."""
         marks = self._marks
-        if not marks.is_even:
+        # The tip of a front that drifts does not tell its curvature.
+        if not marks.is_even or (marks.downstream is not None and self.geometry.dimension == 2):
             return
         plane = advance if self.geometry.dimension == 1 else straightened(times, advance, marks.diffusion)
         if plane is None:

@@ -258,11 +258,10 @@ class ReactionDiffusion(SystemModel):
 
     @property
     def varies_in_space(self) -> list[str]:
-        """The keys of the rates that vary in space, and of any movement that the theory of fronts does not cover."""
-        every = [*self.diffusions, *filter(None, self.densities), *self.rates]
-        every += [pulse.share for pulse in self.pulses]
-        others = [rate.key for each in self.movements if not each.is_diffusive for rate in each.rates.values()]
-        return [each.key for each in every if each.depends_on("x")] + others
+        """The keys of the rates that vary in space."""
+        moving = [rate for each in self.movements for rate in each.rates.values()]
+        every = [*self.diffusions, *moving, *filter(None, self.densities), *self.rates]
+        return [each.key for each in (*every, *(pulse.share for pulse in self.pulses)) if each.depends_on("x")]
 
     @property
     def timed(self) -> list[Coefficient]:

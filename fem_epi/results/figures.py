@@ -65,6 +65,8 @@ class Figures:
     front_kind: str | None
     age_cut: float | None
     minimal_speed: float | None
+    minimal_speed_upstream: float | None
+    decay_rate_upstream: float | None
     proven_speed: float | None
     decay_rate: float | None
     raw_speed: float | None

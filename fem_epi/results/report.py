@@ -28,6 +28,7 @@ UNLISTED |= {
 }
 # No step or mesh enters these, nor `r0` and `growth_rate` where there is a `minimal_speed` beside them.
 EXACT = {"minimal_speed", "proven_speed", "decay_rate", "equilibrium", "end_time", "prevalence_bounds"}
+EXACT |= {"minimal_speed_upstream", "decay_rate_upstream"}
 # The digits of a figure whose error is not known, and the least error that an estimate can see.
 ROUGH_DIGITS, LEAST_ERROR = 4, 1e-6
 # An error above this share of its figure gets two digits, since one would blur the figure further.
@@ -37,6 +38,7 @@ MEANINGS = {
     "fertility_scale": "keeps the hosts' number, and so undoes a cull; give `births` for one",
     "domain_r0": "on this mesh, with its boundary",
     "minimal_speed": "of a front, by linear theory",
+    "minimal_speed_upstream": "against the drift; minimal_speed is that with it",
     "proven_speed": "above which the paper proves waves",
     "raw_speed": "the slope of the simulated front's position",
     "measured_speed": "the simulated speed, with a pulled front's lag made good",
@@ -48,8 +50,15 @@ MEANINGS = {
 UNITS = {
     "{time}": ("end_time", "speed_window", "mean_age_at_infection", "age_cut"),
     "per {one_time}": ("growth_rate", "domain_growth_rate", "attraction_rate"),
-    "{length}/{one_time}": ("minimal_speed", "proven_speed", "raw_speed", "measured_speed", "speed"),
-    "per {one_length}": ("decay_rate", "wave_decay_rate"),
+    "{length}/{one_time}": (
+        "minimal_speed",
+        "minimal_speed_upstream",
+        "proven_speed",
+        "raw_speed",
+        "measured_speed",
+        "speed",
+    ),
+    "per {one_length}": ("decay_rate", "decay_rate_upstream", "wave_decay_rate"),
     "{length}": ("front_width",),
     "{hosts}": ("population", "totals", "cases"),
     "{hosts} per {one_time}": ("incidence",),

@@ -40,7 +40,8 @@ LARGEST_EXPONENT = 600.0
 RUNAWAY = 5.0
 # Under a drift, a mode is trusted in units that it follows to within this factor. Otherwise it is sought again in its
 # own, to the second number at least, which moves them by at most the third. They reach down between the last two.
-FLAT, SHARP, STRIDE, SHALLOW, DEEPEST = 100.0, 1e-9, 1e-8, 1e-60, 1e-270
+FLAT, SHARP, STRIDE, SHALLOW, DEEPEST = 100.0, 1e-9, 1e-8, 1e-230, 1e-275
+MOST_ROUNDS, ROUND_PASSES = 50, 150
 # A root is checked so many tolerances beyond itself. If that fails, a bracket is halved so often before the next try.
 BEYOND, HALVINGS, MOST_HALVINGS = 100, 8, 200
 TOO_STEEP = "the leading mode rises so steeply along the drift that no number can hold it, so its shape is only rough"
@@ -113,7 +114,6 @@ class LogRadius:
 
     def __init__(self, operator: PositiveMap, monitor: Monitor = None) -> None:
         self._operator, self._monitor, self._modes = operator, monitor, dict[int, Array]()
-        self._floor = SHALLOW
 
     def __call__(self, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
         try:
@@ -141,43 +141,54 @@ class LogRadius:
 
     def _within(self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed) -> Root:
         """Under a drift the mode is sought in its own units, until it is flat in them or the radius stays the same."""
-        operator = self._operator
+        operator, floor, before, finest = self._operator, SHALLOW, math.nan, math.inf
         if not operator.is_carried:
-            return self._in_season(rows, factor, discount, start, allowed, np.ones(1))
-        before, finest = math.nan, math.inf
-        while True:
-            profile = profile_of(start, operator.units(start), self._floor)
-            found = self._in_season(
-                rows, factor, discount, start, lambda x, most=finest: min(allowed(x), most), profile
-            )  # type: ignore[misc]
+            return self._in_season(rows, factor, discount, start, allowed, np.ones(1), MAX_PASSES)
+
+        def sharpened(value: float) -> float:
+            return min(allowed(value), finest)
+
+        for _ in range(MOST_ROUNDS):
+            # One pass evens out the round-off in the tails.
+            image = np.abs(operator(start, factor, discount)[0]) * (1 if rows is None else rows[:, None])
+            start = image / image.max() if 0 < image.max() < math.inf else start
+            profile = profile_of(start, operator.units(start), floor)
+            found = self._in_season(rows, factor, discount, start, sharpened, profile, ROUND_PASSES)
             if not math.isfinite(found.value):
                 return found
             sizes = profile_of(found.vector, operator.units(found.vector) * profile, 0.0)
-            is_flat = sizes[sizes > 0].min() > 1 / FLAT and (profile[sizes > 0] > self._floor).all()
-            if found.converged and (is_flat or abs(found.value - before) <= BEYOND * max(allowed(found.value), SHARP)):
-                self._floor = min(SHALLOW, self._floor / STRIDE**2)
+            least, is_cut = sizes[sizes > 0].min(), (profile[sizes > 0] == floor).any()
+            is_same = abs(found.value - before) <= BEYOND * max(sharpened(found.value), SHARP)
+            if found.converged and (is_same or (least > 1 / FLAT and not is_cut)):
                 return found
-            if self._floor < DEEPEST:
-                return replace(found, converged=False)
-            before = found.value if min(allowed(found.value), finest) <= BEYOND * SHARP else math.nan
-            finest, self._floor = SHARP if sizes[sizes > 0].min() < 1 / FLAT**2 else finest, self._floor * STRIDE**0.5
-            # One pass evens out the round-off in the tails.
+            if (floor := floor * STRIDE**is_cut) < DEEPEST:
+                break
+            before = found.value if found.converged and sharpened(found.value) <= BEYOND * SHARP else math.nan
+            finest = SHARP if is_cut or least < 1 / FLAT**2 else finest
             start = np.abs(found.vector) + STRIDE * np.abs(start) / np.abs(start).max()
-            start = np.abs(operator(start, factor, discount)[0]) * (1 if rows is None else rows[:, None])
-            start = start / start.max()
+        return replace(found, converged=False)
 
     def _in_season(
-        self, rows: Array | None, factor: float, discount: float, start: Array, allowed: Allowed, profile: Array
+        self,
+        rows: Array | None,
+        factor: float,
+        discount: float,
+        start: Array,
+        allowed: Allowed,
+        profile: Array,
+        most_passes: int,
     ) -> Root:
         """A small residual says little of a trough that is smaller still, so the mode's own units must bear it out."""
         max_passes, given = FIRST_PASSES, start
         for _ in range(RESCALINGS):
-            found, is_in_season = self._in_units_of(start, rows, factor, discount, allowed, max_passes, profile)
+            found, is_in_season = self._in_units_of(
+                start, rows, factor, discount, allowed, (max_passes, most_passes), profile
+            )
             if discount < 0 and found.value > RUNAWAY:
                 return Root(math.inf, given, True, found.passes)
-            if found.value == -math.inf or (is_in_season and (found.converged or max_passes == MAX_PASSES)):
+            if found.value == -math.inf or (is_in_season and (found.converged or max_passes == most_passes)):
                 return found
-            start, max_passes = (found.vector, MAX_PASSES) if is_in_season else (np.abs(found.vector), FIRST_PASSES)
+            start, max_passes = (found.vector, most_passes) if is_in_season else (np.abs(found.vector), FIRST_PASSES)
         return replace(found, converged=False)
 
     def _in_units_of(
@@ -187,9 +198,10 @@ class LogRadius:
         factor: float,
         discount: float,
         allowed: Allowed,
-        max_passes: int,
+        max_passes: tuple[int, int],
         profile: Array,
     ) -> tuple[Root, bool]:
+        """The first of `max_passes` is for a map with a season, and the second for any other."""
         operator, precondition = self._operator, self._operator.preconditioner(discount)
         seasons = precondition if isinstance(precondition, SlowModes) and precondition.has_phases else None
 
@@ -216,7 +228,7 @@ class LogRadius:
             apply,
             start / units,
             lambda value: allowed(value + scale),
-            max_passes=max_passes if seasons else MAX_PASSES,
+            max_passes=max_passes[not seasons],
             image=first / units,
             monitor=_in_units(self._monitor, units),
             precondition=precondition,

@@ -80,6 +80,8 @@ def front_stepper(
         (step or start[system.tracked].sum(axis=0).max() or math.inf) / 2,
         {each.constant for each in system.diffusions},
     )
+    kernels = [kernel for _, kernel in system.convolutions.values()]
+    kernels += [jumps[1] for k in infected if (jumps := system.movements[k].jumps)]
     marks = FrontMarks(
         seed=_seed(system, space, start),
         level=level,
@@ -91,12 +93,12 @@ def front_stepper(
         # An infection that a pulse brings in has crossed no ground.
         infected=() if job.numerics.extinction is not None or not start[infected].any() else compartments,
         expects_front=bool(even) or not system.has_hosts,
-        jump=max(
-            (kernel.reach(space.mesh.dimension, RARE_JUMP) for _, kernel in system.convolutions.values()), default=0
-        ),
+        jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for kernel in kernels), default=0),
         outlook=_outlook(system, space, start, level, kinetics),
         is_even=bool(even),
-        diffusion=diffusions.pop() if len(diffusions) == 1 and not system.convolutions else None,
+        diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
+        downstream=even.kinetics.mixed.carriage.downstream if even else None,
+        upstream_decay_rate=dispersion.upstream and dispersion.upstream.decay_rate,
     )
     return SystemRun(system, species, marks, space, dt)
 

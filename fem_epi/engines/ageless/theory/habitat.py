@@ -93,6 +93,9 @@ class SystemHabitat:
     def wave(self, tail: tuple[float, float] | None) -> SystemWave:
         if isinstance(self.kinetics, SeasonalKinetics):
             raise InputError(NO_SEASONAL_WAVE, self.kinetics.mixed.system.varies_in_time[0])
+        for each in (each for each in self._model.system().movements if not each.is_diffusive):
+            key = each.jumps[0].key if each.jumps else each.drift[0].key.removesuffix("[0]")
+            raise InputError('has no wave profile; task = "threshold" gives the speeds, and "evolve" the shape', key)
         return SystemWave(self.kinetics, tail)
 
 

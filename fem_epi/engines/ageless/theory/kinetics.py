@@ -40,7 +40,7 @@ class Kinetics:
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        linear = disperse(lambda rate: _growth(self.tail_matrix(rate)))
+        linear = disperse(lambda rate: _growth(self.tail_matrix(rate)), self.mixed.carriage.speed)
         return replace(linear, is_bistable=lambda: self.mixed.moves and self.bistable_equilibrium is not None)
 
     @cached_property

@@ -48,7 +48,8 @@ class SeasonalKinetics:
 
     @cached_property
     def dispersion(self) -> Dispersion:
-        return disperse(lambda rate: self._exponent(self.mixed.in_tail(self._jacobian, rate)))
+        mixed, times = self.mixed, self._phases.times
+        return disperse(lambda rate: self._exponent(mixed.in_tail(self._jacobian, rate, times)), mixed.carriage.speed)
 
     @cached_property
     def r0(self) -> float | None:

@@ -7,6 +7,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.data.maps.sites import Sites
+from fem_epi.fronts.carriage import Carriage
 from fem_epi.fronts.rest import difference_jacobian
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
@@ -33,13 +34,16 @@ class WellMixed:
     def __init__(
         self, system: ReactionDiffusion, site: Sites | None, dimension: int, frozen: Array | None = None
     ) -> None:
-        self.system, self.site, self.dimension, self._frozen = system, site, dimension, frozen
+        self.system, self.site, self._frozen = system, site, frozen
         self.count, self.names = len(system.species), [*system.species, *system.convolutions]
         self.sources = np.array([*range(self.count), *(source for source, _ in system.convolutions.values())])
         self.infected = [system.species.index(name) for name in system.infected]
         self.uninfected = [k for k in range(self.count) if k not in self.infected]
         self.diffusions = np.array([each(site).item() for each in system.diffusions])
-        self.moves = bool(self.diffusions[self.infected].any() or system.convolutions)
+        span = system.period or (0.0 if frozen is None else 2 * float(frozen.mean()))
+        self.carriage = Carriage([system.movements[k] for k in self.infected], dimension, site, t=span)
+        self.dimension = self.carriage.dimension
+        self.moves = bool(self.diffusions[self.infected].any() or system.convolutions or self.carriage.moves)
         self.given = system.state_ahead(site)[:, 0]
         self.scale = float(self.given.max()) or 1.0
         self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
@@ -141,14 +145,22 @@ class WellMixed:
     def _shown(self, field: int) -> str:
         return self.system.compartment_of(self.names[field])
 
-    def in_tail(self, jacobian: Array, rate: float) -> Array:
-        """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the last two axes."""
+    def in_tail(self, jacobian: Array, rate: float, times: Array | None = None) -> Array:
+        """The matrix by which the infected species grow in a tail `exp(−rate x)`, on the last two axes.
+
+        x runs downstream. With `times`, the Jacobian has them on its first axis.
+        """
         weights = np.zeros((len(self.sources), self.count))
         moments = [
-            kernel.moment(rate, self.dimension) if rate else 1 for _, kernel in self.system.convolutions.values()
+            kernel.moment(abs(rate), self.dimension) if rate else 1 for _, kernel in self.system.convolutions.values()
         ]
         weights[np.arange(len(weights)), self.sources] = np.minimum([1.0] * self.count + moments, 1e200)
-        return jacobian @ weights[:, self.infected] + np.diag(self.diffusions[self.infected] * rate**2)
+        moving = self.diffusions[self.infected] * rate**2
+        if rate and self.carriage.moves:
+            frozen = np.zeros(1) if self._frozen is None else self._frozen
+            carried = self.carriage.growth(rate, t=(frozen if times is None else times)[None])
+            moving = moving + (carried.mean(axis=0) if times is None else carried)
+        return jacobian @ weights[:, self.infected] + moving[..., None] * np.eye(len(self.infected))
 
 
 def trajectory(
