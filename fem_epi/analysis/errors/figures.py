@@ -105,10 +105,19 @@ def from_threshold(values: Values) -> float:
     return min([1.0, *(abs(values[key,] - 1) for key in THRESHOLDS if (key,) in values)])
 
 
+def _sets_steps(name: Name, values: Values) -> bool:
+    """The prevalence of vectors leaps when they hatch after a dry season, so no step would resolve its extremes."""
+    population, own = apart(name)
+    if name[0] == SERIES and name[2] == "peak":
+        whose = name[1].removeprefix("prevalence_")
+        return whose == name[1] or (POPULATIONS, whose, "prevalence_max") not in values
+    return name not in WOBBLING and (population == HOSTS or own[0] not in ("prevalence_min", "prevalence_max"))
+
+
 def shortfall(errors: Values, values: Values) -> float:
     """The largest relative error, as far as `accuracy` covers it."""
     leniency = min(1.0, from_threshold(values) / NEAR_THRESHOLD)
-    shares = [(name, share) for name, share in relative(errors, values).items() if name not in WOBBLING]
+    shares = [(name, share) for name, share in relative(errors, values).items() if _sets_steps(name, values)]
     return max((share * (1.0 if name[0] in THRESHOLDS else leniency) for name, share in shares), default=0.0)
 
 

@@ -52,6 +52,21 @@ def test_the_front_of_malaria_has_the_speed_of_its_dispersion_relation():
     assert fe.threshold(malaria()).minimal_speed == pytest.approx(speed, rel=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_population_may_be_counted_in_any_unit(unit):
+    vectors = {"compartments": ["Sv", "Iv"], "mortality": 20, "births": 40 * unit}
+    flows = {"S -> I": f"{20 / unit}*Iv/hosts", "I -> S": 2, "Sv -> Iv": "10*I/hosts"}
+    model = malaria(populations={"mosquitoes": vectors}, infected=["I", "Iv"], flows=flows, data={})
+    assert (fe.threshold(model).r0, fe.steady(model, LINE, **ROUGH).prevalence) == pytest.approx((10**0.5, 6 / 7))
+
+
+def test_vectors_that_all_but_vanish_in_the_dry_season_do_not_force_a_tiny_step():
+    vectors = {"compartments": ["Sv", "Iv"], "mortality": 20, "births": "40*max(0, sin(2*pi*t))"}
+    flows = {"S -> I": "20*Iv/hosts", "I -> S": 2, "Sv -> Iv": "10*I/hosts"}
+    result = fe.periodic(malaria(populations={"mosquitoes": vectors}, infected=["I", "Iv"], flows=flows, period=1))
+    assert result.dt > 1e-3 and result.populations["mosquitoes"]["population"] == pytest.approx(2 / np.pi, rel=1e-3)
+
+
 def cattle(x):
     return (1 + x) * (x < 3.125)
 
@@ -103,7 +118,10 @@ def plain_tuberculosis(x, start, end):
 def test_species_on_different_maps_follow_a_plain_solver():
     x, initial = LINE.points[:, 0], {"I": 0.1, "Ib": "0.05*x", "C": "2*exp(-x)"}
     start = [0.9 * cattle(x), 0.1 * cattle(x), (1 - 0.05 * x) * badgers(x), 0.05 * x * badgers(x), 2 * np.exp(-x)]
-    run, (u, mass) = fe.evolve(tuberculosis(), LINE, initial, end_time=2, dt=0.01, **ROUGH), plain_tuberculosis(x, start, 2)
+    run, (u, mass) = (
+        fe.evolve(tuberculosis(), LINE, initial, end_time=2, dt=0.01, **ROUGH),
+        plain_tuberculosis(x, start, 2),
+    )
     for name, values in zip(["S", "I", "Sb", "Ib", "C"], u, strict=False):
         assert run.fields[name] == pytest.approx(values, rel=2e-4, abs=1e-5), name
     assert (run.cases, run.populations["badgers"]["cases"]) == pytest.approx(u[5:] @ mass, rel=1e-4)
@@ -135,7 +153,9 @@ def test_a_run_goes_on_from_a_result_and_its_errors_cover_every_population():
     exact = fe.evolve(model, LINE, {"Iv": "0.02*x"}, end_time=20, dt=0.05, **ROUGH).populations["mosquitoes"]
     error = abs(coarse.populations["mosquitoes"]["cases"] - exact["cases"])
     assert error / 3 < coarse.step_error["populations"]["mosquitoes"]["cases"] < 3 * error
-    assert "mosquitoes shares Ev" in repr(coarse) and "_stage" not in str([coarse.summary, coarse.fields, coarse.series])
+    assert "mosquitoes shares Ev" in repr(coarse) and "_stage" not in str(
+        [coarse.summary, coarse.fields, coarse.series]
+    )
 
 
 def test_a_second_species_starts_susceptible_and_larvae_start_settled():

@@ -96,9 +96,16 @@ class WellMixed:
         states[self.uninfected] = uninfected
         return states
 
+    def _sizes(self, states: Array) -> Array:
+        """For each species, the greatest density in its population, or in any if that is empty."""
+        sizes = np.empty(self.count)
+        for rows in self.system.population_rows:
+            sizes[rows] = states[rows].max() or states.max() or self.scale
+        return sizes
+
     def pace(self, state: Array) -> float:
         """The fastest linear rate."""
-        jacobian = difference_jacobian(self.change, state, np.full(self.count, self.scale))[1]
+        jacobian = difference_jacobian(self.change, state, self._sizes(self.given))[1]
         return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max())
 
     def is_at_rest(self, state: Array, times: Array) -> bool:
@@ -115,6 +122,8 @@ class WellMixed:
                 )
         if not drift.any():
             return True
+        if len(self.system.populations) > 1:
+            return bool((np.abs(drift).max(axis=1) <= ROUNDED * self.pace(state) * self._sizes(state)).all())
         return bool(np.abs(drift).max() <= ROUNDED * np.abs(self.jacobian(states, times)).max() * self.scale)
 
     def jacobian(self, states: Array, times: Array, part: str = "reactions") -> Array:
@@ -122,9 +131,10 @@ class WellMixed:
 
         Each entry is a difference quotient, at the dose where it changes least.
         """
-        doses = (float(states.max()) or self.scale) * DOSES
+        sizes = self._sizes(states)[self.sources]
         jacobian = np.zeros((len(times), len(self.infected), len(self.sources)))
         for field in np.flatnonzero(np.isin(self.sources, self.infected)):
+            doses = sizes[field] * DOSES
             fields = np.repeat(states[self.sources], 2 * len(doses), axis=1)
             fields[field] = np.tile(np.concatenate([doses, 2 * doses]), len(times))
             ratios = self.react(fields, np.repeat(times, 2 * len(doses)), part)[self.infected] / fields[field]
