@@ -29,8 +29,11 @@ class Carriage:
         for drift in (each for each in drifts if len(each) != len(drifts[0])):
             key = drift[0].key.removesuffix("[0]")
             raise InputError("must have as many values as the other drifts: one on a line, or two on a plane", key)
-        at = {"t": ends.get("t", 0.0) * SHARES[None], "a": ends.get("a", 0.0) * SHARES[:, None, None]}
-        samples = [[part(site, **at) for part in drift] for drift in drifts]
+        lives = [each.life or ends.get("a", 0.0) for each in movements if each.drifts]
+        samples = [
+            [part(site, t=ends.get("t", 0.0) * SHARES[None], a=life * SHARES[:, None, None]) for part in drift]
+            for drift, life in zip(drifts, lives, strict=True)
+        ]
         self.speed = max((float(np.abs(part).max()) for each in samples for part in each), default=0.0)
         self.dimension, self.downstream = len(drifts[0]) if drifts else dimension, None
         if drifts:

@@ -36,6 +36,7 @@ def read_movements(
     tabled: Tabled,
     data: Data,
     population: Sequence[str] = (),
+    life: float | None = None,
 ) -> dict[str, Movement]:
     """How each compartment moves on a mesh. Those that a table leaves out neither drift nor jump."""
 
@@ -78,9 +79,11 @@ def read_movements(
         parts, names = velocities.get(name) or [], (name, *population)
         parts = parts if any(map(_may_move, parts)) else []
         if (rate := rates.get(name)) and _may_move(rate):
-            movements[name] = Jumping(diffusion, *parts, names=names, rate=rate, kernel=kernel)
+            movements[name] = Jumping(diffusion, *parts, names=names, life=life, rate=rate, kernel=kernel)
         else:
-            movements[name] = Drift(diffusion, *parts, names=names) if parts else Diffusion(diffusion, names=names)
+            movements[name] = (
+                Drift(diffusion, *parts, names=names, life=life) if parts else Diffusion(diffusion, names=names)
+            )
     return movements
 
 

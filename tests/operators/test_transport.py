@@ -9,31 +9,45 @@ import numpy as np
 import pytest
 from flow_models import solved
 from helpers import assert_adjoint, line, scattered_mesh
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.special import exprel
 
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.cohort.discretisation import movement
 from fem_epi.operators.coupling.coupling import Coupling, Reach
+from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.diffusion import Diffusion
 from fem_epi.operators.transport.drift import Drift
 from fem_epi.operators.transport.fluxes import Fluxes
+from fem_epi.operators.transport.leaps import LeapKernel
 from fem_epi.operators.transport.transport import Transport, TransportChange
 
 DATA = {"v": 0.3, "k": 0.05, "beta": 6.0, "tilt": 0.5}
 RECOVERY, DEATH, LIFE = 1.0, 0.5, 2.0
 SEASON = "(1 + 0.5*cos(2*pi*t))"
+# Besides the steady drift: a wind that turns about with the season, and jumps.
+WIND, WIDTH = "(1 + 2*sin(2*pi*t))", 0.3
+MOVES = {
+    "drift": {},
+    "wind": {"drift": {"S": f"v*{WIND}", "I": f"2*v*{WIND}"}},
+    "jumps": {"jumps": {"rate": {"S": "d", "I": "2*d"}, "kernel": {"shape": "laplace", "width": "width"}}},
+}
 
 
-def river(aged, seasonal=False, data=DATA):
+def data_for(kind):
+    return DATA | ({"d": 0.7, "width": WIDTH} if kind == "jumps" else {})
+
+
+def river(aged, seasonal=False, data=None, kind="drift"):
     return fe.Compartments(
         compartments=["S", "I"],
         infected="I",
-        data=data,
+        data=data or data_for(kind),
         diffusion="k",
-        drift={"S": "v", "I": "2*v"},
+        **{"drift": {"S": "v", "I": "2*v"}} | MOVES[kind],
         density="exp(tilt*x)",
         mortality=DEATH,
         births=1,
@@ -47,20 +61,28 @@ def river(aged, seasonal=False, data=DATA):
 class Dense:
     """The same model by finite volumes. Nothing follows age, so its sums over age obey equations of their own."""
 
-    def __init__(self, space, data=DATA):
-        self.x, self.mass, self.nodes = space.mesh.points[:, 0], space.mass, space.nodes
-        size, density = self.x[1] - self.x[0], np.exp(data["tilt"] * self.x)
-        self.transmission, self.moves = data["beta"] * (1.5 - self.x), []
-        for speed in (data["v"], 2 * data["v"]):
-            matrix = np.zeros((self.nodes, self.nodes))
-            for i in range(self.nodes - 1):
-                # The steady flux along the edge, with the density of the nearer node.
-                k = data["k"]
-                halves = [quad(lambda s, q=speed / k: np.exp(-q * s), s, s + size / 2)[0] for s in (0, size / 2)]
-                resistance = (halves / density[i : i + 2]).sum() / k
-                flux = np.array([1, -np.exp(-speed * size / k)]) / density[i : i + 2] / resistance
-                matrix[i : i + 2, i : i + 2] += np.outer([-1, 1], flux)
-            self.moves.append(matrix / self.mass[:, None] - DEATH * np.eye(self.nodes))
+    def __init__(self, space, data=None, kind="drift"):
+        self.x, self.mass, self.nodes, self.kind = space.mesh.points[:, 0], space.mass, space.nodes, kind
+        self.data = data = data or data_for(kind)
+        self.density, self.transmission = np.exp(data["tilt"] * self.x), data["beta"] * (1.5 - self.x)
+        self.leaps = np.zeros((self.nodes, self.nodes))
+        if kind == "jumps":
+            # Their matrix is judged in test_jumps.py.
+            kernel = LeapKernel(Dispersal({"shape": "laplace", "width": data["width"]}, "", {}), space, self.density)
+            self.leaps = data["d"] * (kernel(np.eye(self.nodes)) - np.diag(kernel.leaving)) / self.density
+        self.moves = self.moves_at(0.0)
+
+    def moves_at(self, time):
+        size, k, density, moves = self.x[1] - self.x[0], self.data["k"], self.density, []
+        for factor in (1, 2):
+            q = factor * self.data["v"] / k * (1 + 2 * np.sin(2 * np.pi * time) * (self.kind == "wind"))
+            # The steady flux along an edge, with the density of the nearer node.
+            halves = size / 2 * exprel(-q * size / 2) * np.exp([0, -q * size / 2])
+            forward = k / (halves[0] / density[:-1] + halves[1] / density[1:])
+            fluxes = np.diag(forward / density[:-1], -1) + np.diag(forward * np.exp(-q * size) / density[1:], 1)
+            matrix = fluxes - np.diag(fluxes.sum(axis=0)) + factor * self.leaps
+            moves.append(matrix / self.mass[:, None] - DEATH * np.eye(self.nodes))
+        return moves
 
     def lifetime(self, matrix, aged):
         """The hosts of all ages, for each unit that is born."""
@@ -80,9 +102,9 @@ class Dense:
             np.linalg.eigvals(generation * self.transmission @ (unit if coupling is None else coupling))
         ).max()
 
-    def matrix(self, force):
-        recovery = RECOVERY * np.eye(self.nodes)
-        return np.block([[self.moves[0] - np.diag(force), recovery], [np.diag(force), self.moves[1] - recovery]])
+    def matrix(self, force, time=0.0):
+        recovery, moves = RECOVERY * np.eye(self.nodes), self.moves_at(time) if self.kind == "wind" else self.moves
+        return np.block([[moves[0] - np.diag(force), recovery], [np.diag(force), moves[1] - recovery]])
 
     def steady_infected(self, aged):
         infected = np.ones(self.nodes)
@@ -96,7 +118,7 @@ class Dense:
 
         def change(time, u):
             force = self.transmission * (1 + 0.5 * np.cos(2 * np.pi * time)) * u[self.nodes :]
-            return self.matrix(force) @ u + np.repeat([1, 0], self.nodes)
+            return self.matrix(force, time) @ u + np.repeat([1, 0], self.nodes)
 
         found = solve_ivp(change, (0, times[-1]), start.ravel(), "LSODA", times, rtol=1e-8, atol=1e-10)
         return found.y.T.reshape(len(times), 2, -1)
@@ -104,10 +126,10 @@ class Dense:
     def cohort_course(self, steps, periods):
         """With age, under the season, by the trapezoid rule on the characteristics: the infected at each step."""
         dt, count = 1 / steps, round(LIFE * steps)
-        weights, step = dt * np.r_[0.5, np.ones(count - 1), 0.5], expm(dt * self.matrix(0 * self.x)).T
-        older, hosts = expm(dt * self.moves[0]), np.ones((count + 1, self.nodes))
-        for age in range(count):
-            hosts[age + 1] = older @ hosts[age]
+        weights, hosts = dt * np.r_[0.5, np.ones(count - 1), 0.5], np.ones((count + 1, self.nodes))
+        moves = [expm(dt * self.matrix(0 * self.x, (number + 0.5) * dt)).T for number in range(steps)]
+        for number in range(count):
+            hosts[1:] = hosts[:-1] @ moves[number % steps][: self.nodes, : self.nodes]
         u = np.hstack([0.9 * hosts, 0.1 * hosts])
 
         def infect(time):
@@ -121,7 +143,7 @@ class Dense:
         totals = []
         for number in range(steps * periods):
             infect((number + 0.25) * dt)
-            u[1:] = u[:-1] @ step
+            u[1:] = u[:-1] @ moves[number % steps]
             u[0] = np.repeat([1, 0], self.nodes)
             infect((number + 0.75) * dt)
             u[0] = np.repeat([1, 0], self.nodes)
@@ -131,6 +153,7 @@ class Dense:
 
 SMALL = line(1, 1 / 8)
 with_and_without_age = pytest.mark.parametrize("aged", [False, True], ids=["without age", "with age"])
+steady_kinds, all_kinds = (pytest.mark.parametrize("kind", each) for each in (["drift", "jumps"], MOVES))
 
 
 def steps(aged, count):
@@ -144,49 +167,62 @@ def infected_of(result):
 
 
 @with_and_without_age
-def test_r0_and_the_steady_state(aged):
-    result, dense = solved(fe.steady, river(aged), SMALL, **steps(aged, 50)), Dense(SMALL)
+@steady_kinds
+def test_r0_and_the_steady_state(aged, kind):
+    result, dense = solved(fe.steady, river(aged, kind=kind), SMALL, **steps(aged, 50)), Dense(SMALL, kind=kind)
     assert result.r0 == pytest.approx(dense.r0(aged), rel=5e-4 if aged else 1e-7)
     np.testing.assert_allclose(infected_of(result), dense.steady_infected(aged), rtol=1e-3 if aged else 1e-7)
-    assert abs(Dense(SMALL, DATA | {"v": 0}).r0(aged) / result.r0 - 1) > 0.03
+    assert abs(Dense(SMALL, DATA | ({"v": 0} if kind == "drift" else {})).r0(aged) / result.r0 - 1) > 0.02
 
 
 @with_and_without_age
-def test_the_derivatives_of_r0(aged):
-    derivatives = solved(fe.sensitivity, river(aged), SMALL, **steps(aged, 50)).derivatives
-    for name, value in DATA.items():
-        low, high = (Dense(SMALL, DATA | {name: value + shift}).r0(aged) for shift in (-1e-5, 1e-5))
+@steady_kinds
+def test_the_derivatives_of_r0(aged, kind):
+    derivatives, data = (
+        solved(fe.sensitivity, river(aged, kind=kind), SMALL, **steps(aged, 50)).derivatives,
+        data_for(kind),
+    )
+    for name, value in data.items():
+        low, high = (Dense(SMALL, data | {name: value + shift}, kind).r0(aged) for shift in (-1e-5, 1e-5))
         assert derivatives[name] == pytest.approx((high - low) / 2e-5, rel=3e-3 if aged else 1e-5), name
 
 
 @pytest.mark.slow
 @with_and_without_age
-def test_the_derivatives_of_a_seasonal_r0(aged):
-    derivatives = solved(fe.sensitivity, river(aged, True), SMALL, dt=1 / 40).derivatives
-    for name in ("v", "tilt"):
-        models = (river(aged, True, DATA | {name: DATA[name] + shift}) for shift in (-1e-3, 1e-3))
+@all_kinds
+def test_the_derivatives_of_a_seasonal_r0(aged, kind):
+    derivatives, data = (
+        solved(fe.sensitivity, river(aged, True, kind=kind), SMALL, dt=1 / 40).derivatives,
+        data_for(kind),
+    )
+    for name in ("d" if kind == "jumps" else "v", "tilt"):
+        models = (river(aged, True, data | {name: data[name] + shift}, kind) for shift in (-1e-3, 1e-3))
         low, high = (solved(fe.threshold, each, SMALL, dt=1 / 40).r0 for each in models)
         assert derivatives[name] == pytest.approx((high - low) / 2e-3, rel=5e-3), name
 
 
 @with_and_without_age
-def test_the_periodic_state(aged):
-    result, dense = solved(fe.periodic, river(aged, True), SMALL, dt=1 / 80), Dense(SMALL)
-    course = dense.cohort_course(80, 8) if aged else dense.course(np.ones((2, SMALL.nodes)), [30.0])[:, 1]
+@all_kinds
+def test_the_periodic_state(aged, kind):
+    result, dense = solved(fe.periodic, river(aged, True, kind=kind), SMALL, dt=1 / 80), Dense(SMALL, kind=kind)
+    course = dense.cohort_course(160, 8) if aged else dense.course(np.ones((2, SMALL.nodes)), [20.0])[:, 1]
     np.testing.assert_allclose(infected_of(result), course[-1], rtol=3e-3)
 
 
 @with_and_without_age
-@pytest.mark.parametrize("nodes", [9, pytest.param(SMALL_MESH + 7, marks=pytest.mark.slow)])
-def test_a_run(aged, nodes, monkeypatch):
+@pytest.mark.parametrize(
+    ("nodes", "kind"), [*((9, kind) for kind in MOVES), pytest.param(SMALL_MESH + 7, "drift", marks=pytest.mark.slow)]
+)
+def test_a_run(aged, nodes, kind, monkeypatch):
     monkeypatch.setattr(movement, "MOST_STENCIL_NODES", SMALL_MESH)
     space = line(1, 1 / (nodes - 1))
-    dense = Dense(space)
-    result = solved(fe.evolve, river(aged, True), space, {"I": 0.1}, dt=1 / 40, end_time=1)
+    dense = Dense(space, kind=kind)
+    result = solved(fe.evolve, river(aged, True, kind=kind), space, {"I": 0.1}, dt=1 / 80, end_time=1)
     if aged:
-        expected = dense.cohort_course(80, 1)[-1]
+        expected = dense.cohort_course(160, 1)[-1]
     else:
-        expected = dense.course(np.outer([0.9, 0.1], dense.lifetime(dense.moves[0], False).sum(axis=1)), [1.0])[0, 1]
+        hosts = dense.course(np.outer([1, 0], dense.density), [30.0])[0, 0]
+        expected = dense.course(np.outer([0.9, 0.1], hosts), [1.0])[0, 1]
     np.testing.assert_allclose(infected_of(result), expected, rtol=3e-3, atol=3e-4 * expected.max())
     assert result.summary.get("minimal_speed") is None
 

@@ -6,7 +6,7 @@ from fem_epi.analysis.errors.auxiliary_runs import AuxiliaryRuns, Failed, Steps,
 from fem_epi.analysis.errors.figures import Values, differences, set_values, shortfall
 from fem_epi.analysis.errors.ladder import climb, first_rung
 from fem_epi.analysis.errors.large_errors import add_errors
-from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors
+from fem_epi.analysis.errors.mesh_error import coarser_space, mesh_errors, mesh_order
 from fem_epi.analysis.errors.step_choice import choose_steps, refined
 from fem_epi.analysis.errors.step_error import solve_coarser, step_errors
 from fem_epi.analysis.errors.step_sizes import rules_for, step_near
@@ -192,7 +192,7 @@ class _Run:
     def _cure(self, source: str, ratio: float) -> str:
         """How to make that error `ratio` squared times smaller."""
         if source == "mesh":
-            return f"use a mesh size about {ratio:.1f} times smaller"
+            return f"use a mesh size about {ratio ** (2 / mesh_order(self._scheme)):.1f} times smaller"
         if self._scheme.order < 2:
             return 'use scheme = "second-order", or leave out dt and scheme to have them chosen'
         if self._is_chosen:

@@ -14,6 +14,7 @@ from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
 from fem_epi.mesh.mesh import Mesh, origin_of
 from fem_epi.operators.resolution import narrow_features
 from fem_epi.operators.space import Space
+from fem_epi.operators.transport.drift import order_in_space
 from fem_epi.solvers.options import Need
 
 # With a jump between the nodes, a mesh of up to so many is compared with a finer one. A larger one gets a margin.
@@ -54,11 +55,19 @@ def mesh_errors(
     except Failed:
         if len(runs) < 2:
             raise
+    order = mesh_order(scheme)
     if not has_jumps:
-        return _largest_errors(runs, size, 2) if is_coarse else extrapolate(runs).errors
+        return _largest_errors(runs, size, order) if is_coarse or order < 2 else extrapolate(runs).errors
     # A belt that point values would miss acts at the nearest node, which is an error of order 1.
     is_narrow = bool(narrow_features((scheme.space or space)._pointwise, scheme.model.coefficients()))
-    return _largest_errors(runs, size, 1 if is_narrow else 2)
+    return _largest_errors(runs, size, 1 if is_narrow else order)
+
+
+def mesh_order(scheme: Scheme) -> float:
+    """It is below 2 where the mesh smears a drift."""
+    assert scheme.space is not None
+    end = scheme.job.end_time or getattr(scheme.model, "period", None)
+    return order_in_space(scheme.space, scheme.model._all_movements, t=end or 0.0)
 
 
 def is_coarse_mesh(mesh: Mesh) -> bool:
@@ -74,7 +83,7 @@ def _stays_even(scheme: Scheme) -> bool:
     space, model = scheme.space, scheme.model
     if space is None or space.mesh.dimension > 1 or not space.closed or space.barriers:
         return False
-    if scheme.job.needs & Need.STATE or model.dispersal_kernels():
+    if scheme.job.needs & Need.STATE or model.dispersal_kernels() or any(each.drifts for each in model._all_movements):
         return False
     # A start that is no rate, such as an array, cannot be told to be even.
     if not all(isinstance(each, str | int | float) for each in scheme.job.initial.values()):
@@ -101,7 +110,7 @@ def _has_jumps(scheme: Scheme, spaces: list[Space]) -> bool:
     )
 
 
-def _largest_errors(runs: dict[float, Values], size: float, order: int) -> Values:
+def _largest_errors(runs: dict[float, Values], size: float, order: float) -> Values:
     """The largest that Richardson's rule gives for that size, from any two meshes that are next in size.
 
     The error's factor depends on where a jump, a peak or a headland lies among the nodes, so two meshes may agree by

@@ -120,13 +120,16 @@ def _by_adjoint(
         if problem.solution.status != DONE or mode.value == math.inf:
             raise NoDerivative("it is infinite" if mode.value == math.inf else "it did not converge")
         _require_simple(gap)
-        if not (variations and mode.value and isinstance(invasion, InvasionProblem)):
+        # A mode with a remark is only rough.
+        if mode.remark or not (variations and mode.value and isinstance(invasion, InvasionProblem)):
             return {}
         if (transposed := invasion.operator.transposed()) is None:
             return {}
         left = left_eigenvector(
             transposed, mode, lambda passes, residual, _: scheme.observer.progress("adjoint", passes, None, residual)
         )
+        if left.remark:
+            return {}
         if not left.converged:
             raise NoDerivative("its left eigenvector did not converge")
         _require_simple(gap := min(gap, spectral_gap(invasion.operator, mode, left.vector)))

@@ -109,10 +109,10 @@ class Drift(Diffusion):
         return np.bincount(sites.corners.ravel(), np.repeat(leaving / corners, corners), space.nodes)
 
 
-def largest_peclet_numbers(space: "Space", drift: Drift, ends: Mapping[str, float]) -> tuple[Array, Array]:
+def _largest_peclet_numbers(space: "Space", drift: Drift, ends: Mapping[str, float]) -> tuple[Array, Array]:
     """As `peclet_numbers`, over some ages and times up to their `ends`."""
     others = [name for name in "at" if drift.depends_on(name)]
-    samples = product(*(SHARES * ends.get(name, 0.0) for name in others))
+    samples = product(*(SHARES * ((name == "a" and drift.life) or ends.get(name, 0.0)) for name in others))
     peclet, speed = np.zeros((2, len(space.edges)))
     for values in dict.fromkeys(samples):
         found = drift.peclet_numbers(space, **dict(zip(others, values, strict=True)))
@@ -120,11 +120,25 @@ def largest_peclet_numbers(space: "Space", drift: Drift, ends: Mapping[str, floa
     return peclet, speed
 
 
+def order_in_space(space: "Space", movements: Iterable[Movement], **ends: float) -> float:
+    """2, unless a drift is smeared. It is then that at which the added diffusion falls, from a mesh twice as coarse."""
+    drifts = [each for each in movements if isinstance(each, Drift) and each.drifts]
+    peclet = max((_largest_peclet_numbers(space, each, ends)[0].max(initial=0) for each in drifts), default=0.0)
+    if not peclet > SMEARED * (1 + 1e-9):
+        return 2.0
+    return float(np.log2((_spreading(2 * min(peclet, 1e9)) - 1) / (_spreading(min(peclet, 1e9)) - 1)))
+
+
+def _spreading(peclet: float) -> float:
+    """The diffusion along an edge, over k."""
+    return float(peclet / 2 / np.tanh(peclet / 2))
+
+
 def smearing(space: "Space", movements: Iterable[Movement], **ends: float) -> list[str]:
     """A warning for each drift that outruns its diffusion within a cell."""
     warnings: dict[str, tuple[float, str]] = {}
     for drift in (each for each in dict.fromkeys(movements) if isinstance(each, Drift) and each.drifts):
-        peclet, speed = largest_peclet_numbers(space, drift, ends)
+        peclet, speed = _largest_peclet_numbers(space, drift, ends)
         if not len(smeared := np.flatnonzero(peclet > SMEARED * (1 + 1e-9))):
             continue
         worst = smeared[np.lexsort((-speed[smeared], -peclet[smeared]))[0]]
@@ -143,7 +157,7 @@ def smearing(space: "Space", movements: Iterable[Movement], **ends: float) -> li
         else:
             cure = (
                 f"|v| h / k is {largest:.3g} there, so the mesh spreads hosts along the drift "
-                f"{largest / 2 / np.tanh(largest / 2):.2g} times as fast as their diffusion does; a size of "
+                f"{_spreading(largest):.3g} times as fast as their diffusion does; a size of "
                 f"{_rounded_down(space.mesh.size * RESOLVED / largest):.2g} would do"
             )
         found = largest, f"{key} is smeared by the mesh {where}, most at {place}: {cure}"

@@ -38,6 +38,8 @@ class Movement(ABC):
     """
 
     names: tuple[str, ...] = field(default=(), kw_only=True)
+    # Their greatest age, if they have one.
+    life: float | None = field(default=None, kw_only=True, compare=False)
 
     @abstractmethod
     def fluxes(self, space: "Space", density: Array, **at: Any) -> Fluxes:
