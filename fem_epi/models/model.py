@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from fem_epi.core.calendar import Calendar
 from fem_epi.core.checks import require_plain
@@ -14,6 +14,9 @@ from fem_epi.data.settings import Setting, Settings, as_given
 from fem_epi.data.tables.age_table import AgeTable
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.movement import Movement
+
+if TYPE_CHECKING:
+    from fem_epi.operators.space import Space
 
 Kind = TypeVar("Kind")
 
@@ -105,6 +108,10 @@ class Model(Settings):
     def notes(self) -> list[str]:
         """Warnings about the data, as far as they have been used."""
         return sorted({note for rate in self.coefficients() for note in rate.notes()} | self._notes_on_data())
+
+    def _notes_on(self, space: "Space") -> list[str]:
+        """Warnings about what it comes to on that mesh."""
+        return []
 
     def _notes_on_data(self) -> set[str]:
         notes = {note for each in self.data.values() if isinstance(each, AgeTable) for note in each.notes}

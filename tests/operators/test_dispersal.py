@@ -134,6 +134,7 @@ def test_a_fat_tail_has_a_threshold_and_a_course_but_no_speed(max_age):
     assert unbounded.summary["minimal_speed"] is None
     space, steps = fe.Space(fe.mesh.interval(20, 1)), {"age_step": 0.25} if max_age else {}
     assert fe.threshold(model, space, **steps).r0 == pytest.approx(unbounded.r0, rel=5e-3 if max_age else 1e-6)
-    run = fe.evolve(model, space, "0.1*(x < 2)", end_time=5, dt=0.25, **steps)
+    with pytest.warns(fe.ResultWarning, match="speeds up for ever"):
+        run = fe.evolve(model, space, "0.1*(x < 2)", end_time=5, dt=0.25, **steps)
     assert run.summary["measured_speed"] is None
     assert np.isfinite(run.state["arrival_time"]).all()

@@ -18,6 +18,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
 from fem_epi.engines.catalogue import scheme_for
 from fem_epi.engines.interface import Scheme
+from fem_epi.fronts.dispersion import ACCELERATES
 from fem_epi.models.model import Model
 from fem_epi.operators.resolution import narrow_features
 from fem_epi.operators.transport.drift import smearing
@@ -78,6 +79,8 @@ def _warnings_in_space(scheme: Scheme) -> list[str]:
     ends = {"a": getattr(model, "max_age", None), "t": job.numerics.end_time or getattr(model, "period", None)}
     of_jumps = {jumps[1] for each in model._all_movements if (jumps := each.jumps)}
     notes = [PAST_BARRIERS] if scheme.space.barriers and set(model.dispersal_kernels()) - of_jumps else []
+    notes += [ACCELERATES] if job.is_run and not all(each.is_thin for each in model.dispersal_kernels()) else []
+    notes += model._notes_on(scheme.space)
     finite = {name: end for name, end in ends.items() if end and end < math.inf}
     notes += smearing(scheme.space, model._all_movements, **finite)
     return notes + narrow_features(scheme.space._for_order(scheme.order), model.coefficients(), **finite)

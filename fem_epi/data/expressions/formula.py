@@ -142,8 +142,8 @@ def evaluate(formula: Formula, leaf: Callable[[Formula], Any]) -> Any:
     return values[formula]
 
 
-def degree(formula: Formula, is_scaled: Callable[[Any], bool]) -> float:
-    """The power with which it follows a common factor on some symbols, by their names. NaN if there is none."""
+def degree(formula: Formula, is_scaled: Callable[[Any], int]) -> float:
+    """The power with which it follows a factor, given that of each symbol by its name. NaN if there is none."""
     degrees: dict[Formula, float] = {}
     for each in in_order([formula]):
         parts = [degrees[argument] for argument in each.arguments]

@@ -44,7 +44,7 @@ NOBODY = ("", "0", "-", "\u2013", "\u2014")
 ASK_COLUMNS = 'name them, as in columns = { from = "home", to = "work", count = "people" }'
 
 
-class Entry(NamedTuple):
+class Pair(NamedTuple):
     """The labels of a pair, its count as it is written, and where that stands."""
 
     origin: str
@@ -186,7 +186,7 @@ class _NoRegion(InputError):
     """Not one label is that of a region."""
 
 
-def _unknown(entries: Sequence[Entry], unknown: set[str], region: RegionLabels) -> str:
+def _unknown(entries: Sequence[Pair], unknown: set[str], region: RegionLabels) -> str:
     label, row = next((label, each.row) for each in entries for label in each[:2] if label in unknown)
     if not label:
         return f"row {row.number} lacks its origin or its destination"
@@ -194,7 +194,7 @@ def _unknown(entries: Sequence[Entry], unknown: set[str], region: RegionLabels) 
     return f"{label!r} in row {row.number} is no region of the mesh{more}, and the nearest is {region.nearest(label)!r}"
 
 
-def _square(sheet: Sheet, region: RegionLabels, notes: set[str]) -> tuple[Sheet, list[Entry]] | None:
+def _square(sheet: Sheet, region: RegionLabels, notes: set[str]) -> tuple[Sheet, list[Pair]] | None:
     """If one of its first rows has the labels of regions, or those that stand down its first column."""
     top = [*sheet.titles, sheet.header, *sheet.rows[:1]]
     for place, heading in enumerate(top):
@@ -228,7 +228,7 @@ def _is_count(cell: str) -> bool:
     return cell in NOBODY or cell in NO_VALUE or is_numeral(cell)
 
 
-def _square_entries(sheet: Sheet, origins: int, columns: Sequence[int], notes: set[str]) -> list[Entry]:
+def _square_entries(sheet: Sheet, origins: int, columns: Sequence[int], notes: set[str]) -> list[Pair]:
     entries, labels, (first, *_) = [], sheet.header.cells, sheet.rows or [sheet.header]
     for row in sheet.rows:
         sheet.check_width(row)
@@ -237,11 +237,11 @@ def _square_entries(sheet: Sheet, origins: int, columns: Sequence[int], notes: s
         for k in (k for k in columns if cells[k] not in NOBODY or row is first or k == columns[0]):
             if cells[k] in NO_VALUE and label_key(origin) != label_key(labels[k]):
                 notes.add(f"pairs that are marked {cells[k]!r} were taken to have no commuters")
-            entries.append(Entry(origin, labels[k], "0" if cells[k] in (*NOBODY, *NO_VALUE) else cells[k], row, k))
+            entries.append(Pair(origin, labels[k], "0" if cells[k] in (*NOBODY, *NO_VALUE) else cells[k], row, k))
     return entries
 
 
-def _long(sheet: Sheet, named: Mapping[str, list[str]], region: RegionLabels) -> tuple[Sheet, list[Entry]]:
+def _long(sheet: Sheet, named: Mapping[str, list[str]], region: RegionLabels) -> tuple[Sheet, list[Pair]]:
     roles = {role: [sheet.column(each) for each in headings] for role, headings in named.items()}
     roles |= _roles(sheet, roles, region)
     if len({tuple(each) for each in roles.values()}) < len(roles):
@@ -253,9 +253,9 @@ def _long(sheet: Sheet, named: Mapping[str, list[str]], region: RegionLabels) ->
         is_pair = region(origin) is not None or region(destination) is not None
         if is_pair or (row is not sheet.header and is_numeral(row.cell(count)) and (origin or destination)):
             sheet.check_width(row)
-            entries.append(Entry(origin, destination, row.cell(count), row, count))
+            entries.append(Pair(origin, destination, row.cell(count), row, count))
     if not entries:
-        entries = [Entry(row.cell(roles["from"][0]), row.cell(roles["to"][0]), "", row, count) for row in sheet.rows]
+        entries = [Pair(row.cell(roles["from"][0]), row.cell(roles["to"][0]), "", row, count) for row in sheet.rows]
     return sheet, entries
 
 
@@ -296,10 +296,10 @@ def _roles(sheet: Sheet, named: Mapping[str, list[int]], region: RegionLabels) -
     return found
 
 
-def _refuse_repeats(sheet: Sheet, entries: Sequence[Entry]) -> None:
+def _refuse_repeats(sheet: Sheet, entries: Sequence[Pair]) -> None:
     """Rows by sex may be added up, but not rows by year, and only the user knows which they are."""
     keys = {label: label_key(label) for label in {label for each in entries for label in each[:2]}}
-    pairs: dict[tuple[str, str], list[Entry]] = {}
+    pairs: dict[tuple[str, str], list[Pair]] = {}
     for each in entries:
         pairs.setdefault((keys[each.origin], keys[each.destination]), []).append(each)
     if len(alike := max(pairs.values(), key=len, default=[])) > 1:
@@ -311,7 +311,7 @@ def _refuse_repeats(sheet: Sheet, entries: Sequence[Entry]) -> None:
         )
 
 
-def _counts(sheet: Sheet, entries: Sequence[Entry], notes: set[str]) -> Array:
+def _counts(sheet: Sheet, entries: Sequence[Pair], notes: set[str]) -> Array:
     first = {each.count: each for each in reversed(entries)}
     cells = list(first)[::-1]
     marked = [cell for cell in cells if "." in cell or "," in cell]

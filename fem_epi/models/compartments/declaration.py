@@ -13,7 +13,7 @@ from fem_epi.models.compartments.names import name_list
 from fem_epi.models.compartments.populations import FurtherPopulation, Names, PopulationKeys
 from fem_epi.models.compartments.reading import read_system
 from fem_epi.models.compartments.screening import screen
-from fem_epi.models.compartments.slips import likely_slips
+from fem_epi.models.compartments.slips import idle_visits, likely_slips
 from fem_epi.models.compartments.system import HOSTS
 from fem_epi.models.compartments.terms import Terms
 from fem_epi.models.host_system import HostSystem
@@ -54,8 +54,9 @@ class Compartments(Model, PopulationKeys):
     and the compartments or their total `hosts` at the same age and place. Any units serve if they agree: T for time
     and age, L for length and N for hosts.
 
-    A sum is `{"of": names}`, the integral of those compartments over all ages b. It may have a `weight` of t, a and b,
-    or `contacts`, a square table that weights the share in each band; and a `kernel` that spreads it over the domain.
+    A sum is `{"of": names}`, the integral of those compartments over all ages b. It may have a `weight` of t, a, b and
+    place, or `contacts`, a square table that weights the share in each band; and a `kernel` that spreads it over the
+    domain. `per` divides it by a total, and with `visits` it is formed among those present where commuters meet.
 
     In place of a rate, a flow may have a stay: `{"mean": 8, "shape": 4}` for a gamma distribution, or `{"after": 8}`
     for a fixed time. Vectors, reservoirs and second species are further `populations`.
@@ -128,10 +129,15 @@ class Compartments(Model, PopulationKeys):
         """A model without age, as a reaction-diffusion system."""
         return host_system(self.system, space)
 
+    def _notes_on(self, space: "Space") -> list[str]:
+        sums, home = self.system.integrals.values(), self.system.home
+        kernels = {each.kernel: home(each.of[0]).density for each in sums if each.kernel}
+        return [note for kernel, density in kernels.items() for note in kernel.losses(space, density)]
+
     def first_pulses(self) -> list[tuple[str, float]]:
         timed = (each for each in self.system.instants if each.moment != "age")
         return list(dict.fromkeys((each.share.key.removesuffix(".share"), each.at) for each in timed))
 
     def notes(self) -> list[str]:
         unused = [f"no rate uses the term {name!r}" for name in self.terms if name not in self._terms.used]
-        return super().notes() + likely_slips(self.system) + unused
+        return super().notes() + likely_slips(self.system) + unused + idle_visits(self.system, self.sums)

@@ -13,9 +13,11 @@ from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.mixing import over_cells
 from fem_epi.data.rates.translation import as_formula
-from fem_epi.models.compartments.system import Count, FlowSystem
+from fem_epi.models.compartments.system import Count, FlowSystem, SumPart
 from fem_epi.models.host_system import HostSystem, SpeciesCount
 from fem_epi.models.reaction_diffusion import SpeciesPulse
+from fem_epi.operators.coupling.coupling import Reach
+from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.timeline.averages import find_breaks
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
 
     rates = [*(each.weight for each in model.integrals.values()), *model.mortalities.values()]
     rates += [*(each.rate for each in model.transitions), *(model.newborn or {}).values()]
+    rates += model.in_forms(model.compartments)
     return HostSystem(
         diffusion=model.diffusions,
         movement=model.movements,
@@ -77,15 +80,29 @@ def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
 
 def _sums(model: FlowSystem, nonlocal_terms: dict[str, Any], integrands: dict[str, Formula]) -> dict[Formula, Formula]:
     """The formula for the symbol of each. It adds the nonlocal terms that they need."""
+    names: dict[tuple[Reach, Formula], Formula] = {}
+
+    def spread(reach: Reach, integrand: Formula, source: str) -> Formula:
+        if (reach, integrand) not in names:
+            name, is_species = f"_spread{len(names)}", integrand.detail in model.compartments
+            nonlocal_terms[name] = {"of": integrand.detail if is_species else source, "kernel": reach}
+            integrands.update({} if is_species else {name: over_cells(integrand)})
+            names[reach, integrand] = symbol(name)
+        return names[reach, integrand]
+
     sums = {}
-    for count, (name, each) in enumerate(model.integrals.items()):
-        members = list(each.of)
-        if each.kernel:
-            members = [f"_spread{count}_{member}" for member in each.of]
-            nonlocal_terms |= {
-                new: {"of": old, "kernel": each.kernel} for new, old in zip(members, each.of, strict=True)
-            }
-        sums[symbol(name)] = model.formula(each.weight) * total(map(symbol, members))
+    for name, each in model.integrals.items():
+        pieces: dict[Formula, Formula] = {}
+        for piece in each.pieces:
+            if isinstance(piece, SumPart):
+                found = total(map(symbol, piece.of))
+            elif isinstance(piece.reach, Dispersal) and isinstance(part := piece.integrand.detail, SumPart):
+                # The theory of fronts needs the kernel of each species apart.
+                found = total(spread(piece.reach, symbol(member), member) for member in part.of)
+            else:
+                found = spread(piece.reach, substitute([piece.integrand], pieces)[0], each.of[0])
+            pieces[symbol(piece)] = found
+        sums[symbol(name)] = model.formula(each.weight) * substitute([each.form], pieces)[0]
     return sums
 
 

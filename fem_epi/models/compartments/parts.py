@@ -1,6 +1,5 @@
 """Reads the flows, sums and pulses of a declaration, and checks each as it is read."""
 
-import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,13 +10,9 @@ from fem_epi.models.compartments.names import (
     Scope,
     flow_ends,
     flow_name,
-    name_list,
-    require_compartment,
-    require_name,
 )
 from fem_epi.models.compartments.stays import Stay, is_stay, read_stay
-from fem_epi.models.compartments.system import Flow, Pulse, Sum
-from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.models.compartments.system import Flow, Pulse
 
 MOMENTS = ("age", "phase", "time")
 # The key and the value of each flow, by its source and its target.
@@ -43,51 +38,6 @@ def read_flows(given: GivenFlows, scope: Scope) -> tuple[list[Flow], dict[str, S
         else:
             flows.append(Flow(source, target, scope.of_anything(value, key, [source]), flow_name(source, target)))
     return flows, {source: read_stay(source, each, scope) for source, each in endings.items()}
-
-
-def read_sum(name: str, given: Mapping[str, Any], scope: Scope) -> Sum:
-    """The sum of that name, among all that are `given`."""
-    entry, key, data = given[name], f"parameters.sums.{name}", scope.terms.data
-    with blame(key):
-        require_name(name, [*scope.homes, *scope.members, *data])
-        if not isinstance(entry, Mapping):
-            raise InputError('must be a table, as in { of = "I" }')
-        refuse_unknown(entry, ("of", "weight", "contacts", "kernel"), key)
-        if "of" not in entry:
-            raise InputError('does not say what is summed; add of = "I", or of = "hosts"')
-        for other in given:
-            if other in re.findall(r"\w+", " ".join(str(entry.get(part)) for part in ("of", "weight", "contacts"))):
-                whom = "itself" if other == name else f"the sum {other!r}"
-                raise InputError(f"depends on {whom}; a sum adds up compartments, with a weight of t, a and b")
-        if "contacts" in entry and "weight" in entry:
-            raise InputError("has both contacts and a weight; put the factor in the flow's rate")
-    members = _members(entry["of"], f"{key}.of", scope)
-    if "contacts" in entry:
-        homes = list(dict.fromkeys(scope.homes[each] for each in members))
-        if len(homes) > 1:
-            raise InputError(f"has contacts with both {homes[0]} and {homes[1]}; give each a sum of its own", key)
-        if not scope.max_ages[homes[0]]:
-            whom = "in a model without age" if len(scope.members) == 1 else f"but the {homes[0]} have no age"
-            raise InputError(f"has contacts by age, {whom}; give max_age", key)
-    part = "contacts" if "contacts" in entry else "weight"
-    variables = ["t", *["a"] * any(scope.max_ages.values())]
-    weight = scope.rate(entry.get(part, 1), f"{key}.{part}", members, variables, age="b")
-    tables = [datum for datum in weight.data.values() if len(getattr(datum, "axes", ())) == 2]
-    if part == "contacts" and not tables:
-        cure = 'name one from [data], such as survey = { table = "contacts.csv" }, or use a weight'
-        raise InputError(f"must be a square table by age; {cure}", weight.key)
-    kernel = Dispersal(entry["kernel"], f"{key}.kernel", data) if "kernel" in entry else None
-    return Sum(tuple(members), weight, part == "contacts", kernel)
-
-
-def _members(given: Any, key: str, scope: Scope) -> list[str]:
-    """A population's name stands for all its compartments."""
-    with blame(key):
-        names = name_list(given, key, {})
-        for name in names:
-            require_compartment(name, scope.homes, *scope.members)
-    whole = [each for name in names for each in scope.members.get(name, ())]
-    return list(dict.fromkeys([*whole, *(name for name in names if name in scope.homes)]))
 
 
 def read_pulses(given: Any, period: float | None, scope: Scope) -> list[Pulse]:

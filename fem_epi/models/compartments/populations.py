@@ -17,7 +17,9 @@ from fem_epi.data.settings import (
     positive,
 )
 from fem_epi.models.compartments.names import Scope, name_list, require_compartment
+from fem_epi.models.compartments.system import Commuting
 from fem_epi.models.movement import DriftSetting, JumpsSetting, read_movements
+from fem_epi.operators.coupling.visits import Visits, commuter_table
 from fem_epi.operators.transport.movement import Movement
 
 Names = Setting[str | Sequence[str], list[str]]
@@ -41,6 +43,9 @@ class PopulationKeys(Settings):
     )
     jumps: JumpsSetting = Setting(
         as_given, 'Leaps, as in `{"rate": 2, "kernel": ...}`. The rate, in 1/T, may be a table by name.', default=None
+    )
+    visits: Setting[Mapping[str, Any] | None, Any] = Setting(
+        as_given, 'Commuters, as in `{"table": "commuters.csv", "share": 0.4}`, for sums with `visits`.', default=None
     )
     mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; one, or by name.", "1/T", default=0.0)
     density: OptionalRateSetting = Setting(as_given, "ρ, where hosts live. By default 1.", "N/L²", default=None)
@@ -74,7 +79,7 @@ class PopulationRates:
     @property
     def has_movement(self) -> bool:
         """Whether any key of movement was given."""
-        return bool({"diffusion", "drift", "jumps"} & set(self._keys.given))
+        return bool({"diffusion", "drift", "jumps", "visits"} & set(self._keys.given))
 
     def _movements(self) -> dict[str, Movement]:
         """How each compartment moves on a mesh. The engines learn it from here alone."""
@@ -89,6 +94,18 @@ class PopulationRates:
             data=self._scope.terms.data,
             population=[self._name],
         )
+
+    def commuting(self, stages: Mapping[str, Sequence[str]], density: Coefficient | None) -> Commuting | None:
+        if (given := self._keys.visits) is None:
+            return None
+        key = f"{self._keys.section}.visits"
+        visits = Visits(commuter_table(given, key), key, density, self._keys.population)
+        shares = self._by_name(given["share"], f"{key}.share", self._share_of_time, None)
+        by_stage = {stage: share for name, share in shares.items() for stage in stages[name]}
+        return Commuting(visits, by_stage, (visits.arriving, visits.leaving))
+
+    def _share_of_time(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
+        return self._scope.rate(given, key, names, "t", (0, 1))
 
     def _of_age_and_place(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
         return self._scope.rate(given, key, names, "x")
@@ -109,8 +126,13 @@ class PopulationRates:
     def _by_compartment(
         self, part: str, read: Callable[[Any, str, Sequence[str]], Coefficient], default: float | None
     ) -> dict[str, Coefficient]:
+        return self._by_name(getattr(self._keys, part), f"{self._keys.section}.{part}", read, default)
+
+    def _by_name(
+        self, given: Any, key: str, read: Callable[[Any, str, Sequence[str]], Coefficient], default: float | None
+    ) -> dict[str, Coefficient]:
         """`read` gets a value, its key and the compartments that it is for."""
-        key, given, own = f"{self._keys.section}.{part}", getattr(self._keys, part), self._keys.compartments
+        own = self._keys.compartments
         if (table := self._names_in(given, key, "default")) is None:
             return dict.fromkeys(own, read(0.0 if given is None else given, key, own))
         table = ({} if default is None else {"default": default}) | dict(table)

@@ -1,6 +1,7 @@
 """From the keys of a declaration to its `FlowSystem`."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
@@ -16,6 +17,7 @@ from fem_epi.models.compartments.counts import read_counts
 from fem_epi.models.compartments.names import SINCE, Scope, require_compartment, require_name
 from fem_epi.models.compartments.populations import PopulationKeys, PopulationRates
 from fem_epi.models.compartments.stays import is_stay
+from fem_epi.models.compartments.sums import FormedSums, read_sum
 from fem_epi.models.compartments.system import HOSTS, Flow, FlowSystem, Population
 from fem_epi.models.compartments.terms import Terms
 
@@ -60,8 +62,8 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
     _check_names(keys, populations)
     given_flows = parts.flows_by_ends(keys.flows, [name for each in populations.values() for name in each.compartments])
     scope = _scope(keys, populations, given_flows, terms)
-    sums = {name: parts.read_sum(name, keys.sums, scope) for name in keys.sums}
-    scope.sums_by_age = {name for name, each in sums.items() if each.weight.depends_on("a")}
+    sums = {name: read_sum(name, keys.sums, scope) for name in keys.sums}
+    scope.sums_by_age = {name for name, each in sums.items() if each.follows_age}
     flows, stays = parts.read_flows(given_flows, scope)
     own = {name: PopulationRates(name, each, scope) for name, each in populations.items()}
 
@@ -78,25 +80,26 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
         replace(each, source=stage, target=entries[each.target]) for each in flows for stage in stages[each.source]
     ]
     transitions += [flow for stay in stays.values() for flow in stay.flows(entries, scope)]
+    homes = {
+        name: _population(name, each, own[name], stages, keys.infected, terms) for name, each in populations.items()
+    }
+    formed = FormedSums(sums, stages, list(homes.values()))
     mortalities = for_stages([each.mortalities for each in own.values()])
     for name, rate in mortalities.items():
         # To an engine, deaths that follow the state are a flow.
         if rate.variables & set(scope.state):
-            transitions.append(Flow(name, None, rate))
+            transitions.append(Flow(name, None, copy(rate) if rate.variables & formed.visited else rate))
             mortalities[name] = rate.as_constant(0.0)
     births = [each.births for each in own.values() if each.births is not None]
     system = FlowSystem(
-        populations={
-            name: _population(name, each, own[name], staged(each.compartments), keys.infected, terms)
-            for name, each in populations.items()
-        },
+        populations=homes,
         stages=stages,
         infected=staged(keys.infected),
         period=keys.period,
         transitions=transitions,
         clocks={name: stay.clock(entries) for name, stay in stays.items() if stay.after},
         shares={name: [each.rate for each in stay.exits] for name, stay in stays.items()},
-        integrals={name: replace(each, of=tuple(staged(each.of))) for name, each in sums.items()},
+        integrals=formed.integrals,
         instants=[
             replace(each, source=stage, target=entries[each.target])
             for each in parts.read_pulses(keys.pulses, keys.period, scope)
@@ -107,13 +110,13 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
         mortalities=mortalities,
         newborn={stages[name][0]: rate for table in births for name, rate in table.items()} if births else None,
         data=keys.data,
-        symbols={name: symbol(name) for name in sums}
+        symbols=formed.symbols
         | {name: total(map(symbol, each)) for name, each in stages.items()}
         | {name: total(map(symbol, staged(each))) for name, each in scope.members.items()},
     )
     system.counts.update(read_counts(keys.counts, system, scope, IN_RESULTS))
     for population in system.populations.values():
-        _add_formulas(system, population, scope.members[population.name])
+        _add_formulas(system, population, scope.members[population.name], formed)
     return system
 
 
@@ -162,7 +165,12 @@ def _scope(keys: SharedKeys, populations: Mapping[str, PopulationKeys], flows: p
 
 
 def _population(
-    name: str, keys: PopulationKeys, rates: PopulationRates, stages: list[str], infected: list[str], terms: Terms
+    name: str,
+    keys: PopulationKeys,
+    rates: PopulationRates,
+    stages: Mapping[str, list[str]],
+    infected: list[str],
+    terms: Terms,
 ) -> Population:
     starts_empty = set(keys.compartments) <= set(infected)
     if starts_empty and keys.population:
@@ -171,32 +179,37 @@ def _population(
         )
         raise InputError(fault, f"{keys.section}.population")
     given = keys.given.get("density")
+    density = None if given is None else within_limits(terms.rate(given, f"{keys.section}.density", "x"))
     return Population(
         name,
         keys.section,
-        stages,
+        [stage for each in keys.compartments for stage in stages[each]],
         keys.max_age,
-        None if given is None else within_limits(terms.rate(given, f"{keys.section}.density", "x")),
+        density,
         keys.population,
         has_default_births=rates.births is None and not starts_empty,
         starts_empty=starts_empty,
         has_movement=rates.has_movement,
+        commuting=rates.commuting(stages, density),
     )
 
 
-def _add_formulas(system: FlowSystem, population: Population, declared: Sequence[str]) -> None:
+def _add_formulas(system: FlowSystem, population: Population, declared: Sequence[str], sums: FormedSums) -> None:
     """Where a density jumps within a cell, a rate is averaged over those of that population who live there."""
     names, density = population.compartments, population.density
     own_sums = [
         name
         for name, each in system.integrals.items()
-        if not (each.kernel or each.by_contact) and set(each.of) <= set(names)
+        if each.power == 1 and not each.kernel and set(each.of) <= set(names)
     ]
     rates, local = system.rates_of(names), [*declared, population.name, *own_sums]
-    rates += [share for each in system.counts.values() if each.population == population.name for share in each.shares.values()]
+    rates += [
+        share for each in system.counts.values() if each.population == population.name for share in each.shares.values()
+    ]
     for_each_host(rates, density, local)
     born = [rate for name, rate in (system.newborn or {}).items() if name in names]
     for_each_host(born, density and Inhabited(density), local)
+    sources = {each.rate: each.source for each in system.transitions}
     for rate in rates:
-        formula = as_formula(rate, system.symbols)
+        formula = as_formula(rate, system.symbols | (sums.met_by(sources[rate], rate) if rate in sources else {}))
         system.formulas[rate] = over_steps(formula) if system.has_cohorts else formula

@@ -30,14 +30,16 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
         if model.infects(pulse) and pulse.moment != "time":
             cure = "a pulse may bring the infection in only once, with a time"
             raise InputError(f"infects hosts where there is no disease; {cure}", pulse.share.key.removesuffix(".share"))
+    whole = sites
     sites, at = _samples(model, sites, end_time)
     _screen_shares(model, sites, at)
+    _screen_visits(model, whole, at)
     infections = [each.rate for each in (*model.transitions, *model.exits) if model.infects(each)]
     infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
     acting = {each.rate: each.source for each in (*model.transitions, *model.exits)}
     acting |= {rate: name for table in (model.newborn or {}, model.mortalities) for name, rate in table.items()}
     for rate, name in acting.items():
-        if sites is not None or not rate.depends_on("x"):
+        if sites is not None or not (rate.depends_on("x") or "x" in model.formula(rate).variables):
             with blame(rate.key):
                 _screen_rate(model, rate, sites, _in_life(model, name, at), rate in infections)
 
@@ -49,6 +51,16 @@ def _screen_shares(model: FlowSystem, sites: Sites | None, at: dict[str, Array])
             if abs((worst := whole.flat[np.abs(whole - 1).argmax()]) - 1) > SHARES_OFF:
                 fault = f"the shares of the flows that end the stay in {name} add up to {worst:.9g}, and not to 1"
                 raise InputError(f"{fault}; write the last as 1 minus the others", shares[-1].key)
+
+
+def _screen_visits(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:
+    for commuting in (each.commuting for each in model.populations.values() if each.commuting):
+        times = {"t": at["t"].T}
+        longest = max(
+            share(None, **_in_life(model, name, at) | times).max() for name, share in commuting.shares.items()
+        )
+        if sites is not None:
+            commuting.visits.require_time(sites, float(longest))
 
 
 def _in_life(model: FlowSystem, name: str, at: dict[str, Array]) -> dict[str, Array]:

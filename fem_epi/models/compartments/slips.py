@@ -2,6 +2,8 @@
 
 import ast
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,18 @@ def likely_slips(system: FlowSystem) -> list[str]:
     notes = _doubled_sources(system)
     notes += [note for each in system.populations.values() for note in _slips_of(each, system)]
     read = {name for each in system.rates for name in each.variables}
-    return notes + [f"no rate uses the sum {name!r}" for name in system.integrals if name not in read]
+    declared = [name for name in system.integrals if name in system.symbols]
+    return notes + [f"no rate uses the sum {name!r}" for name in declared if name not in read]
+
+
+def idle_visits(system: FlowSystem, sums: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """It takes both commuters and a sum that is formed among those present."""
+    visited = [name for name, each in sums.items() if each.get("visits")]
+    commuters = [each.commuting.visits for each in system.populations.values() if each.commuting]
+    if not commuters:
+        return [f"parameters.sums.{name}.visits has no effect, since no population has visits" for name in visited]
+    cure = 'sum has visits = true, as in met = { of = "I", per = "hosts", visits = true }'
+    return [] if visited else [f"{each.key} has no effect, since no {cure}" for each in commuters]
 
 
 def _slips_of(population: Population, system: FlowSystem) -> list[str]:

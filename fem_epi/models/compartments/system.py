@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 
 from fem_epi.core.errors import InputError
 from fem_epi.core.populations import HOSTS as HOSTS
-from fem_epi.data.expressions.formula import Formula, number
+from fem_epi.data.expressions.formula import Formula, in_order, number, symbol
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.operators.coupling.coupling import Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
+from fem_epi.operators.coupling.visits import Visits
 from fem_epi.operators.transport.movement import Movement
 
 if TYPE_CHECKING:
@@ -45,13 +47,94 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class SumPart:
+    """In the form of a sum, the total of some compartments: with the sum's weight or with none, and times a `share`.
+
+    The share follows `a`, which is the age of those who are summed.
+    """
+
+    of: tuple[str, ...]
+    is_weighted: bool
+    share: Coefficient | None = None
+
+    @property
+    def kind(self) -> tuple[bool, Coefficient | None]:
+        """Parts of one kind weigh the ages alike."""
+        return self.is_weighted, self.share
+
+
+@dataclass(frozen=True)
+class Spread:
+    """In the form of a sum, what a coupling in space makes of a formula."""
+
+    reach: Reach
+    integrand: Formula
+
+
+def pieces_of(form: Formula) -> list[SumPart | Spread]:
+    """Those that it reads at any depth, each after all that it reads itself."""
+    found = [each.detail for each in in_order([form]) if each.operation == "symbol"]
+    inner = [piece for each in found if isinstance(each, Spread) for piece in pieces_of(each.integrand)]
+    return list(dict.fromkeys([*inner, *found]))
+
+
+@dataclass(frozen=True)
 class Sum:
-    """An integral over the ages of the compartments `of`. With `by_contact` its weight is a table of contacts."""
+    """An integral over the ages of the compartments `of`. With `by_contact` its weight is a table of contacts.
+
+    Its `form` says all that is then made of it, as a formula whose symbols are each a `SumPart` or a `Spread`. That may
+    read other compartments too, but vanishes with `of`. The `kernel`, the factor by `place` and the total that it may
+    be `divided` by are in there.
+    """
 
     of: tuple[str, ...]
     weight: Coefficient
     by_contact: bool
     kernel: Dispersal | None
+    place: Coefficient | None = None
+    is_divided: bool = False
+    formed: Formula | None = None
+
+    @property
+    def form(self) -> Formula:
+        return self.formed or symbol(SumPart(self.of, True))
+
+    @cached_property
+    def pieces(self) -> list[SumPart | Spread]:
+        return pieces_of(self.form)
+
+    @property
+    def parts(self) -> list[SumPart]:
+        return [each for each in self.pieces if isinstance(each, SumPart)]
+
+    @cached_property
+    def reads(self) -> list[str]:
+        return list(dict.fromkeys(name for each in self.parts for name in each.of))
+
+    @property
+    def weights_follow_time(self) -> bool:
+        """Those of the ages, in any of its parts."""
+        return any(each and each.depends_on("t") for each in (self.weight, *(part.share for part in self.parts)))
+
+    @property
+    def reaches(self) -> list[Reach]:
+        """All through which it acts at a distance."""
+        return list(dict.fromkeys(each.reach for each in self.pieces if isinstance(each, Spread)))
+
+    @property
+    def power(self) -> int:
+        """That of the density with which it scales: 1 for a density, and 0 for a share."""
+        return 1 - self.by_contact - self.is_divided
+
+
+@dataclass(frozen=True, eq=False)
+class Commuting:
+    """A population's commuters, and for each compartment the `shares` of their time that they are away."""
+
+    visits: Visits
+    shares: Mapping[str, Coefficient]
+    # The commuters who arrive at each place and who leave it, for each of its residents.
+    per_resident: tuple[Coefficient, Coefficient]
 
 
 @dataclass(frozen=True)
@@ -82,6 +165,7 @@ class Population:
     has_default_births: bool
     starts_empty: bool
     has_movement: bool
+    commuting: Commuting | None = field(default=None, kw_only=True)
 
     def density_scale(self, space: "Space | None") -> float:
         """The factor on `density` that gives the `size`."""
@@ -190,7 +274,15 @@ class FlowSystem:
         born = [rate for name, rate in (self.newborn or {}).items() if name in names]
         shares = [each.share for each in self.instants if each.source in names]
         weights = [each.weight for each in self.integrals.values() if each.of[0] in names]
-        return list(dict.fromkeys([*flows, *moving, *dying, *born, *shares, *weights]))
+        return list(dict.fromkeys([*flows, *moving, *dying, *born, *shares, *weights, *self.in_forms(names)]))
+
+    def in_forms(self, names: list[str]) -> list[Coefficient]:
+        """The rates by which those compartments are summed with a weight of place, or visit other places."""
+        found = [each.place for each in self.integrals.values() if each.place and each.of[0] in names]
+        for commuting in (each.commuting for each in self.populations.values() if each.commuting):
+            shares = [share for name, share in commuting.shares.items() if name in names]
+            found += [*shares, *commuting.per_resident] if shares else []
+        return list(dict.fromkeys(found))
 
     def formula(self, rate: Coefficient) -> Formula:
         """Of one of the `rates`, in symbols that are named as the compartments and the sums are."""

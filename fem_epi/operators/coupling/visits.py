@@ -9,6 +9,7 @@ the pairs, and back, so their cost is that of the nodes plus the pairs. Neither 
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -160,14 +161,15 @@ class Visits:
 
 
 def _properties(mesh: Mesh) -> dict[str, list[tuple[str, int]]]:
-    """Each property of the features that could be a code: its values, with the number of the region that has each."""
+    """Each property of the features that could name them: its values, with the number of the region that has each."""
     features, numbers, found = mesh._features, {name: k for k, name in enumerate(mesh.regions)}, {}
     if features is None or not set(features.names) <= set(numbers):
         return {}
-    for name, values in features.numbers.items():
-        labels = [(f"{value:.0f}", numbers[region]) for value, region in zip(values, features.names, strict=True)]
-        if (values == np.round(values)).all() and len(dict(labels)) == len(set(labels)):
-            found[name] = labels
+    for name in (*features.numbers, *features.words):
+        with suppress(InputError):
+            labels = list(zip(features.labels(name), map(numbers.__getitem__, features.names), strict=True))
+            if all(label for label, _ in labels) and len(dict(labels)) == len(set(labels)):
+                found[name] = labels
     return found
 
 

@@ -66,9 +66,8 @@ class BlockSystem(FlowSystem):
         return self.whole.infects(self.tallies.get(flow.target or "", flow))
 
     def members(self, name: str) -> list[str]:
-        """All that a sum reads. A table of contacts divides by all the hosts of a band."""
-        each = self.integrals[name]
-        return self.home(each.of[0]).compartments if each.by_contact else list(each.of)
+        """All that a sum reads. A table of contacts divides by all the hosts of a band, and `per` by a total."""
+        return self.integrals[name].reads
 
     def sources(self, name: str) -> list[Block]:
         """The blocks that a sum is gathered from."""

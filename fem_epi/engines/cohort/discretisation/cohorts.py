@@ -14,6 +14,7 @@ from fem_epi.engines.cohort.discretisation.blocks import Block, BlockSystem
 from fem_epi.engines.cohort.discretisation.cells import Cells, Means, When
 from fem_epi.engines.cohort.discretisation.equations import WIDTH
 from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
+from fem_epi.engines.cohort.discretisation.forms import Form, FormSlopes
 from fem_epi.engines.cohort.discretisation.grid import SLIVER, AgeGrid
 from fem_epi.engines.cohort.discretisation.movement import STILL, CohortMovement, MovementKinds, movement_tolerance
 from fem_epi.engines.cohort.discretisation.place import Place
@@ -21,7 +22,6 @@ from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, checked_sha
 from fem_epi.engines.cohort.discretisation.sums import AgeSum, SumAges
 from fem_epi.engines.program import Bound, Program
 from fem_epi.models.compartments.system import Pulse
-from fem_epi.operators.coupling.coupling import Coupling
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.solvers.options import Numerics
 
@@ -88,10 +88,9 @@ class Cohorts:
         on_cells = {key(name): each.scattered(totals[name]) for name, each in sums.items()}
         return on_cells, {key(name): each.at_birth(totals[name]) for name, each in sums.items()}
 
-    def adjoint_of_contents(self, name: str, jacobian: Mapping[str, Any], adjoint: Array) -> dict[str, Array]:
+    def adjoint_of_contents(self, name: str, jacobian: FormSlopes, adjoint: Array) -> dict[str, Array]:
         """As that of the sum, for the compartments of this block."""
-        own = {member: slope for member, slope in jacobian.items() if member in self.block.names}
-        return self.sums[name].adjoint_of_contents(own, adjoint, self.place.mass)
+        return self.sums[name].adjoint_of_contents(jacobian, adjoint, self.place.mass, self.block.names)
 
     def at_birth(self, program: Program, values: Mapping[Any, Any], when: When | None = None) -> Array:
         """(outputs, times, 1, nodes), by default over the cycle."""
@@ -115,15 +114,13 @@ class Cohorts:
         return np.array([self.place.open_to(self.model, name) for name in names])[:, None, None]
 
     @cached_property
-    def couplings(self) -> dict[str, Coupling | None]:
-        space = self.place.space
+    def _forms(self) -> dict[str, Form]:
         return {
-            name: each.kernel.on(space) if each.kernel and space else None
-            for name, each in self.model.integrals.items()
+            name: Form(each.form, self.place.space, self.place.sites) for name, each in self.model.integrals.items()
         }
 
     def age_sum(self, name: str, cells: Cells, when: When) -> AgeSum:
-        return AgeSum.on(self.model.integrals[name], self._sum_ages(name), cells, when, self.couplings[name])
+        return AgeSum.on(self.model.integrals[name], self._sum_ages(name), cells, when, self._forms[name])
 
     @cached_property
     def sums(self) -> dict[str, AgeSum]:
@@ -134,7 +131,7 @@ class Cohorts:
         if name := model.survivors.get(self.block.names[0]):
             ones = np.ones((1, 1, 1))
             weights = self.grid.exit_weights[self.phases if self.grid.stride > 1 else slice(None), None]
-            sums[name] = AgeSum(model.integrals[name], (weights, ones, ones), None)
+            sums[name] = AgeSum(model.integrals[name], (weights, ones, ones), self._forms[name])
         return sums
 
     @cached_property

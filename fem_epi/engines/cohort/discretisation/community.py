@@ -49,7 +49,7 @@ class Community:
         """What that sum reads of the contents of any blocks, each gathered over its own ages."""
         members = [each for each in contents if each in self.model.members(name)]
         found = {each: self.of[each].sums[name].weights @ contents[each] for each in members}
-        return GatheredBands(found or {"": np.zeros((self.phases, self.sum(name).rank, len(self.mass)))})
+        return GatheredBands(found or {"": np.zeros((self.phases, self.sum(name).band_count, len(self.mass)))})
 
     def gathered(self, name: str, contents: Contents) -> Array:
         """The totals of that sum. A compartment that `contents` lacks is empty."""
@@ -59,8 +59,10 @@ class Community:
 def _sum_ages(model: BlockSystem, grids: Sequence[AgeGrid], jumps: Sequence[Jumps], name: str) -> SumAges:
     sources = [model.blocks.index(each) for each in model.sources(name)]
     readers = [k for k, each in enumerate(model.blocks) if each.population.max_age and name in model.sums_read_by(each)]
-    readers = readers or sources
-    ages, summed = (np.unique(np.concatenate([grids[k].edges for k in each])) for each in (readers, sources))
+    weighted = [k for k in sources if not set(model.integrals[name].of).isdisjoint(model.blocks[k].names)]
+    edges = (
+        np.unique(np.concatenate([grids[k].edges for k in each])) for each in (readers or weighted, weighted, sources)
+    )
     breaks = [jumps[k].ages for k in dict.fromkeys([*sources, *readers])]
-    newborn = min(grids[k].birth.width[0, 0] for k in readers)
-    return SumAges(ages, summed, newborn, Breaks.joined(breaks) if len(breaks) > 1 else breaks[0])
+    newborn = min(grids[k].birth.width[0, 0] for k in readers or weighted)
+    return SumAges(*edges, newborn, Breaks.joined(breaks) if len(breaks) > 1 else breaks[0])

@@ -29,7 +29,7 @@ class Gathering:
         self._sums, nodes = sums, next(iter(rows.values())).shape[-1]
         self.weights = {name: each.weights.copy() for name, each in sums.items()}
         groups = [(name, group) for name, each in sums.items() for group in each.groups(list(rows))]
-        ends = np.cumsum([0, *(sums[name].rank for name, _ in groups)])
+        ends = np.cumsum([0, *(sums[name].band_count for name, _ in groups)])
         self.totals = aligned(phases, int(ends[-1]), nodes, by_rows=True)
         self._parts, flat = [], self.totals.reshape(-1, 1, nodes)
         assert np.may_share_memory(flat, self.totals) or not flat.size
@@ -63,7 +63,7 @@ class Gathering:
         for name, compartment, bands, _ in self._parts:
             found[name][compartment] = totals[:, bands]
         for name in (name for name, each in found.items() if not each):
-            found[name][""] = np.zeros((len(totals), self._sums[name].rank, totals.shape[-1]))
+            found[name][""] = np.zeros((len(totals), self._sums[name].band_count, totals.shape[-1]))
         return found
 
 

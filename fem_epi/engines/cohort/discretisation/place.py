@@ -52,13 +52,14 @@ def has_even_shares(model: FlowSystem, place: Place, equations: FlowEquations, b
     shares = [model.formula(each.share) for each in model.instants if each.moment != "time"]
     degrees = [(each, 0) for each in (*equations.losses.values(), *equations.gains.values(), *shares)]
     degrees += [(each, 1) for each in born.values() if each.value != 0]
-    kernels = {name for name, each in model.integrals.items() if each.kernel}
+    uneven = {name for name, each in model.integrals.items() if each.reaches or "x" in each.form.variables}
+    uneven |= {name for name, each in model.integrals.items() if len(set(map(model.home, each.reads))) > 1}
     stays_even = place.space.closed and all(model.movements[name].keeps_density for name in equations.names)
-    if not stays_even or any("x" in each.variables or each.symbols & kernels for each, _ in degrees):
+    if not stays_even or any("x" in each.variables or each.symbols & uneven for each, _ in degrees):
         return False
     return np.ptp(place.density) == 0 or all(_degree(model, each) == power for each, power in degrees)
 
 
 def _degree(model: FlowSystem, formula: Formula) -> float:
     """The power of the hosts' density that it scales with; NaN if there is none."""
-    return degree(formula, lambda name: not (name in model.integrals and model.integrals[name].by_contact))
+    return degree(formula, lambda name: model.integrals[name].power if name in model.integrals else 1)

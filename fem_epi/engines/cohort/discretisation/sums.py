@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
-from fem_epi.models.compartments.system import Sum
-from fem_epi.operators.coupling.coupling import Coupling
+from fem_epi.engines.cohort.discretisation.forms import Change, Form, FormSlopes, Values
+from fem_epi.models.compartments.system import Sum, SumPart
 from fem_epi.operators.timeline.averages import GAUSS_POINTS, Breaks, with_jumps
 from fem_epi.operators.timeline.sections import band_edges
 
@@ -27,24 +28,34 @@ class GatheredBands(dict[str, Array]):
 
 
 class SumAges(NamedTuple):
-    """The edges of age of all who read a sum and of all who are `summed`, so that its totals are the same for each."""
+    """The edges of age of all who read a sum and of all who are `summed`, so that its totals are the same for each.
+
+    `counted` has those of all who are in any of its parts, with the weight or without.
+    """
 
     readers: Array
     summed: Array
+    counted: Array
     newborn: float
     breaks: Breaks
 
 
 class AgeSum:
-    """On those cells at those times. Contents are (phases, slots, nodes), and totals (phases, rank, nodes)."""
+    """On those cells at those times. Contents are (phases, slots, nodes), and totals (phases, rank, nodes).
 
-    def __init__(self, declared: Sum, matrices: Sequence[Array], coupling: Coupling | None) -> None:
-        self.declared, self._matrices, self._coupling = declared, matrices, coupling
+    A compartment is gathered into *bands*, of which each part of the sum's `form` takes some `rows`.
+    """
+
+    def __init__(
+        self, declared: Sum, matrices: Sequence[Array], form: Form, rows: Mapping[SumPart, slice] | None = None
+    ) -> None:
+        self.declared, self._matrices, self.form = declared, matrices, form
         self._gather, self._scatter, self._to_newborn = matrices
-        self.rank = self._gather.shape[1]
+        self._rows = rows or dict.fromkeys(declared.parts, slice(None))
+        self.rank, self.band_count = self._scatter.shape[2], self._gather.shape[1]
 
     @classmethod
-    def on(cls, declared: Sum, given: SumAges, cells: Cells, when: When, coupling: Coupling | None) -> "AgeSum":
+    def on(cls, declared: Sum, given: SumAges, cells: Cells, when: When, form: Form) -> "AgeSum":
         weight, breaks, ends = declared.weight, given.breaks, given.summed[[0, -1]]
         ages, sources = given.readers[[0, -1]], _bins(given.summed, breaks) if weight.depends_on("b") else ends
         if weight.depends_on("a"):
@@ -61,32 +72,52 @@ class AgeSum:
 
         values = when.mean(table)
         if declared.by_contact:
-            gather, to_ages = cells.shares_in(sources), values
+            gather, to_ages, rows = cells.shares_in(sources), values, np.eye(len(sources) - 1)[None]
         else:
             to_ages, rows = _distinct_rows(values)
             gather = _by_phase(cells, sources, rows.transpose(0, 2, 1))
+
+        def gathering(is_weighted: bool, share: Coefficient | None) -> Array:
+            plain = gather if is_weighted else np.ones((1, gather.shape[1], 1))
+            if share is None:
+                return plain
+            edges = np.union1d(_bins(given.counted, breaks), sources)
+            bins = np.searchsorted(sources, edges[:-1], "right").clip(max=len(sources) - 1) - 1
+
+            def in_bins(times: Array) -> Array:
+                shares = [share.unchecked(t=times[:, None, None], a=a[None, :, None]) for a in _points(edges, True)]
+                return np.mean(shares, axis=0)
+
+            weights = when.mean(in_bins) * (rows.transpose(0, 2, 1)[:, bins] if is_weighted else 1)
+            return _by_phase(cells, edges, weights) * (plain > 0)
+
+        kinds = {kind: gathering(*kind) for kind in dict.fromkeys(each.kind for each in declared.parts)}
+        phases, stops = max(map(len, kinds.values())), np.cumsum([each.shape[2] for each in kinds.values()])
+        bands = {kind: slice(stop - kinds[kind].shape[2], stop) for kind, stop in zip(kinds, stops, strict=True)}
+        whole = np.concatenate([np.broadcast_to(each, (phases, *each.shape[1:])) for each in kinds.values()], axis=2)
         scatter = _by_phase(cells, ages, to_ages) if len(ages) > 2 else to_ages
-        return cls(declared, (np.ascontiguousarray(gather.transpose(0, 2, 1)), scatter, to_ages[:, :1]), coupling)
+        matrices = np.ascontiguousarray(whole.transpose(0, 2, 1)), scatter, to_ages[:, :1]
+        return cls(declared, matrices, form.during(when), {each: bands[each.kind] for each in declared.parts})
 
     def at(self, phases: Any) -> "AgeSum":
         matrices = [each if len(each) == 1 else each[phases] for each in self._matrices]
-        return AgeSum(self.declared, matrices, self._coupling)
+        return AgeSum(self.declared, matrices, self.form.at(phases), self._rows)
 
     @property
     def weights(self) -> Array:
-        """(phases, rank, slots): how much of each cell each total counts."""
+        """(phases, bands, slots): how much of each cell each band counts."""
         return self._gather
 
     def groups(self, names: Sequence[str]) -> list[list[str]]:
         """Those of the compartments that it reads, in the sets that it treats alike."""
-        others = [name for name in names if name not in self.declared.of and self.declared.by_contact]
-        return [each for each in ([name for name in names if name in self.declared.of], others) if each]
+        groups: dict[tuple[bool, ...], list[str]] = {}
+        for name in names:
+            groups.setdefault(tuple(name in part.of for part in self._rows), []).append(name)
+        return [each for parts, each in groups.items() if any(parts)]
 
     def gathered(self, contents: Contents, counted: Contents | None = None) -> Array:
         """A compartment that `contents` lacks is empty. One in `counted` counts only at the nodes where that is 1."""
-        if not self.declared.by_contact:
-            return self._coupled(self._banded(contents, self.declared.of, counted))
-        return self._coupled(ratio(self._banded(contents, self.declared.of, counted), self._banded(contents, contents)))
+        return self.form(self._parts(contents, counted))
 
     def scattered(self, totals: Array) -> Array:
         return self._scatter @ totals if self.rank > 1 else self._scatter * totals
@@ -94,23 +125,23 @@ class AgeSum:
     def at_birth(self, totals: Array) -> Array:
         return self._to_newborn @ totals
 
-    def jacobian(self, state: Contents, names: Sequence[str]) -> dict[str, Any]:
-        """The derivatives of the totals by each of those compartments' own totals, in that state."""
-        if not self.declared.by_contact:
-            return {name: 1.0 for name in names if name in self.declared.of}
-        hosts = self._banded(state, state)
-        share = ratio(self._banded(state, self.declared.of), hosts)
-        jacobian = {name: ratio((name in self.declared.of) - share, hosts) for name in names}
-        return {name: slope for name, slope in jacobian.items() if slope.any()}
+    def jacobian(self, state: Contents, names: Sequence[str]) -> FormSlopes:
+        """Of the totals by those compartments, in that state."""
+        return self.form.slopes(self._parts(state), names)
 
-    def change(self, jacobian: Mapping[str, Any], changes: Contents) -> Array:
-        parts = (slope * self._banded(changes, [name]) for name, slope in jacobian.items() if name in changes)
-        return self._coupled(sum(parts, self._banded(changes, ())))
+    def change(self, jacobian: FormSlopes, changes: Contents) -> Array:
+        return self.form.change(jacobian, self._parts(changes))
 
-    def adjoint_of_contents(self, jacobian: Mapping[str, Any], adjoint: Array, mass: Array) -> dict[str, Array]:
-        """The transpose of `change`, for sums over the nodes with their masses."""
-        adjoint = self._coupled(adjoint, mass)
-        return {name: self._gather.transpose(0, 2, 1) @ (slope * adjoint) for name, slope in jacobian.items()}
+    def adjoint_of_contents(
+        self, jacobian: FormSlopes, adjoint: Array, mass: Array, names: Sequence[str]
+    ) -> dict[str, Array]:
+        """The transpose of `change` for those compartments, and for sums over the nodes with their masses."""
+        found: dict[str, Array] = {}
+        for part, values in self.form.adjoint(jacobian, adjoint, mass).items():
+            if members := [name for name in part.of if name in names and name in jacobian.members]:
+                by_cell = self._gather[:, self._rows[part]].transpose(0, 2, 1) @ values
+                found |= {name: found[name] + by_cell if name in found else by_cell for name in members}
+        return found
 
     def adjoint_of_totals(self, by_cell: Array | None, at_birth: Array | None) -> Array:
         """The transposes of `scattered` and `at_birth`, added."""
@@ -122,31 +153,21 @@ class AgeSum:
             parts.append(self._to_newborn.transpose(0, 2, 1) @ at_birth)
         return np.asarray(sum(parts))
 
-    def curvatures(self, state: Contents, changes: Contents) -> dict[str, Array]:
+    def curvatures(self, state: Contents, changes: Contents) -> FormSlopes:
         """The derivatives of `change` by each compartment of the state, in the form of `jacobian`."""
-        if not self.declared.by_contact:
-            return {}
-        hosts, more = self._banded(state, state), self._banded(changes, changes)
-        share = ratio(self._banded(state, self.declared.of), hosts)
-        change = self._banded(changes, self.declared.of) - share * more
-        return {name: -ratio(change + more * ((name in self.declared.of) - share), hosts**2) for name in state}
+        parts = self._parts(state) | {Change(part): each for part, each in self._parts(changes).items()}
+        return self.form.slopes(parts, list(state), of_change=True)
 
-    def _banded(self, contents: Contents, names: Any, counted: Contents | None = None) -> Array:
+    def _parts(self, contents: Contents, counted: Contents | None = None) -> Values:
         phases, _, nodes = next(iter(contents.values())).shape
-        totals = np.zeros((phases, self.rank, nodes))
-        for name in names:
-            if name in contents:
-                banded = contents[name] if isinstance(contents, GatheredBands) else self._gather @ contents[name]
-                totals += banded * counted[name] if counted and name in counted else banded
-        return totals
-
-    def _coupled(self, totals: Array, weights: Array | None = None) -> Array:
-        """What the totals come to in space; with `weights` on the nodes, the adjoint of that."""
-        if self._coupling is None:
-            return totals
-        columns = np.ascontiguousarray(totals.reshape(-1, totals.shape[-1]).T)
-        columns = self._coupling(columns) if weights is None else self._coupling.adjoint(columns, weights)
-        return np.ascontiguousarray(columns.T).reshape(totals.shape)
+        found = {}
+        for part, rows in self._rows.items():
+            found[part] = np.zeros((phases, len(range(self.band_count)[rows]), nodes))
+            for name in (name for name in part.of if name in contents):
+                is_gathered = isinstance(contents, GatheredBands)
+                banded = contents[name][:, rows] if is_gathered else self._gather[:, rows] @ contents[name]
+                found[part] += banded * counted[name] if counted and name in counted else banded
+        return found
 
 
 def greatest_rank(declared: Sum, max_age: float, bins: int) -> int:

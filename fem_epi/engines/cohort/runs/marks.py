@@ -67,7 +67,7 @@ def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed:
                 outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
-    kernels = [each.kernel for each in model.integrals.values() if each.kernel]
+    kernels = [reach for each in model.integrals.values() for reach in each.reaches]
     # An auxiliary run on a map has no level of its own, so its speed would say nothing.
     if not is_wanted or (not kernels and all(model.movements[name].is_still for name in model.infected)):
         outlook = Outlook.NO_FRONT

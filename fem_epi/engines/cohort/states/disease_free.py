@@ -175,7 +175,7 @@ class DiseaseFreeCohorts:
             if population.has_default_births and len(model.blocks) > 1:
                 continue
             own = {name: model.home(each.declared.of[0]) is population for name, each in totals.sums.items()}
-            own = {name: own[name] and not each.declared.by_contact for name, each in totals.sums.items()}
+            own = {name: own[name] and each.declared.power == 1 for name, each in totals.sums.items()}
             scaled = totals.packed({name: np.array(each) for name, each in own.items()})
             found = balanced(self.generation, start, scaled, REACH)
             if isinstance(found, float) and (found > 1 or population is model.hosts):

@@ -59,7 +59,7 @@ class Endemic(SumsProblem):
     @cached_property
     def mixing(self) -> Mixing | None:
         community, model = self.community, self.community.model
-        if not community.dt or any(model.integrals[name].kernel for name in self.generation.sums):
+        if not community.dt or any(model.integrals[name].reaches for name in self.generation.sums):
             return None
         span = community.dt * community.phases
         return Mixing(span, self._mean_movement(model.whole.infected), self._mean_movement(model.compartments[:1]))

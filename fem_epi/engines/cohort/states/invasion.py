@@ -143,11 +143,11 @@ class CohortInvasion(GenerationMap):
     def units(self, vector: Array, is_adjoint: bool = False) -> Array:
         """Those in which diffusion is symmetric and all phases weigh alike.
 
-        A sum over contacts is a share of the hosts, and not a density.
+        A sum over contacts, or one with `per`, is a share of the hosts, and not a density.
         """
         units = np.empty(self.totals.shape[1:])
         for name, each in self.totals.sums.items():
-            power = 0.0 if each.declared.kernel else -0.5 if each.declared.by_contact else 0.5
+            power = 0.0 if each.declared.kernel else -0.5 if each.declared.power < 1 else 0.5
             units[self.totals.ranks[name]] = _relative(self.totals.density(name)) ** (-power if is_adjoint else power)
         return units / np.sqrt(self.weights) * sizes_by_phase(vector)
 

@@ -28,7 +28,7 @@ class StepSums:
         self.names = list(dict.fromkeys(self._keys.values()))
         self._whole = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
         self._fixed = cache(lambda name, cells, phase: self._whole(name, cells).at([phase]))
-        self._timed = {name for name in self.names if model.integrals[name].weight.depends_on("t")}
+        self._timed = {name for name in self.names if model.integrals[name].weights_follow_time}
         self.are_compiled = not (extinction or self._timed) and Gathering.pays(
             {name: self._whole(name, cohorts.grid.cells) for name in self.names}
         )
@@ -44,6 +44,7 @@ class StepSums:
         for name in self.names:
             if name not in self._timed:
                 self._sums[name] = self._fixed(name, cells, step % grid.stride)
+                self._sums[name].form = self._sums[name].form.during(when)
             elif self._repeats and cells is grid.cells:
                 self._sums[name] = cohorts.sums[name].at([step % grid.phases])
             else:

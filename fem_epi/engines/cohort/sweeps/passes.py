@@ -59,7 +59,7 @@ class SumTotals:
         parts = {}
         for name, part in self.unpacked(totals).items():
             declared, density = self.sums[name].declared, self.density(name)
-            scale = np.ones(1) if declared.by_contact or declared.kernel else density / density.mean()
+            scale = np.ones(1) if declared.power < 1 or declared.kernel else density / density.mean()
             parts[name] = scale * part.mean(axis=(1, 2), keepdims=True)
         return self.packed(parts)
 

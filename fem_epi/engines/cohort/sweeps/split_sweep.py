@@ -42,11 +42,7 @@ class SplitSweep(AgeSweep):
             read = {name: self.cohorts.sums[name] for name in sums}
             factors = {name: each for name, each in zip(self.names, self.openness, strict=True) if not each.all()}
             phases = self._teams * self.grid.phases
-            # A table of contacts would count the tallies among the hosts.
-            pays = Gathering.pays(read) and not (
-                self.cohorts.block.tallies and any(each.declared.by_contact for each in read.values())
-            )
-            self._gatherings[key] = Gathering(read, self._means, phases, factors) if pays else None
+            self._gatherings[key] = Gathering(read, self._means, phases, factors) if Gathering.pays(read) else None
         if (gathering := self._gatherings[key]) is None:
             return super().for_sums(sums, values, newborn)
         totals = self._swept(key, gathering.totals, self._held_lanes(values, newborn), values, newborn)
