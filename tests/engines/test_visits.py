@@ -195,6 +195,7 @@ def test_a_run_with_age_comes_to_the_endemic_state(table, tmp_path, by_contact):
     assert run.tables["regions"]["I"] == pytest.approx(state.tables["regions"]["I"], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_age_that_changes_nothing_leaves_a_seasonal_cycle_and_a_run_as_they_are(table):
     keys, found = {"share": {"I": "0.5 + 0.5*sin(2*pi*t)", "default": "0.8*(t % 1 < 0.5)"}, "period": 1}, []
     keys |= {"met": MET | {"weight": "beta*(2 + cos(2*pi*t))*0.8"}, "rate": "met", "mortality": 2}
@@ -206,7 +207,7 @@ def test_age_that_changes_nothing_leaves_a_seasonal_cycle_and_a_run_as_they_are(
     assert found[1] == pytest.approx(found[0], rel=5e-3)
 
 
-@pytest.mark.parametrize("season", ["1", "(1 + 0.5*sin(2*pi*t))"])
+@pytest.mark.parametrize("season", ["1", pytest.param("(1 + 0.5*sin(2*pi*t))", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("max_age", [None, 2])
 def test_the_derivatives_of_r0_are_its_central_differences(table, max_age, season):
     constants = {"away": 0.4, "stay": 0.2, "slope": 0.1, "jab": 0.7, "width": 0.8}
@@ -228,10 +229,12 @@ def test_the_derivatives_of_r0_are_its_central_differences(table, max_age, seaso
             period=1 if season != "1" else None,
         )
 
+    # An adjoint over age or season is that of the equations, and differs from the scheme's at second order in the step.
+    within = 3e-3 if season != "1" else 1e-3 if max_age else 1e-6
     found = fe.sensitivity(model(), islands(), **steps, **EXACT).summary["derivatives"]
     for name, value in constants.items():
         low, high = (fe.threshold(model(**{name: value + h}), islands(), **steps, **EXACT).r0 for h in (-1e-4, 1e-4))
-        assert found[name] == pytest.approx((high - low) / 2e-4, rel=1e-4 if season == "1" else 3e-3), name
+        assert found[name] == pytest.approx((high - low) / 2e-4, rel=within), name
 
 
 @pytest.mark.parametrize(
