@@ -29,8 +29,6 @@ class CompartmentsScheme(Scheme):
             raise InputError(
                 "is missing; give it a value, which is 0 for hosts that do not move", "parameters.diffusion"
             )
-        if system.clocks or (len(system.populations) > 1 and system.has_cohorts):
-            raise InputError("cannot be solved yet", "parameters.populations")
         if system.has_cohorts:
             CohortPlan(system, space, job).check()
         if not job.is_auxiliary:

@@ -53,15 +53,12 @@ def test_the_sums_that_a_sweep_gathers_are_those_of_its_contents(space):
 @pytest.mark.parametrize("space", SPACES)
 def test_steps_in_time_with_the_same_sums_repeat_the_state_of_a_sweep(space):
     generation, totals = generation_on(SPACES[space](), phase=0.25)
-    state = opening = np.array(list(generation.opening(totals).values()))
-    stepper, ranks = (
-        CohortStepper(generation.community.blocks[0], generation.replacement[0], True),
-        generation.totals.ranks,
-    )
+    stepper, ranks = CohortStepper(generation.community, generation.replacement, True), generation.totals.ranks
+    stepper.load(opening := generation.opening(totals))
     for step in range(len(totals)):
-        state = stepper.advanced(state, step, {name: totals[[step], each] for name, each in ranks.items()})
-    assert (opening > 0).any(axis=(1, 2)).all()
-    np.testing.assert_allclose(state, opening, rtol=1e-8, atol=1e-10)
+        stepper.advance(step, {name: totals[[step], each] for name, each in ranks.items()})
+    assert all(each.any() for each in opening.values())
+    np.testing.assert_allclose(stepper.state, stepper.packed(opening), rtol=1e-8, atol=1e-10)
 
 
 def test_threads_that_share_the_cohorts_change_no_digit(monkeypatch):

@@ -86,7 +86,7 @@ def in_blocks(system: FlowSystem, in_levels: bool = False) -> BlockSystem:
     """
     blocks = [block for each in system.populations.values() for block in _blocks_of(system, each, in_levels)]
     block_of = {name: block for block in blocks for name in block.compartments}
-    totals = {name: f"_total_{name}" for name, block in block_of.items() if not block.population.max_age}
+    totals = {name: total_of(name) for name, block in block_of.items() if not block.population.max_age}
     as_totals = {symbol(name): symbol(total) for name, total in totals.items()}
     formulas = dict(zip(system.formulas, substitute(system.formulas.values(), as_totals), strict=True))
     read = {name for each in formulas.values() for name in each.symbols}
@@ -114,6 +114,11 @@ def in_blocks(system: FlowSystem, in_levels: bool = False) -> BlockSystem:
         "formulas": formulas | {NOTHING: number(0), ONE: number(1)},
     }
     return BlockSystem(**parts, whole=system, blocks=blocks, tallies=tallies, arrivals=arrivals, survivors=survivors)
+
+
+def total_of(compartment: str) -> str:
+    """The sum that stands in a rate for a compartment without age."""
+    return f"_total_{compartment}"
 
 
 def _plain_sum(name: str) -> Sum:

@@ -57,7 +57,8 @@ class FlowStep:
         self.ends = {}
         for name, (decay, first, _) in factors.items():
             gained = total(gain * self.means[source] for (target, source), gain in gains.items() if target == name)
-            self.ends[name] = apply("flushed", decay * start[name] + first * (inflow[name] + gained))
+            end = decay * start[name] + first * (inflow[name] + gained)
+            self.ends[name] = apply("flushed", end) if end.symbols else end
 
 
 def watched(equations: FlowEquations, pivots: list[Formula]) -> dict[str, Formula]:

@@ -1,6 +1,7 @@
-"""`evolve` for hosts with age: the initial state, the series, and the front if there is one."""
+"""`evolve` for hosts with age or a fixed stay: the initial state, the series, and the front if there is one."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,11 @@ from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
-from fem_epi.engines.cohort.runs.marks import front_marks, is_local
-from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, makeup_of
+from fem_epi.engines.cohort.runs.marks import front_marks, is_local, tracked_rows
+from fem_epi.engines.cohort.stepping.flows import infections
+from fem_epi.engines.cohort.stepping.snapshot import CohortSnapshot, makeup_of
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
-from fem_epi.engines.snapshots import OTHERS, RUN_FIGURES, Run, StateSnapshot
+from fem_epi.engines.snapshots import OTHERS, RUN_FIGURES, Makeup, Run, StateSnapshot
 from fem_epi.fronts.tracking import FrontTracker
 
 # The state is stepped in place, and copied after so many steps.
@@ -26,14 +28,21 @@ class CohortPopulation:
 
     divided = 0
 
-    def __init__(self, stepper: CohortStepper, contents: Array, dt: float) -> None:
-        self._stepper, self._dt = stepper, dt
-        self.cases, self.breaks = np.zeros(contents.shape[-1]), list[Array]()
-        self.state = {"contents": contents, "step": np.array(0)}
+    def __init__(self, stepper: CohortStepper, makeup: Makeup, contents: Mapping[str, Array]) -> None:
+        self._stepper, self._makeup, self._dt = stepper, makeup, stepper.community.dt or 0.0
+        self._columns, self._tracked = (
+            [*makeup.species, *makeup.incidences],
+            tracked_rows(stepper.community.model.whole),
+        )
+        self.cases, self.breaks = (
+            np.zeros_like(stepper.counts if makeup.populations else stepper.counts[0]),
+            list[Array](),
+        )
+        self.state = {"contents": stepper.packed(contents), "step": np.array(0)}
 
     @property
     def state(self) -> dict[str, Array]:
-        return {"contents": self._stepper.state.copy(), "step": np.array(self._step)}
+        return {"contents": self._stepper.state, "step": np.array(self._step)}
 
     @state.setter
     def state(self, state: dict[str, Array]) -> None:
@@ -42,8 +51,8 @@ class CohortPopulation:
         self._kept = state
 
     @property
-    def age_snapshot(self) -> AgeSnapshot:
-        return self._stepper.age_snapshot(self._stepper.state, self._step)
+    def snapshot(self) -> CohortSnapshot:
+        return self._stepper.snapshot(self._step)
 
     def advance(self, time: float) -> None:
         step = round(time / self._dt)
@@ -58,21 +67,25 @@ class CohortPopulation:
             raise
         if self._step % KEPT_EVERY == 0:
             self._kept = self.state
-        self.cases = self.cases + self._stepper.cases
+        self.cases = self.cases + self._stepper.counts.reshape(self.cases.shape)
         self.breaks += self._stepper.sides
 
     def _count(self, step: int) -> None:
-        (totals, smallest), model = self._stepper.densities(step), self._stepper.cohorts.model
-        if not totals[:-1].max() < 1e150:
+        columns, smallest = self._stepper.census(step)
+        if not columns[: len(self._makeup.species)].max() < 1e150:
             raise ArithmeticError("the hosts grow past all bounds")
         self._step, self._smallest = step, smallest
-        self._densities = dict(zip([*model.compartments, "incidence"], totals.copy(), strict=True))
+        self._by_row = dict(zip(self._columns, columns, strict=True))
 
     def densities(self) -> dict[str, Array]:
-        return self._densities
+        return self._makeup.folded(self._by_row) if self._makeup.stages else self._by_row
+
+    def total(self, rows: Sequence[str]) -> Array:
+        """Of those stages, by node."""
+        return sum((self._by_row[name] for name in rows), np.zeros(self.cases.shape[-1]))
 
     def tracked(self) -> Array:
-        return np.sum([self._densities[name] for name in self._stepper.cohorts.model.infected], axis=0)
+        return self.total(self._tracked)
 
     def smallest(self) -> float:
         return self._smallest
@@ -83,19 +96,21 @@ class CohortRun(Run):
 
     def __init__(self, plan: CohortPlan, observer: Observer, solution: Solution) -> None:
         assert plan.space is not None
-        self._cohorts = plan.community().blocks[0]
-        self._dt, start = self._cohorts.grid.dt or 0.0, InitialCohorts(plan, self._cohorts, observer, solution)
-        numerics = plan.job.numerics
-        stepper = CohortStepper(self._cohorts, start.replacement, False, numerics.extinction, numerics.end_time or 0.0)
+        model, community, numerics = plan.model.whole, plan.community(), plan.job.numerics
+        start, makeup = InitialCohorts(plan, community, observer, solution), makeup_of(model, *RUN_FIGURES)
+        stepper = CohortStepper(
+            community, start.replacement, False, numerics.extinction, numerics.end_time or 0.0, infections(model)
+        )
         try:
-            self.population = CohortPopulation(stepper, start.contents, self._dt)
+            self.population = CohortPopulation(stepper, makeup, start.contents)
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
-        marks = front_marks(plan, self._cohorts, start, self.population.tracked())
-        self._has_front = is_local(marks.seed, start.contents.sum(axis=(0, 1))) and math.isfinite(marks.level)
-        marks = marks if self._has_front else replace(marks, infected=())
-        self._tracker = FrontTracker(self.population, marks, plan.space, self._dt)
-        makeup, self.counter, self.mass = makeup_of(plan.model, *RUN_FIGURES), self.population, plan.place.mass
+        seed, hosts = self.population.total(model.infected), self.population.total(model.compartments)
+        marks = front_marks(plan, community, start, seed, hosts)
+        self._has_front = is_local(marks.seed, hosts) and math.isfinite(marks.level)
+        marks = replace(marks, infected=makeup.compartments(marks.infected) if self._has_front else ())
+        self._tracker = FrontTracker(self.population, marks, plan.space, community.dt or 0.0)
+        self.counter, self.mass = self.population, community.mass
         self.makeup = replace(makeup, columns=[*makeup.columns, *[OTHERS] * self._has_front])
 
     def advance(self, step: int) -> None:
@@ -108,7 +123,7 @@ class CohortRun(Run):
         return {"arrival_time": self._tracker.arrival}
 
     def state_snapshot(self, step: int) -> StateSnapshot:
-        return self.population.age_snapshot.shown(self._cohorts.grid.plain_edges)
+        return self.population.snapshot.shown()
 
     def snapshot(self) -> Snapshot:
         return self._tracker.snapshot()

@@ -9,15 +9,16 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.data.maps.sites import Sites
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
-from fem_epi.engines.cohort.runs.initial import InitialCohorts
+from fem_epi.engines.cohort.runs.initial import InitialCohorts, with_shares
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
 from fem_epi.models.compartments.start import measures
+from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.threshold.operators import InvasionProblem
 from fem_epi.solvers.threshold.roots import reproduction_number
@@ -38,32 +39,37 @@ def is_local(seed: Array, hosts: Array) -> bool:
     return starts_locally(seed, hosts, ABSENT)
 
 
-def front_marks(plan: CohortPlan, cohorts: Cohorts, start: InitialCohorts, seed: Array) -> FrontMarks:
+def tracked_rows(model: FlowSystem) -> list[str]:
+    """Those whose sum marks a front: the infected hosts, or failing those the infected of the other populations."""
+    return [name for name in model.infected if model.home(name) is model.hosts] or model.infected
+
+
+def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, seed: Array, hosts: Array) -> FrontMarks:
     """The level is half of what an outbreak levels off at, or a quarter of its peak.
 
     That outbreak is in the seed's place, so that measures which are taken elsewhere do not move the level.
     """
-    model, hosts = plan.model, start.disease_free.sum(axis=(0, 1))
+    model, sites = plan.model.whole, plan.place.sites
     imports = [each for each in model.instants if model.infects(each)]
     if imports and not seed.any():
-        first, ages = min(imports, key=lambda each: each.at), cohorts.grid.cells.middle[:1]
-        seed = hosts * first.share(cohorts.place.sites, t=first.at, a=ages).mean(axis=1)
+        first = min(imports, key=lambda each: each.at)
+        seed = hosts * first.share(sites, t=first.at, a=community.of[first.source].grid.cells.middle[:1]).mean(axis=1)
     level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
     is_even = not any(each.depends_on("x") for each in model.coefficients())
     is_even &= all(each.is_diffusive for each in model.movements.values())
     repeats = bool(model.period or not plan.seasonal)
     is_wanted = not plan.job.is_auxiliary or is_even
-    if is_wanted and is_local(seed, start.contents.sum(axis=(0, 1))):
+    if is_wanted and is_local(seed, hosts):
         try:
-            node = _middle(seed * cohorts.place.mass, cohorts.place.sites)
-            found, growth = _outbreak(cohorts, start, node)
+            node = _middle(seed * community.mass, sites)
+            found, growth = _outbreak(community, start, node)
             if not found:
-                found = _endemic_level(cohorts, start, node) / 2 if is_even and repeats else 0.0
+                found = _endemic_level(community, start, node) / 2 if is_even and repeats else 0.0
                 outlook = Outlook.BISTABLE if found else Outlook.FADING
-            level, reach = found or level, _diffusion_length(cohorts, growth)
+            level, reach = found or level, _diffusion_length(community, growth)
             # A slowly growing introduction does not take off in the trial. But theory is about settled hosts.
-            is_unsettled = start.is_susceptible and measures(model)
-            if decay_rate := None if is_unsettled else _decay_rate(plan, cohorts):
+            is_unsettled = bool(measures(model, start.unsettled))
+            if decay_rate := None if is_unsettled else _decay_rate(plan, community):
                 outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
@@ -97,31 +103,37 @@ def _middle(weights: Array, sites: Sites | None) -> int:
     return int(seeded[np.linalg.norm(offsets, axis=1).argmin()])
 
 
-def _diffusion_length(cohorts: Cohorts, growth: float) -> float:
+def _diffusion_length(community: Community, growth: float) -> float:
     """How far the infected move while they grow by that much in each step."""
-    model, ages = cohorts.model, cohorts.grid.edges[-1] * np.linspace(0.05, 0.95, 7)[None]
-    k = max(np.median(model.diffusions[name](cohorts.place.sites, a=ages)) for name in model.infected)
-    return math.sqrt(k * (cohorts.grid.dt or 0) / growth) if growth else 0.0
+    model, shares = community.model.whole, np.linspace(0.05, 0.95, 7)[None]
+    blocks = {name: community.of[name] for name in model.infected}
+    k = max(
+        np.median(model.diffusions[name](each.place.sites, a=each.grid.edges[-1] * shares))
+        for name, each in blocks.items()
+    )
+    return math.sqrt(k * (community.dt or 0) / growth) if growth else 0.0
 
 
-def _trial(cohorts: Cohorts, start: InitialCohorts, node: int, share: float) -> Iterator[float]:
-    """The infected at that node, well mixed, from that share of its hosts and after each step."""
-    model, place = cohorts.model, cohorts.place
-    assert place.space is not None
-    here = cohorts.on(Place.well_mixed(place.density[node], Sites(place.space.mesh, np.array([node]))))
-    stepper = CohortStepper(here, np.broadcast_to(start.replacement, len(place))[[node]], repeats=bool(cohorts.periods))
-    rows, state = [model.compartments.index(name) for name in model.infected], start.disease_free[:, :, [node]].copy()
-    infected = share * state.sum(axis=0) / len(rows)
-    state *= 1 - share
-    state[rows] = infected
+def _trial(community: Community, start: InitialCohorts, node: int, share: float) -> Iterator[float]:
+    """The tracked infected at that node, well mixed, from that share of its hosts and after each step."""
+    assert community.space is not None
+    model, sites = community.model.whole, Sites(community.space.mesh, np.array([node]))
+    here = community.like(
+        places={name: Place.well_mixed(each.density[node], sites) for name, each in community.places.items()}
+    )
+    replacement = [np.broadcast_to(each, len(community.mass))[[node]] for each in start.replacement]
+    stepper, tracked = CohortStepper(here, replacement, repeats=bool(community.periods)), tracked_rows(model)
+    seeded = [name for name in tracked if not model.home(name).starts_empty]
+    contents = {name: each[:, [node]] for name, each in start.disease_free.items()}
+    stepper.load(with_shares(here, contents, {name: share / len(seeded) for name in seeded}))
     for step in range(TRIAL_STEPS):
-        yield float(state[rows].sum())
-        state = stepper.advanced(state, step)
+        yield float(sum(stepper.contents[name].sum() for name in tracked))
+        stepper.advance(step)
 
 
-def _outbreak(cohorts: Cohorts, start: InitialCohorts, node: int) -> tuple[float, float]:
+def _outbreak(community: Community, start: InitialCohorts, node: int) -> tuple[float, float]:
     """The level, and the greatest growth in a step. If the outbreak does not grow, 0 and its last decline in a step."""
-    trial = _trial(cohorts, start, node, INTRODUCTION)
+    trial = _trial(community, start, node, INTRODUCTION)
     infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
     for step, now in enumerate(trial):
         infected.append(now)
@@ -135,10 +147,10 @@ def _outbreak(cohorts: Cohorts, start: InitialCohorts, node: int) -> tuple[float
     return max(infected[-1] / 2, max(infected) / 4), fastest
 
 
-def _endemic_level(cohorts: Cohorts, start: InitialCohorts, node: int) -> float:
+def _endemic_level(community: Community, start: InitialCohorts, node: int) -> float:
     """The infected that a heavy infection settles at; 0 if it dies out."""
-    infected, cycle, life = list[float](), cohorts.grid.phases, cohorts.grid.edges[-1] / (cohorts.grid.dt or 1)
-    for now in _trial(cohorts, start, node, HEAVY):
+    infected, cycle, life = list[float](), community.phases, community.longest_life / (community.dt or 1)
+    for now in _trial(community, start, node, HEAVY):
         infected.append(now)
         if not now > INTRODUCTION * infected[0]:
             break
@@ -150,15 +162,14 @@ def _endemic_level(cohorts: Cohorts, start: InitialCohorts, node: int) -> float:
     return 0.0
 
 
-def _decay_rate(plan: CohortPlan, cohorts: Cohorts) -> float | None:
-    model, grid = plan.model, cohorts.grid
+def _decay_rate(plan: CohortPlan, community: Community) -> float | None:
+    model = plan.model.whole
     if any(each.depends_on("x") for each in model.coefficients()) or (plan.seasonal and not model.period):
         return None
-    if plan.seasonal and grid.phases * grid.size > MOST_CELLS:
+    if plan.seasonal and community.phases * sum(each.grid.size for each in community.blocks) > MOST_CELLS:
         return None
-    iterates, place = Iterates(Observer()), Place.well_mixed(cohorts.place.density[0])
-    disease_free = DiseaseFreeCohorts(plan.community({model.hosts.name: place}, bool(plan.seasonal)))
-    disease_free.solve(1e-8, iterates)
+    disease_free = DiseaseFreeCohorts(plan.community(plan.well_mixed, in_time=bool(plan.seasonal)))
+    disease_free.solve(1e-8, Iterates(Observer()))
     invasion = CohortInvasion(disease_free, plan.space.mesh.dimension if plan.space else 1)
     mode = reproduction_number(InvasionProblem(invasion), 1e-8)
     return invasion.dispersion(mode).decay_rate if 1 < mode.value < math.inf else None

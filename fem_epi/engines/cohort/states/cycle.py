@@ -11,13 +11,13 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
-from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.adjoint import lagrangian_changes
 from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
-from fem_epi.engines.cohort.states.endemic import Endemic, monodromy
+from fem_epi.engines.cohort.states.endemic import Endemic
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
+from fem_epi.engines.cohort.states.marching import monodromy
 from fem_epi.engines.cohort.states.orbit import CohortOrbit, DiseaseFreeCohortOrbit
 from fem_epi.engines.interface import (
     Discretisation,
@@ -129,19 +129,14 @@ class CohortProblem(Discretisation):
         )[:1]
 
     def _near_the_state(self) -> Iterator[Array]:
-        cohorts, endemic, nearby = (
-            self._community.blocks[0],
-            self._endemic,
-            self._nearby("state", self._endemic.totals.shape),
-        )
+        endemic, nearby = self._endemic, self._nearby("state", self._endemic.totals.shape)
         yield from (each for each in nearby if not endemic.has_vanished(each))
         if self._job.carried is not None and not nearby:
-            cells = cohorts.grid.instants if isinstance(cohorts.grid, CohortGrid) else cohorts.cells
-            contents = carried_contents(self._job.carried, cohorts.model, cells)
+            contents, mass = carried_contents(self._job.carried, self._community), self._plan.place.mass
             if (factors := self._factors) is not None:
-                contents = (contents @ self._plan.place.mass / (factors @ self._plan.place.mass))[..., None]
+                contents = {name: (each @ mass / (factors @ mass))[:, None] for name, each in contents.items()}
             with suppress(ArithmeticError):
-                yield endemic.totals_of(dict(zip(cohorts.model.compartments, contents[:, None], strict=True)))
+                yield endemic.totals_of(contents)
 
     def _keep_starts(self, mode: Mode) -> None:
         for name, totals in ("start_hosts", self._disease_free.found.state), ("start_mode", mode.vector):
@@ -172,13 +167,11 @@ class CohortProblem(Discretisation):
                 if not (again := search.run([near] if near.shape == totals.shape else [], starts)).converged:
                     return
                 totals = again.state
-        opening, replacement = (
-            np.array(list(endemic.generation.opening(totals).values())),
-            endemic.disease_free.replacement[0],
-        )
+        opening, replacement = endemic.generation.opening(totals), endemic.disease_free.replacement
         if (factors := self._factors) is not None:
-            opening, replacement = opening * factors, replacement * factors
-        yield monodromy(endemic.community.like(places=plan.places).blocks[0], replacement, opening)
+            opening = {name: each * factors for name, each in opening.items()}
+            replacement = [each * factors for each in replacement]
+        yield monodromy(endemic.community.like(places=plan.places), replacement, opening)
 
 
 def _require_finite(mode: Mode) -> None:

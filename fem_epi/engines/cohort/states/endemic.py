@@ -1,4 +1,4 @@
-"""The steady or periodic state with the disease as a problem, and the disturbances of a solution."""
+"""The steady or periodic state with the disease as a problem."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,46 +7,32 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array, ratio
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.equations import Linearisation, births, flows
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, SumsProblem
+from fem_epi.engines.cohort.states.marching import cycles
 from fem_epi.engines.cohort.states.strains import strains_among
-from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.engines.cohort.sweeps.generation import Generation
-from fem_epi.solvers.newton import derivative
 from fem_epi.solvers.states.coarse_space import Mixing
 from fem_epi.solvers.states.generations import HEAVY, WithoutSeason
-from fem_epi.solvers.states.stability import Monodromy
 
 # The cycles that are marched through to come near the orbit that attracts.
 MARCHED_CYCLES = 20
 SAMPLED_AGES = 8
-# The round-off in the differences allows no smaller residual of a multiplier than this.
-FINEST = 1e-5
-# Short cycles are taken several at a time, which parts the multipliers: about so many passes span a life, unless they
-# would have fewer steps than a short pass.
-PASSES_IN_A_LIFE, SHORT_PASS = 16, 100
 
 
 class Endemic(SumsProblem):
-    """A state is to repeat after so many `cycles`, if it follows a season."""
+    """A state is to repeat after so many `periods`, if it follows a season."""
 
-    def __init__(self, disease_free: DiseaseFreeCohorts, cycles: int = 1) -> None:
+    def __init__(self, disease_free: DiseaseFreeCohorts, periods: int = 1) -> None:
         self.disease_free, self.community, model = disease_free, disease_free.community, disease_free.community.model
         super().__init__(Generation(self.community, flows(model), births(model), disease_free.replacement))
         for name, ranks in self.totals.ranks.items():
             self.infected[ranks] = set(model.integrals[name].of) <= set(model.infected)
         self.strains = strains_among(model, self.totals, Linearisation(model, model.infected))
-        self.periods = cycles if self.community.periods else 1
+        self.periods = periods if self.community.periods else 1
         # Where nobody ages, hosts may be used up for good.
         self.can_burn_out = not model.max_age
-        self.cohorts = self.community.blocks[0]
-        self.stepper = (
-            CohortStepper(self.cohorts, disease_free.replacement[0], repeats=True)
-            if self.community.dt and len(model.blocks) == 1
-            else None
-        )
 
     @property
     def averaged(self) -> WithoutSeason | None:
@@ -73,16 +59,16 @@ class Endemic(SumsProblem):
         return np.roll(state, -(len(state) // self.community.periods), axis=0)
 
     def marches(self, patient: bool) -> Sequence[int]:
-        return [MARCHED_CYCLES] if self.stepper else []
+        return [MARCHED_CYCLES] if self.community.dt else []
 
     def march(self, state: Array) -> Iterator[Array]:
-        yield from self._cycles(np.array(list(self.generation.opening(state).values())))
+        yield from cycles(self.community, self.generation.replacement, self.totals, self.generation.opening(state))
 
     def totals_of(self, contents: Mapping[str, Array]) -> Array:
-        """Of the cycle that opens with those contents."""
-        if self.stepper is None:
-            return self.totals.gathered(contents)
-        return next(self._cycles(np.array([contents[name][0] for name in self.cohorts.model.compartments])))
+        """Of the cycle that opens with those contents, which are (slots, nodes)."""
+        if not self.community.dt:
+            return self.totals.gathered({name: each[None] for name, each in contents.items()})
+        return next(cycles(self.community, self.generation.replacement, self.totals, contents))
 
     def _mean_movement(self, names: Sequence[str]) -> sparse.csr_array:
         """The generator of the shares of those compartments, in the mean over a few of their ages."""
@@ -96,18 +82,6 @@ class Endemic(SumsProblem):
                 shares = zip(kinds, counts / counts.sum() * (len(own) / len(names)), strict=True)
                 parts += [movements.transport(kind).smoothed.of_shares.generator() * share for kind, share in shares]
         return sparse.csr_array(sum(parts))
-
-    def _cycles(self, contents: Array) -> Iterator[Array]:
-        assert self.stepper is not None
-        while True:
-            totals = np.zeros(self.totals.shape)
-            self.stepper.load(contents)
-            for step in range(len(totals)):
-                self.stepper.advance(step)
-                for name, ranks in self.totals.ranks.items():
-                    totals[step, ranks] = self.stepper.totals[name][0]
-            contents = self.stepper.state.copy()
-            yield totals
 
     @cached_property
     def _heavy(self) -> Array:
@@ -128,23 +102,3 @@ class Endemic(SumsProblem):
             count = max(1, len(set(population.compartments) & set(model.infected)))
             seeded[name] = share * np.sum(hosts, axis=0) / count
         return self.totals.gathered(seeded)
-
-
-def monodromy(cohorts: Cohorts, replacement: Array, opening: Array) -> Monodromy:
-    """Of the steps through the cycle that opens so, by differences."""
-    grid, stepper = cohorts.grid, CohortStepper(cohorts, replacement, repeats=True)
-    assert grid.dt
-    lifetime = len(grid.edges) * grid.stride
-    steps = grid.phases * max(1, max(lifetime // PASSES_IN_A_LIFE, min(lifetime // 2, SHORT_PASS)) // grid.phases)
-
-    def later(state: Array) -> Array:
-        stepper.load(state)
-        for step in range(steps):
-            stepper.advance(step)
-        return stepper.state.copy()
-
-    hosts, openness = opening.sum(axis=0), cohorts.openness(cohorts.model.compartments)[:, 0]
-    shares = opening.sum(axis=(1, 2), keepdims=True) / hosts.sum()
-    scale = (opening + np.where(shares > 0, shares / 10, 1e-3) * hosts) * openness
-    slope, start = derivative(later, opening, scale), np.random.default_rng(0).uniform(-0.5, 1, scale.shape)
-    return Monodromy(lambda z: ratio(slope(z), scale), start, steps * grid.dt, math.ceil(lifetime / steps), FINEST)

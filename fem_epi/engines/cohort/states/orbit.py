@@ -2,17 +2,21 @@
 
 import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
-from fem_epi.core.populations import HOSTS
-from fem_epi.data.expressions.formula import substitute, symbol
-from fem_epi.engines.cohort.discretisation.equations import WIDTH, new_infections
+from fem_epi.data.expressions.formula import substitute, symbol, total
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
+from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, WIDTH, births
 from fem_epi.engines.cohort.discretisation.grid import DIGITS
 from fem_epi.engines.cohort.states.endemic import Endemic
-from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot, makeup_of
+from fem_epi.engines.cohort.stepping.flows import flows_out_of, infections, without_tallies
+from fem_epi.engines.cohort.stepping.snapshot import BlockSnapshot, CohortSnapshot, makeup_of
+from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.engines.program import Program
 from fem_epi.engines.snapshots import ModeShape, Orbit, OrbitTotals, Visit
 
 FIGURES = ("prevalence", "prevalence_min", "prevalence_max", "population", "shares")
@@ -31,75 +35,119 @@ class CohortOrbit(Orbit):
     frames = "even"
 
     def __init__(self, endemic: Endemic, totals: Array, mass: Array, factors: Array | None) -> None:
-        self._endemic, self._cohorts, self._totals, self._factors = endemic, endemic.cohorts, totals, factors
-        grid, self.mass = self._cohorts.grid, mass
+        self._endemic, self._community, self._totals, self._factors = endemic, endemic.community, totals, factors
+        self._model, self.mass = without_tallies(endemic.community.model), mass
         self._solved_mass = mass if factors is None else np.array([mass @ factors])
-        self.makeup = makeup_of(self._cohorts.model, *FIGURES, "incidence", "mean_age_at_infection")
-        self.times = (grid.dt or 0.0) * np.arange(grid.phases)
+        self.makeup = makeup_of(self._model, *FIGURES, "incidence", "mean_age_at_infection")
+        self.times = (self._community.dt or 0.0) * np.arange(self._community.phases)
+        # The totals of all the sums, which a sweep fills in.
+        self._sums: dict[str, Array] = {}
 
     def follow(self, steps: Sequence[int], visit: Visit) -> OrbitTotals:
         """A large sweep is let go of on the way, so this can be done only once."""
-        is_stepped = bool(steps and self._endemic.stepper)
-        opening = np.zeros((len(self.makeup.species), *self._cohorts.shape[1:])) if is_stepped else None
+        opening = dict[str, Array]() if steps and self._community.dt else None
         samples, incidence, times_age = self._means(opening)
         rows = []
-        for phase, snapshot in enumerate(self._age_snapshots(opening) if steps else ()):
+        for phase, snapshot in enumerate(self._snapshots(opening) if steps else ()):
             rows.append({name: each @ self._solved_mass for name, each in snapshot.summed().items()})
             if phase in steps:
-                visit(phase, snapshot.shown(self._cohorts.grid.plain_edges, self._factors))
+                visit(phase, snapshot.shown(self._factors))
         series = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         return OrbitTotals(samples, self._sampling(), series, incidence, times_age)
 
-    def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
-        """Each compartment in each step, the incidence, and its first moment in age. It fills `opening` too."""
-        contents, phases = (
-            self._endemic.generation.contents(self._totals, opening=(opened := None if opening is None else {})),
-            len(self.times),
-        )
-        if opening is not None and opened is not None:
-            opening[:] = list(opened.values())
-        by_age, at_birth = (each @ self._solved_mass / phases for each in self._incidence(contents))
-        times_age = (by_age * self._cohorts.cells.middle).sum()
-        return self._by_phase(contents), {HOSTS: float(by_age.sum() + at_birth.sum())}, {HOSTS: float(times_age)}
+    def _means(self, opening: dict[str, Array] | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
+        """Each compartment in each step; and by population the incidence, and its first moment in age.
+
+        It fills `opening` too.
+        """
+        contents, populations = self._contents(opening), self._model.populations
+        incidence, moments = dict.fromkeys(populations, 0.0), {name: 0.0 for name in populations if self._has_age(name)}
+        for cohorts in self._community.blocks:
+            for home, each in self._infections(cohorts, contents).items():
+                by_age = each @ self._solved_mass / len(self.times)
+                incidence[home] += float(by_age.sum())
+                if home in moments and cohorts.block.population.name == home:
+                    moments[home] += float((by_age * cohorts.cells.middle).sum())
+        for home, each in self._on_entry(contents):
+            incidence[home] += float((each @ self._solved_mass).sum() / len(self.times))
+        return self._by_phase(contents), incidence, moments
+
+    def _contents(self, opening: dict[str, Array] | None = None) -> dict[str, Array]:
+        return self._endemic.generation.contents(self._totals, opening=opening, sums=self._sums)
+
+    def _has_age(self, population: str) -> bool:
+        return bool(self._model.populations[population].max_age)
 
     def _by_phase(self, contents: Mapping[str, Array]) -> dict[str, Array]:
-        return {name: (each @ self._solved_mass).sum(axis=1) for name, each in contents.items()}
+        shown = (name for name in self.makeup.species if name in contents)
+        return {name: (contents[name] @ self._solved_mass).sum(axis=1) for name in shown}
 
-    def _incidence(self, contents: Mapping[str, Array]) -> tuple[Array, Array]:
-        """In each cell, and among the newborn."""
-        model, endemic, totals = self._cohorts.model, self._endemic, self._totals
-        densities = {symbol(name): symbol(name) / symbol(WIDTH) for name in model.compartments}
-        formulas = substitute([symbol(WIDTH) * new_infections(model)], densities)
-        born = endemic.generation.newborn(sums := endemic.totals.unpacked(totals))
-        infected = np.sum([born[name] for name in model.infected], axis=0)
-        return self._cohorts.on_cells(formulas, {**contents, **self._cohorts.scattered(sums)[0]})[0], infected
+    def _infections(self, cohorts: Cohorts, contents: Mapping[str, Array]) -> dict[str, Array]:
+        """Those of a block's flows in each cell, by the population that they lead into."""
+        model, names = self._model, cohorts.block.compartments
+        flows = flows_out_of(model, names, infections(model))
+        formulas = [
+            total(self._community.model.formula(flow.rate) * symbol(("content", flow.source)) for flow in each)
+            for each in flows.values()
+        ]
+        densities = {symbol(name): symbol(("content", name)) / symbol(WIDTH) for name in names}
+        values = {("content", name): contents[name] for name in names} | cohorts.scattered(self._sums)[0]
+        return dict(zip(flows, cohorts.on_cells(substitute(formulas, densities), values) if flows else (), strict=True))
+
+    def _on_entry(self, contents: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
+        """The new infections among the newborn and at the ends of fixed stays, as (phases, 1, nodes) by population."""
+        model, community = self._community.model, self._community
+        born = births(replace(model, arrivals={}))
+        for cohorts, replacement in zip(community.blocks, self._endemic.generation.replacement, strict=True):
+            values = cohorts.scattered(self._sums)[1] | {REPLACEMENT: replacement}
+            names = [name for name in cohorts.block.compartments if name in model.infected and born[name].value != 0]
+            if names:
+                newborn = cohorts.at_birth(Program([born[name] for name in names]), values) * cohorts.openness(names)
+                yield cohorts.block.population.name, newborn.sum(axis=0)
+            for flow in filter(model.infects, cohorts.block.clock.exits if cohorts.block.clock else ()):
+                share = cohorts.at_birth(Program([model.formula(flow.rate)]), {})[0]
+                yield (
+                    model.home(flow.target or "").name,
+                    share * community.gathered(model.survivors[flow.source], contents),
+                )
 
     def _sampling(self) -> Sampling:
-        cohorts = self._cohorts
-        dt, period = cohorts.grid.dt or 1.0, cohorts.model.period or 0.0
-        moments = [*cohorts.jumps.phases.jumps, *(each.at for each in cohorts.pulses if each.moment == "phase")]
-        breaks = [round((each + k * period) / dt, DIGITS) - 0.5 for each in moments for k in range(cohorts.periods)]
+        community, model = self._community, self._model
+        dt, period = community.dt or 1.0, model.period or 0.0
+        moments = [
+            *community.blocks[0].jumps.phases.jumps,
+            *(each.at for each in model.instants if each.moment == "phase"),
+        ]
+        breaks = [round((each + k * period) / dt, DIGITS) - 0.5 for each in moments for k in range(community.periods)]
         return Sampling.even(len(self.times), POINTS, breaks)
 
-    def _age_snapshots(self, opening: Array | None) -> Iterator[AgeSnapshot]:
+    def _snapshots(self, opening: dict[str, Array] | None) -> Iterator[CohortSnapshot]:
         """At the instant that opens each phase."""
-        model, endemic, totals, stepper = self._cohorts.model, self._endemic, self._totals, self._endemic.stepper
-        if stepper is None or opening is None:
-            contents = endemic.generation.contents(totals)
-            by_age, at_birth = self._incidence(contents)
-            by_age[0, 0] += at_birth[0, 0]
-            yield AgeSnapshot(
-                model, self._cohorts.grid.edges, np.array([each[0] for each in contents.values()]), by_age[0]
-            )
+        if opening is None:
+            yield self._steady_snapshot()
             return
-        if opening.nbytes * len(totals) > LARGE:
+        stepper, phases = CohortStepper(self._community, self._endemic.generation.replacement, True), len(self.times)
+        if sum(each.nbytes for each in opening.values()) * phases > LARGE:
             # The result's state by age needs as much room again. A sweep refers to itself, so it must be collected.
-            del endemic.generation
+            del self._endemic.generation
             gc.collect()
         stepper.load(opening)
-        for step in range(len(totals)):
-            yield stepper.age_snapshot(stepper.state, step)
-            stepper.advance(step, {name: totals[[step], ranks] for name, ranks in endemic.totals.ranks.items()})
+        for step in range(phases):
+            yield stepper.snapshot(step)
+            stepper.advance(step, {name: each[[step]] for name, each in self._sums.items()})
+
+    def _steady_snapshot(self) -> CohortSnapshot:
+        contents = self._contents()
+        parts = [
+            BlockSnapshot(
+                cohorts,
+                cohorts.grid.edges,
+                {name: contents[name][0] for name in cohorts.block.compartments},
+                {home: each[0] for home, each in self._infections(cohorts, contents).items()},
+            )
+            for cohorts in self._community.blocks
+        ]
+        return CohortSnapshot(self._model, parts, [(home, each[0, 0]) for home, each in self._on_entry(contents)])
 
 
 class DiseaseFreeCohortOrbit(CohortOrbit):
@@ -109,17 +157,19 @@ class DiseaseFreeCohortOrbit(CohortOrbit):
         self, endemic: Endemic, mass: Array, factors: Array | None, mode: Callable[[], Mapping[str, Array]] | None
     ) -> None:
         super().__init__(endemic, endemic.totals.gathered(endemic.disease_free.contents), mass, factors)
-        self.makeup, self._mode = makeup_of(self._cohorts.model, "population"), mode
+        self.makeup, self._mode = makeup_of(self._model, "population"), mode
 
     def mode_shapes(self, steps: Sequence[int]) -> list[ModeShape]:
         if self._mode is None:
             return []
-        means = np.sum([each.sum(axis=1) for each in self._mode().values()], axis=0)
+        mode = self._mode()
+        means = np.stack([mode[name].sum(axis=1) for name in self.makeup.infected], axis=1)
+        means = means.sum(axis=1, keepdims=True) if len(self._community.blocks) == 1 else means
         at_instants = (means + np.roll(means, 1, axis=0)) * (1 if self._factors is None else self._factors)
-        return [ModeShape(range(len(means)), at_instants[:, None])]
+        return [ModeShape(range(len(means)), at_instants)]
 
-    def _means(self, opening: Array | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
+    def _means(self, opening: dict[str, Array] | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         if opening is not None:
-            opening[:] = list(self._endemic.generation.opening(self._totals).values())
+            self._contents(opening)
         absent = dict.fromkeys(self.makeup.species, np.zeros(len(self.times)))
         return absent | self._by_phase(self._endemic.disease_free.contents), {}, {}

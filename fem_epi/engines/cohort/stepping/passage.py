@@ -1,161 +1,183 @@
-"""What happens to all cohorts between the flows of two steps: movement, coming of age, and pulses."""
+"""What happens to one block beside its flows: movement, coming of age, pulses, and the end of a fixed stay."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.cohort.discretisation.cells import NumberedSteps, OneOf, When
+from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.grid import GAP, SLIVER, CohortGrid
+from fem_epi.engines.cohort.discretisation.grid import GAP, CohortGrid, moved_shares
 from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
+from fem_epi.engines.cohort.stepping.times import StepTimes, Stretch
 from fem_epi.kernels.compiling.compiler import aligned
-from fem_epi.models.compartments.system import Pulse
+from fem_epi.models.compartments.system import Flow, Pulse
 
-# The rates of so many steps are worked out at once.
-AHEAD = 128
 # So many patterns of empty slots are kept ready.
 PATTERNS = 1024
+OPENING, CLOSING, ENDING = range(3)
+# No piece ever lies in the last slot, so it can hold a part of the next cohort until that opens.
+NEXT = -1
 
 
-class Stretch(NamedTuple):
-    """A part of a step: its length, its times, and the time of the cut that ends it, if one does."""
+class Lump(NamedTuple):
+    """So many hosts by node, who take that way out of their block at an instant."""
 
-    span: float
-    when: When
-    jump: float | None
+    way: Flow | Pulse
+    hosts: Array
 
 
 class Passage:
-    """On the `state` of (compartments, slots, nodes), in place. A slot is empty unless it `is_held`.
+    """On a block's `state` of (compartments, slots, nodes), in place. A slot is empty unless it `is_held`."""
 
-    If it `repeats`, times are read in the first period. Otherwise rates are read ahead only up to the `end_time`.
-    """
-
-    def __init__(self, cohorts: Cohorts, repeats: bool, end_time: float = 0.0) -> None:
-        assert isinstance(cohorts.grid, CohortGrid)
-        self._cohorts, self._grid, self._repeats = cohorts, cohorts.grid, repeats
-        self._names, self._period = cohorts.model.compartments, cohorts.model.period if repeats else None
-        self._breaks = cohorts.jumps.phases if repeats else cohorts.jumps.times
-        # A cycle takes the means over whole steps, as does the sweep that found it.
-        self._cuts = np.empty(0) if repeats else self._breaks.cuts
-        self._always = None if any(each.depends_on("t") for each in cohorts.model.rates) else When(0)
-        self._moves_by_age = any(each.depends_on("a") for each in cohorts.model.movements.values())
-        self._has_timed_pulses = any(each.moment != "age" for each in cohorts.pulses)
-        self.state = aligned(len(self._names), *cohorts.shape[1:])
+    def __init__(self, cohorts: Cohorts, times: StepTimes) -> None:
+        self.cohorts, self.block, self._times, self._grid = cohorts, cohorts.block, times, cohorts.grid
+        self.names, self._has_ages = cohorts.block.compartments, bool(cohorts.block.max_age)
+        self._moves_by_age = any(cohorts.model.movements[name].depends_on("a") for name in self.names)
+        self.state = aligned(len(self.names), *cohorts.shape[1:])
         self.is_held = np.zeros(self._grid.size, bool)
-        dt, stride = self._grid.dt, self._grid.stride
-        self._cycle = math.lcm(round(self._period / dt), stride) if self._period else 0
-        self._known_steps = self._cycle or math.floor(end_time / dt + SLIVER)
-        self._moves, self._steps = lru_cache(PATTERNS)(self._find_moves), lru_cache(4)(self._find_steps)
+        self._moves = lru_cache(PATTERNS)(self._find_moves)
         self._crossings, self._fixed_share = cache(self._find_crossings), cache(cohorts.share_by_age)
 
-    def load(self, state: Array) -> None:
-        self.state[:], self.is_held[:] = state, state.any(axis=(0, 2))
+    def find_held(self) -> None:
+        self.is_held[:] = self.state.any(axis=(0, 2)) | (not self._has_ages)
 
-    def during(self, step: int) -> list[Stretch]:
-        """A run cuts a step where a rate jumps or has a narrow peak."""
-        start, dt = self._time(step), self._grid.dt
-        if self._always or not len(self._cuts):
-            return [Stretch(dt, self._always or self._when(step, True), None)]
-        first, last = np.searchsorted(self._cuts, [start + SLIVER * dt, start + (1 - SLIVER) * dt])
-        stretches = []
-        for low, high in pairwise([start, *self._cuts[first:last], start + dt]):
-            below, above = np.searchsorted(self._cuts, [high - SLIVER * dt, high + SLIVER * dt])
-            span, when = (high - low, When([low, high], self._breaks)) if last > first else (dt, self._when(step, True))
-            stretches.append(Stretch(span, when, high if above > below else None))
-        return stretches
+    def pulse(self, timed_pulse: TimedPulse) -> Array:
+        """Returns those whom it moves, as (slots, nodes)."""
+        before = apply_pulse(self.state, self.names, timed_pulse.pulse, share := self.cohorts.share_on(timed_pulse))
+        assert before is not None
+        return np.asarray(share * before)
 
-    def instant(self, step: int) -> When:
-        return self._always or self._when(step, False)
+    def enter(self, name: str, hosts: Array, step: int, closing: bool = False) -> None:
+        """All at once, as that step opens or closes.
 
-    def timed_pulses(self, step: int) -> list[TimedPulse]:
-        """The pulses by phase or time within that step, in order."""
-        if not self._has_timed_pulses:
-            return []
-        found, dt, period = [], self._grid.dt, self._cohorts.model.period or 0.0
-        for pulse in self._cohorts.pulses:
-            times = [pulse.at] if pulse.moment == "time" and not self._repeats else []
-            if pulse.moment == "phase":
-                times = [pulse.at + period * round(((step + 0.5) * dt - pulse.at) / period)]
-            found += [TimedPulse.of(pulse, dt, time, pulse.at if self._repeats else time) for time in times]
-        return sorted((each for each in found if each.step == step), key=lambda each: each.late)
+        Between two cohorts they join both, so that in the mean they are of the right age. That keeps the order 2.
+        """
+        late = (step % self._grid.stride + closing) / self._grid.stride if self._has_ages else 0.5
+        older, younger = max(0.5 - late, 0.0), 0.5 * (late == 1)
+        for slot, share in (1, older), (0, 1 - older - younger), (NEXT, younger):
+            if share:
+                self.add(name, share * hosts, slot)
 
-    def pulse(self, timed_pulses: Sequence[TimedPulse]) -> Array | float:
-        """Returns those whom they infect, by node."""
-        infected: Array | float = 0.0
-        for each in timed_pulses:
-            before = apply_pulse(self.state, self._names, each.pulse, share := self._cohorts.share_on(each))
-            if before is not None and self._cohorts.model.infects(each.pulse):
-                infected = infected + (share * before).sum(axis=0)
-        return infected
+    def add(self, name: str, hosts: Array, slot: int = 0) -> None:
+        self.state[self.names.index(name), slot] += hosts
+        self.is_held[slot] = True
 
-    def open(self, step: int) -> None:
-        self._cross(step, False)
+    def youngest(self, step: int) -> int:
+        """As that step opens, the slot of the cohort that was born in the step before."""
+        return int(self._has_ages and step % self._grid.stride == 0)
+
+    @contextmanager
+    def as_aged(self, slot: int) -> Iterator[None]:
+        """Those who have entered a cohort that has not yet opened, in that slot, are for a while in the one before."""
+        slots = [slot, slot + 1]
+        state, is_held = self.state[:, slots], self.is_held[slots]
+        self.state[:, slot], self.state[:, slot + 1], self.is_held[slots] = 0, state.sum(axis=1), (False, True)
+        try:
+            yield
+        finally:
+            self.state[:, slots], self.is_held[slots] = state, is_held
+
+    def open(self, step: int) -> list[Lump]:
+        """Returns those who come of age into another block."""
+        return self._cross(step, OPENING)
 
     def age(self, step: int) -> None:
         """If a cohort is complete as that step opens, all move on by a slot."""
-        if step % self._grid.stride == 0:
-            slots = self.is_held[:-1].nonzero()[0]
-            older = self.state[:, slots]
-            self.state[:, self.is_held], self.is_held[:] = 0, False
-            self.state[:, slots + 1], self.is_held[slots + 1] = older, True
+        if self.youngest(step):
+            slots = self.is_held.nonzero()[0]
+            older, following = self.state[:, slots], (slots + 1) % len(self.is_held)
+            self.state[:, slots], self.is_held[:] = 0, False
+            self.state[:, following], self.is_held[following] = older, True
 
-    def close(self, step: int) -> None:
-        """Up to the instant that opens that step."""
-        self._cross(step, True)
+    def close(self, step: int) -> list[Lump]:
+        """As `open`, up to the instant that opens that step."""
+        return self._cross(step, CLOSING)
+
+    def survivors(self, step: int, stretch: Stretch, closing: bool, take: bool = True) -> Array | float:
+        """Those who come to the end of a clock's stay in the first half of that stretch, or in the second."""
+        middle, found = (stretch.opens + stretch.closes) / 2, 0.0
+        low, high = (middle, stretch.closes) if closing else (stretch.opens, middle)
+        for _, slot, share in self._crossings(step % self._grid.stride, ENDING):
+            if self.is_held[slot]:
+                staying = (1 - share * high) / (1 - share * low)
+                found = found + (1 - staying) * self.state[0, slot]
+                if take:
+                    self.state[0, slot] *= staying
+                    self.is_held[slot] = staying > 0
+        return found
+
+    def outflow(self, step: int) -> Array:
+        """The rate at which hosts come to the end of a clock's stay, in the mean over that step if none are lost."""
+        shares = self._crossings(step % self._grid.stride, ENDING)
+        return sum((share * self.state[0, slot] for _, slot, share in shares), 0 * self.state[0, 0]) / self._times.dt
+
+    def exits(self, survivors: Array | float, when: When) -> list[Lump]:
+        """A clock's survivors, shared among the flows that end it."""
+        assert self.block.clock
+        shares = [(each, self.cohorts.model.formula(each.rate)) for each in self.block.clock.exits]
+        means = self.cohorts.birth_means
+        return [Lump(flow, survivors * (share.value or means(share, when, None)[0, 0])) for flow, share in shares]
 
     def move(self, step: int, half: int) -> None:
         # Unless movement follows age, the rows change only where a piece fills or empties.
         ages = (step % self._grid.stride, half) if self._moves_by_age else None
-        if self._cohorts.movement_kinds.is_timed:
-            self._find_moves(self.is_held.tobytes(), ages, self._when(step, True))()
+        if self.cohorts.movement_kinds.is_timed:
+            self._find_moves(self.is_held.tobytes(), ages, self._times.whole(step))()
         else:
             self._moves(self.is_held.tobytes(), ages)()
 
-    def _time(self, step: Any) -> Any:
-        return self._grid.dt * (step % round(self._period / self._grid.dt) if self._period else step)
-
-    def _when(self, step: int, lasts: bool) -> When:
-        """That whole step, or its opening."""
-        step = step % self._cycle if self._cycle else step
-        first = step - step % AHEAD if step < self._known_steps else step
-        return OneOf(self._steps(first, lasts), step - first)
-
-    def _find_steps(self, first: int, lasts: bool) -> NumberedSteps:
-        numbers = np.arange(first, max(first + 1, min(first + AHEAD, self._known_steps)))
-        return NumberedSteps(numbers, self._time(numbers), self._grid.dt, self._breaks if lasts else None)
-
-    def _cross(self, step: int, closing: bool) -> None:
-        state, is_held = self.state, self.is_held
-        for segment, slot, share in self._crossings(step % self._grid.stride, closing):
+    def _cross(self, step: int, moment: int) -> list[Lump]:
+        state, is_held, lumps = self.state, self.is_held, list[Lump]()
+        for segment, slot, share in self._crossings(step % self._grid.stride, moment):
             if not is_held[slot]:
                 continue
             if segment < len(self._grid.cuts):
                 moving = share * state[:, slot]
-                for pulse in self._cohorts.age_pulses[segment]:
-                    apply_pulse(moving, self._names, pulse, self._share(pulse, step)[0])
+                for pulse in self.cohorts.age_pulses[segment]:
+                    before = apply_pulse(moving, self.names, pulse, moved := self._share(pulse, step)[0])
+                    if before is not None and pulse.target not in (*self.names, None):
+                        lumps.append(Lump(pulse, moved * before))
                 state[:, slot + GAP] += moving
                 is_held[slot + GAP] = True
+            elif self.block.clock:
+                lumps += self.exits(share * state[0, slot], self._times.instant(step))
             state[:, slot] *= 1 - share
             is_held[slot] = share < 1
+        return lumps
 
     def _share(self, pulse: Pulse, step: int) -> Array:
         if pulse.share.depends_on("t"):
-            return self._cohorts.share_by_age(pulse, self.instant(step))
+            return self.cohorts.share_by_age(pulse, self._times.instant(step))
         return self._fixed_share(pulse)
 
-    def _find_crossings(self, phase: int, closing: bool) -> list[tuple[int, int, float]]:
-        """Each segment and slot that hosts leave, the youngest first, and their share."""
+    @cached_property
+    def _passing(self) -> list[Array]:
+        """The share of each piece that passes on as a step opens, as it closes, and at the end of a stay.
+
+        A clock's survivors leave among the flows, so that they are an even inflow wherever they go. Only those who pass
+        a cut as the step closes are left for then.
+        """
         grid = self._grid
-        shares, slots = (
-            each[phase :: grid.stride] for each in (grid.closings if closing else grid.openings, grid.slots)
-        )
+        assert isinstance(grid, CohortGrid)
+        if not self.block.clock:
+            return [grid.openings, grid.closings]
+        opened, ended = grid.passed.copy(), grid.passed.copy()
+        opened[:, -1] = grid.passed_at[:, -1]
+        ended[:, -1] = np.minimum(np.append(grid.passed_at[1:, -1], 1.0), grid.passed[:, -2])
+        is_end = np.arange(len(grid.cuts) + 1) == len(grid.cuts)
+        closings = moved_shares(np.vstack([np.eye(1, ended.shape[1]), ended[:-1]]), grid.passed_at)
+        return [grid.openings * ~is_end, closings, moved_shares(opened, ended)]
+
+    def _find_crossings(self, phase: int, moment: int) -> list[tuple[int, int, float]]:
+        """Each segment and slot that hosts leave, the youngest first, and their share."""
+        if not self._has_ages:
+            return []
+        shares, slots = (each[phase :: self._grid.stride] for each in (self._passing[moment], self._grid.slots))
         segments, cohorts = shares.T.nonzero()
         found = segments, slots[cohorts, segments], shares[cohorts, segments]
         return list(zip(*(each.tolist() for each in found), strict=True))
@@ -171,9 +193,9 @@ class Passage:
             cohorts, segments = np.nonzero(is_piece & is_held[grid.slots[phase::stride]])
             steps = phase + stride * cohorts
             slots, intervals = grid.slots[steps, segments], grid.half_step_ages(2 * steps + half)
-        kinds = np.array([self._cohorts.movement_kinds.kinds[name][intervals] for name in self._names])
-        kinds = self._cohorts.movement_kinds.during(kinds, when) if when else kinds
-        rows = grid.size * np.arange(len(self._names))[:, None] + slots
+        kinds = np.array([self.cohorts.movement_kinds.kinds[name][intervals] for name in self.names])
+        kinds = self.cohorts.movement_kinds.during(kinds, when) if when else kinds
+        rows = grid.size * np.arange(len(self.names))[:, None] + slots
         if (kinds == STILL).all():
             return lambda: None
-        return self._cohorts.movement.half_step(self.state.reshape(-1, self.state.shape[-1]), rows, kinds)
+        return self.cohorts.movement.half_step(self.state.reshape(-1, self.state.shape[-1]), rows, kinds)

@@ -1,44 +1,85 @@
 """The hosts at one instant, and how the contents of their intervals of age are added up."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.populations import HOSTS
+from fem_epi.core.populations import of_population
 from fem_epi.engines.cohort.discretisation.cells import SAME_AGE
+from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.snapshots import Makeup, StateSnapshot
 from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.timeline.averages import with_jumps
 
+# In a result's state, a clock's hosts in equal parts of its stay.
+BY_SINCE = "_since_{}"
+
 
 def makeup_of(model: FlowSystem, *figures: str) -> Makeup:
-    names = model.compartments
+    names, others = model.compartments, list(model.populations.values())[1:]
     columns = list(dict.fromkeys([*names, "hosts", "infected", "incidence", "prevalence"]))
-    return Makeup(names, names, model.infected, figures, columns, [columns])
+    populations = {each.name: each.compartments for each in others}
+    stages = {name: each for name, each in model.stages.items() if each != [name]}
+    return Makeup(names, names, model.infected, figures, columns, [columns], (), populations, stages)
+
+
+class BlockSnapshot(NamedTuple):
+    """The `contents`, and their `incidence` by the population that it is of, as (intervals, nodes) between `edges`."""
+
+    cohorts: Cohorts
+    edges: Array
+    contents: Mapping[str, Array]
+    incidence: Mapping[str, Array]
 
 
 @dataclass(frozen=True)
-class AgeSnapshot:
-    """`contents` is (compartments, intervals, nodes), between the ages `edges`, and `incidence` (intervals, nodes)."""
+class CohortSnapshot:
+    """Of all the blocks. `on_entry` has further incidence by node, each with its population."""
 
     model: FlowSystem
-    edges: Array
-    contents: Array
-    incidence: Array
+    parts: Sequence[BlockSnapshot]
+    on_entry: Sequence[tuple[str, Array]] = ()
 
     def summed(self) -> dict[str, Array]:
         """Over all ages."""
-        return {name: _summed(each) for name, each in self._named().items()}
+        return {name: _summed(each) if each.ndim > 1 else each for name, each in self._named().items()}
 
-    def shown(self, plain_edges: Array, factors: Array | None = None) -> StateSnapshot:
-        """For a result whose ages are the intervals between those edges."""
-        return StateSnapshot(self._named(), {HOSTS: AgeIntervals(self.edges, plain_edges)}, factors)
+    def shown(self, factors: Array | None = None) -> StateSnapshot:
+        values, kept = self._named(), dict[str, Array]()
+        for part in (each for each in self.parts if not each.cohorts.block.population.max_age):
+            for name, each in part.contents.items():
+                kept[name] = values[name]
+                if part.cohorts.block.clock:
+                    even = np.linspace(0, part.edges[-1], len(part.cohorts.grid.plain_edges))
+                    kept[BY_SINCE.format(name)] = overlaps(part.edges, even) @ each
+        ages = {home: AgeIntervals(each.edges, each.cohorts.grid.plain_edges) for home, each in self._aged.items()}
+        return StateSnapshot(values, ages, factors, kept=kept)
+
+    @cached_property
+    def _aged(self) -> dict[str, BlockSnapshot]:
+        homes = ((each.cohorts.block.population, each) for each in self.parts)
+        return {home.name: each for home, each in homes if home.max_age}
 
     def _named(self) -> dict[str, Array]:
-        return dict(zip(self.model.compartments, self.contents, strict=True)) | {"incidence": self.incidence}
+        """Those who are infected as they enter a population with age are among its youngest."""
+        values, incidence = dict[str, Array](), dict[str, Array]()
+        for part in self.parts:
+            has_age = part.cohorts.block.population.max_age
+            values |= {name: each if has_age else _summed(each) for name, each in part.contents.items()}
+        for home, population in self.model.populations.items():
+            own, found = self._aged.get(home), np.zeros_like(values[population.compartments[0]])
+            others = [
+                _summed(each.incidence[home]) for each in self.parts if each is not own and home in each.incidence
+            ]
+            found += own.incidence.get(home, 0.0) if own else 0.0
+            np.atleast_2d(found)[0] += sum([*others, *(each for name, each in self.on_entry if name == home)])
+            incidence[of_population("incidence", home)] = found
+        return {name: values[name] for name in self.model.compartments} | incidence
 
 
 class AgeIntervals:

@@ -1,248 +1,276 @@
-"""Steps all cohorts through time: half a step of movement, the flows, and half a step of movement.
+"""Steps all blocks through time: half a step of movement, the flows, and half a step of movement.
 
 The flows are taken twice. With the sums as the step opens they give the mean over the step, and with the sums of that
-mean they give its end.
+mean they give its end. Each time the older cohorts go first, since nobody arrives among them. Then come all the
+compartments without age together, and last the youngest cohorts. So whoever leaves one block flows into another within
+the same step. Only those who join a youngest cohort and leave it again at once, who are of order dt², wait for its end.
 """
 
-from collections.abc import Mapping
-from functools import cached_property, lru_cache, partial, reduce
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import apply, substitute, symbol, total
-from fem_epi.engines.cohort.discretisation.cells import Means, When
-from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, births, flows, new_infections
-from fem_epi.engines.cohort.discretisation.flow_step import (
-    BIRTH_SPAN,
-    SIZE,
-    SPAN,
-    FlowStep,
-    NegativeRate,
-    at_densities,
-    running_minima,
-    watched,
-)
-from fem_epi.engines.cohort.discretisation.grid import CohortGrid
+from fem_epi.engines.cohort.discretisation.cells import When
+from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, alternatives
-from fem_epi.engines.cohort.stepping.passage import PATTERNS, Passage
+from fem_epi.engines.cohort.stepping.flows import BlockFlows, Way, without_tallies
+from fem_epi.engines.cohort.stepping.passage import NEXT, Lump, Passage
 from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
-from fem_epi.engines.cohort.stepping.snapshot import AgeSnapshot
-from fem_epi.engines.cohort.stepping.sums import StepSums
-from fem_epi.engines.program import Bound, Program
+from fem_epi.engines.cohort.stepping.snapshot import BlockSnapshot, CohortSnapshot
+from fem_epi.engines.cohort.stepping.sums import BlockSums, StepSums, Totals
+from fem_epi.engines.cohort.stepping.times import StepTimes, Stretch
 from fem_epi.kernels.compiling.compiler import aligned
-from fem_epi.kernels.compiling.schedule import as_cells
+from fem_epi.models.compartments.system import Flow, Pulse
 
-# The new infections of a step so far.
-CAUGHT = "_caught"
+
+class Census(NamedTuple):
+    """Each compartment and then each population's incidence, by node; and the least content of any piece."""
+
+    columns: Array
+    smallest: float
 
 
 class CohortStepper:
-    """Its `state` is the contents of the pieces at an instant, as (compartments, slots, nodes). `load` sets it.
+    """Its `contents` are those of each compartment's pieces at an instant, as (slots, nodes). `load` sets them.
 
     If it `repeats`, rates are those of the first period and there are no single pulses. `totals` are the sums' in the
-    last step. A run has an `end_time`, and also that step's `cases` by node and the `sides` of its jumps and pulses.
+    last step, and `counts` has a row by node for each key of the `ways`, with those who took them in that step. A run
+    has an `end_time`, and also the `sides` of that step's jumps and pulses. `replacement` has each block's default
+    births.
     """
 
     def __init__(
         self,
-        cohorts: Cohorts,
-        replacement: Array,
+        community: Community,
+        replacement: Sequence[Array],
         repeats: bool,
         extinction: float | None = None,
         end_time: float = 0.0,
+        ways: Mapping[str, Collection[Way]] | None = None,
     ) -> None:
-        assert isinstance(cohorts.grid, CohortGrid)
-        model, self.cohorts, self._grid, self._extinction = cohorts.model, cohorts, cohorts.grid, extinction
-        self._names, self._replacement, nodes = model.compartments, replacement, len(cohorts.place)
-        self._equations, self._repeats = flows(model, bool(extinction)), repeats
-        self._births = Program(list(births(model, extinction=bool(extinction)).values()))
-        self._passage = Passage(cohorts, repeats, end_time)
-        self.state, self.load = self._passage.state, self._passage.load
-        read = self._equations.symbols.union(*(each.symbols for each in self._births.outputs))
-        self._sums = StepSums(cohorts, read, repeats, extinction)
-        # Where the sums take each slot's means at once and nothing else reads them, one row serves for all slots.
-        keeps_means = self._equations.reads_own_state or not self._sums.are_compiled or self._stages[0].calls
-        self._means = aligned(len(self._names), self._grid.size if keeps_means else 1, nodes, by_rows=True)
-        self._open, self._is_youngest = cohorts.openness(self._names), np.eye(self._grid.size, 1)
-        self._least = {key: aligned(nodes) for key in self._equations.checked}
-        self._instants = Means(self._grid.instants, cohorts.place.sites, cohorts.jumps.ages)
-        self._bound: dict[Any, Bound] = {}
-        self._cells = lru_cache(PATTERNS)(lambda held: as_cells(0, 0, np.frombuffer(held, bool).nonzero()[0]))
-        self._born, self._has_born = np.zeros((len(self._names), 1, 1, nodes)), False
-        self._births_vary = any("t" in each.variables or each.symbols - {REPLACEMENT} for each in self._births.outputs)
-        self._infected_births = [
-            k for k, name in enumerate(self._names) if name in model.infected and name in (model.newborn or ())
-        ]
-        self._caught = aligned(int(not repeats), nodes)
-        self._census = aligned(len(self._names) + 2, nodes, by_rows=True)
-        self._incidence = np.zeros(self.state.shape[1:])
-        self.totals: dict[str, Array] = {}
-        self.cases, self.sides = np.zeros(nodes), list[Array]()
+        self.community, self._model = community, without_tallies(community.model)
+        model, self._times, nodes = self._model, StepTimes(community, repeats, end_time), len(community.mass)
+        self._passages = [Passage(each, self._times) for each in community.blocks]
+        self._passage_of = {name: each for each in self._passages for name in each.names}
+        self._clocks = [each for each in self._passages if each.block.clock]
+        default = {
+            each.block.population.name: births
+            for each, births in zip(self._passages, replacement, strict=True)
+            if each.block.population.compartments[0] in each.names
+        }
+        groups = [[each for each in self._passages if not each.block.max_age]]
+        groups += [[each] for each in self._passages if each.block.max_age]
+        self._flows = [BlockFlows(model, each, default, bool(extinction)) for each in groups if each]
+        rows = {name: row for each in self._flows for name, row in each.contents.items()}
+        self.contents = {name: rows[name] for name in model.compartments}
+        self._arrivals = {name: row for each in self._flows for name, row in each.arrivals.items()}
+        self._ways = ways or {}
+        self._counting = aligned(len(self._ways), nodes, by_rows=True)
+        self._count_of = dict(zip(self._ways, self._counting, strict=True))
+        read = set[object]().union(*(each.read for each in self._flows))
+        for each in self._flows:
+            sums = BlockSums(each.cohorts, each.names, each.read, read, repeats, extinction)
+            each.join(sums, self._arrivals, self._ways, self._count_of)
+        self._sums = StepSums(community.model, [each.sums for each in self._flows], read, extinction)
+        self._reads_own_state = any(each.reads_own_state for each in self._flows)
+        self._columns = [np.array([model.compartments.index(name) for name in each.names]) for each in self._flows]
+        self._incidence_column = {name: len(self.contents) + k for k, name in enumerate(model.populations)}
+        self.totals: Totals = {}
+        self.counts, self.sides = np.zeros_like(self._counting), list[Array]()
 
-    def advanced(self, state: Array, step: int, totals: Mapping[str, Array] | None = None) -> Array:
-        """As `advance`, from that state to a new one."""
-        self.load(state)
-        self.advance(step, totals)
-        return self.state.copy()
+    @property
+    def state(self) -> Array:
+        """A copy of the `contents`, one below the other."""
+        return self.packed(self.contents)
+
+    def packed(self, contents: Mapping[str, Array]) -> Array:
+        """As the `state`. A compartment that is not among those contents is empty."""
+        return np.concatenate([contents.get(name, np.zeros_like(each)) for name, each in self.contents.items()])
+
+    def load(self, state: Array | Mapping[str, Array]) -> None:
+        """Contents by name, or as the `state` has them."""
+        rows = self.packed(state) if isinstance(state, Mapping) else state.reshape(-1, state.shape[-1])
+        first = 0
+        for each in self.contents.values():
+            each[:], first = rows[first : first + len(each)], first + len(each)
+        for passage in self._passages:
+            passage.find_held()
 
     def advance(self, step: int, totals: Mapping[str, Array] | None = None) -> None:
         """From the instant that opens that step to the next. With `totals` for the sums, those are not worked out."""
-        passage, state, timed_pulses = self._passage, self.state, self._passage.timed_pulses(step)
-        stretches, dt, ways = passage.during(step), self._grid.dt, alternatives(timed_pulses)
-        is_eventful = not self._repeats and (timed_pulses or any(each.jump for each in stretches))
-        sides = StepSides(partial(self._column_totals, step) if is_eventful else None, step * dt, dt)
-        self.cases = np.zeros(state.shape[-1])
+        times, passages, timed_pulses = self._times, self._passages, self._times.timed_pulses(step)
+        stretches, dt, orders = times.during(step), times.dt, alternatives(timed_pulses)
+        is_eventful = not times.repeats and (timed_pulses or any(each.jump for each in stretches))
+        sides = StepSides(partial(self._within, step) if is_eventful else None, self._by_node, step * dt, dt)
+        self.counts = np.zeros_like(self._counting)
 
-        def pulse(chosen: list[TimedPulse], weight: float) -> None:
+        def pulse(chosen: list[TimedPulse], weight: float, closing: bool) -> None:
             for late, together in groupby(chosen, lambda each: each.late):
                 sides.add((step + late) * dt, weight, BEFORE)
-                self.cases += weight * passage.pulse(list(together))
+                for each in together:
+                    self._pulse(each, closing)
                 sides.add((step + late) * dt, weight, AFTER)
 
         def through(weight: float, mark: float) -> None:
-            sides.shift(0, weight, state)
-            passage.open(step)
-            sides.shift(0, -weight, state)
-            pulse([each for each in timed_pulses if each.late <= mark], weight)
-            passage.move(step, 0)
-            for span, when, jump in stretches:
-                self.cases += weight * self._flow(step, span, when, totals)
-                if jump:
-                    sides.add(jump, weight, BEFORE, AFTER)
-            passage.move(step, 1)
-            pulse([each for each in timed_pulses if each.late > mark], weight)
-            sides.shift(1, -weight, state)
+            sides.shift(0, weight)
+            self._hand_over([lump for each in passages for lump in each.open(step)])
+            sides.shift(0, -weight)
+            pulse([each for each in timed_pulses if each.late <= mark], weight, False)
+            for passage in passages:
+                passage.move(step, 0)
+            for stretch in stretches:
+                self._flow(step, stretch, totals)
+                if stretch.jump:
+                    sides.add(stretch.jump, weight, BEFORE, AFTER)
+            for passage in passages:
+                passage.move(step, 1)
+            pulse([each for each in timed_pulses if each.late > mark], weight, True)
+            sides.shift(1, -weight)
+            self._add_counts(weight)
 
-        if len(ways) == 1:
-            through(*ways[0])
+        self._counting[:] = 0
+        if len(orders) == 1:
+            through(*orders[0])
         else:
-            start, mixture = state.copy(), np.zeros_like(state)
-            for weight, mark in ways:
+            start, mixture = self.state, np.zeros(1)
+            for weight, mark in orders:
                 self.load(start)
                 through(weight, mark)
-                mixture += weight * state
+                mixture = mixture + weight * self.state
             self.load(mixture)
-        passage.age(step + 1)
-        passage.close(step + 1)
-        sides.shift(1, 1.0, state)
-        self.sides = sides.rows(self.cohorts.place.mass)
+        for passage in passages:
+            passage.age(step + 1)
+        if lumps := [lump for each in passages for lump in each.close(step + 1)]:
+            self._hand_over(lumps, step + 1)
+            self._add_counts(1.0)
+        sides.shift(1, 1.0)
+        self.sides = sides.rows(self.community.mass)
 
-    def densities(self, step: int) -> tuple[Array, float]:
-        """As that step opens: each compartment and then the incidence by node, and the least content of any piece."""
-        census = self._counted(self._instants, step, self._passage.instant(step))
-        has_gaps = (self._grid.instants.width[step % self._grid.stride] > 0) > self._passage.is_held
-        return census[:-1].copy(), min(float(census[-1].min()), 0.0 if has_gaps.any() else np.inf)
+    def census(self, step: int) -> Census:
+        """As that step opens."""
+        with self._at_instant(step):
+            return self._summed(self._counted(step, self._times.instant(step)), step, self._times.instant(step))
 
-    def age_snapshot(self, state: Array, step: int) -> AgeSnapshot:
-        """At the instant that opens that step. That becomes the stepper's state."""
-        self.load(state)
-        cells = self._grid.instants.at([step % self._grid.stride])
-        slots = cells.width[0].nonzero()[0]
-        self._counted(self._instants, step, self._passage.instant(step), by_slot=True)
-        edges = np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0])
-        return AgeSnapshot(self.cohorts.model, edges, state[:, slots], self._incidence[slots])
+    def snapshot(self, step: int) -> CohortSnapshot:
+        """At the instant that opens that step."""
+        parts, when = [], self._times.instant(step)
+        with self._at_instant(step):
+            for flows, (_, incidence, _) in zip(self._flows, self._counted(step, when, by_slot=True), strict=True):
+                cells = flows.cohorts.grid.instants.at([step % flows.cohorts.grid.stride])
+                slots = cells.width[0].nonzero()[0]
+                edges = np.append(cells.lower[0, slots, 0], cells.upper[0, slots[-1], 0])
+                contents = {name: each[slots] for name, each in flows.contents.items()}
+                incidence = {home: each[slots] for home, each in incidence.items()}
+                parts.append(BlockSnapshot(flows.cohorts, edges, contents, incidence))
+            return CohortSnapshot(self._model, parts, list(self._infected_by_exits(step, when)))
 
-    def _column_totals(self, step: int, time: float) -> Array:
-        """Within that step: each compartment, and then the incidence at that time."""
-        return self._counted(self.cohorts.means, step, When(time))[:-1]
+    def _pulse(self, timed_pulse: TimedPulse, closing: bool) -> None:
+        pulse, source = timed_pulse.pulse, self._passage_of[timed_pulse.pulse.source]
+        self._count(lump := Lump(pulse, source.pulse(timed_pulse).sum(axis=0)))
+        if pulse.target and pulse.target not in source.names:
+            self._passage_of[pulse.target].enter(pulse.target, lump.hosts, timed_pulse.step, closing)
 
-    def _counted(self, means: Means, step: int, when: When, by_slot: bool = False) -> Array:
-        """The outputs of `_counting` over the `means`' cells. The incidence `by_slot` has an array of its own."""
-        phase, census, program = [step % self._grid.stride], self._census, self._counting
-        width, incidence = means.cells.width[phase[0]], self._incidence if by_slot else census[-2:-1]
-        is_held = self._passage.is_held & (width > 0)
-        self._sums.take(means.cells, step, when)
-        totals = self._sums.totals(self.state, is_held)
-        values = self._sums.on_cells(totals) | means.for_program(program, when, phase) | {SIZE: width[:, None]}
-        census[:-1], census[-1], incidence[:] = 0, np.inf, 0
-        if by_slot not in self._bound:
-            targets = [*census[:-2], incidence, census[-1]]
-            fixed = self._contents("start", self.state) | {("count", k): each for k, each in enumerate(targets)}
-            self._bound[by_slot] = Bound(program, values | fixed, targets, self.state.shape[1:])
-        self._bound[by_slot].update(values)(self._cells(is_held.tobytes()))
-        if self._infected_births:
-            first = width.nonzero()[0][0] if by_slot else 0
-            incidence[first] += self._newborn(totals, when)[self._infected_births, 0, 0].sum(axis=0)
-        return census
+    def _hand_over(self, lumps: Iterable[Lump], next_step: int | None = None) -> None:
+        """To the cohorts that are born in this step, which have aged if it has closed before the `next_step`."""
+        for lump in lumps:
+            self._count(lump)
+            if (name := lump.way.target) is not None:
+                target = self._passage_of[name]
+                target.add(name, lump.hosts, 0 if next_step is None else target.youngest(next_step))
 
-    def _newborn(self, totals: Mapping[Any, Array], when: When) -> Array:
-        """They are worked out once if they follow neither time nor the hosts."""
-        if self._births_vary or not self._has_born:
-            values = self._sums.at_birth(totals) | {REPLACEMENT: self._replacement}
-            self._born[:], self._has_born = self.cohorts.newborn(self._births, values, when) * self._open, True
-        return self._born
+    def _count(self, lump: Lump) -> None:
+        for key, ways in self._ways.items():
+            if lump.way in ways:
+                self._count_of[key] += lump.hosts
 
-    def _flow(self, step: int, span: float, when: When, given: Mapping[str, Array] | None) -> Array | float:
-        """Returns the new infections of a run, by node."""
-        sums, phase, (for_means, for_ends) = self._sums, [step % self._grid.stride], self._stages
-        width, is_held = self._grid.cells.width[phase[0]], self._passage.is_held
-        is_piece = width > 0
-        sums.take(self._grid.cells, step, when)
-        known: dict[Any, Any] = self.cohorts.means.for_program(for_ends, when, phase)
-        known |= {SIZE: width[:, None], SPAN: span, BIRTH_SPAN: span * self._is_youngest}
+    def _infects(self, way: Flow | Pulse) -> str | None:
+        """The population whose new infections take that way, if any do."""
+        return self._model.home(way.target).name if way.target and self._model.infects(way) else None
 
-        def stage(program: Program, about: Array, *targets: Array) -> tuple[Bound, Array, Array]:
-            born = self._newborn(self.totals, when)
-            is_held[0] = is_held[0] or born.any()
-            values = sums.on_cells(self.totals) | known
-            if program not in self._bound:
-                fixed = self._contents("start", self.state) | self._contents("about", about) | {CAUGHT: self._caught}
-                fixed |= {("least", key): each for key, each in self._least.items()}
-                fixed |= self._contents("born", born)
-                outputs = [*(row for each in targets for row in each), *self._least.values()]
-                self._bound[program] = Bound(program, values | fixed, outputs, self.state.shape[1:])
-            return self._bound[program].update(values), born, is_held & is_piece
+    def _add_counts(self, weight: float) -> None:
+        self.counts += weight * self._counting
+        self._counting[:] = 0
 
-        self.totals = sums.given(given) if given else sums.totals(self.state, is_held & is_piece)
-        if self._equations.reads_own_state or (sums.names and not given):
-            bound, _, chosen = stage(for_means, self.state, self._means)
-            if keeps_means := self._means.shape[1] > 1:
-                bound(self._cells(chosen.tobytes()))
-                self._means[:, ~chosen] = 0
-            if not given:
-                self.totals = sums.totals(self._means, chosen, None if keeps_means else bound)
-        self._caught[:] = 0
-        bound, born, chosen = stage(for_ends, self._means, self.state, self._caught)
-        bound(self._cells(chosen.tobytes()))
-        for key, least in self._least.items():
-            if not least.min() >= 0:
-                for each in self._least.values():
-                    each[:] = 0
-                raise NegativeRate(key)
-        if self._repeats:
-            return 0.0
-        infected = born[self._infected_births, 0, 0].sum(axis=0) if self._infected_births else 0.0
-        return np.asarray(self._caught[0] + span * infected)
+    def _flow(self, step: int, stretch: Stretch, given: Mapping[str, Array] | None) -> None:
+        is_gathered = self._sums.is_needed and not given
+        leaving = [each.survivors(step, stretch, closing=False) for each in self._clocks]
+        for flows in self._flows:
+            flows.prepare(step, stretch)
+            if is_gathered:
+                flows.gather_start()
+        self.totals = self._sums.given(given) if given else self._sums.totals()
+        if is_gathered or self._reads_own_state:
+            self._stage(step, stretch, leaving, to_ends=False)
+            for flows in self._flows:
+                flows.gather_means(is_gathered)
+            self.totals = self._sums.totals() if is_gathered else self.totals
+        self._stage(step, stretch, leaving, to_ends=True)
+        for flows in self._flows:
+            flows.check_rates()
 
-    def _contents(self, part: str, state: Array) -> dict[Any, Any]:
-        return {(part, name): each for name, each in zip(self._names, state, strict=True)}
+    def _stage(self, step: int, stretch: Stretch, leaving: Sequence[Array | float], to_ends: bool) -> None:
+        """`leaving` has those whom each clock has let go in the first half of the stretch."""
+        for each in self._arrivals.values():
+            each[:] = 0
+        for flows in self._flows:
+            flows.begin(self.totals, to_ends)
+        for clock, early in zip(self._clocks, leaving, strict=True):
+            survivors = early + clock.survivors(step, stretch, closing=True, take=to_ends)
+            for lump in clock.exits(survivors, stretch.when):
+                if lump.way.target:
+                    self._arrivals[lump.way.target] += lump.hosts
+                if to_ends:
+                    self._count(lump)
+        for flows in self._flows:
+            flows.finish(to_ends)
+        for name, late in self._arrivals.items() if to_ends else ():
+            self._passage_of[name].add(name, late)
 
-    @cached_property
-    def _stages(self) -> list[Program]:
-        """For the means, and for the ends."""
-        equations = at_densities(self._equations, {name: symbol(("about", name)) for name in self._names})
-        step = FlowStep(equations, {name: symbol(BIRTH_SPAN) * symbol(("born", name)) for name in self._names})
-        checks = running_minima(watched(equations, []))
-        model = self.cohorts.model
-        # The same products that fill the infected compartments, so the count agrees with what the others lose.
-        caught = total(
-            symbol(SPAN) * equations.gains[flow.target, flow.source] * step.means[flow.source]
-            for flow in model.transitions
-            if flow.target and model.infects(flow)
-        )
-        means, ends = ([each[name] for name in self._names] for each in (step.means, step.ends))
-        return [Program([*means, *checks]), Program([*ends, *[symbol(CAUGHT) + caught] * (not self._repeats), *checks])]
+    def _by_node(self) -> Array:
+        return np.array([each.sum(axis=0) for each in self.contents.values()])
 
-    @cached_property
-    def _counting(self) -> Program:
-        """Adds a piece to the total of each compartment and to the incidence, and keeps the least content."""
-        contents = [symbol(("start", name)) for name in self._names]
-        densities = {symbol(name): each / symbol(SIZE) for name, each in zip(self._names, contents, strict=True)}
-        incidence = symbol(SIZE) * new_infections(self.cohorts.model, bool(self._extinction))
-        added = contents + substitute([incidence], densities)
-        least = reduce(partial(apply, "minimum"), contents, symbol(("count", len(added))))
-        return Program([*(symbol(("count", k)) + each for k, each in enumerate(added)), least])
+    def _at_instant(self, step: int) -> ExitStack:
+        stack = ExitStack()
+        for passage in self._passages:
+            if passage.youngest(step) and passage.is_held[0]:
+                stack.enter_context(passage.as_aged(0))
+        return stack
+
+    def _within(self, step: int, time: float) -> Array:
+        """The columns of a `Census` within that step, with the rates of that time."""
+        with ExitStack() as stack:
+            for passage in self._passages:
+                if passage.block.max_age and passage.is_held[NEXT]:
+                    stack.enter_context(passage.as_aged(NEXT))
+            return self._summed(self._counted(step, When(time), within_step=True), step, When(time)).columns
+
+    def _counted(self, step: int, when: When, within_step: bool = False, by_slot: bool = False) -> list[Any]:
+        """The `census` of each block."""
+        for flows in self._flows:
+            flows.gather_instant(step, when, within_step)
+        totals = self._sums.totals()
+        return [each.census(step, when, totals, by_slot) for each in self._flows]
+
+    def _summed(self, counted: Sequence[Any], step: int, when: When) -> Census:
+        columns = np.zeros((len(self.contents) + len(self._incidence_column), len(self.community.mass)))
+        for rows, (contents, incidence, _) in zip(self._columns, counted, strict=True):
+            columns[rows] = contents
+            for home, each in incidence.items():
+                columns[self._incidence_column[home]] += each[0]
+        for home, each in self._infected_by_exits(step, when):
+            columns[self._incidence_column[home]] += each
+        return Census(columns, min(each[2] for each in counted))
+
+    def _infected_by_exits(self, step: int, when: When) -> Iterable[tuple[str, Array]]:
+        """The incidence at the ends of fixed stays, each with its population."""
+        for clock in self._clocks:
+            assert clock.block.clock
+            if any(map(self._infects, clock.block.clock.exits)):
+                for lump in clock.exits(clock.outflow(step), when):
+                    if home := self._infects(lump.way):
+                        yield home, lump.hosts

@@ -1,89 +1,109 @@
-"""The sums over age within one step in time."""
+"""What the rates read of the state within one step in time: the sums, and the totals of compartments without age."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.engines.cohort.discretisation.blocks import BlockSystem, total_of
 from fem_epi.engines.cohort.discretisation.cells import Cells, When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.gathering import Gathering
-from fem_epi.engines.cohort.discretisation.sums import AgeSum
+from fem_epi.engines.cohort.discretisation.sums import AgeSum, GatheredBands
 from fem_epi.engines.cohort.stepping.passage import PATTERNS
 from fem_epi.engines.program import Bound
 from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 
+Totals = dict[Any, Array]
 
-class StepSums:
-    """Those that some formulas `read`, by their keys there, on the cells and at the time that it was last given.
 
-    Unless they `are_compiled`, they are gathered by products of matrices.
+def sum_keys(model: BlockSystem, read: Iterable[object]) -> dict[Any, str]:
+    """The sums among those symbols, by their keys there."""
+    symbols = set(read)
+    return {key: name for name in model.whole.integrals for key in (name, ("infectious", name)) if key in symbols}
+
+
+class BlockSums:
+    """On the cells of those cohorts and at the time that it was last given.
+
+    It scatters the sums that the block's own formulas `read`. Of its `compartments` it gathers the `bands` of the sums
+    that any formula reads, and the `plain` totals. Unless they `are_compiled`, that takes products of matrices.
     """
 
-    def __init__(self, cohorts: Cohorts, read: set[object], repeats: bool, extinction: float | None) -> None:
-        model, self._cohorts, self._repeats, self._extinction = cohorts.model, cohorts, repeats, extinction
-        self._keys = {key: name for name in model.integrals for key in (name, ("infectious", name)) if key in read}
-        self.names = list(dict.fromkeys(self._keys.values()))
+    def __init__(
+        self,
+        cohorts: Cohorts,
+        compartments: Sequence[str],
+        read: set[object],
+        read_by_any: set[object],
+        repeats: bool,
+        extinction: float | None,
+    ) -> None:
+        model, self._cohorts, self._repeats = cohorts.model, cohorts, repeats
+        self._keys, has_age = sum_keys(model, read), bool(cohorts.block.population.max_age)
+        members = {name: model.members(name) for name in sum_keys(model, read_by_any).values()}
+        members = {name: [each for each in compartments if each in whom] for name, whom in members.items()}
+        self._members = {name: each for name, each in members.items() if each}
+        self._names = list(dict.fromkeys([*self._members, *self._keys.values()]))
+        self._plain = [
+            name
+            for name in compartments
+            if (extinction and name in model.infected) or (name in read_by_any and not has_age)
+        ]
         self._whole = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
         self._fixed = cache(lambda name, cells, phase: self._whole(name, cells).at([phase]))
-        self._timed = {name for name in self.names if model.integrals[name].weights_follow_time}
-        self.are_compiled = not (extinction or self._timed) and Gathering.pays(
-            {name: self._whole(name, cohorts.grid.cells) for name in self.names}
+        self._timed = {name for name in self._names if model.integrals[name].weights_follow_time}
+        may_compile = has_age and not (extinction or self._timed)
+        self.are_compiled = may_compile and Gathering.pays(
+            {name: self._whole(name, cohorts.grid.cells) for name in self._members}
         )
-        self._sums: dict[str, AgeSum] = {}
-        self._counted: dict[str, Array] = {}
-        # By the identity of the contents, which each one keeps alive.
+        self.sums, self.bands, self.plain = dict[str, AgeSum](), dict[str, GatheredBands](), dict[str, Array]()
+        # By the identity of the contents, which the block keeps alive.
         self._gatherings: dict[int, Gathering] = {}
         self._pattern = cache(lambda each: each.weights.astype(bool).tobytes())
         self._schedule = lru_cache(PATTERNS)(self._made_schedule)
+        self._ones = np.ones((1, cohorts.grid.size))
 
     def take(self, cells: Cells, step: int, when: When) -> None:
         cohorts, grid = self._cohorts, self._cohorts.grid
-        for name in self.names:
+        for name in self._names:
             if name not in self._timed:
-                self._sums[name] = self._fixed(name, cells, step % grid.stride)
-                self._sums[name].form = self._sums[name].form.during(when)
+                self.sums[name] = self._fixed(name, cells, step % len(cells.width))
+                self.sums[name].form = self.sums[name].form.during(when)
             elif self._repeats and cells is grid.cells:
-                self._sums[name] = cohorts.sums[name].at([step % grid.phases])
+                self.sums[name] = cohorts.sums[name].at([step % grid.phases])
             else:
-                self._sums[name] = cohorts.age_sum(name, cells.at([step % grid.stride]), when)
+                self.sums[name] = cohorts.age_sum(name, cells.at([step % grid.stride]), when)
 
-    def given(self, totals: Mapping[str, Array]) -> dict[Any, Array]:
-        return {key: totals[name] for key, name in self._keys.items()}
-
-    def totals(self, contents: Array, is_held: Array, filling: Bound | None = None) -> dict[Any, Array]:
-        """Of (compartments, slots, nodes). With `filling` they have one slot, which that fills for each in turn."""
-        model = self._cohorts.model
+    def gather(self, contents: Mapping[str, Array], is_held: Array, filling: Bound | None = None) -> None:
+        """Each is (slots, nodes). With `filling` they have one slot, which that fills for each in turn."""
         if not self.are_compiled:
-            named = dict(zip(model.compartments, contents[:, None], strict=True))
-            if self._extinction:
-                self._counted = {name: 1.0 * (named[name].sum(axis=1) >= self._extinction) for name in model.infected}
-            return {
-                key: self._sums[name].gathered(named, self._counted if key != name else None)
-                for key, name in self._keys.items()
+            self.plain = {name: self._ones @ contents[name] for name in self._plain}
+            self.bands = {
+                name: GatheredBands({each: self.sums[name].weights @ contents[each] for each in members})
+                for name, members in self._members.items()
             }
-        if not self.names:
-            return {}
+            return
         if id(contents) not in self._gatherings:
-            rows = dict(zip(model.compartments, contents[:, :, None, None], strict=True))
-            self._gatherings[id(contents)] = Gathering(dict(self._sums), rows, 1, {})
+            rows = {name: each[:, None, None] for name, each in contents.items()}
+            self._gatherings[id(contents)] = Gathering({name: self.sums[name] for name in self._members}, rows, 1, {})
         gathering = self._gatherings[id(contents)]
         pattern = b""
-        for name, each in self._sums.items():
-            gathering.weights[name][:] = each.weights
-            pattern += self._pattern(each)
+        for name in self._members:
+            gathering.weights[name][:] = self.sums[name].weights
+            pattern += self._pattern(self.sums[name])
         gathering.totals[:] = 0
-        self._schedule(gathering, filling, is_held.tobytes(), pattern)()
-        return {name: self._sums[name].gathered(each) for name, each in gathering.bands(gathering.totals).items()}
+        if filling or self._members:
+            self._schedule(gathering, filling, is_held.tobytes(), pattern)()
+        self.bands = gathering.bands(gathering.totals)
 
-    def on_cells(self, totals: Mapping[Any, Array]) -> dict[Any, Any]:
-        counted: dict[Any, Any] = {("infectious", name): each for name, each in self._counted.items()}
-        return counted | {key: self._sums[name].scattered(totals[key]) for key, name in self._keys.items()}
+    def on_cells(self, totals: Totals) -> dict[Any, Any]:
+        return totals | {key: self.sums[name].scattered(totals[key]) for key, name in self._keys.items()}
 
-    def at_birth(self, totals: Mapping[Any, Array]) -> dict[Any, Any]:
-        return {key: self._sums[name].at_birth(totals[key]) for key, name in self._keys.items()}
+    def at_birth(self, totals: Totals) -> dict[Any, Any]:
+        return totals | {key: self.sums[name].at_birth(totals[key]) for key, name in self._keys.items()}
 
     def _made_schedule(self, gathering: Gathering, filling: Bound | None, held: bytes, pattern: bytes) -> Schedule:
         """The `pattern` of the weights that are not 0 only tells the schedules apart."""
@@ -91,3 +111,32 @@ class StepSums:
         first = [Calls(filling, slots, as_cells(0, 0, slots))] if filling else []
         rest = gathering.calls(slots, as_cells(0 if filling else slots, 0, slots))
         return Schedule([*first, *rest], len(self._cohorts.place))
+
+
+class StepSums:
+    """Joins what the `blocks` have gathered into the totals that some formulas `read`, by their keys there."""
+
+    def __init__(
+        self, model: BlockSystem, blocks: Sequence[BlockSums], read: set[object], extinction: float | None
+    ) -> None:
+        self._blocks, self._extinction, self._keys = blocks, extinction, sum_keys(model, read)
+        self._plain = [name for name in model.whole.compartments if name in read and not model.home(name).max_age]
+        self._infected = [each for each in model.stages.values() if each[0] in model.infected]
+        self.is_needed = bool(self._keys or self._plain or extinction)
+
+    def given(self, totals: Mapping[str, Array]) -> Totals:
+        """From those of a sweep, to which a compartment without age is a sum too."""
+        plain = {name: totals[total_of(name)] for name in self._plain}
+        return plain | {key: totals[name] for key, name in self._keys.items()}
+
+    def totals(self) -> Totals:
+        plain = {name: total for each in self._blocks for name, total in each.plain.items()}
+        totals: Totals = {name: plain[name] for name in self._plain}
+        counted: dict[str, Array] = {}
+        for stages in self._infected if self._extinction else ():
+            counted |= dict.fromkeys(stages, 1.0 * (sum(plain[name] for name in stages) >= self._extinction))
+        for key, name in self._keys.items():
+            sources = [each for each in self._blocks if name in each.bands]
+            bands = GatheredBands({group: band for each in sources for group, band in each.bands[name].items()})
+            totals[key] = sources[0].sums[name].gathered(bands, counted if key != name else None)
+        return totals | {("infectious", name): each for name, each in counted.items()}
