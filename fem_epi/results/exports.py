@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.populations import HOSTS, of_population
 from fem_epi.core.solution import Table
-from fem_epi.results.dates import DATE_COLUMNS
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.results.age_grid import age_fields
+from fem_epi.results.age_grid import age_fields, with_ages
 from fem_epi.results.contents import Contents
+from fem_epi.results.dates import DATE_COLUMNS
 from fem_epi.results.frames import frame_at, frame_times, free_name, mesh_of
 from fem_epi.results.units import Units
 
@@ -44,7 +45,9 @@ def data_frame(table: Table) -> Any:
 
     dated = {name for each in DATE_COLUMNS.values() for name in each.values()}
     columns = {name: np.asarray(values) for name, values in table.items()}
-    dates = {name: each.astype("datetime64[s]") for name, each in columns.items() if name in dated and each.dtype.kind == "U"}
+    dates = {
+        name: each.astype("datetime64[s]") for name, each in columns.items() if name in dated and each.dtype.kind == "U"
+    }
     return pandas.DataFrame(columns | dates)
 
 
@@ -88,28 +91,32 @@ def _by_age(result: Contents, times: Array, units: Units, coordinates: dict[str,
     """The full state. Adds the coordinates that it needs."""
     state = result.state if result.status != "interrupted" else {}
     found: dict[str, Variable] = {}
-    for name in age_fields(state):
-        values = state[name]
-        # A run in time keeps its ages at the end alone.
-        if result.task == "evolve":
-            found[f"{name}_by_age"] = _variable(("age", "node"), values[-1])
-        elif len(values) == len(times):
-            found[f"{name}_by_age"] = _variable(("time", "age", "node"), values)
-        else:
-            found[f"{name}_by_age"] = _variable(("phase", "age", "node"), values)
-            coordinates["phase"] = _variable(("phase",), state["times"], units.time)
+    for population in with_ages(state):
+        age = of_population("age", population)
+        for name in age_fields(state, population):
+            values = state[name]
+            # A run in time keeps its ages at the end alone.
+            if result.task == "evolve":
+                found[f"{name}_by_age"] = _variable((age, "node"), values[-1])
+            elif len(values) == len(times):
+                found[f"{name}_by_age"] = _variable(("time", age, "node"), values)
+            else:
+                found[f"{name}_by_age"] = _variable(("phase", age, "node"), values)
+                coordinates["phase"] = _variable(("phase",), state["times"], units.time)
     if "cohorts" in state:
         found["cohorts"] = _variable(("group", "age", "node"), state["cohorts"].transpose(0, 2, 1))
     elif "infected_by_age" in state:
         found["infected_by_age"] = _variable(("group", "age", "node"), state["infected_by_age"])
-    if not found:
-        return {}
-    edges = state.get("age_edges")
-    coordinates["age"] = _variable(
-        ("age",), state["ages"] if edges is None else (edges[1:] + edges[:-1]) / 2, units.time
-    )
-    if (weights := state.get("age_weights") if edges is None else np.diff(edges)) is not None:
-        coordinates["age_weight"] = _variable(("age",), weights, units.time)
+    for population in (HOSTS, *units.populations):
+        age, points, edges, weights = (
+            of_population(key, population) for key in ("age", "ages", "age_edges", "age_weights")
+        )
+        if any(age in dimensions for dimensions, _, _ in found.values()):
+            coordinates[age] = _variable(
+                (age,), state[points] if edges not in state else (state[edges][1:] + state[edges][:-1]) / 2, units.time
+            )
+            if (widths := np.diff(state[edges]) if edges in state else state.get(weights)) is not None:
+                coordinates[of_population("age_weight", population)] = _variable((age,), widths, units.time)
     if any("group" in dimensions for dimensions, _, _ in found.values()) and result.summary.get("groups"):
         coordinates["group"] = _variable(("group",), result.groups)
     return found

@@ -137,23 +137,32 @@ def _step(step: float) -> str:
 
 def rows(summary: Mapping[str, Any]) -> Iterator[ReportRow]:
     errors = [dict(entries_of(summary[f"{source}_error"])) for source in _sources_of_error(summary)]
+    units = summary.get("units") or {}
     for name, value in entries_of({key: figure for key, figure in summary.items() if key not in UNLISTED}):
         # Another population's figures stand under its name. They may not be counted in the hosts' unit.
         is_other = name[0] == POPULATIONS and len(name) > 2
         key, *entry = name[2 * is_other :]
+        if is_other and _tells_nothing(key, summary[POPULATIONS][name[1]]):
+            continue
         if (value is None and not entry and not _is_missed(key, summary)) or (key == "pieces" and len(value) == 1):
             continue
         value, known = len(value) if key == "pieces" else value, [each[name] for each in errors if name in each]
         is_estimated = known and isinstance(value, float)
         text = with_error(value, sum(known)) if is_estimated else shown(value, _digits(key, summary))
-        units = {**(summary.get("units") or {}), **({"hosts": name[1]} if is_other and summary.get("units") else {})}
-        unit = "" if value is None else _unit(key, units)
+        unit = "" if value is None else _unit(key, units | {"hosts": name[1]} if is_other and units else units)
         remark = "" if value is None else MEANINGS.get(key, "")
         if key == "r0" and "domain_r0" in summary and value is not None:
             remark = "of an unbounded, even habitat"
         if key == "end_time" and (calendar := Calendar.of(summary)):
             remark = str(calendar.texts([value])[0])
         yield ReportRow(" ".join(name[is_other:]), f"{text} {unit}".strip(), remark)
+
+
+def _tells_nothing(key: str, figures: Mapping[str, Any]) -> bool:
+    """Of another population. One with a single compartment, such as carcasses, has no shares to speak of."""
+    is_single = len(figures.get("shares", ())) == 1
+    is_share = key in ("shares", "totals") or key.startswith("prevalence")
+    return key == "compartments" or (is_single and (is_share or (key in ("incidence", "cases") and not figures[key])))
 
 
 def _is_missed(key: str, summary: Mapping[str, Any]) -> bool:

@@ -33,6 +33,8 @@ def test_each_population_has_its_own_panels_maps_and_units():
     shown = run.plot("map-badgers").axes[0].lines[0].get_ydata()
     assert np.isnan(shown[1]) and shown[5:] == pytest.approx(run.fields["prevalence_badgers"][5:])
     assert np.isnan(run.at(x=1)["prevalence_badgers"]).all() and run.at(x=1)["prevalence"].all()
+    assert "carcasses population" in repr(run) and "carcasses prevalence" not in repr(run)
+    assert fe.threshold(MODEL, LINE, units=units).plot("map", "Sb").axes[0].get_ylabel() == "Sb (badgers per km)"
 
 
 @pytest.mark.slow

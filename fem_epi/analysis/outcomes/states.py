@@ -19,7 +19,7 @@ from fem_epi.analysis.outcomes.quantities import (
 )
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.extremes import range_of_cycle
-from fem_epi.core.populations import HOSTS, of_population
+from fem_epi.core.populations import HOSTS, POPULATIONS, of_population
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Equilibrium, Mode, Scheme
 from fem_epi.engines.snapshots import Orbit, OrbitTotals, StateSnapshot
@@ -33,9 +33,15 @@ SPREAD_FRAMES = 24
 def describe_modes(scheme: Scheme, problem: Discretisation, modes: Sequence[Mode], fields: Mapping[str, Array]) -> None:
     """Hands the observer the disease-free state, the `leading_mode` of the parts' `modes`, and these fields."""
     orbit, solution = problem.disease_free_orbit(modes), problem.solution
-    if orbit and (totals := _publish(scheme, orbit, solution, fields, splits_mode=True)):
+    if orbit is None:
+        return
+    if totals := _publish(scheme, orbit, solution, fields, splits_mode=True):
         figures = mean_figures(orbit.makeup, totals.samples, totals.sampling.weights)
         solution.figures |= summary_of(orbit.makeup, figures)
+    # Where there are no shares, nothing else would say whose fields are whose.
+    for name in orbit.makeup.populations:
+        own = solution.figures.setdefault(POPULATIONS, {}).setdefault(name, {})
+        own["compartments"] = list(orbit.makeup.members[name].compartments)
 
 
 def describe_states(
