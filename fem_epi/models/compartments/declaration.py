@@ -12,7 +12,7 @@ from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.names import name_list
 from fem_epi.models.compartments.populations import FurtherPopulation, Names, PopulationKeys
 from fem_epi.models.compartments.reading import read_system
-from fem_epi.models.compartments.screening import screen
+from fem_epi.models.compartments.screening import lost_arrivals, screen
 from fem_epi.models.compartments.slips import idle_visits, likely_slips
 from fem_epi.models.compartments.system import HOSTS
 from fem_epi.models.compartments.terms import Terms
@@ -132,7 +132,8 @@ class Compartments(Model, PopulationKeys):
     def _notes_on(self, space: "Space") -> list[str]:
         sums, home = self.system.integrals.values(), self.system.home
         kernels = {each.kernel: home(each.of[0]).density for each in sums if each.kernel}
-        return [note for kernel, density in kernels.items() for note in kernel.losses(space, density)]
+        losses = [note for kernel, density in kernels.items() for note in kernel.losses(space, density)]
+        return losses + lost_arrivals(self.system, space.sites)
 
     def first_pulses(self) -> list[tuple[str, float]]:
         timed = (each for each in self.system.instants if each.moment != "age")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 from fem_epi.core.errors import InputError, blame
+from fem_epi.core.populations import OF_EACH, of_population
 from fem_epi.data.expressions.formula import symbol, total
 from fem_epi.data.named import Data
 from fem_epi.data.rates.hosts import Inhabited, for_each_host
@@ -125,6 +126,10 @@ def _check_names(keys: SharedKeys, populations: Mapping[str, PopulationKeys]) ->
         raise InputError("is the name of the total of the compartments; rename it", f"data.{HOSTS}")
     taken = {*IN_RESULTS, *keys.data} | ({"infected"} if keys.infected != ["infected"] else set())
     homes: dict[str, str] = {}
+    for home, each in list(populations.items())[1:]:
+        own = {of_population(name, home) for name in (*OF_EACH[1:], "ages", "age_weights", "age_edges", "age_fields")}
+        sick = [name for name in each.compartments if name in keys.infected]
+        taken |= own - set(sick if sick == [of_population("infected", home)] else ())
     for home, each in populations.items():
         if home != HOSTS:
             with blame(each.section):

@@ -10,7 +10,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.formula import Formula, evaluate
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.system import FlowSystem
+from fem_epi.models.compartments.system import FlowSystem, Pulse
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -42,6 +42,27 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
         if sites is not None or not (rate.depends_on("x") or "x" in model.formula(rate).variables):
             with blame(rate.key):
                 _screen_rate(model, rate, sites, _in_life(model, name, at), rate in infections)
+
+
+def lost_arrivals(model: FlowSystem, sites: Sites) -> list[str]:
+    """Notes on the flows that lead into another population at places where it cannot live."""
+    notes = []
+    for each in (*model.transitions, *model.exits, *model.instants):
+        home, new = model.home(each.source), model.home(each.target or each.source)
+        if new is home or new.density is None:
+            continue
+        is_outside = np.broadcast_to(
+            (new.density(sites) == 0) & (home.density(sites) > 0 if home.density else True), (len(sites), 1)
+        )
+        if is_outside.any():
+            there, at = _samples(model, sites.take(np.flatnonzero(is_outside)), None)
+            rate = each.share if isinstance(each, Pulse) else each.rate
+            if _values(model, rate, there, _in_life(model, each.source, at), 1.0, 0.5).any():
+                notes.append(
+                    f"{each.name} leads into the {new.name} also where their density is 0, and whoever takes it "
+                    f"there is lost; extend {new.key}.density, or confine the flow to where they live"
+                )
+    return list(dict.fromkeys(notes))
 
 
 def _screen_shares(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:

@@ -170,3 +170,23 @@ def test_a_second_species_starts_susceptible_and_larvae_start_settled():
         assert [run.series[name][0] for name in ("S", "Sd", "Id", "L", "Sv")] == pytest.approx([1, 2.7, 0.3, 2, 4])
     with pytest.raises(fe.InputError, match="the shares of the deer add up to 1.2"):
         fe.evolve(model, None, {"I": 0.6, "Id": 0.6, "Vd": 0.6}, end_time=1)
+
+
+def test_a_flow_to_where_a_population_cannot_live_is_noted():
+    others = tuberculosis().given["populations"] | {
+        "carcasses": {"compartments": ["C"], "density": "x < 2", "mortality": 2}
+    }
+    model = tuberculosis(populations=others)
+    with pytest.warns(fe.ResultWarning, match="I -> C leads into the carcasses also where their density is 0"):
+        fe.threshold(model, LINE, **ROUGH)
+    assert not fe.threshold(model.replace(flows=model.flows | {"I -> C": "x < 1"}), LINE, **ROUGH).warnings
+
+
+def test_a_compartment_cannot_take_the_name_of_a_population_s_field():
+    def declared(*names):
+        flows, others = {f"U -> {names[0]}": "I", "S -> I": names[-1]}, {"ticks": {"compartments": ["U", *names]}}
+        return fe.Compartments(compartments=["S", "I"], infected=["I", *names], populations=others, flows=flows)
+
+    assert declared("infected_ticks").system.infected == ["I", "infected_ticks"]
+    with pytest.raises(fe.InputError, match="'infected_ticks' means something else already"):
+        declared("exposed_ticks", "infected_ticks")
