@@ -16,9 +16,12 @@ from fem_epi.core.arrays import digest
 from fem_epi.core.calendar import ISO_DATE, as_moment
 from fem_epi.core.errors import InputError
 from fem_epi.data.expressions.expression import constant
-from fem_epi.data.maps.map import Map, map_from
+from fem_epi.data.maps.map import Map
+from fem_epi.data.named import parse_datum
 from fem_epi.data.settings import Settings
 from fem_epi.data.tables.age_table import AgeTable, table_from
+from fem_epi.data.timed.axis import Timed
+from fem_epi.data.timed.series import is_series
 from fem_epi.operators.coupling.visits import commuter_table
 from fem_epi.operators.space import Space
 
@@ -32,10 +35,10 @@ def identity(value: Any, probe: Probe | None = None) -> Any:
     if isinstance(value, Mapping) and {"table", "share"} <= set(value):
         keys = {name: each for name, each in value.items() if name != "table"}
         return identity(keys, probe) | {"table": hashed(commuter_table(value, "parameters.visits").text)}
-    if isinstance(value, Mapping) and "table" in value:
+    if isinstance(value, Mapping) and probe and ("raster" in value or ("table" in value and is_series(value))):
+        return of_datum(parse_datum(probe.model._dated(value, "data.entry"), "data"), probe.space, probe.end_time)
+    if isinstance(value, Mapping) and "table" in value and not is_series(value):
         value = table_from(value, "data")
-    if isinstance(value, Mapping) and "raster" in value and probe:
-        return of_datum(map_from(value, "data"), probe.space)
     if isinstance(value, AgeTable):
         return "#" + digest(value.values, value.axes[0].lowers)
     if isinstance(value, Space):
@@ -91,9 +94,13 @@ def of_settings(settings: Settings, probe: Probe) -> dict[str, Any]:
     }
 
 
-def of_datum(datum: Any, space: Space | None) -> Any:
-    if isinstance(datum, Map):
+def of_datum(datum: Any, space: Space | None, end_time: float | None = None) -> Any:
+    """One that follows time is known by its values up to the `end_time` of a run."""
+    if isinstance(datum, Map | Timed):
         try:
+            if isinstance(datum, Timed):
+                sites = space._pointwise.sites if space else None
+                return None if datum.follows_place and not sites else "#" + datum.fingerprint(sites, end_time)
             return space and "#" + digest(datum.on(space._pointwise.sites))
         except InputError:
             return None  # It is refused if a rate uses it.

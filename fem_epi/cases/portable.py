@@ -12,8 +12,9 @@ from fem_epi.cases.mesh_recipe import COMMON, MeshRecipe
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
 from fem_epi.core.text import read_bytes
-from fem_epi.data.maps.map import Raster, map_from, version_of
+from fem_epi.data.maps.map import STACK_KEYS, Raster, map_from, version_of
 from fem_epi.data.maps.raster_file import open_raster, sidecars
+from fem_epi.data.timed.stack import files_of
 from fem_epi.mesh.dual import walls
 from fem_epi.mesh.files import vtk_format
 from fem_epi.mesh.files.formats import companions, open_mesh
@@ -26,8 +27,9 @@ from fem_epi.operators.space import Space
 
 PATH_KEYS = re.compile(
     r"(baseline\.|scenarios\..+?\.)?(mesh\.(file|outline|barriers(\.\d+|\[\d+\])?\.line)|initial\.result"
-    r"|(data|parameters|initial)\..+\.(table|raster))|observations(\.\d+|\[\d+\])?\.table"
+    r"|(data|parameters|initial)\..+\.(table|raster(\.\d+)?))|observations(\.\d+|\[\d+\])?\.table"
 )
+RASTER_KEY = re.compile(r"\.raster(?:\.\d+)?$")
 SMALL_RASTER_BYTES, LARGEST_COPY_PIXELS = 2e6, 2.5e7
 # A share of the window's width, for edges that bend in the raster's CRS.
 MARGIN = 0.1
@@ -45,6 +47,11 @@ def with_paths(value: Any, change: Callable[[str, Any], Any], key: str = "") -> 
     return value
 
 
+def listed(key: str, path: str | Path) -> Any:
+    """The files that a pattern of rasters stands for, and any other path as it is."""
+    return [str(each) for each in files_of(path, key)] if key.endswith(".raster") and "*" in str(path) else path
+
+
 def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The case with its files renamed into `inputs/`, and their contents.
 
@@ -58,7 +65,7 @@ def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes
         if key == "initial.result":
             return str(path)
         with blame(key):
-            title, contents = _raster(document, key, path) if key.endswith(".raster") else _whole(path)
+            title, contents = _raster(document, key, path) if RASTER_KEY.search(key) else _whole(path)
             if contents is None:
                 return str(path.absolute())
             beside = {each.name: read_bytes(each) for each in companions(path) if title == path.name}
@@ -68,6 +75,7 @@ def packed(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, bytes
         files.update({name: contents, **{f"inputs/{each}": data for each, data in beside.items()}})
         return name
 
+    document = with_paths(document, listed)
     return with_paths(document, pack), files
 
 
@@ -96,12 +104,13 @@ def _raster(document: Mapping[str, Any], key: str, path: Path) -> tuple[str, byt
     if require_file(path) <= SMALL_RASTER_BYTES and path.suffix.lower() != ".adf" and not sidecars(path):
         return _whole(path)
     entry: Any = document
-    for name in key.split(".")[:-1]:
+    for name in (key := RASTER_KEY.sub("", key)).split("."):
         entry = entry[name if isinstance(entry, Mapping) else int(name)]
-    raster, mesh = map_from(entry, key.removesuffix(".raster")), document.get("mesh")
+    own = {name: value for name, value in entry.items() if name not in STACK_KEYS}
+    raster, mesh = map_from(own | {"raster": path}, key), document.get("mesh")
     if not isinstance(raster, Raster) or not mesh or not isinstance(mesh, Mapping | Space):
         return path.name, None
-    identity = (raster.path, raster.version, raster.keys.band, raster.keys.crs, _domain(mesh))
+    identity = (raster.path, raster.version, raster.keys.band, raster.keys.crs, raster.keys.variable, _domain(mesh))
     return f"{path.stem}.tif", _remembered(identity, lambda: _window(raster, *_extent(mesh)))
 
 
@@ -153,11 +162,14 @@ def _window(raster: Raster, points: Array, placement: Placement) -> bytes | None
     if points.shape[1] != 2:
         return None
     band, crs = raster.keys.band, raster.keys.crs
-    with open_raster(raster.path, band, crs, placement) as file, tempfile.TemporaryDirectory() as scratch:
+    with (
+        open_raster(raster.path, band or 1, crs, placement, raster.keys.variable) as file,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         windows = file.windows(file.pixel_coordinates(points), MARGIN)
         if file.is_copy:
             return raster.path.read_bytes()
-        if sum(each.pixels for each in windows) > LARGEST_COPY_PIXELS:
+        if sum(each.pixels for each in windows) * (1 if band else file.dataset.count) > LARGEST_COPY_PIXELS:
             return None
-        file.copy_windows(windows, Path(scratch, "window.tif"))
+        file.copy_windows(windows, Path(scratch, "window.tif"), is_stack=band is None)
         return Path(scratch, "window.tif").read_bytes()

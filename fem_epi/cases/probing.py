@@ -24,16 +24,16 @@ class Probe:
     """`end_time` is that of a run in time. A function is tried at all nodes, at ages up to `max_age` and up to then."""
 
     def __init__(self, model: Model, space: Space | None, end_time: float | None) -> None:
-        self._model, self.space = model, space
+        self.model, self.space, self.end_time = model, space, end_time
         oldest = getattr(model, "max_age", None) or math.inf
         self._ends = {"a": oldest, "b": oldest, "t": end_time or getattr(model, "period", None) or math.inf}
 
     def __call__(self, function: Callable[..., Any]) -> list[float] | None:
         """A few averages, of which a change in any value moves each. None if it cannot be evaluated."""
-        rates = [each for each in _rates_in(self._model, set()) if each.given is function]
+        rates = [each for each in _rates_in(self.model, set()) if each.given is function]
         try:
-            variables = "ax" if hasattr(self._model, "max_age") else "x"
-            rate = rates[0] if rates else Coefficient(function, "initial", variables, self._model.data)
+            variables = "ax" if hasattr(self.model, "max_age") else "x"
+            rate = rates[0] if rates else Coefficient(function, "initial", variables, self.model.data)
             values = self._values(rate)
         except Exception:  # A user's function may fail in any way, which the solver reports if it matters.
             return None

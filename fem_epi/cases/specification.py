@@ -43,9 +43,18 @@ class Specification:
         require_task(type(self.model), self.task)
         if self.needs not in scheme_for(type(self.model)).without_mesh and self.solved_on is None:
             raise InputError(f"is missing; {self.model.name} needs a space for {self.task}", "mesh")
+        self._require_data()
         name = self.scheme(Observer()).name
         if self.task not in ("threshold", "profile") and self.numerics.scheme not in (None, name):
             raise InputError(f"{self.model.name} has only the {name} scheme, so leave it out", "numerics.scheme")
+
+    def _require_data(self) -> None:
+        """Refuses data that follow time and are not known at all the times that the task needs."""
+        end, reads_counts = self.numerics.end_time if Need.RUN in self.needs else None, self.task in STATEFUL
+        for rate in self.model.coefficients() if end or Need.RUN not in self.needs else ():
+            for name, datum in rate.timed_data.items() if reads_counts or ".counts." not in rate.key else ():
+                with blame(f"data.{name}" if name in self.model.data else rate.key):
+                    datum.require_known(end)
 
     @property
     def needs(self) -> Need:

@@ -9,6 +9,9 @@ import numpy as np
 
 from fem_epi.data.expressions.spelling import named_in
 
+# In an entry that reads a file, these name its parts.
+HEADINGS = ("column", "time", "region", "by", "variable", "raster")
+
 
 def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:
     """The names in `data` that the expressions and functions among `values` read, at any depth and through each other.
@@ -29,7 +32,7 @@ def _texts(value: Any) -> Iterator[str]:
         yield value
     elif isinstance(value, Mapping):
         for name, each in value.items():
-            if name != "column" or "table" not in value:
+            if name not in HEADINGS or not {"table", "raster"} & set(value):
                 yield from _texts(each)
     elif isinstance(value, np.ndarray):
         yield from _texts(value.tolist() if value.dtype.kind in "OU" else None)

@@ -114,10 +114,10 @@ class Views(Contents):
             table: Its name, such as `"series"`, `"regions"` or `"region_series"`.
 
         Example:
-            >>> sis = fe.Compartments(compartments=["S", "I"], infected="I", flows={"S -> I": 0.1}, population=1000)
-            >>> run = fe.evolve(sis, None, 0, end_time=14, regions={"every": 7})
+            >>> si = fe.Compartments(compartments=["S", "I"], infected="I", flows={"S -> I": "I/hosts"}, population=100)
+            >>> run = fe.evolve(si, None, 0.1, end_time=4, regions={"every": 2})
             >>> run.to_pandas("region_series")["cases"].round().tolist()
-            [503.0, 250.0]
+            [35.0, 41.0]
         """
         if table not in self.tables:
             raise InputError(f"this result has no table {table!r}; {suggest(table, self.tables)}", "table")

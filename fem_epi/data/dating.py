@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_epi.core.calendar import ISO_DATE, NO_CALENDAR, Calendar
 from fem_epi.core.errors import InputError, blame
+from fem_epi.data.timed.axis import DatedEntry
 
 # The keys whose value is a time, and so may be a date.
 TIME_KEYS = re.compile(r"data\.[^.]+|numerics\.end_time|parameters\..+\.time(?:\.\d+)?")
@@ -19,15 +20,20 @@ DATE_CALL = re.compile(r"""(?<![\w.])date\s*\(\s*(["'])(.*?)\1\s*\)""")
 BARE_DATE = re.compile(r"(?<![\w.])(?:19|2\d)\d\d-[01]\d-[0-3]\d(?![\w.])")
 
 
-def with_times(value: Any, key: str, calendar: Calendar | None) -> Any:
-    """A copy with a number for each date where a time stands, and for each `date("...")` in an expression."""
+def with_times(value: Any, key: str, calendar: Calendar | None, period: float | None = None) -> Any:
+    """A copy with a number for each date where a time stands, and for each `date("...")` in an expression.
+
+    An entry that reads a file is handed the calendar and the model's period instead.
+    """
     if isinstance(value, Mapping):
-        if "." in key and any(isinstance(value.get(form), str | PathLike | list) for form in FILE_FORMS):
-            return value
-        changed = {name: with_times(each, f"{key}.{name}", calendar) for name, each in value.items()}
+        if "." in key and any(isinstance(value.get(form), str | PathLike | list | tuple) for form in FILE_FORMS):
+            entry = DatedEntry(value)
+            entry.calendar, entry.period = calendar, period
+            return entry
+        changed = {name: with_times(each, f"{key}.{name}", calendar, period) for name, each in value.items()}
         return value if all(changed[name] is value[name] for name in value) else changed
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "M" and value.ndim):
-        listed = [with_times(each, f"{key}.{number}", calendar) for number, each in enumerate(value)]
+        listed = [with_times(each, f"{key}.{number}", calendar, period) for number, each in enumerate(value)]
         return value if all(new is old for new, old in zip(listed, value, strict=True)) else listed
     with blame(key):
         if isinstance(value, date | np.datetime64) or (isinstance(value, str) and ISO_DATE.fullmatch(value.strip())):

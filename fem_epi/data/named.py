@@ -1,4 +1,4 @@
-"""The `[data]` names: tables, mesh fields, region values and constants."""
+"""The `[data]` names: tables, series, mesh fields, region values and constants."""
 
 import keyword
 from collections.abc import Mapping
@@ -9,11 +9,14 @@ from fem_epi.data.expressions.expression import CONSTANTS, FUNCTIONS, constant
 from fem_epi.data.maps.map import MAP_KEYS, Map, map_from
 from fem_epi.data.maps.sites import COORDINATES
 from fem_epi.data.tables.age_table import TABLE_KEYS, AgeTable, table_from
+from fem_epi.data.timed.axis import Timed
+from fem_epi.data.timed.series import is_series, series_from
+from fem_epi.data.timed.stack import raster_from
 
 RESERVED = {"t", "a", "b", "u", "r", *COORDINATES, *CONSTANTS, *FUNCTIONS}
 
 
-Datum = float | AgeTable | Map
+Datum = float | AgeTable | Map | Timed
 Data = Mapping[str, Datum]
 
 
@@ -24,7 +27,9 @@ def parse_datum(given: Any, key: str) -> Datum:
         return constant(given)
     if "table" not in given and not set(given) & set(MAP_KEYS):
         refuse_unknown(given, (*TABLE_KEYS, *MAP_KEYS), key)
-    return table_from(given, key) if "table" in given else map_from(given, key)
+    if "table" in given:
+        return series_from(given, key) if is_series(given) else table_from(given, key)
+    return raster_from(given, key) if "raster" in given else map_from(given, key)
 
 
 def parse_data(given: Any) -> Data:

@@ -1,17 +1,22 @@
 """What every model has."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import is_dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from fem_epi.core.calendar import Calendar
 from fem_epi.core.checks import require_plain
+from fem_epi.core.errors import InputError
 from fem_epi.data.dating import with_times
+from fem_epi.data.expressions.expression import constant
 from fem_epi.data.maps.map import Map
 from fem_epi.data.named import Data, parse_data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, Settings, as_given
 from fem_epi.data.tables.age_table import AgeTable
+from fem_epi.data.timed.axis import Timed
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.movement import Movement
 
@@ -44,8 +49,9 @@ class Model(Settings):
         self.given_data, calendar = {} if data is None else data, Calendar.of({"calendar": calendar})
         for section, values in (("data", self.given_data), (self.section, given)):
             require_plain(values, section)
-        self._values = {"calendar": calendar, "data": parse_data(with_times(self.given_data, "data", calendar))}
-        self._read(with_times(given, self.section, calendar), self.data)
+        self._dated = partial(with_times, calendar=calendar, period=_period_of(given, self.given_data))
+        self._values = {"calendar": calendar, "data": parse_data(self._dated(self.given_data, "data"))}
+        self._read(self._dated(given, self.section), self.data)
         self.given = {name: given[name] for name in self.given}
         self._complete()
 
@@ -115,7 +121,18 @@ class Model(Settings):
 
     def _notes_on_data(self) -> set[str]:
         notes = {note for each in self.data.values() if isinstance(each, AgeTable) for note in each.notes}
-        return notes | {note for each in self.data.values() if isinstance(each, Map) for note in each.notes()}
+        return notes | {note for each in self.data.values() if isinstance(each, Map | Timed) for note in each.notes()}
+
+
+def _period_of(given: Mapping[str, Any], data: Any) -> float | None:
+    """Before the data are read, since their months depend on it. What is wrong with it is refused afterwards."""
+    numbers = {}
+    for name, datum in data.items() if isinstance(data, Mapping) and isinstance(given.get("period"), str) else ():
+        with suppress(InputError):
+            numbers[name] = constant(datum)
+    with suppress(InputError):
+        return period if 0 < (period := constant(given.get("period"), numbers)) < 1e100 else None
+    return None
 
 
 def _instances_in(value: Any, kind: type[Kind]) -> Iterator[Kind]:

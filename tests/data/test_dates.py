@@ -31,6 +31,7 @@ def times_in(tmp_path, cells, heading="when", calendar=DAYS, **keys):
         ("week;year", "11;2030", 69, 7),
         ("year;month", "2030;2", 31, 28),
         ("year;month;day", "2030;3;13", 71, 1),
+        ("date", "47555", 71, 1),
         ("year", "2031", 365, 365),
         ("when", "2031", 2031, 0),
     ],

@@ -10,7 +10,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.checks import described
@@ -23,7 +22,6 @@ from fem_epi.data.maps.raster_file import sidecars
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.tables.table_keys import parse_thousands
 from fem_epi.mesh import overlay
-from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.features import PER_AREA, THOUSANDS, Features, with_thousands
 from fem_epi.mesh.gis.crs import parse_crs, text_of
 from fem_epi.mesh.gis.layer import spelt_as
@@ -34,9 +32,11 @@ from fem_epi.mesh.mesh import Mesh
 FORMS = {
     "field": ("counts", "missing", "thousands"),
     "regions": (),
-    "raster": ("band", "counts", "missing", "crs", "nodata", "classes"),
+    "raster": ("band", "counts", "missing", "crs", "nodata", "classes", "variable"),
 }
-MAP_KEYS = (*FORMS, *FORMS["raster"], "thousands")
+# Those of a raster that follows time.
+STACK_KEYS = ("times", "between", "outside")
+MAP_KEYS = (*FORMS, *FORMS["raster"], "thousands", *STACK_KEYS)
 MOST_PIXEL_VALUES = 1000
 
 
@@ -233,7 +233,9 @@ def map_from(given: Mapping[str, Any], key: str) -> Map:
         raise InputError("gives the share of each cell, which is no count; leave out `counts`", f"{key}.classes")
     if classes and isinstance(missing, float) and not 0 <= missing <= 1:
         raise InputError(f"is a share beside `classes`, so it must lie in [0, 1], not {missing:g}", f"{key}.missing")
-    keys = RasterKeys(None if band is None else int(band), crs, counts, missing, nodata, classes)
+    if not isinstance(variable := given.get("variable"), str | None):
+        raise InputError(f"must be a name in quotes, not {described(variable)}", f"{key}.variable")
+    keys = RasterKeys(None if band is None else int(band), crs, counts, missing, nodata, classes, variable)
     return Raster(path, (version_of(path), *(each.stat().st_mtime_ns for each in sidecars(path))), keys)
 
 

@@ -8,6 +8,7 @@ work is one running sum over the pixels, and a term for each pixel that a side p
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from fem_epi.core.arrays import Array
 
@@ -29,6 +30,23 @@ def side_integrals(layers: list[Array], tails: Array, heads: Array) -> Array:
         for integral, layer, sums in zip(integrals, layers, running, strict=True):
             integral += np.bincount(side, (sums[row, column] + (x - column) * layer[row, column]) * rise, len(tails))
     return integrals
+
+
+def side_weights(shape: tuple[int, ...], tails: Array, heads: Array) -> sparse.csr_array:
+    """The same integrals as a matrix, for many layers of that shape. It acts on `with_running_sums` of them."""
+    rows, columns = shape
+    weights = sparse.csr_array((len(tails), 2 * rows * columns))
+    for side, x, row, rise in _parts(tails, heads, rows, columns):
+        x = np.clip(x, 0, columns)
+        column = np.minimum(x.astype(int), columns - 1)
+        for offset, values in ((0, (x - column - 1) * rise), (rows * columns, rise)):
+            weights += sparse.csr_array((values, (side, offset + row * columns + column)), weights.shape)
+    return weights
+
+
+def with_running_sums(layers: Array) -> Array:
+    """For each layer a column: its pixels, and then their sums along the rows."""
+    return np.hstack([layers, np.cumsum(layers, axis=2)]).reshape(len(layers), -1).T
 
 
 def _parts(tails: Array, heads: Array, rows: int, columns: int) -> Iterator[tuple[Array, Array, Array, Array]]:

@@ -1,18 +1,21 @@
 """A raster's mean, or its count per area, over the cell of each node."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.data.maps.pixel_codes import SURE_FILL, PixelSurvey, as_typed
-from fem_epi.data.maps.pixel_sums import side_integrals
-from fem_epi.data.maps.raster_file import RasterFile, open_raster
+from fem_epi.data.maps.pixel_sums import side_integrals, side_weights, with_running_sums
+from fem_epi.data.maps.raster_file import STRIP_PIXELS, RasterFile, Window, open_raster
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.dual import NO_NODE, Walls, walls
+from fem_epi.mesh.gis.crs import Placement
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.quality import locate
 
@@ -22,6 +25,7 @@ TRACE = 1e-7
 NOTEWORTHY_GAP = 0.01
 # A fill value up to this size costs the sums no digit that matters.
 HARMLESS_FILL = 1e5
+ROUND_OFF = 1e-11
 NEAREST = "nearest"
 
 
@@ -35,6 +39,7 @@ class RasterKeys:
     missing: float | str | None = None
     nodata: tuple[float, ...] | None = None
     classes: tuple[float, ...] | None = None
+    variable: str | None = None
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ def on_nodes(path: Path, mesh: Mesh, keys: RasterKeys) -> NodeValues:
     """A pixel counts by its part inside the outline."""
     if mesh.dimension != 2:
         raise InputError("a raster needs a 2D mesh; on an interval, use an expression in x")
-    with open_raster(path, keys.band, keys.crs, mesh.placement) as raster:
+    with open_raster(path, keys.band, keys.crs, mesh.placement, keys.variable) as raster:
         cells = walls(mesh)
         sums = _cell_sums(raster, cells, len(mesh.points), keys)
         sums, keys = _checked_for_fills(raster, cells, sums, keys)
@@ -96,6 +101,77 @@ def on_nodes(path: Path, mesh: Mesh, keys: RasterKeys) -> NodeValues:
         else:
             values = _with_gaps_filled(mesh, sums, keys.counts, float(keys.missing or 0))
         return NodeValues(values, [f"{path.name} {note}" for note in raster.notes], sums.survey, raster.has_palette)
+
+
+@dataclass(frozen=True)
+class LikeBands:
+    """Reads the bands of a file that have data on the same pixels as one of them. Their values at the nodes are then
+    one linear map of the pixels, which is worked out once.
+
+    It gives each node the `weights` times the pixels and their running sums, and the `rest` for the pixels without
+    data. A node that has no data of its own takes those of its `source`: a node, or after those a pixel.
+    """
+
+    path: Path
+    placement: Placement
+    keys: RasterKeys
+    window: Window
+    known: Array
+    largest: float
+    weights: sparse.csr_array
+    rest: Array
+    source: Array
+
+    @classmethod
+    def of(cls, path: Path, mesh: Mesh, keys: RasterKeys) -> "LikeBands | None":
+        """None if the mesh spans too many pixels to hold."""
+        with open_raster(path, keys.band, keys.crs, mesh.placement, keys.variable) as raster:
+            cells, nodes = walls(mesh), len(mesh.points)
+            pixels = raster.pixel_coordinates(cells.points)
+            window, *others = raster.windows(pixels)
+            if others or window.pixels > STRIP_PIXELS:
+                return None
+            sums, keys = _checked_for_fills(raster, cells, _cell_sums(raster, cells, nodes, keys), keys)
+            stored, is_nearest = raster.stored(window, keys.nodata or ()), keys.missing == NEAREST
+            areas, known = sums.with_data if is_nearest else sums.area, ~np.isnan(stored)
+            solid, numbers = sums.is_solid(areas), np.arange(nodes)
+            source = numbers if keys.counts or not solid.any() else _means(mesh, 1.0 * numbers, np.ones(nodes), solid)
+            if is_nearest and (bare := sums.is_solid(sums.area) & ~solid).any():
+                places = np.where(known, nodes + np.arange(known.size).reshape(known.shape), np.nan)
+                source[bare] = _nearest_pixels(raster, cells, mesh.points[bare], lambda strip: places)
+        ends = pixels[cells.ends.T] - [window.left - window.shift, window.top]
+        signs = (
+            np.tile([1.0, -1.0], len(cells.sides)),
+            (cells.sides.ravel() - NO_NODE, np.arange(cells.sides.size) // 2),
+        )
+        weights = sparse.csr_array(signs, (nodes + 1, len(cells.sides)))[1:] @ side_weights(known.shape, *ends)
+        # Rows usually run south, which turns the cells over.
+        sign = np.sign((weights @ with_running_sums(np.ones((1, *known.shape)))).sum())
+        scale = 1 / assemble(mesh).mass if keys.counts else ratio(1.0 * solid, areas)
+        rest = scale * sums.gap * (0.0 if is_nearest else float(keys.missing or 0))
+        largest = float(np.abs(stored[known]).max(initial=0))
+        weights = sparse.csr_array(sparse.diags_array(sign * scale) @ weights)
+        return cls(path, mesh.placement, keys, window, known, largest, weights, rest, source.astype(int))
+
+    def read(self, first: int) -> dict[int, Array]:
+        """That band and some after it, by their numbers. Those that differ, or may hold a fill value, are left out."""
+        keys, count = self.keys, max(1, STRIP_PIXELS // max(self.window.pixels, len(self.rest)))
+        with open_raster(self.path, first, keys.crs, self.placement, keys.variable) as raster:
+            bands = list(range(first, min(first + count, raster.dataset.count + 1)))
+            stored = raster.stored(self.window, keys.nodata or (), bands)
+            values = _as_asked(raster.scaled(stored, bands), keys)
+        is_like = (np.isnan(stored) != self.known).all(axis=(1, 2))
+        is_like &= np.fmax.reduce(np.abs(stored), (1, 2), initial=0) < max(SURE_FILL / 11, 5 * self.largest)
+        low, high = (extreme.reduce(values, (1, 2), initial=np.nan) for extreme in (np.fmin, np.fmax))
+        is_like &= (low >= 0) | (not keys.counts)
+        if isinstance(keys.missing, float) and self.rest.any() or keys.missing == 0:
+            low, high = np.minimum(low, keys.missing), np.maximum(high, keys.missing)  # type: ignore[arg-type]
+        found = self.weights @ with_running_sums(np.nan_to_num(values)) + self.rest[:, None]
+        # The sums round an empty cell cancel only to round-off, and it must come out as 0 exactly.
+        found[np.abs(found) < ROUND_OFF * np.abs(found).max(axis=0)] = 0
+        found = np.maximum(found, 0) if keys.counts else np.clip(found, low, high)
+        found = np.vstack([found, values.reshape(len(bands), -1).T])[self.source].T
+        return {band: each.copy() for band, each, like in zip(bands, found, is_like, strict=True) if like}
 
 
 def _checked_for_fills(
@@ -169,11 +245,11 @@ def _means_of_data(raster: RasterFile, mesh: Mesh, cells: Walls, sums: CellSums,
         raise InputError("the raster has no data anywhere on the domain; check its band, its `nodata` and both CRSs")
     means = np.clip(_means(mesh, sums.exact_total, sums.with_data, has_data), sums.least, sums.greatest)
     if (bare := sums.is_solid(sums.area) & ~has_data).any():
-        means[bare] = _nearest_pixels(raster, cells, mesh.points[bare], keys)
+        means[bare] = _nearest_pixels(raster, cells, mesh.points[bare], partial(_values_in, raster, keys))
     return means
 
 
-def _nearest_pixels(raster: RasterFile, cells: Walls, points: Array, keys: RasterKeys) -> Array:
+def _nearest_pixels(raster: RasterFile, cells: Walls, points: Array, read: Callable[[Window], Array]) -> Array:
     """The value of the nearest pixel with data, for points that lie on none."""
     from scipy.ndimage import binary_erosion
     from scipy.spatial import KDTree
@@ -183,7 +259,7 @@ def _nearest_pixels(raster: RasterFile, cells: Walls, points: Array, keys: Raste
     to_mesh = np.linalg.lstsq(pixels - pixels.mean(axis=0), cells.points - cells.points.mean(axis=0), rcond=None)[0]
     nearest, distances = np.zeros(len(points)), np.full(len(points), np.inf)
     for strip in (strip for window in raster.windows(pixels) for strip in window.strips()):
-        values = _as_asked(raster.scaled(raster.stored(strip, keys.nodata or ())), keys)
+        values = read(strip)
         known = ~np.isnan(values)
         rows, columns = np.nonzero(known & ~binary_erosion(known))
         if len(rows):
@@ -192,6 +268,10 @@ def _nearest_pixels(raster: RasterFile, cells: Walls, points: Array, keys: Raste
             nearest = np.where(distance < distances, values[rows[found], columns[found]], nearest)
             distances = np.minimum(distance, distances)
     return nearest
+
+
+def _values_in(raster: RasterFile, keys: RasterKeys, window: Window) -> Array:
+    return _as_asked(raster.scaled(raster.stored(window, keys.nodata or ())), keys)
 
 
 def _as_asked(values: Array, keys: RasterKeys) -> Array:

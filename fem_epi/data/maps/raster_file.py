@@ -1,4 +1,4 @@
-"""A band of a GeoTIFF or an ESRI grid, placed on a mesh and read a strip at a time, through rasterio."""
+"""A band of a GeoTIFF, an ESRI grid or a NetCDF file, placed on a mesh and read a strip at a time, through rasterio."""
 
 import json
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.data.maps import netcdf
 from fem_epi.data.maps.text_grid import plain_grid
 from fem_epi.mesh.gis.crs import DEGREES, Placement, agreed, crs_called, declared, text_of
 from fem_epi.mesh.gis.reader import gis_package, require_file
@@ -26,7 +27,7 @@ MOST_PIXELS = 2e10
 # Many programs fill with the largest single-precision number, and do not say so.
 FILL = 1e37
 # The tag of a copy that holds only some windows of the original.
-WINDOWS_TAG = "FEM_EPI_WINDOWS"
+WINDOWS_TAG, EVERY_BAND = "FEM_EPI_WINDOWS", 0
 # What such a copy has no other room for: a CRS that GeoTIFF cannot state, and that the original had a palette.
 CRS_TAG, PALETTE_TAG = "FEM_EPI_CRS", "FEM_EPI_PALETTE"
 
@@ -72,6 +73,7 @@ class RasterFile:
     placement: Placement
     crs: str | None
     notes: list[str]
+    path: Path
 
     def pixel_coordinates(self, points: Array) -> Array:
         """The column and row of points of the mesh."""
@@ -121,42 +123,54 @@ class RasterFile:
     def require_held(self, windows: list[Window]) -> None:
         held = json.loads(self.dataset.tags().get(WINDOWS_TAG, "null"))
         for each in windows if held else ():
-            if not any(band == self.band and each.lies_in(Window(*sides)) for band, *sides in held):
+            if not any(band in (self.band, EVERY_BAND) and each.lies_in(Window(*sides)) for band, *sides in held):
                 raise InputError("this copy holds only the band and window of an earlier run; name the original raster")
 
-    def stored(self, window: Window, nodata: Sequence[float] = ()) -> Array:
-        """As in the file, with NaN for no-data. `nodata` are fill values that the file does not declare."""
-        masked = self.dataset.read(self.band, window=window.ranges, masked=True)
+    def stored(self, window: Window, nodata: Sequence[float] = (), bands: list[int] | None = None) -> Array:
+        """As in the file, with NaN for no-data. `nodata` are fill values that the file does not declare.
+
+        With other `bands` than its own, those are a first axis.
+        """
+        masked = self.dataset.read(bands or self.band, window=window.ranges, masked=True)
         values = masked.data.astype(np.result_type(masked.dtype, np.float32))
         values[np.ma.getmaskarray(masked) | ~(np.abs(values) < FILL)] = np.nan
-        for fill in (each for each in nodata if abs(each) < FILL):
+        for fill in (each for each in (*nodata, *netcdf.fill_values(self.dataset)) if abs(each) < FILL):
             # A fill such as 1e20 has often been through single precision, whatever the file holds now.
             rounded = fill if fill.is_integer() and abs(fill) < 2**53 else np.float32(fill)
             values[(values == values.dtype.type(fill)) | (values == rounded)] = np.nan
         return values
 
-    def scaled(self, stored: Array) -> Array:
-        return stored.astype(float) * self.dataset.scales[self.band - 1] + self.dataset.offsets[self.band - 1]
+    def scaled(self, stored: Array, bands: list[int] | None = None) -> Array:
+        rows = np.array(bands or self.band)[..., None, None] - 1
+        return np.asarray(
+            stored.astype(float) * np.take(self.dataset.scales, rows) + np.take(self.dataset.offsets, rows)
+        )
 
-    def copy_windows(self, windows: list[Window], path: Path) -> None:
+    def copy_windows(self, windows: list[Window], path: Path, is_stack: bool = False) -> None:
         """A GeoTIFF on the very same grid, so that it gives the same figures, in which all other tiles take no room."""
         import rasterio
 
         source = self.dataset
         grid = {name: getattr(source, name) for name in ("width", "height", "count", "crs", "transform")}
-        tile = 256 if source.width * source.height < 1e9 else 1024
+        tile = 1024 if source.width * source.height >= 1e9 else 64 if is_stack and source.count > 12 else 256
         layout = {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "band", "sparse_ok": True}
         dtype = np.result_type(source.dtypes[self.band - 1], np.float32)
         with rasterio.open(
             path, "w", "GTiff", dtype=dtype, nodata=np.nan, compress="deflate", **grid, **layout
         ) as copy:
             copy.scales, copy.offsets = source.scales, source.offsets
-            held = [[self.band, each.left, each.top, each.right, each.bottom] for each in windows]
+            copy.update_tags(**netcdf.tags_for_a_copy(rasterio, source, self.path))
+            held = [
+                [EVERY_BAND if is_stack else self.band, each.left, each.top, each.right, each.bottom]
+                for each in windows
+            ]
             copy.update_tags(**{WINDOWS_TAG: json.dumps(held)})
             if self.has_palette:
                 copy.update_tags(**{PALETTE_TAG: "yes"})
             for strip in (strip for window in windows for strip in window.strips()):
-                copy.write(self.stored(strip), self.band, window=strip.ranges)
+                every, count = list(source.indexes) if is_stack else [self.band], max(1, STRIP_PIXELS // strip.pixels)
+                for bands in (every[first : first + count] for first in range(0, len(every), count)):
+                    copy.write(self.stored(strip, (), bands), bands, window=strip.ranges)
         # GDAL puts a CRS that GeoTIFF has no keys for beside the file, where it would be left behind.
         path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
         with rasterio.open(path) as copy:
@@ -187,18 +201,34 @@ def _beside_geotiff(path: Path) -> list[Path]:
 
 
 @contextmanager
-def open_raster(path: Path, band: int | None, crs: Any, placement: Placement) -> Iterator[RasterFile]:
+def open_raster(
+    path: Path, band: int | None, crs: Any, placement: Placement, variable: str | None = None
+) -> Iterator[RasterFile]:
+    with open_dataset(path, variable) as dataset:
+        if dataset.transform.is_identity or dataset.transform.is_degenerate:
+            cure = (
+                "regrid it to evenly spaced coordinates"
+                if netcdf.variable_of(dataset)
+                else "keep its world file beside it"
+            )
+            raise InputError(f"{path.name} does not say where it lies; {cure}")
+        notes: list[str] = []
+        yield RasterFile(dataset, _band(dataset, band), placement, _crs(dataset, crs, placement, notes), notes, path)
+
+
+@contextmanager
+def open_dataset(path: Path, variable: str | None) -> Iterator[Any]:
     require_file(path)
     rasterio = gis_package("rasterio", "a raster")
     # An ESRI grid of text is otherwise rounded to single precision.
     with rasterio.Env(GDAL_CACHEMAX=256 << 20, AAIGRID_DATATYPE="Float64"), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         try:
-            with _opened(rasterio, path) as dataset:
-                if dataset.transform.is_identity or dataset.transform.is_degenerate:
-                    raise InputError(f"{path.name} does not say where it lies; keep its world file beside it")
-                notes: list[str] = []
-                yield RasterFile(dataset, _band(dataset, band), placement, _crs(dataset, crs, placement, notes), notes)
+            is_netcdf = netcdf.is_netcdf(path)
+            with netcdf.open_variable(rasterio, path, variable) if is_netcdf else _opened(rasterio, path) as dataset:
+                if variable not in (None, netcdf.variable_of(dataset)):
+                    raise InputError(f"{path.name} has no variable {variable!r}; `variable` is for NetCDF files")
+                yield dataset
         except rasterio.errors.RasterioError as error:
             cause = str(error.__cause__ or error)[:120]
             raise InputError(f"{path.name} is damaged or cut off ({cause}); download it again") from None
@@ -212,7 +242,7 @@ def _opened(rasterio: Any, path: Path) -> Iterator[Any]:
         except rasterio.errors.RasterioIOError:
             cure = "unpack it" if path.suffix.lower() in (".zip", ".gz") else "export it as GeoTIFF, or copy it again"
             raise InputError(
-                f"{path.name} is not a whole GeoTIFF or ESRI grid, which are what is read; {cure}"
+                f"{path.name} is not a whole GeoTIFF, ESRI grid or NetCDF file, which are what is read; {cure}"
             ) from None
         with dataset:
             yield dataset
@@ -220,7 +250,10 @@ def _opened(rasterio: Any, path: Path) -> Iterator[Any]:
 
 def _band(dataset: Any, band: int | None) -> int:
     if band is None and dataset.count > 1:
-        raise InputError(f"the raster has {dataset.count} bands; choose one with `band`, from 1")
+        raise InputError(
+            f"the raster has {dataset.count} bands; choose one with `band`, from 1"
+            + ', or give times = "months"' * (dataset.count == 12)
+        )
     if (band or 1) > dataset.count:
         raise InputError(f"the raster has no band {band}; its last is {dataset.count}")
     if "complex" in dataset.dtypes[(band or 1) - 1]:
@@ -230,7 +263,7 @@ def _band(dataset: Any, band: int | None) -> int:
 
 def _stated_crs(dataset: Any) -> Any:
     text = dataset.tags().get(CRS_TAG) or (dataset.crs and dataset.crs.to_wkt())
-    return declared(text) if text else None
+    return declared(text) if text else declared(DEGREES) if netcdf.is_in_degrees(dataset) else None
 
 
 def _crs(dataset: Any, given: Any, placement: Placement, notes: list[str]) -> str | None:

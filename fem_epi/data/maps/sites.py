@@ -83,7 +83,7 @@ class Sites:
         """Where regions overlap the smaller one counts; `default` serves the cells in none."""
         key = tuple(values.items())
         if key not in self._fields:
-            self._fields[key] = self.from_cells(_on_cells(self.mesh, _by_known_names(self.mesh, values)))
+            self._fields[key] = self.from_cells(regions_on_cells(self.mesh, _by_known_names(self.mesh, values)))
         return self._fields[key]
 
     def from_nodes(self, on_nodes: Array) -> Array:
@@ -122,7 +122,7 @@ def _by_known_names(mesh: Mesh, values: Mapping[str, float]) -> dict[str, float]
     return known
 
 
-def _on_cells(mesh: Mesh, values: dict[str, float]) -> Array:
+def regions_on_cells(mesh: Mesh, values: dict[str, float]) -> Array:
     default = values.get("default", np.nan)
     if features := overlay.unfollowed_features(mesh):
         lacking = [name for name in mesh.regions if np.isnan(values.get(name, default))]

@@ -20,6 +20,7 @@ from fem_epi.data.named import Data, parse_datum
 from fem_epi.data.rates.switches import Switches, joined, of_expression, of_function
 from fem_epi.data.tables.age_table import AgeTable, where_covered
 from fem_epi.data.tables.bands import Uncovered
+from fem_epi.data.timed.axis import Timed
 
 OWN_ENTRY = "this datum"
 PROBABILITY = re.compile(r"(.* )?n?q\(?x(,n)?\)?( #\d+)?", re.IGNORECASE)
@@ -61,11 +62,23 @@ class Coefficient:
         """The table or map, if it was given as an entry of its own, like those of `[data]`."""
         return self._data.get(OWN_ENTRY)
 
+    @cached_property
+    def timed_data(self) -> dict[str, Timed]:
+        """Those of its data that follow time."""
+        return {name: datum for name in self.names if isinstance(datum := self._data.get(name), Timed)}
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether it follows time through its data alone, and is constant or straight between their edges."""
+        data = self.timed_data.values()
+        is_bare = isinstance(self.given, Mapping) or (isinstance(self.given, str) and self.given in self.timed_data)
+        return bool(data) and "t" not in self.names and (is_bare or all(each.axis.is_stepwise for each in data))
+
     def notes(self) -> list[str]:
         """Warnings about the data that it reads, as far as they have been used."""
         data = list(self.data.values())
         notes = [note for datum in data if isinstance(datum, AgeTable) for note in datum.notes]
-        notes += [note for datum in data if isinstance(datum, Map) for note in datum.notes()]
+        notes += [note for datum in data if isinstance(datum, Map | Timed) for note in datum.notes()]
         as_it_is = isinstance(self.given, Mapping | AgeTable) or (
             isinstance(self.given, str) and self.given in self._data
         )
@@ -152,9 +165,18 @@ class Coefficient:
     def bound(self, sites: Sites | None) -> Callable[[Mapping[str, Any]], Any]:
         """For inner loops: a function of the other variables, with flat arrays over the sites, and no checks."""
         free = [name for name in self.names if name in self.variables and name != "x"]
+        timed = self.timed_data
         with blame(self.key):
-            known = {name: self._argument(name, sites, {}) for name in self.names if name not in free}
+            known = {name: self._argument(name, sites, {}) for name in self.names if name not in (*free, *timed)}
         known = {name: np.ravel(value) if np.ndim(value) else value for name, value in known.items()}
+
+        def with_timed_data(values: Mapping[str, Any]) -> Any:
+            now = {name: self._argument(name, sites, {"t": values["t"]}) for name in timed}
+            flat = {name: np.ravel(each) if timed[name].follows_place else each for name, each in now.items()}
+            return self._function({**values, **known, **flat})
+
+        if timed:
+            return with_timed_data
         return (lambda values: self._function({**values, **known})) if known else self._function
 
     def _interpret(self, given: Any, allowed: list[str]) -> tuple[list[str], Callable[[Mapping[str, Any]], Any]]:
@@ -181,6 +203,8 @@ class Coefficient:
         datum = self._data.get(name)
         if isinstance(datum, AgeTable):
             needs = ["a", "b"][: len(datum.axes)]
+        elif isinstance(datum, Timed):
+            needs = ["t", "x"][: 1 + datum.follows_place]
         elif name in COORDINATES or isinstance(datum, Map):
             needs = ["x"]
         elif name in allowed or name in ("t", "a", "b"):
@@ -204,6 +228,8 @@ class Coefficient:
             return datum
         if isinstance(datum, AgeTable):
             return datum(*(at[age] for age in "ab"[: len(datum.axes)]))
+        if isinstance(datum, Timed) and (sites is not None or not datum.follows_place):
+            return datum.at(at["t"], sites)
         if sites is None:
             raise InputError("varies in space, which this task does not allow; give a value that does not, or evolve")
         return datum.on(sites) if isinstance(datum, Map) else sites.coordinate(name)

@@ -35,6 +35,9 @@ MONTH_NAMES = (
 WEEK_HEADING = re.compile(r"\b(?:(?:epi|iso)?(?:weeks?|wk)|(?:kalender|melde)?woche|kw|semaine|semana|settimana)\b")
 MONTH_HEADING = re.compile(r"\b(?:months?|mon|mo|mm?|(?:melde)?monat|mois|m[eê]s|mese|maand)\b")
 YEAR_HEADING = re.compile(r"\b(?:years?|yr|(?:melde)?jahr|ann[eé]e|a[ñn]n?o|jaar)\b")
+DATE_HEADING = re.compile(r"\b(?:dates?|data|(?:melde)?datum|fecha)\b")
+# A spreadsheet counts days from this one, and writes their number if a cell has lost its format.
+SERIAL, SERIAL_ZERO = re.compile(r"[2-6]\d{4}(?:[.,]\d+)?"), datetime(1899, 12, 30)
 
 CLOCK = re.compile(r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$")
 WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thur?s?|fri|sat(?:ur)?|sun)(?:day)?\.?,? ")
@@ -86,7 +89,7 @@ def read_times(sheet: Sheet, headings: str | Sequence[str], calendar: Calendar |
         sheet.check_width(row)
         for column in columns:
             if not row.cell(column):
-                raise InputError(f"{sheet.place(row, column)} is empty; give the row its time, or leave it out by `where`")
+                raise InputError(f"{sheet.place(row, column)} is empty; give the row its time, or remove it")
     if len(columns) > 1:
         cells, read = _joined(sheet, columns)
     else:
@@ -118,10 +121,12 @@ def _spans(places: dict[str, str], read: Callable[[str], DateSpan]) -> dict[str,
         except (ValueError, OverflowError):
             raise InputError(
                 f"{place}: {cell[:40]!r} is not a date, a week or a month that exists; write it as in 2030-03-09, "
-                "2030-W11 or 2030-03, or leave the row out by `where`"
+                "2030-W11 or 2030-03, or remove the row"
             ) from None
         if len(kinds := {spans[cell].kind, spans[first].kind}) > 1 and kinds != {"day", "instant"}:
-            raise InputError(f"{place}: {cell!r} and {first!r} above it name spans of different lengths; write all alike")
+            raise InputError(
+                f"{place}: {cell!r} and {first!r} above it name spans of different lengths; write all alike"
+            )
     return spans
 
 
@@ -142,6 +147,8 @@ def _holds_dates(cells: list[str], heading: str, calendar: Calendar | None) -> b
         return False
     if all(re.fullmatch(r"(?:19|20)\d\d", cell) for cell in cells):
         return bool(YEAR_HEADING.search(heading))
+    if DATE_HEADING.search(heading) and all(map(SERIAL.fullmatch, cells)):
+        return True
     is_titled = WEEK_HEADING.search(heading) or MONTH_HEADING.search(heading)
     return all(PACKED.fullmatch(cell) or (is_titled and POINTED_MONTH.fullmatch(cell)) for cell in cells)
 
@@ -152,11 +159,11 @@ def _refuse_numbered(sheet: Sheet, column: int, heading: str, calendar: Calendar
         if calendar and calendar.unit != unit and sheet.rows and pattern.search(heading):
             raise InputError(
                 f"{sheet.place(sheet.rows[0], column)}: {sheet.rows[0].cell(column)!r} seems to be a {unit} without "
-                f'its year, and time is in {calendar.unit}s; name both, as in time = ["year", "{sheet.header.cell(column)}"]'
+                f'its year, and time is in {calendar.unit}s; name both columns, as in time = ["year", "{unit}"]'
             )
 
 
-def _month_called(word: str) -> int | None:
+def month_called(word: str) -> int | None:
     found = [k for k, names in enumerate(MONTH_NAMES, 1) if any(name.startswith(word) for name in names.split())]
     return found[0] if len(found) == 1 and len(word) >= 3 else None
 
@@ -165,12 +172,12 @@ def _named_parts(text: str) -> tuple[int, list[str]] | None:
     """The month that is written in letters, and the numbers beside it."""
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:de|of)\b", "", text)
     words, numbers = re.findall(r"[^\W\d_]+", text), re.findall(r"\d+", text)
-    month = _month_called(words[0]) if len(words) == 1 and len(numbers) in (1, 2) else None
+    month = month_called(words[0]) if len(words) == 1 and len(numbers) in (1, 2) else None
     return (month, numbers) if month else None
 
 
 def _joined(sheet: Sheet, columns: list[int]) -> tuple[list[str], Callable[[str], DateSpan]]:
-    """The parts of each row as one text. The second is a week, unless its heading or its cells say that it is a month."""
+    """The parts of each row as one text. The second is a week, unless its heading or its cells say month."""
     headings = {column: _words(sheet.header.cell(column)) for column in columns}
     years = [k for k in columns if all(re.fullmatch(r"\d{4}(?:[.,]0*)?", cell) for cell in sheet.cells(k))]
     year = years[0] if years else columns[0]
@@ -181,7 +188,7 @@ def _joined(sheet: Sheet, columns: list[int]) -> tuple[list[str], Callable[[str]
         parts = [re.sub(r"[.,]0*$", "", each) for each in _simplified(cell).split(" / ")]
         if len(parts[0]) != 4:
             raise ValueError(cell)
-        if (month := _month_called(parts[1])) or is_month:
+        if (month := month_called(parts[1])) or is_month:
             first = datetime(int(parts[0]), month or int(parts[1].removeprefix("m")), int([*parts, 1][2]))
             return DateSpan(first, "day" if len(parts) == 3 else "month")
         return DateSpan(datetime.fromisocalendar(int(parts[0]), int(re.sub(f"^{WEEK}", "", parts[1])), 1), "week")
@@ -242,6 +249,9 @@ class _Notation:
             return self._numbered(int(parts["year"] or parts["y"]), int(parts["n"] or parts["m"]))
         if named := _named_parts(text):
             return self._named(*named, text)
+        if SERIAL.fullmatch(text):
+            seconds = round(86400 * float(text.replace(",", ".")))
+            return DateSpan(SERIAL_ZERO + timedelta(seconds=seconds), "instant" if seconds % 86400 else "day")
         if re.fullmatch(r"\d{4}", text):
             return DateSpan(datetime(int(text), 1, 1), "year")
         raise ValueError(text)

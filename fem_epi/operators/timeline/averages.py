@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.operators.timeline.jumps import distinct, find_jumps, jumps_of, samples_of
+from fem_epi.operators.timeline.jumps import distinct, find_jumps, jumps_of, own_jumps, samples_of
 from fem_epi.operators.timeline.periods import first_that_differs
 from fem_epi.operators.timeline.sections import AGES, Section, remembered, sections
 
@@ -160,9 +160,17 @@ def with_jumps(edges: Array, jumps: Sequence[float] | Array, apart: float) -> Ar
 
 @remembered
 def _breaks(section: Section) -> Breaks:
+    if (data := section.rate.timed_data) and section.variable == "t":
+        # Between their edges the data are constant or straight, so only what the rate itself does in t can be steep.
+        own = _own_breaks(section.with_data_held(data)) if "t" in section.rate.names else Breaks()
+        return Breaks.joined([own, Breaks(jumps_of(section))])
+    return _own_breaks(section)
+
+
+def _own_breaks(section: Section) -> Breaks:
     # A ridge along a = b crosses every age, so no breaks could resolve it.
     is_square = set(AGES) <= section.rate.variables
-    jumps, parts = jumps_of(section), [section] * (not is_square) + section.factors()
+    jumps, parts = own_jumps(section), [section] * (not is_square) + section.factors()
     try:
         with np.errstate(all="ignore"):
             shape = [_Shape(parts, jumps, samples_of(section)).breaks()] if parts else []

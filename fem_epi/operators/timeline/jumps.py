@@ -44,6 +44,18 @@ def distinct(jumps: Iterable[float]) -> list[float]:
 
 @remembered
 def jumps_of(section: Section) -> list[float]:
+    """With the edges of its data that follow time."""
+    if not (data := section.rate.timed_data) or section.variable != "t":
+        return own_jumps(section)
+    # A series that is joined by lines may still pass a threshold between its rows.
+    held = [name for name, each in data.items() if each.follows_place or each.axis.is_stepwise]
+    is_searched = "t" in section.rate.names or len(held) < len(data)
+    return distinct([*section.data_edges, *(own_jumps(section.with_data_held(held)) if is_searched else ())])
+
+
+@remembered
+def own_jumps(section: Section) -> list[float]:
+    """Those that its values show."""
     if _is_plainly_continuous(section.rate):
         return []
     samples, edges, end = samples_of(section), band_edges(section.rate), section.end

@@ -2,7 +2,8 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from copy import copy
 from functools import wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -57,6 +58,19 @@ class Section:
         values = self.rate.unchecked(self.sites, **self._held, **{self.variable: points[None, None, :]})
         values = np.broadcast_to(values, (*values.shape[:-1], len(points))).reshape(-1, len(points))
         return np.nan_to_num(values, posinf=0, neginf=0)
+
+    def with_data_held(self, names: Iterable[str]) -> "Section":
+        """With those of its data that follow time held at a few values, so that the rest can be searched."""
+        held, data = copy(self), self.rate.timed_data
+        times = self.end * (np.arange(len(OTHER_VALUES))[:, None, None] + OFFSET) / len(OTHER_VALUES)
+        held._held = self._held | {name: data[name].at(times, self.sites) for name in names}
+        return held
+
+    @property
+    def data_edges(self) -> Array:
+        """Where its data that follow time jump or have a kink. These are known, and need no search."""
+        data = self.rate.timed_data.values() if self.variable == "t" else ()
+        return np.concatenate([[], *(each.axis.edges_before(self.end) for each in data)])
 
     @property
     def identity(self) -> tuple[Any, ...]:

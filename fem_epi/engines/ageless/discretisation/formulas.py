@@ -27,6 +27,7 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 
 # Inputs of our own. No species can have such a name.
 TIME, NODE = ("time",), ("node",)
+LEVEL, SLOPE, OPENING = ("level",), ("slope",), ("opening",)
 # A linear operator on the nodes, and the formula that it acts on.
 Nonlocal = tuple[Callable[[Array], Array], Formula]
 
@@ -142,6 +143,7 @@ class OnNodes:
     """Formulas compiled for some nodes. Write the `fields` into the first `rows`, or pass them in a call.
 
     Parts that depend on time alone are inputs of the program, so that they are worked out for many times at once.
+    Data that follow time and place are rows, which `refresh` fills anew for each piece of their time.
     """
 
     def __init__(self, formulas: Sequence[Term], fields: Sequence[Any], sites: Sites) -> None:
@@ -151,11 +153,19 @@ class OnNodes:
         clocks = [TIME, *((*TIME, k) for k in range(len(self._timed)))]
         changes: dict[Formula, Term] = {each: symbol(name) for each, name in zip(self._timed, clocks[1:], strict=True)}
         moving = [each for each in parts if each.operation == "known" and {"t", "x"} <= each.variables]
+        self._data, self._sites = [each for each in moving if each.detail.is_piecewise_linear], sites
+        moving, self._piece = [each for each in moving if each not in self._data], (np.nan, np.nan)
         changes |= {each: call(_by_node(each, sites), symbol(TIME), symbol(NODE)) for each in moving}
-        names = [*fields, *[NODE] * bool(moving)]
+        lines = [(part, k) for k in range(len(self._data)) for part in (LEVEL, SLOPE, OPENING)]
+        for k, each in enumerate(self._data):
+            level, slope, opening = (symbol(name) for name in lines[3 * k : 3 * k + 3])
+            is_stepwise = all(datum.axis.is_stepwise for datum in each.detail.timed_data.values())
+            changes[each] = level if is_stepwise else level + slope * (symbol(TIME) - opening)
+        names = [*fields, *lines, *[NODE] * bool(moving)]
         self.program = Program(substitute(map(number, formulas), changes), [*clocks, *names])
         self.rows = np.zeros((len(names) + len(self.program.known), len(sites)))
         self.rows[len(fields) : len(names)] = np.arange(len(sites))
+        self._lines = self.rows[len(fields) : len(fields) + len(lines)].reshape(-1, 3, len(sites))
         for row, each in zip(self.rows[len(names) :], self.program.known, strict=True):
             row[:] = known_value(each, sites)
         self._clocks, self._out = np.zeros((len(clocks), 1)), np.empty((len(formulas), len(sites)))
@@ -171,6 +181,25 @@ class OnNodes:
         """The routine's table and its one cell, the clocks that it reads, and where it writes."""
         return self.bound.table[None], np.zeros((1, 3), np.int64), self._clocks.ravel(), self._out.ravel()
 
+    @property
+    def reads_data(self) -> bool:
+        return bool(self._data)
+
+    def refresh(self, time: float) -> None:
+        """Makes the rows of its data those of the piece that holds that time."""
+        if not self._data or self._piece[0] < time < self._piece[1]:
+            return
+        ends = []
+        for (level, slope, opening), each in zip(self._lines, self._data, strict=True):
+            axes = [datum.axis for datum in each.detail.timed_data.values()]
+            ends += [axis.piece_at(time) for axis in axes]
+            low, high = ends[-1]
+            is_line = not axes[-1].is_stepwise and np.isfinite(high - low)
+            opening[:] = start = low if is_line else time
+            level[:] = known_value(each, self._sites, t=start)
+            slope[:] = 2 * (known_value(each, self._sites, t=(low + high) / 2) - level) / (high - low) if is_line else 0
+        self._piece = max(low for low, _ in ends), min(high for _, high in ends)
+
     def clocks(self, times: Array) -> Array:
         """For each time, a row of the inputs that follow it."""
         table = np.empty((len(times), len(self._clocks)))
@@ -183,6 +212,7 @@ class OnNodes:
         """(formulas, nodes) at a time, or at a row of `clocks`. The next call overwrites it."""
         self.rows[: len(fields)] = fields
         self._clocks[:, 0] = clock if np.ndim(clock) else self.clocks(np.array([clock]))[0]
+        self.refresh(float(self._clocks[0, 0]))
         self.bound()
         return self._out
 

@@ -126,6 +126,8 @@ class Splitting:
         for number, (kind, start, end, pulse) in list(enumerate(operations))[:: -1 if backwards else 1]:
             if kind == "react":
                 blocks += [] if loads is None else [(LOAD, loads[number], 0.0, 0.0)]
+                if self._reactions.reads_data:
+                    pause(partial(self._reactions.refresh, (start + end) / 2))
                 lines = np.zeros((len(stages), 4))
                 lines[:, 0], lines[:, 2] = stages, (end - start) / substeps
                 lines[:, 3] = end - offsets * (end - start) if backwards else start + offsets * (end - start)

@@ -1,0 +1,1 @@
+"""Data that follow time: series, tables by region, and stacks of rasters."""
