@@ -157,11 +157,12 @@ def _least_speed(growth: Growth, drift: float) -> Dispersion:
 
 
 def tail_growth(
-    in_tail: Callable[[float], GenerationMap | None], generation: Mode, diffusion: float, monitor: Monitor = None
+    in_tail: Callable[[float], GenerationMap | None], generation: Mode, moving: Growth, monitor: Monitor = None
 ) -> Growth:
     """From the operator of the infected in a tail, which is None where a kernel has no finite moment.
 
-    Each growth rate starts from the nearest that is known, as if the difference came from a `diffusion`.
+    Each growth rate starts from the nearest that is known, as if the difference came from what `moving` adds and from
+    some more diffusion.
     """
     known: dict[float, Mode] = {}
 
@@ -172,8 +173,8 @@ def tail_growth(
             problem = InvasionProblem(operator, monitor=monitor)
             if known:
                 near = min(known, key=lambda each: abs(each - decay))
-                rise = (known[near].value - known[0.0].value) / near**2 if near else diffusion
-                guess = known[near].value + rise * (decay**2 - near**2)
+                rise = (known[near].value - known[0.0].value - moving(near)) / near**2 if abs(near) > FLAT else 0.0
+                guess = known[near].value + moving(decay) - moving(near) + rise * (decay**2 - near**2)
                 problem = InvasionProblem(operator, known[near].vector, guess, monitor)
             known[decay] = growth_rate(problem, TAIL_TOLERANCE, generation)
         return known[decay].value if known[decay].converged or not decay else math.inf

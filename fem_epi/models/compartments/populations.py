@@ -93,6 +93,7 @@ class PopulationRates:
             tabled=lambda given, key: self._names_in(given, key, "default"),
             data=self._scope.terms.data,
             population=[self._name],
+            life=keys.max_age,
         )
 
     def commuting(self, stages: Mapping[str, Sequence[str]], density: Coefficient | None) -> Commuting | None:

@@ -6,7 +6,7 @@ the leaps is symmetric. It is applied through the kernel's convolution, and is s
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -110,10 +110,18 @@ class Leaps:
         staying, arriving = (free - rates / fastest)[:, None], (free / (mass * fastest))[:, None]
         to_shares = ratio(1.0 * free, density)[:, None]
 
-        def advance(u: Array) -> None:
+        def series(u: Array) -> Array:
             total = weights[-1] * u
             for weight in weights[-2::-1]:
                 total = weight * u + staying * total + arriving * self(to_shares * total)
-            np.copyto(u, total, where=free[:, None])
+            return total
+
+        as_matrix, columns = cache(lambda: series(np.eye(len(mass)))), [0]
+
+        def advance(u: Array) -> None:
+            # On a small mesh, a step that has moved as many columns as there are nodes is worth its own matrix.
+            columns[0] += u.shape[1]
+            is_worth_it = len(mass) <= min(SMALL_MESH, columns[0])
+            np.copyto(u, as_matrix() @ u if is_worth_it else series(u), where=free[:, None])
 
         return advance

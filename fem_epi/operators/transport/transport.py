@@ -133,7 +133,12 @@ class Transport:
         """The rest of G u: the hosts who land from a leap."""
         if not self.leaps:
             return 0.0
-        return self.leaps(u * ratio(1.0 * self.free, self.density)) * self.free / self.mass
+        to_shares, to_densities = self._leap_scales
+        return self.leaps(u * to_shares) * to_densities
+
+    @cached_property
+    def _leap_scales(self) -> tuple[Array, Array]:
+        return ratio(1.0 * self.free, self.density), self.free / self.mass
 
     def leap_step(self, span: float) -> Propagator:
         """Of the leaps alone."""

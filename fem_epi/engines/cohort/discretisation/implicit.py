@@ -18,6 +18,8 @@ from fem_epi.solvers.krylov import solve_linear
 KEPT_BYTES, IGNORED_BITS = 300e6, 8
 # What GMRES aims at for the hosts who land from a leap, and what is still good enough where round-off stops it.
 AIM, ENOUGH = 1e-13, 1e-9
+# They are few if each further leap is made by less than this share.
+FEW_LEAP = 0.3
 
 
 class ImplicitStep:
@@ -67,7 +69,10 @@ class ImplicitStep:
         self._kept.clear()
 
     def solve(self, gains: Array, right: Array, out: Array) -> None:
-        """Leaps are no part of the factors, so GMRES finds those who land. A last solve for them keeps the signs."""
+        """Leaps are no part of the factors. Those who leap once, twice and so on are added up while they are few.
+
+        Otherwise GMRES finds them, and a last solve for those who land keeps the signs.
+        """
         self._solve_locally(gains, right, out)
         if not self._leaping or not out.any():
             return
@@ -80,8 +85,15 @@ class ImplicitStep:
             return image
 
         sizes = np.abs(out).max(axis=1, keepdims=True)
-        sizes = np.maximum(sizes, 1e-30 * sizes.max())
-        z, is_solved = solve_linear(lambda z: z - landed(z * sizes, 0 * right) / sizes, out / sizes, AIM, 2000, ENOUGH)
+        sizes, nobody, term, before = np.maximum(sizes, 1e-30 * sizes.max()), np.zeros_like(right), out, 1.0
+        total = out.copy()
+        while (size := float(np.abs((term := landed(term, nobody)) / sizes).max())) < FEW_LEAP * before:
+            total += term
+            if size * size <= AIM * before:
+                out[:] = total
+                return
+            before = size
+        z, is_solved = solve_linear(lambda z: z - landed(z * sizes, nobody) / sizes, out / sizes, AIM, 2000, ENOUGH)
         if not is_solved:
             raise ArithmeticError("hosts leap too often in one step of age")
         out[:] = landed(sizes * (np.abs(z) if min(right.min(), gains.min(initial=0)) >= 0 else z), right)

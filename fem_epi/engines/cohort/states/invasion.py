@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula, degree, symbol, total
+from fem_epi.data.expressions.formula import Formula, degree, substitute, symbol, total
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWTH, INFECTIVITY, WIDTH, Linearisation
@@ -20,6 +20,7 @@ from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.strains import strains_among
 from fem_epi.engines.cohort.sweeps.passes import Order, Pass, Tapes, Values, sweep_of
 from fem_epi.engines.program import Program
+from fem_epi.fronts.carriage import Carriage
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
 from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import Monitor, Preconditioner
@@ -34,6 +35,7 @@ MOST_KINDS = 4
 # Where the infected fade by more than this in a generation, the older cases weigh most. A generation is then far longer
 # than the preconditioner takes it to be, and its corrections over the season would mislead.
 QUICK_FADING = 0.3
+DECAY = ("decay",)
 
 
 class CohortInvasion(GenerationMap):
@@ -50,12 +52,16 @@ class CohortInvasion(GenerationMap):
         once: Callable[[Callable[[], float]], float] = lambda find: find(),
     ) -> None:
         community, model = disease_free.community, disease_free.community.model
-        self.disease_free, self.community, self._dimension, self._decay = disease_free, community, dimension, 0.0
+        self.disease_free, self.community, self._decay = disease_free, community, 0.0
         self.linearisation = linear = Linearisation(model, model.infected)
         losses = dict.fromkeys(model.infected, symbol(GROWTH))
-        for name in model.infected if community.space is None else ():
-            if not model.diffusions[name].depends_on("x"):
-                losses[name] = losses[name] - model.formula(model.diffusions[name]) * symbol(DECAY_SQUARED)
+        self._moving = moving = {name: model.movements[name] for name in model.infected}
+        self.is_carried = len(community.mass) > 1 and any(each.drifts for each in moving.values())
+        has_tails = community.space is None and not any(each.depends_on("x") for each in moving.values())
+        ends = {"t": model.period or 0.0, "a": community.longest_life}
+        self.carriage = Carriage(list(moving.values()) * has_tails, dimension, None, **ends)
+        for name in model.infected * has_tails:
+            losses[name] = losses[name] - self._growth_in_a_tail(name)
         self._pass, self._values = (
             Pass(community, linear.equations(losses), linear.births, change),
             disease_free.values(),
@@ -114,7 +120,7 @@ class CohortInvasion(GenerationMap):
         """Each block has its own discount."""
 
         def given(block: int) -> tuple[Values, Values]:
-            numbers = {INFECTIVITY: float(factor), GROWTH: float(discounts[block]), DECAY_SQUARED: self._decay**2}
+            numbers = {INFECTIVITY: float(factor), GROWTH: float(discounts[block])} | self._tail_numbers(self._decay)
             return self._values[block][0] | numbers, self._values[block][1] | numbers
 
         def finished(name: str, bands: GatheredBands) -> Array:
@@ -201,20 +207,42 @@ class CohortInvasion(GenerationMap):
 
     def dispersion(self, mode: Mode, monitor: Monitor = None) -> Dispersion:
         """`mode` is that of the reproduction number."""
-        model, of = self.community.model, self.community.of
-        ks = [of[name].means(model.formula(model.diffusions[name]), When(0), [0]).mean() for name in model.infected]
-        growth = tail_growth(self._in_tail, mode, max(ks), monitor)
-        moves = any(ks) or any(self._kernels.values())
-        return disperse(growth) if moves else Dispersion(growth, growth(0.0), None, None)
+        growths = {name: self._growth_in_a_tail(name) for name in self._moving}
+
+        def by_movement(decay: float) -> float:
+            numbers: dict[Formula, Any] = {symbol(key): each for key, each in self._tail_numbers(decay).items()}
+            found = zip(growths, substitute(growths.values(), numbers), strict=True)
+            return max(self.community.of[name].means(each, When(0), [0]).mean() for name, each in found)
+
+        growth = tail_growth(self._in_tail, mode, by_movement, monitor)
+        moves = any(self._kernels.values()) or not all(each.is_still for each in self._moving.values())
+        return disperse(growth, self.carriage.speed) if moves else Dispersion(growth, growth(0.0), None, None)
+
+    def _growth_in_a_tail(self, name: str) -> Formula:
+        """What movement adds to the growth of that compartment."""
+        model, movement, downstream = self.community.model, self._moving[name], self.carriage.downstream
+        growth = model.formula(model.diffusions[name]) * symbol(DECAY_SQUARED)
+        if movement.drifts and downstream is not None:
+            along = total(
+                model.formula(part) * share for part, share in zip(movement.drift, downstream.tolist(), strict=True)
+            )
+            growth = growth + along * symbol(DECAY)
+        return growth + model.formula(movement.jumps[0]) * symbol(("spread", name)) if movement.jumps else growth
+
+    def _tail_numbers(self, decay: float) -> dict[Any, float]:
+        spreads = {("spread", name): self.carriage.spread(each, decay) for name, each in self._moving.items()}
+        return {DECAY: decay, DECAY_SQUARED: decay**2, **spreads}
 
     def _in_tail(self, decay: float) -> "CohortInvasion | None":
         tail = copy(self)
         tail._decay = float(decay)
-        return None if any(self._moment(name, decay) > 1e100 for name in self._kernels) else tail
+        moments = [self._moment(name, decay) for name in self._kernels]
+        moments += [self.carriage.spread(each, decay) for each in self._moving.values()]
+        return None if max(moments, default=0) > 1e100 else tail
 
     def _moment(self, name: str, decay: float) -> float:
         kernel = self._kernels[name]
-        return kernel.moment(decay, self._dimension) if kernel and decay else 1.0
+        return kernel.moment(abs(decay), self.carriage.dimension) if kernel and decay else 1.0
 
 
 @dataclass(frozen=True)
@@ -292,7 +320,7 @@ def _weighted(jacobian: Mapping[tuple[str, str], Formula], name: str, rows: Sequ
 class TransposedInvasion(AdjointGeneration):
     def __init__(self, invasion: CohortInvasion) -> None:
         super().__init__(invasion.disease_free, invasion.linearisation)
-        self._invasion = invasion
+        self._invasion, self.is_carried = invasion, invasion.is_carried
 
     def start(self, given: Array | None) -> Array:
         """From the right eigenvector. Where movement is symmetric, the two are alike in space."""
