@@ -35,7 +35,7 @@ nav:
   - gallery.md
   - Guides: [guide-measles.md, guide-rabies.md, guide-control.md, pictures.md]
   - Models: [compartments.md, populations.md, cohorts.md, movement.md, endemic.md, fronts.md, domains.md, own-model.md]
-  - Answers: [errors.md, sensitivity.md, fitting.md, studies.md, results.md]
+  - Answers: [errors.md, sensitivity.md, fitting.md, scenarios.md, studies.md, results.md]
   - Inputs: [cases.md, inputs.md, tables.md, landscapes.md, surveillance.md, limits.md]
   - Python: [python.md, reference.md]
   - Trust: [schemes.md, validation.md, performance.md]

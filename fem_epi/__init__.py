@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from fem_epi.operators.space import Space
     from fem_epi.studies.convergence import converge
     from fem_epi.studies.critical_value import critical
+    from fem_epi.studies.fitting.sources import Observations
     from fem_epi.studies.fitting.study import fit
+    from fem_epi.studies.scenarios.study import scenarios
     from fem_epi.studies.sweeping import sweep
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "Environment",
     "InfectionAge",
     "InputError",
+    "Observations",
     "ReactionDiffusion",
     "Result",
     "ResultWarning",
@@ -47,6 +50,7 @@ __all__ = [
     "profile",
     "read_table",
     "run",
+    "scenarios",
     "sensitivity",
     "steady",
     "sweep",
@@ -68,7 +72,9 @@ _HOMES = {
     "models.vertical_si": ("VerticalSI",),
     "studies.convergence": ("converge",),
     "studies.critical_value": ("critical",),
+    "studies.fitting.sources": ("Observations",),
     "studies.fitting.study": ("fit",),
+    "studies.scenarios.study": ("scenarios",),
     "studies.sweeping": ("sweep",),
 }
 

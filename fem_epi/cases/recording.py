@@ -39,13 +39,13 @@ def as_document(problem: Specification) -> dict[str, Any]:
     model = problem.model
     head = {"model": model.name, "task": problem.task, "mesh": problem.recipe, "data": model.given_data}
     head |= {"calendar": model.calendar}
-    return _as_toml({**head, **{each.section: each.given for each in _sections(problem)}, "initial": problem.initial})
+    return as_toml({**head, **{each.section: each.given for each in _sections(problem)}, "initial": problem.initial})
 
 
 def files_named(document: Mapping[str, Any]) -> list[Path]:
     """The files that a case reads, and the folder of a result that it starts from."""
     paths: list[Path] = []
-    with_paths(_as_toml(document), lambda key, path: paths.append(Path(path)))
+    with_paths(as_toml(document), lambda key, path: paths.append(Path(path)))
     files = [path for path in paths if os.path.isfile(path)]
     beside = (shapefile_parts(path) if path.suffix.lower() == ".shp" else companions(path) for path in files)
     return [*paths, *(part for parts in beside for part in parts)]
@@ -59,7 +59,7 @@ def record_of(problem: Specification) -> Record:
         if space and (not problem.recipe or isinstance(problem.recipe.get("outline", ""), Mapping)):
             write(space.mesh, Path(scratch, "mesh.vtu"))
             mesh = {"file": Path(scratch, "mesh.vtu"), "crs": space.mesh.crs, "boundary": space.boundary}
-            document["mesh"] = _as_toml(mesh | {"barriers": space.barrier_entries() or None})
+            document["mesh"] = as_toml(mesh | {"barriers": space.barrier_entries() or None})
         document, inputs = packed(document)
     settings = settings_of(problem, problem.numerics.end_time)
     case = tomli_w.dumps({name: part for name, part in document.items() if part})
@@ -106,17 +106,17 @@ def state_digest(state: Mapping[str, Any]) -> str:
     return "#" + digest(*(values for values in state.values() if np.asarray(values).dtype.kind in "fiub"))
 
 
-def _as_toml(value: Any) -> Any:
+def as_toml(value: Any) -> Any:
     """What TOML cannot hold is described in words."""
     value = getattr(value, "entry", value) if type(value).__module__.startswith("fem_epi.") else value
     if isinstance(value, Mapping):
-        return {str(name): _as_toml(each) for name, each in value.items() if each is not None}
+        return {str(name): as_toml(each) for name, each in value.items() if each is not None}
     if isinstance(value, np.datetime64 | datetime):
         return as_moment(value)
     if isinstance(value, np.ndarray | np.generic):
-        return _as_toml(value.tolist())
+        return as_toml(value.tolist())
     if isinstance(value, list | tuple | range):
-        return [_as_toml(each) for each in value]
+        return [as_toml(each) for each in value]
     if isinstance(value, Result):
         return str(value.folder or "<a result in memory>")
     if isinstance(value, str | int | float | date | Path):

@@ -79,6 +79,11 @@ def fit(arguments: Namespace) -> int:
     return 0 if study_commands.fit(_case(arguments, "-fit"), arguments) else NOT_CONVERGED
 
 
+def scenarios(arguments: Namespace) -> int:
+    study_commands.scenarios(_case(arguments, "-scenarios"), arguments)
+    return 0
+
+
 def critical(arguments: Namespace) -> int:
     return 0 if study_commands.critical(_case(arguments), arguments) else NOT_CONVERGED
 

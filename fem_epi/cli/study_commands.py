@@ -1,6 +1,9 @@
-"""The commands `fem-epi fit` and `fem-epi critical`."""
+"""The commands `fem-epi fit`, `fem-epi scenarios` and `fem-epi critical`."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
 
 from fem_epi.cases.case import Case
 from fem_epi.cases.keys import split_assignment
@@ -13,10 +16,23 @@ def fit(case: Case, arguments: Namespace) -> bool:
     """Whether it converged."""
     from fem_epi.studies.fitting.study import run_fit
 
+    def say(texts: Sequence[str]) -> None:
+        print("".join(f"{line}\n" for line in notes(list(texts))), end="", file=sys.stderr, flush=True)
+
     handling = {"out": arguments.out, "resume": arguments.resume, "overwrite": arguments.overwrite}
-    found = run_fit(case, arguments.observations, arguments.free, arguments.max_iterations, **handling)
+    search = arguments.free, arguments.max_iterations, arguments.profile
+    found = run_fit(case, arguments.observations, *search, say, **handling)
     print(f"{found!r}\nSaved in {arguments.out}; fitted.toml is the case with these values")
     return found.status == DONE
+
+
+def scenarios(case: Case, arguments: Namespace) -> None:
+    from fem_epi.studies.scenarios.study import RESERVED, run_scenarios
+
+    running = {name: getattr(arguments, name) for name in ("out", "resume", "overwrite", "workers", "scheduler")}
+    found = run_scenarios(case, arguments.fitted, None, arguments.draws, arguments.seed, **running)
+    names = [name for name in RESERVED[1:] if Path(arguments.out, name).exists()]
+    print(f"{found!r}\nSaved in {arguments.out}: {', '.join(names)}")
 
 
 def critical(case: Case, arguments: Namespace) -> bool:

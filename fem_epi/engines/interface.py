@@ -178,6 +178,7 @@ class Scheme:
     a task that has any of the needs `in_one_place` gets a space of one well-mixed node.
     `options` are the keys of `[numerics]` and `[output]` that it reads beyond those that all schemes read.
     `initial_ahead` are the keys of `[initial]` that give the hosts whom an infection meets; every task reads them.
+    Hosts that are never stepped in time are `always_settled_by` some parameters, whatever state a job starts from.
     """
 
     offers: ClassVar[Need] = ~Need(0)
@@ -185,6 +186,7 @@ class Scheme:
     in_one_place: ClassVar[Need] = Need(0)
     options: ClassVar[tuple[str, ...]] = ()
     initial_ahead: ClassVar[tuple[str, ...]] = ()
+    always_settled_by: ClassVar[tuple[str, ...]] = ()
     takes_guess_from_any_mesh: ClassVar[bool] = False
 
     def __init__(self, model: Any, space: "Space | None", job: Job, observer: Observer) -> None:

@@ -1,4 +1,4 @@
-"""Pictures of a convergence study, of a sweep, and of the residuals of a fit."""
+"""Pictures of a convergence study, of a sweep, of the residuals of a fit, and of the figures of scenarios."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -156,13 +156,29 @@ def draw_residuals(figure: Figure, residuals: Table) -> None:
     by_row.axhline(0, color="0.4", linewidth=0.8)
     for number, (axes, quantity) in enumerate(zip(panels, quantities, strict=True)):
         own = {name: column[residuals["quantity"] == quantity] for name, column in residuals.items()}
-        axes.errorbar(
-            own["predicted"], own["observed"], 2 * own["sd"], fmt="o", color=f"C{number}", markersize=3, linewidth=0.8
-        )
+        style = {"color": f"C{number}", "markersize": 3 if len(own["sd"]) < 500 else 1.5}
+        bars = 2 * own["sd"] if len(own["sd"]) < 500 else None
+        axes.errorbar(own["predicted"], own["observed"], bars, fmt="o", linewidth=0.8, **style)
         middle = float(np.median(own["predicted"]))
         axes.axline((middle, middle), slope=1, color="0.4", linewidth=0.8)
-        axes.set(xlabel="predicted", ylabel="observed ± 2 sd")
+        axes.set(xlabel="predicted", ylabel="observed" if bars is None else "observed ± 2 sd")
         axes.set_title(quantity, parse_math=False)
-        by_row.plot(own["row"], own["residual"], "o", color=f"C{number}", markersize=3)
+        by_row.plot(own["row"], own["residual"], "o", **style)
     by_row.set(xlabel="row of the observations", ylabel="residual, in sd")
     by_row.xaxis.get_major_locator().set_params(integer=True)
+
+
+def draw_intervals(figure: Figure, table: Table, names: Sequence[str]) -> None:
+    """For each of those figures, its median and 95 % interval in each scenario."""
+    scenarios = list(dict.fromkeys(table["scenario"].tolist()))
+    figure.set_size_inches(max(6.4, 1.5 + 3 * len(names)), 1.6 + 0.4 * len(scenarios))
+    for axes, name in zip(figure.subplots(1, len(names), sharey=True, squeeze=False)[0], names, strict=True):
+        own, rows = {title: each[table["figure"] == name] for title, each in table.items()}, np.arange(len(scenarios))
+        colours = [f"C{row % 10}" for row in rows]
+        axes.hlines(rows, own["low"], own["high"], colours)
+        axes.scatter(own["median"], rows, c=colours)
+        axes.set(
+            xlabel=label(name), yticks=rows, yticklabels=list(map(as_text, scenarios)), ylim=(len(rows) - 0.5, -0.5)
+        )
+    words = "The bars hold 95 % of the parameters' uncertainty, and not the model's."
+    figure.supxlabel(words, fontsize="small", color="0.3")

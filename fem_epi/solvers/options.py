@@ -281,6 +281,7 @@ class Job:
     fits. A job that `is_auxiliary` is solved only for comparison, so it needs its figures, and no bounds or fields.
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
+    A run with a model and a space that are `settled` starts from their settled state, in place of its own.
     """
 
     needs: Need
@@ -294,6 +295,7 @@ class Job:
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
     tally: TallyPlan | None = None
+    settled: tuple[Any, Any] | None = None
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     @property

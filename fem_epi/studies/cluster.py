@@ -10,7 +10,7 @@ from typing import Any
 
 from fem_epi.core.errors import InputError
 from fem_epi.core.version import __version__
-from fem_epi.studies.points import Outcomes, Parcel, failure
+from fem_epi.studies.points import Outcomes, Parcel, Solver, failure
 
 # In seconds: to reach the scheduler, between looks at it while no point finishes, and between notes that it is idle.
 CONNECT, LOOK, REMIND = 10, 1.0, 60
@@ -20,7 +20,7 @@ class ClusterError(InputError):
     """The cluster cannot go on, through no fault of a point."""
 
 
-def on_cluster(parcels: Mapping[int, Parcel], address: str) -> Outcomes:
+def on_cluster(parcels: Mapping[int, Parcel], solve: Solver, address: str) -> Outcomes:
     try:
         from distributed import Client
         from distributed.protocol.pickle import dumps
@@ -36,7 +36,7 @@ def on_cluster(parcels: Mapping[int, Parcel], address: str) -> Outcomes:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # Sealed, because Dask would look inside a case for tasks of its own.
         futures = {
-            client.submit(task, dumps(parcel), slots, __version__, pure=False): number
+            client.submit(task, dumps((solve, parcel)), slots, __version__, pure=False): number
             for number, parcel in parcels.items()
         }
         for future in futures:
@@ -112,10 +112,10 @@ def _task() -> Callable[..., dict[str, Any]]:
             if (installed := import_module("fem_epi").__version__) != version:
                 return {"worker": worker, "has": f"fem-epi {installed}"}
             from fem_epi.core.threads import VARIABLE, core_count
-            from fem_epi.studies.points import solve_point
         except ImportError as error:
             return {"worker": worker, "has": f"no such fem-epi ({error})"}
         os.environ[VARIABLE] = str(max(1, core_count() // slots.get(worker, core_count())))
-        return solve_point(pickle.loads(sealed))
+        solver, parcel = pickle.loads(sealed)
+        return solver(parcel)
 
     return solve

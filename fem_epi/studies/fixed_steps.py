@@ -1,8 +1,10 @@
 """A search over many runs keeps one set of steps, so that its figures change smoothly."""
 
+from dataclasses import replace
 from typing import Any
 
 from fem_epi.cases.case import Case
+from fem_epi.cases.problem import Problem
 from fem_epi.core.observer import Observer
 
 # The steps must divide these, so they cannot stay while these vary.
@@ -23,6 +25,13 @@ def with_steps_of(case: Case, *varied: str) -> dict[str, Any]:
     parts = 2 if summary.get("extrapolation", 0.0) > problem.numerics.accuracy else 1
     steps = {f"numerics.{key}": summary[key] / parts for key in keys}
     return {"numerics.accuracy": None, "numerics.scheme": summary["scheme"], **steps}
+
+
+def with_frames(problem: Problem, **changes: Any) -> Problem:
+    """With the frames that a study needs. The user did not ask for them, and so gets no warning about them."""
+    output = problem.output.replace(**changes)
+    output.given = problem.output.given
+    return replace(problem, output=output)
 
 
 def _sets_a_span(parameters: dict[str, Any], varied: tuple[str, ...]) -> bool:

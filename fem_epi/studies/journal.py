@@ -1,8 +1,12 @@
-"""The finished points of a sweep, kept in its folder so that it can be resumed."""
+"""The finished points of a sweep or of scenarios, kept in its folder so that it can be resumed."""
 
 import json
+import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any
+
+import numpy as np
 
 from fem_epi.cases.case import Case
 from fem_epi.cases.identity import hashed, identity
@@ -12,34 +16,36 @@ from fem_epi.cases.result import Result
 from fem_epi.core.errors import InputError
 from fem_epi.results import store
 from fem_epi.results.folder import Folder
+from fem_epi.results.progress import Progress
 from fem_epi.results.record import require_known_format, require_same, same
-from fem_epi.studies.points import FAILED, Parcel
-from fem_epi.studies.sweep_table import Sweep
-
-JOURNAL, TABLE = "sweep.json", "sweep.csv"
+from fem_epi.studies.cluster import ClusterError
+from fem_epi.studies.points import FAILED, Parcel, Solver
+from fem_epi.studies.workers import Workers
 
 
 class Journal:
     """Finished points are known by their settings, so a resumed sweep may have more values than the first.
 
-    `case_at` gives the case of a point by its number, and `varied` are the dotted keys.
+    `case_at` gives the case of a point by its number, and `varied` are the dotted keys. The arrays among a point's
+    outcome are kept in files of their own.
     """
 
     def __init__(
         self,
         folder: Folder,
+        name: str,
         parcels: Mapping[int, Parcel],
         case_at: Callable[[int], Case],
         varied: list[str],
         resume: bool,
     ) -> None:
-        self._folder, self._case_at = folder, case_at
+        self._folder, self._name, self._case_at = folder, name, case_at
         self._names = {number: hashed(json.dumps(_settings(each), sort_keys=True)) for number, each in parcels.items()}
         first = _settings(next(iter(parcels.values()))) if parcels else {}
         self._fixed = {key: value for key, value in first.items() if not any(each.startswith(key) for each in varied)}
         self._points: dict[str, Any] = {}
         self._noted: set[int] = set()
-        if resume and (path := folder.path / JOURNAL).exists():
+        if resume and (path := folder.path / name).exists():
             saved = store.read_json(path)
             require_known_format(saved, path, settings=dict, points=dict)
             if not all(isinstance(each, dict) and "status" in each for each in saved["points"].values()):
@@ -53,19 +59,33 @@ class Journal:
         kept = {
             number: each for number, each in found.items() if same(each.pop("functions", {}), self._functions(number))
         }
+        for number, outcome in list(kept.items()):
+            try:
+                outcome |= {
+                    name: np.load(self._folder.path / self._file(number, name)) for name in outcome.pop("arrays", ())
+                }
+            except (OSError, ValueError, EOFError):
+                del kept[number]
         self._noted |= set(kept)
         return kept
 
-    def save(self, outcomes: Mapping[int, dict[str, Any]], study: Sweep) -> None:
+    def save(self, outcomes: Mapping[int, dict[str, Any]]) -> None:
         for number in [number for number in outcomes if number not in self._noted]:
-            if outcomes[number]["status"] != FAILED:
-                self._points[self._names[number]] = outcomes[number] | {"functions": self._functions(number)}
+            if (outcome := outcomes[number])["status"] != FAILED:
+                arrays = [name for name, value in outcome.items() if isinstance(value, np.ndarray)]
+                for name in arrays:
+                    with self._folder.writing(self._file(number, name)) as path, path.open("wb") as file:
+                        np.save(file, outcome[name])
+                rest = {name: value for name, value in outcome.items() if name not in arrays}
+                rest |= {"arrays": arrays} if arrays else {}
+                self._points[self._names[number]] = rest | {"functions": self._functions(number)}
             self._noted.add(number)
         store.write_json(
-            self._folder, JOURNAL, {"format": store.FORMAT, "settings": self._fixed, "points": self._points}
+            self._folder, self._name, {"format": store.FORMAT, "settings": self._fixed, "points": self._points}
         )
-        columns = study.columns
-        store.write_rows(self._folder, TABLE, columns, (map(row.get, columns) for row in study.rows))
+
+    def _file(self, number: int, name: str) -> str:
+        return f"runs/{self._names[number][1:]}-{name}.npy"
 
     def _functions(self, number: int) -> dict[str, Any]:
         """The settings that hold Python functions, by their values; a point's name has only their code."""
@@ -82,6 +102,43 @@ class Journal:
         except InputError as error:  # One of its files has gone since it was packed.
             return {"unknown": str(error)}
         return {key: settings.get(key) for key in keys}
+
+
+def solve_all(
+    parcels: Mapping[int, Parcel],
+    outcomes: dict[int, dict[str, Any]],
+    workers: Workers,
+    solve: Solver,
+    bar: Progress,
+    save: Callable[[], object],
+    folder: Folder | None,
+) -> None:
+    """Adds the missing outcomes. Those that are finished are saved, whatever stops it."""
+    waiting = {number: parcel for number, parcel in parcels.items() if number not in outcomes}
+    size, saved_at = len(waiting) + len(outcomes), 0.0
+    try:
+        with closing(workers.run(waiting, solve)) as finishing:
+            for number, outcome in finishing:
+                outcomes[number] = outcome
+                bar("points", len(outcomes), size)
+                # Rewriting the files takes longer as they grow, so a large study does it less often.
+                if time.monotonic() > saved_at + 1e-3 * max(len(outcomes) - 100, 0):
+                    save()
+                    saved_at = time.monotonic()
+    except (KeyboardInterrupt, ClusterError) as error:
+        if len(outcomes) > size - len(waiting):
+            save()
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        kept = (
+            f", and go on with --out {folder.path} --resume"
+            if folder
+            else "; with `out`, `resume` could go on from there"
+        )
+        raise InputError(f"{error.message}{kept} ({len(outcomes)} points are finished)", error.key) from None
+    finally:
+        bar.close()
+    save()
 
 
 def _holds_function(value: Any) -> bool:

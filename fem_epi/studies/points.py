@@ -3,7 +3,9 @@
 import math
 import os
 import tempfile
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
@@ -11,8 +13,9 @@ from typing import Any
 from fem_epi.cases.case import SECTIONS, Case
 from fem_epi.cases.keys import key_parts
 from fem_epi.cases.portable import unpacked
+from fem_epi.cases.result import Result, load
 from fem_epi.core.checks import described, require_plain
-from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.errors import InputError, blame, suggest
 from fem_epi.core.memory import require_memory
 
 # All points are packed before the first is solved, which takes about a minute for so many.
@@ -21,6 +24,7 @@ BYTES_PER_POINT = 2e4
 MESH_SOURCES = (["mesh", "file"], ["mesh", "outline"], ["mesh", "shape"])
 FAILED = "failed"
 Parcel = tuple[Mapping[str, Any], Mapping[str, bytes]]
+Solver = Callable[[Parcel], dict[str, Any]]
 Outcomes = Generator[tuple[int, dict[str, Any]], None, None]
 
 
@@ -71,13 +75,28 @@ def failure(reason: object) -> dict[str, Any]:
     return {"status": FAILED, "reason": str(reason)}
 
 
-def solve_point(parcel: Parcel) -> dict[str, Any]:
-    """The summary, or why there is none."""
+def _summary(document: dict[str, Any]) -> dict[str, Any]:
+    return Case(document).problem().solve(progress=False, keep_frames=False).summary
+
+
+def solve_point(parcel: Parcel, solve: Callable[[dict[str, Any]], dict[str, Any]] = _summary) -> dict[str, Any]:
+    """The summary, or whatever else `solve` makes of the case; or why there is none."""
     try:
         with tempfile.TemporaryDirectory() as scratch:
             try:
-                return Case(unpacked(*parcel, Path(scratch))).problem().solve(progress=False, keep_frames=False).summary
+                return solve(unpacked(*parcel, Path(scratch)))
             except InputError as error:
                 return failure(str(error).replace(str(Path(scratch, "inputs")) + os.sep, ""))
     except Exception as error:  # One point must not end the sweep.
         return failure(f"{type(error).__name__}: {error}")
+
+
+def with_initial_in_hand(case: Case) -> Case:
+    """A worker cannot open an earlier result, so its state is sent along."""
+    given = case.section("initial").get("result")
+    if given is None:
+        return case
+    with blame("initial.result"):
+        earlier = given if isinstance(given, Result) else load(given)
+    bare = replace(earlier, frames=[], _state=partial(dict, earlier.state), _record=dict, _checkpoint=dict)  # type: ignore[arg-type]
+    return case.changed({"initial.result": bare})

@@ -140,19 +140,19 @@ def _digits(row: Mapping[str, Any], name: str) -> int:
     return int(np.clip(np.floor(np.log10(abs(row[name]))) - np.floor(np.log10(error)) + 1, 2, MOST_DIGITS))
 
 
-def _numbers(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def numbers_of(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """A list or a table of numbers takes a column for each."""
     if isinstance(value, Real):
         yield name, int(value) if isinstance(value, bool) else value
     elif isinstance(value, list | dict):
         for part, each in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _numbers(f"{name}_{part}", each)
+            yield from numbers_of(f"{name}_{part}", each)
 
 
 def _row(summary: Mapping[str, Any]) -> dict[str, Any]:
     row = {"status": summary["status"]}
     for name, value in summary.items():
-        row |= {} if name in ("format", "pieces") else dict(_numbers(name, value))
+        row |= {} if name in ("format", "pieces") else dict(numbers_of(name, value))
     warnings = summary.get("warnings", [])
     reason = summary.get("reason") or ("" if summary["status"] == "done" else "; ".join(warnings))
     return row | {"reason": reason, "warnings": "; ".join(warnings)}

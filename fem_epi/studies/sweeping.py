@@ -1,10 +1,8 @@
 """Runs a case over a grid of values."""
 
 import math
-import time
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing, nullcontext
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict, Unpack, overload
@@ -13,22 +11,23 @@ import numpy as np
 
 from fem_epi.cases.case import Case
 from fem_epi.cases.portable import packed
-from fem_epi.cases.result import Result, load
+from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Initial, Options
-from fem_epi.core.errors import InputError, blame
+from fem_epi.core.errors import InputError
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
+from fem_epi.results import store
 from fem_epi.results.folder import Folder
 from fem_epi.results.progress import Progress
-from fem_epi.studies.cluster import ClusterError
-from fem_epi.studies.journal import JOURNAL, TABLE, Journal
-from fem_epi.studies.points import Parcel, checked_axes, failure
+from fem_epi.studies.journal import Journal, solve_all
+from fem_epi.studies.points import Parcel, checked_axes, failure, solve_point, with_initial_in_hand
 from fem_epi.studies.subject import as_case
 from fem_epi.studies.sweep_table import Sweep
 from fem_epi.studies.workers import Workers
 
 Vary = Mapping[str, Iterable[Any]]
+JOURNAL, TABLE = "sweep.json", "sweep.csv"
 
 
 class Running(TypedDict, total=False):
@@ -123,17 +122,21 @@ def run_sweep(
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a folder; give `out`")
     axes, inputs = checked_axes(case, vary), case.inputs()
-    case_at = partial(_case_at, _with_initial_in_hand(case.without_studies()), axes)
+    case_at = partial(_case_at, with_initial_in_hand(case.without_studies()), axes)
     parcels, outcomes = _packed(case_at, math.prod(map(len, axes.values())), inputs)
     handling: Any = {"resume": resume, "overwrite": overwrite, "inputs": inputs}
     with nullcontext() if out is None else Folder(out, (JOURNAL, TABLE), **handling) as folder:
-        journal = Journal(folder, parcels, case_at, [case.full_key(key) for key in axes], resume) if folder else None
+        varied = [case.full_key(key) for key in axes]
+        journal = Journal(folder, JOURNAL, parcels, case_at, varied, resume) if folder else None
         outcomes |= journal.finished() if journal else {}
-        try:
-            _solve(parcels, outcomes, axes, workers, journal, Progress(progress))
-        except ClusterError as error:
-            kept = f", and go on with --out {out} --resume" if out else "; with `out`, `resume` could go on from there"
-            raise InputError(f"{error.message}{kept} ({len(outcomes)} points are finished)", error.key) from None
+
+        def save() -> None:
+            if folder and journal:
+                journal.save(outcomes)
+                columns = (study := Sweep.of(axes, outcomes)).columns
+                store.write_rows(folder, TABLE, columns, (map(row.get, columns) for row in study.rows))
+
+        solve_all(parcels, outcomes, workers, solve_point, Progress(progress), save, folder)
         result = Sweep.of(axes, outcomes)
         if folder and len(axes) in (1, 2) and case.section("output").get("pictures", True) and result.shown():
             from fem_epi.plots.pictures import to_file
@@ -168,48 +171,3 @@ def _packed(
             seen.add(these)
             inputs += case.inputs()
     return parcels, failures
-
-
-def _solve(
-    parcels: Mapping[int, Parcel],
-    outcomes: dict[int, dict[str, Any]],
-    axes: dict[str, list[Any]],
-    workers: Workers,
-    journal: Journal | None,
-    bar: Progress,
-) -> None:
-    """Adds the missing outcomes. Those that are finished are saved, whatever stops it."""
-    waiting = {number: parcel for number, parcel in parcels.items() if number not in outcomes}
-    size, saved_at = len(waiting) + len(outcomes), 0.0
-
-    def save() -> None:
-        if journal:
-            journal.save(outcomes, Sweep.of(axes, outcomes))
-
-    try:
-        with closing(workers.run(waiting)) as finishing:
-            for number, outcome in finishing:
-                outcomes[number] = outcome
-                bar("points", len(outcomes), size)
-                # Rewriting the files takes longer as they grow, so a large sweep does it less often.
-                if time.monotonic() > saved_at + 1e-3 * max(len(outcomes) - 100, 0):
-                    save()
-                    saved_at = time.monotonic()
-    except (KeyboardInterrupt, ClusterError):
-        if len(outcomes) > size - len(waiting):
-            save()
-        raise
-    finally:
-        bar.close()
-    save()
-
-
-def _with_initial_in_hand(case: Case) -> Case:
-    """A worker cannot open an earlier result, so its state is sent along."""
-    given = case.section("initial").get("result")
-    if given is None:
-        return case
-    with blame("initial.result"):
-        earlier = given if isinstance(given, Result) else load(given)
-    bare = replace(earlier, frames=[], _state=partial(dict, earlier.state), _record=dict, _checkpoint=dict)  # type: ignore[arg-type]
-    return case.changed({"initial.result": bare})

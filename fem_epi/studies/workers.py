@@ -13,7 +13,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.signals import HANG_UP
 from fem_epi.core.threads import VARIABLE, thread_count
 from fem_epi.studies.cluster import on_cluster
-from fem_epi.studies.points import Outcomes, Parcel, failure, solve_point
+from fem_epi.studies.points import Outcomes, Parcel, Solver, failure
 
 SAFE_PATH = "PYTHONSAFEPATH"
 
@@ -33,15 +33,15 @@ class Workers:
                 f'must be an address, as in "tcp://host:8786", not {described(self.scheduler)}', "scheduler"
             )
 
-    def run(self, parcels: Mapping[int, Parcel]) -> Outcomes:
+    def run(self, parcels: Mapping[int, Parcel], solve: Solver) -> Outcomes:
         """In the order in which they finish."""
         if self.scheduler and parcels:
-            yield from on_cluster(parcels, self.scheduler)
+            yield from on_cluster(parcels, solve, self.scheduler)
         elif parcels:
-            yield from _locally(parcels, min(int(self.count or 0) or thread_count(), len(parcels)))
+            yield from _locally(parcels, solve, min(int(self.count or 0) or thread_count(), len(parcels)))
 
 
-def _locally(parcels: Mapping[int, Parcel], count: int) -> Outcomes:
+def _locally(parcels: Mapping[int, Parcel], solve: Solver, count: int) -> Outcomes:
     """A worker that dies takes its pool with it. The points then under way are tried again, each alone."""
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
@@ -55,7 +55,7 @@ def _locally(parcels: Mapping[int, Parcel], count: int) -> Outcomes:
             while waiting or running:
                 while waiting and len(running) < count:
                     with _safe_path():
-                        running[pool.submit(solve_point, parcels[waiting[-1]])] = waiting[-1]
+                        running[pool.submit(solve, parcels[waiting[-1]])] = waiting[-1]
                     waiting.pop()
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     error = future.exception()
@@ -65,7 +65,7 @@ def _locally(parcels: Mapping[int, Parcel], count: int) -> Outcomes:
         except BrokenProcessPool:
             for number in running.values():
                 if len(parcels) > 1:
-                    yield from _locally({number: parcels[number]}, 1)
+                    yield from _locally({number: parcels[number]}, solve, 1)
                 else:
                     yield number, failure("its process died, perhaps for lack of memory")
         finally:

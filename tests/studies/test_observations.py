@@ -9,7 +9,7 @@ from helpers import ROOT, line
 import fem_epi as fe
 from fem_epi.studies.fitting import forward
 from fem_epi.studies.fitting.observations import read_observations
-from fem_epi.studies.fitting.places import place_weights
+from fem_epi.studies.fitting.places import Places
 from fem_epi.studies.subject import as_case
 
 SIS = {"compartments": ["S", "I"], "infected": ["I"], "diffusion": 1, "data": {"k": 3}}
@@ -226,7 +226,7 @@ def test_degrees_under_x_and_y_are_refused(reading):
 
     def weights(points, names="xy"):
         seen = {"quantity": "R", "value": 0.5, "sd": 1} | dict(zip(names, points.T, strict=True))
-        return place_weights(read_observations(seen)[0], fe.Space(mesh), None)
+        return Places(read_observations(seen)[0], fe.Space(mesh), catalytic()).weights["hosts"]
 
     for points, words in ((degrees, "x as lon, and y as lat"), (degrees[:, ::-1], "y as lon, and x as lat")):
         with pytest.raises(fe.InputError, match=words):

@@ -18,7 +18,6 @@ from scipy.interpolate import interp1d
 import fem_epi as fe
 from fem_epi.core import threads
 from fem_epi.plots import painter
-from fem_epi.studies import points
 from fem_epi.studies.sweep_table import Sweep
 from fem_epi.studies.workers import Workers
 
@@ -31,9 +30,9 @@ def solved(monkeypatch):
     """Points are solved in this process, and listed."""
     numbers = []
 
-    def run(self, parcels):
+    def run(self, parcels, solve):
         numbers.extend(parcels)
-        return ((number, points.solve_point(parcel)) for number, parcel in parcels.items())
+        return ((number, solve(parcel)) for number, parcel in parcels.items())
 
     monkeypatch.setattr(Workers, "run", run)
     return numbers

@@ -14,6 +14,7 @@ from fem_epi.solvers.options import Need
 class AgeSISScheme(Scheme):
     offers, without_mesh = ~Need.WAVE, Need(0)
     options = ("method", "max_sweeps", "age_bands")
+    always_settled_by = ("max_age", "population", "density", "births", "diffusion", "mortality", "fertility")
     takes_guess_from_any_mesh = True
     model: AgeSIS
     space: Space

@@ -151,8 +151,11 @@ class ReactionDiffusionScheme(Scheme):
         space, job, hosts = self.space, self.job, self._host_start
         if job.carried is not None:
             start = carried_state(self._system, space, job.carried)
+        elif hosts:
+            before = type(self)(*job.settled, job, self.observer)._host_start if job.settled else None
+            start = hosts.state(solution, before or hosts)
         else:
-            start = hosts.state(solution) if hosts else initial_state(self._model, space, job, solution)
+            start = initial_state(self._model, space, job, solution)
         if space.is_one_place:
             if not job.is_auxiliary:
                 add_thresholds(hosts.held if hosts and hosts.is_unsettled else self._system, 1, solution)

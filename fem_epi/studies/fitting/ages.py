@@ -13,8 +13,11 @@ from fem_epi.data.tables.bands import Band, parse_band
 Span = tuple[float, float]
 
 
-def read_ages(labels: Mapping[int, str]) -> tuple[dict[str, Span], list[str]]:
-    """From the labels by row: what each means, and notes on those that might mean something else."""
+def read_ages(labels: Mapping[int, str], are_exact: bool = False) -> tuple[dict[str, Span], list[str]]:
+    """From the labels by row: what each means, and notes on those that might mean something else.
+
+    A whole number counts completed years, unless the ages `are_exact`.
+    """
     bands: dict[str, Band] = {}
     for row, label in labels.items():
         if (band := parse_band(label)) is None or (band.upper is not None and band.upper < band.lower):
@@ -24,7 +27,7 @@ def read_ages(labels: Mapping[int, str]) -> tuple[dict[str, Span], list[str]]:
         bands[label] = band
     inclusive, unsure = _inclusive_ranges({label: band for label, band in bands.items() if band.upper is not None})
     spans = {
-        label: (band.lower, band.lower + band.lower.is_integer())
+        label: (band.lower, band.lower + (band.lower.is_integer() and not are_exact))
         if band.upper is None
         else (band.lower, band.upper + band.unit * (label in inclusive))
         for label, band in bands.items()
@@ -36,10 +39,10 @@ def read_ages(labels: Mapping[int, str]) -> tuple[dict[str, Span], list[str]]:
     ]
     bare = [band.lower for band in bands.values() if band.upper is None]
     whole, exact = ([age for age in bare if age.is_integer() == is_whole] for is_whole in (True, False))
-    if whole and exact:
+    if whole and exact and not are_exact:
         notes.append(
             f"the age {exact[0]:g} is taken as exact, but a whole number such as {whole[0]:g} as all ages from "
-            f"{whole[0]:g} to {whole[0] + 1:g}; if that is exact too, write it as {whole[0] + 0.001:g}"
+            f'{whole[0]:g} to {whole[0] + 1:g}; if that is exact too, give ages = "exact"'
         )
     return spans, notes
 

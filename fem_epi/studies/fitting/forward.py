@@ -18,12 +18,13 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE
 from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
+from fem_epi.models.compartments import Compartments
 from fem_epi.studies.fitting import times
 from fem_epi.studies.fitting.ages import AgeWindows
-from fem_epi.studies.fitting.places import place_weights
-from fem_epi.studies.fitting.predictions import Predictor
+from fem_epi.studies.fitting.places import Places
+from fem_epi.studies.fitting.predictions import FrameReader, TallyReader, is_tallied
 from fem_epi.studies.fitting.table import Observation
-from fem_epi.studies.fixed_steps import with_steps_of
+from fem_epi.studies.fixed_steps import with_frames, with_steps_of
 
 TASKS = ("steady", "periodic", "evolve")
 
@@ -38,7 +39,10 @@ class Trial:
 
 
 class Forward:
-    """The steps are chosen once, the mesh is made once, and each solve starts from the state of the last."""
+    """The steps are chosen once, the mesh is made once, and each solve starts from the state of the last.
+
+    A run in time ends with the last observation. `regions` has the name on the map of each observation's place.
+    """
 
     def __init__(self, case: Case, problem: Problem, observations: Sequence[Observation], keys: Sequence[str]) -> None:
         if problem.task not in TASKS or problem.solved_on is None:
@@ -46,38 +50,86 @@ class Forward:
                 f"{problem.task} has no state to compare with observations; use {', '.join(TASKS)}", "task"
             )
         _check_ages(observations, problem)
-        self._observations, self.notes = observations, _check_times(observations, problem)
+        self.notes, in_time = _check_times(observations, problem), problem.task == "evolve"
+        self._end, self._own_end = _last_time(observations, problem), problem.numerics.end_time
+        whole = ((0.0, problem.numerics.end_time),)
+        observations = [
+            replace(each, spans=whole) if each.is_flow and not each.spans else each for each in observations
+        ]
+        self._is_tallied = np.array([is_tallied(each, problem.model, in_time) for each in observations])
+        self._tallied, self._framed = (
+            [each for each, flag in zip(observations, self._is_tallied, strict=True) if flag == wanted]
+            for wanted in (True, False)
+        )
+        names = Places(observations, problem.solved_on, problem.model).names
+        self.regions = [names[each.where] for each in observations]
+        self._space, self._readers = problem.space, self._readers_on(problem)
         self._guess: Mapping[str, Any] | None = None
-        self._space, self._weights = problem.space, place_weights(observations, problem.solved_on, problem.model)
-        changes: dict[str, Any] = {"numerics.estimate_error": False}
+        changes: dict[str, Any] = {"numerics.estimate_error": False, "output.regions": None}
         if not any(key.startswith("mesh.") for key in keys):
             changes["space"] = problem.space
-        self._case, self.solves = case.changed(changes), 0
+        self._case, self.solves = case.without_studies().changed(changes), 0
         self.steps: dict[str, Any] = {}
+        self._step_errors: tuple[object, Array] | None = None
 
     def fix_steps(self, values: Mapping[str, float], earlier: Mapping[str, Any] | None) -> None:
+        self._case = self._ending()
         self.steps = dict(with_steps_of(self._case.changed(values)) if earlier is None else earlier)
         self._case = self._case.changed(self.steps)
+        self._case = self._ending()
+
+    def halve_steps(self, halvings: int) -> None:
+        """Those that were chosen."""
+        shorter = {key: step / 2**halvings for key, step in self.steps.items() if key.endswith(("dt", "age_step"))}
+        self.steps, self._case, self._step_errors = self.steps | shorter, self._case.changed(shorter), None
+
+    def _ending(self) -> Case:
+        """At the first step after the last observation."""
+        if self._end is None:
+            return self._case
+        dt = self._case.problem().numerics.dt
+        return self._case.changed({"numerics.end_time": dt * math.ceil(self._end / dt - 1e-6) if dt else self._end})
 
     def at(self, values: Mapping[str, float]) -> Trial:
         """Raises `ArithmeticError` if the solver fails there, and `InputError` if the model does not allow them."""
         return self._run(self._case.changed(values).problem(), keep=True)
 
+    def warnings(self, values: Mapping[str, float], trial: Trial) -> list[str]:
+        """Those of the trial, but for any that come only of its ending early."""
+        problem = self._case.changed(values).problem()
+        if not trial.warnings or self._end is None or self._end >= self._own_end:
+            return trial.warnings
+        try:
+            whole = self._run(replace(problem, numerics=problem.numerics.replace(end_time=self._own_end)))
+        except (ArithmeticError, InputError):
+            return trial.warnings
+        return [text for text in trial.warnings if text in whole.warnings]
+
+    def step_errors(self, values: Mapping[str, float], predicted: Array) -> Array:
+        """Of each prediction of a second-order scheme, with their signs, from one run with other steps."""
+        if not self._step_errors or self._step_errors[0] != values:
+            self._step_errors = dict(values), self._in_steps(self._case.changed(values).problem(), predicted)
+        return self._step_errors[1]
+
+    def _in_steps(self, problem: Problem, predicted: Array) -> Array:
+        if not (rules := rules_for(problem.scheme(Observer()))):
+            return np.zeros(len(predicted))
+        steps = {rule.key: getattr(problem.numerics, rule.key) for rule in rules}
+        step = steps[rules[0].key]
+        ratio = (len(steps) == 1 and neighbour(rules[0], step, 2) or step / 2) / step
+        other = problem.numerics.replace(**{key: each * ratio for key, each in steps.items()})
+        return (self._run(replace(problem, numerics=other)).predicted - predicted) / (ratio**2 - 1)
+
     def numerical_errors(self, values: Mapping[str, float], predicted: Array) -> Array | None:
         """Of each prediction, from one run with other steps and one or two on other meshes. None if those fail."""
         problem, errors = self._case.changed(values).problem(), np.zeros(len(predicted))
-        scheme = problem.scheme(Observer())
         try:
-            if scheme.order < 2:
+            if problem.scheme(Observer()).order < 2:
                 problem = replace(problem, numerics=problem.numerics.replace(scheme="second-order", method=None))
                 errors, predicted = np.abs(predicted - (better := self._run(problem).predicted)), better
-            steps = {rule.key: getattr(problem.numerics, rule.key) for rule in rules_for(scheme)}
-            if steps:
-                rule = rules_for(scheme)[0]
-                step = steps[rule.key]
-                ratio = (len(steps) == 1 and neighbour(rule, step, 2) or step / 2) / step
-                other = problem.numerics.replace(**{key: each * ratio for key, each in steps.items()})
-                errors += np.abs((self._run(replace(problem, numerics=other)).predicted - predicted) / (ratio**2 - 1))
+                errors += np.abs(self._in_steps(problem, predicted))
+            else:
+                errors = np.abs(self.step_errors(values, predicted))
             if problem.space is None:
                 return errors
             mesh, in_steps = problem.space.mesh, errors
@@ -91,64 +143,105 @@ class Forward:
 
     def _age_windows(self, problem: Problem) -> AgeWindows:
         model, numerics = problem.model, problem.numerics
-        pulses = [each.at for each in getattr(model, "instants", ()) if each.moment == "age"]
-        breaks = [0.0, *pulses, getattr(model, "max_age", None) or math.inf]
-        spans = (each.ages for each in self._observations if each.ages)
+        instants = model.system.instants if isinstance(model, Compartments) else ()
+        pulses = [each.at for each in instants if each.moment == "age"]
+        breaks = [0.0, *pulses, _oldest(problem)]
+        spans = (each.ages for each in self._framed if each.ages)
         return AgeWindows(spans, numerics.age_step or numerics.dt or 1.0, breaks)
+
+    def _readers_on(self, problem: Problem) -> tuple[TallyReader | None, Places | None]:
+        """What depends on the mesh: the reader of the tally, and the places at which frames are read."""
+        assert problem.solved_on is not None
+        tallied, framed = (
+            Places(each, problem.solved_on, problem.model) if each else None for each in (self._tallied, self._framed)
+        )
+        return tallied and TallyReader(self._tallied, tallied, _oldest(problem)), framed
 
     def _run(self, problem: Problem, keep: bool = False) -> Trial:
         from threadpoolctl import threadpool_limits
 
-        space, numerics = problem.solved_on, problem.numerics
-        assert space is not None
-        is_same = problem.space is self._space
-        weights = self._weights if is_same else place_weights(self._observations, space, problem.model)
-        in_time, ages = problem.task == "evolve", self._age_windows(problem)
-        output = problem.output.replace(age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
-        period = None if in_time else _period(problem)
-        predictor = Predictor(self._observations, weights, ages, period, problem.model._own_fields)
-        scheme = replace(problem, output=output).scheme(predictor)
-        scheme = type(scheme)(scheme.model, space, replace(scheme.job, guess=self._guess if keep else None), predictor)
+        tally, places = self._readers if problem.space is self._space else self._readers_on(problem)
+        frames, in_time, numerics = None, problem.task == "evolve", problem.numerics
+        if places:
+            ages = self._age_windows(problem)
+            problem = with_frames(problem, age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
+            frames = FrameReader(self._framed, places, ages, None if in_time else _period(problem), problem.model)
+        elif in_time:
+            problem = with_frames(problem, every=numerics.end_time)
+        scheme = problem.scheme(observer := frames or Observer())
+        job = replace(scheme.job, guess=self._guess if keep else None, tally=tally and tally.plan)
         self.solves += 1
         with threadpool_limits(1, "blas"):
-            solution = solve(problem.task, scheme)
+            solution = solve(problem.task, type(scheme)(scheme.model, scheme.space, job, observer))
         if solution.status != DONE:
             raise ArithmeticError(solution.warnings[-1])
-        figures = solution.figures
+        figures, predicted = solution.figures, np.empty(len(self._is_tallied))
         if keep and figures.get("endemic"):
             self._guess = solution.state
         thresholds = [figures[key] for key in THRESHOLDS if figures.get(key) is not None]
         extinct_at = thresholds[-1] if thresholds and figures.get("endemic") is False else None
-        return Trial(predictor.predictions(figures.get("tracked", "infected")), extinct_at, solution.warnings)
+        predicted[self._is_tallied] = tally.predictions(solution.tally) if tally else []
+        predicted[~self._is_tallied] = frames.predictions(figures) if frames else []
+        return Trial(predicted, extinct_at, solution.warnings)
 
 
 def _period(problem: Problem) -> float:
     return (getattr(problem.model, "period", None) or 1.0) * problem.numerics.cycles
 
 
+def _oldest(problem: Problem) -> float:
+    return getattr(problem.model, "max_age", None) or math.inf
+
+
+def _last_time(observations: Sequence[Observation], problem: Problem) -> float | None:
+    """None unless a run in time may stop there."""
+    extents = [each.extent for each in observations]
+    if problem.task != "evolve":
+        return None
+    last = max((each[1] for each in extents if each), default=0)
+    return last if last > problem.numerics.end_time or (all(extents) and last > 0) else None
+
+
 def _check_ages(observations: Sequence[Observation], problem: Problem) -> None:
-    oldest = getattr(problem.model, "max_age", None) or math.inf
+    oldest = _oldest(problem)
     for each in observations:
         if each.ages and each.ages[0] >= oldest:
             ages = " to ".join(f"{age:g}" for age in dict.fromkeys(each.ages))
             raise each.refusal(f"no host is of age {ages}; check it against max_age, which is {oldest:g}")
+        if each.ages and is_tallied(each, problem.model, True) and oldest == math.inf:
+            raise each.refusal("this model has no host age; give max_age, or add the ages up by `ignore`")
+        if each.ages and each.is_count and each.ages[0] == each.ages[1]:
+            raise each.refusal(f"a count needs a band of ages, and {each.ages[0]:g} is exact; write it as in 0-4")
 
 
 def _check_times(observations: Sequence[Observation], problem: Problem) -> list[str]:
     """Refuses times that the task cannot have, and returns notes on those that it cannot tell apart."""
     timed = [each for each in observations if each.time is not None]
-    given = [each.time for each in observations if each.time is not None]
+    given, calendar = [each.time for each in observations if each.time is not None], problem.model.calendar
+    for each in [each for each in observations if each.is_flow and not each.spans and problem.task != "evolve"]:
+        raise each.refusal(f"{each.quantity} are counted over an interval; give its time, or its from and to")
     if problem.task == "steady":
         return ["a steady state is the same at all times, so the observations' times are not used"] * bool(given)
     end = problem.numerics.required("end_time", "say how long to run") if problem.task == "evolve" else None
-    if (code := times.date_code(given)) and (end is None or max(given) > end):
+    if not calendar and (code := times.date_code(given)) and (end is None or max(given) > end):
         raise timed[0].refusal(
-            f"times such as {given[0]:.12g} look like {code}, and a model has no calendar; {times.CURE}"
+            f"times such as {given[0]:.12g} look like {code}, and the case has no calendar; {times.CURE}"
         )
-    for each in observations:
-        when = each.value if each.is_arrival else each.time
-        if when is not None and end is not None and not 0 <= when <= end:
-            raise each.refusal(f"the time {when:g} is outside the run, from 0 to {end:g}; change it, or end_time")
+
+    def shown(*moments: float) -> str:
+        moments = tuple(dict.fromkeys(moments))
+        return " to ".join(calendar.texts(moments) if calendar else (f"{each:g}" for each in moments))
+
+    # A run that ends on a date may be compared with the counts of that day.
+    slack = 1e-9 * (end or 0) + (1.01 * calendar.day if calendar else 0)
+    for each in observations if end is not None else ():
+        first, last = (each.value, each.value) if each.is_arrival else each.extent or (0, 0)
+        if first < -1e-9 * end or last > end + slack:
+            start = "the calendar's start" if calendar else "the times"
+            raise each.refusal(
+                f"the time {shown(first, last)} is outside the run, from {shown(0, end)}; change "
+                f"{start if first < 0 else 'end_time'}, or choose the rows by during = [{shown(0)}, {shown(end)}]"
+            )
     if end is None and times.share_one_phase(given, period := _period(problem)):
         return [
             f"the observations' times, from {min(given):g} to {max(given):g}, all fall on one phase of the period of "

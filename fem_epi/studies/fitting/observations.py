@@ -1,98 +1,211 @@
-"""Reads a table of observations. What would surely be misread is refused, and what may be gets a note."""
+"""Reads tables of observations. What would surely be misread is refused, and what may be gets a note."""
 
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-from fem_epi.core.checks import as_path
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.text import decimal_marks, is_ambiguous
-from fem_epi.data.tables.sheet import plain, read_sheet
-from fem_epi.studies.fitting import times
-from fem_epi.studies.fitting.ages import Span, read_ages
-from fem_epi.studies.fitting.table import (
+from fem_epi.data.tables.sheet import plain
+from fem_epi.models.model import Model
+from fem_epi.studies.fitting import counts, times
+from fem_epi.studies.fitting.ages import read_ages
+from fem_epi.studies.fitting.sources import (
     COORDINATES,
+    NEGATIVE_BINOMIAL,
+    NORMAL,
+    Observations,
+    Source,
+    key_of,
+    path_of,
+    sources_of,
+)
+from fem_epi.studies.fitting.table import (
     EMPTY,
     NUMBERS,
     TEXTS,
     WHOLE,
     Observation,
     ObservationTable,
-    sheet_of,
+    RawObservation,
+    counted,
+    listed,
 )
 
-# The cells that hold something, by heading and row.
+# The cells that hold something, by role and row.
 Columns = dict[str, dict[int, Any]]
 
 
 def read_observations(
-    source: str | Path | Mapping[str, Any], task: str = "steady"
+    source: Source, task: str = "steady", model: Model | None = None, has_mesh: bool = True
 ) -> tuple[list[Observation], list[str]]:
-    """From a file, or from columns by name; and notes on what was passed over or might mean something else."""
-    with blame("observations"):
-        is_file = not hasattr(source, "keys")
-        table = ObservationTable(
-            read_sheet(as_path(source, "observations"), ["quantity"]) if is_file else sheet_of(source)
-        )
-        columns = {name: table.column(name) for name in (*TEXTS, *NUMBERS)}
-        ages, notes = read_ages({row: label for row, label in columns["age"].items() if plain(label) not in WHOLE})
-        untested = [row for row, count in columns["tested"].items() if not count and not columns["positive"].get(row)]
-        untested = [row for row in untested if row not in columns["value"]]
-        found = [_observation(row, columns, ages) for row in table.rows if row not in untested]
-        if not found:
-            raise InputError("has no row in which anyone was tested; add one")
-        if untested:
-            notes.append(f"the rows in which nobody was tested are left out: {listed(untested)}")
-        notes += screen(table, found, columns["positive"], task)
-        notes += doubtful_points(table) if is_file else []
+    """Those of all tables; and notes on what was passed over or might mean something else.
+
+    The model has the calendar, and the names of the counts.
+    """
+    sources, notes = sources_of(None, source)
+    found: list[Observation] = []
+    for number, keys in enumerate(sources):
+        with blame(key := key_of(number, sources)):
+            own, remarks = _TableReading(keys, key, task, model, has_mesh).observations()
+        found += own
+        notes += [f"{key}: " * (len(sources) > 1) + text for text in dict.fromkeys(remarks)]
     return found, notes
 
 
-def _observation(row: int, columns: Columns, ages: Mapping[str, Span]) -> Observation:
-    def refuse(message: str) -> InputError:
-        return InputError(f"row {row}: {message}")
+class _TableReading:
+    def __init__(self, keys: Observations, key: str, task: str, model: Model | None, has_mesh: bool) -> None:
+        self._keys, self._key, self._task, self._calendar = keys, key, task, getattr(model, "calendar", None)
+        self._flows = {plain(name): name for name in getattr(model, "count_names", ())}
+        self._table = table = ObservationTable(keys, has_mesh)
+        self._columns = columns = {role: table.column(role) for role in (*TEXTS, *NUMBERS)}
+        labels = {row: label for row, label in columns["age"].items() if plain(label) not in WHOLE}
+        self._ages, self._notes = read_ages(labels, keys.ages == "exact")
+        self._times = times.RowTimes(table, self._calendar)
+        self._counts = counts.read_counts(table, is_whole=keys.error != NORMAL)
 
-    cells = {name: column[row] for name, column in columns.items() if row in column}
-    if "quantity" not in cells:
-        raise refuse("the quantity is empty; name one, such as prevalence")
+    def observations(self) -> tuple[list[Observation], list[str]]:
+        table, columns, notes = self._table, self._columns, self._notes
+        untested = [row for row, count in columns["tested"].items() if not count and not columns["positive"].get(row)]
+        untested = [row for row in untested if row not in columns["value"]]
+        entries = [entry for row in table.rows if row not in untested for entry in self._entries(row)]
+        if not entries:
+            raise InputError("has no row in which anyone was tested; add one")
+        if untested:
+            notes.append(f"the rows in which nobody was tested are left out: {listed(untested)}")
+        entries = self._renamed(entries)
+        filled = [each for each in entries if not each.observation.is_empty]
+        untimed = [each.observation for each in filled if each.when not in self._times.stamps]
+        notes += _check_times(table, [each for each in untimed if not each.is_arrival], self._task)
+        notes += _blank_cells(table, [each.observation for each in filled], self._task)
+        found = counts.timed_counts([each for each in entries if each.origin], table, self._times, notes)
+        for observation, _, when in (each for each in entries if not each.origin):
+            time, spans = self._times.of_state(stamp) if (stamp := self._times.stamps.get(when)) else (None, ())
+            found.append(replace(observation, time=time, spans=spans))
+        found = self._within_window(found)
+        notes += counted([each for each in found if each.is_empty], "left out for want of a number")
+        found = counts.pooled(counts.without_totals([each for each in found if not each.is_empty], notes), notes)
+        if not found:
+            raise InputError("has no row with a number left; check the table, `where` and `during`")
+        found.sort(key=lambda each: each.row)
+        notes += counted([each for each in found if each.censored], "censored, and known only to lie in a range")
+        notes += _check_counts(table, found, columns["positive"]) + _totals(found, columns["positive"])
+        notes += doubtful_points(table) if path_of(self._keys) else []
+        return found, [*notes, *self._times.notes, *self._given_in_vain(found)]
+
+    def _entries(self, row: int) -> list[RawObservation]:
+        """Only those that can be added up have an origin: counts, and the totals of flows."""
+        table, keys = self._table, self._keys
+        cells = {role: column[row] for role, column in self._columns.items() if row in column}
+        quantity = cells.get("quantity", keys.quantity)
+        has_count = table.is_wide or table.is_filled(row, "count")
+        if quantity is None and (has_count or set(cells) & set(NUMBERS)):
+            raise InputError(f"row {row}: the quantity is empty; name one, such as prevalence")
+        place: dict[str, float] = {name: cells[name] for name in COORDINATES if name in cells}
+        if place and "region" in cells:
+            raise InputError(
+                f"row {row}: has both a region and a point; leave one of them empty, or name one in `columns`"
+            )
+        is_count = has_count or ("count" in table.roles and not set(cells) & {"value", "positive"})
+        if is_count and plain(quantity or "") == "incidence" and "cases" in self._flows:
+            quantity = "cases"
+        is_flow = plain(quantity or "") in (*self._flows, *["incidence"] * is_count)
+        bare = Observation(
+            row,
+            self._flows.get(plain(quantity or ""), quantity or ""),
+            math.nan,
+            None,
+            None,
+            cells.get("region"),
+            place,
+            self._ages.get(cells.get("age", "")),
+            None,
+            is_count=is_count,
+            is_flow=is_flow,
+            by=keys.by,
+            key=self._key,
+        )
+        ignored = tuple(table.rows[row].cell(column) for column in table.ignored)
+        if not is_count:
+            origin = (bare.region or "", *ignored) if is_flow else ()
+            return [
+                RawObservation(_measured(bare, cells, keys.error == NORMAL and "sd" not in table.roles), origin, row)
+            ]
+        entries = []
+        for column in table.wide or table.roles["count"]:
+            value, censored = self._counts[row, column]
+            region = table.sheet.header.cells[column] if table.is_wide and not table.has_times_across else bare.region
+            seen = replace(bare, value=value, censored=censored, region=region, error=keys.error or NEGATIVE_BINOMIAL)
+            entries.append(RawObservation(seen, (region or "", *ignored), column if table.has_times_across else row))
+        return entries
+
+    def _renamed(self, entries: list[RawObservation]) -> list[RawObservation]:
+        if not (names := self._keys.names):
+            return entries
+        kept, dropped = [], []
+        for entry in entries:
+            region = names.get(plain(entry.observation.region or ""), entry.observation.region)
+            if region == "":
+                dropped.append(entry.observation)
+            else:
+                kept.append(entry._replace(observation=replace(entry.observation, region=region)))
+        if absent := sorted(set(names) - {plain(each.observation.region or "") for each in entries}):
+            self._notes.append(f"`names` has {', '.join(absent)}, which no row has; check the spelling")
+        self._notes += counted(dropped, "left out by `names`")
+        return kept
+
+    def _within_window(self, found: list[Observation]) -> list[Observation]:
+        if self._keys.during is None:
+            return found
+        first, last = times.window(self._keys.during, self._calendar)
+        slack = 1e-9 * max(abs(each) for each in (first, last, 1) if math.isfinite(each))
+
+        def is_within(each: Observation) -> bool:
+            return not each.extent or first - slack <= each.extent[0] <= each.extent[1] <= last + slack
+
+        self._notes += counted([each for each in found if not is_within(each)], "left out by `during`")
+        return list(filter(is_within, found))
+
+    def _given_in_vain(self, found: Sequence[Observation]) -> list[str]:
+        keys, table = self._keys, self._table
+        idle = {
+            "error": not any(each.error for each in found),
+            "interval": not self._times.stamps,
+            "ages": not self._ages,
+            "by": not any(each.region for each in found),
+            "quantity": "quantity" in table.roles and len(self._columns["quantity"]) == len(table.rows),
+        }
+        notes = [f"`{name}` has no effect on this table" for name in keys.given if idle.get(name)]
+        if unused := ", ".join(table.sheet.header.cells[k] for k in table.unused):
+            notes.append(
+                f"the observations' columns {unused} are not used; give one its role in `columns`, or confirm that by "
+                "`ignore`"
+            )
+        return notes
+
+
+def _measured(bare: Observation, cells: Mapping[str, Any], is_sd_estimated: bool) -> Observation:
+    """With the row's value and sd, or its positive and tested. It stays empty if it has neither value nor positive."""
     given = {name for name in ("value", "sd", "positive", "tested") if name in cells}
+    if not given & {"value", "positive"}:
+        return bare
+    if given == {"value"} and is_sd_estimated:
+        return replace(bare, value=cells["value"], error=NORMAL)
     if given not in ({"value", "sd"}, {"positive", "tested"}):
-        raise refuse(f"has {' and '.join(sorted(given)) or 'no number'}; give value and sd, or positive and tested")
-    if "sd" in given and not 0 < cells["sd"] < math.inf:
-        raise refuse(f"sd is {cells['sd']:g}; it must be positive")
-    if "tested" in given and not 0 <= cells["positive"] <= cells["tested"]:
-        counts = f"positive is {cells['positive']:g} and tested is {cells['tested']:g}"
-        raise refuse(f"{counts}; positive must lie from 0 to tested")
-    place: dict[str, float] = {name: cells[name] for name in COORDINATES if name in cells}
-    if place and "region" in cells:
-        raise refuse("has both a region and a point; leave one of them empty")
-    value = cells["value"] if "value" in given else cells["positive"] / cells["tested"]
-    return Observation(
-        row,
-        cells["quantity"],
-        value,
-        cells.get("sd"),
-        cells.get("tested"),
-        cells.get("region"),
-        place,
-        ages.get(cells.get("age", "")),
-        cells.get("time"),
-    )
-
-
-def screen(
-    table: ObservationTable, observations: Sequence[Observation], positives: Mapping[int, float], task: str
-) -> list[str]:
-    """`positives` are the counts by row."""
-    notes = _check_counts(table, observations, positives) + _totals(observations, positives)
-    if task != "steady":
-        notes += _check_times(table, [each for each in observations if each.time is None and not each.is_arrival], task)
-    notes += _blank_cells(table, observations, task)
-    if unused := ", ".join(table.sheet.header.cells[k] for k in table.unused):
-        notes.append(f"the observations' columns {unused} are not used; those read are {', '.join(TEXTS + NUMBERS)}")
-    return notes
+        raise bare.refusal(
+            f"has {' and '.join(sorted(given))}; give value and sd, or positive and tested, or a count. Without a "
+            'column of sd, error = "normal" has it estimated'
+        )
+    if "sd" in given:
+        if not 0 < cells["sd"] < math.inf:
+            raise bare.refusal(f"sd is {cells['sd']:g}; it must be positive")
+        return replace(bare, value=cells["value"], sd=cells["sd"])
+    if not 0 <= cells["positive"] <= cells["tested"]:
+        numbers = f"positive is {cells['positive']:g} and tested is {cells['tested']:g}"
+        raise bare.refusal(f"{numbers}; positive must lie from 0 to tested")
+    return replace(bare, value=cells["positive"] / cells["tested"], tested=cells["tested"])
 
 
 def _totals(observations: Sequence[Observation], positives: Mapping[int, float]) -> list[str]:
@@ -101,9 +214,9 @@ def _totals(observations: Sequence[Observation], positives: Mapping[int, float])
     for each in observations:
         if each.tested:
             place = None if plain(each.region or "") in WHOLE else each.region or tuple(each.place.values()) or None
-            subjects[each.row] = each.quantity, each.time, (place, each.ages)
+            subjects[each.row] = each.quantity, each.extent, (place, each.ages)
             for wider in {(None, each.ages), (place, None), (None, None)} - {(place, each.ages)}:
-                parts[each.quantity, each.time, wider].append(each)
+                parts[each.quantity, each.extent, wider].append(each)
     for total in observations:
         own = parts.get(subjects[total.row], []) if total.tested else []
         if 1 < len(own) <= (total.tested or 0) == sum(each.tested or 0 for each in own):
@@ -142,23 +255,31 @@ def _check_counts(
 
 def _check_times(table: ObservationTable, untimed: Sequence[Observation], task: str) -> list[str]:
     """A row without a time meets the mean over all times, which is wrong if its time is only unknown or unread."""
+    if task == "steady":
+        return []
     mean = "the mean over the run" if task == "evolve" else "the mean over the period"
+    role = "from" if "from" in table.roles else "time"
+    is_timed = any(table.is_filled(row, role) for row in table.rows)
     for each in untimed:
-        if (cell := table.cell(each.row, "time")) and plain(cell) not in WHOLE:
-            raise each.refusal(f"the time is {cell!r}; give it, or remove the row, or write 'all' for {mean}")
+        cell = table.cell(each.row, role)
+        is_whole = any(plain(table.rows[each.row].cell(column)) in WHOLE for column in table.roles.get(role, ()))
+        if not is_whole and (cell or (is_timed and (each.is_count or each.is_flow))):
+            meaning = "the whole run" if each.is_flow else mean
+            raise each.refusal(f"the time is {cell!r}; give it, or remove the row, or write 'all' for {meaning}")
     notes = []
-    first_timed = next((row for row in table.rows if table.is_filled(row, "time")), 0)
-    if early := [each.row for each in untimed if each.row < first_timed and not table.cell(each.row, "time")]:
+    first_timed = next((row for row in table.rows if table.is_filled(row, role)), 0)
+    if early := [each.row for each in untimed if each.row < first_timed and not table.cell(each.row, role)]:
         notes.append(f"an empty time means {mean}, in {listed(early)}; if that is meant, write 'all' under time")
     for column in table.unused:
         heading = table.sheet.header.cells[column]
-        cells = {each.row: table.rows[each.row].cell(column) for each in untimed if not table.cell(each.row, "time")}
+        cells = {each.row: table.rows[each.row].cell(column) for each in untimed if not table.cell(each.row, role)}
         cells = {row: cell for row, cell in cells.items() if cell.casefold() not in EMPTY}
         if cells and times.looks_like_a_time(heading, list(cells.values())):
             cause = f"the column {heading!r} looks like a time but is not read, so its rows are compared with {mean}"
+            cure = f'under [observations], give columns = {{ time = "{heading}" }}, or else ignore = ["{heading}"]'
             if task == "evolve":
-                raise InputError(f"row {min(cells)}: has no time; {cause}; {times.CURE}")
-            notes.append(f"{cause}; {times.CURE}")
+                raise InputError(f"row {min(cells)}: has no time; {cause}; {cure}")
+            notes.append(f"{cause}; {cure}")
     return notes
 
 
@@ -191,11 +312,10 @@ def doubtful_points(table: ObservationTable) -> list[str]:
     """A value such as 1.240 may have a point for thousands, if no other number in the table shows what a point is."""
     cells = (table.cell(row, name) for row in table.rows for name in ("value", "sd"))
     doubtful = next((cell for cell in cells if is_ambiguous(cell) and cell[-4] == "."), None)
-    if doubtful is None or decimal_marks(cell for row in table.rows.values() for cell in row.cells):
+    if (
+        doubtful is None
+        or table.keys.thousands
+        or decimal_marks(cell for row in table.rows.values() for cell in row.cells)
+    ):
         return []
-    return [f"the observations' {doubtful} was read with a decimal point; if the point marks thousands, remove it"]
-
-
-def listed(rows: Sequence[int]) -> str:
-    more = f" and {len(rows) - 5} more" * (len(rows) > 5)
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    return [f'{doubtful} was read with a decimal point; if the point marks thousands, give thousands = "."']

@@ -1,43 +1,101 @@
 """Where on the mesh each observation was made."""
 
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from fem_epi.analysis.regions import host_weights
+from fem_epi.analysis.regions import group_weights
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.populations import HOSTS
 from fem_epi.data.tables.sheet import plain
 from fem_epi.mesh.gis.crs import DEGREES
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import OffTheMesh, point_weights
 from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
-from fem_epi.studies.fitting.table import WHOLE, Observation
+from fem_epi.studies.fitting.table import Observation
 
 
-def place_weights(observations: Sequence[Observation], space: Space, model: Model) -> sparse.csr_array:
-    """(observations, nodes): a field's value at the point, or its total over the region or the whole mesh."""
-    mesh, blocks = space.mesh, [sparse.csr_array(space.mass[None])]
-    for each in observations if space.is_one_place else ():
-        if each.place:
-            raise each.refusal("it was made at a point, but without a mesh there is only one place; give a mesh")
-    if any(each.region for each in observations) and mesh.regions:
-        blocks.append(host_weights(mesh, getattr(model, "density", None), space.sites.moved_cells))
-    # The row of each region and of each point, among all blocks.
-    regions = dict.fromkeys(("", *WHOLE), 0) | {plain(name): k for k, name in enumerate(mesh.regions, 1)}
-    regions |= {name: k for k, name in enumerate(mesh.regions, 1)}
-    rows = {}
-    for each in observations:
-        name = each.region or ""
-        if (number := regions.get(name, regions.get(plain(name)))) is None:
-            raise each.refusal(f"the mesh has no region {name!r}; {suggest(name, mesh.regions)}")
-        rows[each.row] = number
-    for names in dict.fromkeys(tuple(each.place) for each in observations if each.place):
-        alike = [each for each in observations if tuple(each.place) == names]
-        rows |= {each.row: k for k, each in enumerate(alike, sum(block.shape[0] for block in blocks))}
-        blocks.append(_at_points(alike, mesh))
-    return sparse.csr_array(sparse.vstack(blocks, format="csr"))[[rows[each.row] for each in observations]]
+class Places:
+    """The distinct places of some observations: each one's number `of` them, and the `names` that they have on the map.
+
+    `weights` has for each population (places, nodes): a field's value at the point, or its total over the region or
+    the whole mesh.
+    """
+
+    def __init__(self, observations: Sequence[Observation], space: Space, model: Model) -> None:
+        firsts = {each.where: each for each in reversed(observations)}
+        distinct = sorted(firsts.values(), key=lambda each: (each.key, each.row))
+        blocks = {name: [sparse.csr_array(space.mass[None])] for name in (HOSTS, *model._populations)}
+        rows, self.names = {(): 0}, {(): ""}
+
+        def add(alike: list[Observation], numbers: Sequence[int]) -> None:
+            first = sum(block.shape[0] for block in blocks[HOSTS])
+            rows.update({each.where: first + number for each, number in zip(alike, numbers, strict=True)})
+
+        regional = [each for each in distinct if each.where and not each.place]
+        for by in dict.fromkeys(each.by for each in regional):
+            alike = [each for each in regional if each.by == by]
+            if space.is_one_place:
+                raise alike[0].refusal(
+                    f"it is of the region {alike[0].region!r}, but without a mesh there is only one place; give a "
+                    "mesh, or choose one region by `where` and ignore its column, or add them up by `ignore`"
+                )
+            try:
+                groups = {name: group_weights(space, model, by, name) for name in blocks}
+            except InputError as error:
+                raise InputError(error.message, f"{alike[0].key}.by") from None
+            add(alike, numbers := _matched(alike, known := groups[HOSTS][0]))
+            self.names |= {each.where: known[number] for each, number in zip(alike, numbers, strict=True)}
+            blocks = {name: [*blocks[name], groups[name][1]] for name in blocks}
+        for names in dict.fromkeys(tuple(each.place) for each in distinct if each.place):
+            alike = [each for each in distinct if tuple(each.place) == names]
+            if space.is_one_place:
+                raise alike[0].refusal(
+                    "it was made at a point, but without a mesh there is only one place; give a mesh"
+                )
+            add(alike, range(len(alike)))
+            self.names |= {each.where: ", ".join(f"{k} = {v:g}" for k, v in each.place.items()) for each in alike}
+            weights = _at_points(alike, space.mesh)
+            blocks = {name: [*each, weights] for name, each in blocks.items()}
+        used, numbers_of = np.unique([rows[each.where] for each in observations], return_inverse=True)
+        self.of: Array = numbers_of
+        self.weights = {
+            name: sparse.csr_array(sparse.vstack(each, format="csr"))[used] for name, each in blocks.items()
+        }
+
+
+def _matched(observations: Sequence[Observation], known: Sequence[str]) -> list[int]:
+    """The number of each one's region. Case, accents, hyphens and leading zeros may differ, if that leaves no doubt."""
+    numbers: list[int | None] = [None] * len(observations)
+    for form in (str, plain, _bare):
+        repeats = Counter(map(form, known))
+        by_name = {form(name): k for k, name in enumerate(known) if repeats[form(name)] == 1}
+        numbers = [
+            by_name.get(form(each.region or "")) if k is None else k
+            for each, k in zip(observations, numbers, strict=True)
+        ]
+    if unknown := [each for each, number in zip(observations, numbers, strict=True) if number is None]:
+        name, others = unknown[0].region, ", ".join(repr(each.region) for each in unknown[1:9])
+        left = [each for k, each in enumerate(known) if k not in numbers]
+        raise unknown[0].refusal(
+            f"the mesh has no region {name!r}{f', nor {others}' * bool(others)}; {suggest(name, left or known)}. Say "
+            f'which is meant, as in names = {{ "{name}" = "{[*left, *known, "all"][0]}" }}, where "all" is the whole '
+            'mesh and "" leaves it out'
+        )
+    return [number or 0 for number in numbers]
+
+
+def _bare(name: str) -> str:
+    letters = "".join(
+        each for each in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(each)
+    )
+    return re.sub(r"[\W_]", "", re.sub(r"^0*(\d+)(?:\.0+)?$", r"\1", letters)) or name
 
 
 def _at_points(observations: Sequence[Observation], mesh: Mesh) -> sparse.csr_array:

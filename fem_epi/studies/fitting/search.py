@@ -1,7 +1,7 @@
 """Maximises the likelihood, by SciPy's trust-region least squares on the deviance residuals."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.studies.fitting.differences import USUAL_STEP, Parabola, differentiate
-from fem_epi.studies.fitting.forward import Forward, Trial
+from fem_epi.studies.fitting.forward import Trial
 from fem_epi.studies.fitting.free_keys import FreeKey
 from fem_epi.studies.fitting.likelihood import Likelihood
 
@@ -24,15 +24,19 @@ OTHER_SCALE, MOST_SEARCHES = 8.0, 4
 SMALL_KEY = 1e-3
 # Factors on the start that are tried in turn if the solver fails there.
 OTHER_STARTS = (0.3, -0.3, 1.0, -1.0)
+# Keys and dispersions are estimated in turn, the keys only roughly until the rows' weights change by less than a share.
+ROUGH, SAME_WEIGHTS, MOST_TURNS = 1e-3, 0.01, 12
+
+Predict = Callable[[Mapping[str, float]], Trial]
 
 
 class LikelihoodSearch:
     """`best` is the point with the least `deviance` so far. `report` is told of each solve, and whether it is that."""
 
     def __init__(
-        self, forward: Forward, keys: Sequence[FreeKey], likelihood: Likelihood, report: Callable[[bool], None]
+        self, predict: Predict, keys: Sequence[FreeKey], likelihood: Likelihood, report: Callable[[bool], None]
     ) -> None:
-        self._forward, self._keys, self._likelihood, self._report = forward, keys, likelihood, report
+        self._predict, self.keys, self.likelihood, self._report = predict, keys, likelihood, report
         self._low, self._high = (np.array([key.variable(getattr(key, end)) for key in keys]) for end in ("low", "high"))
         self._trials: dict[bytes, Trial | None] = {}
         self.best, self.deviance = np.zeros(len(keys)), math.inf
@@ -40,34 +44,66 @@ class LikelihoodSearch:
         self._differences: tuple[bytes, list[Parabola]] | None = None
 
     def values(self, point: Array) -> dict[str, float]:
-        return {key.key: key.value(float(each)) for key, each in zip(self._keys, point, strict=True)}
+        return {key.key: key.value(float(each)) for key, each in zip(self.keys, point, strict=True)}
 
     def run(self, start: Array, max_iterations: int) -> bool:
         """Whether it converged."""
-        starts = (np.clip(start + shift, self._low, self._high) for shift in (0.0, *OTHER_STARTS))
+        starts = (self.inside(start + shift) for shift in (0.0, *OTHER_STARTS))
         origin = next((each for each in starts if self.trial(each, strict=not self._trials)), None)
         if origin is None:
             raise InputError(f"the solver fails at the start and near it ({self.failures[0]}); start elsewhere", "free")
-        scales = self._scales(origin)
+        self._estimate_noise()
+        scales = self.scales(origin)
         for _ in range(MOST_SEARCHES):
-            converged, iterations = self._descend(origin, scales, max_iterations)
+            converged, iterations = self._in_turns(origin, scales, max_iterations)
             origin, used, max_iterations = self.best, scales, max_iterations - iterations
-            scales = self._scales(origin) if converged else used
+            scales = self.scales(origin) if converged else used
             if np.abs(np.log(scales / used)).max() < math.log(OTHER_SCALE):
                 return converged
             if max_iterations < 1:
                 return False
         return converged
 
-    def _descend(self, origin: Array, scales: Array, max_iterations: int) -> tuple[bool, int]:
-        """Whether it converged, and in how many iterations."""
-        from scipy.optimize import least_squares
+    def refine(self, origin: Array, scales: Array, sides: Array, gain: float) -> None:
+        """From a point near the best, until a step lowers the deviance by less than `gain`."""
+        self._estimate_noise()
+        self._descend(origin, scales, sides, 30, gain / max(self.deviance, 1), gain)
 
-        sides = [each.side or 1 for each in self.differences(origin)]
+    def inside(self, point: Array) -> Array:
+        return np.clip(point, self._low, self._high)
+
+    def sides(self, point: Array) -> Array:
+        """On which side of each variable its differences are best taken."""
+        return np.array([each.side or 1 for each in self.differences(point)])
+
+    def _estimate_noise(self) -> float:
+        """At the best point, whose deviance changes with it. Returns how much the rows' weights have changed."""
+        trial, before = self.trial(self.best), self.likelihood
+        assert trial is not None
+        self.likelihood = before.estimated(trial.predicted)
+        self.deviance = float(np.sum(self._of(trial) ** 2))
+        return self.likelihood.change_from(before, trial.predicted)
+
+    def _in_turns(self, origin: Array, scales: Array, limit: int) -> tuple[bool, int]:
+        """Whether it converged, and in how many iterations."""
+        sides, used, is_rough = self.sides(origin), 0, self.likelihood.freedom(len(origin)) is not None
+        for _ in range(MOST_TURNS):
+            converged, iterations = self._descend(origin, scales, sides, limit - used, ROUGH if is_rough else TOLERANCE)
+            origin, used, change = self.best, used + max(iterations - 1, 1), self._estimate_noise()
+            if not converged or (change < SAME_WEIGHTS and not is_rough) or used >= limit:
+                return converged and change < SAME_WEIGHTS and not is_rough, used
+            is_rough = change > 10 * SAME_WEIGHTS
+        return False, used
+
+    def _descend(
+        self, origin: Array, scales: Array, sides: Array, limit: int, tolerance: float, least_slope: float = TOLERANCE
+    ) -> tuple[bool, int]:
+        """Likewise, with the dispersions as they are."""
+        from scipy.optimize import least_squares
 
         # The search sizes its first step by the start's distance from 0, so the variables are shifted.
         def point(shifted: Array) -> Array:
-            return np.clip(origin + (shifted - 1) * scales, self._low, self._high)
+            return self.inside(origin + (shifted - 1) * scales)
 
         found = least_squares(
             lambda shifted: self._residuals(point(shifted)),
@@ -75,9 +111,9 @@ class LikelihoodSearch:
             lambda shifted: self._jacobian(point(shifted), scales, sides),
             (1 + (self._low - origin) / scales, 1 + (self._high - origin) / scales),
             xtol=TOLERANCE,
-            ftol=TOLERANCE,
-            gtol=TOLERANCE,
-            max_nfev=max_iterations,
+            ftol=tolerance,
+            gtol=least_slope,
+            max_nfev=limit,
         )
         return bool(found.status > 0), int(found.nfev)
 
@@ -86,13 +122,13 @@ class LikelihoodSearch:
         point = self.best
         return [
             key
-            for key, at, each in zip(self._keys, point, self.differences(point), strict=True)
+            for key, at, each in zip(self.keys, point, self.differences(point), strict=True)
             if key.is_logarithmic and key.low == 0 and key.value(at) < SMALL_KEY and each.is_faint
         ]
 
-    def _scales(self, point: Array) -> Array:
+    def scales(self, point: Array) -> Array:
         """A factor of e is a large change in a positive key, however little it matters."""
-        pairs = zip(self._keys, self.differences(point), strict=True)
+        pairs = zip(self.keys, self.differences(point), strict=True)
         return np.array([min(each.scale, 1.0) if key.is_logarithmic else each.scale for key, each in pairs])
 
     def trial(self, point: Array, strict: bool = False) -> Trial | None:
@@ -100,7 +136,7 @@ class LikelihoodSearch:
         name = (point + 0.0).tobytes()
         if name not in self._trials:
             try:
-                self._trials[name] = trial = self._forward.at(self.values(point))
+                self._trials[name] = trial = self._predict(self.values(point))
                 deviance = float(np.sum(self._of(trial) ** 2))
             except (ArithmeticError, InputError) as error:
                 if strict and isinstance(error, InputError):
@@ -118,8 +154,8 @@ class LikelihoodSearch:
             return self._differences[1]
         centre = self.trial(point)
         assert centre is not None
-        weights = self._likelihood.weights(centre.predicted)
-        size = float(np.linalg.norm(weights * np.maximum(np.abs(centre.predicted), np.abs(self._likelihood.values))))
+        weights = self.likelihood.weights(centre.predicted)
+        size = float(np.linalg.norm(weights * np.maximum(np.abs(centre.predicted), np.abs(self.likelihood.values))))
 
         def values_at(direction: Array, distance: float) -> Array | None:
             """Without the disease, only the reproduction number shows how much a key matters."""
@@ -131,7 +167,7 @@ class LikelihoodSearch:
         found = []
         earlier = [each.step for each in self._differences[1]] if self._differences else [USUAL_STEP] * len(point)
         for key, direction, first, room in zip(
-            self._keys, np.eye(len(point)), earlier, self._high - self._low, strict=True
+            self.keys, np.eye(len(point)), earlier, self._high - self._low, strict=True
         ):
             longest = min(LONGEST_IN_LOGARITHM if key.is_logarithmic else LONGEST, room / 4)
             each = differentiate(partial(values_at, direction), size or 1.0, first, longest)
@@ -146,8 +182,8 @@ class LikelihoodSearch:
         """Without the disease all points predict alike. The misfit is then made to grow with the distance from the
         threshold, which leads the search back across it.
         """
-        residuals = self._likelihood.residuals(trial.predicted)
-        is_missed = ((trial.predicted == 0) & (self._likelihood.values > 0)).any()
+        residuals = self.likelihood.residuals(trial.predicted)
+        is_missed = ((trial.predicted == 0) & (self.likelihood.values > 0)).any()
         if trial.extinct_at is None or not is_missed:
             return residuals
         return residuals * (1 + abs(math.log(max(trial.extinct_at, 1e-30))))
@@ -155,9 +191,9 @@ class LikelihoodSearch:
     def _residuals(self, point: Array) -> Array:
         """Not finite where there is no answer, which makes the search take a shorter step."""
         trial = self.trial(point)
-        return np.full(len(self._likelihood.values), np.inf) if trial is None else self._of(trial)
+        return np.full(len(self.likelihood.values), np.inf) if trial is None else self._of(trial)
 
-    def _jacobian(self, point: Array, scales: Array, first_sides: list[int]) -> Array:
+    def _jacobian(self, point: Array, scales: Array, first_sides: Array) -> Array:
         here, columns = self._residuals(point), []
         for change, first in zip(FORWARD_CHANGE * np.diag(scales), first_sides, strict=True):
             sides = ((side, self._within(point + side * change)) for side in (first, -first))

@@ -1,9 +1,10 @@
 """`fit`: the values of some keys that agree best with observations."""
 
+import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack, overload
 
@@ -14,9 +15,10 @@ from fem_epi.cases.identity import hashed
 from fem_epi.cases.recording import settings_of
 from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Handling, HandlingKeywords, Initial, TaskKeywords
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING, NoEvenHabitat
-from fem_epi.data.settings import count
+from fem_epi.data.settings import count, flag
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
 from fem_epi.operators.space import Space
@@ -27,11 +29,15 @@ from fem_epi.studies.fitting.free_keys import Free, free_keys
 from fem_epi.studies.fitting.likelihood import Likelihood, Uncertainty
 from fem_epi.studies.fitting.observations import read_observations
 from fem_epi.studies.fitting.outcome import RESERVED, Fit, earlier_fit, save_rest, save_summary
+from fem_epi.studies.fitting.profile import LikelihoodProfile
 from fem_epi.studies.fitting.search import LikelihoodSearch
+from fem_epi.studies.fitting.sources import Source, path_of, sources_of
+from fem_epi.studies.fitting.table import Observation
 from fem_epi.studies.subject import as_case
 
-Observations = str | Path | Mapping[str, Any]
 MAX_ITERATIONS = 100
+# Chosen steps are halved, so many times at most, until they move no estimate by this share of its standard error.
+MOST_HALVINGS, SMALL_SHIFT = 3, 0.1
 
 
 @overload
@@ -40,8 +46,9 @@ def fit(
     model: Model,
     space: Space | Mesh | None = None,
     *,
-    observations: Observations,
+    observations: Source,
     free: Free,
+    profile: bool = False,
     max_iterations: int = MAX_ITERATIONS,
     initial: Initial | None = None,
     **options: Unpack[TaskKeywords],
@@ -50,7 +57,13 @@ def fit(
 
 @overload
 def fit(
-    subject: str | Path, *, observations: Observations, free: Free, max_iterations: int = MAX_ITERATIONS, **options: Any
+    subject: str | Path,
+    *,
+    observations: Source = None,
+    free: Free,
+    profile: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+    **options: Any,
 ) -> Fit: ...
 
 
@@ -59,8 +72,9 @@ def fit(
     model: Any = None,
     space: Any = None,
     *,
-    observations: Observations,
+    observations: Source = None,
     free: Free,
+    profile: bool = False,
     max_iterations: int = MAX_ITERATIONS,
     **options: Any,
 ) -> Fit:
@@ -70,10 +84,12 @@ def fit(
         subject: A case file, or one of `fem_epi.steady`, `periodic` and `evolve`.
         model: With a task, its model. The search starts from its values.
         space: And its space.
-        observations: A table's path, or its columns by name. A row has a `quantity`; `value` and `sd`, or `positive`
-            and `tested`; and may have a `region`, `x` and `y`, or `lon` and `lat`, an `age` band, and a `time`.
+        observations: A `fem_epi.Observations` or a list of them; by default the case's `[observations]`. A table whose
+            headings are the roles themselves may be given bare, as a path, a data frame or columns by name.
         free: Keys such as `"data.beta"`, or with bounds `"data.gamma=0.1:10"`; or a mapping from keys to bounds or
-            None. Without bounds, a key that starts at 0 or above stays there.
+            None. Without bounds, a key that starts at 0 or above stays there. `"data.beta.regions"` is a value for
+            each region.
+        profile: Whether to find the intervals by the profile likelihood, which takes several times as long.
         max_iterations: The most steps of the search.
         **options: `out`, `resume`, `overwrite` and `progress`; and the task's, or for a case file changes by key.
 
@@ -86,93 +102,179 @@ def fit(
         (2.0, 0.063)
     """
     handling: Any = {name: options.pop(name) for name in Handling.declared if name in options}
-    found = run_fit(as_case(subject, model, space, options), observations, free, max_iterations, **handling)
-    for text in found.warnings:
-        warnings.warn(text, ResultWarning, stacklevel=2)
+    case, said = as_case(subject, model, space, options), list[str]()
+
+    def say(notes: Sequence[str], depth: int = 4) -> None:
+        for text in [text for text in notes if text not in said]:
+            warnings.warn(text, ResultWarning, stacklevel=depth)
+        said.extend(notes)
+
+    found = run_fit(case, observations, free, max_iterations, profile, say, **handling)
+    say(found.warnings, 3)
     return found
 
 
 def run_fit(
-    case: Case, observations: Observations, free: Free, max_iterations: int, **handling: Unpack[HandlingKeywords]
+    case: Case,
+    observations: Source,
+    free: Free,
+    max_iterations: int,
+    profile: bool,
+    say: Callable[[Sequence[str]], None],
+    **handling: Unpack[HandlingKeywords],
 ) -> Fit:
+    """`say` is given the notes on the observations before any work."""
     out, resume, overwrite = handling.get("out"), handling.get("resume", False), handling.get("overwrite", False)
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a folder; give `out`")
     with blame("max_iterations"):
         max_iterations = count(max_iterations, "max_iterations", {})
+    with blame("profile"):
+        profile = flag(profile, "profile", {})
     study = _Study(case, observations, free)
-    inputs = [*case.inputs(), *([Path(observations)] if isinstance(observations, str | Path) else [])]
+    inputs = [*case.inputs(), *filter(None, map(path_of, study.sources))]
     with (
         nullcontext()
         if out is None
         else Folder(out, RESERVED, resume=resume, overwrite=overwrite, inputs=inputs) as folder,
         closing(Progress(handling.get("progress"))) as bar,
     ):
-        return study.run(folder, resume, bar, max_iterations)
+        say(study.notes)
+        return study.run(folder, resume, bar, max_iterations, profile)
 
 
 class _Study:
-    def __init__(self, case: Case, observations: Observations, free: Free) -> None:
-        self._case, self._problem = case, case.problem()
-        self._observations, self._notes = read_observations(observations, self._problem.task)
-        self._keys = free_keys(free, case, self._problem)
-        self._forward = Forward(case, self._problem, self._observations, [each.key for each in self._keys])
-        self._likelihood = Likelihood(self._observations)
+    def __init__(self, case: Case, observations: Source, free: Free) -> None:
+        self._case, self._problem = case, (problem := case.problem())
+        self.sources, passed_over = sources_of(case, observations)
+        self._observations, notes = read_observations(self.sources, problem.task, problem.model, bool(problem.space))
+        self._keys = free_keys(free, case, problem)
+        self._forward = Forward(case, problem, self._observations, [each.key for each in self._keys])
+        self._likelihood, self.notes = Likelihood(self._observations), [*passed_over, *notes, *self._forward.notes]
+        if self._likelihood.freedom(0) and len(self._observations) <= len(self._keys):
+            raise InputError(
+                f"{len(self._observations)} rows cannot show the size of their errors as well as {len(self._keys)} "
+                'keys; add rows, or give error = "poisson"',
+                self._observations[0].key,
+            )
 
-    def run(self, folder: Folder | None, resume: bool, bar: Progress, max_iterations: int) -> Fit:
+    def run(self, folder: Folder | None, resume: bool, bar: Progress, max_iterations: int, profile: bool) -> Fit:
         def report(is_best: bool) -> None:
-            bar(f"fit, deviance {search.deviance:.5g}", forward.solves)
-            if is_best and folder:
-                save_summary(folder, self._so_far(search, RUNNING), forward.steps, settings)
+            bar(f"fit, deviance {self._search.deviance:.5g}", forward.solves)
+            if is_best:
+                save(self._so_far(RUNNING))
+
+        def save(found: Fit) -> None:
+            if folder:
+                save_summary(folder, found, forward.steps, settings)
+
+        def search(values: dict[str, float]) -> bool:
+            self._search = LikelihoodSearch(forward.at, self._keys, self._likelihood, report)
+            start = [key.variable(values.get(key.name, key.start)) for key in self._keys]
+            return self._search.run(np.array(start), max_iterations)
 
         forward, settings = self._forward, self._settings() if folder else {}
-        earlier = earlier_fit(folder, settings) if folder and resume else None
-        search, start = LikelihoodSearch(forward, self._keys, self._likelihood, report), np.zeros(len(self._keys))
-        if earlier:
-            start = np.array([key.variable(earlier["estimates"].get(key.name, key.start)) for key in self._keys])
-            forward.solves = earlier["solves"]
-        forward.fix_steps(search.values(start), earlier and earlier["steps"])
+        earlier = (earlier_fit(folder, settings) if folder and resume else None) or {}
+        forward.solves, start = earlier.get("solves", 0), earlier.get("estimates", {})
+        # A positive key that an earlier fit took to 0 has no logarithm.
+        self._keys = [replace(key, start=0.0) if start.get(key.name) == 0 else key for key in self._keys]
+        forward.fix_steps({key.key: start.get(key.name, key.start) for key in self._keys}, earlier.get("steps"))
         try:
-            converged = search.run(start, max_iterations)
-            if converged and (vanished := search.vanished()):
+            converged = search(start)
+            if converged and (vanished := self._search.vanished()):
                 # The logarithm of such a key has no pull on the search, and gives no interval.
-                values = search.values(search.best)
+                values = self._so_far(RUNNING).estimates
                 self._keys = [replace(key, start=0.0) if key in vanished else key for key in self._keys]
-                search = LikelihoodSearch(forward, self._keys, self._likelihood, report)
-                converged = search.run(np.array([key.variable(values[key.key]) for key in self._keys]), max_iterations)
-            found = self._judged(search, converged)
+                converged = search(values)
+            if converged and (halvings := self._halvings()):
+                forward.halve_steps(halvings)
+                converged = search(self._so_far(RUNNING).estimates)
+            found, uncertainty = self._judged(converged)
         except KeyboardInterrupt:
-            if folder and np.isfinite(search.deviance):
-                save_summary(folder, self._so_far(search, INTERRUPTED), forward.steps, settings)
+            if np.isfinite(self._search.deviance):
+                save(self._so_far(INTERRUPTED))
             raise
+        if profile and converged:
+            self._profile(found, uncertainty, earlier.get("profile_ends") or {}, bar, save)
         if folder:
             values = {key.key: found.estimates[key.name] for key in self._keys}
-            save_rest(folder, found, self._case.changed(values).problem())
-            save_summary(folder, found, forward.steps, settings)
+            save_rest(folder, found, self._case.changed(values), self.sources)
+        save(found)
         return found
+
+    def _profile(
+        self,
+        found: Fit,
+        uncertainty: Uncertainty,
+        earlier: dict[str, list[Any]],
+        bar: Progress,
+        save: Callable[[Fit], None],
+    ) -> None:
+        """Each end is saved as it is found. The `earlier` ones are those of a fit that is resumed."""
+        ends = found.profile_ends = {key.name: list(earlier.get(key.name, ())) for key in self._keys}
+
+        def report() -> None:
+            bar("profile, ends of intervals", sum(map(len, ends.values())), 2 * len(ends))
+
+        profile = LikelihoodProfile(self._search, self._forward.at, uncertainty, report)
+        for number, key in enumerate(self._keys):
+            for side in (-1, 1)[len(ends[key.name]) :]:
+                save(replace(found, status=INTERRUPTED, solves=self._forward.solves))
+                ends[key.name].append(list(profile.end(number, side)))
+        found.add_profile(self._keys, profile.better)
+        found.solves = self._forward.solves
 
     def _settings(self) -> dict[str, Any]:
         """All that a resumed fit must share with the stopped one."""
         own = {
             "free": sorted(key.name for key in self._keys),
-            "observations": hashed(repr([astuple(each)[1:] for each in self._observations])),
+            "observations": hashed(repr(list(map(_identity, self._observations)))),
         }
         return settings_of(self._problem, self._problem.numerics.end_time) | own
 
-    def _so_far(self, search: LikelihoodSearch, status: str) -> Fit:
-        estimates = {key.name: key.value(each) for key, each in zip(self._keys, search.best.tolist(), strict=True)}
+    def _so_far(self, status: str) -> Fit:
+        search = self._search
+        estimates = {key.name: key.value(each) for key, each in zip(search.keys, search.best.tolist(), strict=True)}
         return Fit(estimates, search.deviance, len(self._observations) - len(self._keys), status, self._forward.solves)
 
-    def _judged(self, search: LikelihoodSearch, converged: bool) -> Fit:
-        found, point = self._so_far(search, DONE if converged else NOT_CONVERGED), search.best
-        differences = search.differences(point)
-        trial = search.trial(point)
+    def _linearised(self) -> tuple[Array, Likelihood, Array]:
+        """At the best point: the predictions, their likelihood, and their slopes by the variables in sds."""
+        search = self._search
+        slopes, trial = (
+            np.column_stack([each.slopes for each in search.differences(search.best)]),
+            search.trial(search.best),
+        )
+        assert trial is not None
+        likelihood = search.likelihood.estimated(trial.predicted, slopes)
+        return trial.predicted, likelihood, slopes * np.sqrt(likelihood.information(trial.predicted))[:, None]
+
+    def _halvings(self) -> int:
+        """The steps of a run were chosen for the figures at the start, and may be too long for the estimates."""
+        forward, problem = self._forward, self._problem
+        if problem.task != "evolve" or not problem.numerics.estimate_error or "numerics.dt" not in forward.steps:
+            return 0
+        predicted, likelihood, slopes = self._linearised()
+        try:
+            errors = forward.step_errors(self._search.values(self._search.best), predicted)
+        except (ArithmeticError, InputError):
+            return 0
+        uncertainty = Uncertainty.of(slopes)
+        shifts = (
+            np.nan_to_num(uncertainty.covariance) @ slopes.T @ (errors * np.sqrt(likelihood.information(predicted)))
+        )
+        excess = np.nan_to_num(np.abs(shifts) / uncertainty.standard_errors).max() / SMALL_SHIFT
+        return min(math.ceil(math.log(excess, 4)), MOST_HALVINGS) if excess > 1 else 0
+
+    def _judged(self, converged: bool) -> tuple[Fit, Uncertainty]:
+        search, observations = self._search, self._observations
+        found, point = self._so_far(DONE if converged else NOT_CONVERGED), search.best
+        predicted, likelihood, slopes = self._linearised()
+        trial, values = search.trial(point), search.values(point)
         assert trial is not None
         found.warnings += [
-            *self._notes,
-            *self._forward.notes,
+            *self.notes,
             *self._problem.model.notes(),
-            *(text for text in trial.warnings if not isinstance(text, NoEvenHabitat)),
+            *(text for text in self._forward.warnings(values, trial) if not isinstance(text, NoEvenHabitat)),
         ]
         if not converged:
             found.warnings.append("the search had not settled; go on with --resume, or raise max_iterations")
@@ -184,23 +286,25 @@ class _Study:
             found.warnings.append(
                 "the disease dies out at the best point that was found; try a start where it persists"
             )
-        elif self._problem.task != "evolve" and self._likelihood.allows_none(trial.predicted):
+        elif self._problem.task != "evolve" and likelihood.allows_none(predicted):
             found.warnings.append(
                 "the observations do not rule out that the disease dies out, so the intervals have no end on that side"
             )
         end = self._problem.numerics.end_time
-        if late := [
-            each.row
-            for each, time in zip(self._observations, trial.predicted, strict=True)
-            if each.is_arrival and time > end
-        ]:
-            found.warnings.append(f"the front does not reach the place of row {late[0]} by the end; raise end_time")
-        sds, errors = self._likelihood.deviations(trial.predicted), None
-        uncertainty = Uncertainty.of(np.column_stack([each.slopes / sds for each in differences]))
-        found.add_uncertainty(self._keys, point, uncertainty, differences)
+        if late := [each for each, time in zip(observations, predicted, strict=True) if each.is_arrival and time > end]:
+            found.warnings.append(f"the front does not reach the place of {late[0].named} by the end; raise end_time")
+        uncertainty, errors = Uncertainty.of(slopes), None
+        found.add_uncertainty(self._keys, point, uncertainty, search.differences(point), likelihood)
         if self._problem.numerics.estimate_error:
-            errors = self._forward.numerical_errors(search.values(point), trial.predicted)
+            errors = self._forward.numerical_errors(values, predicted)
             found.warnings += ["the numerical error of the predictions could not be estimated"] * (errors is None)
-        found.add_residuals(self._observations, self._likelihood, trial.predicted, errors)
+        found.calendar, found.log_likelihood = self._problem.model.calendar, search.likelihood.logarithm(predicted)
+        found.add_residuals(observations, self._forward.regions, likelihood, predicted, errors)
         found.solves = self._forward.solves
-        return found
+        return found, uncertainty
+
+
+def _identity(observation: Observation) -> tuple[Any, ...]:
+    """A row of the kinds that the first releases read is known as it was then, so that their fits resume."""
+    fields = tuple(vars(observation).values())[1:]
+    return fields if observation.spans or observation.error or observation.by else fields[:8]

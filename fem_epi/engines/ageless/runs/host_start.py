@@ -50,8 +50,11 @@ class HostStart:
         if self._named:
             return chosen if self._named == SUSCEPTIBLE else []
         closed = [each for each in chosen if nobody_is_born(model, each)]
+        if not measures(model, closed):
+            # Nothing takes them from where they are, so there is no need to solve for that.
+            return closed
         try:
-            left = self._settled @ self._space.mass if closed else np.zeros(0)
+            left = self._settled @ self._space.mass
         except NoState:
             return closed
         exposed = np.isin(model.compartments, list(exposed_compartments(model)))
@@ -70,15 +73,16 @@ class HostStart:
         system = host_system(without_measures(self._model, self._unsettled), self._space)
         return _frozen(system, [each for each in self._unsettled if nobody_is_born(self._model, each)])
 
-    def state(self, solution: Solution) -> Array:
+    def state(self, solution: Solution, before: "HostStart") -> Array:
         """(species, nodes). The initial values are the shares of a population that are moved into a compartment.
 
-        Those of a population that starts empty are densities.
+        Those of a population that starts empty are densities. The hosts are at first as `before` has them, which is
+        this start itself unless the job names another model.
         """
         model, mass = self._model, self._space.mass
         densities = [name for name, stages in model.stages.items() if model.home(stages[0]).starts_empty]
         given = given_values(self._shares, self._system, model.data, self._space, densities)
-        start = np.array(self._susceptible if self._unsettled else self._settled)
+        start = np.array(before._susceptible if before._unsettled else before._settled)
         for population, rows in self._rows.items():
             own = {row: given[row] for row in rows if row in given}
             if population.starts_empty:

@@ -38,6 +38,8 @@ def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution
     given = given_values(job.initial, system, model.data, space, system.species)
     start = np.zeros((len(system.species), space.nodes))
     if any(name not in (*system.infected, *job.initial) for name in system.species):
+        if job.settled:
+            system, space = job.settled[0].on(job.settled[1]).system(), job.settled[1]
         start[:] = ahead = system.state_ahead(space.sites)
         try:
             if not _is_at_rest(system, space, start, Timing(system, space)):

@@ -1,5 +1,6 @@
 """Where `evolve` starts: the disease-free state with some hosts moved, or an earlier result."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, Lifetable, NoDiseaseFreeState
 from fem_epi.engines.warm_starts import POINTS, WarmStarts, stored
+from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.start import (
     KEY,
     SUSCEPTIBLE,
@@ -30,6 +32,7 @@ from fem_epi.models.compartments.start import (
     without_measures,
 )
 from fem_epi.models.compartments.system import Population
+from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
 
@@ -81,16 +84,12 @@ class InitialCohorts:
         self._model = model = plan.model.whole
         named, given = read_start(model, plan.job.initial)
         shares = None if plan.job.carried is not None else self._shares(given)
-        self._closed = [each for each in with_a_choice(model) if not each.max_age and nobody_is_born(model, each)]
-        self.unsettled = [each for each in self._closed if not (named or measures(model, [each]))]
-        self.unsettled = with_a_choice(model) if named == SUSCEPTIBLE else self.unsettled
-        self.disease_free, notes = self._settled()
-        if not named and (spent := [each for each in self._closed if notes or self._is_spent(each)]):
-            self.unsettled = list(dict.fromkeys([*self.unsettled, *spent]))
-            self.disease_free, notes = self._settled()
+        notes = self._settle(named)
         if shares is None:
             self.contents = carried_contents(plan.job.carried or {}, community)
             return
+        if plan.job.settled:
+            notes = self._settle_by(*plan.job.settled, named)
         solution.warnings += notes
         self.contents = with_shares(community, self.disease_free, shares)
         for population in (each for each in model.populations.values() if not each.starts_empty):
@@ -105,6 +104,34 @@ class InitialCohorts:
                 outside = [(self.disease_free[name] * left).sum(axis=0) for name in population.compartments[1:]]
                 notes = notes_on_start(model, np.array([each @ community.mass for each in outside]), hosts, population)
             solution.warnings += notes
+
+    def _settle(self, named: str | None) -> list[str]:
+        """Finds the `unsettled` and the `disease_free` state for the start of that name, and returns notes on it."""
+        model = self._model
+        self._closed = [each for each in with_a_choice(model) if not each.max_age and nobody_is_born(model, each)]
+        self.unsettled = [each for each in self._closed if not (named or measures(model, [each]))]
+        self.unsettled = with_a_choice(model) if named == SUSCEPTIBLE else self.unsettled
+        self.disease_free, notes = self._settled()
+        if not named and (spent := [each for each in self._closed if notes or self._is_spent(each)]):
+            self.unsettled = list(dict.fromkeys([*self.unsettled, *spent]))
+            self.disease_free, notes = self._settled()
+        return notes
+
+    def _settle_by(self, model: Compartments, space: Space, named: str | None) -> list[str]:
+        """Likewise, but the state is that of another model with the same compartments and ages."""
+        other, plan = copy.copy(self), CohortPlan(model.system, space, self._plan.job)
+        other._plan, other._community, other._model = plan, plan.community(), plan.model.whole
+        notes, own = other._settle(named), {name: 0 * each for name, each in self.disease_free.items()}
+        for name, contents in ((name, each) for name, each in other.disease_free.items() if each.any()):
+            if name not in own or own[name].shape != contents.shape:
+                raise InputError(
+                    f"changes the ages or the stages of {name}, which has hosts at the start, so it cannot begin from "
+                    "the same state; change a rate instead",
+                    "parameters",
+                )
+            own[name] = contents
+        self.disease_free = own
+        return notes
 
     def _settled(self) -> tuple[Contents, list[str]]:
         """The disease-free state, and what the user should know of it. It sets each block's `replacement` too."""
