@@ -14,9 +14,11 @@ from scipy.linalg import expm
 from scipy.special import exprel
 
 import fem_epi as fe
+from fem_epi.data.expressions.formula import symbol
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
 from fem_epi.engines.cohort.discretisation import movement
+from fem_epi.models.compartments.system import Spread
 from fem_epi.operators.coupling.coupling import Coupling, Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.diffusion import Diffusion
@@ -266,7 +268,7 @@ class WindyRiver(fe.Compartments):
     def _complete(self):
         super()._complete()
         sums = self.system.integrals
-        sums["sick"] = replace(sums["sick"], kernel=Downwind(self.data["wind"]))
+        sums["sick"] = replace(sums["sick"], formed=symbol(Spread(Downwind(self.data["wind"]), sums["sick"].form)))
 
 
 @with_and_without_age

@@ -16,6 +16,7 @@ from fem_epi.engines.cohort.runs.initial import InitialCohorts, with_shares
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
+from fem_epi.fronts.dispersion import NO_GROWTH, Dispersion
 from fem_epi.fronts.tracking import FrontMarks, Outlook, starts_locally
 from fem_epi.models.compartments.start import measures
 from fem_epi.models.compartments.system import FlowSystem
@@ -56,7 +57,7 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
         seed = hosts * first.share(sites, t=first.at, a=community.of[first.source].grid.cells.middle[:1]).mean(axis=1)
     level, decay_rate, reach, outlook = seed.max() / 2, None, 0.0, Outlook.GROWING
     is_even = not any(each.depends_on("x") for each in model.coefficients())
-    is_even &= all(each.is_diffusive for each in model.movements.values())
+    dispersion, downstream = NO_GROWTH, None
     repeats = bool(model.period or not plan.seasonal)
     is_wanted = not plan.job.is_auxiliary or is_even
     if is_wanted and is_local(seed, hosts):
@@ -69,11 +70,13 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
             level, reach = found or level, _diffusion_length(community, growth)
             # A slowly growing introduction does not take off in the trial. But theory is about settled hosts.
             is_unsettled = bool(measures(model, start.unsettled))
-            if decay_rate := None if is_unsettled else _decay_rate(plan, community):
+            dispersion, downstream = (NO_GROWTH, None) if is_unsettled else _linear_theory(plan, community)
+            if decay_rate := dispersion.decay_rate:
                 outlook = Outlook.GROWING
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [reach for each in model.integrals.values() for reach in each.reaches]
+    kernels += [jumps[1] for name in model.infected if (jumps := model.movements[name].jumps)]
     # An auxiliary run on a map has no level of its own, so its speed would say nothing.
     if not is_wanted or (not kernels and all(model.movements[name].is_still for name in model.infected)):
         outlook = Outlook.NO_FRONT
@@ -92,6 +95,8 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
         outlook=outlook,
         is_even=is_even and repeats,
         diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
+        downstream=downstream,
+        upstream_decay_rate=dispersion.upstream and dispersion.upstream.decay_rate,
     )
 
 
@@ -162,14 +167,15 @@ def _endemic_level(community: Community, start: InitialCohorts, node: int) -> fl
     return 0.0
 
 
-def _decay_rate(plan: CohortPlan, community: Community) -> float | None:
+def _linear_theory(plan: CohortPlan, community: Community) -> tuple[Dispersion, Array | None]:
+    """With the direction of any drift."""
     model = plan.model.whole
     if any(each.depends_on("x") for each in model.coefficients()) or (plan.seasonal and not model.period):
-        return None
+        return NO_GROWTH, None
     if plan.seasonal and community.phases * sum(each.grid.size for each in community.blocks) > MOST_CELLS:
-        return None
+        return NO_GROWTH, None
     disease_free = DiseaseFreeCohorts(plan.community(plan.well_mixed, in_time=bool(plan.seasonal)))
     disease_free.solve(1e-8, Iterates(Observer()))
     invasion = CohortInvasion(disease_free, plan.space.mesh.dimension if plan.space else 1)
     mode = reproduction_number(InvasionProblem(invasion), 1e-8)
-    return invasion.dispersion(mode).decay_rate if 1 < mode.value < math.inf else None
+    return invasion.dispersion(mode) if 1 < mode.value < math.inf else NO_GROWTH, invasion.carriage.downstream

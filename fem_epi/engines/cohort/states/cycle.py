@@ -149,7 +149,7 @@ class CohortProblem(Discretisation):
         self.solution.figures |= {"minimal_speed": None, "decay_rate": None}
         if mode.value:
             dispersion = self._invasion.dispersion(mode, self._monitor("growth rate"))
-            self.solution.figures |= {"minimal_speed": dispersion.minimal_speed, "decay_rate": dispersion.decay_rate}
+            self.solution.figures |= dispersion.speeds()
             self.solution.warnings += dispersion.remarks()
             self.solution.tables |= {} if self._job.is_auxiliary else dispersion.tables()
 
