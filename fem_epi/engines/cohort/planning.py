@@ -81,9 +81,14 @@ class CohortPlan:
         if not job.is_run and model.period and not self.job.is_auxiliary:
             for each in self._scales.values():
                 each.require_period(model.period)
-        for pulse in model.instants:
-            if pulse.moment != "time" and pulse.target and pulse.target not in model.block_of[pulse.source].names:
-                raise InputError("cannot be solved yet", pulse.share.key.removesuffix(".share"))
+        for lump in (each for each in model.lumps.values() if each.moment == "phase"):
+            for pulse in model.instants:
+                if (pulse.source, pulse.moment, pulse.at) == (lump.target, "phase", lump.at):
+                    raise InputError(
+                        f"takes from {model.declared(pulse.source)} at the very phase at which {lump.name} fills it, "
+                        "which is not solved across a fixed stay or between populations; give it a later phase",
+                        pulse.share.key.removesuffix(".share"),
+                    )
 
     def notes(self) -> list[str]:
         model, numerics, notes = self.model, self.job.numerics, []

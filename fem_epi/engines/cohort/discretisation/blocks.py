@@ -3,6 +3,7 @@
 A block is a population with age, a clock, or compartments without age. In a rate, a compartment that is not among its
 own cohorts is a sum with weight 1. A flow into another block fills a *tally*: a row of the source's block that has no
 memory and does not move, so that its content is the flux. The sum of the tally is among the target's births.
+A pulse into another block likewise fills a tally, whose sum comes to the target as a *lump* between two steps.
 """
 
 from collections.abc import Mapping
@@ -35,7 +36,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class BlockSystem(FlowSystem):
-    """Its `compartments` include the `tallies`, each of which stands for one flow of the `whole` system.
+    """Its `compartments` include the `tallies`, each of which stands for one flow or pulse of the `whole` system.
 
     `arrivals` has what each flow or exit into another block brings to its target. They read the sums that are `routes`:
     those of the tallies, and for each clock that of the `survivors` who leave it at its end.
@@ -43,8 +44,8 @@ class BlockSystem(FlowSystem):
 
     whole: FlowSystem = field(kw_only=True)
     blocks: list[Block] = field(kw_only=True)
-    tallies: Mapping[str, Flow] = field(kw_only=True)
-    arrivals: Mapping[Flow, Formula] = field(kw_only=True)
+    tallies: Mapping[str, Flow | Pulse] = field(kw_only=True)
+    arrivals: Mapping[Flow | Pulse, Formula] = field(kw_only=True)
     survivors: Mapping[str, str] = field(kw_only=True)
 
     @cached_property
@@ -57,7 +58,17 @@ class BlockSystem(FlowSystem):
 
     @cached_property
     def routes(self) -> set[str]:
-        return {name for each in self.arrivals.values() for name in each.symbols}
+        return {name for each in self.arrivals.values() for name in each.symbols} | set(self.lumps)
+
+    @cached_property
+    def lumps(self) -> dict[str, Pulse]:
+        """The pulses into another block, by their sums. One at birth is among the `arrivals` instead."""
+        pulses = {_sum_of(name): each for name, each in self.tallies.items() if isinstance(each, Pulse)}
+        return {name: each for name, each in pulses.items() if each not in self.arrivals}
+
+    def within_block(self, pulse: Pulse) -> Pulse:
+        """As its own block sees it, which may be into a tally."""
+        return next((replace(pulse, target=name) for name, each in self.tallies.items() if each == pulse), pulse)
 
     def home(self, compartment: str) -> Population:
         return self.block_of[compartment].population
@@ -76,7 +87,19 @@ class BlockSystem(FlowSystem):
     def sums_read_by(self, block: Block) -> list[str]:
         formulas = [each for flow, each in self.arrivals.items() if flow.target in block.names]
         formulas += map(self.formula, self.rates_of(block.names))
+        formulas += [symbol(name) for name, each in self.lumps.items() if each.target in block.names]
         return [name for name in self.integrals if any(name in each.symbols for each in formulas)]
+
+
+def circuits(system: FlowSystem) -> list[list[Population]]:
+    """Populations without age that exchange hosts are one circuit, and each with age is its own. Hosts first."""
+    found = {each: [each] for each in system.populations.values()}
+    for way in (*system.transitions, *system.exits, *system.instants):
+        ends = [system.home(name) for name in (way.source, way.target or way.source)]
+        if not any(each.max_age for each in ends):
+            joined = [each for each in found if each in (*found[ends[0]], *found[ends[1]])]
+            found |= dict.fromkeys(joined, joined)
+    return [part for each, part in found.items() if part[0] is each]
 
 
 def in_blocks(system: FlowSystem, in_levels: bool = False) -> BlockSystem:
@@ -84,21 +107,23 @@ def in_blocks(system: FlowSystem, in_levels: bool = False) -> BlockSystem:
 
     A pass through the blocks in their order then follows the flows, and only those that lead back wait for the next.
     """
-    blocks = [block for each in system.populations.values() for block in _blocks_of(system, each, in_levels)]
+    blocks = [block for part in circuits(system) for each in part for block in _blocks_of(system, each, in_levels)]
     block_of = {name: block for block in blocks for name in block.compartments}
     totals = {name: total_of(name) for name, block in block_of.items() if not block.population.max_age}
     as_totals = {symbol(name): symbol(total) for name, total in totals.items()}
     formulas = dict(zip(system.formulas, substitute(system.formulas.values(), as_totals), strict=True))
     read = {name for each in formulas.values() for name in each.symbols}
     integrals = system.integrals | {total: _plain_sum(name) for name, total in totals.items() if total in read}
-    transitions, tallies, arrivals = list[Flow](), dict[str, Flow](), dict[Flow, Formula]()
-    for flow in system.transitions:
-        if flow.target and block_of[flow.target] is not block_of[flow.source]:
-            tallies[tally := f"_tally{len(tallies)}"] = flow
-            block_of[flow.source].tallies.append(tally)
-            integrals[f"_sum{tally}"], arrivals[flow] = _plain_sum(tally), symbol(f"_sum{tally}")
-            flow = replace(flow, target=tally)
-        transitions.append(flow)
+    transitions, tallies, arrivals = list[Flow](), dict[str, Flow | Pulse](), dict[Flow | Pulse, Formula]()
+    for way in (*system.transitions, *dict.fromkeys(each for each in system.instants if each.moment != "time")):
+        if (target := way.target) and block_of[target] is not block_of[way.source]:
+            tallies[target := f"_tally{len(tallies)}"] = way
+            block_of[way.source].tallies.append(target)
+            integrals[_sum_of(target)] = _plain_sum(target)
+            if isinstance(way, Flow) or (way.moment, way.at) == ("age", 0):
+                arrivals[way] = symbol(_sum_of(target))
+        if isinstance(way, Flow):
+            transitions.append(replace(way, target=target))
     exits = [flow for flow in system.exits if flow.target]
     survivors = {flow.source: f"_survivors_{flow.source}" for flow in exits}
     integrals |= {each: _plain_sum(name) for name, each in survivors.items()}
@@ -119,6 +144,10 @@ def in_blocks(system: FlowSystem, in_levels: bool = False) -> BlockSystem:
 def total_of(compartment: str) -> str:
     """The sum that stands in a rate for a compartment without age."""
     return f"_total_{compartment}"
+
+
+def _sum_of(tally: str) -> str:
+    return f"_sum{tally}"
 
 
 def _plain_sum(name: str) -> Sum:

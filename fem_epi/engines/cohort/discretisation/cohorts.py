@@ -129,10 +129,16 @@ class Cohorts:
         names = [name for name in model.integrals if name in read or self.block in model.sources(name)]
         sums = {name: self.age_sum(name, self.cells, self.when) for name in names}
         if name := model.survivors.get(self.block.names[0]):
-            ones = np.ones((1, 1, 1))
-            weights = self.grid.exit_weights[self.phases if self.grid.stride > 1 else slice(None), None]
-            sums[name] = AgeSum(model.integrals[name], (weights, ones, ones), self._forms[name])
+            sums[name] = self._weighted_sum(name, self.grid.exit_weights)
+        for name, pulse in model.lumps.items():
+            if pulse.moment == "phase" and pulse.source in self.block.names:
+                sums[name] = self._weighted_sum(name, self.grid.pulse_weights)
         return sums
+
+    def _weighted_sum(self, name: str, weights: Array) -> AgeSum:
+        """With weights that are laid out as the grid's cells."""
+        ones, gather = np.ones((1, 1, 1)), weights[self.phases if len(weights) > 1 else slice(None), None]
+        return AgeSum(self.model.integrals[name], (gather, ones, ones), self._forms[name])
 
     @cached_property
     def movement_kinds(self) -> MovementKinds:

@@ -25,7 +25,8 @@ class FlowEquations:
     """`u_c′ = −losses_c u_c + Σ_d gains_cd u_d + sources_c` along a characteristic, with `gains` by (c, d).
 
     The rates in `checked`, by their keys, depend on the state and must not turn negative. A `linear` system's state may
-    have any sign, and one that runs `backwards` is an adjoint. The `tallies` among the rows have no derivative.
+    have any sign, and one that runs `backwards` is an adjoint. The `tallies` among the rows have no derivative,
+    and those that are `lumped` take in pulses from other blocks.
     """
 
     names: Sequence[str]
@@ -36,6 +37,7 @@ class FlowEquations:
     linear: bool = False
     backwards: bool = False
     tallies: Collection[str] = ()
+    lumped: Collection[str] = ()
 
     @property
     def symbols(self) -> set[object]:
@@ -136,7 +138,7 @@ def births(model: BlockSystem, infectivity: Term = 1.0, extinction: bool = False
         assert flow.target
         # Any other flow has the factor where it enters its tally.
         born[flow.target] += (infectivity if flow in model.exits and model.infects(flow) else 1.0) * arrivals
-    for pulse in model.instants:
+    for pulse in map(model.within_block, model.instants):
         if pulse.moment == "age" and pulse.at == 0:
             moved = model.formula(pulse.share) * born[pulse.source]
             born[pulse.source] = born[pulse.source] - moved
@@ -180,6 +182,8 @@ class Linearisation:
         self.jacobian = jacobian(rates, names)
         self.by_sum, self.births_by_sum = jacobian(rates, sums), jacobian(born, sums)
         self.sums = [name for name in sums if any(name == each for _, each in (*self.by_sum, *self.births_by_sum))]
+        self.lumps = [name for name in sums if name in model.lumps and model.lumps[name].target in names]
+        self.sums += self.lumps
         self.sources, self.births = (self._driven(each) for each in (self.by_sum, self.births_by_sum))
 
     def equations(self, more_losses: Mapping[str, Formula] | None = None) -> FlowEquations:

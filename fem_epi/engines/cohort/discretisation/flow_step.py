@@ -16,6 +16,8 @@ from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 
 # The step's length; the content of a cell for each unit of density; and the step's length in the cell of the newborn.
 SPAN, SIZE, BIRTH_SPAN = "_span", "_size", "_birth_span"
+# The rates, over one step, of the hosts who are added to the newborn's cell before its flows and after them.
+BEFORE, AFTER = "_lump_before", "_lump_after"
 Formulas = dict[str, Formula]
 
 
@@ -42,12 +44,15 @@ class FlowStep:
     def __init__(self, equations: FlowEquations, inflows: Mapping[str, Term]) -> None:
         span, names = symbol(SPAN), equations.names
         start = {name: symbol(("start", name)) for name in names}
+        start |= {name: start[name] + symbol(BIRTH_SPAN) * symbol((BEFORE, name)) for name in equations.lumped}
         inflow = {
             name: span * symbol(SIZE) * equations.sources.get(name, 0.0) + inflows.get(name, 0.0) for name in names
         }
         gains = {ends: span * rate for ends, rate in equations.gains.items()}
         factors = {name: weights(span * equations.losses[name]) for name in names}
-        factors |= {name: (number(0), number(0), number(1) / span) for name in names if name in equations.tallies}
+        factors |= {
+            name: (number(0), number(1) / span, number(1) / span) for name in names if name in equations.tallies
+        }
         rows = {
             name: {source: factors[name][2] * gain for (target, source), gain in gains.items() if target == name}
             for name in names
@@ -58,7 +63,8 @@ class FlowStep:
         for name, (decay, first, _) in factors.items():
             gained = total(gain * self.means[source] for (target, source), gain in gains.items() if target == name)
             end = decay * start[name] + first * (inflow[name] + gained)
-            self.ends[name] = apply("flushed", end) if end.symbols else end
+            end += symbol(BIRTH_SPAN) * symbol((AFTER, name)) if name in equations.lumped else 0.0
+            self.ends[name] = apply("flushed", end) if end.symbols and name not in equations.tallies else 0 * end
 
 
 def watched(equations: FlowEquations, pivots: list[Formula]) -> dict[str, Formula]:

@@ -79,7 +79,12 @@ class AgeGrid:
     @property
     def exit_weights(self) -> Array:
         """As the `cells`: the hosts that pass `max_age` in a unit of time, for each one that the cell holds."""
-        raise NotImplementedError
+        return 0 * self.cells.width
+
+    @cached_property
+    def pulse_weights(self) -> Array:
+        """Likewise the hosts that a pulse meets as a step opens. Half of that step's leavers have gone just before."""
+        return 1 + self.exit_weights * (self.dt or 0.0) / 2
 
 
 class AgelessGrid(AgeGrid):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import Formula, degree, substitute, symbol, total
+from fem_epi.data.expressions.formula import Formula, degree, number, substitute, symbol, total
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWTH, INFECTIVITY, WIDTH, Linearisation
@@ -22,6 +22,7 @@ from fem_epi.engines.cohort.sweeps.passes import Order, Pass, Tapes, Values, swe
 from fem_epi.engines.program import Program
 from fem_epi.fronts.carriage import Carriage
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
+from fem_epi.models.compartments.system import Pulse
 from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import Monitor, Preconditioner
 from fem_epi.solvers.threshold.operators import GenerationMap, Mode
@@ -79,6 +80,8 @@ class CohortInvasion(GenerationMap):
         """How many new infections lie on each path that a pass follows from the totals to the totals."""
         linear, model = self.linearisation, self.community.model
         links = [*linear.by_sum.items(), *linear.births_by_sum.items()]
+        links += [((model.lumps[name].target or "", name), number(1)) for name in linear.lumps]
+        pulses = [(each.target or "", each.source) for each in map(model.within_block, model.instants)]
         steps = {name: {0.0} for name in self.totals.sums}
 
         def reaching(name: str) -> set[float]:
@@ -92,7 +95,8 @@ class CohortInvasion(GenerationMap):
                 steps[to] |= {
                     count + each for count in steps[name] for each in ([0, 1] if math.isnan(power) else [power])
                 }
-            for to, source in [*turn.equations.gains] * len(turn.equations.names):
+            own = [each for each in pulses if set(each) <= set(turn.equations.names)]
+            for to, source in [*turn.equations.gains, *own] * len(turn.equations.names):
                 steps[to] |= steps[source]
         return {count for name in self.totals.sums for count in reaching(name)}
 
@@ -199,7 +203,9 @@ class CohortInvasion(GenerationMap):
         return found
 
     def transposed(self) -> "TransposedInvasion | None":
-        return self._transposed if self.community.space else None
+        """A lump has no adjoint, so its model is differentiated by differences."""
+        has_pulses = any(isinstance(each, Pulse) for each in self.community.model.tallies.values())
+        return self._transposed if self.community.space and not has_pulses else None
 
     @cached_property
     def _transposed(self) -> "TransposedInvasion":

@@ -13,6 +13,9 @@ def strains_among(model: BlockSystem, totals: SumTotals, linear: Linearisation) 
     names = list(dict.fromkeys([*totals.sums, *linear.sums, *linear.names]))
     links = [*linear.jacobian, *linear.by_sum, *linear.births_by_sum]
     links += [(name, member) for name, each in model.integrals.items() for member in each.of]
+    links += [(name, model.lumps[name].source) for name in linear.lumps] + [
+        (model.lumps[name].target or "", name) for name in linear.lumps
+    ]
     feeds, ranks = np.zeros((len(names),) * 2, bool), np.zeros((len(names), totals.shape[1]), bool)
     for target, source in links:
         if target in names and source in names:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.cohort.discretisation.balance import Balance
+from fem_epi.engines.cohort.discretisation.balance import Balance, Moves
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
-from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
+from fem_epi.engines.cohort.discretisation.flow_step import BEFORE, NegativeRate
 from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.kernels.compiling.schedule import Schedule
@@ -34,7 +34,7 @@ class AgelessSweep(SplitSweep):
 
     def __init__(self, cohorts: Cohorts, equations: FlowEquations) -> None:
         super().__init__(cohorts, equations)
-        # In time a tally is part of each step, and holds nobody from one to the next.
+        # In time a tally is no part of the balance, since it holds hosts only from a pulse to the next step.
         self._count = sum(not (self.grid.dt and name in equations.tallies) for name in self.names)
         self._links = [(self.names.index(to), self.names.index(source)) for to, source in equations.gains]
         self._rates = OnCells(cohorts, [*equations.losses.values(), *equations.gains.values()])
@@ -44,6 +44,7 @@ class AgelessSweep(SplitSweep):
         self._span = (self.grid.dt or 0.0) * self.grid.phases
         self._held_rates, self._balance, self._may_grow = np.empty(0), None, False
         self._source = np.zeros((self._count, len(cohorts.place)))
+        self._values: Mapping[Any, Any] = {}
 
     def for_sums(self, sums: Sequence[str], values: Mapping[Any, Any], newborn: Array | None) -> dict[str, Contents]:
         return dict.fromkeys(sums, self.run(values, newborn))
@@ -58,12 +59,15 @@ class AgelessSweep(SplitSweep):
                 raise NegativeRate(key)
         if self.grid.dt:
             super()._bind(sums, values, newborn)
+            self._values = values
         if not np.array_equal(rates := self._rates(values), self._held_rates):
             self._held_rates = np.empty(0)
             self._prepare(rates[:, :, 0])
             self._held_rates = rates.copy()
         if self._balance:
             sources = self._sources(values) + (0.0 if newborn is None else newborn)
+            for name in self.equations.lumped:
+                sources[self.names.index(name)] += 2 * values[BEFORE, name]
             self._source = sources[: self._count, :, 0].mean(axis=1)
 
     def _prepare(self, rates: Array) -> None:
@@ -79,7 +83,7 @@ class AgelessSweep(SplitSweep):
             ends = pulse.timed_pulse.pulse.target, pulse.timed_pulse.pulse.source
             rate, source = cohorts.share_on(pulse.timed_pulse) / self._span, self.names.index(ends[1])
             losses[source] += rate
-            if ends[0] in self.names:
+            if ends[0] in self.names[:count]:
                 link = (
                     (source, self.names.index(ends[0])) if equations.backwards else (self.names.index(ends[0]), source)
                 )
@@ -90,7 +94,7 @@ class AgelessSweep(SplitSweep):
         self._balance, self._may_grow = None, equations.linear and bool((leaks < -1e-12 * np.abs(losses)).any())
         if not count or (self._span and leaks.mean(axis=1).min() * self._span > SHORT_LIVED and not self._may_grow):
             return
-        moves = [cohorts.generator(kind, equations.backwards) for kind in self._moving]
+        moves = [Moves.of(cohorts, kind, equations.backwards) for kind in self._moving]
         means = {ends: rate.mean(axis=0) for ends, rate in gains.items()}
         openness, mass = self.openness[:count, 0, 0], cohorts.place.mass
         self._balance = Balance(moves, mass, openness, losses.mean(axis=1), means, not equations.linear)
@@ -110,7 +114,7 @@ class AgelessSweep(SplitSweep):
         if not self._span:
             self.contents[:, 0, 0] = start
             return
-        state = self.state[0, : self._count, 0]
+        state, start = self.state[0, :, 0], np.pad(start, [(0, len(self.names) - self._count), (0, 0)])
 
         def march(opening: Array) -> Array:
             self._segments[:] = 0
@@ -121,13 +125,17 @@ class AgelessSweep(SplitSweep):
 
         if self._may_grow:
             # The hosts decay just if a positive source has a positive periodic state.
-            driven, ones = march(0 * start), self.openness[: self._count, 0, 0] * max(np.abs(start).max(), 1.0)
+            driven, ones = march(0 * start), self.openness[:, 0, 0] * max(np.abs(start).max(), 1.0)
             if (self._periodic(lambda opening: march(opening) - driven + ones, ones) < ones / 2).any():
                 raise ArithmeticError("a compartment grows without bound")
             self._may_grow = False
         opening = self._periodic(march, start)
         if self._opening.size:
-            self._opening[: self._count, 0] += self._weight * opening
+            if self.equations.lumped:
+                self._bound[False].update(self._at_opening(self._values))
+                opening = march(opening)
+                self._bound[False].update(self._values)
+            self._opening[:, 0] += self._weight * opening
 
     def _periodic(self, march: Callable[[Array], Array], start: Array) -> Array:
         """The last march is from the state that it returns."""
@@ -135,9 +143,10 @@ class AgelessSweep(SplitSweep):
         least, least_at = np.inf, 0
         for count in range(MOST_MARCHES):
             step = (closing := march(opening)) - opening
-            step = self._balance.correction(step, self._span) if self._balance else step
+            if self._balance:
+                step[: self._count] = self._balance.correction(step[: self._count], self._span)
             if sizes is None:
-                sizes = np.abs([opening, closing, *self.contents[: self._count, :, 0].swapaxes(0, 1)]).max(axis=(0, 2))
+                sizes = np.abs([opening, closing, *self.contents[:, :, 0].swapaxes(0, 1)]).max(axis=(0, 2))
                 sizes = np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)[:, None]
             if not np.isfinite(error := np.abs(step / sizes).max(initial=0)):
                 break

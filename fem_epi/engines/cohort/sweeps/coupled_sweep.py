@@ -87,7 +87,10 @@ class CoupledSweep(AgeSweep):
     def _alexander(self) -> list[Outputs]:
         y, first, second, right = map(self._of, ("start", "first", "second", "right"))
         opening = self._matrix(self.equations, dict.fromkeys(y, 1 / STAGE))
-        opening |= {("right", name): y[name] * (1 / STAGE) + symbol(WIDTH) * self.equations.sources[name] for name in y}
+        opening |= {
+            ("right", name): y[name] * (1 / STAGE) ** self._memory[name] + symbol(WIDTH) * self.equations.sources[name]
+            for name in y
+        }
         between: Outputs = {
             ("right", name): right[name] + self._memory[name] * (1 - STAGE) / STAGE**2 * (first[name] - y[name])
             for name in y

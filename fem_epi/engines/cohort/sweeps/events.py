@@ -61,7 +61,7 @@ class ComingOfAge(Events):
         targets = [*values.values(), *self._records]
         values |= {("share", k): cohorts.share_by_age(each)[:, None, None] for k, each in enumerate(self._pulses)}
         program, shape = (
-            Program(crossing_formulas(names, self._pulses, self._backwards)),
+            Program(crossing_formulas(names, list(map(cohorts.model.within_block, self._pulses)), self._backwards)),
             (grid.phases, len(steps), 1, 1),
         )
         self.routine = Bound(program, values | {PASSING: self._shares[:, None, None]}, targets, shape)
@@ -88,7 +88,10 @@ class Pulses(Events):
         self.cells = np.column_stack([firsts + self.lanes, slots, np.arange(len(slots))])
         self._record = np.zeros((len(slots), len(cohorts.place)))
         after, records = pulse_formulas(
-            [symbol(name) for name in names], names, [timed_pulse.pulse], equations.backwards
+            [symbol(name) for name in names],
+            names,
+            [cohorts.model.within_block(timed_pulse.pulse)],
+            equations.backwards,
         )
         values: dict[Any, Any] = {**rows, ("share", 0): cohorts.share_on(timed_pulse)[:, None]}
         self.routine = Bound(Program([*after, *records]), values, [*rows.values(), self._record], (grid.size, 1, 1))

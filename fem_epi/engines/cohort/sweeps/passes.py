@@ -4,24 +4,25 @@ Only a sum that is read before it is made must be given. Those are the unknowns 
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula
+from fem_epi.engines.cohort.discretisation.blocks import circuits
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
+from fem_epi.engines.cohort.discretisation.flow_step import AFTER, BEFORE
 from fem_epi.engines.cohort.discretisation.sums import Contents, GatheredBands
 from fem_epi.engines.cohort.sweeps.ageless_sweep import AgelessSweep
 from fem_epi.engines.cohort.sweeps.coupled_sweep import CoupledSweep
 from fem_epi.engines.cohort.sweeps.events import Entry
 from fem_epi.engines.cohort.sweeps.rebalance import Rebalance, Swept
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
-from fem_epi.engines.cohort.sweeps.sweep import AgeSweep
+from fem_epi.engines.cohort.sweeps.sweep import AT_OPENING, AgeSweep
 from fem_epi.engines.program import Program
 
 Values = dict[Any, Any]
@@ -78,7 +79,7 @@ class Turn:
 class Order:
     """The `turns` of the blocks that have any of those equations, and the `totals` of the sums that must be given.
 
-    `key` gives the symbol under which a sum is read. The turns of a population that is `rebalanced` count as one,
+    `key` gives the symbol under which a sum is read. The turns of a circuit that is `rebalanced` count as one,
     except for the flows between them.
     """
 
@@ -92,7 +93,14 @@ class Order:
         model, self.community, self.turns = community.model, community, list[Turn]()
         for number, cohorts in enumerate(community.blocks):
             if (own := equations.within(cohorts.block.names)).names:
-                read = own.symbols.union(*(born[name].symbols for name in own.names))
+                lumps = {name: each.target for name, each in model.lumps.items() if each.source in equations.names}
+                lumps = {
+                    name: each
+                    for name, each in lumps.items()
+                    if each in own.names and model.integrals[name].of[0] in equations.names
+                }
+                read = own.symbols.union(*(born[name].symbols for name in own.names), map(key, lumps))
+                own = replace(own, lumped=[name for name in own.names if name in lumps.values() and community.dt])
                 self.turns.append(
                     Turn(number, cohorts, own, [each for each in model.integrals if key(each) in read], [])
                 )
@@ -100,7 +108,10 @@ class Order:
         for turn in self.turns:
             turn.makes = [name for name in self.sums if set(model.members(name)) & set(turn.equations.names)]
         self.made_by = {name: turn for turn in self.turns for name in turn.makes}
-        self.groups = [list(each) for _, each in groupby(self.turns, lambda turn: turn.cohorts.block.population)]
+        groups = [
+            [turn for turn in self.turns if turn.cohorts.block.population in each] for each in circuits(model.whole)
+        ]
+        self.groups = list(filter(None, groups))
         self.rebalanced = [each for each in self.groups if not equations.linear and self._needs_rebalance(each)]
         last = {turn: each[-1] for each in self.rebalanced for turn in each}
 
@@ -112,17 +123,18 @@ class Order:
         self.totals = SumTotals(community, [name for name in self.sums if name in late])
 
     def _needs_rebalance(self, turns: Sequence[Turn]) -> bool:
-        """If hosts come back through a clock, or may be immortal somewhere."""
+        """If hosts come back to an earlier block, or may be immortal somewhere."""
         model = self.community.model
         leads_back = any(
             name in model.routes and self.made_by[name] in turns[k:]
             for k, turn in enumerate(turns)
             for name in turn.reads
         )
-        rates = [model.mortalities[name] for turn in turns for name in turn.equations.names]
-        may_be_closed = any(each.constant == 0 or each.depends_on("x") for each in rates)
-        has_clock = any(turn.cohorts.block.clock for turn in turns)
-        return has_clock and (leads_back or (may_be_closed and not turns[0].cohorts.block.population.starts_empty))
+        names = [name for turn in turns for name in turn.equations.names if not model.home(name).starts_empty]
+        may_be_closed = any(
+            each.constant == 0 or each.depends_on("x") for each in map(model.mortalities.__getitem__, names)
+        )
+        return len(turns) > 1 and (leads_back or may_be_closed)
 
 
 class Pass(Order):
@@ -178,6 +190,7 @@ class Pass(Order):
                     continue
                 values, at_birth = self.values(turn, read, *given(turn.number))
                 sweep, newborn = self.sweeps[turn], self.newborn(turn, at_birth)
+                values |= self._lumps(turn, read, newborn)
                 if contents is None and not rebalance:
                     add(turn, sweep.for_sums(turn.makes, values, newborn))
                     continue
@@ -192,7 +205,7 @@ class Pass(Order):
                     opening |= zip(sweep.names, opened, strict=True)
             found = {name: each for part in swept for name, each in part.contents.items()}
             if rebalance:
-                afresh, factors = rebalance(swept)
+                afresh, factors = rebalance(swept, read)
                 found |= afresh
                 for turn in group:
                     add(turn, dict.fromkeys(turn.makes, {name: found[name] for name in turn.equations.names}))
@@ -208,6 +221,26 @@ class Pass(Order):
         """With the sums that the block reads."""
         scattered, newborn = turn.cohorts.scattered({name: sums[name] for name in turn.reads}, self._key)
         return on_cells | scattered, at_birth | newborn
+
+    def _lumps(self, turn: Turn, sums: Mapping[str, Array], newborn: Array) -> Values:
+        """The pulses from other blocks. Without time they are added to the `newborn`.
+
+        Half of each comes after the flows of one step, and half before those of the next. So on average it enters
+        between two cohorts, and between their two half steps of movement, which keeps the order 2.
+        """
+        found, community = Values(), self.community
+        for name, pulse in (each for each in community.model.lumps.items() if each[0] in turn.reads):
+            half = sums[name] / 2 * turn.cohorts.openness([pulse.target or ""])[0]
+            if not community.dt:
+                newborn[turn.equations.names.index(pulse.target or "")] += 2 * half
+                continue
+            after = np.roll(half, -1, axis=0)
+            at_opening = after.copy()
+            if pulse.moment == "phase":
+                at_opening[-1] *= 2 * (pulse.at > community.dt * community.phases / community.periods - community.dt)
+            for side, each in (BEFORE, half), (AFTER, after), (AT_OPENING, at_opening):
+                found[side, pulse.target] = found.get((side, pulse.target), 0.0) + each
+        return found
 
     def newborn(self, turn: Turn, at_birth: Values) -> Array:
         """(compartments, phases, 1, nodes)"""

@@ -12,11 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.expressions.formula import Formula, substitute, symbol
-from fem_epi.engines.cohort.discretisation.balance import Balance
+from fem_epi.engines.cohort.discretisation.balance import Balance, Moves
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse
@@ -35,7 +34,7 @@ class Swept:
 
 
 class Rebalance:
-    """Of those `blocks` of one population without age, each with its equations."""
+    """Of those `blocks` of one circuit of populations without age, each with its equations."""
 
     def __init__(self, blocks: Sequence[tuple[Cohorts, FlowEquations]], born: Mapping[str, Formula]) -> None:
         self._blocks, self._model = blocks, blocks[0][0].model
@@ -45,8 +44,8 @@ class Rebalance:
         self._births = [Program(substitute([born[name] for name in each.names], inner)) for _, each in blocks]
         self._rates = [OnCells(cohorts, [*each.losses.values(), *each.gains.values()]) for cohorts, each in blocks]
 
-    def __call__(self, swept: Sequence[Swept]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The contents afresh, and the factor on each compartment at each node."""
+    def __call__(self, swept: Sequence[Swept], sums: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The contents afresh, and the factor on each compartment at each node. The blocks have read those `sums`."""
         names, first = self._names, self._blocks[0][0]
         losses, source, start, openness = np.zeros((4, len(names), len(first.place)))
         gains: dict[tuple[int, int], Array] = {}
@@ -80,16 +79,29 @@ class Rebalance:
                 lead(origin, target, _mean(rate * shapes[origin]))
             for entry in each.tape:
                 assert isinstance(timed := entry.pulse, TimedPulse)
-                moved = entry.alternative[0] * entry.values[0] * cohorts.share_on(timed)[entry.slot]
+                weights = (
+                    cohorts.grid.pulse_weights[0] if timed.late <= entry.alternative[1] else np.ones(cohorts.grid.size)
+                )
+                moved = (
+                    entry.alternative[0] * weights[entry.slot] * entry.values[0] * cohorts.share_on(timed)[entry.slot]
+                )
                 rate = ratio(moved, sizes[timed.pulse.source] * cohorts.grid.phases * (cohorts.grid.dt or 0))
                 losses[names.index(timed.pulse.source)] += rate
                 lead(timed.pulse.source, timed.pulse.target, rate)
-        population = first.block.population
-        start[names.index(population.compartments[0])] = first.place.density * (not population.starts_empty)
+        for name, pulse in self._model.lumps.items():
+            if name in sums and pulse.target in names and pulse.source not in names:
+                source[names.index(pulse.target)] += _mean(sums[name])
+        for cohorts, _ in self._blocks:
+            population = cohorts.block.population
+            if (name := population.compartments[0]) in cohorts.block.names and name in names:
+                start[names.index(name)] = cohorts.place.density * (not population.starts_empty)
         found = Balance(moves, first.place.mass, openness, losses, gains, True).steady(source, start)
         contents = {name: shapes[name] * size for name, size in zip(names, found, strict=True)}
         contents |= {tally: rate * contents[origin] for tally, (origin, rate) in tallied.items()}
-        return contents, {name: ratio(size, sizes[name]) for name, size in zip(names, found, strict=True)}
+        factors = {name: ratio(size, sizes[name]) for name, size in zip(names, found, strict=True)}
+        for tally, pulsed in (part for each in swept for part in each.contents.items() if part[0] not in contents):
+            contents[tally] = pulsed * factors.get(self._model.tallies[tally].source, 0.0)
+        return contents, factors
 
 
 def _mean(values: Array) -> Array:
@@ -97,12 +109,11 @@ def _mean(values: Array) -> Array:
     return np.asarray(values.sum(axis=1).mean(axis=0))
 
 
-def _mean_movement(cohorts: Cohorts, name: str, shape: Array) -> sparse.csr_array:
+def _mean_movement(cohorts: Cohorts, name: str, shape: Array) -> Moves:
     """Each kind of movement acts on the share of the hosts at a node that has it."""
     movements, (phases, _, _) = cohorts.movement_kinds, shape.shape
     intervals = (np.searchsorted(cohorts.grid.edges, cohorts.cells.middle) - 1).clip(0, len(cohorts.grid.edges) - 2)
     by_cell = movements.during(movements.kinds[name][intervals], cohorts.when, np.arange(phases)[:, None])[..., None]
     if len(distinct := np.unique(by_cell).tolist()) == 1:
-        return cohorts.generator(distinct[0])
-    shares = (sparse.diags_array(_mean(shape * (by_cell == kind))) for kind in distinct)
-    return sparse.csr_array(sum(cohorts.generator(kind) @ each for kind, each in zip(distinct, shares, strict=True)))
+        return Moves.of(cohorts, distinct[0])
+    return Moves.mixed([(Moves.of(cohorts, kind), _mean(shape * (by_cell == kind))) for kind in distinct])

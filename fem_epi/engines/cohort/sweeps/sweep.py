@@ -10,7 +10,7 @@ from fem_epi.core.threads import in_parallel, thread_count
 from fem_epi.data.expressions.formula import substitute, symbol
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
-from fem_epi.engines.cohort.discretisation.flow_step import NegativeRate
+from fem_epi.engines.cohort.discretisation.flow_step import AFTER, BEFORE, NegativeRate
 from fem_epi.engines.cohort.discretisation.grid import CohortGrid
 from fem_epi.engines.cohort.discretisation.pulses import alternatives, apply_pulse
 from fem_epi.engines.cohort.discretisation.sums import Contents
@@ -21,6 +21,8 @@ from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
 # Threads share the lanes of a sweep whose contents have so many entries, in at most so many teams. Each team gathers
 # its own sums, so that those are added in one order on any number of threads.
 SHARED, MOST_TEAMS = 2_000_000, 4
+# The key of the lumps after each step as the opening has them, which comes before any pulse at phase 0.
+AT_OPENING = "_lump_at_opening"
 
 
 class AgeSweep:
@@ -68,8 +70,13 @@ class AgeSweep:
         is_held = self._held_lanes(values, newborn) | (tape is not None)
         if (self._filled > is_held).any():
             self.contents[:] = 0
-        self._filled = is_held
+        self._filled, youngest = is_held, None
+        if opening is not None and self.equations.lumped and self.cohorts.block.max_age:
+            youngest = np.zeros_like(opening)
+            self._swept((), self.contents, is_held, self._at_opening(values), newborn, None, youngest)
         self._mixture = self._swept((), self.contents, is_held, values, newborn, tape, opening)
+        if opening is not None and youngest is not None:
+            opening[:, 1] = youngest[:, 1]
         if not self.openness.all():
             self._mixture *= self.openness
         return dict(zip(self.names, self._mixture, strict=True))
@@ -94,6 +101,9 @@ class AgeSweep:
         """Before and after the events between two steps. `is_eventful` is (steps, lanes), as the step opens."""
         return [], []
 
+    def _at_opening(self, values: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {**values, **{(AFTER, name): values[AT_OPENING, name] for name in self.equations.lumped}}
+
     def _by_piece(self, state: Array) -> dict[str, Array]:
         """Each compartment's rows, among which a piece's is `lane + segment × compartments × lanes`."""
         rows, lanes = state.reshape(-1, 1, 1, state.shape[-1]), self.grid.lanes
@@ -105,7 +115,8 @@ class AgeSweep:
         if self._hosts is None or newborn is None or self.grid.lanes == 1:
             return np.ones(self.grid.lanes, bool)
         is_born = np.zeros(self.grid.phases, bool)
-        for each in (*newborn, *(values[key] for key in self._hosts)):
+        lumps = [(side, name) for side in (BEFORE, AFTER, AT_OPENING) for name in self.equations.lumped]
+        for each in (*newborn, *(values[key] for key in (*self._hosts, *lumps))):
             is_born |= each[:, 0].any(axis=1)
         return np.asarray(is_born.reshape(self.grid.lanes, -1).any(axis=1))
 
