@@ -94,6 +94,11 @@ class Model(Settings):
         """The population of each declared count."""
         return {}
 
+    @property
+    def _stays(self) -> Mapping[str, float]:
+        """What lays out each stay: its length if it is fixed, and otherwise its number of stages."""
+        return {}
+
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""
         return list(dict.fromkeys(_instances_in(vars(self), Coefficient)))

@@ -116,6 +116,7 @@ def _by_adjoint(
     variations = [
         each for name in scales if not sets_a_time(model, name) and (each := _variation(model, name, scales[name]))
     ]
+    variations = [each for each in variations if not _moves_a_stay(each)]
     try:
         if problem.solution.status != DONE or mode.value == math.inf:
             raise NoDerivative("it is infinite" if mode.value == math.inf else "it did not converge")
@@ -164,6 +165,11 @@ def _variation(model: Model, name: str, scale: float) -> Variation | None:
     return Variation(name, ends[0], ends[1], span) if span else None
 
 
+def _moves_a_stay(variation: Variation | None) -> bool:
+    """Whether it changes the length of a fixed stay or the number of stages, which the adjoint does not follow."""
+    return variation is not None and variation.lower._stays != variation.upper._stays
+
+
 def _all_by_differences(scheme: Scheme, responses: dict[str, Response], value: float | None) -> dict[str, Outcome]:
     """`value` is the reproduction number, if it is known as exactly as differences need it."""
     try:
@@ -181,6 +187,7 @@ def _by_differences(scheme: Scheme, name: str, value: float, response: Response)
     """
     size, is_rough, threshold = response.scale, response.is_rough, partial(_threshold, scheme, name)
     change, earlier = ROOT_CHANGE * size, math.nan
+    moves_a_stay = _moves_a_stay(_variation(scheme.model, name, size))
     for _ in range(MOST_CUTS + 1):
         try:
             slope, gap, is_central = _difference(threshold, change, value)
@@ -188,8 +195,9 @@ def _by_differences(scheme: Scheme, name: str, value: float, response: Response)
             return NoDerivative(f"it cannot be changed a little ({refusal})")
         except NoDerivative as failure:
             return failure
-        # An edge on the border between two nodes' cells makes a kink, which is the mesh's and not the model's.
-        if response.moves_an_edge:
+        # An edge on the border between two nodes' cells makes a kink, which is the mesh's and not the model's. So does
+        # a stay that ends on a step or has a whole shape.
+        if response.moves_an_edge or moves_a_stay:
             return slope
         is_closing, is_lost = gap < earlier / 2, gap * change <= NOISE * value
         if gap <= BENT * abs(slope) and (is_closing or not is_rough):

@@ -122,6 +122,11 @@ class Compartments(Model, PopulationKeys):
     def _counts(self) -> Mapping[str, str]:
         return {name: each.population for name, each in self.system.counts.items()}
 
+    @property
+    def _stays(self) -> Mapping[str, float]:
+        stages = {name: len(each) for name, each in self.system.stages.items()}
+        return stages | {name: each.after for name, each in self.system.clocks.items()}
+
     def _density_of(self, population: str) -> Coefficient | None:
         return self.system.populations[population].density
 

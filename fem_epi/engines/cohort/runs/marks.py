@@ -41,8 +41,9 @@ def is_local(seed: Array, hosts: Array) -> bool:
 
 
 def tracked_rows(model: FlowSystem) -> list[str]:
-    """Those whose sum marks a front: the infected hosts, or failing those the infected of the other populations."""
-    return [name for name in model.infected if model.home(name) is model.hosts] or model.infected
+    """Those whose sum marks a front: all the infected hosts if they have age, and otherwise the first compartment."""
+    hosts = [name for name in model.infected if model.max_age and model.home(name) is model.hosts]
+    return hosts or [stage for name in model.infected[:1] for stage in model.stages[model.declared(name)]]
 
 
 def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, seed: Array, hosts: Array) -> FrontMarks:
@@ -119,8 +120,8 @@ def _diffusion_length(community: Community, growth: float) -> float:
     return math.sqrt(k * (community.dt or 0) / growth) if growth else 0.0
 
 
-def _trial(community: Community, start: InitialCohorts, node: int, share: float) -> Iterator[float]:
-    """The tracked infected at that node, well mixed, from that share of its hosts and after each step."""
+def _trial(community: Community, start: InitialCohorts, node: int, share: float) -> Iterator[tuple[float, float]]:
+    """All the infected and the tracked ones at that node, well mixed, from that share of its hosts and step by step."""
     assert community.space is not None
     model, sites = community.model.whole, Sites(community.space.mesh, np.array([node]))
     here = community.like(
@@ -128,20 +129,23 @@ def _trial(community: Community, start: InitialCohorts, node: int, share: float)
     )
     replacement = [np.broadcast_to(each, len(community.mass))[[node]] for each in start.replacement]
     stepper, tracked = CohortStepper(here, replacement, repeats=bool(community.periods)), tracked_rows(model)
-    seeded = [name for name in tracked if not model.home(name).starts_empty]
+    seeded = [name for name in model.infected if name in tracked or not model.home(name).starts_empty]
     contents = {name: each[:, [node]] for name, each in start.disease_free.items()}
     stepper.load(with_shares(here, contents, {name: share / len(seeded) for name in seeded}))
     for step in range(TRIAL_STEPS):
-        yield float(sum(stepper.contents[name].sum() for name in tracked))
+        totals = {name: float(stepper.contents[name].sum()) for name in model.infected}
+        yield sum(totals.values()), sum(totals[name] for name in tracked)
         stepper.advance(step)
 
 
 def _outbreak(community: Community, start: InitialCohorts, node: int) -> tuple[float, float]:
     """The level, and the greatest growth in a step. If the outbreak does not grow, 0 and its last decline in a step."""
     trial = _trial(community, start, node, INTRODUCTION)
-    infected, fastest, levelled, growth = [next(trial)], 0.0, TRIAL_STEPS, 0.0
-    for step, now in enumerate(trial):
+    (first, tracked), fastest, levelled, growth = next(trial), 0.0, TRIAL_STEPS, 0.0
+    infected, peak = [first], tracked
+    for step, (now, tracked) in enumerate(trial):
         infected.append(now)
+        peak = max(peak, tracked)
         if not now > 1e-3 * infected[0] or step > 2 * levelled:
             break
         fastest = max(fastest, growth := math.log(now / infected[-2]))
@@ -149,21 +153,23 @@ def _outbreak(community: Community, start: InitialCohorts, node: int) -> tuple[f
             levelled = min(levelled, step)
     if max(infected) < 10 * infected[0]:
         return 0.0, abs(growth)
-    return max(infected[-1] / 2, max(infected) / 4), fastest
+    return max(tracked / 2, peak / 4), fastest
 
 
 def _endemic_level(community: Community, start: InitialCohorts, node: int) -> float:
     """The infected that a heavy infection settles at; 0 if it dies out."""
     infected, cycle, life = list[float](), community.phases, community.longest_life / (community.dt or 1)
-    for now in _trial(community, start, node, HEAVY):
+    marks = list[float]()
+    for now, tracked in _trial(community, start, node, HEAVY):
         infected.append(now)
+        marks.append(tracked)
         if not now > INTRODUCTION * infected[0]:
             break
         # At one phase, and only once all who were there at the start are gone.
         step = len(infected) - 1
         is_due = step % (2 * cycle) == 0 and (step > 2 * life or step + 2 * cycle >= TRIAL_STEPS)
         if step and is_due and abs(now - infected[step // 2]) < SETTLED * now:
-            return min(infected[-cycle:])
+            return min(marks[-cycle:])
     return 0.0
 
 
