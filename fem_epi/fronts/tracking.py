@@ -56,7 +56,7 @@ def starts_locally(seed: Array, hosts: Array, below: float = SPARSE) -> bool:
     return bool(shares.size and shares.min() < below * shares.max())
 
 
-class Population(Protocol):
+class Tracked(Protocol):
     """`state` holds all that changes, as arrays."""
 
     state: dict[str, Array]
@@ -111,7 +111,7 @@ class FrontMarks:
 class FrontTracker:
     """The stepper: a population, with when the front reached each node."""
 
-    def __init__(self, population: Population, marks: FrontMarks, space: Space, dt: float) -> None:
+    def __init__(self, population: Tracked, marks: FrontMarks, space: Space, dt: float) -> None:
         # An infection that leaps any distance has no front to follow, but still its times of arrival.
         marks = marks if marks.jump < math.inf else replace(marks, outlook=Outlook.NO_FRONT)
         self._population, self._marks, self._space, self._dt = population, marks, space, dt

@@ -42,7 +42,7 @@ class Wave(Orbit):
 def described(orbit, observer, **flags):
     problem = SimpleNamespace(solution=Solution(), orbit=lambda modes, states: orbit)
     job = Job(Need.PERIODIC_STATE, Numerics(), **flags)
-    describe_states(SimpleNamespace(job=job, observer=observer), problem, [], [])
+    describe_states(SimpleNamespace(job=job, observer=observer, model=SimpleNamespace(_counts={})), problem, [], [])
     return problem.solution
 
 

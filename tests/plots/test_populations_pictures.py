@@ -45,3 +45,18 @@ def test_studies_give_the_figures_of_each_population():
     sweep = fe.sweep(fe.steady, MODEL, LINE, vary={"data.beta": [2, 3]}, workers=1, estimate_error=False)
     low, high = sweep["populations_badgers_prevalence"]
     assert 0 < low < high and "populations_badgers_prevalence" in repr(sweep)
+
+
+def test_a_population_with_age_has_its_own_axis_in_pictures_and_exports():
+    ticks = {"compartments": ["St", "It"], "max_age": 2, "mortality": 1}
+    flows, sums = {"S -> I": "4*biting", "I -> S": 1, "St -> It": "3*I"}, {"biting": {"of": "It"}}
+    model = fe.Compartments(
+        compartments=["S", "I"], infected=["I", "It"], diffusion=0, populations={"ticks": ticks}, flows=flows, sums=sums
+    )
+    result = fe.steady(model, LINE, age_step=0.05, estimate_error=False, out="out", pictures=False, age_grid=True)
+    ages, shown = result.plot("ages").axes[0].lines[0].get_data()
+    middles = np.repeat((ages[::2] + ages[1::2]) / 2, 2)
+    assert shown == pytest.approx(1 - np.exp(-3 * result.prevalence * middles), abs=2e-3)
+    assert (result.folder / "age_grid_ticks.pvd").is_file() and not (result.folder / "age_grid.pvd").exists()
+    data = fe.load("out").to_xarray()
+    assert (data.It_by_age * data.age_weight_ticks).sum("age_ticks").values[0] == pytest.approx(result.fields["It"])

@@ -52,7 +52,8 @@ def mean_figures(makeup: Makeup, samples: Mapping[str, Array], weights: Array) -
     """By population, from the totals of each species at times that have those weights."""
 
     def mean(values: Array) -> float:
-        return float(values @ weights)
+        # So that round-off in the weights takes no share past 1.
+        return float(np.average(values, weights=weights))
 
     totals = derived(makeup, samples)
     if not makeup.hosts:

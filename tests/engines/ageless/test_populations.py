@@ -190,3 +190,33 @@ def test_a_compartment_cannot_take_the_name_of_a_population_s_field():
     assert declared("infected_ticks").system.infected == ["I", "infected_ticks"]
     with pytest.raises(fe.InputError, match="'infected_ticks' means something else already"):
         declared("exposed_ticks", "infected_ticks")
+
+
+def test_a_saved_run_is_resumed_with_its_stages_and_each_population_s_cases():
+    model, options = malaria(3), {"initial": {"Iv": "0.02*x"}, "dt": 0.5, "pictures": False, **ROUGH}
+    fe.evolve(model, LINE, end_time=10, out="run", **options)
+    resumed = fe.evolve(model, LINE, end_time=20, out="run", resume=True, **options)
+    whole = fe.evolve(model, LINE, end_time=20, **options)
+    assert resumed.populations["mosquitoes"]["cases"] == pytest.approx(
+        whole.populations["mosquitoes"]["cases"], rel=1e-12
+    )
+    assert fe.load("run").fields["Ev"] == pytest.approx(whole.fields["Ev"], rel=1e-12)
+
+
+def test_the_critical_density_of_mosquitoes_is_ross_s():
+    found = fe.critical(fe.threshold, malaria(), key="parameters.populations.mosquitoes.density", between=(0.01, 2))
+    assert float(found) == pytest.approx(R * G * (1 + G * N) / (A**2 * B * C), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quantity", ["prevalence", "prevalence_mosquitoes", "Iv"])
+def test_a_survey_is_compared_with_its_own_population(quantity):
+    """Two in five of the people are infected."""
+    carrying = A * C * 0.4 / (A * C * 0.4 + G)
+    seen = {"prevalence": 0.4, "prevalence_mosquitoes": carrying, "Iv": carrying / (1 + G * N)}[quantity]
+    with open("survey.csv", "w", encoding="utf-8") as file:
+        file.write(f"quantity,value,sd\n{quantity},{seen},0.01\n")
+    found = fe.fit(
+        fe.steady, malaria(data={"bites": 0.05}), LINE, observations="survey.csv", free={"data.bites": (0.02, 0.3)}
+    )
+    assert found.estimates["data.bites"] == pytest.approx(R * 0.4 / 0.6 * (1 + G * N) / (M * carrying), rel=1e-3)

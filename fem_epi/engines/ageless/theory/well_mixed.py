@@ -133,7 +133,7 @@ class WellMixed:
         """
         sizes = self._sizes(states)[self.sources]
         jacobian = np.zeros((len(times), len(self.infected), len(self.sources)))
-        for field in np.flatnonzero(np.isin(self.sources, self.infected)):
+        for field in np.flatnonzero(np.isin(self.sources, self.infected)).tolist():
             doses = sizes[field] * DOSES
             fields = np.repeat(states[self.sources], 2 * len(doses), axis=1)
             fields[field] = np.tile(np.concatenate([doses, 2 * doses]), len(times))
