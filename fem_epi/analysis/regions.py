@@ -84,7 +84,9 @@ class RegionTotals(Relay):
     def serves(scheme: Scheme) -> bool:
         """A job that has a tally of its own wants no tables."""
         space, job = scheme.space, scheme.job
-        return bool(space and (space.mesh.regions or job.output.regions) and Need.WAVE not in job.needs and not job.tally)
+        return bool(
+            space and (space.mesh.regions or job.output.regions) and Need.WAVE not in job.needs and not job.tally
+        )
 
     def frame(self, step: int, time: float, fields: dict[str, Array]) -> None:
         super().frame(step, time, fields)
@@ -153,7 +155,9 @@ class RegionTotals(Relay):
                 times = interval_edges(asked.every, float(end or 0), model.calendar)
         edges = self._age_edges() if asked.ages else None
         if (rows := len(times) * len(self._groups) * (1 if edges is None else len(edges) - 1)) > MOST_ROWS:
-            raise InputError(f"gives {rows:,} rows, and the limit is {MOST_ROWS:,}; use longer intervals", f"{KEY}.every")
+            raise InputError(
+                f"gives {rows:,} rows, and the limit is {MOST_ROWS:,}; use longer intervals", f"{KEY}.every"
+            )
         others = {name: self._weights[name] for name in self._others}
         return TallyPlan(times, self._weights[HOSTS], edges, others, job.is_run, asked.first_cases)
 
@@ -174,7 +178,9 @@ class RegionTotals(Relay):
         columns = {}
         for name in sorted(set(tally) - shares, key=lambda name: (name in OF_EACH, list(tally).index(name))):
             # Sums of other rows may differ in their last digit, which must not show as a negative count.
-            values = np.diff(np.maximum.accumulate(tally[name]), axis=0) if name in model.count_names else tally[name][1:]
+            values = (
+                np.diff(np.maximum.accumulate(tally[name]), axis=0) if name in model.count_names else tally[name][1:]
+            )
             if edges is None or model._counts.get(name, population_of(name, self._others)) == HOSTS:
                 columns[name] = values[interval, band, self._first_group + region]
         return _table(heading, columns, slice(None))

@@ -38,8 +38,8 @@ from fem_epi.results.recorder import (
     require_earlier_frames,
 )
 from fem_epi.results.region_map import region_map
-from fem_epi.solvers.options import RegionOutput
 from fem_epi.results.vtk import Collection, Frame, SavedFrames
+from fem_epi.solvers.options import RegionOutput
 
 
 class Problem(Specification):

@@ -1,8 +1,8 @@
 """What an engine shows of a state, a mode or a run: densities and totals. `analysis/outcomes` makes results of them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
 from fem_epi.core.populations import HOSTS, OF_EACH, of_population
+from fem_epi.data.maps.sites import Sites
 
 # In a list of columns, the place of those that are not listed.
 OTHERS = "..."
@@ -183,20 +184,26 @@ class Counting(Protocol):
 
 
 class SteadyCounting:
-    """The counting of a steady state. `measure` gives the counts' rates and the contents, by any edges of age."""
+    """The counting of a steady state. `measure` gives the counts' rates and the contents, by any watcher's ages."""
 
-    def __init__(self, measure: Callable[[Array | None], tuple[Array, Array]]) -> None:
-        self._measure, self._edges, self._time = cache(lambda: measure(self._edges)), None, 0.0
+    def __init__(
+        self, measure: Callable[[], tuple[Array, Array]], report_to: Callable[[Watcher], None] = lambda watcher: None
+    ) -> None:
+        self._measure, self._report_to, self._time = cache(measure), report_to, 0.0
 
     @property
     def counted(self) -> Array:
         return self._time * self._measure()[0]
 
+    @counted.setter
+    def counted(self, values: Array) -> None:
+        raise TypeError("a steady state's counts follow from the time alone")
+
     def contents(self) -> Array:
         return self._measure()[1]
 
     def report_to(self, watcher: Watcher) -> None:
-        self._edges = watcher.age_edges
+        self._report_to(watcher)
 
     def advance(self, time: float) -> None:
         self._time = time + 1
@@ -222,7 +229,7 @@ class Orbit:
         """The leading mode at those steps at least, on each part of the mesh."""
         return ()
 
-    def counting(self) -> tuple[Counting, int, float]:
+    def counting(self, sites: Sites) -> tuple[Counting, int, float]:
         """At phase 0, with the number and the length of the steps of a cycle. Only a model with counts needs it."""
         raise NotImplementedError
 

@@ -76,7 +76,9 @@ def region_weights(mesh: Mesh, moved: NodeCells | None = None, groups: Sequence[
     return sparse.csr_array(areas @ (moved or NodeCells(mesh)).areas + stray)
 
 
-def census_weights(mesh: Mesh, counts: Array, moved: NodeCells | None = None, groups: Sequence[str] | None = None) -> sparse.csr_array:
+def census_weights(
+    mesh: Mesh, counts: Array, moved: NodeCells | None = None, groups: Sequence[str] | None = None
+) -> sparse.csr_array:
     """As `region_weights`, but a node is shared among regions as its hosts are, given a count for each feature.
 
     By area, a small town would lose most of its people to the country round it.

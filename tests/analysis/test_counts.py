@@ -182,3 +182,68 @@ def test_a_share_that_follows_time_rules_out_a_steady_state_but_not_a_threshold(
     assert fe.threshold(sir(pulses=(), counts={"seen": COUNTS["reported"]})).r0 == pytest.approx(2)
     with pytest.raises(fe.InputError, match="reported.share.*follows time"):
         fe.steady(sir(), None)
+
+
+def lives(**more):
+    """Hosts of all ages up to 10, a hundred of each, who catch it at the rate 0.2 whatever the others do."""
+    keys = {"compartments": ["S", "I", "R", "V"], "infected": "I", "max_age": 10, "population": 1000, "diffusion": 1}
+    pulses = [{"flow": "S -> V", "share": 0.1, "age": 0}, {"flow": "S -> V", "share": 0.5, "age": 2.1}]
+    counts = {"doses": "S -> V", "adults": {"flow": "S -> R", "share": "0.5*(a > 4.3)"}, "caught": "S -> R"}
+    flows = {"S -> R": 0.2, "S -> I": "I/100", "I -> R": 1}
+    return fe.Compartments(**keys | {"flows": flows, "pulses": pulses, "counts": counts} | more)
+
+
+def susceptible(age):
+    return 90 * np.exp(-0.2 * age) * (0.5 if age > 2.1 else 1)
+
+
+DOSES = [10 + susceptible(2.1) / 2, 0]
+ADULTS = [0, (susceptible(4.3) - susceptible(10)) / 2]
+CAUGHT = [90 - susceptible(2.1) / 2 - susceptible(4.3), susceptible(4.3) - susceptible(10)]
+
+
+@pytest.mark.parametrize("space", [None, fe.mesh.interval(2, size=1)])
+def test_a_steady_state_with_age_counts_its_flows_and_pulses(space):
+    state = fe.steady(lives(), space, dt=0.05, **QUICK)
+    assert state.counts == pytest.approx({"doses": sum(DOSES), "adults": sum(ADULTS), "caught": sum(CAUGHT)}, rel=3e-4)
+
+
+@pytest.mark.parametrize(("task", "age_step"), [("evolve", 0.125), ("evolve", 0.25), ("periodic", 0.125)])
+def test_cohorts_are_counted_by_age_between_the_steps(task, age_step):
+    keys = {"dt": 0.125, "age_step": age_step, "age_bands": [0, 4.3], "regions": {"every": 0.3, "ages": True}, **QUICK}
+    if task == "evolve":
+        table = fe.evolve(lives(), None, 0, end_time=1, **keys).tables["region_series"]
+    else:
+        table = fe.periodic(lives(period=1, mortality="1e-9*(1 + cos(2*pi*t))"), None, **keys).tables["region_series"]
+    assert table["age_from"][:2].tolist() == [0, 4.3]
+    for name, rates in {"doses": DOSES, "adults": ADULTS, "caught": CAUGHT}.items():
+        assert table[name] / (table["to"] - table["from"]) == pytest.approx(rates * 4, rel=age_step**2 / 4)
+    assert table["hosts"] == pytest.approx([430, 570] * 4, rel=0.002)
+
+
+def test_cohorts_count_as_hosts_without_age_do(towns, tmp_path):
+    model = in_towns(
+        max_age=4000,
+        sums={"sick": {"of": "I"}, "all": {"of": "hosts"}},
+        flows={"S -> I": "0.5*sick/all", "I -> R": 0.25},
+    )
+    keys = {"dt": 0.25, "regions": {"every": 3.1}, **QUICK}
+    plain = fe.evolve(in_towns(), towns, "0.01*(x < 2)", end_time=20, **keys).tables["region_series"]
+    keys |= {"age_step": 500, "regions": {"every": 3.1, "ages": True}, "age_bands": 2, "out": tmp_path}
+    fe.evolve(model, towns, "0.01*(x < 2)", end_time=8, **keys)
+    run = fe.evolve(model, towns, "0.01*(x < 2)", end_time=20, resume=True, **keys)
+    for name in ("cases", "reported", "doses", "S", "I"):
+        halves = run.tables["region_series"][name].reshape(-1, 2)
+        assert 2 * halves == pytest.approx(np.column_stack([plain[name]] * 2), rel=0.015, abs=0.02)
+    assert run.tables["region_series"]["cases"].sum() == pytest.approx(run.cases, rel=1e-12)
+
+
+@pytest.mark.parametrize("stay", [{"after": 2.3}, {"mean": 2.3, "shape": 3}])
+def test_the_ends_of_a_stay_are_counted(stay):
+    flows = {"S -> I": "I/hosts", "I -> S": stay | {"share": 0.75}, "I -> R": {"share": 0.25}, "R -> S": 0.5}
+    model = sir(flows=flows, pulses=(), counts={"immune": "I -> R", "ended": ["I -> R", "I -> S"]})
+    state = fe.steady(model, None, **QUICK)
+    assert state.counts == pytest.approx({"immune": state.incidence / 4, "ended": state.incidence}, rel=1e-3)
+    table = fe.evolve(model, None, 0.01, end_time=8, dt=0.1, regions={"every": 0.77}, **QUICK).tables["region_series"]
+    assert table["cases"] - table["ended"] == pytest.approx(np.diff([10, *table["I"]]), abs=1e-9)
+    assert table["immune"] == pytest.approx(table["ended"] / 4)

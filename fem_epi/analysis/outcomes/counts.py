@@ -9,7 +9,6 @@ import numpy as np
 from fem_epi.analysis.outcomes.quantities import derived
 from fem_epi.analysis.outcomes.tally import MILESTONES, SAME, Milestones, Tally
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Snapshot
 from fem_epi.core.populations import CASES, HOSTS, population_of
 from fem_epi.core.solution import Solution
@@ -142,8 +141,6 @@ class CountedStepper:
 def check_shares(scheme: Scheme) -> None:
     """Refuses a count's share that leaves its range, or that follows time in a way that the task rules out."""
     model, job = scheme.model, scheme.job
-    if isinstance(model, Compartments) and model.system.has_cohorts and (model._counts or job.output.regions):
-        raise InputError("are not yet given for hosts with age or with a fixed stay", "parameters.counts")
     if not (isinstance(model, Compartments) and model._counts and scheme.space and job.needs & (Need.STATE | Need.RUN)):
         return
     system = model.system
@@ -165,7 +162,8 @@ def describe_counts(scheme: Scheme, orbit: Orbit, solution: Solution) -> dict[st
     plan = plan if plan and len(plan.times) else None
     if not (model._counts or (plan and model.count_names)):
         return {}
-    counting, steps, dt = orbit.counting()
+    assert scheme.space
+    counting, steps, dt = orbit.counting(scheme.space.sites)
     cycle, tally = steps * dt, None
     if plan:
         turns = np.floor(np.asarray(plan.times) / cycle + SAME / steps)

@@ -44,7 +44,9 @@ class Tally:
         by_node = self._look()
         found = np.empty((*by_node.shape[:2], self._weights[0][0].shape[0]))
         for weights, rows in self._weights:
-            found[rows] = (weights @ by_node[rows].reshape(-1, by_node.shape[2]).T).T.reshape(len(rows), *found.shape[1:])
+            found[rows] = (weights @ by_node[rows].reshape(-1, by_node.shape[2]).T).T.reshape(
+                len(rows), *found.shape[1:]
+            )
         return found
 
     def advance(self, step: int, advance: Callable[[], None]) -> None:
@@ -99,7 +101,12 @@ class Milestones:
 
     def __init__(self, level: Array, infected: Array) -> None:
         self._level, never = level, np.full(len(level), np.nan)
-        self._kept = {"peak": infected, "peak_time": np.zeros(len(level)), "first": never, "cases": np.zeros(len(level))}
+        self._kept = {
+            "peak": infected,
+            "peak_time": np.zeros(len(level)),
+            "first": never,
+            "cases": np.zeros(len(level)),
+        }
         self._kept |= {"earlier": never, "last": infected}
 
     def add(self, time: float, dt: float, cases: Array, infected: Array, is_smooth: bool) -> None:
@@ -116,7 +123,10 @@ class Milestones:
         height, when = infected, np.full(len(infected), time)
         if is_smooth and (crests := (last > earlier) & (last >= infected)).any():
             # The vertex of the parabola through the last three steps.
-            shift = ratio(infected - earlier, 2 * (2 * last - earlier - infected), )
+            shift = ratio(
+                infected - earlier,
+                2 * (2 * last - earlier - infected),
+            )
             height = np.where(crests, last + shift * (infected - earlier) / 4, height)
             when = np.where(crests, time + dt * (shift - 1), when)
         is_higher = height > kept["peak"]
@@ -125,7 +135,11 @@ class Milestones:
 
     def columns(self) -> dict[str, Array]:
         peak, time = self._kept["peak"], self._kept["peak_time"]
-        return {"peak_infected": peak, "peak_time": np.where(peak > 0, time, np.nan), "first_cases_time": self._kept["first"]}
+        return {
+            "peak_infected": peak,
+            "peak_time": np.where(peak > 0, time, np.nan),
+            "first_cases_time": self._kept["first"],
+        }
 
     def snapshot(self) -> Snapshot:
         return {MILESTONES + name: each for name, each in self._kept.items()}

@@ -28,7 +28,9 @@ def even_rate(value: float, key: str, density: Coefficient | None) -> Coefficien
     return rate
 
 
-def host_weights(mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None, groups: Sequence[str] | None = None) -> sparse.csr_array:
+def host_weights(
+    mesh: Mesh, density: Coefficient | None, moved: NodeCells | None = None, groups: Sequence[str] | None = None
+) -> sparse.csr_array:
     """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
     town smaller than a cell keeps its count. Otherwise it is shared by area. `groups` is as for `region_weights`.
     """

@@ -141,7 +141,9 @@ def read_outline(
         found = replace(found, records=[found.records[k] for k in solid])
         places = [record.place for record in found.records]
         as_drawn = found.records, source if placement.known else None
-        features = Features([names[k] for k in solid], places, shapes[solid], *numbers_and_words(found, whole), *as_drawn)
+        features = Features(
+            [names[k] for k in solid], places, shapes[solid], *numbers_and_words(found, whole), *as_drawn
+        )
         notes += placement.notes(shapely.get_coordinates(features.shapes), "outline")
     return Outline(features, placement, tuple(notes))
 

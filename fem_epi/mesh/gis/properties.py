@@ -24,7 +24,9 @@ def region_names(layer: Layer, name: str | Sequence[str] | None, notes: list[str
         if not isinstance(given, list | tuple) or not given or not all(isinstance(each, str) for each in given):
             raise InputError(f"must be the name of a property, or a list of them, not {described(name)}", "mesh.name")
         keys = [layer.property_called(each, "mesh.name") for each in given]
-        names = [", ".join(filter(None, (as_label(each.properties.get(key)) for key in keys))) for each in layer.records]
+        names = [
+            ", ".join(filter(None, (as_label(each.properties.get(key)) for key in keys))) for each in layer.records
+        ]
         if blank := names.count(""):
             notes.append(f"{blank} features have no {' or '.join(keys)}, so they are named by their place in the file")
     names = [each or str(record.place) for each, record in zip(names, layer.records, strict=True)]

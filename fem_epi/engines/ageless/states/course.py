@@ -8,6 +8,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.core.extremes import Sampling
 from fem_epi.core.populations import HOSTS, of_population
+from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
 from fem_epi.engines.ageless.runs.stepping import SplitStepper
@@ -122,7 +123,7 @@ class SystemOrbit(DiseaseFreeOrbit):
         means = (incidence.mean(axis=3) @ spans).sum(axis=1).tolist()
         return OrbitTotals(samples, sampling, series, dict(zip(system.populations or [HOSTS], means, strict=True)))
 
-    def counting(self) -> tuple[Counting, int, float]:
+    def counting(self, sites: Sites) -> tuple[Counting, int, float]:
         start, job = np.zeros((len(self._system.species), len(self.mass))), self._setting.job
         for part, found in zip(self._parts, self._states, strict=True):
             start[:, part.piece.nodes] = found.state
@@ -132,7 +133,7 @@ class SystemOrbit(DiseaseFreeOrbit):
         stepper = SplitStepper(self._system, self._space, start, dt, NO_GROWTH.horizon(dt), pace, job, repeats=True)
         if self._seasons:
             return stepper, steps, dt
-        return SteadyCounting(lambda edges: (stepper.count_rates(), stepper.contents())), 1, 1.0
+        return SteadyCounting(lambda: (stepper.count_rates(), stepper.contents())), 1, 1.0
 
     def _add(
         self,

@@ -13,6 +13,8 @@ from fem_epi.core.solution import Solution
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local, tracked_rows
+from fem_epi.engines.cohort.stepping.counting import CohortCounting
+from fem_epi.engines.cohort.stepping.counts import CohortCounts
 from fem_epi.engines.cohort.stepping.flows import infections
 from fem_epi.engines.cohort.stepping.snapshot import CohortSnapshot, makeup_of
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
@@ -23,13 +25,16 @@ from fem_epi.fronts.tracking import FrontTracker
 KEPT_EVERY = 64
 
 
-class CohortPopulation:
+class CohortPopulation(CohortCounting):
     """The cohorts, as a front's tracker sees them, with their count of the cases."""
 
     divided = 0
 
-    def __init__(self, stepper: CohortStepper, makeup: Makeup, contents: Mapping[str, Array]) -> None:
-        self._stepper, self._makeup, self._dt = stepper, makeup, stepper.community.dt or 0.0
+    def __init__(
+        self, stepper: CohortStepper, makeup: Makeup, contents: Mapping[str, Array], counts: CohortCounts
+    ) -> None:
+        super().__init__(stepper, counts)
+        self._makeup = makeup
         self._columns, self._tracked = (
             [*makeup.species, *makeup.incidences],
             tracked_rows(stepper.community.model.whole),
@@ -54,8 +59,7 @@ class CohortPopulation:
     def snapshot(self) -> CohortSnapshot:
         return self._stepper.snapshot(self._step)
 
-    def advance(self, time: float) -> None:
-        step = round(time / self._dt)
+    def _take(self, step: int) -> None:
         try:
             self._stepper.advance(step)
             self._count(step + 1)
@@ -67,7 +71,6 @@ class CohortPopulation:
             raise
         if self._step % KEPT_EVERY == 0:
             self._kept = self.state
-        self.cases = self.cases + self._stepper.counts.reshape(self.cases.shape)
         self.breaks += self._stepper.sides
 
     def _count(self, step: int) -> None:
@@ -101,8 +104,9 @@ class CohortRun(Run):
         stepper = CohortStepper(
             community, start.replacement, False, numerics.extinction, numerics.end_time or 0.0, infections(model)
         )
+        counts = CohortCounts(model, plan.space.sites, numerics.end_time + (community.dt or 0.0))
         try:
-            self.population = CohortPopulation(stepper, makeup, start.contents)
+            self.population = CohortPopulation(stepper, makeup, start.contents, counts)
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
         seed, hosts = self.population.total(model.infected), self.population.total(model.compartments)

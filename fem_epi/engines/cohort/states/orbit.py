@@ -3,21 +3,29 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.extremes import Sampling
+from fem_epi.core.populations import HOSTS
 from fem_epi.data.expressions.formula import substitute, symbol, total
+from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
 from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, WIDTH, births
-from fem_epi.engines.cohort.discretisation.grid import DIGITS
+from fem_epi.engines.cohort.discretisation.grid import DIGITS, AgeGrid
+from fem_epi.engines.cohort.discretisation.pulses import apply_pulse
 from fem_epi.engines.cohort.states.endemic import Endemic
+from fem_epi.engines.cohort.stepping.counting import CohortCounting
+from fem_epi.engines.cohort.stepping.counts import CohortCounts, Slots
 from fem_epi.engines.cohort.stepping.flows import flows_out_of, infections, without_tallies
 from fem_epi.engines.cohort.stepping.snapshot import BlockSnapshot, CohortSnapshot, makeup_of
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.engines.program import Program
-from fem_epi.engines.snapshots import ModeShape, Orbit, OrbitTotals, Visit
+from fem_epi.engines.snapshots import Counting, ModeShape, Orbit, OrbitTotals, SteadyCounting, Visit
+from fem_epi.models.compartments.system import Flow
 
 FIGURES = ("prevalence", "prevalence_min", "prevalence_max", "population", "shares")
 # Means over steps are only of order 2, so a parabola serves for their crests.
@@ -55,6 +63,47 @@ class CohortOrbit(Orbit):
         series = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         return OrbitTotals(samples, self._sampling(), series, incidence, times_age)
 
+    def counting(self, sites: Sites) -> tuple[Counting, int, float]:
+        community, phases, opening = self._community, len(self.times), dict[str, Array]()
+        counts = CohortCounts(self._model, sites, phases * (community.dt or 1.0), self._factors)
+        if not community.dt:
+            return SteadyCounting(partial(self._steady_counts, counts), counts.report_to), 1, 1.0
+        self._contents(opening)
+        stepper = CohortStepper(community, self._endemic.generation.replacement, True, ways=infections(self._model))
+        stepper.load(opening)
+        return CohortCounting(stepper, counts, self._sums_in), phases, community.dt
+
+    def _sums_in(self, step: int) -> dict[str, Array]:
+        return {name: each[[step]] for name, each in self._sums.items()}
+
+    def _steady_counts(self, counts: CohortCounts) -> tuple[Array, Array]:
+        """The rates of the counts, and the contents, by band of age."""
+        model, contents, by_band = self._model, self._contents(), {}
+        cases = sum(each[0, 0] for home, each in self._on_entry(contents) if home == HOSTS)
+        for cohorts, replacement in zip(self._community.blocks, self._endemic.generation.replacement, strict=True):
+            names, grid, slots = cohorts.block.compartments, cohorts.grid, Slots(cohorts.grid.cells, 0)
+            by_band |= {name: counts.in_bands(name, contents[name][0], slots) for name in names}
+            cases += self._infections(cohorts, contents).get(HOSTS, np.zeros((1, 1, 1)))[0].sum(axis=0)
+            flows = {flow: [flow] for flow in model.transitions if flow.source in names and flow in counts.ways}
+            for flow, each in self._taking(cohorts, contents, flows).items():
+                counts.add(flow, each[0], slots, 0.0)
+            for flow in cohorts.block.clock.exits if cohorts.block.clock else ():
+                share = cohorts.at_birth(Program([model.formula(flow.rate)]), {})[0, 0, 0]
+                counts.add(flow, share * (grid.exit_weights[0] @ contents[flow.source][0]), 0.0, 0.0)
+            if counts.at_birth.intersection(names):
+                born = births(replace(self._community.model, instants=[]))
+                values = cohorts.scattered(self._sums)[1] | {REPLACEMENT: replacement}
+                entering = cohorts.at_birth(Program([born[name] for name in names]), values) * cohorts.openness(names)
+                counts.add_at_birth(dict(zip(names, entering[:, 0, 0], strict=True)), 0.0)
+            for cut, pulses in zip(grid.cuts, cohorts.age_pulses, strict=False):
+                passing = np.array([_just_before(cut, grid, contents[name][0]) for name in names])
+                for pulse in pulses:
+                    before = apply_pulse(passing, names, pulse, share := cohorts.share_by_age(pulse)[0])
+                    counts.add(pulse, share * before, cut, 0.0)
+        return counts.with_cases(counts.step, np.asarray(cases)), np.array(
+            [by_band[name] for name in self.makeup.species]
+        )
+
     def _means(self, opening: dict[str, Array] | None) -> tuple[dict[str, Array], dict[str, float], dict[str, float]]:
         """Each compartment in each step; and by population the incidence, and its first moment in age.
 
@@ -84,8 +133,14 @@ class CohortOrbit(Orbit):
 
     def _infections(self, cohorts: Cohorts, contents: Mapping[str, Array]) -> dict[str, Array]:
         """Those of a block's flows in each cell, by the population that they lead into."""
-        model, names = self._model, cohorts.block.compartments
-        flows = flows_out_of(model, names, infections(model))
+        model = self._model
+        return self._taking(cohorts, contents, flows_out_of(model, cohorts.block.compartments, infections(model)))
+
+    def _taking(
+        self, cohorts: Cohorts, contents: Mapping[str, Array], flows: Mapping[Any, list[Flow]]
+    ) -> dict[Any, Array]:
+        """The rate at which each of those groups of a block's flows is taken, in each cell."""
+        names = cohorts.block.compartments
         formulas = [
             total(self._community.model.formula(flow.rate) * symbol(("content", flow.source)) for flow in each)
             for each in flows.values()
@@ -134,7 +189,7 @@ class CohortOrbit(Orbit):
         stepper.load(opening)
         for step in range(phases):
             yield stepper.snapshot(step)
-            stepper.advance(step, {name: each[[step]] for name, each in self._sums.items()})
+            stepper.advance(step, self._sums_in(step))
 
     def _steady_snapshot(self) -> CohortSnapshot:
         contents = self._contents()
@@ -148,6 +203,17 @@ class CohortOrbit(Orbit):
             for cohorts in self._community.blocks
         ]
         return CohortSnapshot(self._model, parts, [(home, each[0, 0]) for home, each in self._on_entry(contents)])
+
+
+def _just_before(age: float, grid: AgeGrid, contents: Array) -> Array:
+    """The density at an edge of a steady grid, by exponential extrapolation from the two cells below it."""
+    edges, last = grid.edges, int(np.abs(grid.edges - age).argmin()) - 1
+    density = contents[last] / (edges[last + 1] - edges[last])
+    if not last or np.isclose(edges[last], grid.cuts).any():
+        return np.asarray(density)
+    earlier = contents[last - 1] / (edges[last] - edges[last - 1])
+    growth = np.where(earlier > 0, ratio(density, earlier), 1.0)
+    return np.asarray(density * growth ** ((edges[last + 1] - edges[last]) / (edges[last + 1] - edges[last - 1])))
 
 
 class DiseaseFreeCohortOrbit(CohortOrbit):

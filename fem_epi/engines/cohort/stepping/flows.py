@@ -80,11 +80,10 @@ class BlockFlows:
         self.cohorts, self._grid, nodes = passages[0].cohorts, passages[0].cohorts.grid, passages[0].state.shape[-1]
         self.contents = {name: row for each in passages for name, row in zip(each.names, each.state, strict=True)}
         self.names, self._has_age = list(self.contents), bool(self.passage.block.population.max_age)
-        self._equations, born = flows(model, extinction), births(model, extinction=extinction)
+        self._equations = flows(model, extinction)
         homes = {name: model.home(name).name for name in self.names}
         self._replacement = {(REPLACEMENT, home): replacement[home] for home in homes.values()}
-        default = {name: {symbol(REPLACEMENT): symbol((REPLACEMENT, home))} for name, home in homes.items()}
-        self._births = Program([substitute([born[name]], default[name])[0] for name in self.names])
+        self._births = self._births_of(model)
         own = self._equations.within(self.names)
         self.read = {name for each in (*own.losses.values(), *self._births.outputs) for name in each.symbols}
         self.reads_own_state = self._has_age and bool(self.read & set(self.names))
@@ -104,6 +103,7 @@ class BlockFlows:
         self._infections = flows_out_of(model, self.names, infections(model))
         self._infected_births = _births_into(self.names, infections(model))
         self._infected_homes = list({**self._infections, **self._infected_births})
+        self.taken: dict[Flow, Array] = {}
         self._census = aligned(len(self.names) + len(self._infected_homes) + 1, nodes, by_rows=True)
 
     def join(
@@ -127,6 +127,30 @@ class BlockFlows:
         self._means = aligned(len(self.names), rows, self._census.shape[-1], by_rows=True)
         self._named_means = dict(zip(self.names, self._means, strict=True))
 
+    def itemise(self, ways: Collection[Way]) -> None:
+        """From now on, `taken` has those who take each of these flows in a stretch, as (slots, nodes)."""
+        own = [flow for flow in self._model.transitions if flow.source in self.names and flow in ways]
+        if own != list(self.taken):
+            self.taken = {flow: aligned(*self.passage.state.shape[1:]) for flow in own}
+            self._bound.pop(True, None)
+            vars(self).pop("_stages", None)
+
+    def entering(self, totals: Totals) -> dict[str, Array]:
+        """Those who come in at age 0 in this stretch, before its pulses. Ask before it `finish`es."""
+        values, stretch = self.sums.at_birth(totals) | self._replacement, self._stretch
+        born = stretch.span * self.cohorts.newborn(self._unpulsed_births, values, stretch.when)[:, 0, 0]
+        rows = zip(self.names, born, self._open[:, 0, 0], strict=True)
+        return {name: (each + self.arrivals.get(name, 0.0)) * is_open for name, each, is_open in rows}
+
+    @cached_property
+    def _unpulsed_births(self) -> Program:
+        return self._births_of(replace(self._model, instants=[]))
+
+    def _births_of(self, model: BlockSystem) -> Program:
+        born = births(model, extinction=self._extinction)
+        default = {name: {symbol(REPLACEMENT): symbol((REPLACEMENT, model.home(name).name))} for name in self.names}
+        return Program([substitute([born[name]], default[name])[0] for name in self.names])
+
     def prepare(self, step: int, stretch: Stretch) -> None:
         phase = [step % len(self._grid.cells.width)]
         width, self._stretch = self._grid.cells.width[phase[0]], stretch
@@ -147,6 +171,8 @@ class BlockFlows:
         if to_ends not in self._bound:
             self._bound[to_ends] = self._bind(values, to_ends)
         bound = self._bound[to_ends].update(values)
+        for each in self.taken.values() if to_ends else ():
+            each[~self._is_chosen] = 0
         if not (to_ends or self._keeps_means):
             self.sums.gather(self._named_means, self._is_chosen, bound)
         elif not self.receives:
@@ -217,6 +243,7 @@ class BlockFlows:
     def _bind(self, values: Mapping[Any, Any], to_ends: bool) -> Bound:
         about = self._named_means if to_ends else self.contents
         counts = [self._counts[key] for key in self._counted if to_ends]
+        counts += self.taken.values() if to_ends else ()
         fixed = self._rows("start", self.contents) | self._rows("about", about) | self._rows("least", self._least)
         fixed |= self._rows("born", dict(zip(self.names, self._born, strict=True))) | {YOUNGEST: self._is_youngest}
         fixed |= self._rows("open", dict(zip(self.names, self._open, strict=True)))
@@ -264,6 +291,7 @@ class BlockFlows:
             return symbol(SPAN) * rate * step.means[flow.source]
 
         counts = [symbol(("counts", key)) + total(map(taking, each)) for key, each in self._counted.items()]
+        counts += map(taking, self.taken)
         means, ends = ([each[name] for name in self.names] for each in (step.means, step.ends))
         return [Program([*means, *sent, *checks]), Program([*ends, *sent, *counts, *checks])]
 

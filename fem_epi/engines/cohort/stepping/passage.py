@@ -40,6 +40,8 @@ class Passage:
         self._moves_by_age = any(cohorts.model.movements[name].depends_on("a") for name in self.names)
         self.state = aligned(len(self.names), *cohorts.shape[1:])
         self.is_held = np.zeros(self._grid.size, bool)
+        # It is told of those whom each pulse by age moves, by node, and of the step.
+        self.on_age_pulse: Callable[[Pulse, Array, int], None] | None = None
         self._moves = lru_cache(PATTERNS)(self._find_moves)
         self._crossings, self._fixed_share = cache(self._find_crossings), cache(cohorts.share_by_age)
 
@@ -140,6 +142,8 @@ class Passage:
                 moving = share * state[:, slot]
                 for pulse in self.cohorts.age_pulses[segment]:
                     before = apply_pulse(moving, self.names, pulse, moved := self._share(pulse, step)[0])
+                    if before is not None and self.on_age_pulse:
+                        self.on_age_pulse(pulse, moved * before, step)
                     if before is not None and pulse.target not in (*self.names, None):
                         lumps.append(Lump(pulse, moved * before))
                 state[:, slot + GAP] += moving

@@ -7,7 +7,7 @@ the same step. Only those who join a youngest cohort and leave it again at once,
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, alternatives
+from fem_epi.engines.cohort.stepping.counts import CohortCounts, Slots
 from fem_epi.engines.cohort.stepping.flows import BlockFlows, Way, without_tallies
 from fem_epi.engines.cohort.stepping.passage import NEXT, Lump, Passage
 from fem_epi.engines.cohort.stepping.sides import AFTER, BEFORE, StepSides
@@ -81,12 +82,29 @@ class CohortStepper:
         self._columns = [np.array([model.compartments.index(name) for name in each.names]) for each in self._flows]
         self._incidence_column = {name: len(self.contents) + k for k, name in enumerate(model.populations)}
         self.totals: Totals = {}
+        self._declared: CohortCounts | None = None
+        self._weight = 1.0
         self.counts, self.sides = np.zeros_like(self._counting), list[Array]()
 
     @property
     def state(self) -> Array:
         """A copy of the `contents`, one below the other."""
         return self.packed(self.contents)
+
+    @property
+    def counts_so_far(self) -> Array:
+        """Within a step."""
+        return np.asarray(self.counts + self._weight * self._counting)
+
+    def count_in(self, declared: CohortCounts) -> None:
+        """It is told of all who take its ways, and watches each stretch and each timed pulse."""
+        self._declared = declared
+        for flows in self._flows:
+            flows.itemise(declared.ways)
+        for passage in self._passages:
+            passage.on_age_pulse = lambda pulse, hosts, step: declared.add(
+                pulse, hosts, pulse.at, step * self._times.dt
+            )
 
     def packed(self, contents: Mapping[str, Array]) -> Array:
         """As the `state`. A compartment that is not among those contents is empty."""
@@ -104,19 +122,22 @@ class CohortStepper:
     def advance(self, step: int, totals: Mapping[str, Array] | None = None) -> None:
         """From the instant that opens that step to the next. With `totals` for the sums, those are not worked out."""
         times, passages, timed_pulses = self._times, self._passages, self._times.timed_pulses(step)
-        stretches, dt, orders = times.during(step), times.dt, alternatives(timed_pulses)
+        marks = self._declared.marks if self._declared else np.empty(0)
+        stretches, dt, orders = times.during(step, marks), times.dt, alternatives(timed_pulses)
         is_eventful = not times.repeats and (timed_pulses or any(each.jump for each in stretches))
         sides = StepSides(partial(self._within, step) if is_eventful else None, self._by_node, step * dt, dt)
-        self.counts = np.zeros_like(self._counting)
+        self.counts, self._now = np.zeros_like(self._counting), (step + 0.5) * dt
 
         def pulse(chosen: list[TimedPulse], weight: float, closing: bool) -> None:
             for late, together in groupby(chosen, lambda each: each.late):
                 sides.add((step + late) * dt, weight, BEFORE)
                 for each in together:
-                    self._pulse(each, closing)
+                    with self._watch(*[(step + late) * dt] * 2):
+                        self._pulse(each, closing)
                 sides.add((step + late) * dt, weight, AFTER)
 
         def through(weight: float, mark: float) -> None:
+            self._weigh(weight)
             sides.shift(0, weight)
             self._hand_over([lump for each in passages for lump in each.open(step)])
             sides.shift(0, -weight)
@@ -124,7 +145,9 @@ class CohortStepper:
             for passage in passages:
                 passage.move(step, 0)
             for stretch in stretches:
-                self._flow(step, stretch, totals)
+                with self._watch((step + stretch.opens) * dt, (step + stretch.closes) * dt):
+                    # Given totals are means over the whole step.
+                    self._flow(step, stretch, totals if len(stretches) == 1 else None)
                 if stretch.jump:
                     sides.add(stretch.jump, weight, BEFORE, AFTER)
             for passage in passages:
@@ -143,6 +166,7 @@ class CohortStepper:
                 through(weight, mark)
                 mixture = mixture + weight * self.state
             self.load(mixture)
+        self._weigh(1.0)
         for passage in passages:
             passage.age(step + 1)
         if lumps := [lump for each in passages for lump in each.close(step + 1)]:
@@ -171,7 +195,11 @@ class CohortStepper:
 
     def _pulse(self, timed_pulse: TimedPulse, closing: bool) -> None:
         pulse, source = timed_pulse.pulse, self._passage_of[timed_pulse.pulse.source]
-        self._count(lump := Lump(pulse, source.pulse(timed_pulse).sum(axis=0)))
+        moved, grid = source.pulse(timed_pulse), source.cohorts.grid
+        self._count(lump := Lump(pulse, moved.sum(axis=0)))
+        if self._declared and pulse in self._declared.ways:
+            cells = grid.cells_at(timed_pulse.late)
+            self._declared.add(pulse, moved, Slots(cells, timed_pulse.step % len(cells.width)), timed_pulse.time)
         if pulse.target and pulse.target not in source.names:
             self._passage_of[pulse.target].enter(pulse.target, lump.hosts, timed_pulse.step, closing)
 
@@ -179,9 +207,19 @@ class CohortStepper:
         """To the cohorts that are born in this step, which have aged if it has closed before the `next_step`."""
         for lump in lumps:
             self._count(lump)
+            if self._declared and isinstance(lump.way, Flow):
+                self._declared.add(lump.way, lump.hosts, 0.0, self._now)
             if (name := lump.way.target) is not None:
                 target = self._passage_of[name]
                 target.add(name, lump.hosts, 0 if next_step is None else target.youngest(next_step))
+
+    def _watch(self, start: float, end: float) -> AbstractContextManager[None]:
+        return self._declared.watch(start, end) if self._declared else nullcontext()
+
+    def _weigh(self, weight: float) -> None:
+        self._weight = weight
+        if self._declared:
+            self._declared.weight = weight
 
     def _count(self, lump: Lump) -> None:
         for key, ways in self._ways.items():
@@ -215,6 +253,10 @@ class CohortStepper:
 
     def _stage(self, step: int, stretch: Stretch, leaving: Sequence[Array | float], to_ends: bool) -> None:
         """`leaving` has those whom each clock has let go in the first half of the stretch."""
+        declared, time = (
+            self._declared if to_ends else None,
+            (step + (stretch.opens + stretch.closes) / 2) * self._times.dt,
+        )
         for each in self._arrivals.values():
             each[:] = 0
         for flows in self._flows:
@@ -226,8 +268,15 @@ class CohortStepper:
                     self._arrivals[lump.way.target] += lump.hosts
                 if to_ends:
                     self._count(lump)
+                if declared:
+                    declared.add(lump.way, lump.hosts, 0.0, time)
         for flows in self._flows:
+            if declared and declared.at_birth.intersection(flows.names):
+                declared.add_at_birth(flows.entering(self.totals), time)
             flows.finish(to_ends)
+            cells = flows.cohorts.grid.cells
+            for flow, hosts in flows.taken.items() if declared else ():
+                declared.add(flow, hosts, Slots(cells, step % len(cells.width)), time)  # type: ignore[union-attr]
         for name, late in self._arrivals.items() if to_ends else ():
             self._passage_of[name].add(name, late)
 

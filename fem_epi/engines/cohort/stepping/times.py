@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import NumberedSteps, OneOf, When
 from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.grid import SLIVER
@@ -47,7 +48,21 @@ class StepTimes:
         self._known_steps = self._cycle or math.floor(end_time / self.dt + SLIVER)
         self._steps = lru_cache(4)(self._find_steps)
 
-    def during(self, step: int) -> list[Stretch]:
+    def during(self, step: int, marks: Array) -> list[Stretch]:
+        """Its stretches. They end at those `marks` too, where a count is read."""
+        first, last = np.searchsorted(marks, self.dt * np.array([step + SLIVER, step + 1 - SLIVER]))
+        if last == first:
+            return self._between_jumps(step)
+        stretches, start, inner = [], self._time(step), marks[first:last] / self.dt - step
+        for each in self._between_jumps(step):
+            shares = inner[(inner > each.opens + SLIVER) & (inner < each.closes - SLIVER)]
+            for low, high in pairwise([each.opens, *shares, each.closes]):
+                when = self._always or When(start + self.dt * np.array([low, high]), self._breaks)
+                jump = each.jump if high == each.closes else None
+                stretches.append(Stretch(self.dt * (high - low), when, jump, low, high))
+        return stretches
+
+    def _between_jumps(self, step: int) -> list[Stretch]:
         """A run cuts a step where a rate jumps or has a narrow peak."""
         start, dt = self._time(step), self.dt
         if self._always or not len(self._cuts):
