@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_epi.analysis.errors.accuracy import tolerance_follows_accuracy
 from fem_epi.cases.identity import identity, of_datum, of_settings
-from fem_epi.cases.portable import packed, with_paths
+from fem_epi.cases.portable import listed, packed, with_paths
 from fem_epi.cases.probing import Probe
 from fem_epi.cases.result import Result
 from fem_epi.cases.specification import Specification
@@ -45,7 +45,7 @@ def as_document(problem: Specification) -> dict[str, Any]:
 def files_named(document: Mapping[str, Any]) -> list[Path]:
     """The files that a case reads, and the folder of a result that it starts from."""
     paths: list[Path] = []
-    with_paths(as_toml(document), lambda key, path: paths.append(Path(path)))
+    with_paths(with_paths(as_toml(document), listed), lambda key, path: paths.append(Path(path)))
     files = [path for path in paths if os.path.isfile(path)]
     beside = (shapefile_parts(path) if path.suffix.lower() == ".shp" else companions(path) for path in files)
     return [*paths, *(part for parts in beside for part in parts)]
@@ -83,7 +83,7 @@ def settings_of(problem: Specification, end_time: float | None) -> dict[str, Any
     scheme = problem.scheme(Observer())
     settings["numerics.scheme"] = problem.numerics.scheme or scheme.name
     settings |= {"numerics.tolerance": FOLLOWS_ACCURACY} if tolerance_follows_accuracy(scheme) else {}
-    settings |= {f"data.{name}": of_datum(datum, space) for name, datum in model.data.items()}
+    settings |= {f"data.{name}": of_datum(datum, space, probe.end_time) for name, datum in model.data.items()}
     for rate in model.coefficients():
         # A mesh file may come with other values under the same field's name.
         if isinstance(rate.given, Mapping) and "field" in rate.given:

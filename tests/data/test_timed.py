@@ -84,6 +84,16 @@ def test_a_doubtful_series_is_refused_before_the_run(tmp_path, text, keys, messa
         integral(decay(table(tmp_path, text, time="day", **keys)), 6)
 
 
+def test_a_run_goes_on_when_its_data_have_grown_but_not_when_they_have_changed(tmp_path):
+    def run(text, end):
+        return integral(decay(table(tmp_path, text, time="day")), end, out=tmp_path / "out", resume=True)
+
+    run(ROWS, 4)
+    assert run(ROWS + "2030-01-05,0.1\n", 5) == pytest.approx(0.18, rel=1e-5)
+    with pytest.raises(fe.InputError, match="data.k.*differs"):
+        run(ROWS.replace("0.02", "0.025") + "2030-01-05,0.1\n2030-01-06,0.1\n", 6)
+
+
 @pytest.fixture(scope="module")
 def land():
     def feature(west, name, code):

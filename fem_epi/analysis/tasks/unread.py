@@ -71,8 +71,10 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
                 bool(getattr(scheme.model, "period", None)) and "dt" in figures and Need.STEADY_STATE not in job.needs
             )
             return has_fields and (job.is_run or (has_phases and name in scheme.options))
-        case "age_bands" | "regions":
-            return has_fields
+        case "regions":
+            return scheme.space is not None and Need.WAVE not in job.needs
+        case "age_bands":
+            return has_fields or bool(job.output.regions and job.output.regions.ages)
         case "age_grid":
             return has_fields and ("age_bands" in scheme.options or "cohorts" in solution.state)
     return True
