@@ -1,6 +1,7 @@
 """The keys of one population, which are the same for the hosts and for vectors, reservoirs and second species."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fem_epi.core.errors import InputError, blame
@@ -17,6 +18,7 @@ from fem_epi.data.settings import (
     positive,
 )
 from fem_epi.models.compartments.names import Scope, name_list, require_compartment
+from fem_epi.models.compartments.pyramid import Pyramid
 from fem_epi.models.compartments.system import Commuting
 from fem_epi.models.movement import DriftSetting, JumpsSetting, read_movements
 from fem_epi.operators.coupling.visits import Visits, commuter_table
@@ -50,6 +52,11 @@ class PopulationKeys(Settings):
     mortality: Setting[Rate, Any] = Setting(as_given, "μ, of t, a and place; one, or by name.", "1/T", default=0.0)
     density: OptionalRateSetting = Setting(as_given, "ρ, where hosts live. By default 1.", "N/L²", default=None)
     population: OptionalNumberSetting = Setting(positive, "The total that ρ is scaled to.", "N", default=None)
+    pyramid: Setting[Rate | None, Any] = Setting(
+        as_given,
+        "n, of a and place, or a table of people by age band: the age profile to keep, in place of `mortality`.",
+        default=None,
+    )
     births: Setting[Rate | None, Any] = Setting(
         as_given,
         "B, of t, place and the sums: for the first compartment, or a table by name. By default it keeps hosts at ρ.",
@@ -75,6 +82,7 @@ class PopulationRates:
         self.movements = self._movements()
         self.mortalities = self._by_compartment("mortality", scope.of_anything, 0.0)
         self.births = self._births()
+        self.pyramid = None if keys.pyramid is None else self._with_pyramid()
 
     @property
     def has_movement(self) -> bool:
@@ -107,6 +115,26 @@ class PopulationRates:
 
     def _share_of_time(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
         return self._scope.rate(given, key, names, "t", (0, 1))
+
+    def _with_pyramid(self) -> Pyramid:
+        """It takes the place of the mortality, and movement keeps to it."""
+        keys, key = self._keys, f"{self._keys.section}.pyramid"
+        if not keys.max_age:
+            raise InputError("is a profile by age; give max_age too", key)
+        if "mortality" in keys.given:
+            cure = f'leave it out, and write further deaths as a flow "{keys.compartments[-1]} -> death"'
+            raise InputError(
+                f"cannot go with a pyramid, which stands for all deaths; {cure}", f"{keys.section}.mortality"
+            )
+        pyramid = Pyramid.of(self._scope.terms.rate(keys.pyramid, key, "ax"), keys.max_age)
+        self.mortalities = dict.fromkeys(keys.compartments, pyramid.mortality)
+        self.births = self.births or {keys.compartments[0]: Coefficient(1, key, "", {})}
+        if pyramid.people.variables == {"a", "x"}:
+            if keys.jumps is not None:
+                cure = "use diffusion, or one pyramid for all places"
+                raise InputError(f"cannot keep a pyramid that varies in space; {cure}", f"{keys.section}.jumps")
+            self.movements = {name: replace(each, by_age=pyramid.shares) for name, each in self.movements.items()}
+        return pyramid
 
     def _of_age_and_place(self, given: Any, key: str, names: Sequence[str]) -> Coefficient:
         return self._scope.rate(given, key, names, "x")

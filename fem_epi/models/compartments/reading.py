@@ -19,7 +19,7 @@ from fem_epi.models.compartments.names import SINCE, Scope, require_compartment,
 from fem_epi.models.compartments.populations import PopulationKeys, PopulationRates
 from fem_epi.models.compartments.stays import is_stay
 from fem_epi.models.compartments.sums import FormedSums, read_sum
-from fem_epi.models.compartments.system import HOSTS, Flow, FlowSystem, Population
+from fem_epi.models.compartments.system import HOSTS, Flow, FlowSystem, Population, Pulse
 from fem_epi.models.compartments.terms import Terms
 
 Value = TypeVar("Value")
@@ -105,6 +105,12 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
             replace(each, source=stage, target=entries[each.target])
             for each in parts.read_pulses(keys.pulses, keys.period, scope)
             for stage in stages[each.source]
+        ]
+        + [
+            Pulse(name, None, share, "age", age)
+            for each in homes.values()
+            for age, share in (each.pyramid.steps.items() if each.pyramid else ())
+            for name in each.compartments
         ],
         diffusions=for_stages([each.diffusions for each in own.values()]),
         movements=for_stages([each.movements for each in own.values()]),
@@ -196,6 +202,7 @@ def _population(
         starts_empty=starts_empty,
         has_movement=rates.has_movement,
         commuting=rates.commuting(stages, density),
+        pyramid=rates.pyramid,
     )
 
 
@@ -218,3 +225,7 @@ def _add_formulas(system: FlowSystem, population: Population, declared: Sequence
     for rate in rates:
         formula = as_formula(rate, system.symbols | (sums.met_by(sources[rate], rate) if rate in sources else {}))
         system.formulas[rate] = over_steps(formula) if system.has_cohorts else formula
+    if population.pyramid:
+        newborn, whole = as_formula(population.pyramid.newborn, {}), total(map(system.formula, born))
+        for rate in born:
+            system.formulas[rate] = newborn * (system.formula(rate) / whole if len(born) > 1 else 1.0)

@@ -38,6 +38,9 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
     infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
     acting = {each.rate: each.source for each in (*model.transitions, *model.exits)}
     acting |= {rate: name for table in (model.newborn or {}, model.mortalities) for name, rate in table.items()}
+    for pyramid in (each.pyramid for each in model.populations.values() if each.pyramid):
+        pyramid.check(sites)
+        del acting[pyramid.mortality]
     for rate, name in acting.items():
         if sites is not None or not (rate.depends_on("x") or "x" in model.formula(rate).variables):
             with blame(rate.key):

@@ -39,7 +39,10 @@ def _slips_of(population: Population, system: FlowSystem) -> list[str]:
             f"mortality{whose} varies in space and births are left out, so births make up for it and it thins nothing; "
             f'write a cull as a flow "{system.declared(names[0])} -> death", or give births'
         )
-    if not population.has_default_births and population.size:
+    born = [rate.key for name, rate in (system.newborn or {}).items() if name in names]
+    if population.pyramid and len(born) == 1 and born[0] == f"{population.key}.births":
+        notes.append(f"the pyramid sets the number of births{whose}, so {born[0]} has no effect")
+    if not (population.has_default_births or population.pyramid) and population.size:
         notes.append(
             f"with births{whose} given, population only sets where the search for the {population.name} starts"
         )

@@ -69,7 +69,8 @@ def measures(model: FlowSystem, populations: Sequence[Population] | None = None)
     chosen = with_a_choice(model) if populations is None else populations
     firsts = {stage for each in chosen for stage in model.stages[model.declared(each.compartments[0])]}
     flows = [each for each in model.transitions if each.source in firsts and each.rate.constant != 0]
-    every: list[Flow | Pulse] = [*(each for each in flows if not is_demography(each)), *model.instants]
+    pulses = [each for each in model.instants if each.name]
+    every: list[Flow | Pulse] = [*(each for each in flows if not is_demography(each)), *pulses]
     return [each for each in every if each.source in firsts and not model.infects(each)]
 
 

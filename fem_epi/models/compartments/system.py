@@ -13,6 +13,7 @@ from fem_epi.core.populations import HOSTS as HOSTS
 from fem_epi.data.expressions.formula import Formula, in_order, number, symbol
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.models.compartments.pyramid import Pyramid
 from fem_epi.operators.coupling.coupling import Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.coupling.visits import Visits
@@ -139,7 +140,10 @@ class Commuting:
 
 @dataclass(frozen=True)
 class Pulse:
-    """A `share` of `source` goes to `target` when the `moment` (the age, the phase or the time) is `at`."""
+    """A `share` of `source` goes to `target` when the `moment` (the age, the phase or the time) is `at`.
+
+    One without a name is a step of a pyramid. Its share is negative where the pyramid widens.
+    """
 
     source: str
     target: str | None
@@ -154,6 +158,7 @@ class Population:
     """`key` is its section of the case, and `size` the total that its density is scaled to.
 
     Its default births go into its first compartment and keep it at its density. One that `starts_empty` has none.
+    With a `pyramid`, the formulas of its births are for each host of its density.
     """
 
     name: str
@@ -166,6 +171,7 @@ class Population:
     starts_empty: bool
     has_movement: bool
     commuting: Commuting | None = field(default=None, kw_only=True)
+    pyramid: Pyramid | None = field(default=None, kw_only=True)
 
     def density_scale(self, space: "Space | None") -> float:
         """The factor on `density` that gives the `size`."""
@@ -263,8 +269,9 @@ class FlowSystem:
         return self.declared(self.infected[0] if self.infected else self.hosts.compartments[-1])
 
     def coefficients(self) -> list[Coefficient]:
-        """The `rates` and the densities."""
-        return [*(each.density for each in self.populations.values() if each.density), *self.rates]
+        """The `rates`, the densities and the pyramids."""
+        densities = [each.density for each in self.populations.values() if each.density]
+        return [*densities, *(each.pyramid.people for each in self.populations.values() if each.pyramid), *self.rates]
 
     def rates_of(self, names: list[str]) -> list[Coefficient]:
         """Those that act on these compartments, or sum them."""

@@ -26,7 +26,7 @@ class Diffusion(Movement):
 
     def as_multiple(self, space: "Space") -> tuple[float, Movement] | None:
         size = self.coefficient.constant
-        if size is None or space.barriers or space.outflow.any() or space.named:
+        if size is None or self.by_age or space.barriers or space.outflow.any() or space.named:
             return None
         return size, Diffusion(self.coefficient.as_constant(1.0))
 

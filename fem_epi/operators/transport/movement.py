@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.operators.transport.fluxes import Fluxes
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # A rate of place, its values at the nodes, or None for hosts that spread evenly.
 Density = Coefficient | Array | None
+# Where nobody is of some age, its hosts keep to this share of the density, so that next to none come in.
+RAREST = 1e-9
 # Times, and their shares in a mean.
 Times = tuple[Sequence[float] | Array, Sequence[float] | Array]
 
@@ -35,9 +37,11 @@ class Movement(ABC):
     """A subclass is a frozen dataclass that gives its `fluxes`. Its rates are fields, of time, age and place.
 
     The `names` of those who move, a compartment's and then its population's, choose their conditions and barriers.
+    If their age profile differs between places, `by_age` is the factor on the density that those of each age keep to.
     """
 
     names: tuple[str, ...] = field(default=(), kw_only=True)
+    by_age: Coefficient | None = field(default=None, kw_only=True)
     # Their greatest age, if they have one.
     life: float | None = field(default=None, kw_only=True, compare=False)
 
@@ -66,7 +70,7 @@ class Movement(ABC):
     @property
     def keeps_density(self) -> bool:
         """Whether hosts in proportion to the density stay so in a closed domain, so that one place stands for all."""
-        return not self.drifts
+        return not (self.drifts or self.by_age)
 
     @property
     def is_diffusive(self) -> bool:
@@ -84,7 +88,7 @@ class Movement(ABC):
 
     @property
     def is_still(self) -> bool:
-        return all(each.constant == 0 for each in self.rates.values())
+        return all(each.constant == 0 for each in self.rates.values() if each is not self.by_age)
 
     @property
     def feels_boundary(self) -> bool:
@@ -135,8 +139,17 @@ class Movement(ABC):
         mean = replace(leaps[0][0], rate=sum(each.rate * share for each, share in leaps)) if leaps else None
         if not (self.feels_boundary or keeps_boundary):
             return replace(Transport.still(space.mass, values), leaps=mean)
-        fluxes = Fluxes.mean((self.fluxes(space, values, **each), share) for each, share in moments)
+        fluxes = Fluxes.mean((self._fluxes_at_age(space, values, each), share) for each, share in moments)
         return Transport(space.mass, values, space.fixed, fluxes.between(values > 0), leaps=mean)
+
+    def _fluxes_at_age(self, space: "Space", density: Array, at: dict[str, Any]) -> Fluxes:
+        if self.by_age is None:
+            return self.fluxes(space, density, **at)
+        factors = self.by_age(space.sites, **at)[:, 0]
+        factors = np.maximum(ratio(factors, factors.max()), RAREST)
+        own = self.fluxes(space, density * factors, **at)
+        heads, tails = factors[own.edges.T]
+        return Fluxes(own.edges, own.forward / heads, own.backward / tails, own.outflow / factors)
 
 
 @lru_cache(8)

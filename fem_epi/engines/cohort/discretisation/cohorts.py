@@ -54,7 +54,9 @@ class Cohorts:
         with_pulses: bool = True,
     ) -> None:
         self._numerics, self._sum_ages = numerics or Numerics(tolerance=1e-13), sum_ages
-        self.pulses = [each for each in model.instants if with_pulses and each.source in block.names]
+        self.pulses = [each for each in model.instants if each.source in block.names]
+        # The steps of a pyramid have no name, and are part of the life table.
+        self.pulses = [each for each in self.pulses if with_pulses or not each.name]
         self.model, self.block, self.place, self.grid, self.jumps = model, block, place, grid, jumps
         self.phases = np.arange(grid.phases) % grid.stride
         self.cells, self.shape = grid.cells.at(self.phases), (grid.phases, grid.size, len(place))

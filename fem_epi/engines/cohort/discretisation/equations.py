@@ -131,7 +131,7 @@ def births(model: BlockSystem, infectivity: Term = 1.0, extinction: bool = False
         if population.has_default_births:
             born[population.compartments[0]] = symbol(REPLACEMENT)
     for name, rate in (model.newborn or {}).items():
-        born[name] = model.formula(rate)
+        born[name] = model.formula(rate) * (symbol(REPLACEMENT) if model.home(name).pyramid else 1.0)
         if name in model.infected:
             born[name] = infectivity * substitute([born[name]], infectious_only(model) if extinction else {})[0]
     for flow, arrivals in model.arrivals.items():

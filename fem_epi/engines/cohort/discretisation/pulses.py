@@ -43,6 +43,8 @@ def alternatives(timed_pulses: Iterable[TimedPulse]) -> list[tuple[float, float]
 
 def checked_share(pulse: Pulse, share: Array) -> Array:
     """A mean of shares may pass 1 by round-off, and no more."""
+    if not pulse.name:
+        return share
     if not (share.min() >= 0 and share.max() <= 1 + 1e-9):
         raise InputError(f"ranges from {share.min():g} to {share.max():g}; a share lies in [0, 1]", pulse.share.key)
     return np.minimum(share, 1.0)

@@ -73,17 +73,25 @@ class Turnover:
 
 
 class Lifetable(Turnover):
-    """With age: hosts of the first compartment that stay where they are born, under that mean mortality."""
+    """With age: hosts of the first compartment that stay where they are born, under that mean mortality.
+
+    A pyramid says itself how many are born for each host, so its `births` are the density.
+    """
 
     def __init__(self, cohorts: Cohorts) -> None:
         super().__init__(cohorts)
-        place, nodes = cohorts.place, len(cohorts.place) if cohorts.model.mortalities[self._name].depends_on("x") else 1
+        place, pyramid = cohorts.place, cohorts.block.population.pyramid
+        nodes = (
+            len(place) if (pyramid.people if pyramid else cohorts.model.mortalities[self._name]).depends_on("x") else 1
+        )
         self._cohorts = cohorts.on(Place(None, place.sites, np.ones(nodes), np.ones(nodes)), with_pulses=False)
         self._equations = FlowEquations([self._name], {self._name: symbol(MORTALITY)}, {})
         self._values: Values = {MORTALITY: self._mortality}
-        self._newborn = np.ones((1, cohorts.grid.phases, 1, nodes))
+        self._newborn = np.ones((1, cohorts.grid.phases, 1, nodes)) * (
+            pyramid.newborn(place.sites)[:, 0] if pyramid else 1
+        )
         self.survivors = SplitSweep(self._cohorts, self._equations).run(self._values, self._newborn)[self._name]
-        self.expectancy = self.survivors.sum(axis=1).mean(axis=0)
+        self.expectancy = np.ones(1) if pyramid else self.survivors.sum(axis=1).mean(axis=0)
 
     def births(self, density: Array) -> Array:
         return np.asarray(density / self.expectancy)
