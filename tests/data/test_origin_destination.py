@@ -41,6 +41,11 @@ def read(tmp_path):
         (long("from,to,n", "{i},{j},{n}", ["1001", "1003.0", "006005"]), CODES),
         (long("from,to,n", "{ci},{cj},{n}"), ["1001", "1003", "6005"]),
         (long("from,to,n", '{i},{j},"{n:,}"') + '\nCity,Total,"23,500"\nSource:,the census', NAMES),
+        (
+            long("Regions,,People\nfrom,to,n", "{i},{j},{n}", ["city", "Saint Leger", "New-Village"]) + "\nTotal,,9",
+            NAMES,
+        ),
+        ("New Village,Saint-Léger,City,home\n500,2000,0,City\n0,0,8000,Saint-Léger\n0,30,1500,New Village", NAMES),
         (long("from;to;n", "{i};{j};{n:_}").replace("_", "."), NAMES),
         (",City,Saint-Léger,New Village\nCity,x,2000,500\nSaint-Léger,8000,-,\nNew Village,1500,30,0", NAMES),
         (
@@ -110,7 +115,7 @@ def test_places_outside_are_refused_or_counted(read, text):
 @pytest.mark.parametrize(
     ("text", "keys", "cause"),
     [
-        ("from,to,n\nCity,New Village,1\nCity,Saint Leger,2", {}, "'Saint Leger' in row 3 .* nearest is 'Saint-Léger'"),
+        ("from,to,n\nCity,New Village,1\nCity,St Leger,2", {}, "'St Leger' in row 3 .* nearest is 'Saint-Léger'"),
         (",City,Vilage\nCity,0,0\nVilage,0,0", {}, "'Vilage' .* nearest is 'New Village'"),
         ("from,to,n\nA,B,1\nB,A,1", {"outside": "ignore"}, "'A' in row 2 is no region.*mesh.name"),
         ("from,to,n\nCity,New Village,1\nNew Village,City,-2", {}, "row 3, column 'n': '-2' is no number of people"),

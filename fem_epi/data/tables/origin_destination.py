@@ -151,14 +151,15 @@ class OriginDestinationTable:
         sheet, notes = self._sheet, set[str]()
         square = None if self._keys.columns else _square(sheet, region, notes)
         sheet, entries = square or _long(sheet, self._keys.columns, region)
+        entries = [
+            each for each in entries if not any(MARGIN.fullmatch(end) and region(end) is None for end in each[:2])
+        ]
         labels = {label for each in entries for label in each[:2]}
-        margins = {label for label in labels if region(label) is None and MARGIN.fullmatch(label)}
         keys = {label: label_key(label) if region(label) is None else region(label) for label in labels}
-        unknown = {label for label in labels - margins if region(label) is None}
-        entries = [each for each in entries if each.origin not in margins and each.destination not in margins]
+        unknown = {label for label in labels if region(label) is None}
         if not entries:
             raise InputError("it has no pair of regions; check the file")
-        if unknown == labels - margins:
+        if unknown == labels:
             raise _NoRegion(_unknown(entries, unknown, region) + "; mesh.name says which property names the regions")
         if unknown and not self._keys.ignores_outside:
             raise InputError(
@@ -195,30 +196,33 @@ def _unknown(entries: Sequence[Pair], unknown: set[str], region: RegionLabels) -
 
 
 def _square(sheet: Sheet, region: RegionLabels, notes: set[str]) -> tuple[Sheet, list[Pair]] | None:
-    """If one of its first rows has the labels of regions, or those that stand down its first column."""
+    """If one of its first rows has the labels that stand down one of its columns."""
     top = [*sheet.titles, sheet.header, *sheet.rows[:1]]
-    for place, heading in enumerate(top):
-        rows = [*top[place + 1 :], *sheet.rows[1:]]
+    for place, heading in enumerate(top[:-1] if len(sheet.rows) < 2 else top):
+        rows, is_above = [*top[place + 1 :], *sheet.rows[1:]], place <= len(sheet.titles)
         # R marks a code with an X, and gives the column of origins no heading.
         cells = [cell[1:] if re.fullmatch(r"X\d+", cell) and region(cell) is None else cell for cell in heading.cells]
-        cells = cells[: heading.width]
-        if rows and region(cells[0]) is not None and place <= len(sheet.titles) and rows[0].width == len(cells) + 1:
+        cells = cells[: max(heading.width, rows[0].width)]
+        if is_above and region(cells[0]) is not None and rows[0].width == len(cells) + 1:
             cells = ["", *cells]
-        if not rows or len(cells) < 3 or region(cells[0]) is not None or (is_numeral(cells[0]) and len(cells) == 3):
+        if len(cells) < 3 or not (is_above or sheet.header.filled < 3):
             continue
-        across = {label_key(cell) for cell in cells[1:] if cell}
-        shared = [len(across & {label_key(row.cell(k)) for row in rows[:5000]}) for k in range(min(3, len(cells) - 2))]
-        has_regions = len({region(cell) for cell in cells} - {None}) > 1 and (any(shared) or heading is sheet.header)
-        if place > len(sheet.titles):
-            has_regions &= not any(map(is_numeral, sheet.header.cells)) and sheet.header.filled < 3
-        if has_regions or (shared[0] >= max(2, len(across) - 1) and place <= len(sheet.titles)):
-            origins = shared.index(max(shared)) if region(cells[1]) is None else 0
-            rows = [row for row in rows if region(row.cell(origins)) is not None or any(map(is_numeral, row.cells[1:]))]
+        across = {label_key(cell) for cell in cells if cell}
+        corners = [
+            k for k, cell in enumerate(cells) if region(cell) is None and not (is_numeral(cell) and len(cells) == 3)
+        ]
+        shared = {
+            k: len(across & {label_key(row.cell(k)) for row in rows[:5000]}) for k in (*corners[:3], *corners[-2:])
+        }
+        origins = max(shared, key=shared.__getitem__, default=0)
+        has_regions = len({region(cell) for cell in cells} - {None}) > 1 and 0 in corners and heading is sheet.header
+        if has_regions or shared.get(origins, 0) >= max(2, len(across) / 2):
+            rows = [row for row in rows if region(row.cell(origins)) is not None or any(map(is_numeral, row.cells))]
             sheet = replace(sheet, header=Row(heading.number, cells), rows=rows)
             columns = [
                 k
-                for k in range(origins + 1, len(cells))
-                if region(cells[k]) is not None or any(row.cell(k) and _is_count(row.cell(k)) for row in rows)
+                for k, cell in enumerate(cells)
+                if region(cell) is not None or (k > origins and any(_is_count(row.cell(k) or "none") for row in rows))
             ]
             return sheet, _square_entries(sheet, origins, columns, notes)
     return None
@@ -242,7 +246,11 @@ def _square_entries(sheet: Sheet, origins: int, columns: Sequence[int], notes: s
 
 
 def _long(sheet: Sheet, named: Mapping[str, list[str]], region: RegionLabels) -> tuple[Sheet, list[Pair]]:
+    if not named and sheet.rows and _roles_named(sheet.rows[0]) > _roles_named(sheet.header):
+        sheet = replace(sheet, titles=[*sheet.titles, sheet.header], header=sheet.rows[0], rows=sheet.rows[1:])
     roles = {role: [sheet.column(each) for each in headings] for role, headings in named.items()}
+    if len(sheet.blocks) < len(ROLES):
+        raise InputError("it needs three columns, for the origin, the destination and the number of people")
     roles |= _roles(sheet, roles, region)
     if len({tuple(each) for each in roles.values()}) < len(roles):
         raise InputError("columns names one column twice; give each role its own")
@@ -259,15 +267,24 @@ def _long(sheet: Sheet, named: Mapping[str, list[str]], region: RegionLabels) ->
     return sheet, entries
 
 
+def _words(heading: str) -> list[str]:
+    return re.findall(r"s000|[^\W\d]+", plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", heading)))
+
+
+def _roles_named(row: Row) -> int:
+    words = [] if any(map(is_numeral, row.cells)) else _words(" ".join(row.cells))
+    return sum(any(map(each.fullmatch, words)) for each in ROLES.values())
+
+
 def _roles(sheet: Sheet, named: Mapping[str, list[int]], region: RegionLabels) -> dict[str, list[int]]:
     """Those that were not named. Which way people go is never guessed from the order of the columns."""
     taken, has_groups = {k for each in named.values() for k in each}, sheet.titles and sheet.titles[-1].filled > 1
     words, values = {}, {}
     for k in (k for k in range(len(sheet.blocks)) if k not in taken):
         heading = f"{sheet.groups[k] if has_groups and k < len(sheet.groups) else ''} {sheet.header.cell(k)}"
-        words[k] = re.findall(r"s000|[^\W\d]+", plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", heading)))
+        words[k] = _words(heading)
         cells = sheet.cells(k)
-        if any(cells) and not (counts_rows(cells) and sheet.header.cell(k) in ("", "#")):
+        if not (counts_rows(cells) and sheet.header.cell(k) in ("", "#")):
             values[k] = set(cells) - {""}
     said = {role: [k for k in values if any(map(each.fullmatch, words[k]))] for role, each in ROLES.items()}
     matches = {k: sum(region(cell) is not None for cell in each) for k, each in values.items()}

@@ -1,6 +1,7 @@
 """Finds the region that a table's label means, however a spreadsheet has spelt its name or its code."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -15,19 +16,33 @@ def label_key(label: str) -> str:
     return re.sub(r"^0+(?=\d)", "", re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", text))
 
 
+def _bare(label: str) -> str:
+    """Nor to accents and punctuation."""
+    letters = "".join(
+        each for each in unicodedata.normalize("NFKD", label_key(label)) if not unicodedata.combining(each)
+    )
+    return re.sub(r"[\W_]", "", letters) or label
+
+
 class RegionLabels:
-    """From pairs of a label and the number of its region. A call gives that number, or None."""
+    """From pairs of a label and the number of its region. A call gives that number, or None.
+
+    A label may be spelt less exactly, as far as that leaves no doubt.
+    """
 
     def __init__(self, labels: Iterable[tuple[str, int]]) -> None:
-        self._exact, keys = dict(labels), dict[str, set[int]]()
-        for label, number in self._exact.items():
-            keys.setdefault(label_key(label), set()).add(number)
-        self._by_key = {key: numbers.pop() for key, numbers in keys.items() if len(numbers) == 1}
+        self._exact, self._spellings = dict(labels), []
+        for spelling in (label_key, _bare):
+            regions: dict[str, set[int]] = {}
+            for label, number in self._exact.items():
+                regions.setdefault(spelling(label), set()).add(number)
+            self._spellings.append((spelling, {key: each.pop() for key, each in regions.items() if len(each) == 1}))
         self._found: dict[str, int | None] = dict(self._exact)
 
     def __call__(self, label: str) -> int | None:
         if label not in self._found:
-            self._found[label] = self._by_key.get(label_key(label))
+            found = (regions.get(spelling(label)) for spelling, regions in self._spellings)
+            self._found[label] = next((each for each in found if each is not None), None)
         return self._found[label]
 
     def nearest(self, label: str) -> str:

@@ -1,8 +1,5 @@
 """Where on the mesh each observation was made."""
 
-import re
-import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +9,7 @@ from fem_epi.analysis.regions import group_weights
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.core.populations import HOSTS
-from fem_epi.data.tables.sheet import plain
+from fem_epi.data.tables.region_labels import RegionLabels
 from fem_epi.mesh.gis.crs import DEGREES
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.probing import OffTheMesh, point_weights
@@ -72,14 +69,8 @@ class Places:
 
 def _matched(observations: Sequence[Observation], known: Sequence[str]) -> list[int]:
     """The number of each one's region. Case, accents, hyphens and leading zeros may differ, if that leaves no doubt."""
-    numbers: list[int | None] = [None] * len(observations)
-    for form in (str, plain, _bare):
-        repeats = Counter(map(form, known))
-        by_name = {form(name): k for k, name in enumerate(known) if repeats[form(name)] == 1}
-        numbers = [
-            by_name.get(form(each.region or "")) if k is None else k
-            for each, k in zip(observations, numbers, strict=True)
-        ]
+    region = RegionLabels((name, number) for number, name in enumerate(known))
+    numbers = [region(each.region or "") for each in observations]
     if unknown := [each for each, number in zip(observations, numbers, strict=True) if number is None]:
         name, others = unknown[0].region, ", ".join(repr(each.region) for each in unknown[1:9])
         left = [each for k, each in enumerate(known) if k not in numbers]
@@ -89,13 +80,6 @@ def _matched(observations: Sequence[Observation], known: Sequence[str]) -> list[
             'mesh and "" leaves it out'
         )
     return [number or 0 for number in numbers]
-
-
-def _bare(name: str) -> str:
-    letters = "".join(
-        each for each in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(each)
-    )
-    return re.sub(r"[\W_]", "", re.sub(r"^0*(\d+)(?:\.0+)?$", r"\1", letters)) or name
 
 
 def _at_points(observations: Sequence[Observation], mesh: Mesh) -> sparse.csr_array:
