@@ -91,6 +91,7 @@ def test_a_run_in_which_the_share_follows_time(table, extinction):
     assert result.summary["measured_speed"] is None
 
 
+@pytest.mark.slow
 def test_the_threshold_and_the_cycle_of_a_share_that_follows_the_season(table):
     def share(t):
         return 0.5 + 0.5 * np.sin(np.pi * t)
@@ -107,7 +108,7 @@ def test_the_threshold_and_the_cycle_of_a_share_that_follows_the_season(table):
     assert result.series["I"][0] == pytest.approx(sick.sum(), rel=2e-5)
 
 
-@pytest.mark.parametrize("max_age", [None])
+@pytest.mark.parametrize("max_age", [None, 12])
 def test_mosquitoes_stay_at_home_and_bite_those_who_are_present(table, max_age):
     vectors, (healthy, ill) = np.array([3000.0, 9000.0, 4000.0]), residence([0.6, 0.2])
     model = sis(

@@ -63,11 +63,14 @@ def _read(path: Path, version: object, keys: CommuterKeys) -> OriginDestinationT
 
 @dataclass(frozen=True)
 class Route:
-    """`scatter @ pairs @ gather`: a mean over other regions. At the nodes that it has none for, it changes nothing."""
+    """`scatter @ pairs @ gather`: a mean over other regions. At the nodes that it has none for, it changes nothing.
 
-    gather: sparse.csr_array
-    pairs: sparse.csr_array
-    scatter: sparse.csr_array
+    All are stored region by region, since a product is four times slower by the short, uneven rows of the nodes.
+    """
+
+    gather: sparse.sparray
+    pairs: sparse.sparray
+    scatter: sparse.sparray
     unreached: Array
 
     def __call__(self, values: Array) -> Array:
@@ -76,7 +79,7 @@ class Route:
         return found
 
     def transposed(self) -> "Route":
-        return Route(*(sparse.csr_array(each.T) for each in (self.scatter, self.pairs, self.gather)), self.unreached)
+        return Route(self.scatter.T, self.pairs.T, self.gather.T, self.unreached)
 
 
 class Travel:
@@ -95,10 +98,18 @@ class Travel:
 
         def route(gather: Any, pairs: sparse.csr_array, scale: Array | float, whole: Array) -> Route:
             scatter = sparse.diags_array(ratio(scale * np.ones(1), whole)) @ to_nodes
-            return Route(sparse.csr_array(gather), pairs, sparse.csr_array(scatter), np.flatnonzero(whole == 0))
+            return Route(_by_rows(gather), _by_rows(pairs), _by_rows(scatter.T).T, np.flatnonzero(whole == 0))
 
         self.visitors = route(per_resident @ weights, inward, density, self.arriving)
         self.destinations = route(per_resident @ weights @ sparse.diags_array(density), outward, 1.0, self.leaving)
+
+
+def _by_rows(matrix: Any) -> sparse.csr_array:
+    """With short indices in order, which a product reads fastest."""
+    matrix = sparse.csr_array(matrix).sorted_indices()
+    return sparse.csr_array(
+        (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape
+    )
 
 
 class Visits:

@@ -144,9 +144,12 @@ class OnNodes:
 
     Parts that depend on time alone are inputs of the program, so that they are worked out for many times at once.
     Data that follow time and place are rows, which `refresh` fills anew for each piece of their time.
+    Further fields are read in place from the `shared` rows.
     """
 
-    def __init__(self, formulas: Sequence[Term], fields: Sequence[Any], sites: Sites) -> None:
+    def __init__(
+        self, formulas: Sequence[Term], fields: Sequence[Any], sites: Sites, shared: Mapping[Any, Array] | None = None
+    ) -> None:
         formulas = [number(each) for each in formulas]
         parts = in_order(map(number, formulas), _is_of_time_alone)
         self._timed = [each for each in parts if _is_of_time_alone(each)]
@@ -171,7 +174,7 @@ class OnNodes:
         self._clocks, self._out = np.zeros((len(clocks), 1)), np.empty((len(formulas), len(sites)))
         self._inputs: Mapping[Any, Array] = dict(
             zip([*clocks, *names, *self.program.known], [*self._clocks, *self.rows], strict=True)
-        )
+        ) | dict(shared or {})
 
     @cached_property
     def bound(self) -> Bound:
@@ -221,35 +224,35 @@ class OnNodes:
 
 
 class NonlocalTerms:
-    """Works out the `terms` in turn, in the rows that follow those of the `fields`."""
+    """Works out the `terms` in turn and in place, in the `rows` that follow those of the `fields`."""
 
-    def __init__(self, terms: Mapping[Any, Nonlocal], fields: Sequence[Any], sites: Sites) -> None:
+    def __init__(
+        self, terms: Mapping[Any, Nonlocal], fields: Sequence[Any], sites: Sites, rows: Array | None = None
+    ) -> None:
         names, self._first = [*fields, *terms], len(fields)
-        self._steps = []
-        for operator, integrand in terms.values():
-            read = [k for k, name in enumerate(names) if name in integrand.symbols]
-            compiled = (
-                None if integrand.operation == "symbol" else OnNodes([integrand], [names[k] for k in read], sites)
-            )
-            self._steps.append((operator, compiled, read))
+        self._rows = np.zeros((len(names) * bool(terms), len(sites))) if rows is None else rows
+        named, self._steps = dict(zip(names, self._rows, strict=False)), []
+        for name, (operator, integrand) in terms.items():
+            is_row = integrand.operation == "symbol"
+            source = named[integrand.detail] if is_row else OnNodes([integrand], (), sites, named)
+            self._steps.append((named[name], operator, source))
 
-    def fill(self, rows: Array, times: Array | float, weights: Array | None = None) -> None:
+    def fill(self, times: Array | float, weights: Array | None = None) -> None:
         """With `weights`, each integrand is its mean over those times."""
-        for row, (operator, compiled, read) in enumerate(self._steps, self._first):
-            if compiled is None:
-                values = rows[read[0]]
+        for row, operator, source in self._steps:
+            if not isinstance(source, OnNodes):
+                row[:] = operator(source)
             elif weights is None:
-                values = compiled(rows[read], times)[0]
+                row[:] = operator(source(self._rows[:0], times)[0])
             else:
-                values = compiled.mean(rows[read], compiled.clocks(np.asarray(times)), weights)[0]
-            rows[row] = operator(values)
+                row[:] = operator(source.mean(self._rows[:0], source.clocks(np.asarray(times)), weights)[0])
 
     def added_to(self, fields: Array, times: Array | float = 0.0, weights: Array | None = None) -> Array:
         if not self._steps:
             return fields
-        rows = np.vstack([fields, np.empty((len(self._steps), fields.shape[1]))])
-        self.fill(rows, times, weights)
-        return rows
+        self._rows[: self._first] = fields
+        self.fill(times, weights)
+        return self._rows.copy()
 
 
 def _is_of_time_alone(formula: Formula) -> bool:

@@ -96,8 +96,8 @@ class Splitting:
         rows, known = self._reactions.rows, count + len(equations.given)
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
         self.state, self.given, self.constants, _ = np.split(rows, [count, known, known + len(equations.constants)])
-        terms = NonlocalTerms(equations.convolutions, names[: known + len(equations.constants)], piece.sites)
-        self._convolve_all = partial(terms.fill, rows)
+        fields = names[: known + len(equations.constants)]
+        self._convolve_all = NonlocalTerms(equations.convolutions, fields, piece.sites, rows).fill
         arrays = *self._reactions.for_compiled_loop(), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[1], *arrays, *self.state.shape)
         self._is_timed, self._timed_moves = piece.moves_in_time(equations.species), dict[Any, Propagator | None]()
