@@ -65,7 +65,7 @@ def test_a_profile_may_end_bend_or_jump(text):
 def test_a_table_is_divided_by_the_widths_of_its_bands(named):
     model = sir("people", data={"people": census()}) if named else sir(census())
     assert fe.threshold(model).r0 == pytest.approx(r0_of(in_bands), rel=1e-3)
-    state = fe.steady(model.replace(population=700, flows=FLOWS | {"S -> I": "sick"}))
+    state = fe.steady(model.replace(population=700, flows=FLOWS | {"S -> I": "0.001*sick"}))
     assert hosts_by_band(state, zip(EDGES, EDGES[1:], strict=False))[:, 0] == pytest.approx(2 * PEOPLE, rel=1e-9)
 
 
