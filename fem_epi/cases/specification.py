@@ -79,10 +79,14 @@ class Specification:
         """The names of `[data]` that a parameter or an initial value reads."""
         return names_used([self.model.given, self.initial], self.model.given_data)
 
-    def scheme(self, observer: Observer) -> Scheme:
-        initial = {} if self.carried else self.initial
-        job = Job(self.needs, self.numerics, self.output, self.wave, initial, self.carried)
-        return scheme_for(type(self.model))(self.model, self.solved_on, job, observer)
+    @property
+    def job(self) -> Job:
+        return Job(
+            self.needs, self.numerics, self.output, self.wave, {} if self.carried else self.initial, self.carried
+        )
+
+    def scheme(self, observer: Observer, job: Job | None = None) -> Scheme:
+        return scheme_for(type(self.model))(self.model, self.solved_on, job or self.job, observer)
 
     @cached_property
     def carried(self) -> dict[str, Any] | None:

@@ -39,6 +39,10 @@ class ThresholdInDoubt(str):
     """A warning that a reproduction number is within its error of 1."""
 
 
+class AboutSpeeds(str):
+    """A warning that concerns only the speeds that were measured of a front."""
+
+
 class NoEvenHabitat(str):
     """A warning that the figures of an even habitat are missing, since the habitat is not even."""
 

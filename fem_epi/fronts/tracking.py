@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.observer import Snapshot
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import AboutSpeeds, Solution
 from fem_epi.fronts.faint_arrivals import Trail
 from fem_epi.fronts.geometry import find_geometry
 from fem_epi.fronts.leading_edge import Edge, LeadingEdge
@@ -195,7 +195,9 @@ class FrontTracker:
             return
         solution.figures |= dict.fromkeys(("raw_speed", "measured_speed", "speed_window", "front_kind"))
         if self._marks.outlook is not Outlook.NO_FRONT:
+            earlier = len(solution.warnings)
             self._add_speeds(solution)
+            solution.warnings[earlier:] = map(AboutSpeeds, solution.warnings[earlier:])
         if self._trail:
             series = solution.tables["series"]
             infected = np.sum([series[name] for name in self._marks.infected], axis=0)

@@ -1,11 +1,10 @@
 """A search over many runs keeps one set of steps, so that its figures change smoothly."""
 
-from dataclasses import replace
 from typing import Any
 
 from fem_epi.cases.case import Case
-from fem_epi.cases.problem import Problem
 from fem_epi.core.observer import Observer
+from fem_epi.solvers.options import Output
 
 # The steps must divide these, so they cannot stay while these vary.
 SPANS = ("max_age", "period")
@@ -27,11 +26,11 @@ def with_steps_of(case: Case, *varied: str) -> dict[str, Any]:
     return {"numerics.accuracy": None, "numerics.scheme": summary["scheme"], **steps}
 
 
-def with_frames(problem: Problem, **changes: Any) -> Problem:
+def with_frames(output: Output, **changes: Any) -> Output:
     """With the frames that a study needs. The user did not ask for them, and so gets no warning about them."""
-    output = problem.output.replace(**changes)
-    output.given = problem.output.given
-    return replace(problem, output=output)
+    changed = output.replace(**changes)
+    changed.given = output.given
+    return changed
 
 
 def _sets_a_span(parameters: dict[str, Any], varied: tuple[str, ...]) -> bool:

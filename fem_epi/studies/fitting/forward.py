@@ -16,7 +16,7 @@ from fem_epi.cases.problem import Problem
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
-from fem_epi.core.solution import DONE
+from fem_epi.core.solution import DONE, AboutSpeeds, NoEvenHabitat
 from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
 from fem_epi.models.compartments import Compartments
 from fem_epi.studies.fitting import times
@@ -95,15 +95,17 @@ class Forward:
         return self._run(self._case.changed(values).problem(), keep=True)
 
     def warnings(self, values: Mapping[str, float], trial: Trial) -> list[str]:
-        """Those of the trial, but for any that come only of its ending early."""
-        problem = self._case.changed(values).problem()
-        if not trial.warnings or self._end is None or self._end >= self._own_end:
-            return trial.warnings
+        """Those of the trial, but for any that are of figures which were not observed, or come of its ending early."""
+        may_be_speeds = any(not (each.extent or each.where or each.error) for each in self._framed)
+        idle = (NoEvenHabitat,) if may_be_speeds else (NoEvenHabitat, AboutSpeeds)
+        found = [text for text in trial.warnings if not isinstance(text, idle)]
+        if not found or self._end is None or self._end >= self._own_end:
+            return found
         try:
-            whole = self._run(replace(problem, numerics=problem.numerics.replace(end_time=self._own_end)))
+            whole = self._run(self._case.changed({**values, "numerics.end_time": self._own_end}).problem())
         except (ArithmeticError, InputError):
-            return trial.warnings
-        return [text for text in trial.warnings if text in whole.warnings]
+            return found
+        return [text for text in found if text in whole.warnings]
 
     def step_errors(self, values: Mapping[str, float], predicted: Array) -> Array:
         """Of each prediction of a second-order scheme, with their signs, from one run with other steps."""
@@ -161,18 +163,17 @@ class Forward:
         from threadpoolctl import threadpool_limits
 
         tally, places = self._readers if problem.space is self._space else self._readers_on(problem)
-        frames, in_time, numerics = None, problem.task == "evolve", problem.numerics
+        frames, in_time, numerics, output = None, problem.task == "evolve", problem.numerics, problem.output
         if places:
             ages = self._age_windows(problem)
-            problem = with_frames(problem, age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
+            output = with_frames(output, age_bands=ages.edges, **{"every": numerics.dt} if in_time else {})
             frames = FrameReader(self._framed, places, ages, None if in_time else _period(problem), problem.model)
         elif in_time:
-            problem = with_frames(problem, every=numerics.end_time)
-        scheme = problem.scheme(observer := frames or Observer())
-        job = replace(scheme.job, guess=self._guess if keep else None, tally=tally and tally.plan)
+            output = with_frames(output, every=numerics.end_time)
+        job = replace(problem.job, output=output, guess=self._guess if keep else None, tally=tally and tally.plan)
         self.solves += 1
         with threadpool_limits(1, "blas"):
-            solution = solve(problem.task, type(scheme)(scheme.model, scheme.space, job, observer))
+            solution = solve(problem.task, problem.scheme(frames or Observer(), job))
         if solution.status != DONE:
             raise ArithmeticError(solution.warnings[-1])
         figures, predicted = solution.figures, np.empty(len(self._is_tallied))

@@ -17,6 +17,10 @@ from fem_epi.studies.fitting.likelihood import Likelihood
 # Of a variable's scale: far above the solver's tolerance, and far below any curvature.
 FORWARD_CHANGE = 1e-4
 TOLERANCE = 1e-7
+# Within this share of the scales, the predictions' slopes are not worked out again.
+NEAR = 2e-3
+# Counts are fitted until a step lowers their deviance by less than this, and so moves by a hundredth of an error.
+LEAST_GAIN = 1e-4
 # The longest step of a difference: in a logarithm, and in any other variable.
 LONGEST_IN_LOGARITHM, LONGEST = 0.2, 1e9
 # The search is run again if a scale at its end differs by this factor from the one that it used.
@@ -42,6 +46,7 @@ class LikelihoodSearch:
         self.best, self.deviance = np.zeros(len(keys)), math.inf
         self.failures: list[str] = []
         self._differences: tuple[bytes, list[Parabola]] | None = None
+        self._slopes: tuple[Array, Array] | None = None
 
     def values(self, point: Array) -> dict[str, float]:
         return {key.key: key.value(float(each)) for key, each in zip(self.keys, point, strict=True)}
@@ -63,6 +68,10 @@ class LikelihoodSearch:
             if max_iterations < 1:
                 return False
         return converged
+
+    def forget(self) -> None:
+        """The model's answers have changed a little, but their slopes still serve."""
+        self._trials, self.deviance = {}, math.inf
 
     def refine(self, origin: Array, scales: Array, sides: Array, gain: float) -> None:
         """From a point near the best, until a step lowers the deviance by less than `gain`."""
@@ -88,7 +97,8 @@ class LikelihoodSearch:
         """Whether it converged, and in how many iterations."""
         sides, used, is_rough = self.sides(origin), 0, self.likelihood.freedom(len(origin)) is not None
         for _ in range(MOST_TURNS):
-            converged, iterations = self._descend(origin, scales, sides, limit - used, ROUGH if is_rough else TOLERANCE)
+            fine = max(TOLERANCE, LEAST_GAIN / max(self.deviance, 1)) if self.likelihood.noises else TOLERANCE
+            converged, iterations = self._descend(origin, scales, sides, limit - used, ROUGH if is_rough else fine)
             origin, used, change = self.best, used + max(iterations - 1, 1), self._estimate_noise()
             if not converged or (change < SAME_WEIGHTS and not is_rough) or used >= limit:
                 return converged and change < SAME_WEIGHTS and not is_rough, used
@@ -173,6 +183,8 @@ class LikelihoodSearch:
             each = differentiate(partial(values_at, direction), size or 1.0, first, longest)
             found.append(replace(each, slopes=each.slopes[:-1] / weights))
         self._differences = point.tobytes(), found
+        if not any(each.is_rough or each.is_faint for each in found):
+            self._slopes = point.copy(), np.array([each.slopes for each in found])
         return found
 
     def _within(self, point: Array) -> Trial | None:
@@ -194,9 +206,17 @@ class LikelihoodSearch:
         return np.full(len(self.likelihood.values), np.inf) if trial is None else self._of(trial)
 
     def _jacobian(self, point: Array, scales: Array, first_sides: Array) -> Array:
-        here, columns = self._residuals(point), []
-        for change, first in zip(FORWARD_CHANGE * np.diag(scales), first_sides, strict=True):
-            sides = ((side, self._within(point + side * change)) for side in (first, -first))
-            slopes = ((self._of(trial) - here) / (side * FORWARD_CHANGE) for side, trial in sides if trial)
-            columns.append(next(slopes, 0 * here))
+        centre, here, steps = self.trial(point), self._residuals(point), FORWARD_CHANGE * scales
+        is_smooth = centre is not None and centre.extinct_at is None
+        if centre and is_smooth and self._slopes and (np.abs(point - self._slopes[0]) <= NEAR * scales).all():
+            moved = (self.likelihood.residuals(each) for each in centre.predicted + steps[:, None] * self._slopes[1])
+            return np.column_stack([(each - here) / FORWARD_CHANGE for each in moved])
+        columns, slopes = [], []
+        for change, step, first in zip(np.diag(steps), steps, first_sides, strict=True):
+            trials = ((side, self._within(point + side * change)) for side in (first, -first))
+            side, trial = next((pair for pair in trials if pair[1]), (1, centre))
+            assert trial and centre
+            columns.append((self._of(trial) - here) / (side * FORWARD_CHANGE))
+            slopes.append((trial.predicted - centre.predicted) / (side * step))
+        self._slopes = (point.copy(), np.array(slopes)) if is_smooth else None
         return np.column_stack(columns)

@@ -17,7 +17,7 @@ from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Handling, HandlingKeywords, Initial, TaskKeywords
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, ResultWarning, blame
-from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING, NoEvenHabitat
+from fem_epi.core.solution import DONE, INTERRUPTED, NOT_CONVERGED, RUNNING
 from fem_epi.data.settings import count, flag
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
@@ -188,7 +188,8 @@ class _Study:
                 converged = search(values)
             if converged and (halvings := self._halvings()):
                 forward.halve_steps(halvings)
-                converged = search(self._so_far(RUNNING).estimates)
+                self._search.forget()
+                converged = self._search.run(self._search.best, max_iterations)
             found, uncertainty = self._judged(converged)
         except KeyboardInterrupt:
             if np.isfinite(self._search.deviance):
@@ -274,7 +275,7 @@ class _Study:
         found.warnings += [
             *self.notes,
             *self._problem.model.notes(),
-            *(text for text in self._forward.warnings(values, trial) if not isinstance(text, NoEvenHabitat)),
+            *self._forward.warnings(values, trial),
         ]
         if not converged:
             found.warnings.append("the search had not settled; go on with --resume, or raise max_iterations")

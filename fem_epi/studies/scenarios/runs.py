@@ -18,7 +18,7 @@ from fem_epi.cases.portable import with_paths
 from fem_epi.cases.problem import Problem
 from fem_epi.core.observer import Observer
 from fem_epi.core.populations import HOSTS
-from fem_epi.core.solution import DONE
+from fem_epi.core.solution import DONE, AboutSpeeds, NoEvenHabitat
 from fem_epi.results import store
 from fem_epi.solvers.options import TallyPlan
 from fem_epi.studies.fixed_steps import with_frames
@@ -53,9 +53,9 @@ def _outcome(document: dict[str, Any]) -> dict[str, Any]:
 
     asked, baseline = document.pop(FORECAST, None), document.pop(BASELINE, None)
     problem = _problem(document)
-    problem = with_frames(problem, every=problem.numerics.end_time) if problem.task == "evolve" else problem
-    scheme = problem.scheme(Observer())
-    job = scheme.job
+    job = problem.job
+    if job.is_run:
+        job = replace(job, output=with_frames(job.output, every=job.end_time))
     if baseline:
         before = _problem(baseline)
         job = replace(job, settled=(before.model, before.solved_on))
@@ -63,11 +63,16 @@ def _outcome(document: dict[str, Any]) -> dict[str, Any]:
         weights = {name: places_of(problem, asked["by"], name)[1] for name in (HOSTS, *problem.model._populations)}
         job = replace(job, tally=TallyPlan(np.array(asked["edges"]), weights.pop(HOSTS), None, weights))
     with threadpool_limits(1, "blas"):
-        solution = solve(problem.task, type(scheme)(scheme.model, scheme.space, job, Observer()))
+        solution = solve(problem.task, problem.scheme(Observer(), job))
     if solution.status != DONE:
         return failure(solution.warnings[-1])
     figures = {name: value for name, value in store.plain(solution.figures).items() if name not in NO_FIGURES}
-    outcome = {"status": DONE, "warnings": list(map(str, solution.warnings))}
+    # A forecast of counts does not rest on the speed of a front.
+    idle = (AboutSpeeds, NoEvenHabitat) if asked else ()
+    outcome: dict[str, Any] = {
+        "status": DONE,
+        "warnings": [str(each) for each in solution.warnings if not isinstance(each, idle)],
+    }
     outcome["figures"] = dict(pair for name, value in figures.items() for pair in numbers_of(name, value))
     if asked:
         courses = {name: solution.tally[name].sum(axis=1) for name in asked["names"]}
