@@ -55,7 +55,7 @@ def test_an_interrupted_iteration_goes_on_from_its_iterate():
 
 def test_a_sweep_keeps_its_finished_points(monkeypatch):
     before, asked, run = (copied("sweep") / "sweep.csv").read_text(), [], Workers.run
-    monkeypatch.setattr(Workers, "run", lambda self, parcels: asked.extend(parcels) or run(self, parcels))
+    monkeypatch.setattr(Workers, "run", lambda self, parcels, solve: asked.extend(parcels) or run(self, parcels, solve))
     case = write_case(mesh={"shape": "rectangle", "width": 1, "height": 1, "size": 0.5})
     assert command("sweep", case, "--vary", "recovery=0,1", "--out", "sweep", "--resume").code == 0
     assert asked == [] and Path("sweep/sweep.csv").read_text() == before
@@ -188,7 +188,7 @@ def test_the_case_of_a_finished_fit_gives_its_predictions(compartments):
 @pytest.mark.slow
 def test_an_interrupted_sweep_of_compartments_solves_only_the_rest(compartments, monkeypatch):
     stored, asked, run = columns_in("stopped_sweep/sweep.csv"), [], Workers.run
-    monkeypatch.setattr(Workers, "run", lambda self, parcels: asked.extend(parcels) or run(self, parcels))
+    monkeypatch.setattr(Workers, "run", lambda self, parcels, solve: asked.extend(parcels) or run(self, parcels, solve))
     found = fe.sweep("study.toml", vary={"data.beta": [5, 6, 7, 8]}, workers=1, out="stopped_sweep", resume=True)
     assert asked == [2, 3]
     for column in ("seconds", "r0", "prevalence", "step_error_r0"):

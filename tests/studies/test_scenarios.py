@@ -72,7 +72,7 @@ def test_differences_are_paired(solved):
 
 
 @pytest.mark.parametrize(
-    "age", [{"mortality": 0.1}], ids=["without age"]
+    "age", [{"mortality": 0.1}, {"max_age": 30, "mortality": 0.1}], ids=["without age", "with age"]
 )
 def test_a_scenario_starts_from_the_baselines_settled_state_with_its_own_initial(solved, age):
     """Without the disease, a vaccination that begins at t = 0 leaves `exp(−(uptake + mortality) t)` of the change."""
@@ -82,8 +82,11 @@ def test_a_scenario_starts_from_the_baselines_settled_state_with_its_own_initial
     )
     changes = {"campaign": {"uptake": 1}, "both": {"uptake": 1, "seed": 0.5}}
     found = fe.scenarios(fe.evolve, model, scenarios=changes, initial={"I": "seed"}, end_time=0.5, dt=0.05)
-    assert found.figure("campaign", "shares_V")["median"] == pytest.approx(-np.expm1(-0.55) / 1.1, rel=5e-3)
-    assert found.figure("both", "shares_I")["median"] == pytest.approx(0.5 * np.exp(-0.55), rel=5e-3)
+    # Those who reach max_age leave too, at a rate that is 0.005 of all hosts.
+    deaths = 0.1 / -np.expm1(-0.1 * age.get("max_age", np.inf))
+    vaccinated = -np.expm1(-(1 + deaths) / 2) / (1 + deaths)
+    assert found.figure("campaign", "shares_V")["median"] == pytest.approx(vaccinated, rel=2e-3)
+    assert found.figure("both", "shares_I")["median"] == pytest.approx(0.5 * np.exp(-(1 + deaths) / 2), rel=2e-3)
     assert found.figure("baseline", "shares_V")["median"] == 0 and len(solved) == 3
 
 
