@@ -10,7 +10,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.formula import Formula, evaluate
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.system import FlowSystem, Pulse
+from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -49,8 +49,8 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
 
 def lost_arrivals(model: FlowSystem, sites: Sites) -> list[str]:
     """Notes on the flows that lead into another population at places where it cannot live."""
-    notes = []
-    for each in (*model.transitions, *model.exits, *model.instants):
+    notes, every = [], list[Flow | Pulse]((*model.transitions, *model.exits, *model.instants))
+    for each in every:
         home, new = model.home(each.source), model.home(each.target or each.source)
         if new is home or new.density is None:
             continue

@@ -55,6 +55,13 @@ def test_extinction_is_judged_by_the_whole_compartment():
     assert held.cases == pytest.approx(free.cases, rel=1e-9)
 
 
+def test_a_run_does_not_start_from_the_stages_of_other_stays():
+    stays, options = [{"mean": 1, "shape": 2}, {"mean": 1, "shape": 3}], {"end_time": 1, "dt": 0.5, **ROUGH}
+    earlier = fe.evolve(seir(*stays), LINE, {"E": 0.1}, **options)
+    with pytest.raises(fe.InputError, match="stays of other shapes"):
+        fe.evolve(seir(*stays[::-1]), LINE, earlier, **options)
+
+
 def test_a_wave_and_a_front_know_only_the_compartment():
     model = seir({"mean": 1, "shape": 3})
     wave = fe.profile(model)

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.runs.stepping import SplitStepper
-from fem_epi.engines.ageless.states.course import incidences_of, makeup_of
+from fem_epi.engines.ageless.states.course import incidences_of, makeup_of, stage_counts
 from fem_epi.engines.ageless.theory.habitat import SystemHabitat, is_seasonal, typical_kinetics
 from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.seasonal_kinetics import SeasonalKinetics
@@ -46,6 +47,10 @@ class SystemRun(FrontTracker, Run):
         if self._system.has_hosts:
             totals |= zip(self.makeup.incidences, (species.incidence(species.time) @ self.mass).tolist(), strict=True)
         return totals
+
+    def describe(self, solution: Solution, step: int) -> None:
+        super().describe(solution, step)
+        solution.state |= stage_counts(self._system)
 
     def state_snapshot(self, step: int) -> StateSnapshot:
         names, densities = incidences_of(self._system), self._species.densities()

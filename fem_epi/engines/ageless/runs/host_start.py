@@ -27,6 +27,7 @@ from fem_epi.models.compartments.start import (
 )
 from fem_epi.models.compartments.system import FlowSystem, Population
 from fem_epi.models.host_system import HostSystem
+from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
 
@@ -37,7 +38,7 @@ NOBODY = 1e-6
 class HostStart:
     """`system` is the model as it is on that space."""
 
-    def __init__(self, model: FlowSystem, system: HostSystem, space: Space, job: Job) -> None:
+    def __init__(self, model: FlowSystem, system: ReactionDiffusion, space: Space, job: Job) -> None:
         self._model, self._system, self._space, self._job = model, system, space, job
         self._named, self._shares = read_start(model, job.initial)
         self._rows = dict(zip(model.populations.values(), system.population_rows, strict=True))

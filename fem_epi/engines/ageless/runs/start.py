@@ -15,6 +15,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import for_each_host
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
+from fem_epi.engines.ageless.states.course import stage_counts
 from fem_epi.engines.ageless.states.disease_free import DiseaseFree, NoState
 from fem_epi.engines.ageless.states.setting import Timing
 from fem_epi.models.reaction_diffusion import ReactionDiffusion, SystemModel
@@ -27,6 +28,8 @@ AT_REST = 1e-6
 
 
 def carried_state(system: ReactionDiffusion, space: Space, carried: Mapping[str, Any]) -> Array:
+    if not np.array_equal(carried.get("stages", ()), stage_counts(system).get("stages", ())):
+        raise InputError("the earlier result has stays of other shapes; start from one of this model", "initial")
     if np.shape(carried.get("densities", ())) != (len(system.species), space.nodes):
         raise InputError("the earlier result has other species; start from one of this model", "initial")
     return np.array(carried["densities"])

@@ -43,6 +43,11 @@ def makeup_of(system: ReactionDiffusion) -> Makeup:
     return Makeup(species, hosts, system.infected, figures, columns, [fields], populations=others, stages=system.stages)
 
 
+def stage_counts(system: ReactionDiffusion) -> dict[str, Array]:
+    """For a result's state, whose `densities` have a row for each stage of each compartment."""
+    return {"stages": np.array([len(rows) for rows in system.compartments.values()])} if system.stages else {}
+
+
 def incidences_of(system: ReactionDiffusion) -> list[str]:
     """The name of each population's, if it is known."""
     is_known = system.has_hosts or (system.incidence and "incidence" not in system.species)

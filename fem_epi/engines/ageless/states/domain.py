@@ -13,7 +13,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.populations import HOSTS
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
-from fem_epi.engines.ageless.states.course import DiseaseFreeOrbit, SystemOrbit
+from fem_epi.engines.ageless.states.course import DiseaseFreeOrbit, SystemOrbit, stage_counts
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.states.part import PieceProblem
 from fem_epi.engines.ageless.states.setting import DomainJob
@@ -59,6 +59,7 @@ class Domain(Discretisation):
         self._finish()
         solution, setting = self.solution, self._setting
         solution.state["densities"] = self._gathered([each.state for each in states])
+        solution.state |= stage_counts(self._system)
         if setting.job.carried is not None:
             # There may be several states, and the runs on coarser meshes must find the same one.
             solution.state["start_points"] = self._space.mesh.points
