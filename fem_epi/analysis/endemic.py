@@ -44,6 +44,8 @@ class EndemicSearch:
         return state
 
     def _found(self) -> Equilibrium:
+        if self._epidemic.has_no_infected:
+            return _equilibrium(self._epidemic.disease_free(None), False)
         admits_strains = not keeps_strains(self._job)
         # A solver would stay wherever a nearby job ended on a line of states, so the outbreak is worked out afresh.
         nearby = () if admits_strains and BURNT_OUT in (self._job.guess or {}) else self._epidemic.nearby
@@ -133,6 +135,9 @@ class EndemicSearch:
         is_lost = not problem.can_burn_out and not (is_stalled and math.isfinite(found.error))
         if self._invades and (is_stalled or is_unbounded) and not burns_out and not is_lost:
             return _equilibrium(found, True, failures=[self._failure(found)])
+        if epidemic.gain == math.inf and found.outcome == "died" and problem.can_burn_out:
+            # Infection from outside ends only when it has used up its hosts.
+            return _equilibrium(epidemic.disease_free(found.state), False)
         state = _equilibrium(epidemic.disease_free(None), False)
         if self._invades and is_lost:
             state.failures.append(

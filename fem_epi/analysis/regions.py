@@ -21,7 +21,7 @@ from fem_epi.solvers.marching import step_count
 from fem_epi.solvers.options import Need, RegionOutput, TallyPlan
 
 # Fields that are no densities, and so have no total.
-RATIOS = ("prevalence", "leading_mode", "arrival_time")
+RATIOS = ("prevalence", "leading_mode", "local_r0", "arrival_time")
 LIVING = ("susceptible", "infected", "recovered")
 # The one region of a domain that names none.
 WHOLE = "all"

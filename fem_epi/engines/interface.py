@@ -10,7 +10,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.snapshots import Orbit
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
-from fem_epi.models.model import Model
+from fem_epi.models.model import Model, NoThreshold
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.marching import Stepper
 from fem_epi.solvers.options import Job, Need
@@ -67,6 +67,7 @@ class Epidemic:
     units: Array | None = None
     # Of the rows, for messages.
     names: Sequence[str] = ()
+    has_no_infected: bool = False
 
 
 class Part(Protocol):
@@ -78,8 +79,8 @@ class Part(Protocol):
     def linearisation(self, mode: Mode | None) -> InvasionProblem | OwnSolver | None:
         """For the growth rate at the disease-free state, if there is one. `mode` is the next generation's."""
 
-    def epidemic(self, mode: Mode) -> Epidemic:
-        """`mode` is a leading mode at the disease-free state."""
+    def epidemic(self, mode: Mode | None) -> Epidemic:
+        """`mode` is a leading mode at the disease-free state. Without a threshold it is None."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,10 @@ class Discretisation:
     growth_key: str | None = "growth_rate"
     has_multiplier: bool = True
     fastest_decay: float = math.inf
+
+    def nodes_of(self, part: int) -> Array | slice:
+        """Those of the mesh that it stands for."""
+        return slice(None)
 
     def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
         """With the parts' modes; None if there is no mesh. Adds its warnings and warm starts to the solution."""
@@ -211,6 +216,14 @@ class Scheme:
     def takes_loose_tolerance(self) -> bool:
         """Whether a tolerance that is left out may follow the accuracy, since it affects nothing but the figures."""
         return False
+
+    @property
+    def lack_of_threshold(self) -> NoThreshold | None:
+        """Why the model has no linearisation at a disease-free state, if it has none."""
+        sites, nodes = (self.space.sites, self.space.nodes) if self.space else (None, 0)
+        return self.job.once(
+            "lack of threshold", nodes, lambda: self.model._lack_of_threshold(sites, self.job.end_time)
+        )
 
     def notes(self) -> list[str]:
         """What the user should know about this task of this model, whatever it finds."""

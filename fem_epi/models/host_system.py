@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import OPERATIONS, Formula, evaluate, in_order, number, substitute, symbol
+from fem_epi.data.expressions.formula import OPERATIONS, Formula, Term, evaluate, in_order, number, substitute, symbol
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
@@ -66,6 +67,25 @@ class HostSystem(ReactionDiffusion):
 
     def formulas(self) -> tuple[list[Formula], list[Formula]]:
         return self._part("reactions"), self._part("incidence")
+
+    @cached_property
+    def without_imports(self) -> "HostSystem":
+        absent: dict[Formula, Term] = dict.fromkeys(map(symbol, self.infected), 0.0)
+        for name, (source, _) in self.convolutions.items():
+            if substitute([self.integrands.get(name, symbol(self.species[source]))], absent)[0].value == 0:
+                absent[symbol(name)] = 0.0
+        imports = dict(zip(self.incidence, substitute(self.incidence.values(), absent), strict=True))
+        if all(each.value == 0 for each in imports.values()):
+            return self
+        parts = {"reactions": self.reactions, "incidence": self.incidence}
+        return self.replace(
+            **{part: {name: each - imports.get(name, 0.0) for name, each in parts[part].items()} for part in parts}
+        )
+
+    def at_densities(self, densities: Array) -> "HostSystem":
+        """With the search for the disease-free state starting from those of each species."""
+        pairs = zip(self.species, densities.tolist(), strict=True)
+        return self.replace(ahead={name: number(each) for name, each in pairs if name not in self.infected})
 
     def key_of(self, species: int) -> str:
         return "parameters.flows"

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 from fem_epi.core.calendar import Calendar
 from fem_epi.core.checks import require_plain
@@ -12,6 +12,7 @@ from fem_epi.core.errors import InputError
 from fem_epi.data.dating import with_times
 from fem_epi.data.expressions.expression import constant
 from fem_epi.data.maps.map import Map
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.named import Data, parse_data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, Settings, as_given
@@ -24,6 +25,14 @@ if TYPE_CHECKING:
     from fem_epi.operators.space import Space
 
 Kind = TypeVar("Kind")
+
+
+class NoThreshold(NamedTuple):
+    """Why a model has no reproduction number. The `cause` goes on from the `key`."""
+
+    key: str
+    cause: str
+    is_imported: bool = False
 
 
 class Model(Settings):
@@ -98,6 +107,38 @@ class Model(Settings):
     def _stays(self) -> Mapping[str, float]:
         """What lays out each stay: its length if it is fixed, and otherwise its number of stages."""
         return {}
+
+    @property
+    def _residents(self) -> "Model | None":
+        """The strains that have settled already, without the others."""
+        return None
+
+    @property
+    def _invaders(self) -> "Model":
+        """The model in which the residents count as uninfected."""
+        return self
+
+    @property
+    def _counted(self) -> "Model":
+        """That of the invaders, with only the new infections that `r0` counts."""
+        return self
+
+    @property
+    def _at_home(self) -> "Model":
+        """The model in which nobody pays visits."""
+        return self
+
+    def _lack_of_threshold(self, sites: Sites | None, end_time: float | None) -> NoThreshold | None:
+        """Such a model still has a course and a state."""
+        return None
+
+    def _strains(self) -> list[list[str]]:
+        """The fields of each, if the model tells them apart."""
+        return []
+
+    def _notes_on_r0(self) -> list[str]:
+        """For any result that has one."""
+        return []
 
     def coefficients(self) -> list[Coefficient]:
         """Every rate of the model, however deep in its parameters."""

@@ -238,7 +238,7 @@ class ReactionDiffusion(SystemModel):
     @cached_property
     def tracked(self) -> list[int]:
         """The numbers of the species whose sum marks a front."""
-        return self.compartments[self.compartment_of(self.infected[0])]
+        return self.compartments[self.compartment_of((self.infected or self.species)[0])]
 
     def compartment_of(self, species: str) -> str:
         return next((name for name, stages in self.stages.items() if species in stages), species)
@@ -246,6 +246,11 @@ class ReactionDiffusion(SystemModel):
     def folded(self, values: Array) -> Array:
         """From a row for each species to one for each of the `compartments`."""
         return np.add.reduceat(values, [rows[0] for rows in self.compartments.values()]) if self.stages else values
+
+    @property
+    def without_imports(self) -> "ReactionDiffusion":
+        """Without the infections that happen where nobody is infected, if the model may have such."""
+        return self
 
     @property
     def pulses(self) -> Sequence[SpeciesPulse]:

@@ -165,6 +165,13 @@ class Space:
     def _outlet_normals(self) -> tuple[Sites, Array]:
         return outward_normals(self.mesh, self.outlets)
 
+    def _apart(self) -> "Space":
+        """The same nodes, each a well-mixed place of its own."""
+        space = copy.copy(self)
+        space.is_one_place, space.named, space.sites = True, {}, self.sites
+        space.fixed, space.outflow = np.zeros(self.nodes, bool), np.zeros(self.nodes)
+        return space
+
     def _for_order(self, order: int) -> "Space":
         """As a scheme of that order sees it. The first-order one is Kim's, which keeps its point values."""
         return self._pointwise if order < 2 else self

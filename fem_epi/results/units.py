@@ -11,7 +11,7 @@ from fem_epi.results.report import singular
 
 SENSITIVITY = "sensitivity_"
 # Ratios; and the agents in the environment, which are not counted as hosts are.
-WITHOUT_UNIT = ("prevalence", "leading_mode", "lyapunov", "agents")
+WITHOUT_UNIT = ("prevalence", "leading_mode", "local_r0", "lyapunov", "agents")
 
 
 @dataclass(frozen=True)

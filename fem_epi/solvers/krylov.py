@@ -69,7 +69,10 @@ def leading_eigenpair(
     Unlike ARPACK it stops at the first pass that is good enough, which from a warm start is often the second.
     `image` is that of the start, if it is known.
     """
-    shape, size = start.shape, start.size
+    shape, size, largest = start.shape, start.size, np.abs(start).max()
+    if largest > 1e100:
+        # Its norm would overflow.
+        start, image = start / largest, None if image is None else image / largest
     basis, images = np.empty((2, min(BASIS, size), size), np.result_type(start, float))
     small = np.zeros((len(basis), len(basis)), basis.dtype)
     direction, count, passes = start.ravel() / np.linalg.norm(start), 0, 0

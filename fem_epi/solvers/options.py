@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar
@@ -84,7 +84,9 @@ def _regions(value: Any, key: str, data: Data) -> RegionOutput:
         with blame(f"{key}.{name}"):
             parsed[name] = parsers[name](given, key, data)
             if name in ("by", "ages") and parsed[name] and "every" not in value:
-                raise InputError('shapes region_series.csv, which needs the length of its intervals; add every = "week"')
+                raise InputError(
+                    'shapes region_series.csv, which needs the length of its intervals; add every = "week"'
+                )
     return RegionOutput(**parsed)
 
 
@@ -154,6 +156,9 @@ class OutputKeywords(TypedDict, total=False):
         ),
     ]
     age_grid: Annotated[bool, Setting(flag, "Whether to write the (x, y, age) grid too.", default=False)]
+    local_r0: Annotated[
+        bool, Setting(flag, "Whether to add the field of what `r0` would be if nothing moved.", default=False)
+    ]
     pictures: Annotated[bool, Setting(flag, "Whether to draw pictures into the folder.", default=True)]
     checkpoint_seconds: Annotated[Number, Setting(not_negative, "The wall time between checkpoints.", "s", default=60)]
     units: Annotated[
@@ -282,6 +287,7 @@ class Job:
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
     A run with a model and a space that are `settled` starts from their settled state, in place of its own.
+    `residents` is the state that a job `of_residents` found. It takes the place of the disease-free state.
     """
 
     needs: Need
@@ -291,6 +297,8 @@ class Job:
     initial: Mapping[str, Any] = field(default_factory=dict)
     carried: Mapping[str, Any] | None = None
     guess: Mapping[str, Any] | None = None
+    residents: Mapping[str, Any] | None = None
+    of_residents: bool = False
     is_auxiliary: bool = False
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
@@ -311,6 +319,12 @@ class Job:
     def cycles(self) -> int:
         """The periods after which a state is to repeat."""
         return int(self.numerics.cycles) if Need.PERIODIC_STATE in self.needs else 1
+
+    def for_view(self, name: str) -> "Job":
+        """The same job for that view of the model, which finds its own theory."""
+        return replace(
+            self, tally=None, settled=None, _found=self.once(f"view of {name}", 0, dict[str, tuple[int, Any]])
+        )
 
     def once(self, name: str, nodes: int, find: Callable[[], Theory]) -> Theory:
         """Theory that no step enters, found once for a job and its auxiliary runs. They may take another mesh's."""

@@ -8,11 +8,14 @@ from fem_epi.analysis.errors.accuracy import solve_accurately
 from fem_epi.analysis.outcomes.counts import check_shares
 from fem_epi.analysis.outcomes.quantities import require_few_bands
 from fem_epi.analysis.regions import RegionTotals
-from fem_epi.analysis.tasks.equilibrium import equilibrium
-from fem_epi.analysis.tasks.evolution import evolve
-from fem_epi.analysis.tasks.profile import profile
+from fem_epi.analysis.tasks.invasion import (
+    equilibrium_with_invaders,
+    evolve_among_residents,
+    profile_of_invaders,
+    threshold_of_invaders,
+)
+from fem_epi.analysis.tasks.local_r0 import LocalNumbers
 from fem_epi.analysis.tasks.sensitivity import sensitivity
-from fem_epi.analysis.tasks.threshold import threshold
 from fem_epi.analysis.tasks.unread import unread
 from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
@@ -34,11 +37,11 @@ class Task:
 
 
 TASKS = {
-    "evolve": Task(evolve, Need.RUN),
-    "steady": Task(equilibrium, Need.THRESHOLD | Need.STEADY_STATE),
-    "periodic": Task(equilibrium, Need.THRESHOLD | Need.PERIODIC_STATE),
-    "threshold": Task(threshold, Need.THRESHOLD | Need.GROWTH),
-    "profile": Task(profile, Need.WAVE),
+    "evolve": Task(evolve_among_residents, Need.RUN),
+    "steady": Task(equilibrium_with_invaders, Need.THRESHOLD | Need.STEADY_STATE),
+    "periodic": Task(equilibrium_with_invaders, Need.THRESHOLD | Need.PERIODIC_STATE),
+    "threshold": Task(threshold_of_invaders, Need.THRESHOLD | Need.GROWTH),
+    "profile": Task(profile_of_invaders, Need.WAVE),
     "sensitivity": Task(sensitivity, Need.THRESHOLD | Need.GRADIENT),
 }
 PAST_BARRIERS = "barriers hold back diffusion only, and the dispersal kernel reaches across them"
@@ -65,10 +68,15 @@ def solve(task: str, scheme: Scheme) -> Solution:
     if RegionTotals.serves(scheme):
         regions = RegionTotals(scheme)
         scheme = type(scheme)(scheme.model, space, replace(job, tally=regions.plan), regions)
+    has_fields = space and not space.is_one_place and Need.WAVE not in job.needs
+    local = LocalNumbers(scheme) if has_fields and job.output.local_r0 and "local_r0" in scheme.options else None
+    scheme = type(scheme)(scheme.model, space, scheme.job, local) if local else scheme
     solution = solve_accurately(TASKS[task].solve, scheme)
+    solution.warnings += local.warnings if local else []
     solution.tables |= regions.tables(solution) if regions else {}
     solution.warnings += regions.unread() if regions else []
     solution.warnings += scheme.notes() + unread(task, scheme, solution) + _warnings_in_space(scheme)
+    solution.warnings += scheme.model._notes_on_r0() if solution.figures.get("r0") else []
     return solution
 
 

@@ -1,6 +1,8 @@
 """The tasks `steady` and `periodic`: the equilibrium or periodic solution, and whether it is stable."""
 
 import math
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from fem_epi.analysis.endemic import BURNT_OUT, INVADABLE, EndemicSearch, keeps_
 from fem_epi.analysis.errors.figures import SMALL_MULTIPLIER
 from fem_epi.analysis.outcomes.states import describe_states
 from fem_epi.analysis.tasks.habitat import habitat_figures
-from fem_epi.analysis.tasks.threshold import leading_modes
+from fem_epi.analysis.tasks.threshold import add_without_threshold, leading_modes
+from fem_epi.core.populations import POPULATIONS
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.interface import Discretisation, Epidemic, Equilibrium, Scheme
 from fem_epi.solvers.states.stability import greatest_growth
@@ -16,14 +19,20 @@ from fem_epi.solvers.states.stability import greatest_growth
 # A multiplier is read for its side of 1 and a few digits, and costs as much as the state.
 MULTIPLIER_TOLERANCE = 1e-6
 LARGEST_EXPONENT = 700.0
+# A strain below this share of the commonest is only what the iteration left of it.
+ABSENT = 1e-6
 
 
 def equilibrium(scheme: Scheme) -> Solution:
     unbounded, problem = habitat_figures(scheme.habitat()), scheme.discretised()
     assert problem is not None
     solution, tolerance = problem.solution, scheme.job.numerics.tolerance
-    modes = leading_modes(problem, tolerance)
-    epidemics = [part.epidemic(mode) for part, mode in zip(problem.parts, modes, strict=True)]
+    modes = []
+    if lack := scheme.lack_of_threshold:
+        add_without_threshold(solution, lack)
+    else:
+        modes = leading_modes(problem, tolerance)
+    epidemics = [part.epidemic(mode) for part, mode in zip_longest(problem.parts, modes)]
     states = [EndemicSearch(each, scheme.job).equilibrium() for each in epidemics]
     solution.warnings += dict.fromkeys(warning for state in states for warning in state.warnings)
     for failure in dict.fromkeys(failure for state in states for failure in state.failures):
@@ -61,6 +70,8 @@ def equilibrium(scheme: Scheme) -> Solution:
         )
     solution.figures["endemic"] = any(state.endemic for state in states)
     describe_states(scheme, problem, modes, states)
+    if solution.figures["endemic"] and not scheme.job.is_auxiliary:
+        solution.warnings += _absent_strains(scheme.model._strains(), solution.figures)
     solution.figures |= {
         "stable": False if is_invadable else growth < 0 if growth else None,
         "floquet_multiplier": None if growth is None else math.exp(min(growth * problem.period, LARGEST_EXPONENT)),
@@ -69,6 +80,20 @@ def equilibrium(scheme: Scheme) -> Solution:
         "residual": max(state.residual for state in states),
     }
     return unbounded.joined(solution)
+
+
+def _absent_strains(strains: list[list[str]], figures: dict[str, Any]) -> list[str]:
+    if len(strains) < 2:
+        return []
+    populations = [figures, *figures.get(POPULATIONS, {}).values()]
+    shares = {name: share for each in populations for name, share in each["shares"].items()}
+    # Carcasses and agents are all infected, so their shares say nothing.
+    mixed = {
+        name for each in populations if each is figures or each["prevalence"] < 1 - 1e-9 for name in each["shares"]
+    }
+    sizes = [max((shares[name] for name in each if name in mixed), default=math.nan) for each in strains]
+    absent = [" and ".join(each) for each, size in zip(strains, sizes, strict=True) if size < ABSENT * np.nanmax(sizes)]
+    return [f"the strain of {names} is absent from this state" for names in absent]
 
 
 def _slowest_decay(

@@ -6,6 +6,10 @@ from fem_epi.core.solution import NoEvenHabitat, Solution
 from fem_epi.fronts.habitat import EvenHabitat, UnevenHabitat
 
 
+def infinite(key: str) -> str:
+    return f"{key} is infinite, and given as null: the infected last without the new infections that are counted"
+
+
 def habitat_figures(
     habitat: EvenHabitat | UnevenHabitat | None, speed: float | None = None, with_remarks: bool = True
 ) -> Solution:
@@ -21,7 +25,7 @@ def habitat_figures(
     solution = Solution({"r0": None if r0 == math.inf else r0, **dispersion.figures()}, dispersion.tables())
     solution.warnings += dispersion.remarks() if with_remarks else []
     if r0 == math.inf:
-        solution.warnings.append("r0 is infinite, and given as null: the infected persist without new infections")
+        solution.warnings.append(infinite("r0"))
     habitat.describe(solution, speed)
     solution.exact = set(solution.figures)
     return solution

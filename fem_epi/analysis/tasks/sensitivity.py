@@ -15,6 +15,7 @@ from functools import partial
 from fem_epi.analysis.observers import Aside
 from fem_epi.analysis.outcomes.states import describe_modes
 from fem_epi.analysis.tasks.habitat import habitat_figures
+from fem_epi.analysis.tasks.invasion import among_residents, counting, require_threshold, with_remarks
 from fem_epi.analysis.tasks.smoothness import Response, changed, may_be_compared, sets_a_time, why_no_derivative
 from fem_epi.analysis.tasks.threshold import leading_modes, reproduction_numbers
 from fem_epi.core.errors import InputError
@@ -49,10 +50,16 @@ def sensitivity(scheme: Scheme) -> Solution:
     constants = {name: datum for name, datum in model.data.items() if isinstance(datum, float)}
     if not constants:
         raise InputError('has no constant to vary; name some, as in beta = 2, and write "beta*I" in a rate', "data")
-    solution, problem = habitat_figures(scheme.habitat()), scheme.discretised()
+    require_threshold(scheme)
+    invaders, remarks = among_residents(scheme)
+    solution, problem = with_remarks(habitat_figures(invaders.habitat()), remarks), counting(invaders).discretised()
     modes = leading_modes(problem, scheme.job.numerics.tolerance) if problem else []
     key = problem.threshold_key if problem else "r0"
     value = (problem.solution if problem else solution).figures[key]
+    if value is None and model._counted is not model and any(mode.value == math.inf for mode in modes):
+        solution = solution.joined(problem.solution) if problem else solution
+        solution.figures |= {part: dict.fromkeys(constants) for part in ("derivatives", "elasticities")}
+        return solution
     if value is None:
         cure = "give the new infections as `incidence`, and a mesh if rates vary in space"
         raise InputError(f"has no {key} to differentiate; {cure}", "parameters")
@@ -70,7 +77,7 @@ def sensitivity(scheme: Scheme) -> Solution:
     if problem:
         maps = {f"sensitivity_{name}": each.by_place for name, each in gradients.items()}
         describe_modes(scheme, problem, modes, maps)
-        solution = solution.joined(problem.solution)
+        solution = with_remarks(solution.joined(problem.solution), remarks)
     _add_tables(solution, gradients)
     if others := {name: each for name, each in responses.items() if name not in found}:
         is_tight = problem is None or scheme.job.numerics.tolerance <= ROOT_TOLERANCE
@@ -156,11 +163,11 @@ def _require_simple(gap: float) -> None:
 
 def _variation(model: Model, name: str, scale: float) -> Variation | None:
     """Only inwards where the constant's range ends, as that of a rate or a share may at 0 and at 1."""
-    change, ends, span = RATE_CHANGE * scale, [model, model], 0.0
+    change, ends, span = RATE_CHANGE * scale, [model._counted] * 2, 0.0
     for number, side in enumerate((-1, 1)):
         if model.data[name] != number:
             with suppress(InputError):
-                ends[number] = changed(model, name, side * change)
+                ends[number] = changed(model, name, side * change)._counted
                 span += change
     return Variation(name, ends[0], ends[1], span) if span else None
 
@@ -233,7 +240,8 @@ def _threshold(scheme: Scheme, name: str, change: float) -> float:
     )
     model = changed(scheme.model, name, change)
     nearby = type(scheme)(model, scheme.space, job, Aside(scheme.observer, f"by {name}"))
-    if (problem := nearby.discretised()) is None:
+    nearby = among_residents(nearby)[0]
+    if (problem := counting(nearby).discretised()) is None:
         habitat = nearby.habitat()
         values = [None if habitat is None or isinstance(habitat, UnevenHabitat) else habitat.r0]
     else:

@@ -33,7 +33,10 @@ CHANGES, ROUND_OFF = (1e-6, 1e-6 / 16), 1e-6
 
 
 def changed(model: Model, name: str, change: float) -> Model:
-    return model.replace(data={**model.given_data, name: model.data[name] + change})  # type: ignore[operator]
+    other = model.replace(data={**model.given_data, name: model.data[name] + change})  # type: ignore[operator]
+    if not model.data[name] and (lack := other._invaders._lack_of_threshold(None, None)):
+        raise InputError(lack.cause, lack.key)
+    return other
 
 
 def why_no_derivative(model: Model, name: str, has_means: bool) -> str | None:

@@ -1,12 +1,18 @@
 """The task `threshold`: whether a small introduction into the disease-free state grows."""
 
+import math
 from collections.abc import Sequence
 
 from fem_epi.analysis.outcomes.states import describe_modes
-from fem_epi.analysis.tasks.habitat import habitat_figures
+from fem_epi.analysis.tasks.habitat import habitat_figures, infinite
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Discretisation, Mode, Scheme
+from fem_epi.models.model import NoThreshold
 from fem_epi.solvers.threshold.roots import growth_rate, reproduction_number
+
+
+class NoR0(str):
+    """A warning that the model has no threshold."""
 
 
 def threshold(scheme: Scheme) -> Solution:
@@ -19,8 +25,7 @@ def threshold(scheme: Scheme) -> Solution:
 
 def leading_modes(problem: Discretisation, tolerance: float) -> list[Mode]:
     """Of each part's next generation, or failing that of its growth. Adds the largest values to the solution."""
-    generations = reproduction_numbers(problem, tolerance)
-    _add_largest(problem.solution, problem.threshold_key, generations)
+    generations = add_reproduction_number(problem, tolerance, problem.solution)
     if problem.growth_key is None:
         return generations
     starts: Sequence[Mode | None] = generations or [None for _ in problem.parts]
@@ -28,6 +33,20 @@ def leading_modes(problem: Discretisation, tolerance: float) -> list[Mode]:
     growths = [growth_rate(each, tolerance, mode) for part, mode in pairs if (each := part.linearisation(mode))]
     _add_largest(problem.solution, problem.growth_key, growths)
     return generations or growths
+
+
+def add_reproduction_number(problem: Discretisation, tolerance: float, solution: Solution) -> list[Mode]:
+    modes = reproduction_numbers(problem, tolerance)
+    _add_largest(solution, key := problem.threshold_key, modes)
+    if solution.figures[key] == math.inf:
+        solution.figures[key] = None
+        solution.warnings.append(infinite(key))
+    return modes
+
+
+def add_without_threshold(solution: Solution, lack: NoThreshold) -> None:
+    solution.figures |= dict.fromkeys({"growth_rate"} & {*solution.figures} | {"r0"})
+    solution.warnings.append(NoR0(f"{lack.key} {lack.cause}, so there is no threshold and r0 is null"))
 
 
 def reproduction_numbers(problem: Discretisation, tolerance: float) -> list[Mode]:

@@ -14,7 +14,7 @@ READ_FOR = {
     "wave.speed": Need.WAVE,
 }
 # The keys that a scheme reads only if it lists them among its `options`.
-SPECIAL = ("method", "age_step", "cycles", "stability", "extinction", "age_bands")
+SPECIAL = ("method", "age_step", "cycles", "stability", "extinction", "age_bands", "local_r0")
 # The keys of the rates of movement have one of these words.
 MOVEMENT = ("diffusion", "drift", "jumps")
 
@@ -73,6 +73,8 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
             return has_fields and (job.is_run or (has_phases and name in scheme.options))
         case "regions":
             return scheme.space is not None and Need.WAVE not in job.needs
+        case "local_r0":
+            return has_fields
         case "age_bands":
             return has_fields or bool(job.output.regions and job.output.regions.ages)
         case "age_grid":

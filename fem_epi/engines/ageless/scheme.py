@@ -32,7 +32,7 @@ FEWEST_STEPS_IN_SEASON, MANY_NODES = 6, 500
 class ReactionDiffusionScheme(Scheme):
     takes_guess_from_any_mesh = True
     in_one_place = Need.STATE | Need.RUN
-    options = ("extinction", "cycles", "every")
+    options = ("extinction", "cycles", "every", "local_r0")
     model: SystemModel | Compartments
 
     @cached_property
@@ -47,6 +47,17 @@ class ReactionDiffusionScheme(Scheme):
         return system
 
     @cached_property
+    def _invaders(self) -> SystemModel:
+        """The model that theory is about: among the residents at their densest, with the infections that count."""
+        if (counted := self.model._counted) is self.model and self.job.residents is None:
+            return self._model
+        model = counted.on(self.space)
+        if self.job.residents is None:
+            return model
+        densities = self.job.residents["densities"]
+        return model.at_densities(densities[:, densities.sum(axis=0).argmax()])
+
+    @cached_property
     def _timing(self) -> "Timing":
         from fem_epi.engines.ageless.states.setting import Timing
 
@@ -57,7 +68,7 @@ class ReactionDiffusionScheme(Scheme):
     def _habitat(self) -> SystemHabitat | UnevenHabitat:
         assert self._system
         nodes, dimension = (self.space.nodes, self.space.mesh.dimension) if self.space else (0, 1)
-        find = partial(habitat_of, self._model, dimension)
+        find = partial(habitat_of, self._invaders, dimension)
         return self.job.once("habitat", nodes, find) if self.job.is_run else find()
 
     @cached_property
@@ -69,12 +80,16 @@ class ReactionDiffusionScheme(Scheme):
         assert self.space is not None
         return HostStart(self.model.system, self._system, self.space, self.job)
 
+    @property
+    def _is_unsettled(self) -> bool:
+        return bool(self._host_start and self._host_start.is_unsettled)
+
     @cached_property
     def _habitat_ahead(self) -> SystemHabitat | UnevenHabitat | None:
-        """That of a run. None if its hosts start otherwise than they would settle."""
+        """That of a run. None if it has no threshold, or its hosts start otherwise than they would settle."""
         nodes, species = self.space.nodes if self.space else 0, len(self._system.species)
         require_memory(nodes * (NODE_BYTES + SPECIES_BYTES * species), "this run", "use a larger size", "mesh.size")
-        return None if self._host_start and self._host_start.is_unsettled else self._habitat
+        return None if self.lack_of_threshold or self._is_unsettled else self._habitat
 
     def notes(self) -> list[str]:
         rests_on_long_run = not self.job.is_run or self.job.carried is not None
@@ -144,7 +159,7 @@ class ReactionDiffusionScheme(Scheme):
         return Domain(self._system, self.space, DomainJob(self.job, seasons, timing.pace), self.observer, self.memory())
 
     def stepper(self, solution: Solution) -> Stepper:
-        from fem_epi.engines.ageless.runs.front import front_stepper, stepper_in_one_place
+        from fem_epi.engines.ageless.runs.front import front_stepper, stepper_without_front
         from fem_epi.engines.ageless.runs.start import carried_state, initial_state
 
         assert self.space is not None
@@ -156,13 +171,15 @@ class ReactionDiffusionScheme(Scheme):
             start = hosts.state(solution, before or hosts)
         else:
             start = initial_state(self._model, space, job, solution)
-        if space.is_one_place:
-            if not job.is_auxiliary:
-                add_thresholds(hosts.held if hosts and hosts.is_unsettled else self._system, 1, solution)
-            return stepper_in_one_place(self._system, start, space, job, self._timing.pace)
-        ahead = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else self._system
-        if hosts and self._habitat_ahead is None:
-            ahead = hosts.held
-            if not job.is_auxiliary:
-                add_thresholds(hosts.held, space.mesh.dimension, solution)
-        return front_stepper(self._model, ahead, start, space, job, self._timing.pace)
+        ahead = self._held() if self._is_unsettled else self._invaders.system()
+        if (space.is_one_place or self._is_unsettled) and not (job.is_auxiliary or self.lack_of_threshold):
+            add_thresholds(ahead, space.mesh.dimension, solution)
+        if space.is_one_place or not ahead.infected:
+            return stepper_without_front(self._system, start, space, job, self._timing.pace)
+        habitat = self._habitat_ahead if isinstance(self._habitat_ahead, SystemHabitat) else ahead.without_imports
+        return front_stepper(self._model, habitat, start, space, job, self._timing.pace)
+
+    def _held(self) -> ReactionDiffusion:
+        """The hosts as they start, with the infections that count."""
+        assert self._host_start
+        return self._host_start.held.replace(incidence=self._invaders.system().incidence)

@@ -19,7 +19,7 @@ from fem_epi.solvers.options import Job, Need
 class CompartmentsScheme(Scheme):
     """For hosts with age. A model without age is handed to the scheme of reaction-diffusion systems."""
 
-    options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands")
+    options = ("age_step", "cycles", "stability", "extinction", "every", "age_bands", "local_r0")
     takes_guess_from_any_mesh = True
     in_one_place = Need.STATE | Need.RUN | Need.GRADIENT
 

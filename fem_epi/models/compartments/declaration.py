@@ -1,10 +1,12 @@
 """The keys of `compartments`, and what follows from them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from fem_epi.core.errors import InputError
+from fem_epi.core.errors import InputError, blame
 from fem_epi.core.populations import CASES
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import OptionalNumberSetting, Rate, Setting, positive
@@ -12,12 +14,19 @@ from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.names import name_list
 from fem_epi.models.compartments.populations import FurtherPopulation, Names, PopulationKeys
 from fem_epi.models.compartments.reading import read_system
-from fem_epi.models.compartments.screening import lost_arrivals, screen
+from fem_epi.models.compartments.screening import lack_of_threshold, lost_arrivals, screen
 from fem_epi.models.compartments.slips import idle_visits, likely_slips
-from fem_epi.models.compartments.system import HOSTS
+from fem_epi.models.compartments.system import HOSTS, FlowSystem
 from fem_epi.models.compartments.terms import Terms
+from fem_epi.models.compartments.transmission import (
+    among_residents,
+    counting,
+    note_on_steps,
+    strains_in,
+    without_invaders,
+)
 from fem_epi.models.host_system import HostSystem
-from fem_epi.models.model import Model
+from fem_epi.models.model import Model, NoThreshold
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -96,11 +105,71 @@ class Compartments(Model, PopulationKeys):
         _populations, "Further ones by name, each with its own keys from `compartments` to `births`.", default={}
     )
 
+    new_infections: Setting[str | Sequence[str] | None, list[str] | None] = Setting(
+        name_list, 'The flows, or `"births of W"`, that `r0` counts. By default all that infect.', default=None
+    )
+    resident: Names = Setting(
+        _infected, "The infected that have settled already. `r0` is then that of the others.", default=()
+    )
+
     def _complete(self) -> None:
         self._terms = Terms(self.data)
         self.system = read_system(self, {HOSTS: self, **self.populations}, self._terms)
         self._values["density"] = self.system.density
         screen(self.system, None)
+        self._read_views()
+
+    def _read_views(self) -> None:
+        self._views: dict[str, Compartments] = {}
+        system = self.system
+        if self.resident:
+            with blame("parameters.resident"):
+                system = among_residents(system, self.resident)
+            # A front is followed in the first of the infected.
+            self.system = replace(self.system, infected=list(dict.fromkeys([*system.infected, *self.system.infected])))
+            self._views["residents"] = self._seen_as(without_invaders(self.system, system.infected))
+            self._views["invaders"] = self._seen_as(system)
+        if self.new_infections:
+            with blame("parameters.new_infections"):
+                counted = self._seen_as(counting(system, self.new_infections))
+            self._views["counted"] = self._invaders._views["counted"] = counted
+
+    def _seen_as(self, system: FlowSystem) -> "Compartments":
+        view = object.__new__(type(self))
+        vars(view).update(vars(self), system=system, _views={})
+        return view
+
+    @property
+    def _residents(self) -> "Compartments | None":
+        return self._views.get("residents")
+
+    @property
+    def _invaders(self) -> "Compartments":
+        return self._views.get("invaders", self)
+
+    @property
+    def _counted(self) -> "Compartments":
+        return self._views.get("counted", self._invaders)
+
+    @property
+    def _at_home(self) -> "Compartments":
+        if not any("visits" in each.given for each in (self, *self.populations.values())):
+            return self
+        tables = {key: self.given.get(key, {}) for key in ("sums", "populations")}
+        without = {
+            key: {name: {part: each[part] for part in each if part != "visits"} for name, each in table.items()}
+            for key, table in tables.items()
+        }
+        return self.replace(visits=None, **without)
+
+    def _lack_of_threshold(self, sites: Sites | None, end_time: float | None) -> NoThreshold | None:
+        return lack_of_threshold(self.system, sites, end_time)
+
+    def _strains(self) -> list[list[str]]:
+        return strains_in(self.system)
+
+    def _notes_on_r0(self) -> list[str]:
+        return note_on_steps(self._counted.system)
 
     @property
     def main_initial(self) -> str:

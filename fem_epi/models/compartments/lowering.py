@@ -38,11 +38,12 @@ def host_system(model: FlowSystem, space: "Space | None") -> HostSystem:
     for flow in model.transitions:
         amount = model.formula(flow.rate) * symbol(flow.source)
         for changes in (gains, infections) if model.infects(flow) else (gains,):
-            changes[flow.source] = changes.get(flow.source, number(0)) - amount
+            if changes is gains or flow.source not in model.infected:
+                changes[flow.source] = changes.get(flow.source, number(0)) - amount
             if flow.target:
                 changes[flow.target] += amount
     for name, rate in (model.newborn or {}).items():
-        for changes in (gains, infections) if name in model.infected else (gains,):
+        for changes in (gains, infections) if model.infects_at_birth(name) else (gains,):
             changes[name] += model.formula(rate)
     ahead = {}
     for population in (each for each in model.populations.values() if not each.starts_empty):

@@ -7,10 +7,12 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame
-from fem_epi.data.expressions.formula import Formula, evaluate
+from fem_epi.data.expressions.formula import Formula, evaluate, substitute
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
+from fem_epi.models.compartments.transmission import absent
+from fem_epi.models.model import NoThreshold
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -21,21 +23,22 @@ SCALES = (1e-8, 1e-3, 1.0, 1e3)
 INFECTED_SHARES = (1e-3, 0.5)
 # Below this share of its value among the infected, a rate without them is round-off.
 ROUND_OFF = 1e-12
+# A rate has no finite slope if it is so many times steeper at the square of this share of infected than at the share.
+FEW, STEEPER = 1e-60, 1.5
+MOST_SITES = 20_000
 SHARES_OFF = 1e-9
 
 
 def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None) -> None:
     """Without sites, the rates that vary in space are left for later."""
     for pulse in model.instants:
-        if model.infects(pulse) and pulse.moment != "time":
+        if model.infects(pulse) and pulse.source not in model.infected and pulse.moment != "time":
             cure = "a pulse may bring the infection in only once, with a time"
             raise InputError(f"infects hosts where there is no disease; {cure}", pulse.share.key.removesuffix(".share"))
     whole = sites
     sites, at = _samples(model, sites, end_time)
     _screen_shares(model, sites, at)
     _screen_visits(model, whole, at)
-    infections = [each.rate for each in (*model.transitions, *model.exits) if model.infects(each)]
-    infections += [each for name, each in (model.newborn or {}).items() if name in model.infected]
     acting = {each.rate: each.source for each in (*model.transitions, *model.exits)}
     acting |= {rate: name for table in (model.newborn or {}, model.mortalities) for name, rate in table.items()}
     for pyramid in (each.pyramid for each in model.populations.values() if each.pyramid):
@@ -44,7 +47,47 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
     for rate, name in acting.items():
         if sites is not None or not (rate.depends_on("x") or "x" in model.formula(rate).variables):
             with blame(rate.key):
-                _screen_rate(model, rate, sites, _in_life(model, name, at), rate in infections)
+                _screen_rate(model, rate, sites, _in_life(model, name, at))
+
+
+def lack_of_threshold(model: FlowSystem, sites: Sites | None, end_time: float | None) -> NoThreshold | None:
+    """All the sites are tried, since cases may be imported at one port."""
+    if not model.infected:
+        return NoThreshold("parameters.infected", "is empty")
+    flows = [each for each in (*model.transitions, *model.exits) if each.source not in model.infected]
+    infections = {each.rate: each.source for each in flows if model.infects(each)}
+    infections |= {rate: name for name, rate in (model.newborn or {}).items() if name in model.infected}
+    some, moments = _samples(model, sites, end_time)
+    for rate, name in infections.items():
+        is_uneven = rate.depends_on("x") or "x" in model.formula(rate).variables
+        if sites is None and is_uneven:
+            continue
+        at = _in_life(model, name, moments)
+        if substitute([model.formula(rate)], absent(model, model.infected))[0].value != 0:
+            for part in _in_parts(sites) if sites and is_uneven else [some]:
+                none, half = (_at_all_scales(model, rate, part, at, share) for share in (0, 0.5))
+                if (none > ROUND_OFF * half).any():
+                    return NoThreshold(rate.key, "infects hosts where nobody is infected", is_imported=True)
+        none, fewer, few = (_at_all_scales(model, rate, some, at, share) for share in (0, FEW**2, FEW))
+        if (fewer - none > STEEPER * FEW * np.abs(few - none)).any():
+            return NoThreshold(rate.key, "has no finite slope where the infected are few")
+    return None
+
+
+def needs_a_start(model: FlowSystem, sites: Sites | None, end_time: float | None) -> bool:
+    """Whether a run would have no infection unless `[initial]` gives some."""
+    lack = lack_of_threshold(model, sites, end_time)
+    return bool(model.infected) and not (lack and lack.is_imported)
+
+
+def _in_parts(sites: Sites) -> list[Sites]:
+    return [sites.take(rows) for rows in np.array_split(np.arange(len(sites)), -(-len(sites) // MOST_SITES))]
+
+
+def _at_all_scales(
+    model: FlowSystem, rate: Coefficient, sites: Sites | None, at: dict[str, Array], share: float
+) -> Array:
+    return np.abs([_values(model, rate, sites, at, scale, share) for scale in SCALES])
 
 
 def lost_arrivals(model: FlowSystem, sites: Sites) -> list[str]:
@@ -111,7 +154,7 @@ def _values(
     return np.atleast_2d(evaluate(model.formula(rate), leaf))
 
 
-def _screen_rate(model: FlowSystem, rate: Coefficient, sites: Sites | None, at: dict[str, Array], new: bool) -> None:
+def _screen_rate(model: FlowSystem, rate: Coefficient, sites: Sites | None, at: dict[str, Array]) -> None:
     if not rate.variables & set(model.symbols):
         rate(sites, **at)
     values = partial(_values, model, rate, sites, at)
@@ -124,12 +167,6 @@ def _screen_rate(model: FlowSystem, rate: Coefficient, sites: Sites | None, at: 
         if sites is not None and rate.depends_on("x"):
             where += [f"{name} = {value:.4g}" for name, value in zip("xy", sites.points[site], strict=False)]
         raise InputError(f"is negative{' at ' * bool(where)}{', '.join(where)}; a rate must not be negative anywhere")
-    if new and any((np.abs(values(scale, 0)) > ROUND_OFF * np.abs(values(scale, 0.5))).any() for scale in SCALES):
-        infected = " and ".join(dict.fromkeys(map(model.declared, model.infected)))
-        raise InputError(
-            "infects hosts where nobody is infected, so there is no disease-free state; make it vanish with "
-            f"{infected}, or list what it depends on in `infected`"
-        )
 
 
 def _made_up(model: FlowSystem, scale: float, share: float) -> dict[str, float]:

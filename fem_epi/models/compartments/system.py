@@ -218,6 +218,8 @@ class FlowSystem:
     symbols: dict[str, Formula]
     formulas: dict[Coefficient, Formula] = field(default_factory=dict)
     counts: dict[str, Count] = field(default_factory=dict)
+    # The names of the only flows and births that are new infections, in a view that is solved for its `r0`.
+    counted: frozenset[str] | None = None
 
     @cached_property
     def compartments(self) -> list[str]:
@@ -306,4 +308,14 @@ class FlowSystem:
 
     def infects(self, flow: Flow | Pulse) -> bool:
         """Whether those who take it are new infections."""
-        return flow.target in self.infected and flow.source not in self.infected
+        is_new = flow.source not in self.infected if self.counted is None else flow.name in self.counted
+        return is_new and flow.target in self.infected
+
+    def infects_at_birth(self, compartment: str) -> bool:
+        """Whether its births are new infections."""
+        is_new = self.counted is None or births_name(self.declared(compartment)) in self.counted
+        return is_new and compartment in self.infected
+
+
+def births_name(compartment: str) -> str:
+    return f"births of {compartment}"

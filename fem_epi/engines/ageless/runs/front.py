@@ -77,8 +77,13 @@ def front_stepper(
     )
     dispersion = kinetics.dispersion if kinetics else NO_GROWTH
     species = SplitStepper(system, space, start, dt, dispersion.horizon(dt), pace, job)
-    infected = [system.species.index(name) for name in system.infected]
-    compartments = list(dict.fromkeys(map(system.compartment_of, system.infected)))
+    # Its infected are those of the front, which residents are not.
+    spreading = habitat.kinetics.mixed.system if isinstance(habitat, SystemHabitat) else habitat
+    infected = [system.species.index(name) for name in spreading.infected]
+    compartments = list(dict.fromkeys(map(system.compartment_of, spreading.infected)))
+    seed = _seed(spreading, space, start)
+    if system.has_hosts and not seed.any():
+        seed = species.incidence(0.0).sum(axis=0)
     step, season = _step_behind(kinetics, even)
     monitors = model.monitors(space) if even else {}
     level, diffusions = (
@@ -88,7 +93,7 @@ def front_stepper(
     kernels = [kernel for _, kernel in system.convolutions.values()]
     kernels += [jumps[1] for k in infected if (jumps := system.movements[k].jumps)]
     marks = FrontMarks(
-        seed=_seed(system, space, start),
+        seed=seed,
         level=level,
         decay_rate=dispersion.decay_rate if even else None,
         reach=_reach(kinetics),
@@ -99,7 +104,7 @@ def front_stepper(
         infected=() if job.numerics.extinction is not None or not start[infected].any() else compartments,
         expects_front=bool(even) or not system.has_hosts,
         jump=max((kernel.reach(space.mesh.dimension, RARE_JUMP) for kernel in kernels), default=0),
-        outlook=_outlook(system, space, start, level, kinetics),
+        outlook=_outlook(spreading, space, start, seed, level, kinetics),
         is_even=bool(even),
         diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
         downstream=even.kinetics.mixed.carriage.downstream if even else None,
@@ -108,7 +113,7 @@ def front_stepper(
     return SystemRun(system, species, marks, space, dt)
 
 
-def stepper_in_one_place(system: ReactionDiffusion, start: Array, space: Space, job: Job, pace: float) -> SystemRun:
+def stepper_without_front(system: ReactionDiffusion, start: Array, space: Space, job: Job, pace: float) -> SystemRun:
     dt = job.numerics.required("dt", "give the time step")
     species = SplitStepper(system, space, start, dt, NO_GROWTH.horizon(dt), pace, job)
     return SystemRun(system, species, FrontMarks(start[0], math.inf, None, 0.0, outlook=Outlook.NO_FRONT), space, dt)
@@ -124,14 +129,19 @@ def _seed(system: ReactionDiffusion, space: Space, start: Array) -> Array:
 
 
 def _outlook(
-    system: ReactionDiffusion, space: Space, start: Array, level: float, kinetics: Kinetics | SeasonalKinetics | None
+    system: ReactionDiffusion,
+    space: Space,
+    start: Array,
+    seed: Array,
+    level: float,
+    kinetics: Kinetics | SeasonalKinetics | None,
 ) -> Outlook:
     infected = [system.species.index(name) for name in system.infected]
     hosts = (start[system.population_rows[0]].sum(axis=0) if system.has_hosts else 1.0) * ~space.fixed
-    seeds = [start[system.tracked].sum(axis=0), _seed(system, space, start)]
+    seeds = [start[system.tracked].sum(axis=0), seed]
     is_bistable = kinetics is not None and kinetics.dispersion.is_bistable()
     # A bistable front may also run into a slight infection, which dies out ahead of it.
-    is_local = any(starts_locally(seed, hosts) or (is_bistable and seed.min() < level < seed.max()) for seed in seeds)
+    is_local = any(starts_locally(each, hosts) or (is_bistable and each.min() < level < each.max()) for each in seeds)
     if not is_local or not (system.convolutions or any(not system.movements[k].is_still for k in infected)):
         return Outlook.NO_FRONT
     if kinetics is None or kinetics.dispersion.growth_rate > 0:

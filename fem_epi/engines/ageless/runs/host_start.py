@@ -1,7 +1,7 @@
 """The state that a run of hosts without age starts from, and the reproduction number of that state."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fem_epi.engines.ageless.runs.start import given_values, settled_state
 from fem_epi.engines.ageless.states.disease_free import NoState
 from fem_epi.engines.ageless.theory.habitat import SystemHabitat, habitat_of
 from fem_epi.models.compartments.lowering import host_system
+from fem_epi.models.compartments.screening import needs_a_start
 from fem_epi.models.compartments.start import (
     KEY,
     SUSCEPTIBLE,
@@ -48,7 +49,7 @@ class HostStart:
     def _unsettled(self) -> list[Population]:
         """Those that start susceptible: by default, where nobody is born and settling would leave nobody to infect."""
         model, chosen = self._model, with_a_choice(self._model)
-        if self._named:
+        if self._named or self._job.residents is not None:
             return chosen if self._named == SUSCEPTIBLE else []
         closed = [each for each in chosen if nobody_is_born(model, each)]
         if not measures(model, closed):
@@ -82,7 +83,8 @@ class HostStart:
         """
         model, mass = self._model, self._space.mass
         densities = [name for name, stages in model.stages.items() if model.home(stages[0]).starts_empty]
-        given = given_values(self._shares, self._system, model.data, self._space, densities)
+        is_needed = partial(needs_a_start, model, self._space.sites, self._job.end_time)
+        given = given_values(self._shares, self._system, model.data, self._space, densities, is_needed)
         start = np.array(before._susceptible if before._unsettled else before._settled)
         for population, rows in self._rows.items():
             own = {row: given[row] for row in rows if row in given}
@@ -133,6 +135,8 @@ class HostStart:
 
     @cached_property
     def _settled(self) -> Array:
+        if (residents := self._job.residents) is not None:
+            return np.asarray(residents["densities"])
         return settled_state(self._system, self._space, self._job)
 
     @cached_property

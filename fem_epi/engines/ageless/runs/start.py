@@ -1,7 +1,7 @@
 """The state that `evolve` starts from."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,12 +62,17 @@ def initial_state(model: SystemModel, space: Space, job: Job, solution: Solution
 
 
 def given_values(
-    initial: Mapping[str, Any], system: ReactionDiffusion, data: Data, space: Space, densities: Collection[str]
+    initial: Mapping[str, Any],
+    system: ReactionDiffusion,
+    data: Data,
+    space: Space,
+    densities: Collection[str],
+    is_needed: Callable[[], bool] = lambda: True,
 ) -> dict[int, Array]:
     """By the number of their species, which is a compartment's first stage. All but those `densities` are shares."""
     refuse_unknown(initial, system.compartments, "initial")
     infected = list(map(system.compartment_of, system.infected))
-    if not set(initial) & set(infected) and not any(each.time is not None for each in system.pulses):
+    if not set(initial) & set(infected) and not any(each.time is not None for each in system.pulses) and is_needed():
         raise InputError("is missing; give the infection at the start", f"initial.{infected[0]}")
     values = {}
     for name, value in initial.items():

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
-from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.states.cycle import PeriodSteps, problem_of
@@ -43,7 +43,8 @@ class DiseaseFree:
         start: Array | None = None,
     ) -> None:
         self.piece, self._seasons, reactions = piece, seasons, piece.reactions
-        change, calendar = reactions.without_disease(reactions.change), seasons.calendar if seasons else None
+        change = reactions.without_disease(reactions_of(piece.system.without_imports).change)
+        calendar = seasons.calendar if seasons else None
         self.state, self.problem = (
             np.broadcast_to(piece.ahead if start is None else start, piece.free.shape).copy(),
             None,

@@ -49,6 +49,9 @@ class Domain(Discretisation):
             self.solution.warnings.append(f"domain_r0 and domain_growth_rate are null: {missing}")
         self._note_hosts()
 
+    def nodes_of(self, part: int) -> Array:
+        return self.parts[part].piece.nodes
+
     def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
         self._finish()
         if not self.parts:
@@ -75,7 +78,7 @@ class Domain(Discretisation):
     def _shapes(self, modes: Sequence[Mode], steps: Sequence[int]) -> Iterator[ModeShape]:
         """Each part's mode at those steps, without its growth. Without any, it is that at phase 0."""
         seasons = self._setting.seasons
-        for part, mode in zip(self.parts, modes, strict=True):
+        for part, mode in zip(self.parts, modes, strict=False):
             if not (part.seasonal and seasons and steps and math.isfinite(mode.value)):
                 yield ModeShape([0], np.abs(mode.vector)[None], part.piece.nodes)
                 continue
@@ -115,11 +118,6 @@ class Domain(Discretisation):
         solution, seasons = self.solution, self._setting.seasons
         solution.divided = float(bool(seasons and seasons.divisions))
         solution.warnings += dict.fromkeys(note for part in self.parts for note in part.notes)
-        if solution.figures.get(self.threshold_key) == math.inf:
-            solution.figures[self.threshold_key] = None
-            solution.warnings.append(
-                f"{self.threshold_key} is infinite, and given as null: the infected last without new infections"
-            )
         for name in self.parts[0].kept if self.parts else ():
             solution.state[name] = self._gathered([part.kept[name] for part in self.parts])
         if solution.status != DONE:

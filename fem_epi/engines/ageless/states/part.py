@@ -33,6 +33,8 @@ class PieceProblem:
         self.notes: list[str] = []
         seasons, shape = setting.seasons, piece.free.shape
         nearby = self._nearby("without_disease", shape, iterates.stage("hosts"), "state")
+        if (settled := setting.job.residents) is not None:
+            nearby = [settled["densities"][:, piece.nodes]]
         self.disease_free = DiseaseFree(
             piece, seasons, setting.pace, self._numerics.tolerance, iterates.stage("hosts"), nearby
         )
@@ -47,17 +49,21 @@ class PieceProblem:
     def linearisation(self, mode: Mode | None) -> InvasionProblem:
         return self._invasion("growth")
 
-    def epidemic(self, mode: Mode) -> Epidemic:
-        assert self._growth
+    def epidemic(self, mode: Mode | None) -> Epidemic:
         piece, rare, units = self.piece, self.mean, np.zeros(self.piece.free.shape)
+        if not rare.species:
+            hosts = self.disease_free.problem or self.problem
+            return Epidemic(hosts, self._iterates, 0.0, self._without_disease, self._disturbances, has_no_infected=True)
         units[rare.species] = rare.free * piece.density if len(piece.system.populations) == 1 else rare.even
         nearby = self._nearby("densities", units.shape, self._iterates.stage("state"), "state", carried=True)
         nearby = [each * piece.free for each in nearby if each[rare.species].any()]
-        strains, dependants = self._strains(ratio(np.abs(mode.vector), units[rare.species]))
+        strains, dependants = self._strains(
+            ratio(np.abs(mode.vector), units[rare.species]) if mode else 1.0 * rare.free
+        )
         return Epidemic(
             self.problem,
             self._iterates,
-            math.exp(min(self._growth.value / self._setting.pace, 1.0)),
+            math.exp(min(self._growth.value / self._setting.pace, 1.0)) if self._growth else math.inf,
             self._without_disease,
             self._disturbances,
             nearby,
@@ -88,6 +94,7 @@ class PieceProblem:
 
     def _invasion(self, name: str) -> InvasionProblem:
         iterates, nodes = self._iterates.stage(name), len(self.piece.nodes)
+        self.mean.require_slopes()
 
         def keep(mode: Mode) -> None:
             self.kept |= {f"{name}_mode": mode.vector, name: np.full(nodes, mode.value)}
@@ -116,16 +123,15 @@ class PieceProblem:
 
     def _disturbances(self, about: Equilibrium) -> Iterator[Disturbances]:
         """At the disease-free state the Jacobian is block triangular, so the infected are taken apart."""
-        if about.endemic:
+        if about.endemic or (self.mean.species and not self._growth):
             yield from self.problem.disturbances(about.state)
             return
         disease_free, setting, growth = self._long_run_disease_free, self._setting, self._growth
-        assert growth
         if disease_free is not self.disease_free and self.mean.free.any():
             mean = SteadyInvasion(disease_free, setting.seasons.calendar if setting.seasons else None, setting.pace)
             problem = SeasonalInvasion(mean, disease_free, setting.seasons) if setting.seasons else mean
             yield partial(growth_rate, InvasionProblem(problem))
-        else:
+        elif growth:
             yield lambda tolerance: growth
         if (hosts := disease_free.problem) and _is_disturbable(hosts.system):
             yield from hosts.disturbances(disease_free.state[hosts.system.species])

@@ -117,6 +117,10 @@ def typical_kinetics(
             places.append(Kinetics(WellMixed(system, site, space.mesh.dimension, when if system.timed else None)))
         except Unsettled:
             continue
+        except InputError:
+            # Hosts may be infected at a rate that has no finite slope.
+            if not system.has_hosts:
+                raise
     if not places:
         return None
     chosen = typical(places, [each.growth_rate for each in places])

@@ -76,7 +76,13 @@ class SteadyInvasion(Pencil):
             values = np.where(free, partials(disease_free.middles[phase], clock), 0.0)
             mean += weight * values
             loss = max(loss, float(np.abs(values[own]).max(initial=0)))
-        for (k, field), values in zip(places, mean, strict=True):
+        count = len(self.formulas[0])
+        whole, new = dict(zip(places[:count], mean, strict=False)), dict(zip(places[count:], mean[count:], strict=True))
+        return combined(whole, pulse_jacobian(piece, self.species, self._calendar), 1.0), new, loss
+
+    def require_slopes(self) -> None:
+        piece = self.piece
+        for (k, field), values in (*self._samples[0].items(), *self._samples[1].items()):
             if not np.isfinite(values).all():
                 name = piece.system.compartment_of(piece.reactions.fields[field])
                 raise InputError(
@@ -84,9 +90,6 @@ class SteadyInvasion(Pencil):
                     "threshold; it must vanish without infection, and grow at most in proportion to it",
                     piece.system.key_of(piece.reactions.sources[k]),
                 )
-        count = len(self.formulas[0])
-        whole, new = dict(zip(places[:count], mean, strict=False)), dict(zip(places[count:], mean[count:], strict=True))
-        return combined(whole, pulse_jacobian(piece, self.species, self._calendar), 1.0), new, loss
 
     @property
     def fastest_loss(self) -> float:

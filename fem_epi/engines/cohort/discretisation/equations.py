@@ -109,6 +109,8 @@ def flows(model: BlockSystem, extinction: bool = False) -> FlowEquations:
 
 
 def disease_free_flows(model: BlockSystem) -> FlowEquations:
+    """Cases that are imported are left out too."""
+    model = replace(model, transitions=[each for each in model.transitions if not model.infects(each)])
     whole, names = flows(model).with_values(no_disease(model)), uninfected_names(model)
     gains = {ends: rate for ends, rate in whole.gains.items() if set(ends) <= set(names)}
     keys = [flow.rate.key for flow in model.transitions if flow.source in names]
@@ -132,7 +134,7 @@ def births(model: BlockSystem, infectivity: Term = 1.0, extinction: bool = False
             born[population.compartments[0]] = symbol(REPLACEMENT)
     for name, rate in (model.newborn or {}).items():
         born[name] = model.formula(rate) * (symbol(REPLACEMENT) if model.home(name).pyramid else 1.0)
-        if name in model.infected:
+        if model.infects_at_birth(name):
             born[name] = infectivity * substitute([born[name]], infectious_only(model) if extinction else {})[0]
     for flow, arrivals in model.arrivals.items():
         assert flow.target

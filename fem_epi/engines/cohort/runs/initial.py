@@ -20,8 +20,10 @@ from fem_epi.engines.cohort.states.carried import carried_contents
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts, Lifetable, NoDiseaseFreeState
 from fem_epi.engines.warm_starts import POINTS, WarmStarts, stored
 from fem_epi.models.compartments import Compartments
+from fem_epi.models.compartments.screening import needs_a_start
 from fem_epi.models.compartments.start import (
     KEY,
+    SETTLED,
     SUSCEPTIBLE,
     exposed_compartments,
     measures,
@@ -84,6 +86,7 @@ class InitialCohorts:
         self._model = model = plan.model.whole
         named, given = read_start(model, plan.job.initial)
         shares = None if plan.job.carried is not None else self._shares(given)
+        named = named or (SETTLED if plan.job.residents is not None else None)
         notes = self._settle(named)
         if shares is None:
             self.contents = carried_contents(plan.job.carried or {}, community)
@@ -143,6 +146,8 @@ class InitialCohorts:
         settling = settling.like(without_measures(plan.model, self.unsettled)) if self.unsettled else settling
         disease_free, notes = DiseaseFreeCohorts(settling), []
         self.replacement = [each * factors for each in disease_free.replacement]
+        if job.residents is not None and not self.unsettled:
+            return carried_contents(job.residents, community), notes
         contents = {name: np.zeros(community.of[name].shape[1:]) for name in model.compartments}
         closed = [each for each in self.unsettled if each in self._closed]
         at_density = [each for each in model.populations.values() if not each.starts_empty]
@@ -195,7 +200,8 @@ class InitialCohorts:
         """By the first stage of each compartment, as (slots, nodes) with one slot where there is no age."""
         model, shares = self._model, Contents()
         refuse_unknown(given, [*model.stages, KEY], "initial")
-        if not given and not any(map(model.infects, model.instants)):
+        is_brought_in = given or any(map(model.infects, model.instants))
+        if not is_brought_in and needs_a_start(model, self._plan.place.sites, self._plan.job.end_time):
             raise InputError(
                 "is missing; give the share that is infected at the start", f"initial.{model.main_initial}"
             )

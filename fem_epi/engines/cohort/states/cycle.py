@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import DONE, Solution
 from fem_epi.engines.cohort.planning import CohortPlan
@@ -37,6 +36,9 @@ from fem_epi.solvers.states.search import Search
 from fem_epi.solvers.states.stability import SMALLEST_MULTIPLIER, Monodromy
 from fem_epi.solvers.threshold.operators import InvasionProblem
 
+# In the residents' state, the totals of a sum.
+SUM = "sum.{}"
+
 
 class CohortProblem(Discretisation):
     """It is its own single part. A mode or a state is the totals of the sums."""
@@ -44,7 +46,9 @@ class CohortProblem(Discretisation):
     def __init__(self, plan: CohortPlan, observer: Observer) -> None:
         self._plan, self._job, model = plan, plan.job, plan.model
         self.parts, self.solution = [self], Solution(warnings=plan.notes())
-        self._community = community = plan.community(plan.well_mixed if plan.is_even else None)
+        # The invaders may vary in space where their residents do not, and both must be on the same nodes.
+        is_even = plan.is_even and not self._job.of_residents and self._job.residents is None
+        self._community = community = plan.community(plan.well_mixed if is_even else None)
         self.period = (model.period or 1.0) * max(community.periods and self._job.numerics.cycles, 1)
         self.growth_key = "growth_rate" if Need.GROWTH in self._job.needs else None
         # The round-off of each pass stays with the hosts for a life.
@@ -52,14 +56,16 @@ class CohortProblem(Discretisation):
         self.has_multiplier, self._iterates = plan.wants_stability, Iterates(observer, observer.recall())
         self._disease_free = disease_free = DiseaseFreeCohorts(community)
         nearby = self._nearby("hosts", disease_free.generation.totals.shape)
+        if (settled := self._job.residents) is not None:
+            totals = disease_free.generation.totals
+            nearby = [totals.packed({name: settled.get(SUM.format(name), 0.0) for name in totals.sums})]
         disease_free.solve(self._job.numerics.tolerance, self._iterates.stage("hosts"), nearby)
         if not disease_free.found.converged:
             self.solution.give_up(
                 f"the disease-free state did not converge: its error is about {disease_free.found.error:.2g}"
             )
         self.solution.warnings += [f"the {name} die out even without the disease" for name in disease_free.extinct]
-        self._invasion = CohortInvasion(disease_free, once=partial(self._job.once, "generation time", 0))
-        self._factors = plan.place.density / plan.place.density.max() if plan.is_even else None
+        self._factors = plan.place.density / plan.place.density.max() if is_even else None
 
     def next_generation(self) -> InvasionProblem:
         """Only this job's own runs give a start. Another model's mode may have nothing of the patch that leads now."""
@@ -67,28 +73,31 @@ class CohortProblem(Discretisation):
         is_first = self._job.once("first to seek r0", 0, lambda: mark) is mark
         guess = None if is_first else next(iter(self._nearby("mode", self._invasion.totals.shape)), None)
         start = self._iterates.stage("r0").recall("mode", self._invasion.start(guess))
-        return InvasionProblem(self._invasion, start, monitor=self._monitor("r0"), keep=_require_finite)
+        return InvasionProblem(self._invasion, start, monitor=self._monitor("r0"))
 
     def linearisation(self, mode: Mode | None) -> InvasionProblem | None:
+        if mode and mode.value == math.inf:
+            return None
         if mode and mode.value:
             return InvasionProblem(self._invasion, monitor=self._monitor("growth rate"))
         self.solution.warnings.append("no infection passes from one cohort to the next, so there is no growth rate")
         return None
 
-    def epidemic(self, mode: Mode) -> Epidemic:
+    def epidemic(self, mode: Mode | None) -> Epidemic:
         endemic, leading = self._endemic, np.zeros_like(self._endemic.infected)
-        for name, part in self._invasion.totals.unpacked(mode.vector).items():
+        for name, part in self._invasion.totals.unpacked(mode.vector).items() if mode else ():
             leading[endemic.totals.ranks.get(name, slice(0))] = part.any()
         return Epidemic(
             endemic,
             self._iterates,
-            mode.value,
+            mode.value if mode else math.inf,
             lambda start: Attempt(endemic.totals.gathered(self._disease_free.contents), "converged"),
             self._disturbances,
             self._near_the_state(),
             seeded=endemic.seeded,
             strains=sorted(endemic.strains, key=lambda each: -(each.own & leading).any().item() * each.reaches.sum()),
             units=endemic.units,
+            has_no_infected=not self._community.model.infected,
         )
 
     def lagrangian_changes(
@@ -98,7 +107,7 @@ class CohortProblem(Discretisation):
 
     def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit | None:
         mode = modes[0]
-        self._keep_starts(mode)
+        self._keep_starts(modes)
         if self._plan.space is None:
             if Need.GROWTH in self._job.needs:
                 self._add_speed(mode)
@@ -107,11 +116,18 @@ class CohortProblem(Discretisation):
         return DiseaseFreeCohortOrbit(self._endemic, self._plan.place.mass, self._factors, infected)
 
     def orbit(self, modes: Sequence[Mode], states: Sequence[Equilibrium]) -> Orbit | None:
-        self._keep_starts(modes[0])
+        self._keep_starts(modes)
+        if self._job.of_residents:
+            self._endemic.generation.contents(states[0].state, sums=(sums := dict[str, Array]()))
+            self.solution.state |= {SUM.format(name): each for name, each in sums.items()}
         self.solution.state |= stored("start_state", states[0].state, self._community.periods)
         if states[0].failures and not states[0].endemic:
             return None
         return CohortOrbit(self._endemic, states[0].state, self._plan.place.mass, self._factors)
+
+    @cached_property
+    def _invasion(self) -> CohortInvasion:
+        return CohortInvasion(self._disease_free, once=partial(self._job.once, "generation time", 0))
 
     @cached_property
     def _endemic(self) -> Endemic:
@@ -138,8 +154,9 @@ class CohortProblem(Discretisation):
             with suppress(ArithmeticError):
                 yield endemic.totals_of(contents)
 
-    def _keep_starts(self, mode: Mode) -> None:
-        for name, totals in ("start_hosts", self._disease_free.found.state), ("start_mode", mode.vector):
+    def _keep_starts(self, modes: Sequence[Mode]) -> None:
+        starts = [("start_hosts", self._disease_free.found.state), *(("start_mode", each.vector) for each in modes)]
+        for name, totals in starts:
             self.solution.state |= stored(name, totals, self._community.periods)
         self.solution.state |= {POINTS: self._plan.space.mesh.points} if self._plan.space else {}
         if self.solution.status != DONE:
@@ -147,7 +164,7 @@ class CohortProblem(Discretisation):
 
     def _add_speed(self, mode: Mode) -> None:
         self.solution.figures |= {"minimal_speed": None, "decay_rate": None}
-        if mode.value:
+        if 0 < mode.value < math.inf:
             dispersion = self._invasion.dispersion(mode, self._monitor("growth rate"))
             self.solution.figures |= dispersion.speeds()
             self.solution.warnings += dispersion.remarks()
@@ -172,11 +189,3 @@ class CohortProblem(Discretisation):
             opening = {name: each * factors for name, each in opening.items()}
             replacement = [each * factors for each in replacement]
         yield monodromy(endemic.community.like(places=plan.places), replacement, opening)
-
-
-def _require_finite(mode: Mode) -> None:
-    if np.isinf(mode.value):
-        cure = "let them grow in proportion to the infected where those are few"
-        raise InputError(
-            f"give an infinite r0: the new infections have no finite slope at 0; {cure}", "parameters.flows"
-        )

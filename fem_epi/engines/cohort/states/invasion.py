@@ -124,7 +124,8 @@ class CohortInvasion(GenerationMap):
         """Each block has its own discount."""
 
         def given(block: int) -> tuple[Values, Values]:
-            numbers = {INFECTIVITY: float(factor), GROWTH: float(discounts[block])} | self._tail_numbers(self._decay)
+            numbers: dict[Any, Any] = {INFECTIVITY: np.asarray(factor, float), GROWTH: float(discounts[block])}
+            numbers |= self._tail_numbers(self._decay)
             return self._values[block][0] | numbers, self._values[block][1] | numbers
 
         def finished(name: str, bands: GatheredBands) -> Array:
