@@ -55,6 +55,7 @@ PICTURES = {
     "waning_immunity": picture("shares"),
     "livestock_kernel": picture("arrival"),
     "swine_fever": picture("arrival"),
+    "cholera": picture("map"),
     "baiting": picture("sensitivity", field="baiting"),
     "serosurvey": picture("shares"),
     "quickstart": picture("map"),

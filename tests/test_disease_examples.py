@@ -142,3 +142,23 @@ def test_the_fence_holds_swine_fever_back_and_the_dead_become_carcasses():
     rotted = np.trapezoid((1 - 0.6 * np.cos(2 * np.pi * series["time"] / 365)) / 40 * series["C"], series["time"])
     ended = bare.cases - series["E"][-1] - series["I"][-1]
     assert rotted + series["C"][-1] - series["C"][0] == pytest.approx(0.95 * surviving * ended, rel=2e-3)
+
+
+def test_cholera_is_worse_in_each_town_downstream_and_its_bacteria_add_up():
+    result = run("cholera", 1.5, {})
+    space, fields = fe.Space(result.mesh), result.fields
+    x, y = result.mesh.points.T
+    towns = [space.mass * (np.abs(x - middle) < 7) for middle in (7, 21, 35, 49)]
+    assert (np.diff([each @ fields["I"] / (each @ fields["hosts"]) for each in towns]) > 0).all()
+
+    def river(x, y):
+        return np.exp(-(((y - 12 - 5 * np.sin(x / 7)) / 2) ** 2))
+
+    mouth = result.mesh.boundaries["right"]
+    carried_out = 3 * 1.5 * river(60, y[mouth].mean(axis=1)) @ fields["W"][mouth].mean(axis=1)
+    assert space.mass @ (river(x, y) * fields["I"] - 0.1 * fields["W"]) == pytest.approx(carried_out, rel=1e-6)
+    # The arrows on its maps follow the river to the right.
+    arrows = result._landmarks()["drift"]
+    tails, tips = arrows[: len(arrows) // 3].transpose(1, 2, 0)
+    np.testing.assert_allclose((tips - tails)[1] / (tips - tails)[0], 5 / 7 * np.cos((tails + tips)[0] / 14), atol=1e-9)
+    assert (tips[0] > tails[0]).all()

@@ -111,7 +111,8 @@ class Problem(Specification):
         }
 
     def landmarks(self) -> dict[str, Any]:
-        return landmarks_of(self.space if self.mesh else None)
+        end = getattr(self.model, "period", None) or self.numerics.end_time or 0.0
+        return landmarks_of(self.space if self.mesh else None, self.model._all_movements, end)
 
     def _unused(self) -> list[str]:
         used = self.data_in_use()

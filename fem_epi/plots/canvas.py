@@ -27,7 +27,7 @@ BELOW = -0.01
 # A triangle's four quarters, among its corners 0 to 2 and the middles 3 to 5 of the edges that start at them.
 QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 NO_VALUE = "lightgray"
-NAMES = {"barriers": "barrier", "walls": "wall"}
+NAMES = {"barriers": "barrier", "walls": "wall", "drift": "drift"}
 # In inches, the width of axes below which lines get thinner.
 FULL_WIDTH = 2.5
 # As shares of the map's width.
@@ -96,7 +96,8 @@ def _style(kind: str, weight: float) -> dict[str, Any]:
     """Each line is both light and dark, so that it shows on every colour."""
     if kind == "barriers":
         return {"color": "black", "linewidth": 1.1 * weight, "dashes": (3, 1.5), "gapcolor": "white"}
-    colour, width, halo = ("black", 1.3, "white") if kind == "walls" else ("white", 0.4, "#0006")
+    styles = {"walls": ("black", 1.3, "white"), "borders": ("white", 0.4, "#0006"), "drift": ("white", 0.8, "#0009")}
+    colour, width, halo = styles[kind]
     stroke = withStroke(linewidth=2 * width * weight, foreground=halo)
     return {"color": colour, "linewidth": width * weight, "path_effects": [stroke]}
 
@@ -119,8 +120,16 @@ def from_neighbours(values: Array, mesh: Mesh) -> Array:
 
 
 def mark_on_line(axes: Axes, mesh: Mesh, landmarks: Landmarks, colour: str = "black") -> None:
-    """In 1D, each landmark is a vertical line."""
+    """In 1D, each landmark is a vertical line, but for a drift, whose arrows run along the top."""
     for kind, segments in with_borders(mesh, landmarks).items():
+        if kind == "drift":
+            for tail, tip in segments[:, :, 0]:
+                place, arrow = (
+                    axes.get_xaxis_transform(),
+                    {"arrowstyle": "->", "color": colour, "shrinkA": 0, "shrinkB": 0},
+                )
+                axes.annotate("", (tip, 0.97), (tail, 0.97), xycoords=place, textcoords=place, arrowprops=arrow)
+            continue
         style = {"borders": (0.5, ":"), "barriers": (1.1, "--"), "walls": (1.3, "-")}[kind]
         for number, x in enumerate(segments[:, 0, 0]):
             name = "" if number else NAMES.get(kind, "")

@@ -69,7 +69,7 @@ class Dense:
         self.density, self.transmission = np.exp(data["tilt"] * self.x), data["beta"] * (1.5 - self.x)
         self.leaps = np.zeros((self.nodes, self.nodes))
         if kind == "jumps":
-            # Their matrix is judged in test_jumps.py.
+            # Their matrix is judged in test_leaps.py.
             kernel = LeapKernel(Dispersal({"shape": "laplace", "width": data["width"]}, "", {}), space, self.density)
             self.leaps = data["d"] * (kernel(np.eye(self.nodes)) - np.diag(kernel.leaving)) / self.density
         self.moves = self.moves_at(0.0)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.mesh.quality import locate
 from fem_epi.operators.transport.diffusion import Diffusion
@@ -109,13 +110,27 @@ class Drift(Diffusion):
         return np.bincount(sites.corners.ravel(), np.repeat(leaving / corners, corners), space.nodes)
 
 
+def _moments(movement: Movement, ends: Mapping[str, float]) -> list[dict[str, float]]:
+    """Some of the ages and times that it follows, up to their `ends`."""
+    ends = {"a": movement.life or ends.get("a", 0.0), "t": ends.get("t", 0.0)}
+    names = [name for name in ends if movement.depends_on(name)]
+    return [
+        dict(zip(names, each, strict=True)) for each in dict.fromkeys(product(*(SHARES * ends[name] for name in names)))
+    ]
+
+
+def mean_velocity(movement: Movement, sites: Sites, **ends: float) -> Array:
+    """(sites, dimension), over its ages and times."""
+    moments = _moments(movement, ends)
+    parts = [sum(part(sites, **at) for at in moments) / len(moments) for part in movement.drift]
+    return np.hstack([np.broadcast_to(each, (len(sites), 1)) for each in parts])
+
+
 def _largest_peclet_numbers(space: "Space", drift: Drift, ends: Mapping[str, float]) -> tuple[Array, Array]:
     """As `peclet_numbers`, over some ages and times up to their `ends`."""
-    others = [name for name in "at" if drift.depends_on(name)]
-    samples = product(*(SHARES * ((name == "a" and drift.life) or ends.get(name, 0.0)) for name in others))
     peclet, speed = np.zeros((2, len(space.edges)))
-    for values in dict.fromkeys(samples):
-        found = drift.peclet_numbers(space, **dict(zip(others, values, strict=True)))
+    for at in _moments(drift, ends):
+        found = drift.peclet_numbers(space, **at)
         peclet, speed = np.maximum(peclet, found[0]), np.maximum(speed, found[1])
     return peclet, speed
 

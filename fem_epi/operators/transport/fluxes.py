@@ -47,6 +47,17 @@ class Fluxes:
         arriving += sparse.csr_array((self.backward, (heads, tails)), shape)
         return sparse.csr_array(sparse.diags_array(self.leaving(), dtype=float) - arriving)
 
+    def potential(self) -> Array:
+        """The φ for which `w = exp(φ)` comes nearest to a balance on every edge. It is exact on a line."""
+        from scipy.sparse.linalg import spsolve
+
+        is_open, nodes = (self.forward > 0) & (self.backward > 0), len(self.outflow)
+        edges, rises = self.edges[is_open], np.log(self.forward[is_open]) - np.log(self.backward[is_open])
+        steps = sparse.csr_array(
+            (np.tile([-1.0, 1.0], len(edges)), (np.arange(edges.size) // 2, edges.ravel())), (len(edges), nodes)
+        )
+        return spsolve(sparse.csc_array(steps.T @ steps + 1e-12 * sparse.eye_array(nodes)), steps.T @ rises)
+
     def between(self, inhabited: Array) -> "Fluxes":
         """Without those to and from the other nodes."""
         if inhabited.all():

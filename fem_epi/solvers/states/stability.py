@@ -24,7 +24,8 @@ PATIENCE, LOOSEST_MULTIPLIER = 40, 3e-4
 class SteadyDisturbances:
     """`du/dt = J u`. `inverse` and `shifts` are as `rightmost` takes them, and `pace` is about the fastest rate.
 
-    A growth rate below `neutral` cannot be told from 0.
+    A growth rate below `neutral` cannot be told from 0. `otherwise` may give the same problem in other units, to be
+    tried if the eigenvalue is not found in these.
     """
 
     inverse: Callable[[complex], LinearMap]
@@ -32,6 +33,7 @@ class SteadyDisturbances:
     shifts: Mapping[complex, float]
     pace: float
     neutral: float = 0.0
+    otherwise: "Callable[[], SteadyDisturbances] | None" = None
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,8 @@ def _growth(block: Disturbances, tolerance: float, iterates: Iterates) -> Estima
             lambda value: tolerance * max(SHARPER * abs(value), 1e-6 * block.pace),
             lambda passes, residual, vector: iterates.note(passes, residual),
         )
+        if not found.converged and block.otherwise:
+            return _growth(block.otherwise(), tolerance, iterates)
     else:
         return block(tolerance)
     return replace(found, value=0.0) if abs(found.value) < block.neutral else found

@@ -123,6 +123,11 @@ class Projection:
         totals, directions = self._directions * flat, self._totals * ratio(np.ones(1), flat)
         return Projection(sparse.csr_array(totals), sparse.csr_array(directions), self._shape)
 
+    def leaning(self, factors: Array) -> "Projection":
+        """One that corrects each node so many times as much."""
+        directions = self._directions * np.broadcast_to(factors, self._shape).ravel()
+        return Projection(self._totals, sparse.csr_array(directions), self._shape)
+
     def pins(self) -> sparse.csr_array:
         """A sparse preconditioner for `excess`: each total, as if all of it were at the node that has most."""
         nodes = self._shape[1]

@@ -1,6 +1,7 @@
 """The steady states of a subsystem as a problem, with its invariants and its disturbances."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_epi.engines.ageless.discretisation.exchange import Exchange
 from fem_epi.engines.ageless.discretisation.jacobian import Jacobian
 from fem_epi.engines.ageless.discretisation.subsystem import Partials, Subsystem, local_matrices
 from fem_epi.engines.ageless.discretisation.totals import Projection
+from fem_epi.operators.transport.transport import Transport
 from fem_epi.solvers.krylov import LinearMap
 from fem_epi.solvers.states.problem import StateProblem, sizes_of
 from fem_epi.solvers.states.pseudo_transient import RESTORING, RateProblem, Tangent
@@ -23,6 +25,8 @@ UNSEEN, NEUTRAL = 1e-7, 1e-9
 SAMPLED_NODES = 200
 # An oscillation on the mesh is taken to keep at least this share of the least damping that it has at any one place.
 DAMPING = 0.25
+# The units of a disturbance may fall by exp(−this) across the mesh.
+STEEPEST = 300.0
 
 
 class SpeciesProblem(StateProblem):
@@ -125,12 +129,23 @@ class SteadySpecies(SpeciesProblem, RateProblem):
         jacobian, (shifts, pace) = Jacobian(piece, system.species, partials), _shifts(system, whole, partials)
         norm = scale / np.sqrt(np.where(piece.weights > 0, piece.weights, 1.0) * (piece.density.max()))
 
-        def inverse(shift: complex) -> LinearMap:
-            solve = jacobian.inverse(shift, scale, projection, RESTORING * pace)
-            return lambda z: solve(z * norm) / norm
-
         start = np.random.default_rng(0).normal(1, 1, state.shape) * system.free
-        return SteadyDisturbances(inverse, start, shifts, pace, neutral)
+        drifting = [piece.transports[k] for k in system.species if not piece.transports[k].is_symmetric]
+
+        def in_units(factors: Array | float, projection: Projection | None) -> SteadyDisturbances:
+            def inverse(shift: complex) -> LinearMap:
+                solve = jacobian.inverse(shift, scale * factors, projection, RESTORING * pace)
+                return lambda z: solve(z * norm * factors) / (norm * factors)
+
+            return SteadyDisturbances(inverse, start, shifts, pace, neutral)
+
+        def symmetrised() -> SteadyDisturbances:
+            """A long drift is far from normal, but in units that rise half as steeply as the hosts that it piles up."""
+            potential = Transport.mean(drifting).fluxes.potential() / 2
+            factors = np.exp((potential - potential.max()) * min(1.0, STEEPEST / (np.ptp(potential) or 1.0)))
+            return in_units(factors, projection and projection.leaning(factors**2))
+
+        return replace(in_units(1.0, projection), otherwise=symmetrised if drifting else None)
 
 
 def _shifts(system: Subsystem, state: Array, partials: Partials) -> tuple[dict[complex, float], float]:
