@@ -32,6 +32,10 @@ IN_A_SHORT_LIFE = 2
 LONG_LIFE = 40
 # The first of the runs from which a seasonal figure is extrapolated may take a step of so many stays.
 STAYS_IN_A_STEP = 10
+# Where another population is replaced much sooner, it takes this share of that time. All steps of those runs shrink
+# together, so a longer one would end with a needlessly short `age_step`.
+# With age the share is smaller, since its mean age at infection needs several cohorts within that time.
+OF_A_TURNOVER, OF_A_TURNOVER_WITH_AGE = 0.7, 0.2
 # The most periods that a cycle may need in order to hold a whole number of age steps.
 LONGEST_CYCLE = 24
 # The state from which a run starts is held for a whole cycle. Beyond so many cells it takes longer steps, which
@@ -173,7 +177,10 @@ class CohortPlan:
         life = min(math.inf if self.lead.clock else life, self.rates.jumps.ages.longest_step, resolving)
         season = (period or math.inf) / IN_A_PERIOD if self.seasonal else math.inf
         # The flows are right at any step, so a stay of hours need not set the first step of a long run.
-        fastest = max(each.fastest for each in self._scales.values())
+        others = {
+            each: one.turnover for each, one in self._scales.items() if each.population is not self.lead.population
+        }
+        fastest = max([*others.values(), *(each.fastest for each in self._scales.values())])
         stay = max(1 / fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
         longest = min(life, season, breaks.longest_step, self._briefest_burst)
         for other in map(self._scales.__getitem__, self._others):
@@ -187,6 +194,9 @@ class CohortPlan:
             # A cohort of a whole period or more is compared with those of several periods.
             given = numerics.age_step
             by_age = [each for each in spans if not given or (divides(given, each) and each > 1.5 * given)] or spans
+            for other, turnover in others.items():
+                share = OF_A_TURNOVER_WITH_AGE if other.population.max_age else OF_A_TURNOVER
+                roughest = roughest and min(roughest, share / turnover)
             edges = [*self.rates.breeding_season, *([] if is_run else ages)]
             return [
                 StepRule("dt", spans, shortest, times, roughest=roughest),
@@ -238,10 +248,14 @@ class CohortPlan:
         is_pulsed = any(each.target in block.names and each.source not in block.names for each in self.model.instants)
         most = 1 if block.clock or is_pulsed else max(1, int(stride * block.max_age / self.max_age))
         own = next(each for each in range(most, 0, -1) if stride % each == 0)
-        if (cohorts := block.max_age / (own * self._dt(stride))) < 1 - 1e-9:
+        return self._steps_in(block, own * self._dt(stride), "dt"), own
+
+    def _steps_in(self, block: Block, step: float, key: str) -> float:
+        assert block.max_age
+        if block.max_age < step * (1 - 1e-9):
             life = f"the stay in {block.names[0]}" if block.clock else f"the life of the {block.population.name}"
-            raise InputError(f"is longer than {life}; use {block.max_age:.6g} at most", "numerics.dt")
-        return cohorts, own
+            raise InputError(f"is longer than {life}; use {block.max_age:.6g} at most", f"numerics.{key}")
+        return block.max_age / step
 
     def _dt(self, stride: int) -> float:
         if self.lead.clock:
@@ -296,7 +310,7 @@ class CohortPlan:
         """Of age, in the lead's life. Only a clock may end within one."""
         numerics = self.job.numerics
         if self.lead.clock:
-            return max(self.max_age / numerics.required(self._age_key, "give the step"), 1.0)
+            return self._steps_in(self.lead, numerics.required(self._age_key, "give the step"), self._age_key)
         if not numerics.age_step:
             return numerics.steps_in(self.max_age, "max_age", self.model.period if self.seasonal else None)
         if not divides(numerics.age_step, self.max_age):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.maps.sites import Sites
+from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.cohort.discretisation.blocks import Block
 from fem_epi.engines.cohort.discretisation.cohorts import Jumps
 from fem_epi.engines.cohort.discretisation.grid import BoundaryLayer
@@ -109,11 +110,19 @@ class RateScales:
     @property
     def fastest(self) -> float:
         """The greatest rate of a flow that does not depend on the state, in the median over time, age and place."""
+        return self._greatest([flow.rate for flow in self._flows])
+
+    @property
+    def turnover(self) -> float:
+        """Likewise, the greatest mortality added to that."""
+        return self.fastest + self._greatest(self._mortalities)
+
+    def _greatest(self, rates: list[Coefficient]) -> float:
         at = {
             "t": np.linspace(0.01, 0.99, 9)[None] * (self.model.period or 0),
             "a": np.linspace(0.01, 0.99, 9)[None] * self.max_age,
         }
-        rates = [flow.rate for flow in self._flows if not flow.rate.variables & set(self.model.symbols)]
+        rates = [each for each in rates if not each.variables & set(self.model.symbols)]
         return max([1e-300, *(float(np.median(each(self._sites, **at))) for each in rates)])
 
     @property

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from flow_models import POINT, STRIP, solved
-from helpers import assert_adjoint, line, taylor_orders
+from helpers import assert_adjoint, line, peak_bytes, taylor_orders
 from plain_blocks import X, mean_totals
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize_scalar
@@ -333,3 +333,98 @@ def test_the_gradient_of_r0_passes_a_taylor_test(season, mortality):
 def test_the_derivative_of_r0_by_a_stay():
     result = solved(fe.sensitivity, latent(after="wait", mortality=0.2, data={"wait": 0.8}), POINT, age_step=0.05)
     assert result.derivatives["wait"] == pytest.approx(-0.2 * result.r0, rel=1e-3)
+
+
+@pytest.mark.parametrize("age", [0, 0.5])
+def test_those_whom_a_pulse_by_age_takes_arrive_in_the_other_population(age):
+    """Of the births of 1 in each unit of length, the share that lives to that age is moved. They then live 1/2."""
+    model = sheep(
+        births=1,
+        populations=sheep().given["populations"] | {"market": {"compartments": ["Sold"], "mortality": 2, "births": 0}},
+        pulses=[{"flow": f"{name} -> Sold", "share": "0.2*x", "age": age} for name in "SI"],
+    )
+    sold = totals(solved(fe.steady, model, STRIP, age_step=0.05))["Sold"]
+    assert sold == pytest.approx(0.4 * math.exp(-0.3 * age) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("phase", [0, 0.25, 0.99])
+@pytest.mark.parametrize("way", ["S -> V", "V -> S"])
+def test_a_cycle_opens_with_all_its_hosts_whenever_a_pulse_crosses_a_clock(way, phase):
+    model = vaccine_that_lasts()[0]
+    flows = model.given["flows"] | {"S -> V": 0.3}
+    model = model.replace(flows=flows, pulses=[{"flow": way, "share": 0.6, "phase": phase}])
+    result = solved(fe.periodic, model, POINT, dt=1 / 40)
+    assert result.series["hosts"] == pytest.approx(1, abs=3e-3)
+
+
+def test_r0_follows_a_cull_that_leaves_carcasses():
+    """At the threshold that it gives, the plain solver's infected neither grow nor fade."""
+    model, plain = culled_boar()
+    r0 = r0_of(model, FIVE, {"dt": 1 / 40})
+    plain["flows"]["S", "I"] = lambda t, a, total: (5 + 2 * X) / r0 * total("C")
+    plain["start"] = {"S": 2, "C": 1e-9}
+    earlier, later = (mean_totals(plain, 20, periods)["C"] for periods in (30, 31))
+    assert later / earlier == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("second", "survives"), [("5 - 1.5*x", True), ("1.5 + x/2", False)])
+def test_strains_with_their_own_latent_periods(second, survives):
+    flows = {"S -> E2": f"({second})*I2", "E2 -> I2": {"after": 0.2}, "I2 -> S": 1}
+    names = ["E", "I", "E2", "I2"]
+    model = latent("2 + 1.5*x", more=flows, compartments=["S", *names], infected=names, diffusion=0.01, mortality=0.1)
+    shares = solved(fe.steady, model, STRIP, age_step=0.1).shares
+    assert shares["I"] > 0.05 and (shares["I2"] > 0.05 if survives else shares["I2"] < 1e-9)
+
+
+def test_vectors_that_cannot_sustain_themselves_are_named():
+    result = solved(fe.threshold, sheep({"births": "3*midges/(1 + midges)"}), age_step=0.1)
+    assert result.r0 == 0 and any("the midges die out" in each for each in result.warnings)
+    with pytest.raises(fe.InputError, match="make the midges grow without bound"):
+        fe.threshold(sheep({"births": "5*midges"}), age_step=0.1)
+
+
+@pytest.mark.parametrize("life", [None, pytest.param(30 / 365, marks=pytest.mark.slow)])
+def test_short_lives_leave_long_ones_their_age_step(life):
+    midges = {"mortality": 36.5, "births": "300*(1 + 0.8*cos(2*pi*t))"} | ({"max_age": life} if life else {})
+    model = sheep(midges, {"Sv -> Iv": "10*sick"}, max_age=80, mortality=0.02, period=1)
+    result = fe.periodic(model, POINT)
+    assert result.endemic and result.summary["age_step"] >= 0.25 and result.summary["dt"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("model", "steps", "message"),
+    [
+        (lambda: latent("3 + cos(2*pi*t)", 0.09, period=1), {"dt": 0.1}, "is longer than the stay in E; use 0.09"),
+        (latent, {"age_step": 1}, "is longer than the stay in E; use 0.8"),
+        (
+            lambda: sheep({"max_age": 0.05, "births": "4 + cos(2*pi*t)"}, period=1),
+            {"dt": 0.1},
+            "is longer than the life of the midges",
+        ),
+        (
+            lambda: latent(
+                period=1, pulses=[{"flow": each, "share": 0.5, "phase": 0} for each in ("E -> S", "S -> death")]
+            ),
+            {},
+            "takes from S at the very phase at which E -> S fills it",
+        ),
+    ],
+)
+def test_what_cannot_be_solved_is_refused(model, steps, message):
+    with pytest.raises(fe.InputError, match=message):
+        fe.threshold(model(), **steps)
+
+
+def test_a_nearby_result_is_a_warm_start():
+    model, _ = closed_with_latency()
+    first = solved(fe.periodic, model, STRIP, dt=1 / 20)
+    again = solved(fe.periodic, model, STRIP, dt=1 / 20, guess=first)
+    assert again.sweeps <= 3 < first.sweeps and again.prevalence == pytest.approx(first.prevalence, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_memory_of_the_blocks_is_estimated():
+    model, space = short_lived_midges()[0], line(2, 0.02)
+    solved(fe.periodic, model, space, dt=1 / 20)
+    used = peak_bytes(lambda: solved(fe.periodic, model, space, dt=1 / 40))
+    assert used < problem_of(model, space, "periodic", dt=1 / 40).memory() < 4 * used

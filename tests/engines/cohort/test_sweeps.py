@@ -29,7 +29,11 @@ def generation_on(space, phase):
         sums={"adults": {"of": "hosts", "weight": "b > 0.5"}, "sick": {"of": "I", "contacts": "survey"}},
         pulses=[{"flow": "S -> R", "share": "0.2*x", "phase": phase}, {"flow": "S -> R", "share": 0.4, "age": 0.6}],
     ).system
-    model, places, jumps = in_blocks(model), {"hosts": Place.on(model, space)}, Jumps(Breaks(), Breaks(), Breaks())
+    model, places, jumps = (
+        in_blocks(model),
+        {"hosts": Place.on(model.hosts, space)},
+        Jumps(Breaks(), Breaks(), Breaks()),
+    )
     community = Community(model, places, [CohortGrid(2, 8, 2, 8, [0.6])], [jumps])
     generation = Generation(community, flows(model), births(model), [np.ones(space.nodes)])
     return generation, np.random.default_rng(0).uniform(size=generation.totals.shape)

@@ -148,7 +148,7 @@ class Balance:
         for row, transport, share in self._leaps:
             # As many leap each way, so this is what lands from each node.
             landing[row] += (
-                share * transport.mass * transport.arrivals(transport.density) * ratio(1.0, transport.density)
+                share * transport.mass * transport.arrivals(transport.density) * ratio(np.ones(1), transport.density)
             )
             ends = np.vstack(transport.links).T + row * self._shape[1]
             links = sparse.csr_array((np.ones(ends.shape[1]), ends), (landing.size,) * 2)[self._open][:, self._open]

@@ -60,9 +60,9 @@ def _sum_ages(model: BlockSystem, grids: Sequence[AgeGrid], jumps: Sequence[Jump
     sources = [model.blocks.index(each) for each in model.sources(name)]
     readers = [k for k, each in enumerate(model.blocks) if each.population.max_age and name in model.sums_read_by(each)]
     weighted = [k for k in sources if not set(model.integrals[name].of).isdisjoint(model.blocks[k].names)]
-    edges = (
+    by_reader, by_weight, by_source = (
         np.unique(np.concatenate([grids[k].edges for k in each])) for each in (readers or weighted, weighted, sources)
     )
     breaks = [jumps[k].ages for k in dict.fromkeys([*sources, *readers])]
     newborn = min(grids[k].birth.width[0, 0] for k in readers or weighted)
-    return SumAges(*edges, newborn, Breaks.joined(breaks) if len(breaks) > 1 else breaks[0])
+    return SumAges(by_reader, by_weight, by_source, newborn, Breaks.joined(breaks) if len(breaks) > 1 else breaks[0])

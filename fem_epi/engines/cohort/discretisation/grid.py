@@ -44,6 +44,7 @@ class AgeGrid:
     passed: Array
     slots: Array
     cells: Cells
+    instants: Cells
 
     @property
     def size(self) -> int:
@@ -135,7 +136,7 @@ class SteadyGrid(AgeGrid):
         self.edges = np.union1d(fixed, np.interp(np.concatenate([[], *inner]), stretched, ages))
         if has_exit:
             self.edges = np.insert(self.edges, -1, max_age - SLIVER * (max_age - self.edges[-2]))
-        self.cells = Cells.between(self.edges)
+        self.cells = self.instants = Cells.between(self.edges)
         self.passed = 1.0 * (self.edges[:-1, None] >= np.array([0, *cuts, np.inf]) - 2 * apart)
         self.slots = np.broadcast_to(np.arange(len(self.passed))[:, None], (len(self.passed), len(cuts) + 1))
 

@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, degree
 from fem_epi.data.maps.sites import Sites
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
-from fem_epi.models.compartments.system import FlowSystem
+from fem_epi.models.compartments.system import FlowSystem, Population
 from fem_epi.operators.space import Space
 from fem_epi.operators.transport.movement import density_at_nodes
 
@@ -24,8 +24,9 @@ class Place:
     density: Array
 
     @classmethod
-    def on(cls, model: FlowSystem, space: Space) -> "Place":
-        return cls(space, space.sites, space.mass, model.density_scale(space) * density_at_nodes(space, model.density))
+    def on(cls, population: Population, space: Space) -> "Place":
+        density = population.density_scale(space) * density_at_nodes(space, population.density)
+        return cls(space, space.sites, space.mass, density)
 
     @classmethod
     def well_mixed(cls, density: float, sites: Sites | None = None) -> "Place":

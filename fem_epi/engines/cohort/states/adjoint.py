@@ -62,12 +62,8 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tupl
         parts = []
         if jacobian := disease_free.jacobian(name, names, community):
             readers = (each for each in community.blocks if name in each.sums)
-            parts.append(
-                (
-                    jacobian,
-                    sum(each.sums[name].adjoint_of_totals(*lagrangian.derivatives(each, name)) for each in readers),
-                )
-            )
+            by_reader = [each.sums[name].adjoint_of_totals(*lagrangian.derivatives(each, name)) for each in readers]
+            parts.append((jacobian, np.sum(by_reader, axis=0)))
         if name in infected.adjoints.sums:
             bands = (community.bands(name, each) for each in (disease_free.contents, infected.contents))
             parts.append((community.sum(name).curvatures(*bands), infected.adjoints.sums[name]))
@@ -76,10 +72,8 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tupl
                 found = cohorts.adjoint_of_contents(name, *part)
                 sources |= {member: sources[member] + source for member, source in found.items()}
     is_mortal = all(model.home(name).max_age or model.mortalities[name].constant for name in names)
-    adjoint, renewal = (
-        AdjointGeneration(disease_free, Linearisation(model, names)),
-        RENEWAL / community.longest_life * (not is_mortal),
-    )
+    renewal = 0.0 if is_mortal else RENEWAL / community.longest_life
+    adjoint = AdjointGeneration(disease_free, Linearisation(model, names))
     of_totals, tapes = np.zeros(adjoint.totals.shape), Tapes()
     if of_totals.size:
         right = adjoint(of_totals, 0.0, renewal, sources)[0]

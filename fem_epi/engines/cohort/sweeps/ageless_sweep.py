@@ -19,6 +19,7 @@ from fem_epi.engines.cohort.discretisation.sums import Contents
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.kernels.compiling.schedule import Schedule
 from fem_epi.solvers.anderson import Anderson
+from fem_epi.solvers.states.problem import BOUNDLESS
 
 # A periodic state is found to the first share of each compartment, or to the second if round-off allows no more.
 EXACT, ROUND_OFF = 1e-13, 1e-8
@@ -42,7 +43,8 @@ class AgelessSweep(SplitSweep):
         self._checks = OnCells(cohorts, list(equations.checked.values()))
         self._moving = [cohorts.movement_kinds.kinds[name][0] for name in self.names[: self._count]]
         self._span = (self.grid.dt or 0.0) * self.grid.phases
-        self._held_rates, self._balance, self._may_grow = np.empty(0), None, False
+        self._held_rates, self._may_grow = np.empty(0), False
+        self._balance: Balance | None = None
         self._source = np.zeros((self._count, len(cohorts.place)))
         self._values: Mapping[Any, Any] = {}
 
@@ -79,14 +81,12 @@ class AgelessSweep(SplitSweep):
         gains = {
             ends: rate for ends, rate in zip(self._links, rates[len(self.names) :], strict=True) if max(ends) < count
         }
-        for pulse in self._pulses:
-            ends = pulse.timed_pulse.pulse.target, pulse.timed_pulse.pulse.source
-            rate, source = cohorts.share_on(pulse.timed_pulse) / self._span, self.names.index(ends[1])
+        for timed in (each.timed_pulse for each in self._pulses):
+            rate, source = cohorts.share_on(timed) / self._span, self.names.index(timed.pulse.source)
             losses[source] += rate
-            if ends[0] in self.names[:count]:
-                link = (
-                    (source, self.names.index(ends[0])) if equations.backwards else (self.names.index(ends[0]), source)
-                )
+            if timed.pulse.target in self.names[:count]:
+                target = self.names.index(timed.pulse.target)
+                link = (source, target) if equations.backwards else (target, source)
                 gains[link] = gains.get(link, 0.0 * losses[source]) + rate
         leaks = losses.copy()
         for ends, rate in gains.items():
@@ -148,7 +148,7 @@ class AgelessSweep(SplitSweep):
             if sizes is None:
                 sizes = np.abs([opening, closing, *self.contents[:, :, 0].swapaxes(0, 1)]).max(axis=(0, 2))
                 sizes = np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)[:, None]
-            if not np.isfinite(error := np.abs(step / sizes).max(initial=0)):
+            if not (error := np.abs(step / sizes).max(initial=0)) < BOUNDLESS:
                 break
             least, least_at = (error, count) if error < least / 2 else (least, least_at)
             if error <= EXACT or (error <= ROUND_OFF and count - least_at >= STALL):
