@@ -19,7 +19,9 @@ def with_dates(tables: Mapping[str, Table], calendar: Calendar | None) -> dict[s
     """Each column of dates follows its times, as text. A steady state has no time."""
     dated = dict(tables)
     for title in set(DATE_COLUMNS) & set(tables) if calendar else ():
-        table, dated[title] = tables[title], {}
+        table = tables[title]
+        # An interval's two times stay side by side.
+        dated[title] = {name: table[name] for name in ("region", "from", "to") if title == "region_series"}
         for name, values in table.items():
             dated[title][name] = values
             heading = DATE_COLUMNS[title].get(name)

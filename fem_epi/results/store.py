@@ -79,6 +79,9 @@ def write_table(folder: Folder, name: str, table: Table) -> None:
     texts = text_columns(table)
     columns = [np.asarray(values, str if title in texts else float).tolist() for title, values in table.items()]
     write_rows(folder, f"{name}.csv", table, zip(*columns, strict=True))
+    if "region" in texts:
+        # By this file GDAL, and so QGIS, knows that a code such as 001 is text.
+        folder.write_text(f"{name}.csvt", ",".join("String" if title in texts else "Real" for title in table) + "\n")
 
 
 def _text(cell: str) -> str:

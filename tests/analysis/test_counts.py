@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from pyogrio.raw import read
 from scipy.integrate import solve_ivp
 
 import fem_epi as fe
@@ -86,6 +87,7 @@ def test_regions_add_up_and_start_with_their_census(towns, tmp_path):
     assert series["cases"].sum() == pytest.approx(run.cases, rel=1e-12) == regions["cases"].sum()
     assert series["doses"].sum() == pytest.approx(run.counts["doses"], rel=1e-12) == regions["doses"].sum()
     assert regions["region"].tolist() == ["001", "002", "003"]
+    assert read(tmp_path / "regions.csv", read_geometry=False)[3][0].tolist() == ["001", "002", "003"]
     features = json.loads((tmp_path / "regions.geojson").read_text())["features"]
     assert [each["properties"]["region"] for each in features] == ["001", "002", "003"]
     assert [each["properties"]["reported"] for each in features] == regions["reported"].tolist()
@@ -111,8 +113,6 @@ def test_peaks_first_cases_and_readings_between_steps_are_those_of_short_steps(t
 
 
 def test_features_that_share_a_region_keep_their_own_counts(towns, tmp_path):
-    from pyogrio.raw import read
-
     features = [square(4 * k, {"name": name, "people": 100 * (k + 1)}) for k, name in enumerate(["01", "01", "02"])]
     mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 1, projected=True)
     fe.evolve(in_towns(), mesh, 0.01, end_time=2, dt=1, regions={"format": "gpkg"}, **QUICK).save(

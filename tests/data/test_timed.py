@@ -114,6 +114,10 @@ def far_sides(mesh, values):
     [
         ("t,at,k\n0,west,0.1\n0,East,0.2\n2,East,0.05\n", {"time": "t", "region": "at"}),
         ("t,West,East\n0,0.1,0.2\n2,0.1,0.05\n", {"time": "t", "column": "*"}),
+        (
+            "day,at,k\n2030-01-01T18:00,West,0.1\n2030-01-01T17:00,East,0.125\n2030-01-02T17:00,East,1\n",
+            {"region": "at", "where": {"day": date(2030, 1, 1)}},
+        ),
         ("at,k\n1,0.1\n2,0.125\n", {"region": "at", "by": "code"}),
         ("at,k\nOuest,0.1\nNord,9\n", {"region": "at", "names": {"Ouest": "West"}, "missing": 0.125}),
     ],

@@ -153,9 +153,9 @@ class LikeBands:
         weights = sparse.csr_array(sparse.diags_array(sign * scale) @ weights)
         return cls(path, mesh.placement, keys, window, known, largest, weights, rest, source.astype(int))
 
-    def read(self, first: int) -> dict[int, Array]:
-        """That band and some after it, by their numbers. Those that differ, or may hold a fill value, are left out."""
-        keys, count = self.keys, max(1, STRIP_PIXELS // max(self.window.pixels, len(self.rest)))
+    def read(self, first: int, ahead: bool) -> dict[int, Array]:
+        """That band, and some `ahead` of it, by number. Those that differ, or may hold a fill value, are left out."""
+        keys, count = self.keys, max(1, ahead * STRIP_PIXELS // max(self.window.pixels, len(self.rest)))
         with open_raster(self.path, first, keys.crs, self.placement, keys.variable) as raster:
             bands = list(range(first, min(first + count, raster.dataset.count + 1)))
             stored = raster.stored(self.window, keys.nodata or (), bands)

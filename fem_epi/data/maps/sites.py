@@ -87,7 +87,8 @@ class Sites:
         return self._fields[key]
 
     def from_nodes(self, on_nodes: Array) -> Array:
-        return on_nodes[self.corners].mean(axis=1, keepdims=True)
+        values = on_nodes[self.corners]
+        return values if values.shape[1] == 1 and values.dtype == float else values.mean(axis=1, keepdims=True)
 
     def from_counts(self, density: Array) -> Array:
         """Of a density that keeps some counts by the plain lumped mass. They go with the land that a barrier moves."""

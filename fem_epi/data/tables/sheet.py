@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
+from fem_epi.core.calendar import ISO_DATE
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.tables.bands import parse_band
 from fem_epi.data.tables.cells import ALIGNED, SPACED, Row, read_cells
@@ -204,6 +205,9 @@ def _text(value: str | float) -> str:
 
 
 def _same(cell: str, value: str | float) -> bool:
+    """A date takes in all the times of its day."""
+    if isinstance(value, str) and ISO_DATE.fullmatch(value):
+        return f"{cell}T".upper().replace(" ", "T").startswith(f"{value}T".replace(" ", "T"))
     if plain(cell).replace("\u2013", "-") == plain(_text(value)).replace("\u2013", "-"):
         return True
     try:

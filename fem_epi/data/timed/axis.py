@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ NEAREST, REPEAT = "nearest", "repeat"
 OUTSIDE = -1
 # A period this near to a whole number of years is meant for one, as 365 days and 52 weeks are.
 ABOUT_A_YEAR = 0.005
+ROUND_OFF = 1e-12
 MOST_JUMPS = 2_000_000
 
 
@@ -112,7 +113,7 @@ class TimeAxis:
     def locate(self, times: Any) -> tuple[Array, Array]:
         """The piece of each time, and how far through it that is. An edge, give or take round-off, opens its piece."""
         times = np.asarray(times, float)
-        nudge = 1e-12 * (1 + np.abs(times))
+        nudge = ROUND_OFF * (1 + np.abs(times))
         if self.cycle:
             times = self.edges[0] + (times + nudge - self.edges[0]) % self.cycle - nudge
         pieces = (np.searchsorted(self.edges, times + nudge, "right") - 1).clip(0, len(self.first) - 1)
@@ -139,6 +140,15 @@ class TimeAxis:
         return edges[(edges > 1e-9 * end) & (edges < (1 - 1e-9) * end)]
 
 
+class _Piece(NamedTuple):
+    """Its one frame, or the two that it runs between, on those sites."""
+
+    sites: Sites | None
+    opens: float
+    closes: float
+    frames: Array
+
+
 class Timed:
     """A datum that follows time, and perhaps place. `name` is that of its file."""
 
@@ -146,6 +156,7 @@ class Timed:
 
     def __init__(self, name: str, axis: TimeAxis, keys: TimeKeys) -> None:
         self.name, self.axis, self.keys = name, axis, keys
+        self._piece: _Piece | None = None
 
     def frame(self, number: int, sites: Sites | None) -> Array:
         """A value for each site, or one for all."""
@@ -156,13 +167,40 @@ class Timed:
 
     def at(self, times: Any, sites: Sites | None) -> Array:
         """It broadcasts against the times, with the sites along the last axis but one."""
+        if np.size(times) == 1:
+            values = self._at_one_time(float(np.ravel(times)[0]), sites)
+            before = (1,) * max(np.ndim(times) - 2, 0)
+            return values.reshape((*before, -1, 1) if self.follows_place else np.shape(times))
         pieces, shares = self.axis.locate(times)
         ends = np.array([self.axis.first[pieces], self.axis.last[pieces]])
         needed, rows = np.unique(ends, return_inverse=True)
         table, rows = self._frames(needed, sites), rows.reshape(ends.shape)
-        places = np.arange(table.shape[1])[:, None] if self.follows_place else 0
-        values = table[rows[0], places]
-        return np.asarray((1 - shares) * values + shares * table[rows[1], places] if shares.any() else values)
+
+        def taken(rows: Array) -> Array:
+            if not self.follows_place:
+                return table[rows, 0]
+            rows = np.atleast_2d(rows)
+            # Whole frames are many times quicker to take than a value for each site.
+            is_whole = rows.shape[-2] == 1
+            return (
+                table[rows[..., 0, :]].swapaxes(-1, -2) if is_whole else table[rows, np.arange(len(table.T))[:, None]]
+            )
+
+        return np.asarray((1 - shares) * taken(rows[0]) + shares * taken(rows[1]) if shares.any() else taken(rows[0]))
+
+    def _at_one_time(self, time: float, sites: Sites | None) -> Array:
+        """A run asks many times within one piece, so the last is kept."""
+        kept, nudged = self._piece, time + ROUND_OFF * (1 + abs(time))
+        if kept is None or kept.sites is not sites or not kept.opens <= nudged < kept.closes:
+            piece = int(self.axis.locate(time)[0])
+            frames = self._frames(np.unique([self.axis.first[piece], self.axis.last[piece]]), sites)
+            frames = frames[::-1] if self.axis.first[piece] > self.axis.last[piece] else frames
+            frames.flags.writeable = False
+            kept = self._piece = _Piece(sites, *self.axis.piece_at(time), frames)
+        if len(kept.frames) == 1:
+            return np.asarray(kept.frames[0])
+        share = min(max((time - kept.opens) / (kept.closes - kept.opens), 0.0), 1.0)
+        return np.asarray((1 - share) * kept.frames[0] + share * kept.frames[1])
 
     def require_known(self, end: float | None) -> None:
         """From 0 to the `end` of a run, or else at all times."""

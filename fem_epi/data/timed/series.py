@@ -153,10 +153,11 @@ class RegionTable(Map):
                 return f'its rows are those of the outline\'s property {name}, so give by = "{name}"'
         if not strays:
             return "add them, or give the value to use there as `missing`"
-        nearest = RegionLabels((each, 0) for each in lacking).nearest(strays[0])
+        nearest = RegionLabels((each, 0) for each in lacking).nearest
+        pairs = ", ".join(f'"{each}" = "{nearest(each)}"' for each in strays[:5])
         return (
             f"row {self.labels[strays[0]]} has {strays[0]!r}, which is no region of the mesh, so give names = "
-            f'{{ "{strays[0]}" = "{nearest}" }} if that is meant, or the value for a region without a row as `missing`'
+            f"{{ {pairs} }} if that is meant, or the value for a region without a row as `missing`"
         )
 
 
@@ -320,9 +321,12 @@ def _on_repeats(sheet: Sheet, rows: list[Row], headings: list[str], entry: Mappi
         looks_like_date(rows[0].cell(k)) or any(each.search(plain(sheet.header.cell(k))) for each in TIME_HEADINGS)
         for k in others
     )
+    is_merger = "region" not in entry or len({row.cell(sheet.column(entry["region"])) for row in rows}) == len(rows)
+    if entry.get("counts") and entry.get("names") and is_merger:
+        return "the counts of the regions that `names` gives one name are added up"
     has_total = any(TOTAL.match(row.cell(k)) for row in rows for k in words)
-    if entry.get("counts") and (others or entry.get("names")) and not are_times and not has_total:
-        apart = " and ".join(sheet.header.cell(k) for k in (words or others)[:2]) or "their names"
+    if entry.get("counts") and others and not are_times and not has_total:
+        apart = " and ".join(sheet.header.cell(k) for k in (words or others)[:2])
         return f"the rows of one region, which differ in {apart}, are added up"
     what = " and ".join(form for form in FORMS if form in entry)
     cure = sheet.ask_where(rows, words or others, len(rows)) or "keep one of them"

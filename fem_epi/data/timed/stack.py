@@ -68,6 +68,8 @@ class Stack(Timed):
     def __init__(self, frames: Sequence[tuple[Raster, int]], axis: TimeAxis, keys: TimeKeys) -> None:
         super().__init__(frames[0][0].path.name, axis, keys)
         self.frames, self._notes = frames, list[str]()
+        # What tells the files apart, as text, which is quick to look up.
+        self._files = {raster: repr((raster.path, raster.version, raster.keys)) for raster in dict(frames)}
 
     def notes(self) -> list[str]:
         return self._notes
@@ -75,7 +77,7 @@ class Stack(Timed):
     def frame(self, number: int, sites: Sites | None) -> Array:
         assert sites is not None
         (raster, band), kept = self.frames[number], _on_meshes.setdefault(sites.mesh, _OnMesh())
-        file = raster.path, raster.version, raster.keys
+        file = self._files[raster]
         if (file, band) not in kept.frames:
             self._read(raster, band, sites.mesh, kept)
         kept.frames.move_to_end((file, band))
@@ -85,10 +87,12 @@ class Stack(Timed):
 
     def _read(self, raster: Raster, band: int, mesh: Mesh, kept: _OnMesh) -> None:
         """The first band of a file is read with every check, and those that are like it many at a time."""
-        file, keys = (raster.path, raster.version, raster.keys), replace(raster.keys, band=band)
+        file, keys = self._files[raster], replace(raster.keys, band=band)
         if file in kept.notes and file not in kept.readers:
             kept.readers[file] = LikeBands.of(raster.path, mesh, keys)
-        found = reader.read(band) if (reader := kept.readers.get(file)) else {}
+        # A stack that is too large to keep is read ahead only while it is gone through in order.
+        reads_ahead = (file, band - 1) in kept.frames or 8 * len(mesh.points) * len(self.frames) < KEPT_BYTES
+        found = reader.read(band, reads_ahead) if (reader := kept.readers.get(file)) else {}
         if band not in found:
             try:
                 read = on_nodes(raster.path, mesh, keys)
