@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fem_epi as fe
-from fem_epi.models.compartments.stays import stage_parts
 
 SEIR = {"compartments": ["S", "E", "I", "R"], "infected": ["E", "I"], "diffusion": 1}
 FLOWS = {"S -> E": "3*I/hosts", "E -> I": 2, "I -> R": 1}
@@ -71,11 +70,19 @@ def test_a_slip_is_refused_by_its_name(change, message):
         seir(**change)
 
 
-@pytest.mark.parametrize("shape", [1, 1.001, 1.5, 2.999, 3, 4 + 1e-7, 7.25, (3 / 3**0.5) ** 2])
+@pytest.mark.parametrize("shape", [1, 1.001, 1.5, 2.999, 3, 3.009, 3.011, 4 + 1e-7, 7.25, (3 / 3**0.5) ** 2])
 def test_the_stages_have_the_mean_and_the_variance_of_the_gamma_distribution(shape):
-    parts = np.array(stage_parts(shape))
-    assert len(parts) == np.ceil(shape - 1e-12)
-    assert (parts.sum(), (parts**2).sum()) == pytest.approx((1, 1 / shape), rel=1e-12)
+    """The moments of a phase-type distribution, from the matrix of the flows among the stages."""
+    system = seir({"E -> I": {"mean": 1, "shape": shape}}).system
+    stages, losses = system.stages["E"], np.zeros((len(system.stages["E"]),) * 2)
+    for flow in (each for each in system.transitions if each.source in stages):
+        losses[(row := stages.index(flow.source)), row] += flow.rate.constant
+        if flow.target in stages:
+            losses[row, stages.index(flow.target)] -= flow.rate.constant
+    times = np.linalg.inv(losses)
+    assert len(stages) == np.ceil(shape - 1e-12)
+    assert (times[0].sum(), 2 * (times @ times)[0].sum() - 1) == pytest.approx((1, 1 / shape), rel=1e-11)
+    assert losses.max() < 201 * shape
 
 
 def test_a_gamma_stay_gives_the_r0_of_its_laplace_transform():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from fem_epi.core.errors import InputError, blame, refuse_unknown
@@ -17,16 +18,22 @@ KEYS = ("mean", "shape", "sd", "after", "share")
 LARGEST_SHAPE = 100
 # A shape this near to a whole number is that number, as when it comes from a rounded square root.
 WHOLE = 1e-9
+# A shape that passes a whole number by less than this would have a stage so short that a run crawls.
+STIFF = 0.01
 
 
 @dataclass(frozen=True)
 class Stay:
-    """Its `exits` have their shares as rates. It ends `after` a fixed time, or its stages take `parts` of a `mean`."""
+    """Its `exits` have their shares as rates. It ends `after` a fixed time, or its stages take `parts` of a `mean`.
+
+    The share `skipping` of the hosts leave before the last stage.
+    """
 
     exits: tuple[Flow, ...]
     after: float | None = None
     mean: Coefficient | None = None
     parts: tuple[float, ...] = (1.0,)
+    skipping: float = 0.0
 
     @property
     def stages(self) -> list[str]:
@@ -39,11 +46,13 @@ class Stay:
         if (mean := self.mean) is None:
             return []
         stages, combined = self.stages, scope.terms.combined
-        paces = {part: combined(f"{1 / part!r}/_mean", mean.key, _mean=mean) for part in set(self.parts[:-1])}
-        flows = [Flow(stages[k], stages[k + 1], paces[part]) for k, part in enumerate(self.parts[:-1])]
-        for each in self.exits:
-            rate = combined(f"{1 / self.parts[-1]!r}*_share/_mean", mean.key, _mean=mean, _share=each.rate)
-            flows.append(Flow(stages[-1], entries[each.target], rate, each.name))
+        leaving = {len(stages) - 1: 1.0} | ({len(stages) - 2: self.skipping} if self.skipping else {})
+        onward = [(1 - leaving.get(k, 0.0)) / part for k, part in enumerate(self.parts[:-1])]
+        paces = {each: combined(f"{each!r}/_mean", mean.key, _mean=mean) for each in set(onward)}
+        flows = [Flow(stages[k], stages[k + 1], paces[each]) for k, each in enumerate(onward)]
+        for (k, share), each in product(leaving.items(), self.exits):
+            rate = combined(f"{share / self.parts[k]!r}*_share/_mean", mean.key, _mean=mean, _share=each.rate)
+            flows.append(Flow(stages[k], entries[each.target], rate, each.name))
         return flows
 
     def clock(self, entries: Mapping[str | None, str | None]) -> Clock:
@@ -57,15 +66,22 @@ def is_stay(given: Any) -> bool:
     return isinstance(given, Mapping) and bool(set(given) & set(KEYS)) and not set(given) & {"table", *MAP_KEYS}
 
 
-def stage_parts(shape: float) -> tuple[float, ...]:
-    """The share of the mean that each stage takes: Erlang's chain, with two unequal stages for a broken shape."""
+def stage_parts(shape: float) -> tuple[tuple[float, ...], float]:
+    """The share of the mean that each stage takes, and the share of the hosts that skip the last.
+
+    This is Erlang's chain, with two unequal stages for a broken shape. Just above a whole shape it is instead a mixture
+    of two of Erlang's chains (Tijms, Stochastic Models, 1994), which has the same mean and variance.
+    """
     if abs(shape - round(shape)) < WHOLE * shape:
-        return (1 / round(shape),) * round(shape)
+        return (1 / round(shape),) * round(shape), 0.0
     whole, fraction = divmod(shape, 1)
+    if fraction < STIFF:
+        staying = (fraction + math.sqrt((whole + 1) * fraction * shape)) / (shape + 1)
+        return (1 / (whole + staying),) * (int(whole) + 1), 1 - staying
     longer = (1 + fraction + math.sqrt(1 - fraction**2)) / 2
     # The product of the two is known, so the shorter keeps its digits.
     shorter = fraction * (1 + fraction) / (2 * longer)
-    return (shorter / shape, *(1 / shape,) * (int(whole) - 1), longer / shape)
+    return (shorter / shape, *(1 / shape,) * (int(whole) - 1), longer / shape), 0.0
 
 
 def read_stay(source: str, given: Mapping[str | None, tuple[str, Mapping[str, Any]]], scope: Scope) -> Stay:
@@ -90,7 +106,7 @@ def read_stay(source: str, given: Mapping[str | None, tuple[str, Mapping[str, An
     return Stay(tuple(exits), *length)
 
 
-Length = tuple[float | None, Coefficient | None, tuple[float, ...]]
+Length = tuple[float | None, Coefficient | None, tuple[float, ...], float]
 
 
 def _length(source: str, entry: Mapping[str, Any], key: str, scope: Scope) -> Length:
@@ -107,7 +123,7 @@ def _length(source: str, entry: Mapping[str, Any], key: str, scope: Scope) -> Le
                 f"use a gamma stay, such as {{ mean = {number('after'):g}, shape = 10 }}",
                 key,
             )
-        return number("after"), None, (1.0,)
+        return number("after"), None, (1.0,), 0.0
     if "mean" not in entry:
         raise InputError("has no mean; write a gamma stay as in { mean = 8, shape = 4 }", key)
     if ("shape" in entry) == ("sd" in entry):
@@ -129,11 +145,11 @@ def _length(source: str, entry: Mapping[str, Any], key: str, scope: Scope) -> Le
         if shape > LARGEST_SHAPE * (1 + WHOLE):
             cure = "use that" + " or, for a stay that is all but fixed, after" * (not scope.max_age_of(source))
             raise InputError(f"{said}, which takes as many stages, and the limit is {LARGEST_SHAPE}; {cure}")
-    return None, mean, stage_parts(shape)
+    return None, mean, *stage_parts(shape)
 
 
 def _is_same(one: Length, other: Length) -> bool:
-    def numbers(after: float | None, mean: Coefficient | None, parts: tuple[float, ...]) -> list[float]:
+    def numbers(after: float | None, mean: Coefficient | None, parts: tuple[float, ...], _: float) -> list[float]:
         return [after or 0.0, mean.constant or 0.0 if mean else 0.0, *parts]
 
     def varying(mean: Coefficient | None) -> Any:
