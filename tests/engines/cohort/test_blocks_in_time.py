@@ -170,3 +170,12 @@ def test_a_run_goes_on_from_its_result():
     np.testing.assert_allclose(last(second), last(whole), rtol=1e-10)
     with pytest.raises(fe.InputError, match="other compartments, ages or stays"):
         run(model(latent(0.8).flows | {"I -> R": {"after": 1}}), first, 1, 0.1, POINT)
+
+
+@pytest.mark.parametrize("after", [0.4, 0.45, 0.47])
+def test_the_error_in_the_survivors_of_a_stay_is_the_same_wherever_it_ends(after):
+    """A cohort forgets who came first, which for a loss x in a step leaves (sinh(x/2)/(x/2))² too many."""
+    flows = {"E -> I": {"after": after}, "E -> R": 4}
+    series = run(model(flows, births={"E": "1 + 0*I"}), {"I": 0}, 1.5, 0.1).series
+    assert np.diff(series["I"])[-1] / 0.1 == pytest.approx(np.exp(-4 * after) * (np.sinh(0.2) / 0.2) ** 2, rel=1e-3)
+    np.testing.assert_allclose(series["hosts"], 1 + series["time"], rtol=1e-13)

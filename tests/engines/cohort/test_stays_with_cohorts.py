@@ -102,6 +102,13 @@ def test_a_periodic_state_is_where_a_run_from_it_stays():
     assert run.cases == pytest.approx(4 * cycle.incidence, rel=1e-3)
 
 
+def test_the_end_of_a_fixed_stay_may_be_the_infection():
+    flows = {"S -> E": 0.2, "E -> I": {"after": 0.5, "share": 0.9}, "E -> S": {"share": 0.1}, "I -> S": 1}
+    series = solved(fe.evolve, model(flows, "SEI", "I"), None, {"start": "susceptible", "I": 0}, end_time=2, dt=0.02)
+    assert series.series["incidence"][40] == pytest.approx(0.9 * 0.2 * np.exp(-0.2 * 0.3), rel=3e-3)
+    assert series.cases == pytest.approx(np.trapezoid(series.series["incidence"], dx=0.02), rel=0.01)
+
+
 def latent(**data):
     flows = {"S -> E": "3*I", "E -> I": {"after": "latency"}, "I -> R": 1}
     return model(flows, mortality=0.2, data={"latency": 0.8} | data)

@@ -11,7 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.formula import Formula, Term, apply, substitute, symbol, total
 from fem_epi.engines.cohort.discretisation.blocks import ONE, BlockSystem
 from fem_epi.engines.cohort.discretisation.cells import Means, When
-from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, births, flow_rate, flows
+from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, FlowEquations, births, flow_rate, flows
 from fem_epi.engines.cohort.discretisation.flow_step import (
     BIRTH_SPAN,
     SIZE,
@@ -21,6 +21,7 @@ from fem_epi.engines.cohort.discretisation.flow_step import (
     at_densities,
     running_minima,
     watched,
+    weights,
 )
 from fem_epi.engines.cohort.stepping.passage import PATTERNS, Passage
 from fem_epi.engines.cohort.stepping.sums import BlockSums, Totals
@@ -32,6 +33,8 @@ from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
 
 # 1 in the first slot, and 0 in the others.
 YOUNGEST = "_youngest"
+# Those who have come to the end of a clock so far, and the three numbers of `Passage.ending`.
+SURVIVORS, ENDING = "_survivors", ("_ending", "_ending_from", "_ending_over")
 # A flow, a pulse, or the name of a compartment for the births into it.
 Way = Flow | Pulse | str
 
@@ -68,7 +71,8 @@ class BlockFlows:
     """Of the compartments of those `passages`. A rate may read the total of any compartment without age by its name.
 
     Those who leave for another block are added to the `arrivals` of their target, by node. What is there when the
-    youngest slot has its turn flows in evenly over the stretch. The ends add to the `counts` too.
+    youngest slot has its turn flows in evenly over the stretch. The ends add to the `counts` too. A clock
+    keeps its `survivors` by node, for whoever shares them out.
     """
 
     sums: BlockSums
@@ -89,7 +93,7 @@ class BlockFlows:
         self.reads_own_state = self._has_age and bool(self.read & set(self.names))
         entered = {each.target for each in (*model.transitions, *model.exits) if each.source not in self.names}
         self.arrivals = {name: aligned(nodes) for name in self.names if name in entered}
-        self.receives = bool(self.arrivals)
+        self.receives, self.survivors = bool(self.arrivals), aligned(nodes) if self.passage.block.clock else None
         self._open = np.concatenate([each.cohorts.openness(each.names) for each in passages])
         self._is_youngest = np.eye(self._grid.size, 1)
         self._least = {key: aligned(nodes) for key in own.checked}
@@ -158,6 +162,8 @@ class BlockFlows:
         self.sums.take(self._grid.cells, step, stretch.when)
         self._known: dict[Any, Any] = self.cohorts.means.for_program(self._stages[1], stretch.when, phase)
         self._known |= {SIZE: width[:, None], SPAN: stretch.span, BIRTH_SPAN: stretch.span * self._is_youngest}
+        if self.survivors is not None:
+            self._known |= zip(ENDING, self.passage.ending(stretch), strict=True)
 
     def gather_start(self) -> None:
         self.sums.gather(self.contents, self.passage.is_held & self._is_piece)
@@ -168,6 +174,10 @@ class BlockFlows:
         born = self._newborn(totals, stretch.when)
         is_held[0] = is_held[0] or self.receives or born.any()
         self._is_chosen, values = is_held & self._is_piece, self.sums.on_cells(totals) | self._known
+        if self.survivors is not None:
+            self.survivors[:] = 0
+            # They arrive evenly, so to the sums they leave evenly. A total of both ends then counts each of them once.
+            values |= {} if to_ends else {ENDING[1]: 0.0, ENDING[2]: 1.0}
         if to_ends not in self._bound:
             self._bound[to_ends] = self._bind(values, to_ends)
         bound = self._bound[to_ends].update(values)
@@ -249,8 +259,9 @@ class BlockFlows:
         fixed |= self._rows("open", dict(zip(self.names, self._open, strict=True)))
         fixed |= self._rows("arrivals", {**self.arrivals, **self._sent}) | self._rows("counts", self._counts)
         own = self.contents if to_ends else self._named_means
-        outputs = [*own.values(), *self._sent.values(), *counts, *self._least.values()]
-        return Bound(self._stages[to_ends], {**values, **fixed}, outputs, self.passage.state.shape[1:])
+        survivors = {} if self.survivors is None else {SURVIVORS: self.survivors}
+        outputs = [*own.values(), *self._sent.values(), *survivors.values(), *counts, *self._least.values()]
+        return Bound(self._stages[to_ends], {**values, **fixed, **survivors}, outputs, self.passage.state.shape[1:])
 
     @staticmethod
     def _rows(part: str, arrays: Mapping[str, Array]) -> dict[Any, Any]:
@@ -279,6 +290,7 @@ class BlockFlows:
         inner = {ends: rate for ends, rate in whole.gains.items() if ends[1] in self.names}
         equations = replace(whole, gains=inner).within(self.names)
         step, checks = FlowStep(equations, self._inflows()), running_minima(watched(equations, []))
+        survivors = [_end_the_stay(step, equations)] if self.passage.block.clock else []
         # The very products that the sources lose, so that nobody is lost between two blocks or missed by a count.
         moved = {ends: symbol(SPAN) * rate * step.means[ends[1]] for ends, rate in inner.items()}
         sent = [
@@ -293,7 +305,7 @@ class BlockFlows:
         counts = [symbol(("counts", key)) + total(map(taking, each)) for key, each in self._counted.items()]
         counts += map(taking, self.taken)
         means, ends = ([each[name] for name in self.names] for each in (step.means, step.ends))
-        return [Program([*means, *sent, *checks]), Program([*ends, *sent, *counts, *checks])]
+        return [Program([*means, *sent, *survivors, *checks]), Program([*ends, *sent, *survivors, *counts, *checks])]
 
     @cached_property
     def _counting(self) -> Program:
@@ -309,6 +321,19 @@ class BlockFlows:
         added = [*contents.values(), *substitute(incidence, _densities(contents if self._has_age else {}))]
         least = reduce(partial(apply, "minimum"), contents.values(), symbol(("count", len(added))))
         return Program([*(symbol(("count", k)) + each for k, each in enumerate(added)), least])
+
+
+def _end_the_stay(step: FlowStep, equations: FlowEquations) -> Formula:
+    """Takes those whose stay ends out of a clock's step, and returns its survivors with them.
+
+    Until they leave they meet the other flows as all do, so the content still falls by its mean times the loss.
+    """
+    (name,), (share, after, over) = equations.names, map(symbol, ENDING)
+    leaving, loss = share * symbol(("start", name)), symbol(SPAN) * equations.losses[name]
+    (waited, waiting, _), (_, first, second) = weights(after * loss), weights(over * loss)
+    step.means[name] = (1 - share) * step.means[name] + leaving * (after * waiting + waited * over * second)
+    step.ends[name] = (1 - share) * step.ends[name]
+    return symbol(SURVIVORS) + leaving * waited * first
 
 
 def _densities(contents: Mapping[str, Formula]) -> dict[Formula, Term]:

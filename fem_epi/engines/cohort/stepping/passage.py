@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.engines.cohort.discretisation.cells import When
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts
-from fem_epi.engines.cohort.discretisation.grid import GAP, CohortGrid, moved_shares
+from fem_epi.engines.cohort.discretisation.grid import DIGITS, GAP, CohortGrid, moved_shares
 from fem_epi.engines.cohort.discretisation.movement import STILL
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse, apply_pulse
 from fem_epi.engines.cohort.stepping.times import StepTimes, Stretch
@@ -42,7 +42,7 @@ class Passage:
         self.is_held = np.zeros(self._grid.size, bool)
         # It is told of those whom each pulse by age moves, by node, and of the step.
         self.on_age_pulse: Callable[[Pulse, Array, int], None] | None = None
-        self._moves = lru_cache(PATTERNS)(self._find_moves)
+        self._moves, self._endings = lru_cache(PATTERNS)(self._find_moves), lru_cache(4)(self._find_endings)
         self._crossings, self._fixed_share = cache(self._find_crossings), cache(cohorts.share_by_age)
 
     def find_held(self) -> None:
@@ -100,25 +100,23 @@ class Passage:
         """As `open`, up to the instant that opens that step."""
         return self._cross(step, CLOSING)
 
-    def survivors(self, step: int, stretch: Stretch, closing: bool, take: bool = True) -> Array | float:
-        """Those who come to the end of a clock's stay in the first half of that stretch, or in the second."""
-        middle, found = (stretch.opens + stretch.closes) / 2, 0.0
-        low, high = (middle, stretch.closes) if closing else (stretch.opens, middle)
-        for _, slot, share in self._crossings(step % self._grid.stride, ENDING):
-            if self.is_held[slot]:
-                staying = (1 - share * high) / (1 - share * low)
-                found = found + (1 - staying) * self.state[0, slot]
-                if take:
-                    self.state[0, slot] *= staying
-                    self.is_held[slot] = staying > 0
-        return found
+    def ending(self, stretch: Stretch) -> Array:
+        """Of each slot of a clock, as (3, slots, 1): the share whose stay ends in that stretch, and when it does.
+
+        They leave evenly, after the second of those shares of the stretch and over the third.
+        """
+        return self._endings(stretch.opens, stretch.closes)
+
+    def let_go(self, stretch: Stretch) -> None:
+        """The slots of a clock that have emptied in that stretch."""
+        self.is_held &= self.ending(stretch)[0, :, 0] < 1
 
     def outflow(self, step: int) -> Array:
         """The rate at which hosts come to the end of a clock's stay, in the mean over that step if none are lost."""
         shares = self._crossings(step % self._grid.stride, ENDING)
         return sum((share * self.state[0, slot] for _, slot, share in shares), 0 * self.state[0, 0]) / self._times.dt
 
-    def exits(self, survivors: Array | float, when: When) -> list[Lump]:
+    def exits(self, survivors: Array, when: When) -> list[Lump]:
         """A clock's survivors, shared among the flows that end it."""
         assert self.block.clock
         shares = [(each, self.cohorts.model.formula(each.rate)) for each in self.block.clock.exits]
@@ -185,6 +183,18 @@ class Passage:
         segments, cohorts = shares.T.nonzero()
         found = segments, slots[cohorts, segments], shares[cohorts, segments]
         return list(zip(*(each.tolist() for each in found), strict=True))
+
+    def _find_endings(self, opens: float, closes: float) -> Array:
+        """Between those shares of a step. A clock has a cohort for each step, whose oldest leave first."""
+        assert self.block.clock and self._grid.dt and self._grid.stride == 1
+        found, stay = np.zeros((3, self._grid.size, 1)), round(self.block.clock.after / self._grid.dt, DIGITS)
+        for segment, slot, share in self._crossings(0, ENDING):
+            first, last = np.clip(stay - (slot - GAP * segment) + np.arange(2), 0, 1)
+            low, high = np.clip([opens, closes], first, last)
+            if high > low:
+                before, after = 1 - share * ((np.array([low, high]) - first) / (last - first))
+                found[:, slot, 0] = 1 - after / before, *np.array([low - opens, high - low]) / (closes - opens)
+        return found
 
     def _find_moves(self, held: bytes, ages: tuple[int, int] | None, when: When | None = None) -> Callable[[], None]:
         """Half a step of those slots, in that phase and half, or at any age."""

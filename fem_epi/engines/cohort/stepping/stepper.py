@@ -236,23 +236,23 @@ class CohortStepper:
 
     def _flow(self, step: int, stretch: Stretch, given: Mapping[str, Array] | None) -> None:
         is_gathered = self._sums.is_needed and not given
-        leaving = [each.survivors(step, stretch, closing=False) for each in self._clocks]
         for flows in self._flows:
             flows.prepare(step, stretch)
             if is_gathered:
                 flows.gather_start()
         self.totals = self._sums.given(given) if given else self._sums.totals()
         if is_gathered or self._reads_own_state:
-            self._stage(step, stretch, leaving, to_ends=False)
+            self._stage(step, stretch, to_ends=False)
             for flows in self._flows:
                 flows.gather_means(is_gathered)
             self.totals = self._sums.totals() if is_gathered else self.totals
-        self._stage(step, stretch, leaving, to_ends=True)
+        self._stage(step, stretch, to_ends=True)
         for flows in self._flows:
             flows.check_rates()
+        for clock in self._clocks:
+            clock.let_go(stretch)
 
-    def _stage(self, step: int, stretch: Stretch, leaving: Sequence[Array | float], to_ends: bool) -> None:
-        """`leaving` has those whom each clock has let go in the first half of the stretch."""
+    def _stage(self, step: int, stretch: Stretch, to_ends: bool) -> None:
         declared, time = (
             self._declared if to_ends else None,
             (step + (stretch.opens + stretch.closes) / 2) * self._times.dt,
@@ -261,9 +261,8 @@ class CohortStepper:
             each[:] = 0
         for flows in self._flows:
             flows.begin(self.totals, to_ends)
-        for clock, early in zip(self._clocks, leaving, strict=True):
-            survivors = early + clock.survivors(step, stretch, closing=True, take=to_ends)
-            for lump in clock.exits(survivors, stretch.when):
+        for flows in self._flows:
+            for lump in () if flows.survivors is None else flows.passage.exits(flows.survivors, stretch.when):
                 if lump.way.target:
                     self._arrivals[lump.way.target] += lump.hosts
                 if to_ends:
