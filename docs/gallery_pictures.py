@@ -56,6 +56,7 @@ PICTURES = {
     "livestock_kernel": picture("arrival"),
     "swine_fever": picture("arrival"),
     "cholera": picture("map"),
+    "influenza": picture("arrival"),
     "baiting": picture("sensitivity", field="baiting"),
     "serosurvey": picture("shares"),
     "quickstart": picture("map"),

@@ -101,6 +101,15 @@ def test_waning_immunity_agrees_with_one_well_mixed_cohort():
     assert result.summary["population"] == pytest.approx(50 * result.summary["area"], rel=2e-3)
 
 
+def test_influenza_reaches_every_district_with_the_final_size_of_its_r0_and_the_far_west_last():
+    regions = run("influenza", 12, {"numerics.end_time": 200, "numerics.dt": 1}).tables["regions"]
+    final_size = brentq(lambda share: 1 - share - np.exp(-0.6 * 3 * share), 0.1, 1)
+    assert regions["R"].sum() / regions["hosts"].sum() == pytest.approx(final_size, rel=1e-3)
+    assert (regions["R"] / regions["hosts"]).min() > 0.95 * final_size
+    peaks = dict(zip(regions["region"], regions["peak_time"], strict=True))
+    assert peaks["Port"] < peaks["District 35"] < peaks["District 22"]
+
+
 def test_livestock_kernel_has_the_final_size_of_an_even_country():
     even = {"parameters.density": 0.5, "initial.E": 1e-4, "numerics.dt": 1, "numerics.end_time": 300}
     result = run("livestock_kernel", 6, even)

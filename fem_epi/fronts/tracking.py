@@ -112,8 +112,6 @@ class FrontTracker:
     """The stepper: a population, with when the front reached each node."""
 
     def __init__(self, population: Tracked, marks: FrontMarks, space: Space, dt: float) -> None:
-        # An infection that leaps any distance has no front to follow, but still its times of arrival.
-        marks = marks if marks.jump < math.inf else replace(marks, outlook=Outlook.NO_FRONT)
         self._population, self._marks, self._space, self._dt = population, marks, space, dt
         heavy = marks.seed * (marks.seed >= marks.level) * (marks.outlook is Outlook.BISTABLE)
         self.geometry = find_geometry(space, heavy if heavy.any() else marks.seed, marks.downstream)
@@ -194,7 +192,8 @@ class FrontTracker:
         if self._space.is_one_place:
             return
         solution.figures |= dict.fromkeys(("raw_speed", "measured_speed", "speed_window", "front_kind"))
-        if self._marks.outlook is not Outlook.NO_FRONT:
+        # An infection that leaps any distance has times of arrival, but no speed.
+        if self._marks.outlook is not Outlook.NO_FRONT and self._marks.jump < math.inf:
             earlier = len(solution.warnings)
             self._add_speeds(solution)
             solution.warnings[earlier:] = map(AboutSpeeds, solution.warnings[earlier:])

@@ -138,3 +138,23 @@ def test_a_fat_tail_has_a_threshold_and_a_course_but_no_speed(max_age):
         run = fe.evolve(model, space, "0.1*(x < 2)", end_time=5, dt=0.25, **steps)
     assert run.summary["measured_speed"] is None
     assert np.isfinite(run.state["arrival_time"]).all()
+
+
+@pytest.mark.parametrize("max_age", [None, 40])
+def test_a_sum_that_loses_much_beyond_the_border_says_so_and_a_normalised_one_loses_nothing(max_age):
+    def solved(width, **keys):
+        sums = {"near": {"of": "I", "kernel": {"shape": "laplace", "width": width, **keys}}}
+        flows = {"S -> I": "3*near", "I -> S": 1}
+        model = fe.Compartments(
+            compartments=["S", "I"], infected="I", diffusion=0, max_age=max_age, sums=sums, flows=flows
+        )
+        result = fe.threshold(model, fe.Space(fe.mesh.interval(10, 0.1)), estimate_error=False)
+        return result.r0 / fe.threshold(model, estimate_error=False).r0, result.warnings
+
+    # On an interval of length L it loses width/L, as long as that is small.
+    assert solved(1)[1] == [
+        "parameters.sums.near.kernel loses 10 % of its sum beyond the border of the mesh, as if nobody lived there; "
+        "with normalise = true in the kernel it loses nothing"
+    ]
+    assert solved(0.15)[1] == []
+    assert solved(1, normalise=True) == (pytest.approx(1, rel=1e-4), [])
