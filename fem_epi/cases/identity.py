@@ -15,6 +15,7 @@ from fem_epi.cases.probing import Probe
 from fem_epi.core.arrays import digest
 from fem_epi.core.calendar import ISO_DATE, as_moment
 from fem_epi.core.errors import InputError
+from fem_epi.data.dating import are_dates
 from fem_epi.data.expressions.expression import constant
 from fem_epi.data.maps.map import Map
 from fem_epi.data.named import parse_datum
@@ -47,7 +48,7 @@ def identity(value: Any, probe: Probe | None = None) -> Any:
         return {str(name): identity(each, probe) for name, each in value.items()}
     if isinstance(value, np.ndarray) and value.size > 100 and value.dtype.kind in "fiub":
         return "#" + digest(value)
-    if isinstance(value, list | tuple | range | np.ndarray):
+    if isinstance(value, list | tuple | range | np.ndarray) or are_dates(value):
         return [identity(each, probe) for each in (np.atleast_1d(value) if isinstance(value, np.ndarray) else value)]
     if value is None or isinstance(value, bool):
         return value

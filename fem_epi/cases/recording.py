@@ -18,8 +18,10 @@ from fem_epi.cases.specification import Specification
 from fem_epi.core.arrays import digest
 from fem_epi.core.calendar import as_moment
 from fem_epi.core.observer import Observer
+from fem_epi.data.dating import are_dates
 from fem_epi.data.maps.map import map_from
 from fem_epi.data.settings import REQUIRED, Settings
+from fem_epi.data.tables.in_memory import sheet_in_memory
 from fem_epi.mesh.files.formats import companions
 from fem_epi.mesh.files.writer import write
 from fem_epi.mesh.gis.reader import shapefile_parts
@@ -113,6 +115,11 @@ def as_toml(value: Any) -> Any:
         return {str(name): as_toml(each) for name, each in value.items() if each is not None}
     if isinstance(value, np.datetime64 | datetime):
         return as_moment(value)
+    if are_dates(value):
+        return [as_moment(each) for each in value]
+    if hasattr(value, "columns"):
+        sheet = sheet_in_memory(value)
+        return {heading: sheet.cells(column) for column, heading in enumerate(sheet.header.cells)}
     if isinstance(value, np.ndarray | np.generic):
         return as_toml(value.tolist())
     if isinstance(value, list | tuple | range):

@@ -10,7 +10,7 @@ import numpy as np
 from fem_epi.data.expressions.spelling import named_in
 
 # In an entry that reads a file, these name its parts.
-HEADINGS = ("column", "time", "region", "by", "variable", "raster")
+HEADINGS = ("column", "time", "region", "by", "variable", "raster", "table")
 
 
 def names_used(values: Any, data: Mapping[str, Any]) -> set[str]:

@@ -26,13 +26,13 @@ def with_times(value: Any, key: str, calendar: Calendar | None, period: float | 
     An entry that reads a file is handed the calendar and the model's period instead.
     """
     if isinstance(value, Mapping):
-        if "." in key and any(isinstance(value.get(form), str | PathLike | list | tuple) for form in FILE_FORMS):
+        if "." in key and _reads_a_file(value):
             entry = DatedEntry(value)
             entry.calendar, entry.period = calendar, period
             return entry
         changed = {name: with_times(each, f"{key}.{name}", calendar, period) for name, each in value.items()}
         return value if all(changed[name] is value[name] for name in value) else changed
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype.kind == "M" and value.ndim):
+    if isinstance(value, list | tuple) or are_dates(value):
         listed = [with_times(each, f"{key}.{number}", calendar, period) for number, each in enumerate(value)]
         return value if all(new is old for new, old in zip(listed, value, strict=True)) else listed
     with blame(key):
@@ -49,6 +49,17 @@ def with_times(value: Any, key: str, calendar: Calendar | None, period: float | 
         if bare := BARE_DATE.search(text):
             raise InputError(f'would take {bare[0]} for a subtraction; write date("{bare[0]}")')
         return value if text == value else text
+
+
+def are_dates(value: Any) -> bool:
+    """Whether it is an array of NumPy's dates, or of pandas'."""
+    return getattr(getattr(value, "dtype", None), "kind", "") == "M" and bool(value.ndim)
+
+
+def _reads_a_file(entry: Mapping[str, Any]) -> bool:
+    """Or a table in memory. A compartment may have the name of a form, but its value is then no text."""
+    is_named = any(isinstance(entry.get(form), str | PathLike | list | tuple) for form in FILE_FORMS)
+    return is_named or {"table", "column"} <= set(entry)
 
 
 def _time(when: Any, calendar: Calendar | None) -> float:

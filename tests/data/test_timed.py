@@ -7,7 +7,7 @@ from scipy.io import netcdf_file
 
 import fem_epi as fe
 from fem_epi.cases import portable
-from fem_epi.data.maps.raster import RasterKeys, on_nodes
+from fem_epi.data.maps.raster import TRACE, RasterKeys, on_nodes
 from fem_epi.data.timed import stack
 
 DAYS = fe.Calendar("2030-01-01", "day")
@@ -60,6 +60,17 @@ def test_cohorts_and_functions_read_a_series_too(tmp_path):
     assert integral(decay(0, entry), 4, dt=0.8) == pytest.approx(0.08, rel=1e-5)
     run = fe.evolve(decay(entry, "k*(t > 0.5)", max_age=4000), None, 0, end_time=4, dt=0.8, age_step=8, **QUICK)
     assert run.series["R"][-1] == pytest.approx(1 - np.exp(-0.075), rel=0.002)
+
+
+def test_a_data_frame_is_a_table_and_travels_with_the_case(tmp_path):
+    import pandas
+
+    days = pandas.date_range("2030-01-01", periods=3)
+    entry = {"table": pandas.DataFrame({"k": [0.125, 0.25, 0.125]}, days.rename("day")), "column": "k", "time": "day"}
+    model = decay(entry, pulses=[{"flow": "S -> R", "share": 0.5, "time": days[1:]}])
+    found = integral(model, days[-1] + pandas.Timedelta(hours=12), dt=0.1, out=tmp_path)
+    assert found == pytest.approx(0.4375 + np.log(4), rel=1e-5)
+    assert -np.log(fe.run(tmp_path / "case.toml").series["S"][-1]) == found
 
 
 def test_a_threshold_that_a_joined_series_passes_is_found(tmp_path):
@@ -190,16 +201,25 @@ def test_a_months_mean_holds_for_its_month_however_it_is_stamped(land, tmp_path,
         integral(model, 91, land)
 
 
-@pytest.mark.parametrize("missing", ["nearest", 0.5])
-def test_later_steps_are_read_as_the_first_is(land, tmp_path, missing, monkeypatch):
-    values = np.random.default_rng(0).random((20, len(LAT), len(LON)))
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"missing": "nearest"},
+        {"missing": 0.5, "nodata": (7.0,)},
+        {"missing": "nearest", "classes": (1.0, 3.0)},
+        {"missing": 0.0, "counts": True},
+    ],
+)
+def test_later_steps_are_read_as_the_first_is(land, tmp_path, keys, monkeypatch):
+    values = np.random.default_rng(0).integers(5, size=(20, len(LAT), len(LON))) * 1.0
+    values[:, 4, 8] = 7
     values[:, :, :4], values[7, 3, 6] = np.nan, np.nan
-    entry = netcdf(tmp_path / "k.nc", np.arange(20), values) | {"missing": missing}
+    entry = netcdf(tmp_path / "k.nc", np.arange(20), values) | keys
     monkeypatch.setattr(stack, "KEPT_BYTES", 8 * 5 * len(land.points))
     datum, sites = decay(entry).data["k"], fe.Space(land).sites
     for day in range(20):
-        alone = on_nodes(entry["raster"], land, RasterKeys(day + 1, missing=missing, variable="k")).values
-        assert datum.at(day + 0.5, sites)[:, 0] == pytest.approx(alone, rel=1e-9)
+        alone = on_nodes(entry["raster"], land, RasterKeys(day + 1, variable="k", **keys)).values
+        assert datum.at(day + 0.5, sites)[:, 0] == pytest.approx(alone, rel=1e-9, abs=TRACE)
     assert len(stack._on_meshes[land].frames) == 5
 
 
@@ -210,6 +230,25 @@ def test_steps_may_be_joined_by_lines_and_lie_in_several_files(land, tmp_path):
         )
     model = decay(entry | {"raster": tmp_path / "k*.nc", "between": "linear"})
     assert integral(model, 3, land, dt=0.12) == pytest.approx(0.005 + 0.02 + 0.025 + 0.015, rel=1e-6)
+
+
+@pytest.mark.parametrize("order", [("time", "lon", "lat"), ("time", "lat", "lon")])
+def test_longitudes_may_come_first_and_a_file_that_is_cut_off_is_refused(land, tmp_path, order):
+    axes = {"time": np.arange(3), "lat": LAT, "lon": LON}
+    with netcdf_file(path := tmp_path / "k.nc", "w") as file:
+        for name, unit in zip(axes, ("days since 2030-01-01", "degrees_north", "degrees_east"), strict=True):
+            file.createDimension(name, None if name == "time" else len(axes[name]))
+            axis = file.createVariable(name, "d", (name,))
+            axis[:], axis.units = axes[name], unit
+        at = dict(zip(order, np.meshgrid(*map(axes.get, order), indexing="ij"), strict=True))
+        file.createVariable("k", "d", order)[:] = at["time"] + 10 * (at["lat"] > 50.5) + 100 * (at["lon"] > 0)
+    datum, sites = decay({"raster": path}).data["k"], fe.Space(land).sites
+    lon, lat = sites.coordinate("lon")[:, 0], sites.coordinate("lat")[:, 0]
+    corners = [np.argmin(lon + lat), np.argmax(lat - lon), np.argmax(lon + lat)]
+    assert datum.at(np.array([[0.5, 2.5]]), sites)[corners] == pytest.approx(np.array([[0, 2], [10, 12], [110, 112]]))
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(fe.InputError, match="cut off"):
+        decay({"raster": path})
 
 
 def geotiff(path, bands):

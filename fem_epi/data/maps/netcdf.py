@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ VARIABLE_TAG, BOUNDS_TAG = "FEM_EPI_VARIABLE", "FEM_EPI_BOUNDS"
 UNITS = re.compile(
     r"\s*([a-z]+?)s? +since +(\d{1,4})-(\d\d?)(?:-(\d\d?))?(?:[ t]+(\d\d?)(?::(\d\d?)(?::(\d\d?))?)?)?", re.IGNORECASE
 )
+EASTWARD = re.compile(r"x|lon(?:gitude)?|degrees?_?e(?:ast)?|projection_x_coordinate", re.IGNORECASE)
 DAYS_IN = {"day": 1, "d": 1, "hour": 1 / 24, "hr": 1 / 24, "h": 1 / 24, "week": 7}
 DAYS_IN |= {"minute": 1 / 1440, "min": 1 / 1440, "second": 1 / 86400, "sec": 1 / 86400, "s": 1 / 86400}
 NO_LEAP = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
@@ -41,7 +43,50 @@ def open_variable(rasterio: Any, path: Path, variable: str | None) -> Any:
         raise InputError(f"{path.name} has the variables {', '.join(maps) or 'none'}; choose one with `variable`")
     if variable is not None and variable not in names:
         raise InputError(f"{path.name} has no variable {variable!r}; {suggest(variable, maps)}")
-    return _opened(rasterio, path, variable or maps[0])
+    *_, rows, _ = ["", "", *_dimensions(path, variable or maps[0])]
+    dataset = _opened(rasterio, path, variable or maps[0])
+    said = [rows, *(dataset.tags().get(f"{rows}#{part}", "") for part in ("units", "axis", "standard_name"))]
+    return Transposed(dataset) if any(EASTWARD.fullmatch(each) for each in said) else dataset
+
+
+def _dimensions(path: Path, variable: str) -> list[str]:
+    """Their names, which GDAL does not give. It would also read the missing end of a classic file as zeros."""
+    with path.open("rb") as file:
+        signature = file.read(4)
+    if signature == SIGNATURES[-1]:
+        import h5py
+
+        with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+            return [each[0].name.rpartition("/")[2] if len(each) else "" for each in file[variable].dims]
+    if signature not in SIGNATURES[:2]:
+        return []
+    from scipy.io import netcdf_file
+
+    try:
+        with netcdf_file(path, mmap=True) as file:
+            return list(file.variables[variable].dimensions)
+    except (ValueError, TypeError, LookupError):
+        raise InputError(f"{path.name} is damaged or cut off; download it again") from None
+
+
+class Transposed:
+    """A variable whose rows run east, as some satellite products have it, shown with its rows running north."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset, self.width, self.height, grid = dataset, dataset.height, dataset.width, dataset.transform
+        self.transform = grid if grid.is_identity else type(grid)(grid.e, 0, grid.f, 0, grid.a, grid.c)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._dataset, name)
+
+    def __enter__(self) -> "Transposed":
+        return self
+
+    def __exit__(self, *fault: object) -> None:
+        self._dataset.close()
+
+    def read(self, bands: Any, window: Any, masked: bool) -> Any:
+        return self._dataset.read(bands, window=window[::-1], masked=masked).swapaxes(-1, -2)
 
 
 def _opened(rasterio: Any, path: Path, variable: str) -> Any:

@@ -207,7 +207,7 @@ def open_raster(
     with open_dataset(path, variable) as dataset:
         if dataset.transform.is_identity or dataset.transform.is_degenerate:
             cure = (
-                "regrid it to evenly spaced coordinates"
+                "save it on evenly spaced coordinates, with time first"
                 if netcdf.variable_of(dataset)
                 else "keep its world file beside it"
             )

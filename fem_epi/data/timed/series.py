@@ -20,6 +20,7 @@ from fem_epi.data.maps.sites import Sites, regions_on_cells
 from fem_epi.data.tables.bands import TOTAL
 from fem_epi.data.tables.cells import Row
 from fem_epi.data.tables.dates import MONTH_HEADING, WEEK_HEADING, YEAR_HEADING, Times, looks_like_date, read_times
+from fem_epi.data.tables.in_memory import sheet_in_memory
 from fem_epi.data.tables.numerals import NO_VALUE
 from fem_epi.data.tables.region_labels import RegionLabels, label_key
 from fem_epi.data.tables.sheet import Sheet, plain, read_sheet
@@ -200,7 +201,7 @@ def series_from(entry: Mapping[str, Any], key: str) -> Timed | Map:
                 raise InputError(f"has no meaning without `{form}`; name that column, or remove it", f"{key}.{name}")
     if "column" not in entry or (is_wide and "region" in entry):
         raise InputError('needs the column = "..." of its values, or column = "*" if each region has a column')
-    kinds: dict[str, Any] = {"table": str | PathLike, "region": str, "by": str, "names": Mapping, "counts": bool}
+    kinds: dict[str, Any] = {"region": str, "by": str, "names": Mapping, "counts": bool}
     for name, kind in (kinds | {"time": str | list | tuple}).items():
         if name in entry and not isinstance(entry[name], kind):
             rule = {"names": 'a table, as in { "as in the file" = "as on the map" }', "counts": "true or false"}
@@ -208,6 +209,8 @@ def series_from(entry: Mapping[str, Any], key: str) -> Timed | Map:
     missing, timing = entry.get("missing"), TimeKeys.of(entry, key)
     with blame(f"{key}.missing"):
         missing = missing if missing is None or (missing == NEAREST and "time" in entry) else constant(missing)
+    if not isinstance(path, str | PathLike):
+        return _read.__wrapped__(_Reading(None, entry, timing, missing))
     try:
         identity = repr(entry), Path(path).absolute(), version_of(Path(path)), timing
         return _read(_Reading(identity, entry, timing, missing))
@@ -217,13 +220,19 @@ def series_from(entry: Mapping[str, Any], key: str) -> Timed | Map:
 
 @lru_cache(REMEMBERED_TABLES)
 def _read(reading: _Reading) -> Timed | Map:
-    entry, timing, name = reading.entry, reading.timing, Path(reading.entry["table"]).name
+    entry, timing, is_file = reading.entry, reading.timing, reading.identity is not None
+    name = Path(entry["table"]).name if is_file else "the table"
     column, where, encoding, thousands, tab = map(entry.get, ("column", "where", "encoding", "thousands", "sheet"))
-    keys = parse_keys(entry["table"], column, where, None, None, None, encoding, thousands, tab)
+    keys = parse_keys(name, column, where, None, None, None, encoding, thousands, tab)
     clock = [entry["time"]] if isinstance(entry.get("time"), str) else list(map(str, entry.get("time", ())))
     headings = [*clock, *filter(None, [entry.get("region"), column != EVERY_COLUMN and keys.column])]
-    sheet = read_sheet(entry["table"], headings, keys.where, keys.encoding, keys.sheet, has_sections=False)
-    sheet, notes = _without_footnotes(replace(sheet, thousands=keys.thousands), clock), set[str]()
+    if is_file:
+        sheet = read_sheet(entry["table"], headings, keys.where, keys.encoding, keys.sheet, has_sections=False)
+    else:
+        sheet = sheet_in_memory(entry["table"]).where(keys.where or {})
+    # The point in a number that Python has written is a decimal point.
+    sheet = _without_footnotes(replace(sheet, thousands=keys.thousands or (None if is_file else ",")), clock)
+    notes: set[str] = set()
     times = read_times(sheet, clock, timing.calendar, entry.get("dates")) if clock else None
     starts, moments = np.unique(times.start if times else np.zeros(len(sheet.rows)), return_inverse=True)
     cells = _cells(sheet, str(keys.column), clock, entry)

@@ -7,18 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from fem_epi.cases.case import Case
 from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.data.named import Data
 from fem_epi.data.settings import Number, Setting, Settings, as_given, choice, flag
-from fem_epi.data.tables.cells import Row
 from fem_epi.data.tables.dates import ORDERS
+from fem_epi.data.tables.in_memory import sheet_in_memory
 from fem_epi.data.tables.sheet import Sheet, plain, read_sheet
 from fem_epi.data.tables.table_keys import parse_sheet, parse_thousands, parse_where
-from fem_epi.data.tables.workbook import as_text
 
 SECTION = "observations"
 POISSON, NEGATIVE_BINOMIAL, NORMAL = "poisson", "negative-binomial", "normal"
@@ -192,30 +189,5 @@ def sheet_of(keys: Observations) -> Sheet:
         is_stacked = "section" in map(plain, named)
         sheet = read_sheet(path, headings, keys.where, keys.encoding, keys.sheet, has_sections=is_stacked)
     else:
-        sheet = _in_memory(keys.table).where(keys.where or {})
+        sheet = sheet_in_memory(keys.table).where(keys.where or {})
     return replace(sheet, thousands=keys.thousands)
-
-
-def _in_memory(table: Any) -> Sheet:
-    """Rows are numbered as in a file, with the headings as row 1. A data frame's index counts if it means something."""
-    if hasattr(table, "reset_index") and (any(table.index.names) or table.index.dtype.kind not in "iu"):
-        named = table if any(table.index.names) or table.index.dtype.kind != "M" else table.rename_axis("time")
-        table = named.reset_index(allow_duplicates=True) if hasattr(table, "columns") else named.reset_index()
-    if not hasattr(table, "keys") and not hasattr(table, "columns"):
-        raise InputError(f"must be a path, a data frame or columns by name, not {described(table)}")
-    pairs = list(table.items()) if hasattr(table, "items") else [(name, table[name]) for name in table.columns]
-    cells = [[each] if isinstance(each, str) or not hasattr(each, "__len__") else list(each) for _, each in pairs]
-    count = max(map(len, cells), default=0)
-    if any(len(each) not in (1, count) for each in cells):
-        raise InputError("its columns differ in length; give each one value, or one for every row")
-    rows = [Row(k + 2, [_as_cell(each[k % len(each)]) for each in cells]) for k in range(count)]
-    return Sheet([], Row(1, [_as_cell(name) for name, _ in pairs]), rows, ",", [0] * len(pairs))
-
-
-def _as_cell(value: Any) -> str:
-    """A data frame has NaN or its like where a cell was empty."""
-    if value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT")):
-        return ""
-    if getattr(value, "freqstr", "") == "W-SUN" and hasattr(value, "start_time"):
-        return str(value.start_time.strftime("%G-W%V"))
-    return as_text(value.astype("datetime64[s]").item() if isinstance(value, np.datetime64) else value).strip()

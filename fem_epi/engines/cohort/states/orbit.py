@@ -78,7 +78,7 @@ class CohortOrbit(Orbit):
 
     def _steady_counts(self, counts: CohortCounts) -> tuple[Array, Array]:
         """The rates of the counts, and the contents, by band of age."""
-        model, contents, by_band = self._model, self._contents(), {}
+        model, contents, by_band = self._model, self._contents(), dict[str, Array]()
         cases = sum(each[0, 0] for home, each in self._on_entry(contents) if home == HOSTS)
         for cohorts, replacement in zip(self._community.blocks, self._endemic.generation.replacement, strict=True):
             names, grid, slots = cohorts.block.compartments, cohorts.grid, Slots(cohorts.grid.cells, 0)
