@@ -177,7 +177,7 @@ def unit_radius(
     infected for long and infect nobody. So a small value alone does not show that the root is near.
     """
     below, above, here = -math.inf, math.inf, math.log(guess)
-    passes, reach, value_above = 0, 1.0, 0.0
+    passes, reach, value_above, is_pole = 0, 1.0, 0.0, False
     before: tuple[float, Root] | None = None
 
     def allowed(value: float) -> float:
@@ -198,6 +198,10 @@ def unit_radius(
         if abs(here) > FARTHEST and here * step > 0:
             return Root(math.inf if here > 0 else 0.0, found.vector, True, passes)
         below, above, value_above = (here, above, value_above) if step > 0 else (below, here, found.value)
+        is_pole = found.value == math.inf if step > 0 else is_pole
+        if is_pole and above - below < tolerance:
+            # The radius falls from infinity to below 1 at once, as where the infected feed back only faintly.
+            return Root(math.exp(here), found.vector, True, passes)
         if before and found.value / before[1].value > 0.5:
             stride = (above - below) / 2 if above - below < math.inf else STRIDE * apart
             step = math.copysign(max(abs(step), stride), step)

@@ -194,8 +194,8 @@ class CohortPlan:
             # A cohort of a whole period or more is compared with those of several periods.
             given = numerics.age_step
             by_age = [each for each in spans if not given or (divides(given, each) and each > 1.5 * given)] or spans
-            for other, turnover in others.items():
-                share = OF_A_TURNOVER_WITH_AGE if other.population.max_age else OF_A_TURNOVER
+            for block, turnover in others.items():
+                share = OF_A_TURNOVER_WITH_AGE if block.population.max_age else OF_A_TURNOVER
                 roughest = roughest and min(roughest, share / turnover)
             edges = [*self.rates.breeding_season, *([] if is_run else ages)]
             return [

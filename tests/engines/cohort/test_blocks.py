@@ -93,6 +93,17 @@ def test_an_infection_that_fades_does_so_more_slowly_than_its_hosts_recover(seas
     assert solved(fe.threshold, model, dt=0.025).growth_rate == pytest.approx(expected, rel=1e-4)
 
 
+def test_the_speed_where_the_far_tail_grows_by_movement_alone():
+    """The still and latent feed back so faintly there that the growth rate is the pole of the moving ones."""
+
+    def speed(decay):
+        pole = decay**2 - 1
+        return brentq(lambda rate: rate - pole - 3 * math.exp(-30 * rate), max(pole, 0), pole + 4) / decay
+
+    result = solved(fe.threshold, latent(after=30, diffusion={"E": 0, "default": 1}), age_step=0.25)
+    assert result.minimal_speed == pytest.approx(minimize_scalar(speed, bounds=(0.1, 1.1)).fun, rel=1e-3)
+
+
 @pytest.mark.parametrize("death", [0, 1e-7, 0.2])
 def test_the_endemic_state_with_a_fixed_latent_period(death):
     survival, susceptible = math.exp(-0.8 * death), (1 + death) * math.exp(0.8 * death) / 3
@@ -328,6 +339,14 @@ def test_the_gradient_of_r0_passes_a_taylor_test(season, mortality):
     assert orders == pytest.approx(2, abs=0.15)
     for name in CONSTANTS:
         assert FIVE.mass @ result.fields[f"sensitivity_{name}"] == pytest.approx(result.derivatives[name])
+
+
+def test_the_gradient_of_a_closed_population_is_exact_beside_a_very_short_stay():
+    """The susceptible are the share 0.2/(0.2 + cover) of the density."""
+    more, data = {"S -> V": "cover", "V -> S": 0.2}, {"cover": 0.15, "rich": 2.0}
+    model = latent(after=0.002, more=more, compartments=["S", "V", "E", "I"], density="rich", data=data)
+    found = solved(fe.sensitivity, model, STRIP, age_step=0.001).elasticities
+    assert found == pytest.approx({"cover": -0.15 / 0.35, "rich": 1}, rel=2e-5)
 
 
 def test_the_derivative_of_r0_by_a_stay():

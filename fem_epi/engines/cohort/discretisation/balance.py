@@ -40,7 +40,7 @@ class Moves:
         return cls(local, [(transport, own * share) for each, share in parts for transport, own in each.leaps])
 
 
-class Balance:
+class FlowBalance:
     """`A u = losses u − gains u − G u` on arrays of (compartments, nodes), with `gains` by (target, source).
 
     A set of entries that hosts never leave is a *closed class* of the Markov chain, and

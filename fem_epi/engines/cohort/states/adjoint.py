@@ -17,7 +17,7 @@ from fem_epi.solvers.krylov import solve_linear
 from fem_epi.solvers.threshold.adjoint import ADJOINT_TOLERANCE
 
 # Immortal hosts keep their number, which leaves their adjoint without a solution. So all are taken to be replaced by
-# hosts at their density, at this share of the inverse of the longest life: Abel's limit.
+# hosts at their density, at this share of the inverse of the longest life, and that rate is taken to 0: Abel's limit.
 RENEWAL = 1e-6
 
 
@@ -50,8 +50,8 @@ def _side(
     return Side(dict(contents), adjoints, {block: _paired(each, backwards[block]) for block, each in tapes.items()})
 
 
-def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tuple[Side, float]:
-    """The adjoint of the uninfected, and the rate of their renewal.
+def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tuple[Side, dict[str, Array]]:
+    """The adjoint of the uninfected, and the multiplier of their number if they may keep it.
 
     Its sources are the Lagrangian's derivatives by them, directly and by the sums.
     """
@@ -74,14 +74,27 @@ def _disease_free_side(invasion: CohortInvasion, lagrangian: Lagrangian) -> tupl
     is_mortal = all(model.home(name).max_age or model.mortalities[name].constant for name in names)
     renewal = 0.0 if is_mortal else RENEWAL / community.longest_life
     adjoint = AdjointGeneration(disease_free, Linearisation(model, names))
-    of_totals, tapes = np.zeros(adjoint.totals.shape), Tapes()
-    if of_totals.size:
-        right = adjoint(of_totals, 0.0, renewal, sources)[0]
-        of_totals, solved = solve_linear(lambda z: z - adjoint(z, 0.0, renewal)[0], right, ADJOINT_TOLERANCE)
-        if not solved:
-            raise NoDerivative("the adjoint of the disease-free state did not converge")
-    disease_free.generation.contents(disease_free.found.state, tapes)
-    return _side(adjoint, of_totals, 0.0, renewal, sources, disease_free.contents, tapes), renewal
+    disease_free.generation.contents(disease_free.found.state, tapes := Tapes())
+
+    def solved(sources: Mapping[str, Array]) -> Side:
+        of_totals = np.zeros(adjoint.totals.shape)
+        if of_totals.size:
+            right = adjoint(of_totals, 0.0, renewal, sources)[0]
+            of_totals, is_solved = solve_linear(lambda z: z - adjoint(z, 0.0, renewal)[0], right, ADJOINT_TOLERANCE)
+            if not is_solved:
+                raise NoDerivative("the adjoint of the disease-free state did not converge")
+        return _side(adjoint, of_totals, 0.0, renewal, sources, disease_free.contents, tapes)
+
+    def renewed(side: Side) -> dict[str, Array]:
+        return {name: renewal * each * (name not in model.tallies) for name, each in side.adjoints.hosts.items()}
+
+    if not renewal:
+        return solved(sources), {}
+    # With R = ε/(A + ε), the sum R + R² − 2R³ is ε/A up to order 2, and 0 where A is. There R² is 1, and elsewhere 0.
+    once = renewed(solved(sources))
+    twice = renewed(side := solved(once))
+    multipliers = {name: renewal * each for name, each in side.adjoints.newborn.items()}
+    return solved({name: sources[name] + once[name] - 2 * twice[name] for name in names}), multipliers
 
 
 def _paired(forwards: list[Entry], backwards: list[Entry]) -> list[tuple[Entry, Array]]:

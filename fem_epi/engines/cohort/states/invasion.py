@@ -18,7 +18,7 @@ from fem_epi.engines.cohort.discretisation.equations import DECAY_SQUARED, GROWT
 from fem_epi.engines.cohort.discretisation.sums import GatheredBands
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.strains import strains_among
-from fem_epi.engines.cohort.sweeps.passes import Order, Pass, Tapes, Values, sweep_of
+from fem_epi.engines.cohort.sweeps.passes import BlockPass, Order, Tapes, Values, sweep_of
 from fem_epi.engines.program import Program
 from fem_epi.fronts.carriage import Carriage
 from fem_epi.fronts.dispersion import Dispersion, disperse, tail_growth
@@ -64,7 +64,7 @@ class CohortInvasion(GenerationMap):
         for name in model.infected * has_tails:
             losses[name] = losses[name] - self._growth_in_a_tail(name)
         self._pass, self._values = (
-            Pass(community, linear.equations(losses), linear.births, change),
+            BlockPass(community, linear.equations(losses), linear.births, change),
             disease_free.values(),
         )
         self.totals, self._jacobians = self._pass.totals, disease_free.jacobians(linear)

@@ -46,7 +46,7 @@ class Side:
     pulses: dict[int, list[tuple[Entry, Array]]]
 
 
-class Terms(NamedTuple):
+class BlockTerms(NamedTuple):
     """Those of one block: the formulas on the cells and at birth, and the values for each."""
 
     on_cells: Formula
@@ -63,7 +63,7 @@ class Lagrangian:
 
     def __init__(self, disease_free: DiseaseFreeCohorts, infectivity: float, infected: Side) -> None:
         self._disease_free, self._community = disease_free, disease_free.community
-        self._infectivity, self.sides, self._renewal = infectivity, [infected], 0.0
+        self._infectivity, self.sides, self._multipliers = infectivity, [infected], dict[str, Array]()
         self._base = self._terms(self._community)
         self._dying: dict[int, Array] = {}
 
@@ -76,10 +76,10 @@ class Lagrangian:
     def slopes(self, name: Any) -> list[Array]:
         return [_joined(*self.derivatives(each, name)) for each in self._community.blocks]
 
-    def add_disease_free(self, side: Side, renewal: float) -> None:
-        """Its adjoint is that of hosts who are replaced at the rate of `renewal`."""
+    def add_disease_free(self, side: Side, multipliers: dict[str, Array]) -> None:
+        """The `multipliers` are those of the hosts whom a closed population starts with in each compartment."""
         self.sides.append(side)
-        self._renewal, self._base = renewal, self._terms(self._community)
+        self._multipliers, self._base = multipliers, self._terms(self._community)
         for number, lifetable in self._disease_free.lifetables.items():
             if (cohorts := self._community.blocks[number]).block.population.has_default_births:
                 # Births that keep the hosts at their density make up for each death.
@@ -116,14 +116,14 @@ class Lagrangian:
             if number in self._dying:
                 mortality = cohorts.means(model.formula(model.mortalities[first]), cohorts.when, cohorts.phases)
                 found += self._dying[number] * mortality
-            if self._renewal and number in self._disease_free.lifetables and not cohorts.block.population.max_age:
-                found[:, :1] += self._renewal * cohorts.place.density * self.sides[1].adjoints.newborn[first]
+            if self._multipliers and number in self._disease_free.lifetables and not cohorts.block.population.max_age:
+                found[:, :1] += cohorts.place.density * self._multipliers[first]
             for side in self.sides:
                 _add_pulses(found, self._community.blocks[number], cohorts, side.pulses.get(number, []))
             blocks.append(found)
         return blocks
 
-    def _terms(self, community: Community) -> list[Terms]:
+    def _terms(self, community: Community) -> list[BlockTerms]:
         """The sums are those of that community's model."""
         model, infected = community.model, self.sides[0].contents
         linear = Linearisation(model, model.infected)
@@ -153,7 +153,7 @@ class Lagrangian:
                 total(symbol(("adjoint", name)) * rate for name, rate in each.items() if name in cohorts.block.names)
                 for each in (rates, born)
             )
-            found.append(Terms(symbol(WIDTH) * on_cells, at_birth, values, birth_values))
+            found.append(BlockTerms(symbol(WIDTH) * on_cells, at_birth, values, birth_values))
         return found
 
 

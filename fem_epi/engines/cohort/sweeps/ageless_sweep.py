@@ -5,13 +5,14 @@ A periodic one is the start that a march through the cycle gives back. It is fou
 balance under the mean rates as a preconditioner unless the hosts are all but replaced within a cycle.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.engines.cohort.discretisation.balance import Balance, Moves
+from fem_epi.engines.cohort.discretisation.balance import FlowBalance, Moves
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.flow_step import BEFORE, NegativeRate
@@ -23,7 +24,9 @@ from fem_epi.solvers.states.problem import BOUNDLESS
 
 # A periodic state is found to the first share of each compartment, or to the second if round-off allows no more.
 EXACT, ROUND_OFF = 1e-13, 1e-8
-MOST_MARCHES, DEPTH, STALL = 200, 20, 3
+# It has stalled after the first number of marches that do not halve the error, and failed after the second.
+STALL, FAILURE = 3, 30
+DEPTH = 20
 # Hosts that leave at this rate, times the span of a cycle, need no preconditioner.
 SHORT_LIVED = 3.0
 
@@ -44,7 +47,7 @@ class AgelessSweep(SplitSweep):
         self._moving = [cohorts.movement_kinds.kinds[name][0] for name in self.names[: self._count]]
         self._span = (self.grid.dt or 0.0) * self.grid.phases
         self._held_rates, self._may_grow = np.empty(0), False
-        self._balance: Balance | None = None
+        self._balance: FlowBalance | None = None
         self._source = np.zeros((self._count, len(cohorts.place)))
         self._values: Mapping[Any, Any] = {}
 
@@ -97,7 +100,7 @@ class AgelessSweep(SplitSweep):
         moves = [Moves.of(cohorts, kind, equations.backwards) for kind in self._moving]
         means = {ends: rate.mean(axis=0) for ends, rate in gains.items()}
         openness, mass = self.openness[:count, 0, 0], cohorts.place.mass
-        self._balance = Balance(moves, mass, openness, losses.mean(axis=1), means, not equations.linear)
+        self._balance = FlowBalance(moves, mass, openness, losses.mean(axis=1), means, not equations.linear)
         if equations.linear and not self._span and not self._balance.decays:
             raise ArithmeticError("a compartment grows without bound")
 
@@ -141,8 +144,10 @@ class AgelessSweep(SplitSweep):
         """The last march is from the state that it returns."""
         opening, mixer, sizes = start, Anderson(start.size or 1, DEPTH), None
         least, least_at = np.inf, 0
-        for count in range(MOST_MARCHES):
+        for count in itertools.count():
             step = (closing := march(opening)) - opening
+            if count - least_at > FAILURE or not np.isfinite(step).all() or not np.isfinite(self.contents).all():
+                break
             if self._balance:
                 step[: self._count] = self._balance.correction(step[: self._count], self._span)
             if sizes is None:

@@ -9,7 +9,7 @@ from fem_epi.data.expressions.formula import Formula
 from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, FlowEquations
 from fem_epi.engines.cohort.discretisation.sums import GatheredBands
-from fem_epi.engines.cohort.sweeps.passes import Pass, Tapes, Values
+from fem_epi.engines.cohort.sweeps.passes import BlockPass, Tapes, Values
 
 
 class Generation:
@@ -18,7 +18,7 @@ class Generation:
     def __init__(
         self, community: Community, equations: FlowEquations, born: Mapping[str, Formula], replacement: Sequence[Array]
     ) -> None:
-        self.community, self.replacement, self._pass = community, replacement, Pass(community, equations, born)
+        self.community, self.replacement, self._pass = community, replacement, BlockPass(community, equations, born)
         self.totals, self.sums, self.passes = self._pass.totals, self._pass.sums, 0
 
     def __call__(self, totals: Array) -> Array:

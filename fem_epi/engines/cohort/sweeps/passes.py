@@ -20,7 +20,7 @@ from fem_epi.engines.cohort.discretisation.sums import Contents, GatheredBands
 from fem_epi.engines.cohort.sweeps.ageless_sweep import AgelessSweep
 from fem_epi.engines.cohort.sweeps.coupled_sweep import CoupledSweep
 from fem_epi.engines.cohort.sweeps.events import Entry
-from fem_epi.engines.cohort.sweeps.rebalance import Rebalance, Swept
+from fem_epi.engines.cohort.sweeps.rebalance import Rebalance, SweptBlock
 from fem_epi.engines.cohort.sweeps.split_sweep import SplitSweep
 from fem_epi.engines.cohort.sweeps.sweep import AT_OPENING, AgeSweep
 from fem_epi.engines.program import Program
@@ -137,7 +137,7 @@ class Order:
         return len(turns) > 1 and (leads_back or may_be_closed)
 
 
-class Pass(Order):
+class BlockPass(Order):
     """Forwards. `born` has the formula of each compartment's births."""
 
     def __init__(
@@ -184,7 +184,7 @@ class Pass(Order):
                         read[name] = made[name]
 
         for group in self.groups:
-            rebalance, swept = self._rebalances.get(group[0]), list[Swept]()
+            rebalance, swept = self._rebalances.get(group[0]), list[SweptBlock]()
             for turn in group:
                 if contents is None and not (rebalance or turn.makes):
                     continue
@@ -196,7 +196,7 @@ class Pass(Order):
                     continue
                 tape = list[Entry]() if tapes is not None or (rebalance and turn.cohorts.timed_pulses) else None
                 opened = None if opening is None else np.zeros((len(sweep.names), *turn.cohorts.shape[1:]))
-                swept.append(Swept(values, at_birth, sweep.run(values, newborn, tape, opened), tape or []))
+                swept.append(SweptBlock(values, at_birth, sweep.run(values, newborn, tape, opened), tape or []))
                 routes = [name for name in turn.makes if not rebalance or name in community.model.routes]
                 add(turn, dict.fromkeys(routes, swept[-1].contents))
                 if tapes is not None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.expressions.formula import Formula, substitute, symbol
-from fem_epi.engines.cohort.discretisation.balance import Balance, Moves
+from fem_epi.engines.cohort.discretisation.balance import FlowBalance, Moves
 from fem_epi.engines.cohort.discretisation.cohorts import Cohorts, OnCells
 from fem_epi.engines.cohort.discretisation.equations import FlowEquations
 from fem_epi.engines.cohort.discretisation.pulses import TimedPulse
@@ -24,7 +24,7 @@ from fem_epi.engines.program import Program
 
 
 @dataclass(frozen=True)
-class Swept:
+class SweptBlock:
     """What a block's sweep was given, on the cells and at birth, and what it left."""
 
     values: Mapping[Any, Any]
@@ -44,7 +44,9 @@ class Rebalance:
         self._births = [Program(substitute([born[name] for name in each.names], inner)) for _, each in blocks]
         self._rates = [OnCells(cohorts, [*each.losses.values(), *each.gains.values()]) for cohorts, each in blocks]
 
-    def __call__(self, swept: Sequence[Swept], sums: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    def __call__(
+        self, swept: Sequence[SweptBlock], sums: Mapping[str, Array]
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The contents afresh, and the factor on each compartment at each node. The blocks have read those `sums`."""
         names, first = self._names, self._blocks[0][0]
         losses, source, start, openness = np.zeros((4, len(names), len(first.place)))
@@ -95,7 +97,7 @@ class Rebalance:
             population = cohorts.block.population
             if (name := population.compartments[0]) in cohorts.block.names and name in names:
                 start[names.index(name)] = cohorts.place.density * (not population.starts_empty)
-        found = Balance(moves, first.place.mass, openness, losses, gains, True).steady(source, start)
+        found = FlowBalance(moves, first.place.mass, openness, losses, gains, True).steady(source, start)
         contents = {name: shapes[name] * size for name, size in zip(names, found, strict=True)}
         contents |= {tally: rate * contents[origin] for tally, (origin, rate) in tallied.items()}
         factors = {name: ratio(size, sizes[name]) for name, size in zip(names, found, strict=True)}
