@@ -148,6 +148,7 @@ def test_a_cloud_moves_with_a_wind_that_turns_and_jumps():
     np.testing.assert_allclose(moved, [np.sin(1), 0.43 - 0.5 * 0.57], atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_young_drift_and_the_old_stay():
     keys = SIS | AGED | {"max_age": 2, "births": "exp(-8*(x - 2)^2)", "diffusion": 0.01, "drift": "2*(a < 0.5)"}
     space, errors = line(6, 0.05), []
@@ -166,6 +167,20 @@ def test_a_closed_population_piles_up_downstream(diffusion):
     np.testing.assert_allclose(result.fields["hosts"], hosts / (space.mass @ hosts), rtol=1e-6, atol=1e-7)
     assert (result.r0, result.prevalence, result.population) == pytest.approx((3, 2 / 3, 1), rel=1e-7)
     assert diffusion < 1e-3 or result.stable
+
+
+def test_a_run_starts_from_that_pile_unless_it_is_told_not_to():
+    model, space = fe.Compartments(**SIS, diffusion=0.2, drift=1), line(1, 0.05)
+    piled, even = (
+        solved(fe.evolve, model, space, {"I": 0.1} | each, dt=0.1, end_time=0.1)
+        for each in ({}, {"start": "susceptible"})
+    )
+    hosts = piled.frames[0].fields["hosts"]
+    assert hosts[-1] / hosts[0] == pytest.approx(np.exp(5)) and np.ptp(even.frames[0].fields["hosts"]) < 1e-12
+    assert any("piles them up" in each for each in piled.warnings) and not any(
+        "piles" in each for each in even.warnings
+    )
+    assert piled.summary.get("minimal_speed") is None and even.r0 == pytest.approx(3)
 
 
 def test_hosts_are_washed_out_beyond_the_critical_speed():

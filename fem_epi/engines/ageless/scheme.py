@@ -89,7 +89,11 @@ class ReactionDiffusionScheme(Scheme):
         """That of a run. None if it has no threshold, or its hosts start otherwise than they would settle."""
         nodes, species = self.space.nodes if self.space else 0, len(self._system.species)
         require_memory(nodes * (NODE_BYTES + SPECIES_BYTES * species), "this run", "use a larger size", "mesh.size")
-        return None if self.lack_of_threshold or self._is_unsettled else self._habitat
+        if self.lack_of_threshold or self._is_unsettled:
+            return None
+        if self._host_start and (piled_up := self._host_start.piled_up):
+            return UnevenHabitat(f"{piled_up[0].key}.drift", how="piles hosts up")
+        return self._habitat
 
     def notes(self) -> list[str]:
         rests_on_long_run = not self.job.is_run or self.job.carried is not None

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.solution import Solution
 from fem_epi.data.expressions.formula import number
@@ -34,6 +34,8 @@ from fem_epi.solvers.options import Job
 
 # Fewer than this share of the hosts are nobody.
 NOBODY = 1e-6
+# Once a drift has moved this share of a population from its density, the habitat is not even.
+PILED_UP = 0.1
 
 
 class HostStart:
@@ -52,7 +54,7 @@ class HostStart:
         if self._named or self._job.residents is not None:
             return chosen if self._named == SUSCEPTIBLE else []
         closed = [each for each in chosen if nobody_is_born(model, each)]
-        if not measures(model, closed):
+        if not measures(model, closed) and not any(map(self._drifts, closed)):
             # Nothing takes them from where they are, so there is no need to solve for that.
             return closed
         try:
@@ -65,9 +67,27 @@ class HostStart:
             hosts = (self._at_density[rows] @ self._space.mass).sum()
             # Hosts that would only drain through a boundary are held where they are, and never settle.
             is_held = not left[rows[1:]].any() and left[rows[0]] > (1 - NOBODY) * hosts
+            is_held = is_held and np.allclose(self._settled[rows], self._at_density[rows], rtol=NOBODY, atol=0)
             return bool(is_held or left[rows] @ exposed[rows] <= NOBODY * hosts)
 
         return [each for each in closed if is_spent(self._rows[each])]
+
+    def _drifts(self, population: Population) -> bool:
+        return any(
+            self._model.movements[name].drifts for name in population.compartments if name not in self._model.infected
+        )
+
+    @cached_property
+    def piled_up(self) -> list[Population]:
+        """Those whom a drift has taken far from their density by the time that they have settled."""
+
+        def moved_share(rows: list[int]) -> float:
+            start = self._susceptible if self._unsettled else self._settled
+            here, there = (each[rows].sum(axis=0) * self._space.mass for each in (self._at_density, start))
+            return float(np.abs(ratio(here, here.sum()) - ratio(there, there.sum())).sum() / 2)
+
+        drifting = (each for each in self._rows if self._drifts(each) and not each.starts_empty)
+        return [each for each in drifting if moved_share(self._rows[each]) > PILED_UP]
 
     @cached_property
     def _untouched(self) -> HostSystem:
@@ -104,6 +124,11 @@ class HostStart:
             if not hosts.any():
                 solution.warnings.append(
                     f"without the disease there are no {population.name}, so none are there at first"
+                )
+            if population in self.piled_up and nobody_is_born(model, population):
+                solution.warnings.append(
+                    f"the {population.name} start where their drift piles them up in the long run; to start them at "
+                    f'their density, give initial.{KEY} = "{SUSCEPTIBLE}"'
                 )
             start[rows] *= np.maximum(1 - moved, 0)
             solution.warnings += notes_on_start(model, start[rows[1:]] @ mass, float(hosts @ mass), population)

@@ -9,7 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Piece
-from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
+from fem_epi.engines.ageless.discretisation.subsystem import Subsystem, local_matrices
 from fem_epi.engines.ageless.states.cycle import PeriodSteps, problem_of
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.states.problem import GONE, Attempt, Start
@@ -62,7 +62,8 @@ class DiseaseFree:
             warm = [each[system.species] for each in nearby]
             warm = [each for each in warm if each.any() or self.held]
             search = Search(self.problem, min(tolerance, LOOSEST), iterates)
-            self._settle(search.run(warm, [Start(first, MEASURED), Start(first, CAUTIOUS)]))
+            starts = [Start(first, MEASURED), Start(first, CAUTIOUS)]
+            self._settle(search.run(warm, [Start(first), *starts] if _is_only_carried(system, self.state) else starts))
         self._refuse_imports(change)
 
     @property
@@ -141,3 +142,12 @@ class DiseaseFree:
                     f'leave out the source of {name}, or use task = "evolve"',
                     piece.system.key_of(k),
                 )
+
+
+def _is_only_carried(system: Subsystem, state: Array) -> bool:
+    """Whether they drift, and their reactions are linear and let nothing grow. Newton's method settles those."""
+    piece, formulas = system.piece, system.jacobian_formulas.values()
+    if not any(piece.system.movements[k].drifts for k in system.species) or any(each.symbols for each in formulas):
+        return False
+    matrices = local_matrices(system.rates(state)[1], system.species, piece.reactions.sources)
+    return bool(matrices.sum(axis=1).max() <= 0)

@@ -202,11 +202,10 @@ class CohortMovement:
 
     def _takes_stencils(self, rows: int) -> bool:
         nodes = len(self._place)
-        if self._movements.is_timed or self._has_leaps:
+        if self._has_leaps or nodes > MOST_STENCIL_NODES or len(self._movements.distinct) * nodes**2 > STENCIL_ENTRIES:
             return False
-        if nodes > MOST_STENCIL_NODES or len(self._kinds) * nodes**2 > STENCIL_ENTRIES:
-            return False
-        return nodes <= DENSE_NODES or rows <= FEW_ROWS or self._is_stiff
+        # Where movement follows time, the cohorts of a sweep are each at another phase, and so move one by one.
+        return nodes <= DENSE_NODES or rows <= FEW_ROWS or self._movements.is_timed or self._is_stiff
 
     @cached_property
     def _is_stiff(self) -> bool:
