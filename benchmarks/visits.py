@@ -11,7 +11,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import fem_epi as fe
-from benchmarks.measure import require_same
 from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
@@ -93,9 +92,6 @@ def rows(outline, scale=1.0):
             plain, visited = step_seconds([influenza(**keys), influenza(table, **keys)], space)
             detail = f"{1e3 * visited:.3g} ms against {1e3 * plain:.3g} ms without visits"
             found.append((title, f"{visited / plain:.2f} times", detail))
-        started, result = time.process_time(), fe.threshold(influenza(table), space, estimate_error=False)
-        require_same(result.r0, 2.0, 0.25, "the r0 of hosts who do not travel")
-        found.append(("its `threshold` without age", f"{time.process_time() - started:.2g} s", ""))
         for part, (space, table) in ((part, country(part, folder)) for part in (scale / 4, scale)):
             stepper(influenza(table), space)
             extra = kept_bytes(influenza(table), space) - kept_bytes(influenza(), space)

@@ -49,7 +49,7 @@ class Pair(NamedTuple):
 
     origin: str
     destination: str
-    count: str
+    people: str
     row: Row
     column: int
 
@@ -329,7 +329,7 @@ def _refuse_repeats(sheet: Sheet, entries: Sequence[Pair]) -> None:
 
 
 def _counts(sheet: Sheet, entries: Sequence[Pair], notes: set[str]) -> Array:
-    first = {each.count: each for each in reversed(entries)}
+    first = {each.people: each for each in reversed(entries)}
     cells = list(first)[::-1]
     marked = [cell for cell in cells if "." in cell or "," in cell]
     # Beside whole numbers, 2,500 is no decimal fraction, which would have been written 2,5.
@@ -341,4 +341,4 @@ def _counts(sheet: Sheet, entries: Sequence[Pair], notes: set[str]) -> Array:
     for cell, place in zip(cells, places, strict=True):
         if numbers[cell] < 0 or cell.endswith("%"):
             raise InputError(f"{place}: {cell!r} is no number of people; give those, and 0 where there are none")
-    return np.array([numbers[each.count] for each in entries])
+    return np.array([numbers[each.people] for each in entries])

@@ -201,8 +201,8 @@ class Jacobian:
                 found[field] += slope * given[k]
             for field, feeds in self._feeds.items():
                 leaving = piece.adjoint_convolution(field, found[field])
-                for by, slope in feeds.items():
-                    found[by] += slope * leaving
+                for by, factor in feeds.items():
+                    found[by] += factor * leaving
         else:
             for field, feeds in reversed(self._feeds.items()):
                 integrand = sum((slope * given[by] for by, slope in feeds.items()), np.zeros(len(piece.nodes)))

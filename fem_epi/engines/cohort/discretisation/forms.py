@@ -68,7 +68,9 @@ class Form:
         """In that state. With `of_change` they are those of its linearisation on each `Change` among the parts."""
         form = _tangent(self.form) if of_change else self.form
         values, pieces = self._with_spreads(form, parts), self._pieces(form)
-        moving = {each for each in pieces if isinstance(each, SumPart) and not set(each.of).isdisjoint(members)}
+        moving: set[Any] = {
+            each for each in pieces if isinstance(each, SumPart) and not set(each.of).isdisjoint(members)
+        }
         rows: dict[Any, Values] = {}
         for name, formula in [*((each, each.integrand) for each in pieces if isinstance(each, Spread)), (WHOLE, form)]:
             read = (each for each in pieces if each in moving and each in formula.symbols)
