@@ -1,6 +1,8 @@
 """Totals by region, so that a result can be joined back to the map that it came from."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -113,7 +115,9 @@ class RegionTotals(Relay):
             rows = slice(count, count + len(self._apart)) if self._apart else slice(count)
             tables[FEATURES] = _table({"region": self._features.names, "area": areas}, columns, rows)
         if self.plan and self._has_series and solution.tally:
-            tables["region_series"] = self._series(solution.tally, self.plan)
+            tables["region_series"] = self._series(
+                solution.tally, self._times(solution, self.plan), self.plan.age_edges
+            )
         return tables
 
     def unread(self) -> list[str]:
@@ -145,21 +149,19 @@ class RegionTotals(Relay):
 
     def _plan(self) -> TallyPlan | None:
         job, model, asked = self._job, self._model, self._asked
-        if job.is_run:
-            end = step_count(job) * job.numerics.dt if job.numerics.dt else job.end_time
-        else:
-            end = (getattr(model, "period", None) or 1.0) * job.cycles
+        end, until = job.end_time or (getattr(model, "period", None) or 1.0) * job.cycles, None
         times = np.array([0.0, end] if model._counts and job.needs & Need.STATE else [])
         if asked.every is not None and self._has_series:
+            until = partial(interval_edges, asked.every, calendar=model.calendar)
             with blame(f"{KEY}.every"):
-                times = interval_edges(asked.every, float(end or 0), model.calendar)
+                times = until(end)
         edges = self._age_edges() if asked.ages else None
         if (rows := len(times) * len(self._groups) * (1 if edges is None else len(edges) - 1)) > MOST_ROWS:
             raise InputError(
                 f"gives {rows:,} rows, and the limit is {MOST_ROWS:,}; use longer intervals", f"{KEY}.every"
             )
         others = {name: self._weights[name] for name in self._others}
-        return TallyPlan(times, self._weights[HOSTS], edges, others, job.is_run, asked.first_cases)
+        return TallyPlan(times, self._weights[HOSTS], edges, others, job.is_run, asked.first_cases, until)
 
     def _age_edges(self) -> Array:
         oldest = getattr(self._model, "max_age", None)
@@ -167,9 +169,17 @@ class RegionTotals(Relay):
             raise InputError("is for `compartments` whose hosts have age; give max_age, or leave it out", f"{KEY}.ages")
         return band_edges(self._job.output.age_bands or 1, oldest)[0]
 
-    def _series(self, tally: dict[str, Array], plan: TallyPlan) -> Table:
+    def _times(self, solution: Solution, plan: TallyPlan) -> Array:
+        """Those that were read: up to a whole step past `end_time`, or as far as a run got that stopped early."""
+        if not (self._job.is_run and plan.times_until):
+            return plan.times
+        job = replace(self._job, numerics=self._job.numerics.replace(dt=solution.figures["dt"]))
+        times = plan.times_until(step_count(job) * job.numerics.dt)
+        return times[times <= solution.figures["end_time"] * (1 + 1e-9)]
+
+    def _series(self, tally: dict[str, Array], times: Array, edges: Array | None) -> Table:
         """By region, then by interval, then by age. A band of the hosts' ages has none of another population."""
-        model, groups, times, edges = self._model, self._groups, plan.times, plan.age_edges
+        model, groups = self._model, self._groups
         region, interval, band = np.indices((len(groups), len(times) - 1, 1 if edges is None else len(edges) - 1))
         region, interval, band = region.ravel(), interval.ravel(), band.ravel()
         heading = {"region": np.array(groups)[region], "from": times[interval], "to": times[interval + 1]}

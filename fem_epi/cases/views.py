@@ -93,7 +93,7 @@ class Views(Contents):
         """
         return values_at(self, x=x, y=y, lon=lon, lat=lat)
 
-    def to_pyvista(self, time: float | None = None) -> Any:
+    def to_pyvista(self, time: float | Date | None = None) -> Any:
         """The mesh as a `pyvista.UnstructuredGrid`, with the fields as point data. Its `plot()` is interactive.
 
         Args:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import gc
+import re
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +12,11 @@ from fem_epi.core.signals import interrupt_on_stop_signals
 from fem_epi.core.version import __version__
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def time_or_date(text: str) -> float | str:
+    """A date is read later, by the result's calendar."""
+    return text if re.match(r"\d{4}-[\dW]", text) else float(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -71,7 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     render.add_argument("folder", metavar="DIR", help="a result folder")
     render.add_argument("--picture", metavar="NAME", help="only this one, such as map, totals or animation")
     render.add_argument("--field", metavar="NAME", help="the field that the maps show, in files such as map-NAME.png")
-    render.add_argument("--time", type=float, metavar="T", help="of the map (default: the end, or a cycle's mean)")
+    render.add_argument(
+        "--time", type=time_or_date, metavar="T", help="of the map, or its date (default: the end, or a cycle's mean)"
+    )
     render.add_argument("--vmin", type=float, metavar="LOW", help="the low end of the colour scale")
     render.add_argument("--vmax", type=float, metavar="HIGH", help="its high end")
     render.add_argument("--cmap", metavar="NAME", help="a matplotlib colour map")

@@ -3,6 +3,7 @@
 import re
 import shlex
 from argparse import Namespace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from fem_epi.cases.keys import split_assignment
 from fem_epi.cases.result import load
 from fem_epi.cli import gallery, study_commands
 from fem_epi.cli.mesh_command import mesh as mesh
+from fem_epi.core.calendar import ISO_DATE, as_moment
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.solution import DONE
 from fem_epi.data.expressions.expression import constant
@@ -93,10 +95,13 @@ def _values(key: str, text: str) -> list[Any]:
     if re.fullmatch(r"[^:,]+:[^:,]+:[^:,]+", text):
         with blame(key):
             first, last, number = text.split(":")
-            ends, size = (constant(first), constant(last)), count(number, key, {})
+            are_dates = all(ISO_DATE.fullmatch(each.strip()) for each in (first, last))
+            ends = [as_moment(each).toordinal() if are_dates else constant(each) for each in (first, last)]
+            size = count(number, key, {})
             if size > POINT_LIMIT or not np.isfinite(ends).all():
                 raise InputError(f"FROM:TO:COUNT needs finite ends, and a count up to {POINT_LIMIT}")
-        return [float(f"{value:.14g}") for value in np.linspace(*ends, size)]
+        spread = np.linspace(ends[0], ends[1], size).tolist()
+        return [date.fromordinal(round(each)) if are_dates else float(f"{each:.14g}") for each in spread]
     values, depth = [""], 0
     for token in re.findall(r""""[^"]*"|'[^']*'|.""", text):
         depth += (token in "([{") - (token in ")]}")

@@ -1,5 +1,6 @@
 """A mesh on labelled axes, with its coast, borders and barriers, and a field painted on it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -175,7 +176,7 @@ class Canvas:
             self.axes.axis(bounds_of(self._mesh))
         return shown
 
-    def contours(self, values: Array, levels: Array, words: str = "{:g}") -> None:
+    def contours(self, values: Array, levels: Array, words: Callable[[float], str]) -> None:
         """Labelled, where there are values."""
         known = np.isfinite(values)
         hidden = ~known[self._mesh.cells].all(axis=1)
@@ -189,9 +190,7 @@ class Canvas:
         for level, place in zip(levels, places, strict=True):
             if place is not None:
                 box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none"}
-                self.axes.text(
-                    *place, words.format(level), fontsize="small", ha="center", va="center", bbox=box, zorder=5
-                )
+                self.axes.text(*place, words(level), fontsize="small", ha="center", va="center", bbox=box, zorder=5)
 
     def wireframe(self, marked: Array) -> None:
         for line in self.lines:

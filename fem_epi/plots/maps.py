@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from fem_epi.core.arrays import Array
 from fem_epi.mesh.assembly import assemble
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.plots.canvas import mark_on_line
+from fem_epi.plots.canvas import Canvas, mark_on_line
 from fem_epi.plots.choices import Choices
 from fem_epi.plots.fields import Shown, chosen_field, field_name, shown_values
 from fem_epi.plots.labels import label, mark_dates, time_label
@@ -41,9 +41,18 @@ def field_map(sheet: Page, result: Contents, choices: Choices, usual: str | None
     panels = [last] if sheet.given else panels
     canvas = paint_maps(sheet, result, panels, choices)[0]
     if last.name == "arrival_time":
-        canvas.contours(last.values, _round_times(last.values, 10))
+        _mark_arrivals(canvas, result, last.values, 10)
     elif on_its_way and len(panels) == 1 and "arrival_time" in result.fields:
-        canvas.contours(result.fields["arrival_time"], _round_times(result.fields["arrival_time"], 5), "t = {:g}")
+        _mark_arrivals(canvas, result, result.fields["arrival_time"], 5, "t = {:g}")
+
+
+def _mark_arrivals(canvas: Canvas, result: Contents, arrival: Array, count: int, words: str = "{:g}") -> None:
+    """About so many contours, with their dates if there is a calendar."""
+    levels, calendar = _round_times(arrival, count), Units.of(result).calendar
+    if calendar is None:
+        return canvas.contours(arrival, levels, words.format)
+    days = np.unique(np.round(levels / calendar.day)) * calendar.day
+    return canvas.contours(arrival, days, lambda time: f"{calendar.moment(time + calendar.day / 2):%Y-%m-%d}")
 
 
 def _round_times(arrival: Array, count: int) -> Array:
@@ -64,7 +73,7 @@ def _course(result: Contents, name: str) -> list[Shown]:
 
 def arrival_map(sheet: Page, result: Contents, choices: Choices) -> None:
     times = result.fields["arrival_time"]
-    paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0].contours(times, _round_times(times, 10))
+    _mark_arrivals(paint_maps(sheet, result, [Shown("arrival_time", times, "")], choices)[0], result, times, 10)
 
 
 def space_time(sheet: Page, result: Contents, choices: Choices) -> None:

@@ -18,7 +18,7 @@ from fem_epi.results.units import Units
 Variable = tuple[tuple[str, ...], Any, dict[str, str]]
 
 
-def pyvista_set(result: Contents, time: float | None) -> Any:
+def pyvista_set(result: Contents, time: Any) -> Any:
     grid = mesh_of(result).to_pyvista()
     frame = result.frames[-1 if result.task == "evolve" else 0] if time is None else frame_at(result, time)
     for name, values in frame.fields.items():

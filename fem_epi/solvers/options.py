@@ -151,7 +151,7 @@ class OutputKeywords(TypedDict, total=False):
         RegionKeys | None,
         Setting(
             _regions,
-            'Counts by region and interval, as in `{"every": "week", "by": "CANTON"}`; also `ages`, `first_cases`, `format`.',
+            'Counts by region, as in `{"every": "week", "by": "CANTON"}`; also `ages`, `first_cases` and `format`.',
             default=None,
         ),
     ]
@@ -263,7 +263,8 @@ class TallyPlan:
 
     `weights` is a sparse matrix of (places, nodes), and serves each population that has no `other_weights`. The hosts
     are split by the `age_edges`, and all others are in the first band. A run that `has_milestones` also follows each
-    place's peak, and when its cases pass `first_cases`.
+    place's peak, and when its cases pass `first_cases`. A run may go on past its `end_time` to a whole step, and then
+    takes the `times_until` that, if they are given.
     """
 
     times: Array
@@ -272,6 +273,7 @@ class TallyPlan:
     other_weights: Mapping[str, Any] = field(default_factory=dict)
     has_milestones: bool = False
     first_cases: float | None = None
+    times_until: Callable[[float], Array] | None = None
 
 
 Theory = TypeVar("Theory")

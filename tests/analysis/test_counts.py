@@ -134,6 +134,12 @@ def test_a_run_that_is_extended_has_the_same_tables(towns, tmp_path):
         np.testing.assert_equal(extended.tables[table], whole.tables[table])
 
 
+def test_the_intervals_go_on_to_the_last_step_of_a_run_that_keeps_its_chosen_step(tmp_path):
+    for end in (10, 12.01, 20):
+        run = fe.evolve(sir(), None, 0.01, end_time=end, regions={"every": 0.05}, out=tmp_path, resume=True, **QUICK)
+        assert run.tables["region_series"]["cases"].sum() == pytest.approx(run.cases, rel=1e-12)
+
+
 def test_a_steady_state_has_rates(towns):
     flows, counts = {"S -> I": "3*I/hosts", "I -> S": 1}, {"cured": {"flow": "I -> S", "share": "x/12"}}
     state = fe.steady(in_towns(compartments=["S", "I"], flows=flows, pulses=(), counts=counts), towns, **QUICK)
@@ -221,6 +227,7 @@ def test_cohorts_are_counted_by_age_between_the_steps(task, age_step):
     assert table["hosts"] == pytest.approx([430, 570] * 4, rel=0.002)
 
 
+@pytest.mark.slow
 def test_cohorts_count_as_hosts_without_age_do(towns, tmp_path):
     model = in_towns(
         max_age=4000,

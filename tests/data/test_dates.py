@@ -2,8 +2,10 @@ from datetime import date, datetime
 
 import numpy as np
 import pytest
+from helpers import command
 
 import fem_epi as fe
+from fem_epi.cli.commands import _values
 from fem_epi.core.calendar import interval_edges
 from fem_epi.data.tables.dates import read_times
 from fem_epi.data.tables.sheet import read_sheet
@@ -94,6 +96,15 @@ def campaign(closing, pulse, **more):
         pulses=[{"flow": "S -> R", "share": 0.5, "time": [pulse]}],
         **more,
     )
+
+
+@pytest.mark.slow
+def test_the_command_line_takes_dates(tmp_path):
+    model = campaign("shut", 1, calendar=DAYS, data={"shut": 3}, diffusion=1)
+    fe.evolve(model, fe.mesh.interval(2, size=1), 0.01, end_time=4, dt=1, pictures=False, out=tmp_path / "run")
+    assert command("render", tmp_path / "run", "--picture", "map", "--time", "2030-01-03").code == 0
+    assert "saved from 0 to 4" in command("render", tmp_path / "run", "--picture", "map", "--time", "2030-01-09").err
+    assert _values("data.shut", "2030-01-31:2030-02-04:3") == [date(2030, 1, 31), date(2030, 2, 2), date(2030, 2, 4)]
 
 
 def test_a_date_stands_wherever_a_time_does(tmp_path):

@@ -18,7 +18,7 @@ from fem_epi.models.compartments import Compartments
 from fem_epi.models.model import Model
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.operators.timeline.periods import require_period, require_season
-from fem_epi.solvers.marching import Stepper
+from fem_epi.solvers.marching import Stepper, step_count
 from fem_epi.solvers.options import Need, TallyPlan
 
 # Unless the user says otherwise, a region's first cases are one case, or this share of its hosts if that is fewer.
@@ -39,6 +39,8 @@ class CountedStepper:
         model, job = scheme.model, scheme.job
         self._stepper, self._run, self._dt, self._step = stepper, run, job.numerics.dt, 0
         self._counts, self._plan = list(model._counts), None if job.is_auxiliary else job.tally
+        if self._plan and self._plan.times_until:
+            self._plan = replace(self._plan, times=self._plan.times_until(step_count(job) * self._dt))
         self._counter = run.counter if run and model.count_names else None
         self._tally: Tally | None = None
         self._milestones: Milestones | None = None
