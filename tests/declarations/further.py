@@ -103,8 +103,10 @@ def carcasses(draft, dice):
 
 
 def second_species(draft, dice):
-    """It shares the disease, and may have an age of its own."""
-    if draft.files or not _has_one_strain(draft) or "young" in draft.sums or not dice.chance(0.2):
+    """It shares the disease, and may have an age of its own. It would infect all of a closed population in the end."""
+    if draft.files or not draft.has_births or not _has_one_strain(draft) or "young" in draft.sums:
+        return False
+    if not dice.chance(0.3):
         return False
     life, stay = rounded(draft.life * dice.decades(0.1, 1.5), 2), draft.illness * dice.decades(0.5, 3)
     wild = {"compartments": ["Sw", "Iw"], "mortality": rounded(1 / life), "density": dice.pick(1, 7, 300)}
