@@ -50,6 +50,10 @@ class EndemicSearch:
         # A solver would stay wherever a nearby job ended on a line of states, so the outbreak is worked out afresh.
         nearby = () if admits_strains and BURNT_OUT in (self._job.guess or {}) else self._epidemic.nearby
         for found in self._search.results(nearby, chain(self._epidemic.first_starts, self._starts())):
+            # What a few imports keep up may be less than the search takes for nothing, so it goes on from there.
+            is_faint = found.outcome == "died" and self._epidemic.gain == math.inf
+            if is_faint and found.state.size and not self._problem.sinks(found.state):
+                found = again if self._is_endemic(again := self._search.solved(Start(found.state))) else found
             if not self._is_endemic(found):
                 return self._without_solution(found)
             found, invadable, met = self._after_invasions(found, admits_strains)
@@ -77,7 +81,7 @@ class EndemicSearch:
     def _after_invasions(self, found: Attempt, admits_strains: bool) -> tuple[Attempt, bool, list[tuple[Array, Array]]]:
         """As `Succession.outcome`."""
         epidemic, problem, tried = self._epidemic, self._problem, [found]
-        if epidemic.units is None:
+        if epidemic.units is None or not epidemic.units.any():
             return found, False, []
 
         def solve(start: Array) -> Iterator[Array]:
@@ -140,8 +144,9 @@ class EndemicSearch:
             return _equilibrium(epidemic.disease_free(found.state), False)
         state = _equilibrium(epidemic.disease_free(None), False)
         if self._invades and is_lost:
+            premise = "r0 is above 1" if epidemic.gain < math.inf else "the infection cannot die out"
             state.failures.append(
-                f"r0 is above 1, yet no endemic state was found{f' ({found.reason})' * bool(found.reason)}; "
+                f"{premise}, yet no endemic state was found{f' ({found.reason})' * bool(found.reason)}; "
                 'the disease may wipe out its hosts, so try task = "evolve"'
             )
         elif self._invades:

@@ -102,6 +102,7 @@ class Specification:
                 raise InputError(f"is the {earlier.task} of {earlier.model}; start from a state of {self.model.name}")
             if not earlier.state:
                 raise InputError("has not finished; resume it first")
-            if not np.array_equal(*(each.points if each else () for each in (earlier.mesh, self.mesh))):
+            before, now = (each.points if each else np.empty(0) for each in (earlier.mesh, self.mesh))
+            if not np.array_equal(before, now):
                 raise InputError("is on another mesh; use the same one")
         return earlier.state

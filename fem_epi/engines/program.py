@@ -8,10 +8,10 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import over_rows
-from fem_epi.data.expressions.formula import Formula, evaluate, in_order, symbol
+from fem_epi.data.expressions.formula import Formula, in_order, symbol
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.translation import as_formula
+from fem_epi.data.rates.translation import as_formula, known_value
 from fem_epi.kernels.compiling.schedule import ENTRIES, from_python
 from fem_epi.kernels.formulas import FIELDS, GROUP, Listing, routine_for
 
@@ -175,11 +175,6 @@ def _at(array: Array) -> int:
 def known_parts(formulas: Iterable[Formula]) -> list[Formula]:
     """The largest parts that read no symbol, numbers aside."""
     return [each for each in in_order(formulas, _is_input) if _is_input(each) and not each.symbols]
-
-
-def known_value(formula: Formula, sites: Sites | None, **at: Any) -> Array:
-    """Of a formula without symbols, at one time and age: a value for each site, or one for all."""
-    return np.ravel(evaluate(formula, lambda leaf: leaf.detail.unchecked(sites, **at)))
 
 
 def _is_input(formula: Formula) -> bool:

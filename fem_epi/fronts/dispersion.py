@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fem_epi.core.errors import InputError
-from fem_epi.core.solution import Table
+from fem_epi.core.solution import AboutSpeeds, Table
 from fem_epi.solvers.krylov import Monitor
 from fem_epi.solvers.threshold.operators import GenerationMap, InvasionProblem, Mode
 from fem_epi.solvers.threshold.roots import growth_rate
@@ -26,6 +26,8 @@ WASHED_OUT = (
 ACCELERATES = "a kernel has so fat a tail that a front speeds up for ever, so no speed of a front is given"
 # Without diffusion the speed falls to a limit as the tail steepens. It is there once growth adds this share of a drift.
 STEEPEST = 1e-6
+FADES = AboutSpeeds("a small introduction does not grow, so linear theory has no wave")
+STANDS = AboutSpeeds("nothing carries the infection from place to place, so there is no wave")
 BISTABLE = (
     "a small introduction does not grow but a large one persists, so a front is bistable and has no minimal speed; "
     'task = "profile" finds its speed, and task = "evolve" measures it'
@@ -63,18 +65,12 @@ class Dispersion:
 
     def remarks(self) -> list[str]:
         if self.growth_rate <= 0:
-            return [
-                BISTABLE if self.is_bistable() else "a small introduction does not grow, so linear theory has no wave"
-            ]
+            return [BISTABLE if self.is_bistable() else FADES]
         if self.accelerates:
             return [ACCELERATES]
         if self.upstream and (self.upstream.minimal_speed or 0) < 0:
             return [WASHED_OUT]
-        return (
-            []
-            if self.minimal_speed is not None
-            else ["nothing carries the infection from place to place, so there is no wave"]
-        )
+        return [] if self.minimal_speed is not None else [STANDS]
 
     def tables(self) -> dict[str, Table]:
         if self.decay_rate is None:

@@ -1,14 +1,13 @@
 """A reaction-diffusion system all of whose species are hosts: what `compartments` without age comes down to."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
-from fem_epi.data.expressions.formula import OPERATIONS, Formula, Term, evaluate, in_order, number, substitute, symbol
+from fem_epi.data.expressions.formula import Formula, Term, evaluate, number, substitute, symbol
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, as_given
@@ -94,12 +93,6 @@ class HostSystem(ReactionDiffusion):
         densities = (np.ravel(evaluate(each, lambda leaf: leaf.detail(sites))) for each in self._part("ahead"))
         return np.array(np.broadcast_arrays(*densities))
 
-    def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[..., list[Any]]:
-        formulas = self._part(part)
-        for name, integrand in reversed(list(self.integrands.items())):
-            formulas = substitute(formulas, {symbol(name): integrand})
-        return _by_numpy(formulas, sites)
-
     def _part(self, part: str) -> list[Formula]:
         return [number(self._values[part].get(name, 0.0)) for name in self.species]
 
@@ -108,29 +101,3 @@ class HostSystem(ReactionDiffusion):
 
     def _movements(self) -> list[Movement]:
         return [self.movement[name] for name in self.species]
-
-
-def _by_numpy(formulas: Sequence[Formula], sites: Sites | None) -> Callable[..., list[Any]]:
-    """As `evaluate`, but for many calls: what neither the state nor the time changes is worked out once."""
-
-    def is_fixed(each: Formula) -> bool:
-        return not each.symbols and "t" not in each.variables
-
-    parts = in_order(formulas, is_fixed)
-    fixed = {
-        each: np.ravel(evaluate(each, lambda leaf: leaf.detail.unchecked(sites))) for each in parts if is_fixed(each)
-    }
-    symbols = [each for each in parts if each.operation == "symbol"]
-    timed = {each: each.detail.bound(sites) for each in parts if each.operation == "known" and each not in fixed}
-    steps = [
-        (each, each.detail or OPERATIONS[each.operation]) for each in parts if each.arguments and each not in fixed
-    ]
-
-    def values_of(state: Mapping[str, Any], time: Any = 0.0) -> list[Any]:
-        values = fixed | {each: state[each.detail] for each in symbols}
-        values |= {each: function({"t": time}) for each, function in timed.items()}
-        for each, function in steps:
-            values[each] = function(*map(values.__getitem__, each.arguments))
-        return [values[each] for each in formulas]
-
-    return values_of

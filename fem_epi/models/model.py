@@ -124,6 +124,11 @@ class Model(Settings):
         return self
 
     @property
+    def _has_movement(self) -> bool:
+        """Whether it was told how anything moves. If not, nobody asked for a wave."""
+        return True
+
+    @property
     def _at_home(self) -> "Model":
         """The model in which nobody pays visits."""
         return self

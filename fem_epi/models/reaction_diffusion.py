@@ -286,25 +286,6 @@ class ReactionDiffusion(SystemModel):
         means = {name: term(sites, t=times).mean(axis=1, keepdims=True) for name, term in self.given_terms.items()}
         return np.array(np.broadcast_arrays(*(each(sites, **means)[:, 0] for each in self._ahead)))
 
-    def evaluator(self, sites: Sites | None, part: str = "reactions") -> Callable[..., list[Any]]:
-        """From the species and nonlocal terms by name, as flat arrays, and the time, to that part of each species.
-
-        A nonlocal term that is among the `integrands` is taken as it is where all is well mixed.
-        """
-        terms = self.named_terms.items()
-        fixed: dict[str, Any] = {name: term.constant for name, term in terms if term.constant is not None}
-        fixed |= {name: term(sites)[:, 0] for name, term in terms if term.variables == {"x"}}
-        varying = {name: term.bound(sites) for name, term in terms if name not in fixed}
-        functions = [each.bound(sites) for each in self.parts[part]]
-
-        def evaluate(values: dict[str, Any], time: Any = 0.0) -> list[Any]:
-            values = {"t": time, **fixed, **values}
-            for name, term in varying.items():
-                values[name] = term(values)
-            return [function(values) for function in functions]
-
-        return evaluate
-
     def _movements(self) -> list[Movement]:
         """How each species moves on a mesh. The engines learn it from here alone."""
 

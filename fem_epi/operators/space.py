@@ -219,13 +219,14 @@ class OnePlace(Space):
 
     is_one_place = True
 
-    def __init__(self) -> None:
+    def __init__(self, site: Sites | None = None) -> None:
+        """It may have the rates of one `site` of a mesh."""
         self.mesh, self.boundary = Mesh(np.zeros((1, 1)), np.zeros((1, 2), int)), "no-flux"
         self.mass, self.fixed, self.outflow = np.ones(1), np.zeros(1, bool), np.zeros(1)
         self.outlets = np.empty((0, 1), int)
         self._assembly = Assembly(self.mass, np.empty((0, 2), int), np.empty(0))
         self.barriers, self._resistances, self.notes = parse_barriers((), self.mesh), np.empty(0), []
-        self.sites = Sites(self.mesh, np.zeros(1, int))
+        self.sites = site or Sites(self.mesh, np.zeros(1, int))
 
     def _for_order(self, order: int) -> Space:
         return self

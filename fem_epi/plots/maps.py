@@ -55,6 +55,18 @@ def _mark_arrivals(canvas: Canvas, result: Contents, arrival: Array, count: int,
     return canvas.contours(arrival, days, lambda time: f"{calendar.moment(time + calendar.day / 2):%Y-%m-%d}")
 
 
+def local_r0_map(sheet: Page, result: Contents, choices: Choices) -> None:
+    """With the line beyond which the infection could not last by itself."""
+    panel = Shown("local_r0", result.fields["local_r0"], "if nothing moved")
+    if mesh_of(result).dimension == 1:
+        plot_along(axes := sheet.axes(), result, [panel], choices)
+        axes.axhline(1, color="0.5", linestyle=":")
+        return
+    canvas = paint_maps(sheet, result, [panel], choices)[0]
+    if np.fmin.reduce(panel.values) < 1 < np.fmax.reduce(panel.values):
+        canvas.contours(panel.values, np.ones(1))
+
+
 def _round_times(arrival: Array, count: int) -> Array:
     latest = np.fmax.reduce(arrival, initial=0)
     levels = MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(0, latest)

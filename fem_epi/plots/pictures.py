@@ -29,7 +29,7 @@ FALLBACK = (
     "pyvista cannot render here, so matplotlib drew the maps; on Debian, libegl1 and libgl1-mesa-dri give it OpenGL"
 )
 ANIMATION = "animation"
-MAPS = ("map", "arrival", "sensitivity", "mesh", ANIMATION)
+MAPS = ("map", "local-r0", "arrival", "sensitivity", "mesh", ANIMATION)
 LIMITS = ("vmin", "vmax")
 CURVE = (*LIMITS, "log")
 COLOURED = (*CURVE, "cmap", "colorbar")
@@ -52,6 +52,7 @@ def available(result: Contents) -> dict[str, Picture]:
         "elasticities": (result.summary.get("elasticities"), Picture(sensitivity.elasticities)),
         "profile": (wave, Picture(fronts.profile, ("field", *CURVE))),
         "map": (frames and not wave, Picture(maps.field_map, ("field", "time", *COLOURED))),
+        "local-r0": (frames and "local_r0" in result.fields, Picture(maps.local_r0_map, COLOURED)),
         "sensitivity": (sensitivity.sensitivity_fields(result), Picture(sensitivity.by_place, ("field", *COLOURED))),
         "sensitivity-ages": ("sensitivity_ages" in tables, Picture(sensitivity.by_age, ("field", *LIMITS))),
         "sensitivity-phases": ("sensitivity_phases" in tables, Picture(sensitivity.by_phase, ("field", *LIMITS))),

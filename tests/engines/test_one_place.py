@@ -96,3 +96,9 @@ def test_a_fit_needs_no_mesh():
     survey = {"quantity": ["prevalence"], "value": [0.1 / 1.1 * (1 - 1.1 / 4)], "sd": [1e-3]}
     found = fe.fit(fe.steady, sir(), observations=survey, free=["beta"])
     assert found.estimates["beta"] == pytest.approx(4, rel=1e-4)
+
+
+@pytest.mark.parametrize("ages", [{}, {"max_age": 10}])
+def test_a_model_that_says_nothing_of_movement_hears_nothing_of_waves(ages):
+    assert "no wave" in fe.threshold(sir(**ages)).warnings[0]
+    assert not fe.threshold(sir(diffusion=None, **ages)).warnings

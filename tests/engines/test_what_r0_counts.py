@@ -97,6 +97,7 @@ def test_counting_changes_r0_alone(ages):
 
 
 @pytest.mark.parametrize(("space", "ages"), [(None, {}), (LINE, {}), (LINE, {"max_age": 5})])
+@pytest.mark.slow
 def test_a_season_keeps_the_square(space, ages):
     every, some = (malaria("bite" + SEASON, period=1, new_infections=each, **ages) for each in (None, "S -> I"))
     steps = STEPS | {"dt": 1 / 32}
@@ -122,6 +123,7 @@ def test_the_type_reproduction_number(space):
 @AGES
 @SPACES
 @pytest.mark.parametrize("task", [fe.threshold, fe.steady, fe.sensitivity])
+@pytest.mark.slow
 def test_a_reservoir_that_lasts_by_itself_has_no_type_number(task, space, ages):
     found = task(two_groups(1.2, new_infections="S -> I", **ages), space, **STEPS)
     assert (found.status, found.r0) == ("done", None)
@@ -172,6 +174,7 @@ def test_a_newcomer_meets_the_susceptible_that_the_resident_leaves(space):
 @AGES
 @SPACES
 @pytest.mark.parametrize("season", ["", SEASON])
+@pytest.mark.slow
 def test_strains_that_differ_only_in_a_factor_exclude_each_other(space, ages, season):
     model = strains("beta" + season, "rival" + season, period=1, resident="I", **ages)
     found = fe.sensitivity(model, space, **STEPS | {"dt": 1 / 32})
@@ -221,6 +224,16 @@ def test_a_run_starts_where_the_residents_have_settled(ages):
     assert growth == pytest.approx(fe.threshold(model, LINE).growth_rate, rel=0.02)
 
 
+@AGES
+@pytest.mark.slow
+def test_residents_settle_under_the_rates_before_a_campaign(ages):
+    run = fe.evolve(strains("beta*(t < 1)", resident="I", **ages), initial=1e-6, end_time=2, dt=1 / 16)
+    assert run.series["I"][[0, 15]] == pytest.approx(fe.steady(strains(**ages)).prevalence, rel=5e-3)
+    assert run.series["I"][-1] < 0.4 * run.series["I"][0]
+    assert not says(run, "start outside")
+
+
+@pytest.mark.slow
 def test_a_newcomer_has_its_own_front():
     model = strains(data={"beta": 2, "rival": 4}, resident="I")
     run = fe.evolve(model, fe.mesh.interval(30, 0.1), "0.1*(x < 1)", end_time=35, dt=0.1, estimate_error=False)
@@ -232,6 +245,7 @@ def test_a_newcomer_has_its_own_front():
 @AGES
 @pytest.mark.parametrize("season", ["", SEASON])
 @pytest.mark.parametrize("keys", [{}, {"new_infections": "S -> I"}])
+@pytest.mark.slow
 def test_the_local_number_is_that_of_each_place_alone(ages, season, keys):
     def model(place):
         return malaria(f"bite*{place}{season}", period=1, **ages, **keys)
@@ -256,9 +270,11 @@ def test_the_local_number_with_age_has_its_closed_form():
     assert run.fields["local_r0"] == pytest.approx((1 + LINE.points[:, 0]) * (1 + math.exp(-2)) / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_local_number_among_residents_is_drawn_and_is_no_total(tmp_path):
     found = fe.steady(strains("beta*x", resident="I"), LINE, local_r0=True, out=tmp_path)
     assert found.fields["local_r0"] == pytest.approx(3 / np.maximum(4 * LINE.points[:, 0], 1), rel=1e-3)
+    assert (tmp_path / "pictures" / "local-r0.png").exists()
 
 
 def test_a_missing_map_is_explained():

@@ -46,6 +46,7 @@ def test_a_square_root_has_an_endemic_state_however_weak(space):
 @pytest.mark.parametrize("force", ["0.5*sick + 0.01", "2*sick + 0.01", "0.5*sick^0.5"])
 @pytest.mark.parametrize("ages", [{}, {"max_age": 4}])
 @pytest.mark.parametrize("season", ["", "*(1 + 0.5*cos(2*pi*t))"])
+@pytest.mark.slow
 def test_a_run_ends_in_the_state(space, force, ages, season):
     model, steps = sis(f"({force}){season}", period=1, **ages), {"dt": 0.0625, "estimate_error": False}
     state = fe.periodic(model, space, **steps)
@@ -60,6 +61,21 @@ def test_a_run_starts_before_the_first_import(ages):
     run = fe.evolve(sis(0.25, sums={}, **ages), end_time=0.5)
     assert run.series["S"][0] == pytest.approx(1, rel=1e-6)
     assert run.prevalence == pytest.approx(0.2 * (1 - math.exp(-1.25 * 0.5)), rel=0.01 if ages else 1e-3)
+
+
+def test_a_constant_force_with_age_needs_no_sum():
+    state = fe.steady(sis(0.25, sums={}, max_age=10))
+    assert state.prevalence == pytest.approx(0.2 * (1 - (1 - math.exp(-12.5)) / 12.5), rel=1e-3)
+    assert state.endemic
+
+
+def test_the_faintest_imports_keep_up_their_cases():
+    assert fe.steady(sis("0.5*I + 1e-12")).prevalence == pytest.approx(2e-12, rel=1e-6, abs=0)
+
+
+def test_cases_that_come_in_on_one_day_are_found():
+    run = fe.evolve(sis("2*(t > 100)*(t < 100.5)", sums={}), end_time=365, dt=0.25)
+    assert run.prevalence_max == pytest.approx(2 / 3 * (1 - math.exp(-1.5)), rel=1e-3)
 
 
 def test_imports_use_up_hosts_that_are_not_renewed():
@@ -87,6 +103,7 @@ def test_the_catalytic_model(space):
 
 @SPACES
 @pytest.mark.parametrize("ages", [{}, {"max_age": 1000}])
+@pytest.mark.slow
 def test_a_population_without_disease_has_a_course_and_a_cycle(space, ages):
     run = fe.evolve(catalytic(0.5, **ages), space, {"start": "susceptible"}, end_time=2)
     assert run.shares["S"] == pytest.approx(math.exp(-1), rel=5e-3)

@@ -146,3 +146,9 @@ def test_a_seasonal_front_is_followed_at_half_the_cycle_behind():
 def test_the_equilibrium_just_above_the_threshold(excess):
     found = fe.threshold(sir("0.1 - 0.1*s", 1, repr(1 + excess)))
     assert found.equilibrium[1] == pytest.approx(0.1 * excess / (1 + excess), rel=1e-3, abs=0)
+
+
+def test_a_slope_whose_formula_is_undefined_at_zero_is_found():
+    model = fe.ReactionDiffusion(diffusion={"u": 1}, reactions={"u": "u - u*sqrt(u)"}, infected="u")
+    found = fe.threshold(model)
+    assert (found.minimal_speed, *found.equilibrium) == pytest.approx((2, 1), rel=1e-9)

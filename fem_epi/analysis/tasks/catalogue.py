@@ -18,7 +18,7 @@ from fem_epi.analysis.tasks.local_r0 import LocalNumbers
 from fem_epi.analysis.tasks.sensitivity import sensitivity
 from fem_epi.analysis.tasks.unread import unread
 from fem_epi.core.errors import InputError
-from fem_epi.core.solution import Solution
+from fem_epi.core.solution import AboutSpeeds, Solution
 from fem_epi.engines.catalogue import scheme_for
 from fem_epi.engines.interface import Scheme
 from fem_epi.fronts.dispersion import ACCELERATES
@@ -76,6 +76,8 @@ def solve(task: str, scheme: Scheme) -> Solution:
     solution.tables |= regions.tables(solution) if regions else {}
     solution.warnings += regions.unread() if regions else []
     solution.warnings += scheme.notes() + unread(task, scheme, solution) + _warnings_in_space(scheme)
+    if not scheme.model._has_movement:
+        solution.warnings = [each for each in solution.warnings if not isinstance(each, AboutSpeeds)]
     solution.warnings += scheme.model._notes_on_r0() if solution.figures.get("r0") else []
     return solution
 

@@ -92,7 +92,7 @@ def _absent_strains(strains: list[list[str]], figures: dict[str, Any]) -> list[s
         name for each in populations if each is figures or each["prevalence"] < 1 - 1e-9 for name in each["shares"]
     }
     sizes = [max((shares[name] for name in each if name in mixed), default=math.nan) for each in strains]
-    absent = [" and ".join(each) for each, size in zip(strains, sizes, strict=True) if size < ABSENT * np.nanmax(sizes)]
+    absent = [", ".join(each) for each, size in zip(strains, sizes, strict=True) if size < ABSENT * np.nanmax(sizes)]
     return [f"the strain of {names} is absent from this state" for names in absent]
 
 

@@ -6,9 +6,24 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
+from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.expression import FUNCTIONS, OPERATORS, _parse, constant
-from fem_epi.data.expressions.formula import OPERATIONS, Formula, apply, call, degree, node, number, substitute, symbol
+from fem_epi.data.expressions.formula import (
+    OPERATIONS,
+    Formula,
+    apply,
+    call,
+    degree,
+    evaluate,
+    node,
+    number,
+    substitute,
+    symbol,
+)
+from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.rates.hosts import Crowding, Inhabited
 from fem_epi.data.rates.mixing import call_over_cells, over_cells
@@ -143,3 +158,8 @@ def _compared(sign: ast.cmpop, left: Formula, right: Formula) -> Formula:
         left, right = right, left
     holds = apply("equal" if isinstance(sign, ast.Eq | ast.NotEq) else "less", left, right)
     return holds if isinstance(sign, ast.Eq | ast.Lt | ast.Gt) else 1 - holds
+
+
+def known_value(formula: Formula, sites: Sites | None, **at: Any) -> Array:
+    """Of a formula without symbols, at one time and age: a value for each site, or one for all."""
+    return np.ravel(evaluate(formula, lambda leaf: leaf.detail.unchecked(sites, **at)))

@@ -43,7 +43,9 @@ class Infection(StateProblem):
     def linearisation(self, mode: Mode | None) -> OwnSolver:
         return self._growth_about(None, mode)
 
-    def epidemic(self, mode: Mode) -> Epidemic:
+    def epidemic(self, mode: Mode | None) -> Epidemic:
+        assert mode is not None
+
         def disease_free(start: Array | None) -> Attempt:
             bounds = dict.fromkeys(("lower", "upper"), np.zeros(self.generation.shape[1:]))
             return Attempt(np.zeros(self.generation.shape), "converged", bounds=bounds)

@@ -49,9 +49,9 @@ class ReactionDiffusionScheme(Scheme):
     @cached_property
     def _invaders(self) -> SystemModel:
         """The model that theory is about: among the residents at their densest, with the infections that count."""
-        if (counted := self.model._counted) is self.model and self.job.residents is None:
+        if not isinstance(self.model, Compartments) or (self.model._counted is self.model and not self.job.residents):
             return self._model
-        model = counted.on(self.space)
+        model = self.model._counted.on(self.space)
         if self.job.residents is None:
             return model
         densities = self.job.residents["densities"]

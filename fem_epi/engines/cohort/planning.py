@@ -78,11 +78,13 @@ class CohortPlan:
                 'has no wave profile for hosts with age; leave it out, or use task = "evolve"',
                 f"{self.lead.population.key}.max_age",
             )
-        if not job.is_run:
+        # The residents of a run settle under its first rates, as its hosts do.
+        has_period_checked = job.is_run or job.of_residents
+        if not has_period_checked:
             require_season(self.seasonal, model.period, Need.STEADY_STATE in job.needs)
         if self.space is None and (uneven := [each.key for each in model.coefficients() if each.depends_on("x")]):
             raise InputError(f"is missing, though {uneven[0]} varies in space; give one", "mesh")
-        if not job.is_run and model.period and not self.job.is_auxiliary:
+        if not has_period_checked and model.period and not self.job.is_auxiliary:
             for each in self._scales.values():
                 each.require_period(model.period)
         for lump in (each for each in model.lumps.values() if each.moment == "phase"):

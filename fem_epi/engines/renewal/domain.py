@@ -66,7 +66,7 @@ class OnDomain(Discretisation):
     def linearisation(self, mode: Mode | None) -> InvasionProblem | OwnSolver:
         raise NotImplementedError
 
-    def epidemic(self, mode: Mode) -> Epidemic:
+    def epidemic(self, mode: Mode | None) -> Epidemic:
         raise NotImplementedError("the susceptible are not renewed, so no infection lasts")
 
     def disease_free_orbit(self, modes: Sequence[Mode]) -> Orbit:

@@ -152,6 +152,10 @@ class Compartments(Model, PopulationKeys):
         return self._views.get("counted", self._invaders)
 
     @property
+    def _has_movement(self) -> bool:
+        return any(each.has_movement for each in self.system.populations.values()) or bool(self.dispersal_kernels())
+
+    @property
     def _at_home(self) -> "Compartments":
         if not any("visits" in each.given for each in (self, *self.populations.values())):
             return self

@@ -13,6 +13,7 @@ from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
 from fem_epi.models.compartments.transmission import absent
 from fem_epi.models.model import NoThreshold
+from fem_epi.operators.timeline.averages import find_breaks
 
 # Pairs of a time and an age, and the most sites, that are tried.
 MOMENTS, SITES = 97, 400
@@ -64,6 +65,7 @@ def lack_of_threshold(model: FlowSystem, sites: Sites | None, end_time: float | 
             continue
         at = _in_life(model, name, moments)
         if substitute([model.formula(rate)], absent(model, model.infected))[0].value != 0:
+            at = _between_breaks(rate, at, end_time or model.period, some)
             for part in _in_parts(sites) if sites and is_uneven else [some]:
                 none, half = (_at_all_scales(model, rate, part, at, share) for share in (0, 0.5))
                 if (none > ROUND_OFF * half).any():
@@ -78,6 +80,17 @@ def needs_a_start(model: FlowSystem, sites: Sites | None, end_time: float | None
     """Whether a run would have no infection unless `[initial]` gives some."""
     lack = lack_of_threshold(model, sites, end_time)
     return bool(model.infected) and not (lack and lack.is_imported)
+
+
+def _between_breaks(
+    rate: Coefficient, at: dict[str, Array], end: float | None, sites: Sites | None
+) -> dict[str, Array]:
+    """With a time between each two jumps as well, since cases may be imported on one day."""
+    if not (end and rate.depends_on("t")):
+        return at
+    edges = np.array([0, *find_breaks([rate], "t", end, sites).cuts, end])
+    times = np.append(at["t"], (edges[:-1] + edges[1:]) / 2)[None]
+    return {"t": times, "a": np.resize(at["a"], times.shape)}
 
 
 def _in_parts(sites: Sites) -> list[Sites]:

@@ -179,7 +179,8 @@ def test_a_flow_to_where_a_population_cannot_live_is_noted():
     model = tuberculosis(populations=others)
     with pytest.warns(fe.ResultWarning, match="I -> C leads into the carcasses also where their density is 0"):
         fe.threshold(model, LINE, **ROUGH)
-    assert not fe.threshold(model.replace(flows=model.flows | {"I -> C": "x < 1"}), LINE, **ROUGH).warnings
+    confined = model.replace(flows=model.flows | {"I -> C": "x < 1"}, new_infections="S -> I")
+    assert not fe.threshold(confined, LINE, **ROUGH).warnings
 
 
 def test_a_compartment_cannot_take_the_name_of_a_population_s_field():

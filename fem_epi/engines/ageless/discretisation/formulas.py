@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import (
+    OPERATIONS,
     Formula,
     Term,
     apply,
@@ -22,8 +23,11 @@ from fem_epi.data.expressions.formula import (
     total,
 )
 from fem_epi.data.maps.sites import Sites
-from fem_epi.engines.program import Bound, Program, known_value
+from fem_epi.data.rates.translation import known_value
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
+
+if TYPE_CHECKING:
+    from fem_epi.engines.program import Bound
 
 # Inputs of our own. No species can have such a name.
 TIME, NODE = ("time",), ("node",)
@@ -109,6 +113,12 @@ class Reactions:
         every = {(k, by): derivative(formulas[k], self.fields[by]) for k in species for by in self.fields_of(species)}
         return {place: slope for place, slope in every.items() if slope.value != 0}
 
+    @cached_property
+    def local_jacobians(self) -> list[dict[tuple[int, int], Formula]]:
+        """Where all is well mixed: of all the reactions, and at the disease-free state of them and the incidence."""
+        change, incidence = self.well_mixed(self.change), self.well_mixed(self.incidence)
+        return [self.jacobian(change, self.species), self.invasion_jacobian(change), self.invasion_jacobian(incidence)]
+
     def invasion_jacobian(self, formulas: Sequence[Formula]) -> dict[tuple[int, int], Formula]:
         """The Jacobian of the infected at the disease-free state."""
         partials = self.jacobian(formulas, self.infected)
@@ -150,6 +160,9 @@ class OnNodes:
     def __init__(
         self, formulas: Sequence[Term], fields: Sequence[Any], sites: Sites, shared: Mapping[Any, Array] | None = None
     ) -> None:
+        # The theory of fronts reads this module, and mostly needs no compiler.
+        from fem_epi.engines.program import Program
+
         formulas = [number(each) for each in formulas]
         parts = in_order(map(number, formulas), _is_of_time_alone)
         self._timed = [each for each in parts if _is_of_time_alone(each)]
@@ -177,7 +190,9 @@ class OnNodes:
         ) | dict(shared or {})
 
     @cached_property
-    def bound(self) -> Bound:
+    def bound(self) -> "Bound":
+        from fem_epi.engines.program import Bound
+
         return Bound(self.program, self._inputs, list(self._out), self.rows.shape[1:])
 
     def for_compiled_loop(self) -> tuple[Array, ...]:
@@ -253,6 +268,36 @@ class NonlocalTerms:
         self._rows[: self._first] = fields
         self.fill(times, weights)
         return self._rows.copy()
+
+
+def by_numpy(formulas: Sequence[Formula], fields: Sequence[Any], site: Sites | None) -> Callable[[Array, Any], Array]:
+    """At one place, from (fields, columns) and one time or a time for each column. Nothing is compiled for it."""
+
+    def is_fixed(each: Formula) -> bool:
+        return not each.symbols and "t" not in each.variables
+
+    parts = in_order(formulas, is_fixed)
+    fixed = {
+        each: np.ravel(evaluate(each, lambda leaf: leaf.detail.unchecked(site))) for each in parts if is_fixed(each)
+    }
+    symbols = list(map(symbol, fields))
+    timed = {each: each.detail.bound(site) for each in parts if each.operation == "known" and each not in fixed}
+    steps = [
+        (each, each.detail or OPERATIONS[each.operation]) for each in parts if each.arguments and each not in fixed
+    ]
+
+    def values_of(state: Array, time: Any) -> Array:
+        found = np.empty((len(formulas), state.shape[1]))
+        with np.errstate(all="ignore"):
+            values = fixed | dict(zip(symbols, state, strict=True))
+            values |= {each: function({"t": time}) for each, function in timed.items()}
+            for each, function in steps:
+                values[each] = function(*map(values.__getitem__, each.arguments))
+        for row, each in zip(found, formulas, strict=True):
+            row[:] = values[each]
+        return found
+
+    return values_of
 
 
 def _is_of_time_alone(formula: Formula) -> bool:

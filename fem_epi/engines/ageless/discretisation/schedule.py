@@ -94,6 +94,16 @@ class Timetable:
         return [Operation(kind, *span) for span in pairwise([start, *inside, end])]
 
 
+class Moments(Timetable):
+    """Some times that stand for all, with no pulses between them."""
+
+    def __init__(self, times: Array) -> None:
+        self._times, self.end, self.pulses = times, 1.0, []
+
+    def samples(self) -> tuple[Array, Array]:
+        return self._times, np.full(len(self._times), 1 / len(self._times))
+
+
 def samples_of(calendar: Timetable | None) -> tuple[Array, Array]:
     """Without a calendar, time 0 stands for all."""
     return calendar.samples() if calendar else (np.zeros(1), np.ones(1))

@@ -131,7 +131,8 @@ class HostStart:
                     f'their density, give initial.{KEY} = "{SUSCEPTIBLE}"'
                 )
             start[rows] *= np.maximum(1 - moved, 0)
-            solution.warnings += notes_on_start(model, start[rows[1:]] @ mass, float(hosts @ mass), population)
+            if self._job.residents is None:
+                solution.warnings += notes_on_start(model, start[rows[1:]] @ mass, float(hosts @ mass), population)
             for row, share in own.items():
                 start[row] += share * hosts
         return start

@@ -9,6 +9,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, follows_time, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Piece
+from fem_epi.engines.ageless.discretisation.schedule import Timetable
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem, local_matrices
 from fem_epi.engines.ageless.states.cycle import PeriodSteps, problem_of
 from fem_epi.solvers.iterates import Iterates
@@ -28,7 +29,7 @@ class DiseaseFree:
     """`state` is at phase 0. The `held` species are not renewed and only drain through the boundary.
 
     They are held at `ahead`, unless they are left to `drain`. `problem` is that of the other species, if there
-    are any. They settle from `start`, if there is one.
+    are any. They settle from `start`, if there is one. Without seasons, the rates are their means over any `calendar`.
     """
 
     def __init__(
@@ -41,10 +42,11 @@ class DiseaseFree:
         nearby: Sequence[Array] = (),
         drain: bool = False,
         start: Array | None = None,
+        calendar: Timetable | None = None,
     ) -> None:
         self.piece, self._seasons, reactions = piece, seasons, piece.reactions
         change = reactions.without_disease(reactions_of(piece.system.without_imports).change)
-        calendar = seasons.calendar if seasons else None
+        calendar = seasons.calendar if seasons else calendar
         self.state, self.problem = (
             np.broadcast_to(piece.ahead if start is None else start, piece.free.shape).copy(),
             None,
@@ -115,7 +117,8 @@ class DiseaseFree:
             for rows in self.piece.system.population_rows:
                 state[rows] *= state[rows].max() > GONE * self.state[rows].max()
             self.state = state
-        elif found.outcome == "died":
+        elif found.outcome == "died" or 0 < state.max() <= GONE * self.state.max():
+            # Hosts that die only by crowding fade too slowly for the search to converge.
             self.state = system.with_values(self.state, np.zeros(1))
         elif name := system.negative_species(state):
             key = self.piece.system.key_of(self.piece.system.compartments[name][0])

@@ -9,16 +9,17 @@ import numpy as np
 from fem_epi.core.arrays import Array
 from fem_epi.engines.ageless.theory.well_mixed import UNBOUNDED, Unsettled, WellMixed, trajectory
 from fem_epi.fronts.dispersion import Dispersion, disperse
-from fem_epi.fronts.rest import conserved, difference_jacobian, positive_rest, rest_near
 
 NOW = np.zeros(1)
 # An outbreak starts from this share of the densities ahead, and has taken off after so many e-folding times.
 INTRODUCTION, TAKE_OFF = 1e-14, 60
 # A spiral is followed for this many steps. Its centre is then solved for.
 MAX_STEPS = 1500
+# An outbreak that changes by less than this share in its e-folding time is at its equilibrium.
+AT_REST = 1e-12
 # Below this share of their peak, the infected are gone or in a trough.
 TROUGH = 1e-6
-# A heavy infection takes these shares of hosts whose total is kept, or else is these multiples of the densities ahead.
+# A heavy infection takes these shares of the hosts, or else is these multiples of the densities ahead.
 HEAVY_SHARES, HEAVY_DOSES = (0.5, 0.99), (0.9, 30, 1e6, 1e12)
 
 
@@ -50,12 +51,10 @@ class Kinetics:
             return None
         mixed, ahead = self.mixed, self.ahead
         infected = np.isin(np.arange(mixed.count), mixed.infected) / len(mixed.infected)
-        if mixed.system.has_hosts:
-            starts = [ahead + share * (_all_infected(mixed, ahead) - ahead) for share in HEAVY_SHARES]
-        elif conserved(mixed.change, np.full(mixed.count, self._scale))[:, mixed.infected].any():
-            starts = [ahead + share * (ahead.sum() * infected - ahead) for share in HEAVY_SHARES]
-        else:
-            starts = [ahead + dose * self._scale * infected for dose in HEAVY_DOSES]
+        starts = [
+            ahead + share * (_all_infected(mixed, ahead) - ahead) for share in HEAVY_SHARES * mixed.system.has_hosts
+        ]
+        starts = starts or [ahead + dose * self._scale * infected for dose in HEAVY_DOSES]
         return next((found for start in starts if (found := self._endemic_from(start)) is not None), None)
 
     @cached_property
@@ -80,7 +79,7 @@ class Kinetics:
         """None without an incidence, and infinite if the infected last without new infections."""
         if not self.mixed.system.incidence:
             return None
-        gains = self.mixed.in_tail(self.mixed.jacobian(self.ahead[:, None], NOW, "incidence")[0], 0.0)
+        gains = self.mixed.in_tail(self.mixed.jacobian(self.ahead[:, None], NOW, of_incidence=True)[0], 0.0)
         rest = self.tail_matrix(0.0) - gains
         if _growth(rest) >= 0:
             return math.inf
@@ -96,7 +95,7 @@ class Kinetics:
 
         def is_over(time: float, state: Array) -> bool:
             lost = state[infected].max() < INTRODUCTION / 2 * scale or np.abs(state).max() > UNBOUNDED * scale
-            return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= 1e-8 * growth * state.max()))
+            return bool(lost or (time > TAKE_OFF / growth and self._drift(state) <= AT_REST * growth * state.max()))
 
         span, tolerances = (0, 128 * TAKE_OFF / growth), (1e-7, 1e-3 * INTRODUCTION * scale)
         follow = partial(trajectory, lambda _, u: self.mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)
@@ -117,23 +116,16 @@ class Kinetics:
         sizes = np.where(peaks > 0, peaks, peaks.max())
         if (last <= TROUGH * sizes)[infected].all() and (spared := self._spared(last)) is not None:
             return spared
+        if self._drift(last) <= AT_REST * self.growth_rate * last.max() and (last > 1e-9 * sizes)[infected].any():
+            return np.where(last > AT_REST * sizes, last, 0.0)
         late = times >= min(0.8 * times[-1], times[-2])
         mean = np.abs(np.trapezoid(states[:, late], times[late]) / np.ptp(times[late]))
-        settled = self._drift(last) <= 1e-6 * self.growth_rate * last.max()
-        found = rest_near(self.mixed.change, last if settled else mean, sizes, 1e-11)
-        if found is not None and (found > 1e-9 * sizes)[infected].any():
-            return found
-        keeps = conserved(self.mixed.change, sizes)
-        for guess in (states[:, states[infected[0]].argmax()], mean, last):
-            if (found := positive_rest(self.mixed.change, np.maximum(guess, 1e-12 * sizes), keeps)) is not None:
-                return found
-        return None
+        guesses = [last] if self._drift(last) <= 1e-6 * self.growth_rate * last.max() else []
+        return self.mixed.equilibrium_near([*guesses, mean, np.abs(states[:, states[infected[0]].argmax()])], last)
 
     def is_stable(self, state: Array) -> bool:
         """Whether no even disturbance of an equilibrium grows. One of a conserved total neither grows nor decays."""
-        jacobian = difference_jacobian(self.mixed.change, state, np.where(state > 0, state, 1e-3 * self._scale))[1]
-        roots = np.linalg.eigvals(np.nan_to_num(jacobian))
-        return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())
+        return _is_stable(self.mixed.slopes(state))
 
     def _endemic_from(self, start: Array) -> Array | None:
         mixed, infected, scale = self.mixed, self.mixed.infected, self._scale
@@ -148,7 +140,7 @@ class Kinetics:
         last = trajectory(lambda _, u: mixed.change_of(u), start, span, tolerances, MAX_STEPS, is_over)[1][:, -1]
         if not TROUGH * scale <= last[infected].max() <= np.abs(last).max() <= UNBOUNDED * scale:
             return None
-        found = rest_near(mixed.change, np.abs(last), np.abs(last) + TROUGH * scale, 1e-11)
+        found = mixed.equilibrium_near([np.abs(last)], self.ahead)
         if found is None or found[infected[0]] < TROUGH * scale or not self.is_stable(found):
             return None
         # An infection that nothing changes lasts too, at any density.
@@ -160,7 +152,7 @@ class Kinetics:
     def _spared(self, last: Array) -> Array | None:
         """What is left if the outbreak has burnt out; None if the hosts come back, and it with them."""
         try:
-            state = _settled(self.mixed, self.mixed.without_disease(last[self.mixed.uninfected]))
+            state = _settled(self.mixed, last * np.isin(np.arange(len(last)), self.mixed.uninfected))
         except Unsettled:
             return None
         return state if self.is_stable(state) else None
@@ -184,26 +176,12 @@ def _settled(mixed: WellMixed, start: Array) -> Array:
     """What the uninfected species come to from there."""
     if mixed.is_at_rest(start, NOW):
         return start
+    state = mixed.disease_free(start).state[:, 0]
+    if not _is_stable(mixed.slopes(state)[np.ix_(mixed.uninfected, mixed.uninfected)]):
+        raise Unsettled("leads to no steady disease-free state")
+    return state
 
-    def change(uninfected: Array) -> Array:
-        return mixed.change(mixed.without_disease(uninfected))[mixed.uninfected]
 
-    first = start[mixed.uninfected]
-    drift = float(np.abs(change(first[:, None])).max())
-
-    def is_over(time: float, state: Array) -> bool:
-        moved = time * np.abs(change(state[:, None])).max()
-        return bool(np.abs(state).max() > UNBOUNDED * mixed.scale or 0 < moved < 1e-9 * np.abs(state - first).max())
-
-    span, tolerances = (0, 1e12 * mixed.scale / drift), (1e-8, 1e-14 * mixed.scale)
-    states = trajectory(lambda _, u: change(u[:, None])[:, 0], first, span, tolerances, MAX_STEPS, is_over)[1]
-    sizes = np.abs(states).max(axis=1) + 1e-14 * mixed.scale
-    if sizes.max() > UNBOUNDED * mixed.scale / 1e4:
-        raise Unsettled("starts hosts that grow without bound")
-    found = rest_near(change, np.abs(states[:, -1]), sizes, 1e-11) if states.min() > -1e-6 * sizes.max() else None
-    if found is not None:
-        # A ratio such as I/hosts has no slope where the hosts have died out.
-        roots = np.linalg.eigvals(np.nan_to_num(difference_jacobian(change, found, sizes)[1], posinf=0, neginf=0))
-        if roots.real.max() <= 1e-8 * (np.abs(roots).max() + drift / mixed.scale):
-            return mixed.without_disease(found)
-    raise Unsettled("leads to no steady disease-free state")
+def _is_stable(jacobian: Array) -> bool:
+    roots = np.linalg.eigvals(jacobian)
+    return bool(roots.real.max() <= 1e-8 * np.abs(roots).max())

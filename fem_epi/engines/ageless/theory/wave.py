@@ -10,7 +10,6 @@ from fem_epi.core.errors import InputError
 from fem_epi.core.solution import Solution
 from fem_epi.engines.ageless.theory.kinetics import Kinetics
 from fem_epi.engines.ageless.theory.well_mixed import WellMixed
-from fem_epi.fronts.rest import difference_jacobian
 from fem_epi.fronts.wave import Integral, WaveProblem, approach_rate, crossing, peak
 
 if TYPE_CHECKING:
@@ -63,7 +62,7 @@ def _problem(kinetics: Kinetics, speed: float, rate: float) -> WaveProblem:
         u[mixed.infected] = (1 - ahead) * u[mixed.infected] + ahead * u[lead] * tail[:, None] / tail[0]
         return behind[:, None] + (u - behind[:, None]) * np.exp(np.minimum(rate * z + 5, 0) / 4)
 
-    jacobian = difference_jacobian(mixed.change, kinetics.ahead, np.full(mixed.count, mixed.scale))[1].diagonal()
+    jacobian = mixed.slopes(kinetics.ahead).diagonal()
     decays = np.array(
         [approach_rate(d, speed, slope, rate) for d, slope in zip(mixed.diffusions, jacobian, strict=True)]
     )

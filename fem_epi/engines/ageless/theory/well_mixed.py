@@ -1,22 +1,38 @@
-"""The reactions of a system at one place, where all is well mixed, and their Jacobian at the disease-free state."""
+"""A system at one well-mixed place: its reactions and their Jacobians, and the engine's problems on that one node.
 
-from collections.abc import Callable
+The engine is loaded only where a state must be searched for, since that takes longer than the rest of a threshold.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
+from fem_epi.core.observer import Observer
+from fem_epi.data.expressions.formula import Formula
 from fem_epi.data.maps.sites import Sites
+from fem_epi.engines.ageless.discretisation.formulas import OnNodes, by_numpy, reactions_of
+from fem_epi.engines.ageless.discretisation.schedule import Moments
 from fem_epi.fronts.carriage import Carriage
-from fem_epi.fronts.rest import difference_jacobian
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.operators.space import OnePlace
+from fem_epi.solvers.iterates import Iterates
+
+if TYPE_CHECKING:
+    from fem_epi.engines.ageless.discretisation.pieces import Piece
+    from fem_epi.engines.ageless.states.cycle import PeriodSteps
+    from fem_epi.engines.ageless.states.disease_free import DiseaseFree
 
 # A change below this share of the linear rates is none: the user rounded a steady state.
 ROUNDED = 1e-6
 # Densities this many times those ahead have blown up.
 UNBOUNDED = 1e15
-# The doses at which a slope is tried, as shares of the densities ahead.
-DOSES = 10.0 ** -np.arange(2, 15)
+# A dose that is as good as 0, and a slope over it that is as good as infinite.
+TRACE, STEEP = 1e-100, 1e30
+TOLERANCE = 1e-11
 # With fewer species, loading the compiler takes longer than it saves.
 COMPILED_FROM = 6
 
@@ -46,55 +62,45 @@ class WellMixed:
         self.moves = bool(self.diffusions[self.infected].any() or system.convolutions or self.carriage.moves)
         self.given = system.state_ahead(site)[:, 0]
         self.scale = float(self.given.max()) or 1.0
-        self._parts = {part: system.evaluator(site, part) for part in ("reactions", "incidence")}
-        self._compiled: dict[int, Callable[[Array, float], Array]] = {}
+        self._reactions = reactions_of(system)
+        self._change = self._reactions.well_mixed(self._reactions.change)
+        self._react, self._jacobians = self._evaluator(self._change), dict[int, Callable[[Array, Array], Array]]()
 
-    def react(self, fields: Array, time: Array | float = 0.0, part: str = "reactions") -> Array:
+    def _evaluator(self, formulas: Sequence[Formula]) -> Callable[[Array, Array | float], Array]:
+        values_of, frozen = by_numpy(formulas, self.names, self.site), self._frozen
+        if frozen is None:
+            return values_of
+
+        def mean(fields: Array, time: Array | float) -> Array:
+            each = values_of(np.repeat(fields, len(frozen), axis=1), np.tile(frozen, fields.shape[1]))
+            return np.asarray(each.reshape(len(formulas), fields.shape[1], len(frozen)).mean(axis=2))
+
+        return mean
+
+    def react(self, fields: Array, time: Array | float = 0.0) -> Array:
         """Of (fields, columns), with one time or a time for each column."""
-        if self._frozen is None:
-            return self._react(fields, time, part)
-        each = self._react(np.repeat(fields, len(self._frozen), axis=1), np.tile(self._frozen, fields.shape[1]), part)
-        return each.reshape(self.count, -1, len(self._frozen)).mean(axis=2)
-
-    def _react(self, fields: Array, time: Array | float, part: str) -> Array:
-        changes = np.empty((self.count, fields.shape[1]))
-        with np.errstate(all="ignore"):
-            for k, change in enumerate(self._parts[part](dict(zip(self.names, fields, strict=True)), time)):
-                changes[k] = change
-        return changes
+        return self._react(fields, time)
 
     def change(self, states: Array, time: Array | float = 0.0) -> Array:
         """Of (species, columns)."""
         return self.react(states[self.sources], time)
 
-    def change_of(self, states: Array, time: float = 0.0) -> Array:
-        """Of one state or several at one time. With many species it is compiled, for an integrator's many calls."""
-        fields = states.reshape(self.count, -1)[self.sources]
-        if self.count < COMPILED_FROM:
-            return self.react(fields, time).reshape(states.shape)
-        if fields.shape[1] not in self._compiled:
-            self._compiled[fields.shape[1]] = self._compile(fields.shape[1])
-        return self._compiled[fields.shape[1]](fields, time).reshape(states.shape)
+    def change_of(self, state: Array) -> Array:
+        """Of one state under steady rates. With many species it is compiled, for an integrator's many calls."""
+        fields = state[self.sources, None]
+        return (self.react if self.count < COMPILED_FROM else self._compiled)(fields)[:, 0]
 
-    def _compile(self, columns: int) -> Callable[[Array, float], Array]:
-        from fem_epi.engines.ageless.discretisation.formulas import OnNodes, reactions_of
-        from fem_epi.mesh.building.shapes import interval
-
-        site = self.site or Sites(interval(1, 1), np.zeros(1, int))
-        sites = Sites(site.mesh, np.repeat(site.corners, columns, axis=0))
-        reactions = reactions_of(self.system)
-        change = OnNodes(reactions.well_mixed(reactions.change), self.names, sites)
-        if self._frozen is None and self.system.timed:
-            return lambda fields, time: change(fields, time).copy()
+    @cached_property
+    def _compiled(self) -> Callable[[Array], Array]:
+        change = OnNodes(self._change, self.names, OnePlace(self.site).sites)
         clocks = change.clocks(np.zeros(1) if self._frozen is None else self._frozen)
         weights = np.full(len(clocks), 1 / len(clocks))
-        return lambda fields, time: change.mean(fields, clocks, weights)
+        return lambda fields: change.mean(fields, clocks, weights)
 
-    def without_disease(self, uninfected: Array) -> Array:
-        """All the species, from the uninfected ones."""
-        states = np.zeros((self.count, *uninfected.shape[1:]))
-        states[self.uninfected] = uninfected
-        return states
+    def slopes(self, state: Array) -> Array:
+        """The Jacobian of all the species. A ratio such as I/hosts has no slope where the hosts have died out."""
+        by_field = self._partials(0, state[:, None], np.zeros(1))[0]
+        return np.nan_to_num(by_field, posinf=0, neginf=0) @ np.eye(self.count)[self.sources]
 
     def _sizes(self, states: Array) -> Array:
         """For each species, the greatest density in its population, or in any if that is empty."""
@@ -105,8 +111,17 @@ class WellMixed:
 
     def pace(self, state: Array) -> float:
         """The fastest linear rate."""
-        jacobian = difference_jacobian(self.change, state, self._sizes(self.given))[1]
-        return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max())
+        return float(np.abs(np.linalg.eigvals(self.slopes(state))).max())
+
+    def _partials(self, kind: int, states: Array, times: Array) -> Array:
+        """One of the reactions' `local_jacobians`, as (times, species, fields)."""
+        formulas: Mapping[tuple[int, int], Formula] = self._reactions.local_jacobians[kind]
+        if kind not in self._jacobians:
+            self._jacobians[kind] = self._evaluator(list(formulas.values()))
+        matrices = np.zeros((len(times), self.count, len(self.names)))
+        rows, columns = np.array([*formulas], int).reshape(-1, 2).T
+        matrices[:, rows, columns] = self._jacobians[kind](states[self.sources], times).T
+        return matrices
 
     def is_at_rest(self, state: Array, times: Array) -> bool:
         """Whether a disease-free state is steady. Refuses reactions that make infection out of none."""
@@ -126,31 +141,63 @@ class WellMixed:
             return bool((np.abs(drift).max(axis=1) <= ROUNDED * self.pace(state) * self._sizes(state)).all())
         return bool(np.abs(drift).max() <= ROUNDED * np.abs(self.jacobian(states, times)).max() * self.scale)
 
-    def jacobian(self, states: Array, times: Array, part: str = "reactions") -> Array:
-        """The Jacobian of the infected species' terms, as (times, infected, fields).
+    def jacobian(self, states: Array, times: Array, of_incidence: bool = False) -> Array:
+        """That of the infected species' terms at disease-free states, as (times, infected, fields).
 
-        Each entry is a difference quotient, at the dose where it changes least.
+        Where a formula is 0/0 there, as that of `u*sqrt(u)` is, the slope over a trace of infection takes its place.
         """
-        sizes = self._sizes(states)[self.sources]
-        jacobian = np.zeros((len(times), len(self.infected), len(self.sources)))
+        jacobian = self._partials(1 + of_incidence, states, times)[:, self.infected]
+        if of_incidence and np.isfinite(jacobian).all():
+            return jacobian
+        terms = self._evaluator(self._reactions.well_mixed(self._reactions.incidence)) if of_incidence else self._react
         for field in np.flatnonzero(np.isin(self.sources, self.infected)).tolist():
-            doses = sizes[field] * DOSES
-            fields = np.repeat(states[self.sources], 2 * len(doses), axis=1)
-            fields[field] = np.tile(np.concatenate([doses, 2 * doses]), len(times))
-            ratios = self.react(fields, np.repeat(times, 2 * len(doses)), part)[self.infected] / fields[field]
-            near, far = np.split(ratios.reshape(len(self.infected), len(times), -1), 2, axis=2)
-            estimates = 2 * near - far
-            wobble = np.nan_to_num(np.abs(np.diff(estimates)), nan=np.inf, posinf=1e300)
-            # Two doses in a row may agree by the luck of round-off.
-            steadiest = (wobble[..., 1:] + wobble[..., :-1]).argmin(axis=2, keepdims=True) + 1
-            jacobian[..., field] = np.take_along_axis(estimates, steadiest, 2)[..., 0].T
-            if not (np.take_along_axis(wobble, steadiest, 2) <= 1e-4 * (np.abs(jacobian).max() + 1e-2)).all():
+            fields = states[self.sources]
+            fields[field] = TRACE * self.scale
+            over_trace = (terms(fields, times)[self.infected] / fields[field]).T
+            jacobian[..., field] = np.where(np.isnan(jacobian[..., field]), over_trace, jacobian[..., field])
+            if not (np.isfinite(jacobian[..., field]).all() and np.abs(over_trace).max() < STEEP):
                 raise InputError(
                     f"has no finite slope with respect to {self._shown(field)} at 0, so there is no linear speed; "
                     "it must vanish without infection, and grow at most in proportion to it",
                     "parameters",
                 )
         return jacobian
+
+    @cached_property
+    def piece(self) -> "Piece":
+        from fem_epi.engines.ageless.discretisation.pieces import Landscape
+
+        return Landscape(self.system, OnePlace(self.site)).whole()
+
+    def disease_free(self, start: Array, seasons: "PeriodSteps | None" = None) -> "DiseaseFree":
+        """What the uninfected species settle to from there. Raises `Unsettled`."""
+        from fem_epi.engines.ageless.states.disease_free import DiseaseFree, NoState
+
+        pace, iterates = self.pace(start) or 1 / (self.system.period or 1.0), Iterates(Observer())
+        try:
+            return DiseaseFree(
+                self.piece, seasons, pace, TOLERANCE, iterates, start=start[:, None], calendar=self._moments
+            )
+        except NoState as missing:
+            raise Unsettled(f"leads to no disease-free state ({missing.message})") from None
+
+    def equilibrium_near(self, guesses: Sequence[Array], reference: Array) -> Array | None:
+        """An endemic one, stable or not, with the conserved totals of the `reference`."""
+        from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
+        from fem_epi.engines.ageless.states.steady import SteadySpecies
+        from fem_epi.solvers.states.problem import Start
+        from fem_epi.solvers.states.pseudo_transient import BOLD
+        from fem_epi.solvers.states.search import Search
+
+        reactions, pace = self._reactions, self.pace(guesses[0]) or 1.0
+        system = Subsystem(self.piece, reactions.species, reactions.change, self._moments, pace)
+        search = Search(SteadySpecies(system, reference[:, None]), TOLERANCE, Iterates(Observer()))
+        found = search.results([], [Start(each[:, None], approach) for approach in (None, BOLD) for each in guesses])
+        return next((each.state[:, 0] for each in found if each.converged and each.state[self.infected].any()), None)
+
+    @property
+    def _moments(self) -> Moments | None:
+        return None if self._frozen is None else Moments(self._frozen)
 
     def _shown(self, field: int) -> str:
         return self.system.compartment_of(self.names[field])
@@ -180,18 +227,12 @@ def trajectory(
     tolerances: tuple[float, float],
     max_steps: int,
     stop: Callable[[float, Array], bool] = lambda time, state: False,
-    band: int | None = None,
     first_step: float | None = None,
 ) -> tuple[Array, Array]:
-    """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails.
-
-    No unknown depends on one that is more than `band` places away.
-    """
+    """Times, and states as columns, by LSODA with relative and absolute `tolerances`. It ends early if it fails."""
     from scipy.integrate import LSODA
 
-    solver = LSODA(
-        change, span[0], start, span[1], first_step, rtol=tolerances[0], atol=tolerances[1], lband=band, uband=band
-    )
+    solver = LSODA(change, span[0], start, span[1], first_step, rtol=tolerances[0], atol=tolerances[1])
     times, states = [span[0]], [start]
     while solver.status == "running" and len(times) <= max_steps and not stop(times[-1], states[-1]):
         if solver.step() or not np.isfinite(solver.y).all():

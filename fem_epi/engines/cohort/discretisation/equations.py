@@ -13,6 +13,7 @@ from fem_epi.data.expressions.derivative import derivative
 from fem_epi.data.expressions.formula import Formula, Term, in_order, number, substitute, symbol, total
 from fem_epi.engines.cohort.discretisation.blocks import BlockSystem
 from fem_epi.models.compartments.system import Flow, FlowSystem
+from fem_epi.models.compartments.transmission import absent
 
 # A factor on all new infections; a rate of growth that is taken out; and the square of a front's decay rate.
 INFECTIVITY, GROWTH, DECAY_SQUARED = "_infectivity", "_growth", "_decay_squared"
@@ -80,8 +81,7 @@ def uninfected_names(model: FlowSystem) -> list[str]:
 
 
 def no_disease(model: FlowSystem) -> dict[Formula, Term]:
-    sums = [name for name, each in model.integrals.items() if set(each.of) <= set(model.infected)]
-    return dict.fromkeys(map(symbol, (*model.infected, *sums)), 0.0)
+    return absent(model, model.infected)
 
 
 def infectious_only(model: FlowSystem) -> dict[Formula, Term]:

@@ -102,6 +102,8 @@ class InitialCohorts:
                 raise InputError(f"{fault}; let births exceed deaths somewhere", population.key)
             if not hosts:
                 notes = [f"without the disease there are no {population.name}, so none are there at first"]
+            elif plan.job.residents is not None:
+                notes = []
             else:
                 left = np.maximum(1 - sum(shares.get(name, 0.0) for name in population.compartments), 0)
                 outside = [(self.disease_free[name] * left).sum(axis=0) for name in population.compartments[1:]]
@@ -144,7 +146,7 @@ class InitialCohorts:
             places, factors = plan.well_mixed, plan.place.density / plan.place.density.max()
         settling = plan.start_community(places)
         settling = settling.like(without_measures(plan.model, self.unsettled)) if self.unsettled else settling
-        disease_free, notes = DiseaseFreeCohorts(settling), []
+        disease_free, notes = DiseaseFreeCohorts(settling), list[str]()
         self.replacement = [each * factors for each in disease_free.replacement]
         if job.residents is not None and not self.unsettled:
             return carried_contents(job.residents, community), notes
