@@ -28,7 +28,8 @@ def local_numbers(operator: Invasion, tolerance: float) -> Array:
         return _of_pencil(operator, start.shape)
     assert isinstance(operator, PositiveMap)
     if isinstance(operator, GenerationMap) and operator.is_proportional:
-        return _radii(lambda vector: operator(vector, 1.0)[0], start, tolerance)
+        radii = _radii(lambda vector: operator(vector, 1.0)[0], start, tolerance)
+        return np.asarray(radii ** (1 / operator.steepness(start, 1.0)))
     has_mean = isinstance(operator, PeriodOperator) and operator.mean
     guess = local_numbers(operator.mean, tolerance) if has_mean else np.ones(start.shape[-1])  # type: ignore[attr-defined]
     return _unit_radii(operator, start, guess, tolerance)

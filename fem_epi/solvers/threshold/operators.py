@@ -71,7 +71,10 @@ class PositiveMap(Invasion):
 
 
 class GenerationMap(PositiveMap):
-    """From one generation of infections to the next. If it `is_proportional` to the factor, r0 is its radius."""
+    """From one generation of infections to the next.
+
+    If it `is_proportional` to the factor, or to the power of it that is its `steepness`, r0 follows from one radius.
+    """
 
     is_proportional: bool = True
 

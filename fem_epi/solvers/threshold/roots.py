@@ -64,7 +64,7 @@ def reproduction_number(problem: InvasionProblem | OwnSolver, tolerance: float) 
     radius = LogRadius(operator, problem.monitor)
     if isinstance(operator, GenerationMap) and operator.is_proportional:
         found = radius(1.0, 0.0, operator.start(start), lambda value: tolerance)
-        return _kept(problem, replace(found, value=math.exp(found.value)))
+        return _kept(problem, replace(found, value=math.exp(found.value / operator.steepness(found.vector, 1.0))))
     if isinstance(operator, PeriodOperator) and operator.mean and (start is None or not guess or guess == math.inf):
         rough = reproduction_number(InvasionProblem(operator.mean), ROUGH)
         start, guess = rough.vector, rough.value

@@ -1,6 +1,7 @@
 """Steady and periodic states of several blocks: populations with their own ages or none, and fixed stays."""
 
 import math
+import signal
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from fem_epi.analysis.endemic import EndemicSearch
 from fem_epi.analysis.tasks.catalogue import TASKS
 from fem_epi.core.observer import Observer
 from fem_epi.engines.cohort.scheme import CompartmentsScheme
+from fem_epi.results.recorder import Recorder
 from fem_epi.solvers.options import Job, Numerics
 from fem_epi.solvers.threshold.roots import reproduction_number
 
@@ -263,7 +265,15 @@ def means_of(model, dt):
 
 
 @pytest.mark.parametrize(
-    "declared", [closed_with_latency, short_lived_midges, boar, culled_boar, vaccine_that_lasts, found_while_latent]
+    "declared",
+    [
+        closed_with_latency,
+        short_lived_midges,
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in (boar, culled_boar, vaccine_that_lasts, found_while_latent)
+        ),
+    ],
 )
 def test_a_periodic_state_tends_to_that_of_a_plain_solver_with_order_2(declared):
     model, plain = declared()
@@ -325,7 +335,7 @@ def test_the_pass_through_the_blocks_and_its_adjoint(season):
     ("season", "mortality"),
     [
         (False, "die*(1 + x)"),
-        (False, 0),
+        pytest.param(False, 0, marks=pytest.mark.slow),
         pytest.param(True, "die*(1 + x)", marks=pytest.mark.slow),
         pytest.param(True, 0, marks=pytest.mark.slow),
     ],
@@ -439,6 +449,23 @@ def test_a_nearby_result_is_a_warm_start():
     first = solved(fe.periodic, model, STRIP, dt=1 / 20)
     again = solved(fe.periodic, model, STRIP, dt=1 / 20, guess=first)
     assert again.sweeps <= 3 < first.sweeps and again.prevalence == pytest.approx(first.prevalence, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offers", [3, 12])
+def test_a_search_that_is_broken_off_resumes(offers, monkeypatch):
+    model, offer, calls = closed_with_latency()[0], Recorder.offer, iter(range(1, 10**6))
+
+    def interrupted(self, *arguments, **options):
+        if next(calls) == offers:
+            signal.raise_signal(signal.SIGINT)
+        offer(self, *arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Recorder, "offer", interrupted)
+        solved(fe.periodic, model, STRIP, dt=1 / 20, out="out")
+    resumed = solved(fe.periodic, model, STRIP, dt=1 / 20, out="out", resume=True)
+    assert resumed.prevalence == pytest.approx(solved(fe.periodic, model, STRIP, dt=1 / 20).prevalence, rel=1e-6)
 
 
 @pytest.mark.slow

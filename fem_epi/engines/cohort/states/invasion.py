@@ -74,7 +74,7 @@ class CohortInvasion(GenerationMap):
         self.infects, self._powers = bool(self.totals.sums), self._counted_steps()
         # New infections within one age are part of the sweep.
         is_within = any(INFECTIVITY in each.symbols for each in linear.jacobian.values())
-        self.is_proportional = not is_within and self._powers <= {1}
+        self.is_proportional = not is_within and self._powers <= {max([1.0, *self._powers])}
 
     def _counted_steps(self) -> set[float]:
         """How many new infections lie on each path that a pass follows from the totals to the totals."""
