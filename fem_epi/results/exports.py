@@ -59,6 +59,8 @@ def xarray_set(result: Contents) -> Any:
 
     mesh, units, times = mesh_of(result), Units.of(result), frame_times(result)
     coordinates = {"time": _variable(("time",), times, units.time), **_of_nodes(mesh, units)}
+    if units.calendar:
+        coordinates["date"] = _variable(("time",), units.calendar.stamps(times).astype("datetime64[ns]"))
     by_age = _by_age(result, times, units, coordinates)
     frames = [frame.fields for frame in result.frames]
     fields = {

@@ -112,6 +112,28 @@ def test_peaks_first_cases_and_readings_between_steps_are_those_of_short_steps(t
     )
 
 
+@pytest.mark.parametrize("age", [{}, {"max_age": 4000}])
+@pytest.mark.parametrize(("stop", "cull"), [(9.3, ()), (99, [{"flow": "I -> R", "share": 0.99, "time": 9}])])
+def test_a_peak_at_a_lockdown_or_a_cull_is_found_between_the_steps(stop, cull, age):
+    flows = {"S -> I": f"0.5*(t < {stop})*I/hosts", "I -> R": 0.25}
+    keys = {"end_time": 12, "dt": 1, "regions": {"every": 6}, **({"age_step": 500} if age else {}), **QUICK}
+    run = fe.evolve(sir(flows=flows, pulses=cull, counts={}, **age), None, 0.01, **keys)
+    assert run.tables["regions"]["peak_time"] == pytest.approx([min(stop, 9) if cull else stop])
+    assert run.tables["regions"]["peak_infected"] == pytest.approx([1000 * run.prevalence_max], rel=1e-3)
+
+
+def test_each_population_is_counted_by_its_own_weights(towns):
+    midges = {"compartments": ["U", "V"], "density": "1000*(x > 8)", "mortality": 0.2}
+    flows = {"S -> I": "V/1000", "U -> V": "I/hosts", "I -> R": 0.25}
+    counts = {"bitten": "S -> I", "fed": "U -> V"}
+    model = in_towns(populations={"midges": midges}, infected=["I", "V"], flows=flows, pulses=(), counts=counts)
+    run = fe.evolve(model, towns, 0.01, end_time=3, dt=0.5, regions={"every": 3}, **QUICK)
+    table = run.tables["region_series"]
+    assert table["bitten"] == pytest.approx(table["cases"]) and table["fed"][0] == 0
+    assert table["fed"].sum() == pytest.approx(run.populations["midges"]["cases"])
+    assert table["midges"] == pytest.approx(run.tables["regions"]["midges"])
+
+
 def test_features_that_share_a_region_keep_their_own_counts(towns, tmp_path):
     features = [square(4 * k, {"name": name, "people": 100 * (k + 1)}) for k, name in enumerate(["01", "01", "02"])]
     mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 1, projected=True)

@@ -104,6 +104,7 @@ def test_the_command_line_takes_dates(tmp_path):
     fe.evolve(model, fe.mesh.interval(2, size=1), 0.01, end_time=4, dt=1, pictures=False, out=tmp_path / "run")
     assert command("render", tmp_path / "run", "--picture", "map", "--time", "2030-01-03").code == 0
     assert "saved from 0 to 4" in command("render", tmp_path / "run", "--picture", "map", "--time", "2030-01-09").err
+    assert str(fe.load(tmp_path / "run").to_xarray().date.values[-1])[:10] == "2030-01-05"
     assert _values("data.shut", "2030-01-31:2030-02-04:3") == [date(2030, 1, 31), date(2030, 2, 2), date(2030, 2, 4)]
 
 

@@ -1,6 +1,7 @@
 """The counts of a run or of a state: as figures, and at the times and places that a job asks for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -45,6 +46,7 @@ class CountedStepper:
         self._tally: Tally | None = None
         self._milestones: Milestones | None = None
         self._warnings: list[str] = []
+        self._within: list[tuple[float, Array]] = []
         if self._plan and len(self._plan.times):
             self._start_tally(model, self._plan)
         if self._plan and self._plan.has_milestones and self._counter:
@@ -53,15 +55,32 @@ class CountedStepper:
                 np.full(len(hosts), first) if (first := self._plan.first_cases) else np.minimum(1, FIRST_SHARE * hosts)
             )
             self._milestones = Milestones(level, infected)
+            self.times, self.age_edges = np.asarray(self._plan.times, float), self._plan.age_edges
+            if model.first_pulses() or any(rate.depends_on("t") for rate in model.coefficients()):
+                self._counter.report_to(self)
+
+    @contextmanager
+    def watch(self, start: float, end: float, weight: float = 1.0) -> Iterator[None]:
+        """A peak may lie within a step: on either side of a pulse, or where a rate jumps."""
+        is_pulse, is_inside = start == end, abs(end / self._dt - round(end / self._dt)) > SAME
+        if is_pulse and weight == 1:
+            self._within.append((start, self._infected_now()))
+        with self._tally.watch(start, end, weight) if self._tally else nullcontext():
+            yield
+        if (is_pulse or is_inside) and weight == 1:
+            self._within.append((end, self._infected_now()))
 
     def advance(self, step: int) -> None:
         breaks = len(self._counter.breaks) if self._counter else 0
+        self._within.clear()
         if self._tally:
             self._tally.advance(step, partial(self._advance, step))
         else:
             self._advance(step)
         if self._milestones and self._counter:
             is_smooth = len(self._counter.breaks) == breaks
+            for time, infected in () if is_smooth else self._within:
+                self._milestones.reach(time, self._plan.weights @ infected)  # type: ignore[union-attr]
             self._milestones.add(step * self._dt, self._dt, self._cases(), self._in_places("infected"), is_smooth)
 
     def totals(self, step: int) -> dict[str, float]:
@@ -130,6 +149,13 @@ class CountedStepper:
     def _cases(self) -> Array:
         assert self._plan and self._counter
         return np.asarray(self._plan.weights @ np.atleast_2d(self._counter.cases)[0])
+
+    def _infected_now(self) -> Array:
+        """Of the hosts, by node."""
+        assert self._counter and self._run
+        makeup = self._run.makeup
+        rows = [name in makeup.infected and population_of(name, makeup.populations) == HOSTS for name in makeup.species]
+        return np.asarray(self._counter.contents()[rows].sum(axis=(0, 1)))
 
     def _in_places(self, quantity: str) -> Array:
         """The hosts, or their infected."""

@@ -109,6 +109,11 @@ class Milestones:
         }
         self._kept |= {"earlier": never, "last": infected}
 
+    def reach(self, time: Array | float, infected: Array) -> None:
+        kept = self._kept
+        kept["peak_time"] = np.where(infected > kept["peak"], time, kept["peak_time"])
+        kept["peak"] = np.maximum(infected, kept["peak"])
+
     def add(self, time: float, dt: float, cases: Array, infected: Array, is_smooth: bool) -> None:
         """After a step, which `is_smooth` unless it had a pulse or a jump."""
         kept = self._kept
@@ -129,8 +134,7 @@ class Milestones:
             )
             height = np.where(crests, last + shift * (infected - earlier) / 4, height)
             when = np.where(crests, time + dt * (shift - 1), when)
-        is_higher = height > kept["peak"]
-        kept["peak"], kept["peak_time"] = np.maximum(height, kept["peak"]), np.where(is_higher, when, kept["peak_time"])
+        self.reach(when, height)
         kept |= {"cases": cases, "earlier": last if is_smooth else last * np.nan, "last": infected}
 
     def columns(self) -> dict[str, Array]:

@@ -35,6 +35,8 @@ def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
     follows_time = any(rate.depends_on("t") for rate in model.coefficients()) or model.first_pulses()
     if getattr(model, "period", None) and not follows_time and not job.needs & Need.STATE:
         keys.append("parameters.period")
+    if model._counts and not job.needs & (Need.RUN | Need.STATE):
+        keys.append("parameters.counts")
     notes = [f"{key} has no effect on {task} of {model.name}" for key in keys]
     if scheme.space and scheme.space.is_one_place:
         rates = [each for each in model.coefficients() if each.constant != 0]
