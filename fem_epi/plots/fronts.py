@@ -25,10 +25,12 @@ def front(sheet: Page, result: Contents, choices: Choices) -> None:
     raw, window = result.summary.get("raw_speed"), result.summary.get("speed_window")
     axes.plot(time, position, label="simulated" + (f", with a slope of {_speed(raw, units)}" if raw else ""))
     known = np.flatnonzero(np.isfinite(position))
-    if speed := result.summary.get("minimal_speed"):
+    # Under a drift the front is the one that runs with it, or the one against it.
+    speeds = [each for name in ("minimal_speed", "minimal_speed_upstream") if (each := result.summary.get(name))]
+    if speed := min(speeds, key=lambda each: abs(each - raw) if raw else 0, default=None):
         start, end = window or time[known[[0, -1]]]
         middle, heading = (start + end) / 2, 1 if position[known[-1]] >= position[known[0]] else -1
-        theory = np.interp(middle, time[known], position[known]) + heading * speed * (time - middle)
+        theory = np.interp(middle, time[known], position[known]) + heading * abs(speed) * (time - middle)
         # Only a slope is known, so the line stays where the front has been.
         within = (theory >= position[known].min()) & (theory <= position[known].max())
         words = f"slope of the minimal speed of linear theory, {_speed(speed, units)}"

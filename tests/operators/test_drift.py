@@ -98,6 +98,40 @@ def test_the_sensitivity_of_a_long_river(speed, length):
     assert result.derivatives["v"] == pytest.approx((high - low) / 2e-4, rel=1e-4)
 
 
+def test_at_0_a_drift_has_a_derivative_unless_it_would_leave_by_an_outflow():
+    def r0(speed, task=fe.threshold, boundary="no-flux"):
+        return solved(task, fisher(gain="(1 + x)", drift="v", data={"v": speed}), line(2, 0.1, boundary))
+
+    expected = (r0(1e-3).domain_r0 - r0(-1e-3).domain_r0) / 2e-3
+    assert r0(0, fe.sensitivity).derivatives["v"] == pytest.approx(expected, rel=1e-4)
+    assert r0(0, fe.sensitivity, "outflow").derivatives["v"] is None
+
+
+@pytest.mark.slow
+def test_a_fit_finds_a_drift_and_a_rate_of_jumps():
+    def model(speed, leaps):
+        jumps = {"rate": "d", "kernel": {"shape": "laplace", "width": 0.2}}
+        keys = {"flows": {"S -> I": "(3.2 - 2*x)*I", "I -> S": 1}, "data": {"v": speed, "d": leaps}}
+        return fe.Compartments(**SIS | keys, diffusion=0.1, drift="v", jumps=jumps)
+
+    space = line(1, 0.1)
+    shares = solved(fe.steady, model(0.15, 0.7), space).fields["prevalence"]
+    seen = {"quantity": ["I"] * 11, "x": space.mesh.points[:, 0], "value": shares, "sd": [0.01] * 11}
+    found = fe.fit(fe.steady, model(-0.05, 1), space, observations=seen, free=["data.v=-1:1", "data.d"])
+    assert [found.estimates[name] for name in ("data.v", "data.d")] == pytest.approx([0.15, 0.7], rel=1e-3)
+
+
+@pytest.mark.parametrize("keys", [{}, AGED], ids=["without age", "with age"])
+def test_a_run_in_a_changing_wind_is_resumed(keys):
+    model = fe.Compartments(**SIS | keys, diffusion=0.1, drift="sin(3*t)")
+    given = model, line(1, 0.1, {"right": {"I": "outflow"}}), "0.1*x"
+    solved(fe.evolve, *given, dt=0.25, end_time=1, out="out")
+    resumed, whole = (
+        solved(fe.evolve, *given, dt=0.25, end_time=2, **each) for each in ({"out": "out", "resume": True}, {})
+    )
+    np.testing.assert_allclose(resumed.fields["I"], whole.fields["I"], rtol=1e-12)
+
+
 @pytest.mark.parametrize("diffusion", [0, 1e-9, 1e-3, "0.5*(x > 0.5)", 1])
 @pytest.mark.parametrize("span", [1e-3, 30])
 def test_a_step_is_non_negative_and_keeps_the_hosts_at_any_speed(diffusion, span):

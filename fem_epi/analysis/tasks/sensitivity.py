@@ -123,7 +123,7 @@ def _by_adjoint(
     variations = [
         each for name in scales if not sets_a_time(model, name) and (each := _variation(model, name, scales[name]))
     ]
-    variations = [each for each in variations if not _moves_a_stay(each)]
+    variations = [each for each in variations if not (_moves_a_stay(each) or _starts_a_drift(scheme, each.name))]
     try:
         if problem.solution.status != DONE or mode.value == math.inf:
             raise NoDerivative("it is infinite" if mode.value == math.inf else "it did not converge")
@@ -154,6 +154,12 @@ def _by_adjoint(
         each.name: change.times(rate / each.span) if isinstance(change, Gradient) else change
         for each, change in zip(variations, lagrangian.by_variation, strict=True)
     }
+
+
+def _starts_a_drift(scheme: Scheme, name: str) -> bool:
+    """At 0 a drift has a kink at an outflow, and where there is no diffusion. Differences show whether `r0` has."""
+    drifts = (each.drift for each in scheme.model._all_movements if not each.drifts)
+    return any(name in part.data for drift in drifts for part in drift)
 
 
 def _require_simple(gap: float) -> None:

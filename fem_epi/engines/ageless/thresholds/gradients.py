@@ -136,7 +136,8 @@ class _Change:
     def jump(self) -> NoDerivative | None:
         """A constant that is 0 may switch on what changes the problem, however little of it there is."""
         (lower, upper), problem, piece = self._systems, self._adjoint.part.disease_free.problem, self._piece
-        still = [low.is_still and not high.is_still for low, high in zip(lower.movements, upper.movements, strict=True)]
+        pairs = zip(lower.movements, upper.movements, strict=True)
+        still = [high.feels_boundary and not low.feels_boundary for low, high in pairs]
         if any(still) and not self._space.closed:
             return NoDerivative("at 0 a species does not move and has no boundary condition; give it a small value")
         if problem and problem.system.totals:
