@@ -85,7 +85,8 @@ class CohortPopulation(CohortCounting):
 
     def total(self, rows: Sequence[str]) -> Array:
         """Of those stages, by node."""
-        return sum((self._by_row[name] for name in rows), np.zeros(self.cases.shape[-1]))
+        first, *others = [self._by_row[name] for name in rows] or [np.zeros(self.cases.shape[-1])]
+        return sum(others, first)
 
     def tracked(self) -> Array:
         return self.total(self._tracked)

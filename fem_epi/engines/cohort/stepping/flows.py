@@ -13,7 +13,6 @@ from fem_epi.engines.cohort.discretisation.blocks import ONE, BlockSystem
 from fem_epi.engines.cohort.discretisation.cells import Means, When
 from fem_epi.engines.cohort.discretisation.equations import REPLACEMENT, FlowEquations, births, flow_rate, flows
 from fem_epi.engines.cohort.discretisation.flow_step import (
-    BIRTH_SPAN,
     SIZE,
     SPAN,
     FlowStep,
@@ -99,6 +98,7 @@ class BlockFlows:
         self._least = {key: aligned(nodes) for key in own.checked}
         self._instants = Means(self._grid.instants, self.cohorts.place.sites, self.cohorts.jumps.ages)
         self._bound: dict[Any, Bound] = {}
+        self._widths = lru_cache(PATTERNS)(lambda cells, phase: (cells.width[phase, :, None], cells.width[phase] > 0))
         self._cells = lru_cache(PATTERNS)(lambda held: as_cells(0, 0, np.frombuffer(held, bool).nonzero()[0]))
         self._born, self._has_born = np.zeros((len(self.names), 1, 1, nodes)), False
         self._births_vary = any(
@@ -156,12 +156,11 @@ class BlockFlows:
         return Program([substitute([born[name]], default[name])[0] for name in self.names])
 
     def prepare(self, step: int, stretch: Stretch) -> None:
-        phase = [step % len(self._grid.cells.width)]
-        width, self._stretch = self._grid.cells.width[phase[0]], stretch
-        self._is_piece = width > 0
+        phase, self._stretch = [step % len(self._grid.cells.width)], stretch
+        width, self._is_piece = self._widths(self._grid.cells, phase[0])
         self.sums.take(self._grid.cells, step, stretch.when)
         self._known: dict[Any, Any] = self.cohorts.means.for_program(self._stages[1], stretch.when, phase)
-        self._known |= {SIZE: width[:, None], SPAN: stretch.span, BIRTH_SPAN: stretch.span * self._is_youngest}
+        self._known |= {SIZE: width, SPAN: stretch.span}
         if self.survivors is not None:
             self._known |= zip(ENDING, self.passage.ending(stretch), strict=True)
 
@@ -216,7 +215,7 @@ class BlockFlows:
         """For a `census` as that step opens, or within it."""
         self._counted_on = self.cohorts.means if within_step else self._instants
         cells = self._counted_on.cells
-        self._is_counted = self.passage.is_held & (cells.width[step % len(cells.width)] > 0)
+        self._is_counted = self.passage.is_held & self._widths(cells, step % len(cells.width))[1]
         self.sums.take(cells, step, when)
         self.sums.gather(self.contents, self._is_counted)
 
@@ -227,8 +226,9 @@ class BlockFlows:
         """
         means, census, count = self._counted_on, self._census, len(self.names)
         phase = [step % len(means.cells.width)]
-        width, incidence = means.cells.width[phase[0]], self._incidence if by_slot else census[count:-1, None]
-        values = self.sums.on_cells(totals) | means.for_program(self._counting, when, phase) | {SIZE: width[:, None]}
+        width, is_piece = self._widths(means.cells, phase[0])
+        incidence = self._incidence if by_slot else census[count:-1, None]
+        values = self.sums.on_cells(totals) | means.for_program(self._counting, when, phase) | {SIZE: width}
         census[:-1], census[-1], incidence[:] = 0, np.inf, 0
         if ("census", by_slot) not in self._bound:
             targets = [*census[:count], *incidence, census[-1]]
@@ -239,8 +239,8 @@ class BlockFlows:
         self._bound["census", by_slot].update(values)(self._cells(self._is_counted.tobytes()))
         by_home = dict(zip(self._infected_homes, incidence, strict=True))
         for home, rows in self._infected_births.items():
-            by_home[home][width.nonzero()[0][0] * by_slot] += self._newborn(totals, when)[rows, 0, 0].sum(axis=0)
-        has_gaps = ((width > 0) > self.passage.is_held).any()
+            by_home[home][is_piece.argmax() * by_slot] += self._newborn(totals, when)[rows, 0, 0].sum(axis=0)
+        has_gaps = self._is_counted.tobytes() != is_piece.tobytes()
         return census[:count], by_home, min(float(census[-1].min()), 0.0 if has_gaps else np.inf)
 
     def _newborn(self, totals: Totals, when: When) -> Array:
@@ -273,7 +273,7 @@ class BlockFlows:
 
     def _inflows(self) -> dict[str, Formula]:
         """Those who arrive at age 0 meet its pulses, as the newborn do."""
-        inflows = {name: symbol(BIRTH_SPAN) * symbol(("born", name)) for name in self.names}
+        inflows = {name: symbol(SPAN) * symbol(YOUNGEST) * symbol(("born", name)) for name in self.names}
         if self.receives:
             arriving = {Flow("", name, ONE): symbol(("arrivals", name)) for name in self.arrivals}
             pulsed = births(replace(self._model, newborn=None, arrivals=arriving))

@@ -79,7 +79,7 @@ class CohortStepper:
             each.join(sums, self._arrivals, self._ways, self._count_of)
         self._sums = StepSums(community.model, [each.sums for each in self._flows], read, extinction)
         self._reads_own_state = any(each.reads_own_state for each in self._flows)
-        self._columns = [np.array([model.compartments.index(name) for name in each.names]) for each in self._flows]
+        self._columns = [_as_index([model.compartments.index(name) for name in each.names]) for each in self._flows]
         self._incidence_column = {name: len(self.contents) + k for k, name in enumerate(model.populations)}
         self.totals: Totals = {}
         self._declared: CohortCounts | None = None
@@ -126,7 +126,7 @@ class CohortStepper:
         stretches, dt, orders = times.during(step, marks), times.dt, alternatives(timed_pulses)
         is_eventful = not times.repeats and (timed_pulses or any(each.jump for each in stretches))
         sides = StepSides(partial(self._within, step) if is_eventful else None, self._by_node, step * dt, dt)
-        self.counts, self._now = np.zeros_like(self._counting), (step + 0.5) * dt
+        self.counts, self._now = np.zeros(self._counting.shape), (step + 0.5) * dt
 
         def pulse(chosen: list[TimedPulse], weight: float, closing: bool) -> None:
             for late, together in groupby(chosen, lambda each: each.late):
@@ -141,7 +141,8 @@ class CohortStepper:
             sides.shift(0, weight)
             self._hand_over([lump for each in passages for lump in each.open(step)])
             sides.shift(0, -weight)
-            pulse([each for each in timed_pulses if each.late <= mark], weight, False)
+            if timed_pulses:
+                pulse([each for each in timed_pulses if each.late <= mark], weight, False)
             for passage in passages:
                 passage.move(step, 0)
             for stretch in stretches:
@@ -152,7 +153,8 @@ class CohortStepper:
                     sides.add(stretch.jump, weight, BEFORE, AFTER)
             for passage in passages:
                 passage.move(step, 1)
-            pulse([each for each in timed_pulses if each.late > mark], weight, True)
+            if timed_pulses:
+                pulse([each for each in timed_pulses if each.late > mark], weight, True)
             sides.shift(1, -weight)
             self._add_counts(weight)
 
@@ -177,8 +179,9 @@ class CohortStepper:
 
     def census(self, step: int) -> Census:
         """As that step opens."""
+        when = self._times.instant(step)
         with self._at_instant(step):
-            return self._summed(self._counted(step, self._times.instant(step)), step, self._times.instant(step))
+            return self._summed(self._counted(step, when), step, when)
 
     def snapshot(self, step: int) -> CohortSnapshot:
         """At the instant that opens that step."""
@@ -282,19 +285,12 @@ class CohortStepper:
     def _by_node(self) -> Array:
         return np.array([each.sum(axis=0) for each in self.contents.values()])
 
-    def _at_instant(self, step: int) -> ExitStack:
-        stack = ExitStack()
-        for passage in self._passages:
-            if passage.youngest(step) and passage.is_held[0]:
-                stack.enter_context(passage.as_aged(0))
-        return stack
+    def _at_instant(self, step: int) -> AbstractContextManager[Any]:
+        return _as_aged([each for each in self._passages if each.youngest(step) and each.is_held[0]], 0)
 
     def _within(self, step: int, time: float) -> Array:
         """The columns of a `Census` within that step, with the rates of that time."""
-        with ExitStack() as stack:
-            for passage in self._passages:
-                if passage.block.max_age and passage.is_held[NEXT]:
-                    stack.enter_context(passage.as_aged(NEXT))
+        with _as_aged([each for each in self._passages if each.block.max_age and each.is_held[NEXT]], NEXT):
             return self._summed(self._counted(step, When(time), within_step=True), step, When(time)).columns
 
     def _counted(self, step: int, when: When, within_step: bool = False, by_slot: bool = False) -> list[Any]:
@@ -322,3 +318,17 @@ class CohortStepper:
                 for lump in clock.exits(clock.outflow(step), when):
                     if home := self._infects(lump.way):
                         yield home, lump.hosts
+
+
+def _as_aged(passages: Sequence[Passage], slot: int) -> AbstractContextManager[Any]:
+    if not passages:
+        return nullcontext()
+    stack = ExitStack()
+    for each in passages:
+        stack.enter_context(each.as_aged(slot))
+    return stack
+
+
+def _as_index(rows: list[int]) -> slice | Array:
+    """A slice is the quicker, where they are adjacent."""
+    return slice(rows[0], rows[-1] + 1) if rows == list(range(rows[0], rows[-1] + 1)) else np.array(rows)

@@ -15,6 +15,7 @@ from fem_epi.engines.cohort.discretisation.sums import AgeSum, GatheredBands
 from fem_epi.engines.cohort.stepping.passage import PATTERNS
 from fem_epi.engines.program import Bound
 from fem_epi.kernels.compiling.schedule import Calls, Schedule, as_cells
+from fem_epi.models.compartments.system import Sum, SumPart
 
 Totals = dict[Any, Array]
 
@@ -23,6 +24,11 @@ def sum_keys(model: BlockSystem, read: Iterable[object]) -> dict[Any, str]:
     """The sums among those symbols, by their keys there."""
     symbols = set(read)
     return {key: name for name in model.whole.integrals for key in (name, ("infectious", name)) if key in symbols}
+
+
+def _is_bare(declared: Sum) -> bool:
+    """Whether its totals are just its bands added up."""
+    return declared.form.operation == "symbol" and isinstance(declared.form.detail, SumPart)
 
 
 class BlockSums:
@@ -55,13 +61,14 @@ class BlockSums:
         self._whole = cache(lambda name, cells: cohorts.age_sum(name, cells, When(0)))
         self._fixed = cache(lambda name, cells, phase: self._whole(name, cells).at([phase]))
         self._timed = {name for name in self._names if model.integrals[name].weights_follow_time}
+        self._formed = {name for name in self._members if not _is_bare(model.integrals[name])}
         may_compile = has_age and not (extinction or self._timed)
         self.are_compiled = may_compile and Gathering.pays(
             {name: self._whole(name, cohorts.grid.cells) for name in self._members}
         )
         self.sums, self.bands, self.plain = dict[str, AgeSum](), dict[str, GatheredBands](), dict[str, Array]()
         # By the identity of the contents, which the block keeps alive.
-        self._gatherings: dict[int, Gathering] = {}
+        self._gatherings: dict[int, tuple[Gathering, dict[str, GatheredBands]]] = {}
         self._pattern = cache(lambda each: each.weights.astype(bool).tobytes())
         self._schedule = lru_cache(PATTERNS)(self._made_schedule)
         self._ones = np.ones((1, cohorts.grid.size))
@@ -71,7 +78,8 @@ class BlockSums:
         for name in self._names:
             if name not in self._timed:
                 self.sums[name] = self._fixed(name, cells, step % len(cells.width))
-                self.sums[name].form = self.sums[name].form.during(when)
+                if name in self._formed:
+                    self.sums[name].form = self.sums[name].form.during(when)
             elif self._repeats and cells is grid.cells:
                 self.sums[name] = cohorts.sums[name].at([step % grid.phases])
             else:
@@ -88,8 +96,9 @@ class BlockSums:
             return
         if id(contents) not in self._gatherings:
             rows = {name: each[:, None, None] for name, each in contents.items()}
-            self._gatherings[id(contents)] = Gathering({name: self.sums[name] for name in self._members}, rows, 1, {})
-        gathering = self._gatherings[id(contents)]
+            gathering = Gathering({name: self.sums[name] for name in self._members}, rows, 1, {})
+            self._gatherings[id(contents)] = gathering, gathering.bands(gathering.totals)
+        gathering, self.bands = self._gatherings[id(contents)]
         pattern = b""
         for name in self._members:
             gathering.weights[name][:] = self.sums[name].weights
@@ -97,7 +106,6 @@ class BlockSums:
         gathering.totals[:] = 0
         if filling or self._members:
             self._schedule(gathering, filling, is_held.tobytes(), pattern)()
-        self.bands = gathering.bands(gathering.totals)
 
     def on_cells(self, totals: Totals) -> dict[Any, Any]:
         return totals | {key: self.sums[name].scattered(totals[key]) for key, name in self._keys.items()}
@@ -122,6 +130,7 @@ class StepSums:
         self._blocks, self._extinction, self._keys = blocks, extinction, sum_keys(model, read)
         self._plain = [name for name in model.whole.compartments if name in read and not model.home(name).max_age]
         self._infected = [each for each in model.stages.values() if each[0] in model.infected]
+        self._bare = {name for name in self._keys.values() if _is_bare(model.integrals[name])}
         self.is_needed = bool(self._keys or self._plain or extinction)
 
     def given(self, totals: Mapping[str, Array]) -> Totals:
@@ -130,13 +139,20 @@ class StepSums:
         return plain | {key: totals[name] for key, name in self._keys.items()}
 
     def totals(self) -> Totals:
-        plain = {name: total for each in self._blocks for name, total in each.plain.items()}
-        totals: Totals = {name: plain[name] for name in self._plain}
+        totals: Totals = {}
         counted: dict[str, Array] = {}
-        for stages in self._infected if self._extinction else ():
-            counted |= dict.fromkeys(stages, 1.0 * (sum(plain[name] for name in stages) >= self._extinction))
+        if self._plain or self._extinction:
+            plain = {name: total for each in self._blocks for name, total in each.plain.items()}
+            for stages in self._infected if self._extinction else ():
+                counted |= dict.fromkeys(stages, 1.0 * (sum(plain[name] for name in stages) >= self._extinction))
+            totals = {name: plain[name] for name in self._plain}
+            totals |= {("infectious", name): each for name, each in counted.items()}
         for key, name in self._keys.items():
-            sources = [each for each in self._blocks if name in each.bands]
-            bands = GatheredBands({group: band for each in sources for group, band in each.bands[name].items()})
-            totals[key] = sources[0].sums[name].gathered(bands, counted if key != name else None)
-        return totals | {("infectious", name): each for name, each in counted.items()}
+            bands = GatheredBands()
+            for each in self._blocks:
+                if name in each.bands:
+                    bands |= each.bands[name]
+                    source = each.sums[name]
+            is_added = key in self._bare
+            totals[key] = sum(bands.values()) if is_added else source.gathered(bands, counted if key != name else None)
+        return totals

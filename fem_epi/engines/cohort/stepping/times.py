@@ -50,6 +50,8 @@ class StepTimes:
 
     def during(self, step: int, marks: Array) -> list[Stretch]:
         """Its stretches. They end at those `marks` too, where a count is read."""
+        if not len(marks):
+            return self._between_jumps(step)
         first, last = np.searchsorted(marks, self.dt * np.array([step + SLIVER, step + 1 - SLIVER]))
         if last == first:
             return self._between_jumps(step)
