@@ -143,7 +143,7 @@ class Equations:
 
         spread = self.place.convolution(summed.kernel) if summed.kernel else at_home
         above = gathered(summed.members, summed.weight(self.values), spread)
-        below = None if summed.per is None else gathered(summed.per, 1.0, spread)
+        below = None if summed.per is None else gathered(summed.per, 1.0, at_home)
         # Whoever can be infected travels as the first compartment does.
         return above, below, sparse.kron(sparse.eye_array(phases), meeting[0].T, "csr")
 
