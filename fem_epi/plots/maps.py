@@ -63,8 +63,7 @@ def local_r0_map(sheet: Page, result: Contents, choices: Choices) -> None:
         axes.axhline(1, color="0.5", linestyle=":")
         return
     canvas = paint_maps(sheet, result, [panel], choices)[0]
-    if np.fmin.reduce(panel.values) < 1 < np.fmax.reduce(panel.values):
-        canvas.contours(panel.values, np.ones(1))
+    canvas.contours(panel.values, np.ones(1), "{:g}".format)
 
 
 def _round_times(arrival: Array, count: int) -> Array:

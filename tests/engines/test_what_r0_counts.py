@@ -271,9 +271,10 @@ def test_the_local_number_with_age_has_its_closed_form():
 
 
 @pytest.mark.slow
-def test_the_local_number_among_residents_is_drawn_and_is_no_total(tmp_path):
-    found = fe.steady(strains("beta*x", resident="I"), LINE, local_r0=True, out=tmp_path)
-    assert found.fields["local_r0"] == pytest.approx(3 / np.maximum(4 * LINE.points[:, 0], 1), rel=1e-3)
+@pytest.mark.parametrize("mesh", [LINE, fe.mesh.rectangle(1, 0.4, 0.2)], ids=["line", "plane"])
+def test_the_local_number_among_residents_is_drawn(mesh, tmp_path):
+    found = fe.steady(strains("beta*x", resident="I"), mesh, local_r0=True, estimate_error=False, out=tmp_path)
+    assert found.fields["local_r0"] == pytest.approx(3 / np.maximum(4 * mesh.points[:, 0], 1), rel=1e-3)
     assert (tmp_path / "pictures" / "local-r0.png").exists()
 
 
