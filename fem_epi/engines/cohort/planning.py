@@ -18,7 +18,7 @@ from fem_epi.engines.cohort.discretisation.place import Place, has_even_shares, 
 from fem_epi.engines.cohort.discretisation.sums import greatest_rank
 from fem_epi.engines.cohort.rate_scales import RateScales
 from fem_epi.engines.interface import StepRule
-from fem_epi.models.compartments.system import FlowSystem
+from fem_epi.models.compartments.system import FlowSystem, Pulse
 from fem_epi.operators.space import Space
 from fem_epi.operators.timeline.averages import Breaks
 from fem_epi.operators.timeline.periods import require_season
@@ -87,6 +87,20 @@ class CohortPlan:
         if not has_period_checked and model.period and not self.job.is_auxiliary:
             for each in self._scales.values():
                 each.require_period(model.period)
+        for pulse in (
+            (each for each in model.arrivals if isinstance(each, Pulse)) if self.in_time or self.wants_stability else ()
+        ):
+            home = model.home(pulse.source)
+            if (
+                home.has_default_births
+                or home.pyramid
+                or any(each.target in home.compartments for each in model.arrivals)
+            ):
+                raise InputError(
+                    f"leads out of the {home.name} at age 0, which in time is solved only where they have births of "
+                    "their own and nobody else joins them; give it a slightly later age",
+                    pulse.share.key.removesuffix(".share"),
+                )
         for lump in (each for each in model.lumps.values() if each.moment == "phase"):
             for pulse in model.instants:
                 if (pulse.source, pulse.moment, pulse.at) == (lump.target, "phase", lump.at):

@@ -45,6 +45,8 @@ def has_given_births(model: FlowSystem, population: Population) -> bool:
     own = population.compartments
     inflows = [each for each in (*model.transitions, *model.exits) if each.target in own]
     rates = [each.rate for each in inflows if each.source not in (*own, *model.infected)]
+    pulses = [each for each in model.instants if each.target in own and each.moment != "time"]
+    rates += [each.share for each in pulses if each.source not in (*own, *model.infected)]
     return any(
         each.constant != 0 for each in (*rates, *(r for name, r in (model.newborn or {}).items() if name in own))
     )

@@ -179,3 +179,24 @@ def test_the_error_in_the_survivors_of_a_stay_is_the_same_wherever_it_ends(after
     series = run(model(flows, births={"E": "1 + 0*I"}), {"I": 0}, 1.5, 0.1).series
     assert np.diff(series["I"])[-1] / 0.1 == pytest.approx(np.exp(-4 * after) * (np.sinh(0.2) / 0.2) ** 2, rel=1e-3)
     np.testing.assert_allclose(series["hosts"], 1 + series["time"], rtol=1e-13)
+
+
+@pytest.mark.parametrize("age", [0, 0.43])
+def test_those_who_come_of_age_into_another_population_are_there_from_the_start(age):
+    larvae, flies = {"compartments": ["L"], "max_age": 1, "mortality": 1}, {"compartments": ["U", "V"], "mortality": 2}
+    populations = {"larvae": larvae | {"births": 2}, "flies": flies | {"births": 0}}
+    pulses = [{"flow": "L -> U", "share": 0.5, "age": age}]
+    hatching = model({"S -> I": "V", "U -> V": "I"}, "SI", "IV", populations=populations, pulses=pulses)
+    np.testing.assert_allclose(run(hatching, {"I": 0}, 2, 0.05).series["U"], np.exp(-age) / 2, rtol=2e-3)
+    if not age:
+        with pytest.raises(fe.InputError, match="L -> U: leads out of the larvae at age 0"):
+            run(hatching.replace(populations=populations | {"larvae": larvae}), {"I": 0}, 2, 0.05)
+
+
+def test_a_yearly_dose_that_protects_for_a_fixed_time_repeats_from_the_start():
+    pulses = [{"flow": "S -> V", "share": 0.5, "phase": 0.33}]
+    dosed = model({"S -> I": "3*I", "I -> S": 1, "V -> S": {"after": 1.3}}, "SIV", "I", period=1, pulses=pulses)
+    # Each dose takes half of those whom the last one missed, so it takes a third.
+    protected = run(dosed, {"I": 0}, 3, 0.05).series["V"]
+    np.testing.assert_allclose(protected[[0, 10, 40, 50]], [1 / 3, 2 / 3, 1 / 3, 2 / 3], rtol=1e-3)
+    assert solved(fe.threshold, dosed, dt=0.05).r0 == pytest.approx(3 * (1 - 1.3 / 3), rel=1e-3)

@@ -145,3 +145,12 @@ def test_a_gamma_stay_among_hosts_with_age_has_its_laplace_transform():
     run = solved(fe.evolve, aged, None, {"E": 1e-9}, end_time=8, dt=0.025, age_step=2)
     assert np.log(run.series["I"][-1] / run.series["I"][-41]) == pytest.approx(growth, rel=2e-3)
     assert set(run.shares) == set("SEIR") and not any(name.startswith("_") for name in [*run.series, *run.fields])
+
+
+@pytest.mark.parametrize("stay", [{"after": 0.5}, {"mean": 0.5, "shape": 2}])
+def test_a_run_without_any_disease_may_start_susceptible(stay):
+    flows = {"S -> V": 0.3, "V -> S": stay}
+    result = solved(
+        fe.evolve, model(flows, "SV", "", mortality=1e-9), STRIP, {"start": "susceptible"}, end_time=5, dt=0.1
+    )
+    assert result.shares["V"] == pytest.approx(0.15 / 1.15, rel=1e-3)

@@ -190,7 +190,7 @@ class HostStart:
     def _even_hosts(self) -> dict[str, float]:
         """The same, far from any boundary, by their first compartment, unless only the density tells."""
         space, born = self._space, [each for each in self._unsettled if not nobody_is_born(self._model, each)]
-        if not born:
+        if not (born and self._model.infected):
             return {}
         habitat = self._job.once("demography", space.nodes, lambda: habitat_of(self._untouched, space.mesh.dimension))
         if not isinstance(habitat, SystemHabitat):

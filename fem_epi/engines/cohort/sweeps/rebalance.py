@@ -84,10 +84,11 @@ class Rebalance:
                 weights = (
                     cohorts.grid.pulse_weights[0] if timed.late <= entry.alternative[1] else np.ones(cohorts.grid.size)
                 )
-                moved = (
-                    entry.alternative[0] * weights[entry.slot] * entry.values[0] * cohorts.share_on(timed)[entry.slot]
-                )
-                rate = ratio(moved, sizes[timed.pulse.source] * cohorts.grid.phases * (cohorts.grid.dt or 0))
+                # A compartment that the sweep left empty must still lose by its pulses, or nothing would ever fill it.
+                size, shape = sizes[timed.pulse.source], shapes[timed.pulse.source][0, entry.slot]
+                met = np.where(size > 0, ratio(entry.values[0], size), shape)
+                moved = entry.alternative[0] * weights[entry.slot] * met * cohorts.share_on(timed)[entry.slot]
+                rate = moved / (cohorts.grid.phases * (cohorts.grid.dt or 0))
                 losses[names.index(timed.pulse.source)] += rate
                 lead(timed.pulse.source, timed.pulse.target, rate)
         for name, pulse in self._model.lumps.items():
