@@ -189,7 +189,7 @@ def _joined(sheet: Sheet, columns: list[int]) -> tuple[list[str], Callable[[str]
         if len(parts[0]) != 4:
             raise ValueError(cell)
         if (month := month_called(parts[1])) or is_month:
-            first = datetime(int(parts[0]), month or int(parts[1].removeprefix("m")), int([*parts, 1][2]))
+            first = datetime(int(parts[0]), month or int(parts[1].removeprefix("m")), int([*parts, "1"][2]))
             return DateSpan(first, "day" if len(parts) == 3 else "month")
         return DateSpan(datetime.fromisocalendar(int(parts[0]), int(re.sub(f"^{WEEK}", "", parts[1])), 1), "week")
 

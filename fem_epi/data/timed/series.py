@@ -215,7 +215,7 @@ def series_from(entry: Mapping[str, Any], key: str) -> Timed | Map:
         identity = repr(entry), Path(path).absolute(), version_of(Path(path)), timing
         return _read(_Reading(identity, entry, timing, missing))
     except InputError as error:
-        raise InputError(file_prefix(error, path) + error.message, error.key, file=path) from None
+        raise InputError(file_prefix(error, Path(path)) + error.message, error.key, file=Path(path)) from None
 
 
 @lru_cache(REMEMBERED_TABLES)
@@ -225,7 +225,7 @@ def _read(reading: _Reading) -> Timed | Map:
     column, where, encoding, thousands, tab = map(entry.get, ("column", "where", "encoding", "thousands", "sheet"))
     keys = parse_keys(name, column, where, None, None, None, encoding, thousands, tab)
     clock = [entry["time"]] if isinstance(entry.get("time"), str) else list(map(str, entry.get("time", ())))
-    headings = [*clock, *filter(None, [entry.get("region"), column != EVERY_COLUMN and keys.column])]
+    headings = [*clock, *filter(None, [entry.get("region"), None if column == EVERY_COLUMN else keys.column])]
     if is_file:
         sheet = read_sheet(entry["table"], headings, keys.where, keys.encoding, keys.sheet, has_sections=False)
     else:

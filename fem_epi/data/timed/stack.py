@@ -35,9 +35,9 @@ REMEMBERED_FILES = 256
 
 
 class FileSteps(NamedTuple):
-    """A file's `count` of bands and, if it has a time axis, the moment of each. Some files also give their `bounds`."""
+    """A file's number of `bands` and, if it has a time axis, the moment of each. Some files also give their `bounds`."""
 
-    count: int
+    bands: int
     moments: Sequence[datetime] = ()
     bounds: Sequence[tuple[datetime, datetime]] = ()
 
@@ -119,7 +119,7 @@ def raster_from(entry: Mapping[str, Any], key: str) -> Map | Timed:
         for name in sorted(set(entry) & set(STACK_KEYS)):
             raise InputError('is for a raster that follows time; give times = "months", or remove it', f"{key}.{name}")
         return rasters[0]  # type: ignore[no-any-return]
-    frames = [(each, band or k + 1) for each, file in zip(rasters, steps, strict=True) for k in range(file.count)]
+    frames = [(each, band or k + 1) for each, file in zip(rasters, steps, strict=True) for k in range(file.bands)]
     moments, bounds = ([each for file in steps for each in getattr(file, part)] for part in ("moments", "bounds"))
     if len(bounds) == len(frames):
         moments = [low + (high - low) / 2 for low, high in bounds]
