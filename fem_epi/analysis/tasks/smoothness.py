@@ -23,7 +23,7 @@ STEP_FUNCTIONS = {"floor", "ceil", "round", "sign", "mod"}
 # These lay out the steps, so they cannot change a little while the steps stay.
 GRID_KEYS = {"max_age", "period"}
 # These move an event, which the adjoint does not follow.
-TIMING_KEYS = {"age", "phase", "time", "after"}
+TIMING_KEYS = {"age", "phase", "time"}
 # The rates are tried in so many cells, and at so many ages, times and states.
 CELLS, MOMENTS = 300, 32
 # Over this share of a constant's scale the rates are straight to within the second, and change by the third or more.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import blame
@@ -12,6 +12,7 @@ from fem_epi.models.compartments.system import Flow, FlowSystem, Population, Pul
 KEY, SETTLED, SUSCEPTIBLE = "start", "settled", "susceptible"
 # A run says so if more than this share of its hosts start outside the first compartment by themselves.
 NOTED = 0.01
+System = TypeVar("System", bound=FlowSystem)
 
 
 def read_start(model: FlowSystem, initial: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
@@ -76,7 +77,7 @@ def measures(model: FlowSystem, populations: Sequence[Population] | None = None)
     return [each for each in every if each.source in firsts and not model.infects(each)]
 
 
-def without_measures(model: FlowSystem, populations: Sequence[Population] | None = None) -> FlowSystem:
+def without_measures(model: System, populations: Sequence[Population] | None = None) -> System:
     dropped = measures(model, populations)
     flows = [each for each in model.transitions if each not in dropped]
     return replace(model, transitions=flows, instants=[each for each in model.instants if each not in dropped])

@@ -200,3 +200,12 @@ def test_a_yearly_dose_that_protects_for_a_fixed_time_repeats_from_the_start():
     protected = run(dosed, {"I": 0}, 3, 0.05).series["V"]
     np.testing.assert_allclose(protected[[0, 10, 40, 50]], [1 / 3, 2 / 3, 1 / 3, 2 / 3], rtol=1e-3)
     assert solved(fe.threshold, dosed, dt=0.05).r0 == pytest.approx(3 * (1 - 1.3 / 3), rel=1e-3)
+
+
+def test_a_saved_run_is_resumed_just_after_a_pulse_into_a_stay():
+    pulsed = latent(0.83).replace(pulses=[{"flow": "S -> E", "share": "0.1*x", "time": 0.97}], diffusion=0.1)
+    run(pulsed, {"I": 0.05}, 1, 0.1, STRIP, out="run", pictures=False)
+    resumed = run(pulsed, {"I": 0.05}, 3, 0.1, STRIP, out="run", pictures=False, resume=True)
+    whole = run(pulsed, {"I": 0.05}, 3, 0.1, STRIP)
+    assert resumed.cases == pytest.approx(whole.cases, rel=1e-12)
+    np.testing.assert_allclose(resumed.fields["E"], whole.fields["E"], rtol=1e-12)

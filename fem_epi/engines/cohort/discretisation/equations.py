@@ -120,12 +120,6 @@ def disease_free_flows(model: BlockSystem) -> FlowEquations:
     )
 
 
-def new_infections(model: FlowSystem, extinction: bool = False) -> Formula:
-    """Through the flows, for each unit of age, area and time."""
-    infections = filter(model.infects, model.transitions)
-    return total(flow_rate(model, flow, extinction) * symbol(flow.source) for flow in infections)
-
-
 def births(model: BlockSystem, infectivity: Term = 1.0, extinction: bool = False) -> dict[str, Formula]:
     """Into each compartment, with the arrivals from other blocks, and after any pulses at age 0."""
     born = dict.fromkeys(model.compartments, number(0))

@@ -39,7 +39,7 @@ def cycles(
         found = np.zeros(totals.shape)
         for step in range(len(found)):
             stepper.advance(step)
-            sums = stepper.totals | {total_of(name): stepper.totals.get(name) for name in stepper.contents}
+            sums = stepper.totals | {total_of(name): each for name, each in stepper.totals.items()}
             sums |= zip(ways, stepper.counts[:, None] / community.dt, strict=True)
             for name, ranks in totals.ranks.items():
                 found[step, ranks] = sums[name][0]
@@ -118,6 +118,6 @@ def _generator(community: Community, name: str) -> tuple[sparse.csr_array, bool]
 def _conserved(stepper: CohortStepper, population: Population) -> tuple[Array, Array]:
     """1 in the rows of the state that are the population's; and for each node, the piece that its hosts stay in."""
     own = {name: np.ones_like(stepper.contents[name]) for name in population.compartments}
-    links = sum(abs(_generator(stepper.community, name)[0]) for name in population.compartments)
+    links = sparse.csr_array(sum(abs(_generator(stepper.community, name)[0]) for name in population.compartments))
     links.eliminate_zeros()
     return stepper.packed(own)[:, 0], connected_components(links, directed=False)[1]

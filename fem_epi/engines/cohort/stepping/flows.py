@@ -159,8 +159,8 @@ class BlockFlows:
         phase, self._stretch = [step % len(self._grid.cells.width)], stretch
         width, self._is_piece = self._widths(self._grid.cells, phase[0])
         self.sums.take(self._grid.cells, step, stretch.when)
-        self._known: dict[Any, Any] = self.cohorts.means.for_program(self._stages[1], stretch.when, phase)
-        self._known |= {SIZE: width, SPAN: stretch.span}
+        self._known: dict[Any, Any] = {SIZE: width, SPAN: stretch.span}
+        self._known |= self.cohorts.means.for_program(self._stages[1], stretch.when, phase)
         if self.survivors is not None:
             self._known |= zip(ENDING, self.passage.ending(stretch), strict=True)
 
@@ -275,7 +275,9 @@ class BlockFlows:
         """Those who arrive at age 0 meet its pulses, as the newborn do."""
         inflows = {name: symbol(SPAN) * symbol(YOUNGEST) * symbol(("born", name)) for name in self.names}
         if self.receives:
-            arriving = {Flow("", name, ONE): symbol(("arrivals", name)) for name in self.arrivals}
+            arriving: dict[Flow | Pulse, Formula] = {
+                Flow("", name, ONE): symbol(("arrivals", name)) for name in self.arrivals
+            }
             pulsed = births(replace(self._model, newborn=None, arrivals=arriving))
             for name in self.names:
                 arrived = substitute([pulsed[name]], {symbol(REPLACEMENT): 0.0})[0]

@@ -144,7 +144,8 @@ class StepSums:
         if self._plain or self._extinction:
             plain = {name: total for each in self._blocks for name, total in each.plain.items()}
             for stages in self._infected if self._extinction else ():
-                counted |= dict.fromkeys(stages, 1.0 * (sum(plain[name] for name in stages) >= self._extinction))
+                is_present = np.sum([plain[name] for name in stages], axis=0) >= self._extinction
+                counted |= dict.fromkeys(stages, 1.0 * is_present)
             totals = {name: plain[name] for name in self._plain}
             totals |= {("infectious", name): each for name, each in counted.items()}
         for key, name in self._keys.items():
@@ -153,6 +154,8 @@ class StepSums:
                 if name in each.bands:
                     bands |= each.bands[name]
                     source = each.sums[name]
-            is_added = key in self._bare
-            totals[key] = sum(bands.values()) if is_added else source.gathered(bands, counted if key != name else None)
+            if key in self._bare:
+                totals[key] = np.asarray(sum(bands.values()))
+            else:
+                totals[key] = source.gathered(bands, counted if key != name else None)
         return totals
