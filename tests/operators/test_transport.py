@@ -17,7 +17,7 @@ import fem_epi as fe
 from fem_epi.data.expressions.formula import symbol
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.engines.ageless.discretisation.splitting import SMALL_MESH
-from fem_epi.engines.cohort.discretisation import movement
+from fem_epi.engines.cohort.discretisation import implicit, movement
 from fem_epi.models.compartments.system import Spread
 from fem_epi.operators.coupling.coupling import Coupling, Reach
 from fem_epi.operators.coupling.dispersal import Dispersal
@@ -175,6 +175,15 @@ def test_r0_and_the_steady_state(aged, kind):
     assert result.r0 == pytest.approx(dense.r0(aged), rel=5e-4 if aged else 1e-7)
     np.testing.assert_allclose(infected_of(result), dense.steady_infected(aged), rtol=1e-3 if aged else 1e-7)
     assert abs(Dense(SMALL, DATA | ({"v": 0} if kind == "drift" else {})).r0(aged) / result.r0 - 1) > 0.02
+
+
+@pytest.mark.parametrize("rate", [0.3, 30], ids=["by a series", "by GMRES"])
+def test_jumps_that_the_factors_do_not_hold(rate, monkeypatch):
+    model = river(True, data=data_for("jumps") | {"d": rate}, kind="jumps")
+    expected = solved(fe.steady, model, SMALL, dt=0.25, tolerance=1e-9)
+    monkeypatch.setattr(implicit, "FEW_NODES", 0)
+    found = solved(fe.steady, model, SMALL, dt=0.25, tolerance=1e-9)
+    assert (found.r0, found.prevalence) == pytest.approx((expected.r0, expected.prevalence), rel=1e-7)
 
 
 @with_and_without_age

@@ -83,6 +83,19 @@ class Transport:
         return Transport.mean([self]) if self.leaps else self
 
     @property
+    def written_out(self) -> "Transport":
+        """With any leaps as fluxes between all pairs of nodes, which only a small mesh can afford."""
+        if not self.leaps:
+            return self
+        leaps, (heads, tails) = self.leaps(np.eye(len(self.mass))), self.fluxes.edges.T
+        rates = (leaps + leaps.T) / 2
+        rates[heads, tails] += self.fluxes.forward
+        rates[tails, heads] += self.fluxes.backward
+        heads, tails = np.triu(rates + rates.T, 1).nonzero()
+        fluxes = Fluxes(np.column_stack([heads, tails]), rates[heads, tails], rates[tails, heads], self.fluxes.outflow)
+        return replace(self, fluxes=fluxes, leaps=None)
+
+    @property
     def links(self) -> list[Array]:
         """The pairs of nodes that its leaps join, as `joined` takes them."""
         return [self.leaps.kernel.links] if self.leaps else []

@@ -108,7 +108,7 @@ def front_stepper(
         is_even=bool(even),
         diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
         downstream=even.kinetics.mixed.carriage.downstream if even else None,
-        upstream_decay_rate=dispersion.upstream and dispersion.upstream.decay_rate,
+        upstream_decay_rate=(dispersion.upstream or NO_GROWTH).decay_rate,
     )
     return SystemRun(system, species, marks, space, dt)
 

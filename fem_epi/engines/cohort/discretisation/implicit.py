@@ -20,6 +20,8 @@ KEPT_BYTES, IGNORED_BITS = 300e6, 8
 AIM, ENOUGH = 1e-13, 1e-9
 # They are few if each further leap is made by less than this share.
 FEW_LEAP = 0.3
+# Up to so many nodes, full factors that hold the leaps cost less than either.
+FEW_NODES = 150
 
 
 class ImplicitStep:
@@ -31,6 +33,8 @@ class ImplicitStep:
         movements, place, self._openness = cohorts.movement_kinds, cohorts.place, cohorts.openness(names)[:, 0, 0]
         self._kinds = np.array([movements.kinds[name] for name in names])
         self._transports = {kind: movements.transport(kind, backwards) for kind in np.unique(self._kinds).tolist()}
+        if len(place) <= FEW_NODES:
+            self._transports = {kind: each.written_out for kind, each in self._transports.items()}
         self._hosts = place.mass * place.density * self._openness
         self._edges, self._places = _all_edges([each.fluxes.edges for each in self._transports.values()], len(place))
         self._pattern = Elimination(
@@ -69,7 +73,7 @@ class ImplicitStep:
         self._kept.clear()
 
     def solve(self, gains: Array, right: Array, out: Array) -> None:
-        """Leaps are no part of the factors. Those who leap once, twice and so on are added up while they are few.
+        """Of leaps that the factors lack, those who make one, two and so on are added up while they are few.
 
         Otherwise GMRES finds them, and a last solve for those who land keeps the signs.
         """

@@ -75,7 +75,7 @@ class MovementKinds:
         distinct, places = np.unique(pairs, return_inverse=True)
         known = self._in_steps.setdefault(when, {})
         for pair in set(distinct.tolist()) - set(known):
-            known[pair] = self._in_step(*divmod(pair, len(when)), when)
+            known[pair] = self._in_step(pair // len(when), pair % len(when), when)
         return np.array([known[pair] for pair in distinct.tolist()], int)[places].reshape(pairs.shape)
 
     def _in_step(self, kind: int, step: int, when: When) -> int:

@@ -97,7 +97,7 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
         is_even=is_even and repeats,
         diffusion=diffusions.pop() if len(diffusions) == 1 and not kernels else None,
         downstream=downstream,
-        upstream_decay_rate=dispersion.upstream and dispersion.upstream.decay_rate,
+        upstream_decay_rate=(dispersion.upstream or NO_GROWTH).decay_rate,
     )
 
 
