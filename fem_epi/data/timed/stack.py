@@ -35,7 +35,7 @@ REMEMBERED_FILES = 256
 
 
 class FileSteps(NamedTuple):
-    """A file's number of `bands` and, if it has a time axis, the moment of each. Some files also give their `bounds`."""
+    """A file's number of `bands` and, if it has a time axis, the moment of each. Some give their `bounds` too."""
 
     bands: int
     moments: Sequence[datetime] = ()
