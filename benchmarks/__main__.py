@@ -14,7 +14,7 @@ from fem_epi.core.threads import core_count
 NAMES = [
     path.stem for path in sorted(Path(__file__).parent.glob("[!_]*.py")) if "\ndef rows(" in path.read_text("utf-8")
 ]
-LONG = ("mesh_errors", "declarations", "million", "random_problems")
+LONG = ("fitting", "mesh_errors", "declarations", "million", "random_problems")
 
 
 def machine():

@@ -35,6 +35,16 @@ def orders(study, figure):
     figure.set_size_inches(INCHES)
 
 
+def fans(found, figure):
+    """The pictures of its guide are drawn here too."""
+    fit, compared = found
+    save_small(fit.plot(regions=["Port", "District 12", "District 21"]), DOCS / "guide-forecast-fit.png", DPI)
+    save_small(compared.plot(regions=["all", "Port", "District 21"]), DOCS / "guide-forecast.png", DPI)
+    compared._draw(figure, ["all"])
+    figure.supxlabel("")
+    figure.set_size_inches(INCHES)
+
+
 def picture(name=None, part=lambda found: found, **choices):
     return lambda found, figure: part(found).plot(name, ax=figure.add_subplot(), **choices)
 
@@ -45,6 +55,9 @@ def solved(name):
         belt = import_module(name)
         return belt.outbreak(fe.Space(fe.mesh.from_outline(belt.ISLAND, 1.5)), 24, 1e-5, 3)
     case = EXAMPLES / f"{name}.toml"
+    if name == "weekly_cases":
+        fit = fe.fit(case, free=["beta", "spread", "initial.I.regions.Port"])
+        return fit, fe.scenarios(case, fitted=fit, draws=64)
     return fe.run(case) if case.exists() else import_module(name).main()
 
 
@@ -59,6 +72,7 @@ PICTURES = {
     "influenza": picture("arrival"),
     "baiting": picture("sensitivity", field="baiting"),
     "serosurvey": picture("shares"),
+    "weekly_cases": fans,
     "quickstart": picture("map"),
     "kim_monotone_iteration": picture("history"),
     "contact_tables": picture("ages"),

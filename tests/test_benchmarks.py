@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import cases, periodic, random_problems, step
+from benchmarks import cases, fitting, periodic, random_problems, step
 
 
 @pytest.mark.parametrize("peer", [step.superlu, step.qdldl])
@@ -25,3 +25,8 @@ def test_marching_reaches_the_state_that_is_timed():
 @pytest.mark.parametrize("seeds", [range(12), [17, 57, 212]], ids=["the first", "some that need the fallbacks"])
 def test_a_sample_of_the_random_problems(seeds):
     assert {random_problems.outcome(seed) for seed in seeds} == {random_problems.SOLVED}
+
+
+@pytest.mark.slow
+def test_the_fits_to_counts_find_what_they_were_drawn_with():
+    assert fitting.covered("poisson", False, 0) == [True] * 3

@@ -10,23 +10,26 @@ from matplotlib.figure import Figure
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.calendar import Calendar
+from fem_epi.core.errors import InputError, suggest
+from fem_epi.core.populations import CASES
 from fem_epi.core.solution import Table
 from fem_epi.plots.labels import mark_dates
 from fem_epi.plots.sheet import Page
 
 WHOLE = "all"
 # Of more regions, those with the most are shown.
-MOST_PANELS = 30
+MOST_CURVES, MOST_FANS = 30, 12
 
 
 def has_curves(rows: Table) -> bool:
     return bool(_panels(rows))
 
 
-def draw_curves(figure: Figure, rows: Table, calendar: Calendar | None) -> None:
+def draw_curves(figure: Figure, rows: Table, calendar: Calendar | None, regions: Sequence[str] | None = None) -> None:
     """A panel for each quantity and place, over time or else over age. `rows` are the residuals of a fit."""
-    panels = _panels(rows)
-    shown = _largest(panels, {name: float(np.abs(own["observed"]).sum()) for name, own in panels.items()})
+    panels = _chosen(_panels(rows), regions)
+    sizes = {name: float(np.abs(own["predicted"]).sum()) for name, own in panels.items()}
+    shown = _largest(panels, sizes, len(panels) if regions else MOST_CURVES)
     for axes, name in zip(_grid(figure, len(shown), len(panels)), shown, strict=True):
         own = panels[name]
         is_timed = _is_timed(own)
@@ -48,14 +51,17 @@ def draw_curves(figure: Figure, rows: Table, calendar: Calendar | None) -> None:
     _legend(figure)
 
 
-def draw_fans(figure: Figure, forecast: Table, rows: Table | None, calendar: Calendar | None) -> None:
+def draw_fans(
+    figure: Figure, forecast: Table, rows: Table | None, calendar: Calendar | None, regions: Sequence[str] | None = None
+) -> None:
     """The median and the 50 % and 95 % bands of each scenario, for the whole and by region. `rows` are the data."""
     data = {} if rows is None else _split(rows, ["quantity", "region"])
     observed = {quantity for quantity, _ in data} & set(forecast["count"].tolist())
     panels = _split(forecast, ["count", "region"])
-    panels = {name: own for name, own in panels.items() if name[0] in (observed or forecast["count"][-1:])}
+    panels = {name: own for name, own in panels.items() if name[0] in (observed or [CASES])}
+    parts, panels = len(set(forecast["region"].tolist())) - 1, _chosen(panels, regions)
     sizes = {name: math.inf if name[1] == WHOLE else float(own["median"].sum()) for name, own in panels.items()}
-    shown = _largest(panels, sizes)
+    shown = _largest(panels, sizes, len(panels) if regions else MOST_FANS)
     for axes, name in zip(_grid(figure, len(shown), len(panels)), shown, strict=True):
         for number, ((scenario,), own) in enumerate(_split(panels[name], ["scenario"]).items()):
             x, factors, colour = _times(own), _to_usual(own), f"C{number % 10}"
@@ -64,7 +70,7 @@ def draw_fans(figure: Figure, forecast: Table, rows: Table | None, calendar: Cal
             axes.plot(
                 x, own["median"] * factors, color=colour, label=scenario.replace("$", r"\$"), zorder=3 - number / 100
             )
-        if seen := _seen_in(data, *name, sum(each[0] == name[0] for each in panels) - 1):
+        if seen := _seen_in(data, *name, parts):
             _dots(axes, _times(seen), seen, _to_usual(seen, _usual(own)), "0.1")
         _finish(axes, name, calendar, "time", _usual(own))
     _legend(figure)
@@ -146,19 +152,31 @@ def _dots(axes: Axes, x: Array, rows: Table, factors: Array, colour: str) -> Non
     style = {"linestyle": "none", "color": colour, "markersize": 3.5 if len(x) < 40 else 2.2, "zorder": 4}
     axes.plot(x[~is_censored], heights[~is_censored], marker="o", label="observed", **style)
     if is_censored.any():
-        axes.plot(x[is_censored], heights[is_censored], marker="o", fillstyle="none", label="censored", **style)
+        low, high = ((rows[name] * factors)[is_censored] for name in ("at_least", "at_most"))
+        low, high = np.where(np.isfinite(low), low, 0), np.where(np.isfinite(high), high, 1.2 * low)
+        axes.vlines(x[is_censored], low, high, colour, linewidth=2, alpha=0.35, label="censored, within this range")
 
 
-def _largest(panels: dict[Any, Table], sizes: dict[Any, float]) -> list[Any]:
-    kept = set(sorted(panels, key=lambda name: -sizes[name])[:MOST_PANELS])
+def _chosen(panels: dict[Any, Table], regions: Sequence[str] | None) -> dict[Any, Table]:
+    known = dict.fromkeys(name[1] or WHOLE for name in panels)
+    regions = [regions] if isinstance(regions, str) else regions
+    for region in [region for region in regions or () if region not in known]:
+        raise InputError(f"there is no region {region!r}; {suggest(region, known)}", "regions")
+    return {name: own for name, own in panels.items() if not regions or (name[1] or WHOLE) in regions}
+
+
+def _largest(panels: dict[Any, Table], sizes: dict[Any, float], most: int) -> list[Any]:
+    kept = set(sorted(panels, key=lambda name: -sizes[name])[:most])
     return [name for name in panels if name in kept]
 
 
 def _grid(figure: Figure, count: int, total: int) -> list[Axes]:
     if count < total:
         figure.text(0.005, 0.002, f"The {count} largest of {total} series", fontsize="small", color="0.3")
-    columns = min(math.ceil(math.sqrt(1.2 * count)), 5, count)
-    return Page(figure).grid(count, columns, (6.4, 4.4) if count == 1 else (4.2, 3.1) if count < 5 else (3.0, 2.25))
+    columns = count if count < 4 else min(math.ceil(math.sqrt(count + 1)), 5) - (count == 4)
+    return Page(figure).grid(
+        count, columns, (6.4, 4.4) if count == 1 else (4.2, 3.1) if count in (2, 4) else (3.0, 2.25)
+    )
 
 
 def _finish(axes: Axes, name: Sequence[str], calendar: Calendar | None, across: str, usual: float) -> None:

@@ -16,7 +16,11 @@ from scipy.optimize import brentq, minimize, minimize_scalar
 
 import fem_epi as fe
 from fem_epi.studies.fitting import forward
+from fem_epi.studies.fitting.free_keys import FreeKey
+from fem_epi.studies.fitting.likelihood import Likelihood, Uncertainty
 from fem_epi.studies.fitting.noise import Noise
+from fem_epi.studies.fitting.observations import read_observations
+from fem_epi.studies.fitting.search import LikelihoodSearch
 
 WEEKS = 7 * np.arange(13)
 SIR = {
@@ -175,6 +179,25 @@ def test_a_figure_and_a_date_beside_counts():
     )
 
 
+def test_cases_by_age_in_a_steady_state_before_and_after_time_zero():
+    """Of 100 births a year, those still susceptible at an age are `exp(−force × age)`."""
+    flows, counts = {"S -> R": "force"}, {"seen": "S -> R"}
+    model = fe.Compartments(
+        compartments=["S", "R"],
+        infected=[],
+        max_age=50,
+        population=5000,
+        flows=flows,
+        counts=counts,
+        data={"force": 0.3},
+    )
+    lengths, bands = np.array([2, 1]), -np.diff(np.exp(-0.1 * np.array([0, 5, 50])))
+    rows = {"from": [-3.5, 4], "to": [-1.5, 5], "age": ["0-4", "5+"], "count": 100 * lengths * bands}
+    seen = fe.Observations(table=rows, quantity="seen", error="normal")
+    found = fe.fit(fe.steady, model, observations=seen, free="force", age_step=0.5, estimate_error=False)
+    assert found.estimates["force"] == pytest.approx(0.1, rel=2e-3)
+
+
 def write_districts():
     """Two districts that do not meet, so each has the course of a well-mixed place."""
     boxes = [[[[x, 0], [x + 1, 0], [x + 1, 1], [x, 1], [x, 0]]] for x in (0, 2)]
@@ -251,6 +274,39 @@ def test_refusals_name_the_row_and_the_key(changes, words):
     write_districts()
     done = command("fit", "case.toml", "--free", "beta", *(word for each in changes for word in ("--set", each)))
     assert done.code == 2 and re.search(words, done.err)
+
+
+def test_two_spellings_of_one_region_are_asked_about():
+    write_districts()
+    Path("totals.csv").write_text("quantity,time,region,count\ncases,2030-W01,Port,3\ncases,2030-W02,PORT,5\n")
+    done = command("fit", "case.toml", "--free", "beta", "--observations", "totals.csv")
+    assert done.code == 2 and "row 3: " in done.err and 'names = { "PORT" = "Port" }' in done.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", ["poisson", "negative-binomial", "normal"])
+def test_the_intervals_of_a_short_series_cover_the_truth(error):
+    """Of exponential growth, which needs no solver."""
+    weeks, generator, covered = np.arange(8), np.random.default_rng(0), []
+    keys = [FreeKey("first", "first", 20, 0, np.inf), FreeKey("growth", "growth", 0.3, 0, np.inf)]
+    noise = Noise(error, {"poisson": 0, "negative-binomial": 0.15, "normal": 9}[error])
+
+    def predict(values):
+        return forward.Trial(values["first"] * np.exp(values["growth"] * weeks), None, [])
+
+    for _ in range(100):
+        counts = noise.drawn(predict({"first": 20, "growth": 0.3}).predicted, generator)
+        seen, _ = read_observations(fe.Observations(table={"time": weeks, "count": counts}, quantity="I", error=error))
+        search = LikelihoodSearch(predict, keys, Likelihood(seen), lambda is_best: None)
+        assert search.run(np.zeros(2), 100)
+        slopes, means = (
+            np.column_stack([each.slopes for each in search.differences(search.best)]),
+            search.trial(search.best).predicted,
+        )
+        likelihood = search.likelihood.estimated(means, slopes)
+        errors = Uncertainty.of(slopes * np.sqrt(likelihood.information(means))[:, None]).standard_errors
+        covered += list(np.abs(search.best) < likelihood.quantile(2) * errors)
+    assert 0.91 <= np.mean(covered) <= 0.99
 
 
 def test_notes_come_before_any_work(monkeypatch):

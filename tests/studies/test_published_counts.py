@@ -85,6 +85,9 @@ def test_wide_tables_and_several_names_for_one_region():
     by_region = [(each.region, each.censored or each.value) for each in found]
     assert by_region == [("Alps", 3), ("Rome", 4), ("Alps", (5, 7)), ("Rome", 6)]
     assert "2 rows are left out by `names`" in notes[0] and "sum of other counts" in notes[1]
+    found, (total, remarks) = read("time,A,Remarks|2030-W01,1,late|2030-W02,2,|Total,3,", columns={"count": "*"})
+    assert len(found) == 2 and "of all times together" in total and "Remarks are not used" in remarks
+    assert len(read("time,region,count|2030-W01,A,1|2030-W01,B,2|Total,,3")[0]) == 2
     across = "Town,2030-W01,2030-W02|Port,3,1240"
     assert spans(across, columns={"region": "Town", "count": "*"}) == WEEKS
 

@@ -174,3 +174,15 @@ def test_a_fit_must_be_there_and_finished():
     stopped = {"format": 1, "status": "running", "estimates": {}, "standard_errors": {}, "correlations": {}}
     Path("fit.json").write_text(json.dumps(stopped))
     assert "has not finished" in command("scenarios", "case.toml", "--fitted", ".").err
+
+
+@pytest.mark.slow
+def test_the_example_of_weekly_cases_in_a_process_of_its_own():
+    assert command("example", "weekly_cases").code == 0
+    coarse = {"mesh.size": 25, "dt": 3.5, "estimate_error": False, "beta": 0.45}
+    found = fe.scenarios("weekly_cases.toml", workers=1, **coarse)
+    rows = found.to_pandas("forecast").query("scenario == 'soon' and count == 'protected'")
+    by_region = rows.groupby("region")["median"].sum()
+    assert by_region["all"] == pytest.approx(found.figure("soon", "counts_protected")["median"])
+    assert len(by_region) == 42 and by_region.drop("all").sum() == pytest.approx(by_region["all"])
+    assert not rows.query("from_date < '2030-03-18'")["high"].any()

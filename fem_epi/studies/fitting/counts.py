@@ -95,10 +95,12 @@ def timed_counts(
     for each in entries:
         grouped[each.observation.series][times.stamps.get(each.when)].append(each)
     found, flows, overall = list[Observation](), list[dict[Span, Observation]](), list[Observation]()
+    timed = {each.observation.quantity for each in entries if each.when in times.stamps}
     for by_time in grouped.values():
         sums = _sums(by_time, table, notes)
         untimed = sums.pop(None, [])
-        (overall if sums else found).extend(untimed)
+        for each in untimed:
+            (overall if each.quantity in timed else found).append(each)
         if sums and next(iter(sums.values()))[0].is_flow:
             flows.append({stamp: sums[stamp][0] for stamp in sorted(filter(None, sums))})
             continue

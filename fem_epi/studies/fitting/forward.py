@@ -16,6 +16,7 @@ from fem_epi.cases.problem import Problem
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer
+from fem_epi.core.populations import HOSTS, population_of
 from fem_epi.core.solution import DONE, AboutSpeeds, NoEvenHabitat
 from fem_epi.mesh.building.refinement import coarsen, finer_with_other_nodes
 from fem_epi.models.compartments import Compartments
@@ -52,10 +53,7 @@ class Forward:
         _check_ages(observations, problem)
         self.notes, in_time = _check_times(observations, problem), problem.task == "evolve"
         self._end, self._own_end = _last_time(observations, problem), problem.numerics.end_time
-        whole = ((0.0, problem.numerics.end_time),)
-        observations = [
-            replace(each, spans=whole) if each.is_flow and not each.spans else each for each in observations
-        ]
+        observations = [_as_counted(each, problem) for each in observations]
         self._is_tallied = np.array([is_tallied(each, problem.model, in_time) for each in observations])
         self._tallied, self._framed = (
             [each for each, flag in zip(observations, self._is_tallied, strict=True) if flag == wanted]
@@ -147,7 +145,7 @@ class Forward:
         model, numerics = problem.model, problem.numerics
         instants = model.system.instants if isinstance(model, Compartments) else ()
         pulses = [each.at for each in instants if each.moment == "age"]
-        breaks = [0.0, *pulses, _oldest(problem)]
+        breaks = [0.0, *pulses, *(_oldest(problem, name) for name in (HOSTS, *model._populations))]
         spans = (each.ages for each in self._framed if each.ages)
         return AgeWindows(spans, numerics.age_step or numerics.dt or 1.0, breaks)
 
@@ -190,8 +188,20 @@ def _period(problem: Problem) -> float:
     return (getattr(problem.model, "period", None) or 1.0) * problem.numerics.cycles
 
 
-def _oldest(problem: Problem) -> float:
-    return getattr(problem.model, "max_age", None) or math.inf
+def _oldest(problem: Problem, population: str = HOSTS) -> float:
+    model = problem.model
+    owner = model.system.populations[population] if isinstance(model, Compartments) else model
+    return getattr(owner, "max_age", None) or math.inf
+
+
+def _as_counted(observation: Observation, problem: Problem) -> Observation:
+    """A flow without a time is of the whole run. A state that repeats is counted from 0, so earlier times are moved."""
+    if not observation.is_flow:
+        return observation
+    if problem.task == "evolve":
+        return replace(observation, spans=observation.spans or ((0.0, problem.numerics.end_time),))
+    shift = _period(problem) * math.floor(observation.spans[0][0] / _period(problem))
+    return replace(observation, spans=tuple((start - shift, end - shift) for start, end in observation.spans))
 
 
 def _last_time(observations: Sequence[Observation], problem: Problem) -> float | None:
@@ -204,13 +214,16 @@ def _last_time(observations: Sequence[Observation], problem: Problem) -> float |
 
 
 def _check_ages(observations: Sequence[Observation], problem: Problem) -> None:
-    oldest = _oldest(problem)
-    for each in observations:
+    model = problem.model
+    for each in [each for each in observations if each.ages]:
+        population = model._counts.get(each.quantity) or population_of(each.quantity, model._populations)
+        oldest = _oldest(problem, population)
         if each.ages and each.ages[0] >= oldest:
             ages = " to ".join(f"{age:g}" for age in dict.fromkeys(each.ages))
             raise each.refusal(f"no host is of age {ages}; check it against max_age, which is {oldest:g}")
-        if each.ages and is_tallied(each, problem.model, True) and oldest == math.inf:
-            raise each.refusal("this model has no host age; give max_age, or add the ages up by `ignore`")
+        if is_tallied(each, model, True) and (oldest == math.inf or population != HOSTS):
+            cause = "this model has no host age" if population == HOSTS else "only the hosts' flows are counted by age"
+            raise each.refusal(f"{cause}; add the ages up by `ignore`")
         if each.ages and each.is_count and each.ages[0] == each.ages[1]:
             raise each.refusal(f"a count needs a band of ages, and {each.ages[0]:g} is exact; write it as in 0-4")
 

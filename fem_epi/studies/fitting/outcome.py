@@ -88,19 +88,22 @@ class Fit:
     def _repr_html_(self) -> str:
         return html_table(self._heading(), self._rows(), warnings=self.warnings)
 
-    def plot(self, picture: Literal["curves", "residuals"] | None = None) -> "Figure":
+    def plot(
+        self, picture: Literal["curves", "residuals"] | None = None, *, regions: Sequence[str] | None = None
+    ) -> "Figure":
         """As a matplotlib figure.
 
         Args:
             picture: `"curves"` has the data with the fitted curve by region, over time or age. `"residuals"` has
                 observed against predicted, and the residuals. By default it is the first for counts.
+            regions: Those whose curves to draw; by default the 30 largest.
         """
         from fem_epi.plots.sheet import on_screen
 
-        picture = picture or ("curves" if self.noise and "curves" in self._pictures() else "residuals")
+        picture = picture or ("curves" if (self.noise or regions) and "curves" in self._pictures() else "residuals")
         if picture not in self._pictures():
             raise InputError(f"this fit has no picture {picture!r}; {suggest(picture, self._pictures())}", "picture")
-        return on_screen(self._pictures()[picture])
+        return on_screen(self._pictures(regions)[picture])
 
     def to_pandas(self, table: Literal["estimates", "residuals"] = "estimates") -> Any:
         """As a data frame: the `"estimates"` with their standard errors and intervals, or the `"residuals"`."""
@@ -115,11 +118,11 @@ class Fit:
             raise InputError(f"a fit has no table {table!r}; {suggest(table, tables)}", "table")
         return data_frame(tables[table])
 
-    def _pictures(self) -> dict[str, Any]:
+    def _pictures(self, regions: Sequence[str] | None = None) -> dict[str, Any]:
         from fem_epi.plots.observed import draw_curves, has_curves
         from fem_epi.plots.studies import draw_residuals
 
-        curves = {"curves": lambda figure: draw_curves(figure, self.residuals, self.calendar)}
+        curves = {"curves": lambda figure: draw_curves(figure, self.residuals, self.calendar, regions)}
         return {"residuals": lambda figure: draw_residuals(figure, self.residuals)} | (
             curves if has_curves(self.residuals) else {}
         )

@@ -74,11 +74,19 @@ def _matched(observations: Sequence[Observation], known: Sequence[str]) -> list[
     if unknown := [each for each, number in zip(observations, numbers, strict=True) if number is None]:
         name, others = unknown[0].region, ", ".join(repr(each.region) for each in unknown[1:9])
         left = [each for k, each in enumerate(known) if k not in numbers]
+        meant = left[0] if len(left) == 1 else "its name on the map"
         raise unknown[0].refusal(
             f"the mesh has no region {name!r}{f', nor {others}' * bool(others)}; {suggest(name, left or known)}. Say "
-            f'which is meant, as in names = {{ "{name}" = "{[*left, *known, "all"][0]}" }}, where "all" is the whole '
-            'mesh and "" leaves it out'
+            f'which is meant, as in names = {{ "{name}" = "{meant}" }}, where "all" is the whole mesh and "" leaves '
+            "it out"
         )
+    spellings: dict[tuple[str, int | None], Observation] = {}
+    for each, number in zip(observations, numbers, strict=True):
+        if each.is_count and (first := spellings.setdefault((each.key, number), each)) is not each:
+            raise each.refusal(
+                f"{each.region!r} and {first.region!r} are one region of the mesh; if that is meant, give names = "
+                f'{{ "{each.region}" = "{first.region}" }}'
+            )
     return [number or 0 for number in numbers]
 
 

@@ -116,7 +116,8 @@ class ObservationTable:
         taken = {*self.ignored, *(column for columns in self.roles.values() for column in columns)}
         taken |= {sheet.column(heading) for heading in keys.where or ()}
         others = [k for k, heading in enumerate(sheet.header.cells) if heading and k not in taken]
-        self.wide, self.unused = (others, []) if self.is_wide else ([], others)
+        self.wide = [k for k in others if self.is_wide and not self._is_text(k)]
+        self.unused = [k for k in others if k not in self.wide]
         self._require_roles()
         # A line of text alone is a title or a footnote, but a time or a place alone has an empty count.
         last = max((k for k, row in enumerate(sheet.rows) if row.filled > 1), default=-1)
@@ -129,6 +130,13 @@ class ObservationTable:
 
     def _columns(self, heading: str) -> list[int]:
         return self.sheet.columns(heading) or [self.sheet.column(heading)]
+
+    def _is_text(self, column: int) -> bool:
+        """Whether most of its cells are words or dates, as those of remarks are."""
+        cells = [cell for cell in self.sheet.cells(column) if cell.casefold() not in NO_NUMBER]
+        return 2 * sum(looks_like_date(cell) or any(map(str.isalpha, cell.replace("to", ""))) for cell in cells) > len(
+            cells
+        )
 
     def _is_bare(self, cells: list[str], is_inside: bool) -> bool:
         is_place = is_inside and self.roles.get("region") == [0] and len(cells) > 1 and "time" not in self.roles

@@ -70,20 +70,24 @@ class Scenarios:
             raise InputError(f"there is no table {table!r}; {suggest(table, tables)}", "table")
         return data_frame(tables[table])
 
-    def plot(self) -> "Figure":
-        """A matplotlib figure: a fan chart over the data, or without a forecast the main figures' intervals."""
+    def plot(self, *, regions: Sequence[str] | None = None) -> "Figure":
+        """A matplotlib figure: a fan chart over the data, or without a forecast the main figures' intervals.
+
+        Args:
+            regions: Those to draw, where `"all"` is the whole; by default that and the largest.
+        """
         from fem_epi.plots.sheet import on_screen
 
-        return on_screen(self._draw)
+        return on_screen(lambda figure: self._draw(figure, regions))
 
-    def _draw(self, figure: "Figure") -> None:
+    def _draw(self, figure: "Figure", regions: Sequence[str] | None = None) -> None:
         from fem_epi.plots.observed import draw_fans
         from fem_epi.plots.studies import draw_intervals
 
         if self.forecast:
             lengths = self.forecast["to"] - self.forecast["from"]
             forecast = self.forecast | {"counted_for": np.where(lengths > 0, lengths, np.nan)}
-            draw_fans(figure, forecast, self._observed, self.calendar)
+            draw_fans(figure, forecast, self._observed, self.calendar, regions)
         else:
             draw_intervals(figure, self.table, self._main_figures())
 

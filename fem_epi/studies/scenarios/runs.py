@@ -29,7 +29,18 @@ from fem_epi.studies.sweep_table import numbers_of
 # In a run's case, what its forecast is to hold; and in its outcome, that forecast as (counts, intervals, places).
 FORECAST = "forecast"
 # These say how a run was solved, and nothing of the disease.
-NO_FIGURES = ("dt", "age_step", "steps", "end_time", "sweeps", "iterations", "residual", "pieces", "extrapolation")
+NO_FIGURES = (
+    "dt",
+    "age_step",
+    "steps",
+    "end_time",
+    "sweeps",
+    "iterations",
+    "residual",
+    "pieces",
+    "extrapolation",
+    "smallest_value",
+)
 KEPT_SPACES = 6
 
 _worker = threading.local()
