@@ -17,11 +17,15 @@ LARGEST_RISE = 0.4
 
 
 class Discontinuities(NamedTuple):
-    """The rising `times` at which a series may jump or bend, and each of its columns just `before` and `after`."""
+    """The rising `times` at which a series may jump or bend, and each of its columns just `before` and `after`.
+
+    Each row of `blurs` is the time of a further jump, and the two times between which the series has it smeared out.
+    """
 
     times: Array
     before: Mapping[str, Array]
     after: Mapping[str, Array]
+    blurs: Array = np.zeros((0, 3))
 
 
 class Sampling(NamedTuple):
@@ -55,7 +59,32 @@ def crests_of(series: Mapping[str, Array], column: str, breaks: Discontinuities 
     sides = np.zeros((3, 0))
     if breaks is not None and column in breaks.before:
         sides = np.array([breaks.times, breaks.before[column], breaks.after[column]])
-    return _peaks(times, values, sides, CLOSEST * (times[1] - times[0]), POINTS)
+    closest = CLOSEST * (times[1] - times[0])
+    if breaks is not None and len(breaks.blurs):
+        times, values, sides = _sharpened(times, values, sides, breaks.blurs)
+    return _peaks(times, values, sides, closest, POINTS)
+
+
+def _sharpened(times: Array, values: Array, sides: Array, blurs: Array) -> tuple[Array, Array, Array]:
+    """With a break in place of the values within each blur, which continues the three nearest on either side.
+
+    A blur with too few of those, as among others or beside a break, is left as it is.
+    """
+    half, is_kept, found = (times[1] - times[0]) / 2, np.ones(len(times), bool), [sides]
+    for number, (time, low, high) in enumerate(blurs):
+        before, after = np.flatnonzero(times < low + half)[-3:], np.flatnonzero(times > high - half)[:3]
+        if len(before) < 3 or (len(after) < 3 and times[-1] > high - half):
+            continue
+        first, last = times[before[0]], times[after[-1]] if len(after) else high
+        others = np.hstack([np.delete(blurs, number, axis=0)[:, 1:].T, sides[[0, 0]]])
+        if ((others[0] < last - half) & (others[1] > first + half)).any():
+            continue
+        time = min(time, times[-1])
+        ends = [polynomial.polyfit(times[near] - time, values[near], 2)[0] for near in (before, after) if len(near)]
+        found.append(np.array([[time], [ends[0]], [ends[1] if len(after) else values[-1]]]))
+        is_kept &= (times < low + half) | (times > high - half)
+    sides = np.hstack(found)
+    return times[is_kept], values[is_kept], sides[:, np.argsort(sides[0], kind="stable")]
 
 
 def range_of_cycle(samples: Array, sampling: Sampling) -> tuple[float, float]:

@@ -257,6 +257,8 @@ class Run:
     makeup: Makeup
     mass: Array
     counter: Counter | None = None
+    # Jumps in its series that the steps smear out, as `Discontinuities` has them.
+    blurs: Array = np.zeros((0, 3))
 
     def state_snapshot(self, step: int) -> StateSnapshot:
         raise NotImplementedError

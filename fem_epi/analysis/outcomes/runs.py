@@ -69,6 +69,8 @@ class RunOutcomes:
         )
         if counter := run.counter:
             solution.breaks, solution.divided = self._breaks(counter, series), counter.divided / max(step, 1)
+        if len(run.blurs):
+            solution.breaks = (solution.breaks or Discontinuities(np.zeros(0), {}, {}))._replace(blurs=run.blurs)
         if counter and makeup.hosts:
             for name, cases in zip(makeup.members, np.atleast_2d(counter.cases), strict=True):
                 column = of_population("prevalence", name)

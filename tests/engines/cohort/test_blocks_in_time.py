@@ -209,3 +209,11 @@ def test_a_saved_run_is_resumed_just_after_a_pulse_into_a_stay():
     whole = run(pulsed, {"I": 0.05}, 3, 0.1, STRIP)
     assert resumed.cases == pytest.approx(whole.cases, rel=1e-12)
     np.testing.assert_allclose(resumed.fields["E"], whole.fields["E"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("after", [1, 1.03])
+def test_the_peak_just_before_the_first_cases_recover_together(after):
+    outbreak = model({"S -> I": "I", "I -> R": {"after": after}}, "SIR", "I")
+    peaks = [run(outbreak, {"I": 0.3}, 3, dt).prevalence_max for dt in (0.1, 0.025)]
+    errors = np.abs(np.subtract(peaks, 0.3 / (0.3 + 0.7 * np.exp(-after))))
+    assert errors[0] < 2e-4 and errors[1] < 2e-5

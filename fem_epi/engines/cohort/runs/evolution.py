@@ -1,5 +1,6 @@
 """`evolve` for hosts with age or a fixed stay: the initial state, the series, and the front if there is one."""
 
+import heapq
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError
 from fem_epi.core.observer import Observer, Snapshot
 from fem_epi.core.solution import Solution
+from fem_epi.engines.cohort.discretisation.grid import DIGITS
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts
 from fem_epi.engines.cohort.runs.marks import front_marks, is_local, tracked_rows
@@ -20,9 +22,12 @@ from fem_epi.engines.cohort.stepping.snapshot import CohortSnapshot, makeup_of
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
 from fem_epi.engines.snapshots import OTHERS, RUN_FIGURES, Makeup, Run, StateSnapshot
 from fem_epi.fronts.tracking import FrontTracker
+from fem_epi.models.compartments.system import FlowSystem
 
 # The state is stepped in place, and copied after so many steps.
 KEPT_EVERY = 64
+# So many of the moments at which hosts leave a fixed stay together are looked for.
+MOST_BLURS = 1000
 
 
 class CohortPopulation(CohortCounting):
@@ -116,6 +121,7 @@ class CohortRun(Run):
         marks = replace(marks, infected=makeup.compartments(marks.infected) if self._has_front else ())
         self._tracker = FrontTracker(self.population, marks, plan.space, community.dt or 0.0)
         self.counter, self.mass = self.population, community.mass
+        self.blurs = _leaving_together(model, start.entered, community.dt or 0.0, numerics.end_time or 0.0)
         self.makeup = replace(makeup, columns=[*makeup.columns, *[OTHERS] * self._has_front])
 
     def advance(self, step: int) -> None:
@@ -141,3 +147,29 @@ class CohortRun(Run):
         if self._has_front:
             self._tracker.describe(solution, step)
         solution.state |= {"arrival_time": self._tracker.arrival}
+
+
+def _leaving_together(model: FlowSystem, entered: Sequence[str], dt: float, end_time: float) -> Array:
+    """Each time at which hosts who entered a clock at once leave it, and the two between which the steps spread that.
+
+    They came by a pulse, or have `entered` at the start. They share two cohorts, and spread by a step in each stay.
+    """
+    entries = [(0.0, name) for name in entered]
+    for pulse in (each for each in model.instants if each.moment != "age" and each.target in model.clocks):
+        repeats = np.arange(0, end_time, model.period) if pulse.moment == "phase" else [0.0]
+        entries += [(pulse.at + each, pulse.target or "") for each in repeats]
+    waiting = sorted({(time, math.floor(time / dt) - 1, math.ceil(time / dt) + 1, name) for time, name in entries})
+    found, seen = dict[float, tuple[float, float, float]](), set[tuple[float, str]]()
+    while waiting and len(seen) < MOST_BLURS:
+        time, low, high, name = heapq.heappop(waiting)
+        if name not in model.clocks or (key := (round(time / dt, DIGITS), name)) in seen:
+            continue
+        seen.add(key)
+        clock = model.clocks[name]
+        steps = round(clock.after / dt, DIGITS)
+        time, low, high = time + clock.after, low + math.floor(steps), high + math.ceil(steps)
+        if low * dt < end_time:
+            found[round(time / dt, DIGITS)] = time, low * dt, high * dt
+            for each in clock.exits:
+                heapq.heappush(waiting, (time, low, high, each.target or ""))
+    return np.array(sorted(found.values())).reshape(-1, 3)

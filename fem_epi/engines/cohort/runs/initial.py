@@ -77,6 +77,8 @@ def with_shares(community: Community, contents: Mapping[str, Array], shares: Map
 class InitialCohorts:
     """`contents` are the initial ones and `disease_free` the disease-free ones, by name and as (slots, nodes).
 
+    Some hosts have just `entered` the compartments that `[initial]` names.
+
     The `unsettled` populations are as many as demography alone gives, all in their first compartment. By default
     those are the ones without age into which nobody is born, unless settling leaves some of them to infect.
     """
@@ -88,6 +90,7 @@ class InitialCohorts:
         shares = None if plan.job.carried is not None else self._shares(given)
         named = named or (SETTLED if plan.job.residents is not None else None)
         notes = self._settle(named)
+        self.entered = [] if shares is None else [name for name, each in shares.items() if each.any()]
         if shares is None:
             self.contents = carried_contents(plan.job.carried or {}, community)
             return
