@@ -67,6 +67,7 @@ PICTURES = {
     "measles": picture("totals", field="incidence"),
     "waning_immunity": picture("shares"),
     "livestock_kernel": picture("arrival"),
+    "malaria": picture("map"),
     "swine_fever": picture("arrival"),
     "cholera": picture("map"),
     "influenza": picture("arrival"),

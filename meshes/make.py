@@ -1,4 +1,4 @@
-"""Remakes the shipped meshes: `python meshes/make.py [FOLDER]`. The island and its census are invented."""
+"""Remakes the shipped meshes: `python meshes/make.py [FOLDER]`. The island, its census and its rain are invented."""
 
 import json
 import sys
@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import rasterio
 import shapely
 
 import fem_epi as fe
@@ -51,7 +52,20 @@ def census():
     return {"type": "FeatureCollection", "features": features}
 
 
+def write_rain(path):
+    """Millimetres in each month. The rains peak in August, and the hills of the south-west get the most."""
+    west, north, step = -32.0, 46.2, 0.1
+    lon, lat = np.meshgrid(west + step * (np.arange(40) + 0.5), north - step * (np.arange(24) + 0.5))
+    yearly = 250 + 1500 * np.exp(-(((lon + 30.7) / 1.1) ** 2) - ((lat - 44.6) / 0.6) ** 2)
+    season = 0.06 + np.exp(2.5 * (np.cos(2 * np.pi * (np.arange(12) - 7) / 12) - 1))
+    months = (season[:, None, None] / season.sum() * yearly).round().astype("int16")
+    place = {"crs": "EPSG:4326", "transform": rasterio.Affine(step, 0, west, 0, -step, north)}
+    with rasterio.open(path, "w", "GTiff", 40, 24, 12, dtype="int16", compress="deflate", **place) as file:
+        file.write(months)
+
+
 def main(folder):
+    write_rain(folder / "island_rain.tif")
     (folder / "island_census.geojson").write_text(json.dumps(census()) + "\n")
     (folder / "island.geojson").write_text(json.dumps(island()) + "\n")
     corner = shapely.box(0, 0, 1, 1) - shapely.box(0.5, 0.5, 1, 1)

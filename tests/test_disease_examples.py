@@ -171,3 +171,32 @@ def test_cholera_is_worse_in_each_town_downstream_and_its_bacteria_add_up():
     tails, tips = arrows[: len(arrows) // 3].transpose(1, 2, 0)
     np.testing.assert_allclose((tips - tails)[1] / (tips - tails)[0], 5 / 7 * np.cos((tails + tips)[0] / 14), atol=1e-9)
     assert (tips[0] > tails[0]).all()
+
+
+def test_malaria_has_macdonalds_number_where_rain_and_people_are_even():
+    even = {"task": "threshold", "data.rain": 100, "data.people": 25, "numerics.age_step": 0.25}
+    result = run("malaria", 60, even | {"output.local_r0": False})
+    ages = np.arange(0.001, 72, 0.002)
+    size, alive, clearing = 1 - 0.8 * np.exp(-ages / 8), np.exp(-0.025 * ages), 2 + 4 * ages / (ages + 20)
+
+    def still_to_come(each_year, leaving):
+        """From each age on."""
+        ahead, kept = np.zeros(len(ages) + 1), np.exp(-0.002 * (leaving + 0 * ages + 0.025))
+        for k in reversed(range(len(ages))):
+            ahead[k] = kept[k] * ahead[k + 1] + each_year[k] * (1 - kept[k]) / (-np.log(kept[k]) / 0.002)
+        return ahead[:-1]
+
+    infectious = still_to_come(0.3 * size + 0.5 * 365 / 14 * still_to_come(0.1 * size, clearing), 365 / 14)
+    mosquitoes, skin = 20 * 100 * 5 / 36.5, 25 * np.average(size, weights=alive)
+    infected_mosquitoes = 100 * mosquitoes / skin * np.average(infectious, weights=size * alive)
+    assert result.r0 == pytest.approx(infected_mosquitoes * (1 + 1.1 / 8) ** -8 * 0.3 * 100 / 36.5, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_malaria_follows_the_rain_and_a_run_stays_on_its_cycle():
+    coarse = {"numerics.dt": 1 / 96, "output.local_r0": False}
+    cycle = run("malaria", 40, coarse)
+    peaks = [12 * cycle.series["time"][cycle.series[name].argmax()] for name in ("mosquitoes", "incidence", "D")]
+    assert 7.5 <= peaks[0] < peaks[1] < peaks[2] < 10
+    year = run("malaria", 40, coarse | {"task": "evolve", "numerics.end_time": 1, "initial.result": cycle})
+    assert year.cases == pytest.approx(cycle.incidence, rel=3e-3)

@@ -34,6 +34,7 @@ LEAVES = {
             "fitting.md",
             "fronts.md",
             "guide-control.md",
+            "guide-malaria.md",
             "guide-measles.md",
             "guide-rabies.md",
             "pictures.md",
