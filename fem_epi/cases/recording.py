@@ -117,7 +117,7 @@ def as_toml(value: Any) -> Any:
         return as_moment(value)
     if are_dates(value):
         return [as_moment(each) for each in value]
-    if hasattr(value, "columns"):
+    if hasattr(value, "columns") and not isinstance(value, type):
         sheet = sheet_in_memory(value)
         return {heading: sheet.cells(column) for column, heading in enumerate(sheet.header.cells)}
     if isinstance(value, np.ndarray | np.generic):

@@ -70,7 +70,7 @@ def draw_fans(
             axes.plot(
                 x, own["median"] * factors, color=colour, label=scenario.replace("$", r"\$"), zorder=3 - number / 100
             )
-        if seen := _seen_in(data, *name, parts):
+        if seen := _seen_in(data, name[0], name[1], parts):
             _dots(axes, _times(seen), seen, _to_usual(seen, _usual(own)), "0.1")
         _finish(axes, name, calendar, "time", _usual(own))
     _legend(figure)

@@ -99,8 +99,8 @@ def timed_counts(
     for by_time in grouped.values():
         sums = _sums(by_time, table, notes)
         untimed = sums.pop(None, [])
-        for each in untimed:
-            (overall if each.quantity in timed else found).append(each)
+        for total in untimed:
+            (overall if total.quantity in timed else found).append(total)
         if sums and next(iter(sums.values()))[0].is_flow:
             flows.append({stamp: sums[stamp][0] for stamp in sorted(filter(None, sums))})
             continue

@@ -155,7 +155,7 @@ class Forward:
         tallied, framed = (
             Places(each, problem.solved_on, problem.model) if each else None for each in (self._tallied, self._framed)
         )
-        return tallied and TallyReader(self._tallied, tallied, _oldest(problem)), framed
+        return TallyReader(self._tallied, tallied, _oldest(problem)) if tallied else None, framed
 
     def _run(self, problem: Problem, keep: bool = False) -> Trial:
         from threadpoolctl import threadpool_limits
@@ -168,7 +168,9 @@ class Forward:
             frames = FrameReader(self._framed, places, ages, None if in_time else _period(problem), problem.model)
         elif in_time:
             output = with_frames(output, every=numerics.end_time)
-        job = replace(problem.job, output=output, guess=self._guess if keep else None, tally=tally and tally.plan)
+        job = replace(
+            problem.job, output=output, guess=self._guess if keep else None, tally=tally.plan if tally else None
+        )
         self.solves += 1
         with threadpool_limits(1, "blas"):
             solution = solve(problem.task, problem.scheme(frames or Observer(), job))
@@ -248,7 +250,9 @@ def _check_times(observations: Sequence[Observation], problem: Problem) -> list[
 
     # A run that ends on a date may be compared with the counts of that day.
     slack = 1e-9 * (end or 0) + (1.01 * calendar.day if calendar else 0)
-    for each in observations if end is not None else ():
+    for each in observations:
+        if end is None:
+            break
         first, last = (each.value, each.value) if each.is_arrival else each.extent or (0, 0)
         if first < -1e-9 * end or last > end + slack:
             start = "the calendar's start" if calendar else "the times"

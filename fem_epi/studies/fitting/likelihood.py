@@ -195,7 +195,7 @@ class Likelihood:
 
     def streaks(self, predicted: Array) -> float | None:
         """The correlation of each residual with the next in time, if it is too large for independent errors."""
-        series = defaultdict(list)
+        series: dict[object, list[tuple[object, int]]] = defaultdict(list)
         for when, k in sorted((each.extent, k) for k, each in enumerate(self._observations) if each.extent):
             series[self._observations[k].series] += [(when, k)] * (not self._is_censored[k])
         pairs = [(a[1], b[1]) for each in series.values() for a, b in zip(each, each[1:], strict=False) if a[0] != b[0]]

@@ -292,7 +292,7 @@ def described_rows(observations: Sequence[Observation], regions: Sequence[str]) 
 
 def dated(table: Table, calendar: Calendar | None) -> Table:
     """With the dates after each column of times."""
-    headings, found = DATE_COLUMNS["series"] | DATE_COLUMNS["region_series"], {}
+    headings, found = DATE_COLUMNS["series"] | DATE_COLUMNS["region_series"], Table()
     for name, values in table.items():
         found |= {name: values, **({headings[name]: calendar.texts(values)} if calendar and name in headings else {})}
     return found

@@ -94,7 +94,7 @@ class FrameReader(Observer):
 
     def _prepare(self, fields: "_Fields") -> None:
         """The numerator and then the denominator of each series, as weights of the fields' totals by place."""
-        self._fields, numbers, sums, places = fields, dict[Any, int](), [], []
+        self._fields, numbers, sums, places = fields, dict[Any, int](), list[tuple[Sum, Sum]](), []
         for each, place in zip(self._observations, self._places.of, strict=True):
             found = fields.sums(each) if fields.has(each.quantity) else ({}, {})
             if numbers.setdefault(each.series, len(numbers)) == len(sums):
@@ -106,8 +106,8 @@ class FrameReader(Observer):
         matrix = sparse.dok_array((2 * len(sums), count * len(self._names)))
         columns = {name: count * k for k, name in enumerate(self._names)}
         for k, (pair, place) in enumerate(zip(sums, places, strict=True)):
-            for row, each in zip((k, len(sums) + k), pair, strict=True):
-                for name, weight in each.items():
+            for row, terms in zip((k, len(sums) + k), pair, strict=True):
+                for name, weight in terms.items():
                     matrix[row, columns[name] + place] = weight
         self._sums = matrix.tocsr()
 

@@ -77,7 +77,7 @@ def scenarios_of(case: Case, model: Model, given: Any) -> list[Scenario]:
 
 def _dotted(entry: Mapping[str, Any], document: Any, prefix: str = "") -> dict[str, Any]:
     """TOML makes nested tables of a dotted key without quotes. They change single entries, as the quoted key does."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in entry.items():
         key = f'{prefix}."{name}"' if prefix and "." in name else f"{prefix}.{name}" if prefix else name
         own = document.get(name) if isinstance(document, Mapping) else None

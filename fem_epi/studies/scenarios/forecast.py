@@ -74,7 +74,7 @@ class Forecast:
                     self._noisy(name, means[:, j], length, generator) for j, length in enumerate(np.diff(self._edges))
                 ]
                 region, interval = (each.ravel() for each in np.indices(means.shape[:0:-1]))
-                part = {"scenario": scenario, "count": name, "region": np.array(self._regions)[region]}
+                part: dict[str, Any] = {"scenario": scenario, "count": name, "region": np.array(self._regions)[region]}
                 part |= {"from": self._edges[interval + (name not in self._flows)], "to": self._edges[interval + 1]}
                 for prefix, values in (
                     ("", np.quantile(means, list(QUANTILES.values()), axis=0)),

@@ -265,7 +265,9 @@ class _Comparison:
             varied = [f"{FORECAST}.{name}" for name in ("edges", "by", "names")] + ["numerics.dt", "numerics.age_step"]
             journal = Journal(folder, JOURNAL, parcels, self._case_at, [*varied, *self._draws[0]], resume)
         outcomes = journal.finished() if journal else {}
-        solve_all(parcels, outcomes, workers, solve_run, bar, lambda: journal and journal.save(outcomes), folder)
+        solve_all(
+            parcels, outcomes, workers, solve_run, bar, lambda: journal.save(outcomes) if journal else None, folder
+        )
         return self._compared(outcomes)
 
     def _compared(self, outcomes: Mapping[int, Mapping[str, Any]]) -> Scenarios:
@@ -285,7 +287,7 @@ class _Comparison:
         warned = sum(bool(outcome["warnings"]) for each in runs.values() for outcome in each)
         self._notes += [f"{warned} of the runs have warnings, such as: {text}" for text, _ in said.most_common(1)]
         table = compared({name: [each["figures"] for each in own] for name, own in runs.items()})
-        forecasts = {name: [each.get(FORECAST) for each in own] for name, own in runs.items()}
+        forecasts = {name: [each[FORECAST] for each in own if FORECAST in each] for name, own in runs.items()}
         forecast = self._forecast.table(forecasts, self._seed) if self._forecast else {}
         draws = {key: np.array([self._draws[j][key] for j in kept]) for key in self._draws[0]}
         return Scenarios(
