@@ -34,11 +34,16 @@ LEAVES = {
             "fitting.md",
             "fronts.md",
             "guide-control.md",
+<<<<<<< ours
             "guide-malaria.md",
+=======
+            "guide-forecast.md",
+>>>>>>> theirs
             "guide-measles.md",
             "guide-rabies.md",
             "pictures.md",
             "results.md",
+            "scenarios.md",
             "studies.md",
             "tutorial.md",
         ],
