@@ -33,11 +33,7 @@ nav:
   - index.md
   - tutorial.md
   - gallery.md
-<<<<<<< ours
-  - Guides: [guide-measles.md, guide-rabies.md, guide-malaria.md, guide-control.md, pictures.md]
-=======
-  - Guides: [guide-measles.md, guide-rabies.md, guide-control.md, guide-forecast.md, pictures.md]
->>>>>>> theirs
+  - Guides: [guide-measles.md, guide-rabies.md, guide-malaria.md, guide-control.md, guide-forecast.md, pictures.md]
   - Models: [compartments.md, populations.md, r0.md, cohorts.md, movement.md, endemic.md, fronts.md, domains.md, own-model.md]
   - Answers: [errors.md, sensitivity.md, fitting.md, scenarios.md, studies.md, results.md]
   - Inputs: [cases.md, inputs.md, tables.md, landscapes.md, surveillance.md, limits.md]

@@ -34,11 +34,8 @@ LEAVES = {
             "fitting.md",
             "fronts.md",
             "guide-control.md",
-<<<<<<< ours
-            "guide-malaria.md",
-=======
             "guide-forecast.md",
->>>>>>> theirs
+            "guide-malaria.md",
             "guide-measles.md",
             "guide-rabies.md",
             "pictures.md",
