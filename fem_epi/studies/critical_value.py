@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any, Self, Unpack, overload
@@ -10,8 +11,10 @@ from typing import Any, Self, Unpack, overload
 from fem_epi.cases.case import Case
 from fem_epi.cases.result import Result
 from fem_epi.cases.tasks import Initial, Options
+from fem_epi.core.calendar import ISO_DATE, Calendar
 from fem_epi.core.errors import InputError, ResultWarning, blame
 from fem_epi.core.solution import DONE, ThresholdInDoubt
+from fem_epi.data.dating import with_times
 from fem_epi.data.settings import number
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.models.model import Model
@@ -29,12 +32,17 @@ STRIDE, MOST_STRIDES = 1000.0, 40
 ROUND_OFF = 1e-13
 # Steps that were chosen at a value this many times the root's size are chosen again.
 FAR_FROM_THE_ROOT = 100
+Bracket = tuple[float | date | str, float | date | str]
 
 
 class CriticalValue(float):
-    """A float that also has the `error` which the step and the mesh leave in it, or None, and the `result` there."""
+    """A float that also has the `error` which the step and the mesh leave in it, or None, and the `result` there.
+
+    If it was sought between dates, it has its `date` too.
+    """
 
     error: float | None = None
+    date: str | None = None
     result: Result
 
     @classmethod
@@ -46,7 +54,8 @@ class CriticalValue(float):
         return found
 
     def described(self) -> str:
-        return f"{float(self):.6g}" if self.error is None else with_error(float(self), self.error)
+        text = f"{float(self):.6g}" if self.error is None else with_error(float(self), self.error)
+        return f"{text}, which is on {self.date}" if self.date else text
 
 
 @overload
@@ -55,7 +64,7 @@ def critical(
     model: Model,
     space: Space | Mesh | None = None,
     *,
-    between: tuple[float, float],
+    between: Bracket,
     key: str,
     precision: float = 1e-6,
     initial: Initial | None = None,
@@ -65,7 +74,7 @@ def critical(
 
 @overload
 def critical(
-    subject: str | Path, *, between: tuple[float, float], key: str, precision: float = 1e-6, **options: Any
+    subject: str | Path, *, between: Bracket, key: str, precision: float = 1e-6, **options: Any
 ) -> CriticalValue: ...
 
 
@@ -80,7 +89,7 @@ def critical(
     model: Any = None,
     space: Any = None,
     *,
-    between: tuple[float, float],
+    between: Bracket,
     key: str | None = None,
     precision: float = 1e-6,
     **options: Any,
@@ -93,7 +102,7 @@ def critical(
         subject: A case file, or `fem_epi.threshold`. Without a `key`, a function from the value to a result.
         model: With `fem_epi.threshold`, its model.
         space: And its space.
-        between: Two values on either side of the root.
+        between: Two values on either side of the root. With a `key` and a calendar they may be dates.
         key: What to vary: a parameter, a constant of the data, or a dotted key such as `mesh.length`.
         precision: The relative tolerance of the search.
         **options: Those of the task, or for a case file changes by key.
@@ -116,7 +125,7 @@ def critical(
 
 
 def find_critical(subject: Any, key: str | None, between: Any, precision: float) -> CriticalValue:
-    low, high = _bracket(between)
+    low, high, calendar = _bracket(between, subject if key else None)
     with blame("precision"):
         precision = number("between 0 and 1", lambda value: 0 < value < 1)(precision, "precision", {})
     if key is None:
@@ -130,7 +139,9 @@ def find_critical(subject: Any, key: str | None, between: Any, precision: float)
             excess = _excess(solve := _solver(case, key, root))
             root = _root(excess, low, high, precision)
         result = solve(root, final=True)
-    return CriticalValue.at(root, result, _slope(excess, root, max((low, high), key=lambda end: abs(end - root))))
+    found = CriticalValue.at(root, result, _slope(excess, root, max((low, high), key=lambda end: abs(end - root))))
+    found.date = calendar.moment(root).date().isoformat() if calendar else None
+    return found
 
 
 def _excess(solve: Callable[[float], Result]) -> Callable[[float], float]:
@@ -184,12 +195,21 @@ def warnings_about(found: CriticalValue) -> list[str]:
     return texts
 
 
-def _bracket(between: Any) -> tuple[float, float]:
+def _bracket(between: Any, case: Case | None) -> tuple[float, float, Calendar | None]:
+    """With the case's calendar, if an end is a date."""
     with blame("between"):
         if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
             raise InputError(f"must be two values, as in (0, 5), not {between!r}")
-        low, high = (number("finite", math.isfinite)(end, "between", {}) for end in between)
-    return low, high
+        has_dates = any(ISO_DATE.fullmatch(str(end).strip()) for end in between)
+        if has_dates and case is None:
+            raise InputError("may have dates only with a key, whose model has the calendar; give the times as numbers")
+        calendar = case.problem().model.calendar if has_dates and case else None
+        try:
+            ends = [with_times(end, "data.time", calendar) for end in between]
+        except InputError as error:
+            raise InputError(error.message) from None
+        low, high = (number("finite", math.isfinite)(end, "between", {}) for end in ends)
+    return low, high, calendar
 
 
 def _solver(case: Case, key: str, typical: float) -> Callable[..., Result]:

@@ -31,6 +31,9 @@ def times_in(tmp_path, cells, heading="when", calendar=DAYS, **keys):
         ("when", "2030-W01", -1, 7),
         ("year;week", "2030;11", 69, 7),
         ("week;year", "11;2030", 69, 7),
+        ("MMWR Year;MMWR Week", "2030;11", 68, 7),
+        # It begins on 4 January, six days after the ISO week of that number.
+        ("MMWRweek", "203201", 733, 7),
         ("year;month", "2030;2", 31, 28),
         ("year;month;day", "2030;3;13", 71, 1),
         ("date", "47555", 71, 1),

@@ -37,6 +37,8 @@ WEEKS = [(3, 0, 7), (1240, 7, 14)]
         ("time,count|2030-01-06,3|2030-01-13,1240", {"interval": "ending"}),
         ("time,count|31/12/2029,3|07/01/2030,1 240", {"interval": "starting"}),
         ("time,count|06/01/2030,3|13/01/2030,1240.0|Total,1243", {"interval": "ending", "dates": "day-first"}),
+        ("Jahr;KW;count|2030;1;3|2030;2;1.240|Gesamt;;1.243", {"columns": {"time": ["Jahr", "KW"]}}),
+        ("time,count|2030-W01,3|2030-W02,1240|Grand Total,1243", {}),
         ("time,count|7,3|14,1240", {"interval": "ending"}),
         ("time,count|0,3.000|7,1240.000", {"interval": "starting"}),
         ("time,count|2030-01-06,3|2030-01-13,1243", {"cumulative": True}),
@@ -156,3 +158,15 @@ def test_coordinates_beside_a_region_and_a_second_date_only_get_a_note():
 def test_what_is_ambiguous_is_refused_with_the_key_that_settles_it(table, keys, words):
     with pytest.raises(fe.InputError, match=words):
         read(table, **keys)
+
+
+def test_a_total_among_the_parts_is_refused_whatever_its_label():
+    def table(heading, last):
+        parts = [(week, *part) for week in (1, 2, 3) for part in (("9", week), ("19", 7), ("0", week + last))]
+        return f"time,{heading},count|" + "|".join("2030-W0{},{},{}".format(*each) for each in parts)
+
+    with pytest.raises(fe.InputError, match='row 4: .* count twice; choose it, by where = { "class" = "0" }'):
+        read(table("class", 7), ignore="class")
+    with pytest.raises(fe.InputError, match='row 4: .* count twice; leave it out, by names = { "0" = "" }'):
+        read(table("region", 7), names={"9": "all", "19": "all", "0": "all"})
+    assert spans(table("class", 8), ignore="class")[0] == (17, 0, 7)

@@ -99,3 +99,15 @@ def test_a_jump_across_one_is_not_taken_for_a_root():
         assert fe.critical(fe.threshold, contact_model("0.5 + (k > 2)"), key="k", between=(0, 5)) == pytest.approx(
             2, 1e-5
         )
+
+
+def test_a_critical_day_is_sought_between_dates():
+    """r0 is the share of the year before schools close, times 4, so it is 1 after 91.25 days."""
+    keys = {"compartments": ["S", "I"], "infected": ["I"], "period": 365, "data": {"closing": 100}}
+    keys["flows"] = {"S -> I": "0.04*(t % 365 < closing)*I/hosts", "I -> S": 0.01}
+    dates = ("2030-02-01", "2030-09-01")
+    model = fe.Compartments(**keys, calendar=fe.Calendar("2030-01-01", "day"))
+    found = fe.critical(fe.threshold, model, key="closing", between=dates)
+    assert found == pytest.approx(91.25, rel=1e-3) and found.described().endswith("on 2030-04-02")
+    with pytest.raises(fe.InputError, match="between: has the date 2030-02-01, and there is no calendar"):
+        fe.critical(fe.threshold, fe.Compartments(**keys), key="closing", between=dates)

@@ -32,7 +32,11 @@ MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december decembre dezember diciembre dicembre dezembro",
 )
-WEEK_HEADING = re.compile(r"\b(?:(?:epi|iso)?(?:weeks?|wk)|(?:kalender|melde)?woche|kw|semaine|semana|settimana)\b")
+WEEK_HEADING = re.compile(
+    r"\b(?:(?:epi|iso|mmwr)?(?:weeks?|wk)|(?:kalender|melde)?woche|kw|semaine|semana|settimana)\b"
+)
+# The weeks of the CDC's Morbidity and Mortality Weekly Report, which begin on Sunday.
+MMWR = "mmwr"
 MONTH_HEADING = re.compile(r"\b(?:months?|mon|mo|mm?|(?:melde)?monat|mois|m[eê]s|mese|maand)\b")
 YEAR_HEADING = re.compile(r"\b(?:years?|yr|(?:melde)?jahr|ann[eé]e|a[ñn]n?o|jaar)\b")
 DATE_HEADING = re.compile(r"\b(?:dates?|data|(?:melde)?datum|fecha)\b")
@@ -163,6 +167,17 @@ def _refuse_numbered(sheet: Sheet, column: int, heading: str, calendar: Calendar
             )
 
 
+def _week(year: int, number: int, heading: str) -> DateSpan:
+    """The first week of a year is the one with 4 January in it, whichever day it begins on."""
+    if MMWR not in heading:
+        return DateSpan(datetime.fromisocalendar(year, number, 1), "week")
+    fourth = datetime(year, 1, 4)
+    sunday = fourth + timedelta(7 * (number - 1) - fourth.isoweekday() % 7)
+    if (sunday + timedelta(3)).year != year:
+        raise ValueError(number)
+    return DateSpan(sunday, "week")
+
+
 def month_called(word: str) -> int | None:
     found = [k for k, names in enumerate(MONTH_NAMES, 1) if any(name.startswith(word) for name in names.split())]
     return found[0] if len(found) == 1 and len(word) >= 3 else None
@@ -191,7 +206,7 @@ def _joined(sheet: Sheet, columns: list[int]) -> tuple[list[str], Callable[[str]
         if (month := month_called(parts[1])) or is_month:
             first = datetime(int(parts[0]), month or int(parts[1].removeprefix("m")), int([*parts, "1"][2]))
             return DateSpan(first, "day" if len(parts) == 3 else "month")
-        return DateSpan(datetime.fromisocalendar(int(parts[0]), int(re.sub(f"^{WEEK}", "", parts[1])), 1), "week")
+        return _week(int(parts[0]), int(re.sub(f"^{WEEK}", "", parts[1])), " ".join(headings.values()))
 
     return [" / ".join(row.cell(column) for column in (year, *others)) for row in sheet.rows], read
 
@@ -203,7 +218,7 @@ class _Notation:
         self._year, texts = calendar.start.year, {cell: CLOCK.sub("", _simplified(cell)) for cell in places}
         found = {cell: parts for cell, text in texts.items() if (parts := YEAR_LAST.fullmatch(text))}
         self._is_day_first = (dates or _shown_order(found, places)) == "day-first"
-        self._are_weeks = bool(WEEK_HEADING.search(heading))
+        self._heading, self._are_weeks = heading, bool(WEEK_HEADING.search(heading))
         packed = [cell for cell, text in texts.items() if (parts := PACKED.fullmatch(text)) and not parts[3]]
         numbers = [int(parts[3]) for text in texts.values() if (parts := YEAR_AND_NUMBER.fullmatch(text))]
         numbers += [int(texts[cell][4:]) for cell in packed]
@@ -229,10 +244,10 @@ class _Notation:
 
     def _whole(self, text: str) -> DateSpan:
         if parts := YEAR_FIRST_WEEK.fullmatch(text):
-            day = datetime.fromisocalendar(int(parts[1]), int(parts[2]), int(parts[3] or 1))
-            return DateSpan(day, "day" if parts[3] else "week")
+            week = _week(int(parts[1]), int(parts[2]), self._heading)
+            return DateSpan(week.start + timedelta(int(parts[3]) - 1), "day") if parts[3] else week
         if parts := YEAR_LAST_WEEK.fullmatch(text):
-            return DateSpan(datetime.fromisocalendar(int(parts[2]), int(parts[1]), 1), "week")
+            return _week(int(parts[2]), int(parts[1]), self._heading)
         if parts := YEAR_FIRST.fullmatch(text):
             return DateSpan(datetime(int(parts[1]), int(parts[3]), int(parts[4])), "day")
         if parts := PACKED.fullmatch(text):
@@ -258,7 +273,7 @@ class _Notation:
 
     def _numbered(self, year: int, number: int, is_month: bool = False) -> DateSpan:
         if self._are_weeks and not is_month:
-            return DateSpan(datetime.fromisocalendar(year, number, 1), "week")
+            return _week(year, number, self._heading)
         return DateSpan(datetime(year, number, 1), "month")
 
     def _named(self, month: int, numbers: list[str], text: str) -> DateSpan:

@@ -21,6 +21,8 @@ RANGE = re.compile(r"(\d+) ?(?:[-\u2013]|to) ?(\d+)")
 BOTH = re.compile(r"both|t$|persons$|gesamt|totale?$", re.IGNORECASE)
 # A series that never falls in so many rows may be a running total.
 LONG_SERIES = 15
+# A part is taken for the total of the others if it is their sum at so many times, and at this share of all.
+TELLING_TIMES, MOSTLY = 3, 0.8
 
 
 def read_counts(table: ObservationTable, is_whole: bool) -> dict[tuple[int, int], tuple[float, Span | None]]:
@@ -98,6 +100,7 @@ def timed_counts(
     timed = {each.observation.quantity for each in entries if each.when in times.stamps}
     for by_time in grouped.values():
         sums = _sums(by_time, table, notes)
+        _refuse_unnamed_totals(list(by_time.values()), table)
         untimed = sums.pop(None, [])
         for total in untimed:
             (overall if total.quantity in timed else found).append(total)
@@ -172,6 +175,34 @@ def _refuse_totals(entries: list[RawObservation], table: ObservationTable) -> No
                 f"rows that differ only in {heading!r} are added up, but this one is their total already; choose it, "
                 f'by where = {{ "{heading}" = "{cell}" }}'
             )
+
+
+def _refuse_unnamed_totals(times: list[list[RawObservation]], table: ObservationTable) -> None:
+    """Among the parts that are added up, a total may have any label, such as a country's name or the age 0."""
+    times = [
+        entries for entries in times if len(entries) > 2 and not any(each.observation.is_empty for each in entries)
+    ]
+    for k in range(1 + len(table.ignored) if times else 0):
+        halves, telling = defaultdict[str, list[Observation]](list), 0
+        for entries in times:
+            parts = defaultdict[str, float](float)
+            for each in entries:
+                parts[each.origin[k]] += each.observation.value
+            if sum(map(bool, parts.values())) > 2:
+                telling, half = telling + 1, sum(parts.values()) / 2
+                for label, row in {each.origin[k]: each.observation for each in entries}.items():
+                    halves[label] += [row] * math.isclose(parts[label], half)
+        for label, rows in halves.items():
+            if len(rows) >= max(TELLING_TIMES, MOSTLY * telling):
+                heading = table.sheet.header.cell(table.ignored[k - 1]) if k else None
+                raise rows[0].refusal(
+                    f"{label!r} is the sum of the counts that it would be added to, so their cases would count twice; "
+                    + (
+                        f'choose it, by where = {{ "{heading}" = "{label}" }}'
+                        if heading
+                        else f'leave it out, by names = {{ "{label}" = "" }}'
+                    )
+                )
 
 
 def _increments(flows: Iterable[dict[Span, Observation]], times: RowTimes, notes: list[str]) -> list[Observation]:

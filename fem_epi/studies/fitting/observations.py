@@ -261,8 +261,8 @@ def _check_times(table: ObservationTable, untimed: Sequence[Observation], task: 
     role = "from" if "from" in table.roles else "time"
     is_timed = any(table.is_filled(row, role) for row in table.rows)
     for each in untimed:
-        cell = table.cell(each.row, role)
-        is_whole = any(plain(table.rows[each.row].cell(column)) in WHOLE for column in table.roles.get(role, ()))
+        parts = [table.rows[each.row].cell(column) for column in table.roles.get(role, ())]
+        cell, is_whole = " ".join(filter(None, parts)), any(plain(part) in WHOLE for part in parts)
         if not is_whole and (cell or (is_timed and (each.is_count or each.is_flow))):
             meaning = "the whole run" if each.is_flow else mean
             raise each.refusal(f"the time is {cell!r}; give it, or remove the row, or write 'all' for {meaning}")

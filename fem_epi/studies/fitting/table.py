@@ -16,7 +16,9 @@ from fem_epi.studies.fitting.sources import COORDINATES, MEASURES, ROLES, SECTIO
 TEXTS, NUMBERS = ("quantity", "region", "age"), ("value", "sd", "positive", "tested", *COORDINATES)
 OTHER_HEADINGS = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
 # Cells that stand for nothing given, and those that say in a word what an empty one means.
-EMPTY, WHOLE = {"", "na", "n/a", "#n/a", "nan", "none", "null", "-"}, {"all", "all ages", "total"}
+EMPTY = {"", "na", "n/a", "#n/a", "nan", "none", "null", "-"}
+WHOLE = {"all", "all ages", "total", "totals", "grand total", "total general", "total général", "total geral"}
+WHOLE |= {"totale", "totaal", "gesamt", "insgesamt", "gesamtergebnis", "summe", "ensemble"}
 NO_NUMBER = EMPTY | {*NO_VALUE, "*", "x", "n.a.", "n.d.", "nd", "\u2013", "\u2014"}
 # Ways to say one thing, each with its roles. Where `columns` names one, no other is taken from the headings.
 ALTERNATIVES = (
