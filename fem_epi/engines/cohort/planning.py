@@ -199,9 +199,13 @@ class CohortPlan:
         fastest = max([*others.values(), *(each.fastest for each in self._scales.values())])
         stay = max(1 / fastest, (numerics.end_time or 0) / MOST_STEPS_AT_FIRST * is_run)
         longest = min(life, season, breaks.longest_step, self._briefest_burst)
-        for other in map(self._scales.__getitem__, self._others):
+        for block, other in ((each, self._scales[each]) for each in self._others):
             longest = min(longest, other.max_age / IN_A_SHORT_LIFE, other.jumps.ages.longest_step)
-            times = [*times, other.max_age, *other.cuts]
+            # A run errs much alike wherever a stay ends, unless hosts enter it all at once. So the error of a given
+            # step needs no shorter one that falls on it.
+            entered = {*self.job.initial, *(each.target for each in model.whole.instants if each.moment != "age")}
+            is_smooth = is_run and numerics.dt and block.clock and block.compartments[0] not in entered
+            times = [*times, *([] if is_smooth else [other.max_age]), *other.cuts]
         shortest = min(longest, stay)
         # The series of a run and the maps of a gradient are not extrapolated, and a multiplier needs shorter steps.
         extrapolates = self.seasonal and not (self.job.needs & (Need.RUN | Need.GRADIENT) or self.wants_stability)
