@@ -45,7 +45,7 @@ def test_r0_tends_to_that_of_the_integral(name, dimension):
         expected = np.linalg.eigvals(np.linalg.solve(losses, np.diag(0.5 + 2.5 * np.exp(-(points[:, 0] ** 2)))))
         return solved(fe.threshold, sis(kernel, density="exp(x)"), space).r0 / expected.real.max() - 1
 
-    gaps = [gap(size) for size in (1 / 6, 1 / 12)]
+    gaps = [gap(size) for size in (1 / 8, 1 / 16)]
     assert abs(gaps[1]) < 2e-3 and orders(gaps)[0] > 1.6
 
 
