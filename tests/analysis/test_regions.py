@@ -41,7 +41,9 @@ def test_a_front_gives_its_last_totals_and_its_first_arrival():
     assert table["arrival_time"][1] == 0 < table["arrival_time"][0]
 
 
-def test_hosts_that_follow_a_census_keep_each_district_s_count():
+def districts():
+    """The town is far smaller than a cell."""
+
     def district(name, left, right, people):
         ring = [[left, 0], [right, 0], [right, 10], [left, 10], [left, 0]]
         return {
@@ -51,9 +53,24 @@ def test_hosts_that_follow_a_census_keep_each_district_s_count():
         }
 
     features = [district("west", 0, 9.9, 100), district("town", 9.9, 10, 5000), district("east", 10, 20, 300)]
-    mesh = fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 4, projected=True)
+    return fe.mesh.from_outline({"type": "FeatureCollection", "features": features}, 4, projected=True)
+
+
+@pytest.mark.parametrize("ages", [{}, {"max_age": 1}])
+@pytest.mark.parametrize("seed", [{"regions": {"town": 0.1, "default": 0}}, "0.1*in_town", "size/50000"])
+def test_a_seed_by_region_is_a_share_of_that_region_s_people(ages, seed):
+    data = {"people": {"field": "people", "counts": True}, "size": {"field": "people"}}
+    data["in_town"] = {"regions": {"town": 1, "default": 0}}
+    model = fe.Compartments(
+        compartments=["S", "I"], infected="I", diffusion=0, flows={"I -> S": 1}, density="people", data=data, **ages
+    )
+    run = fe.evolve(model, districts(), {"I": seed}, dt=0.25, end_time=0.25, estimate_error=False)
+    assert run.series["I"][0] == pytest.approx(502 if seed == "size/50000" else 500)
+
+
+def test_hosts_that_follow_a_census_keep_each_district_s_count():
     model = sis(density="people", data={"people": {"field": "people", "counts": True}})
-    table = fe.threshold(model, mesh, dt=0.25, estimate_error=False).tables["regions"]
+    table = fe.threshold(model, districts(), dt=0.25, estimate_error=False).tables["regions"]
     assert dict(zip(table["region"], table["hosts"], strict=True)) == pytest.approx(
         {"west": 100, "town": 5000, "east": 300}
     )

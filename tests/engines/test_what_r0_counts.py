@@ -242,6 +242,18 @@ def test_a_newcomer_has_its_own_front():
     assert fe.profile(model).behind == pytest.approx([0.25, 0, 0.75], abs=1e-4)
 
 
+@pytest.mark.slow
+def test_a_newcomer_has_its_own_front_among_hosts_with_age():
+    model = strains(data={"beta": 2, "rival": 4}, resident="I", max_age=8)
+    run = fe.evolve(model, fe.mesh.interval(14, 0.1), "0.1*(x < 1)", end_time=16, dt=0.2, estimate_error=False)
+    assert run.measured_speed == pytest.approx(fe.threshold(model, dt=0.2).minimal_speed, rel=0.03)
+
+
+def test_a_resident_strain_must_be_whole():
+    with pytest.raises(fe.InputError, match="resident: leaves out some .* by parameters.flows.U -> V"):
+        fe.threshold(malaria(resident="I"))
+
+
 @AGES
 @pytest.mark.parametrize("season", ["", SEASON])
 @pytest.mark.parametrize("keys", [{}, {"new_infections": "S -> I"}])

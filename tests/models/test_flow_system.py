@@ -29,6 +29,11 @@ SLIPS = [
     (stay(mean=2, shap=2), "did you mean 'shape'"),
     (stay(mean=0, shape=2), "E -> I.mean: is 0, but must be positive"),
     (stay(mean="2 - t", shape=2) | {"period": 3}, "E -> I.mean: is negative"),
+    (stay(mean="-1 + 0*t", shape=2), r"E -> I.mean: is negative \(-1\)"),
+    (stay(mean="t > 1", shape=2) | {"period": 3}, "E -> I.mean: is 0 at some place or time"),
+    ({"flows": {"E -> I": {"after": 2}, "E -> S": "1 - since"}}, "E -> S: is negative .* at since = 1"),
+    ({"flows": {"E -> I": {"after": 2}, "E -> S": "I*(1 - since)"}}, "E -> S: is negative at since = 1"),
+    (flies() | {"max_age": 9, "pulses": [{"flow": "Sv -> death", "share": 1, "age": 1}]}, "the flies do not have"),
     (stay(mean=2, shape=0.5), "E -> I.shape: is 0.5, but a shape must be at least 1"),
     (stay(mean=2, sd=4), r"E -> I.sd: gives the shape \(mean/sd\)² = 0.25"),
     (stay(mean=2, shape=500), "the limit is 100.*after"),
@@ -115,3 +120,17 @@ def test_a_population_inherits_nothing():
     assert (own.max_age, own.density, system.diffusions["Sv"].constant) == (None, None, 0)
     assert system.integrals["all"].of == ("Sv", "Iv")
     assert system.symbols["hosts"].symbols == {"S", "E", "I", "R"}
+
+
+def test_movement_and_bands_that_cannot_act_are_named():
+    line = fe.mesh.interval(1, 0.5)
+    space = fe.Space(line, {"left": {"flies": "dirichlet", "E": "dirichlet"}})
+    with pytest.warns(fe.ResultWarning):
+        idle = fe.threshold(seir(**flies({"E -> I": {"after": 1}})), space, dt=0.25, age_bands=2, estimate_error=False)
+        mixed = fe.steady(seir(drift={"S": 1, "I": 2}, mortality=1, **flies(diffusion=1)))
+    assert sorted(each for each in idle.warnings if "no effect" in each) == [
+        "mesh.boundary.left has no effect on flies, which has neither diffusion nor drift",
+        "output.age_bands has no effect on threshold of compartments",
+    ]
+    keys = [each.split()[-4] for each in mixed.warnings if "one well-mixed place" in each]
+    assert sorted(keys) == ["parameters.diffusion", "parameters.drift", "parameters.populations.flies.diffusion"]

@@ -77,6 +77,9 @@ def profile_of_invaders(scheme: Scheme) -> Solution:
 
 def require_threshold(scheme: Scheme) -> None:
     if lack := _view(scheme, scheme.model._invaders, "invaders").lack_of_threshold:
+        if lack.is_imported and not scheme.lack_of_threshold:
+            cure = "list all the compartments of the resident strain, in every population"
+            raise InputError(f"leaves out some whom the residents infect by {lack.key}; {cure}", "parameters.resident")
         cure = 'the tasks "evolve", "steady" and "periodic" solve such a model'
         raise InputError(f"{lack.cause}, so there is no threshold; {cure}", lack.key)
 

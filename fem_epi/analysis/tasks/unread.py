@@ -1,5 +1,7 @@
 """Notes on whatever was given and is not read by this task of this model."""
 
+import re
+
 from fem_epi.core.solution import Solution
 from fem_epi.engines.interface import Scheme
 from fem_epi.solvers.options import Need
@@ -15,8 +17,8 @@ READ_FOR = {
 }
 # The keys that a scheme reads only if it lists them among its `options`.
 SPECIAL = ("method", "age_step", "cycles", "stability", "extinction", "age_bands", "local_r0")
-# The keys of the rates of movement have one of these words.
-MOVEMENT = ("diffusion", "drift", "jumps")
+# The key of a rate of movement, without its compartment.
+MOVEMENT = re.compile(r"parameters\.(populations\.\w+\.)?(\w+_)?(diffusion|drift|jumps)\b")
 
 
 def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
@@ -40,8 +42,8 @@ def unread(task: str, scheme: Scheme, solution: Solution) -> list[str]:
     notes = [f"{key} has no effect on {task} of {model.name}" for key in keys]
     if scheme.space and scheme.space.is_one_place:
         rates = [each for each in model.coefficients() if each.constant != 0]
-        moving = dict.fromkeys(each.key for each in rates if any(word in each.key for word in MOVEMENT))
-        notes += [f"without a mesh this is one well-mixed place, so {key} has no effect" for key in list(moving)[:1]]
+        moving = dict.fromkeys(found[0] for each in rates if (found := MOVEMENT.match(each.key)))
+        notes += [f"without a mesh this is one well-mixed place, so {key} has no effect" for key in moving]
     if "accuracy" in job.numerics.given and all(rule.key in job.numerics.given for rule in scheme.step_rules()):
         notes.append("numerics.accuracy has no effect, since no step is left to be chosen")
     if job.is_run:
@@ -78,7 +80,9 @@ def _is_read(scheme: Scheme, solution: Solution, section: str, name: str) -> boo
         case "local_r0":
             return has_fields
         case "age_bands":
-            return has_fields or bool(job.output.regions and job.output.regions.ages)
+            groups = (scheme.model, *getattr(scheme.model, "populations", {}).values())
+            has_age = any(getattr(each, "max_age", None) for each in groups)
+            return has_age and (has_fields or bool(job.output.regions and job.output.regions.ages))
         case "age_grid":
             return has_fields and ("age_bands" in scheme.options or "cohorts" in solution.state)
     return True

@@ -19,7 +19,7 @@ from fem_epi.data.expressions.expression import CONSTANTS, constant
 from fem_epi.data.maps.pixel_codes import looks_like_classes
 from fem_epi.data.maps.raster import NEAREST, NodeValues, RasterKeys, on_nodes
 from fem_epi.data.maps.raster_file import sidecars
-from fem_epi.data.maps.sites import Sites
+from fem_epi.data.maps.sites import Sites, by_known_names
 from fem_epi.data.tables.table_keys import parse_thousands
 from fem_epi.mesh import overlay
 from fem_epi.mesh.features import PER_AREA, THOUSANDS, Features, with_thousands
@@ -55,6 +55,10 @@ class Map:
         """The count of each of the outline's features, if that is what it holds."""
         return None
 
+    def by_feature(self, mesh: Mesh) -> Array | None:
+        """Its value in each of the outline's features, if it is even within them."""
+        return None
+
     def compared_by(self, signs: set[str]) -> None:
         """Tells it that a rate tests its values, with signs such as `==`."""
 
@@ -65,6 +69,10 @@ class RegionValues(Map):
 
     def on(self, sites: Sites) -> Array:
         return sites.by_region(self.values)
+
+    def by_feature(self, mesh: Mesh) -> Array | None:
+        features, values = overlay.features_of(mesh), by_known_names(mesh, self.values)
+        return features and np.array([values.get(name, values.get("default", np.nan)) for name in features.names])
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +111,13 @@ class MeshField(Map):
         return sites.field(name, self.missing)
 
     def census(self, mesh: Mesh) -> Array | None:
-        features = overlay.features_of(mesh) if self.counts else None
+        return self._property(mesh) if self.counts else None
+
+    def by_feature(self, mesh: Mesh) -> Array | None:
+        return None if self.counts else self._property(mesh)
+
+    def _property(self, mesh: Mesh) -> Array | None:
+        features = overlay.features_of(mesh)
         name = features and spelt_as(self.name, [*features.numbers, *features.words])
         if not features or not name or not set(features.names) <= set(mesh.regions):
             return None

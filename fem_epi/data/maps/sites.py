@@ -83,7 +83,7 @@ class Sites:
         """Where regions overlap the smaller one counts; `default` serves the cells in none."""
         key = tuple(values.items())
         if key not in self._fields:
-            self._fields[key] = self.from_cells(regions_on_cells(self.mesh, _by_known_names(self.mesh, values)))
+            self._fields[key] = self.from_cells(regions_on_cells(self.mesh, by_known_names(self.mesh, values)))
         return self._fields[key]
 
     def from_nodes(self, on_nodes: Array) -> Array:
@@ -110,7 +110,7 @@ class Sites:
         return touches[self.corners[:, 0]].multiply(touches[self.corners[:, -1]])
 
 
-def _by_known_names(mesh: Mesh, values: Mapping[str, float]) -> dict[str, float]:
+def by_known_names(mesh: Mesh, values: Mapping[str, float]) -> dict[str, float]:
     """A feature may also be called by its place in the file, if its region has no other feature."""
     features, known = mesh._features, {}
     for name, value in values.items():

@@ -39,6 +39,8 @@ class Coefficient:
         self.given, self.key, self._limits, self._data = given, key, limits, dict(data)
         self.hosts: Coefficient | None = None
         self.local: frozenset[str] = frozenset()
+        # The variables that the user knows by another name.
+        self.spoken: Mapping[str, str] = {}
         allowed = list(allowed)
         with blame(key):
             self.names, self._function = self._interpret(given, allowed)
@@ -188,8 +190,8 @@ class Coefficient:
             }
             expression = Expression(given, tables, self._known(allowed))
             return sorted(expression.names), expression
-        if isinstance(given, Mapping | AgeTable):
-            self._data[OWN_ENTRY] = parse_datum(given, self.key)
+        if isinstance(given, Mapping | AgeTable | Map):
+            self._data[OWN_ENTRY] = given if isinstance(given, Map) else parse_datum(given, self.key)
             return [OWN_ENTRY], itemgetter(OWN_ENTRY)
         if callable(given):
             return _by_argument_names(given, self._known(allowed))
@@ -244,7 +246,8 @@ class Coefficient:
         first = np.unravel_index(
             np.argmin(np.isfinite(values) & (low <= values) & (values <= min(high, 1e300))), values.shape
         )
-        place = ", ".join(f"{name} = {grid[first]:.6g}" for name, grid in zip(where, grids, strict=True))
+        names = [self.spoken.get(name, name) for name in where]
+        place = ", ".join(f"{name} = {grid[first]:.6g}" for name, grid in zip(names, grids, strict=True))
         value = values[first]
         cause = "negative" if value < 0 else "too large" if np.isfinite(value) else "not finite"
         rule = f"lie in [{low:g}, {high:g}]" if high < math.inf else "be finite" + " and not negative" * (low == 0)

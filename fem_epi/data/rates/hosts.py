@@ -1,6 +1,7 @@
 """Where the hosts' density jumps within a cell, most of them live, and meet, on its denser side."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy import sparse
 from fem_epi.core.arrays import Array, ratio
 from fem_epi.data.maps.map import Map
 from fem_epi.data.maps.sites import Sites
-from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.data.named import Data
+from fem_epi.data.rates.coefficient import OWN_ENTRY, Coefficient
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
 from fem_epi.mesh.overlay import census_weights, region_weights
+from fem_epi.mesh.overlay import density as counted_density
 
 
 def for_each_host(rates: Iterable[Coefficient], density: Coefficient | None, local: Iterable[str] = ()) -> None:
@@ -34,9 +37,46 @@ def host_weights(
     """(regions, nodes). Where hosts follow a census, a node is shared among the regions as its people are, so that a
     town smaller than a cell keeps its count. Otherwise it is shared by area. `groups` is as for `region_weights`.
     """
+    counts = _census(mesh, density)
+    return region_weights(mesh, moved, groups) if counts is None else census_weights(mesh, counts, moved, groups)
+
+
+def _census(mesh: Mesh, density: Coefficient | None) -> Array | None:
     maps = [each for each in density.data.values() if isinstance(each, Map)] if density else []
     counts = [found for each in maps if (found := each.census(mesh)) is not None]
-    return census_weights(mesh, counts[0], moved, groups) if len(counts) == 1 else region_weights(mesh, moved, groups)
+    return counts[0] if len(counts) == 1 else None
+
+
+def initial_share(given: Any, key: str, allowed: str, data: Data, density: Coefficient | None) -> Coefficient:
+    """A share of the hosts of that density. By area, a town smaller than a cell would lose most of its seed."""
+    share = Coefficient(given, key, allowed, data, (0, 1))
+    maps = {name: _OverPeople(each, density) for name, each in share.data.items() if isinstance(each, Map)}
+    if maps and density:
+        share = Coefficient(maps.get(OWN_ENTRY, given), key, allowed, {**data, **maps}, (0, 1))
+    for_each_host([share], density)
+    return share
+
+
+@dataclass(frozen=True)
+class _OverPeople(Map):
+    """Values by region, averaged over the people of a census where the density follows one."""
+
+    values: Map
+    density: Coefficient | None
+
+    def on(self, sites: Sites) -> Array:
+        by_area, mesh = self.values.on(sites), sites.mesh
+        if (counts := _census(mesh, self.density)) is None or (values := self.values.by_feature(mesh)) is None:
+            return by_area
+        some, everyone = (sites.from_counts(counted_density(mesh, each)) for each in (values * counts, counts))
+        # Only round-off could take a mean past the values.
+        return np.where(everyone > 0, ratio(some, everyone).clip(values.min(), values.max()), by_area)
+
+    def notes(self) -> list[str]:
+        return self.values.notes()
+
+    def compared_by(self, signs: set[str]) -> None:
+        self.values.compared_by(signs)
 
 
 class _OfDensity(Coefficient):

@@ -8,8 +8,7 @@ from fem_epi.core.arrays import Array, ratio
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer, ProgressOnly, Snapshot
 from fem_epi.core.solution import Solution
-from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.hosts import for_each_host
+from fem_epi.data.rates.hosts import initial_share
 from fem_epi.engines.age_sis.contact import contact_matrix
 from fem_epi.engines.age_sis.fields import MAKEUP, AgePoints
 from fem_epi.engines.age_sis.pieces import find_components
@@ -82,8 +81,7 @@ def _initial_prevalence(plan: SISPlan) -> Array:
     refuse_unknown(job.initial, ["prevalence"], "initial")
     if "prevalence" not in job.initial:
         raise InputError("is missing; give the share that is infected at the start", "initial.prevalence")
-    given = Coefficient(job.initial["prevalence"], "initial.prevalence", "ax", plan.model.data, (0, 1))
-    for_each_host([given], plan.model.density)
+    given = initial_share(job.initial["prevalence"], "initial.prevalence", "ax", plan.model.data, plan.model.density)
     samples, values = grid.in_sums(given), np.zeros((plan.space.nodes, len(grid.ages)))
     sites = plan.space.sites.take(plan.inhabited)
     values[plan.inhabited] = samples.means(given(sites, a=samples.points[None, :]), -1)

@@ -14,7 +14,7 @@ from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.names import name_list
 from fem_epi.models.compartments.populations import FurtherPopulation, Names, PopulationKeys
 from fem_epi.models.compartments.reading import read_system
-from fem_epi.models.compartments.screening import lack_of_threshold, lost_arrivals, screen
+from fem_epi.models.compartments.screening import idle_conditions, lack_of_threshold, lost_arrivals, screen
 from fem_epi.models.compartments.slips import idle_visits, likely_slips
 from fem_epi.models.compartments.system import HOSTS, FlowSystem
 from fem_epi.models.compartments.terms import Terms
@@ -126,8 +126,9 @@ class Compartments(Model, PopulationKeys):
             with blame("parameters.resident"):
                 system = among_residents(system, self.resident)
             # A front is followed in the first of the infected.
-            self.system = replace(self.system, infected=list(dict.fromkeys([*system.infected, *self.system.infected])))
-            self._views["residents"] = self._seen_as(without_invaders(self.system, system.infected))
+            whole = replace(self.system, infected=list(dict.fromkeys([*system.infected, *self.system.infected])))
+            self.system = replace(whole, residents=frozenset(whole.infected) - set(system.infected))
+            self._views["residents"] = self._seen_as(without_invaders(whole, system.infected))
             self._views["invaders"] = self._seen_as(system)
         if self.new_infections:
             with blame("parameters.new_infections"):
@@ -211,7 +212,7 @@ class Compartments(Model, PopulationKeys):
         sums, home = self.system.integrals.values(), self.system.home
         kernels = {each.kernel: home(each.of[0]).density for each in sums if each.kernel}
         losses = [note for kernel, density in kernels.items() for note in kernel.losses(space, density)]
-        return losses + lost_arrivals(self.system, space.sites)
+        return losses + lost_arrivals(self.system, space.sites) + idle_conditions(self.system, space.named)
 
     def first_pulses(self) -> list[tuple[str, float]]:
         timed = (each for each in self.system.instants if each.moment != "age")

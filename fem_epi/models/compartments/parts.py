@@ -55,6 +55,8 @@ def read_pulses(given: Any, period: float | None, scope: Scope) -> list[Pulse]:
         moment, max_age = moments[0], scope.max_age_of(ends[0])
         share = scope.terms.rate(entry["share"], f"{key}.share", "tax" if max_age else "tx", (0, 1))
         with blame(f"{key}.{moment}"):
+            if moment == "age" and not max_age and any(scope.max_ages.values()):
+                raise InputError(f"needs age, which the {scope.homes[ends[0]]} do not have; use phase or time")
             listed = entry[moment] if isinstance(entry[moment], list | tuple) else [entry[moment]]
             instants = [_moment(moment, each, max_age, period, data) for each in listed]
         pulses += [Pulse(*ends, share, moment, at, flow_name(*ends)) for at in instants]

@@ -99,6 +99,7 @@ def read_system(keys: SharedKeys, populations: Mapping[str, PopulationKeys], ter
         period=keys.period,
         transitions=transitions,
         clocks={name: stay.clock(entries) for name, stay in stays.items() if stay.after},
+        means={name: stay.mean for name, stay in stays.items() if stay.mean},
         shares={name: [each.rate for each in stay.exits] for name, stay in stays.items()},
         integrals=formed.integrals,
         instants=[

@@ -1,5 +1,6 @@
 """Tries the rates of a declaration on made-up states, so that a slip is refused before any work."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,7 @@ def screen(model: FlowSystem, sites: Sites | None, end_time: float | None = None
     whole = sites
     sites, at = _samples(model, sites, end_time)
     _screen_shares(model, sites, at)
+    _screen_means(model, sites, at)
     _screen_visits(model, whole, at)
     acting = {each.rate: each.source for each in (*model.transitions, *model.exits)}
     acting |= {rate: name for table in (model.newborn or {}, model.mortalities) for name, rate in table.items()}
@@ -124,6 +126,16 @@ def lost_arrivals(model: FlowSystem, sites: Sites) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def idle_conditions(model: FlowSystem, named: Mapping[str, str]) -> list[str]:
+    """Notes on the boundaries and barriers that are `named`, under those keys, for hosts who cannot meet them."""
+    members = {name: each.compartments for name, each in model.populations.items()} | dict(model.stages)
+    return [
+        f"{key} has no effect on {name}, which has neither diffusion nor drift"
+        for name, key in named.items()
+        if name in members and not any(model.movements[each].feels_boundary for each in members[name])
+    ]
+
+
 def _screen_shares(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:
     for name, shares in model.shares.items():
         if sites is not None or not any(each.depends_on("x") for each in shares):
@@ -131,6 +143,14 @@ def _screen_shares(model: FlowSystem, sites: Sites | None, at: dict[str, Array])
             if abs((worst := whole.flat[np.abs(whole - 1).argmax()]) - 1) > SHARES_OFF:
                 fault = f"the shares of the flows that end the stay in {name} add up to {worst:.9g}, and not to 1"
                 raise InputError(f"{fault}; write the last as 1 minus the others", shares[-1].key)
+
+
+def _screen_means(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:
+    """The rates of the stages would show the fault too, but with values that the user never gave."""
+    for name, mean in model.means.items():
+        is_known = sites is not None or not mean.depends_on("x")
+        if is_known and not mean(sites, **_in_life(model, model.stages[name][0], at)).all():
+            raise InputError("is 0 at some place or time, but must be positive everywhere", mean.key)
 
 
 def _screen_visits(model: FlowSystem, sites: Sites | None, at: dict[str, Array]) -> None:
@@ -176,7 +196,7 @@ def _screen_rate(model: FlowSystem, rate: Coefficient, sites: Sites | None, at: 
         raise InputError("is not finite; check it for a division by 0, or a root or logarithm of a negative number")
     if (wrong := (tried < 0).any(axis=0) & ~(tried > 0).any(axis=0)).any():
         site, moment = np.argwhere(wrong)[0]
-        where = [f"{name} = {at[name][0, moment]:.4g}" for name in at if rate.depends_on(name)]
+        where = [f"{rate.spoken.get(name, name)} = {at[name][0, moment]:.4g}" for name in at if rate.depends_on(name)]
         if sites is not None and rate.depends_on("x"):
             where += [f"{name} = {value:.4g}" for name, value in zip("xy", sites.points[site], strict=False)]
         raise InputError(f"is negative{' at ' * bool(where)}{', '.join(where)}; a rate must not be negative anywhere")

@@ -220,6 +220,15 @@ class FlowSystem:
     counts: dict[str, Count] = field(default_factory=dict)
     # The names of the only flows and births that are new infections, in a view that is solved for its `r0`.
     counted: frozenset[str] | None = None
+    # Of each gamma stay.
+    means: Mapping[str, Coefficient] = field(default_factory=dict)
+    # The infected that have settled before a run starts.
+    residents: frozenset[str] = frozenset()
+
+    @property
+    def newcomers(self) -> list[str]:
+        """The infected that a front is made of."""
+        return [name for name in self.infected if name not in self.residents]
 
     @cached_property
     def compartments(self) -> list[str]:

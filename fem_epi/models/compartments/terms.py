@@ -59,7 +59,9 @@ class Terms:
     def renamed(self, rate: Coefficient, old: str, new: str, limits: tuple[float, float]) -> Coefficient:
         """The rate with one of its variables under another name."""
         variable = {old: Coefficient(new, rate.key, [new], {}, ANY_VALUE)}
-        return _joined(rate, variable, [new, *sorted(rate.variables - {old})], self.data, limits)
+        found = _joined(rate, variable, [new, *sorted(rate.variables - {old})], self.data, limits)
+        found.spoken = {new: old}
+        return found
 
     def combined(self, text: str, key: str, **parts: Coefficient) -> Coefficient:
         """An expression in rates that have been read, under names that no user has."""

@@ -12,7 +12,7 @@ from fem_epi.core.observer import Observer
 from fem_epi.core.solution import Solution
 from fem_epi.data.named import Data
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.hosts import for_each_host
+from fem_epi.data.rates.hosts import initial_share
 from fem_epi.engines.ageless.discretisation.formulas import OnNodes, reactions_of
 from fem_epi.engines.ageless.discretisation.pieces import Landscape
 from fem_epi.engines.ageless.states.course import stage_counts
@@ -76,9 +76,8 @@ def given_values(
         raise InputError("is missing; give the infection at the start", f"initial.{infected[0]}")
     values = {}
     for name, value in initial.items():
-        row = system.compartments[name][0]
-        given = Coefficient(value, f"initial.{name}", "x", data, (0, math.inf if name in densities else 1))
-        for_each_host([given], None if name in densities else system.densities[row])
+        row, parts = system.compartments[name][0], (value, f"initial.{name}", "x", data)
+        given = Coefficient(*parts) if name in densities else initial_share(*parts, system.densities[row])
         values[row] = given(space.sites)[:, 0]
     return values
 

@@ -115,7 +115,7 @@ class CohortRun(Run):
             self.population = CohortPopulation(stepper, makeup, start.contents, counts)
         except ArithmeticError as error:
             raise InputError(f"cannot be started from: {error}", "initial") from error
-        seed, hosts = self.population.total(model.infected), self.population.total(model.compartments)
+        seed, hosts = self.population.total(model.newcomers), self.population.total(model.compartments)
         marks = front_marks(plan, community, start, seed, hosts)
         self._has_front = is_local(marks.seed, hosts) and math.isfinite(marks.level)
         marks = replace(marks, infected=makeup.compartments(marks.infected) if self._has_front else ())

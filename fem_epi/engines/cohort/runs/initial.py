@@ -11,7 +11,7 @@ from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.core.observer import Observer, ProgressOnly
 from fem_epi.core.solution import Solution
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.data.rates.hosts import for_each_host
+from fem_epi.data.rates.hosts import initial_share
 from fem_epi.data.rates.translation import as_formula
 from fem_epi.engines.cohort.discretisation.cells import Means, When
 from fem_epi.engines.cohort.discretisation.community import Community
@@ -212,9 +212,12 @@ class InitialCohorts:
             )
         for name, value in given.items():
             cohorts, population = self._community.of[first := model.stages[name][0]], model.home(first)
-            sites, limits = cohorts.place.sites, (0, np.inf if population.starts_empty else 1)
-            share = Coefficient(value, f"initial.{name}", "ax" if population.max_age else "x", model.data, limits)
-            for_each_host([share], None if population.starts_empty else population.density)
+            sites, parts = cohorts.place.sites, (value, f"initial.{name}", "ax" if population.max_age else "x")
+            share = (
+                Coefficient(*parts, model.data)
+                if population.starts_empty
+                else initial_share(*parts, model.data, population.density)
+            )
             if not population.max_age:
                 shares[first] = share(sites)[:, 0][None]
                 continue

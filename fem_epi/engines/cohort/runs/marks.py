@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fem_epi.engines.cohort.discretisation.community import Community
 from fem_epi.engines.cohort.discretisation.place import Place
 from fem_epi.engines.cohort.planning import CohortPlan
 from fem_epi.engines.cohort.runs.initial import InitialCohorts, with_shares
+from fem_epi.engines.cohort.states.cycle import SUM
 from fem_epi.engines.cohort.states.disease_free import DiseaseFreeCohorts
 from fem_epi.engines.cohort.states.invasion import CohortInvasion
 from fem_epi.engines.cohort.stepping.stepper import CohortStepper
@@ -42,7 +44,7 @@ def is_local(seed: Array, hosts: Array) -> bool:
 
 def tracked_rows(model: FlowSystem) -> list[str]:
     """Those whose sum marks a front: all the infected hosts if they have age, and otherwise the first compartment."""
-    hosts = [name for name in model.infected if model.max_age and model.home(name) is model.hosts]
+    hosts = [name for name in model.newcomers if model.max_age and model.home(name) is model.hosts]
     return hosts or [stage for name in model.infected[:1] for stage in model.stages[model.declared(name)]]
 
 
@@ -77,9 +79,9 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
         except (ArithmeticError, InputError):
             pass  # The run itself says what is wrong, if it meets it.
     kernels = [reach for each in model.integrals.values() for reach in each.reaches]
-    kernels += [jumps[1] for name in model.infected if (jumps := model.movements[name].jumps)]
+    kernels += [jumps[1] for name in model.newcomers if (jumps := model.movements[name].jumps)]
     # An auxiliary run on a map has no level of its own, so its speed would say nothing.
-    if not is_wanted or (not kernels and all(model.movements[name].is_still for name in model.infected)):
+    if not is_wanted or (not kernels and all(model.movements[name].is_still for name in model.newcomers)):
         outlook = Outlook.NO_FRONT
     diffusions = {each.constant for each in model.diffusions.values()}
     return FrontMarks(
@@ -89,7 +91,7 @@ def front_marks(plan: CohortPlan, community: Community, start: InitialCohorts, s
         1 / decay_rate if decay_rate else reach,
         period=model.period if plan.seasonal else None,
         # An infection that a pulse brings in has crossed no ground.
-        infected=() if plan.job.numerics.extinction or imports else model.infected,
+        infected=() if plan.job.numerics.extinction or imports else model.newcomers,
         jump=max((each.reach(plan.space.mesh.dimension, 1e-3) for each in kernels if plan.space), default=0.0),
         # An outbreak on a map is seldom a front, so there the lack of a speed is no news.
         expects_front=is_even,
@@ -112,7 +114,7 @@ def _middle(weights: Array, sites: Sites | None) -> int:
 def _diffusion_length(community: Community, growth: float) -> float:
     """How far the infected move while they grow by that much in each step."""
     model, shares = community.model.whole, np.linspace(0.05, 0.95, 7)[None]
-    blocks = {name: community.of[name] for name in model.infected}
+    blocks = {name: community.of[name] for name in model.newcomers}
     k = max(
         np.median(model.diffusions[name](each.place.sites, a=each.grid.edges[-1] * shares))
         for name, each in blocks.items()
@@ -129,11 +131,11 @@ def _trial(community: Community, start: InitialCohorts, node: int, share: float)
     )
     replacement = [np.broadcast_to(each, len(community.mass))[[node]] for each in start.replacement]
     stepper, tracked = CohortStepper(here, replacement, repeats=bool(community.periods)), tracked_rows(model)
-    seeded = [name for name in model.infected if name in tracked or not model.home(name).starts_empty]
+    seeded = [name for name in model.newcomers if name in tracked or not model.home(name).starts_empty]
     contents = {name: each[:, [node]] for name, each in start.disease_free.items()}
     stepper.load(with_shares(here, contents, {name: share / len(seeded) for name in seeded}))
     for step in range(TRIAL_STEPS):
-        totals = {name: float(stepper.contents[name].sum()) for name in model.infected}
+        totals = {name: float(stepper.contents[name].sum()) for name in model.newcomers}
         yield sum(totals.values()), sum(totals[name] for name in tracked)
         stepper.advance(step)
 
@@ -180,8 +182,15 @@ def _linear_theory(plan: CohortPlan, community: Community) -> tuple[Dispersion, 
         return NO_GROWTH, None
     if plan.seasonal and community.phases * sum(each.grid.size for each in community.blocks) > MOST_CELLS:
         return NO_GROWTH, None
+    if model.residents:
+        plan = CohortPlan(replace(model, infected=model.newcomers, residents=frozenset()), plan.space, plan.job)
     disease_free = DiseaseFreeCohorts(plan.community(plan.well_mixed, in_time=bool(plan.seasonal)))
-    disease_free.solve(1e-8, Iterates(Observer()))
+    totals, nearby = disease_free.generation.totals, []
+    if (settled := plan.job.residents) is not None:
+        # The search starts from the residents where they are densest, in their mean over the period.
+        sums = {name: settled.get(SUM.format(name), np.zeros((1, 1, 1))) for name in totals.sums}
+        nearby = [totals.packed({name: each.mean(axis=0).max(axis=-1, keepdims=True) for name, each in sums.items()})]
+    disease_free.solve(1e-8, Iterates(Observer()), nearby)
     invasion = CohortInvasion(disease_free, plan.space.mesh.dimension if plan.space else 1)
     mode = reproduction_number(InvasionProblem(invasion), 1e-8)
     return invasion.dispersion(mode) if 1 < mode.value < math.inf else NO_GROWTH, invasion.carriage.downstream
