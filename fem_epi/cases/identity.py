@@ -39,6 +39,8 @@ def identity(value: Any, probe: Probe | None = None) -> Any:
     if isinstance(value, Mapping) and probe and ("raster" in value or ("table" in value and is_series(value))):
         return of_datum(parse_datum(probe.model._dated(value, "data.entry"), "data"), probe.space, probe.end_time)
     if isinstance(value, Mapping) and "table" in value and not is_series(value):
+        if unit := value.get("age_unit"):
+            return [identity({**value, "age_unit": None}), unit]
         value = table_from(value, "data")
     if isinstance(value, AgeTable):
         return "#" + digest(value.values, value.axes[0].lowers)

@@ -17,6 +17,7 @@ from fem_epi.data.named import Data, parse_data
 from fem_epi.data.rates.coefficient import Coefficient
 from fem_epi.data.settings import Setting, Settings, as_given
 from fem_epi.data.tables.age_table import AgeTable
+from fem_epi.data.tables.bands import seem_years
 from fem_epi.data.timed.axis import Timed
 from fem_epi.operators.coupling.dispersal import Dispersal
 from fem_epi.operators.transport.movement import Movement
@@ -164,7 +165,19 @@ class Model(Settings):
 
     def notes(self) -> list[str]:
         """Warnings about the data, as far as they have been used."""
-        return sorted({note for rate in self.coefficients() for note in rate.notes()} | self._notes_on_data())
+        notes = {note for rate in self.coefficients() for note in rate.notes()}
+        return sorted(notes | self._notes_on_data() | self._notes_on_ages())
+
+    def _notes_on_ages(self) -> set[str]:
+        """A published table has its ages in years, whatever the unit of the calendar."""
+        data = [*self.data.values(), *(each for rate in self.coefficients() for each in rate.data.values())]
+        return {
+            f"the ages in {each.path.name} are read as {self.calendar.unit}s, like all times of this model; if they "
+            f'are years, add age_unit = "year" to its entry, and if not, age_unit = "{self.calendar.unit}"'
+            for each in data
+            if self.calendar and isinstance(each, AgeTable) and not each.keys.age_unit
+            if seem_years(each.axes[0].lowers[-1], getattr(self, "max_age", None), self.calendar)
+        }
 
     def _notes_on(self, space: "Space") -> list[str]:
         """Warnings about what it comes to on that mesh."""

@@ -170,3 +170,32 @@ def test_a_total_among_the_parts_is_refused_whatever_its_label():
     with pytest.raises(fe.InputError, match='row 4: .* count twice; leave it out, by names = { "0" = "" }'):
         read(table("region", 7), names={"9": "all", "19": "all", "0": "all"})
     assert spans(table("class", 8), ignore="class")[0] == (17, 0, 7)
+
+
+def test_ages_are_years_where_time_is_in_days():
+    people = MODEL.replace(max_age=29220)
+    table = {"time": ["2030-W01"] * 2, "age": ["0-3", "4+"], "count": [1, 2]}
+
+    def ages(model, **keys):
+        found, notes = read_observations(fe.Observations(table=table, quantity="cases", **keys), "evolve", model)
+        return found[0].ages, ["taken as years" in note for note in notes]
+
+    assert ages(people) == ((0, 1461), [True])
+    assert ages(people, age_unit="year") == ((0, 1461), [])
+    assert ages(people, age_unit="week") == ((0, 28), [])
+    assert ages(MODEL.replace(max_age=30)) == ((0, 4), [])
+
+
+def test_a_table_by_age_in_years_serves_a_model_in_days():
+    """Only those under 4 years can be infected, who are a twentieth of the hosts."""
+    Path("risk.csv").write_text("age,risk\n0-3,1\n4+,0\n")
+    keys = {"max_age": 29220, "sums": {"sick": {"of": "I"}, "all": {"of": "hosts"}}}
+    keys["flows"] = {"S -> I": "risk*sick/all", "I -> R": 0.25}
+
+    def threshold(**unit):
+        model = MODEL.replace(**keys, data={"risk": {"table": "risk.csv", "column": "risk", **unit}})
+        return fe.threshold(model, dt=1461 / 4, estimate_error=False)
+
+    converted = threshold(age_unit="year")
+    assert converted.r0 == pytest.approx(0.2, rel=0.01) and not any("age_unit" in each for each in converted.warnings)
+    assert any('add age_unit = "year"' in each for each in threshold().warnings)

@@ -10,14 +10,14 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, file_prefix, refuse_unknown
-from fem_epi.data.tables.bands import Bands, Uncovered
+from fem_epi.data.tables.bands import Bands, Uncovered, age_scale
 from fem_epi.data.tables.contact_pairs import long_form, pair_columns
 from fem_epi.data.tables.contact_tables import is_matrix, matrix
 from fem_epi.data.tables.life_tables import Reading, along_row, band_columns, down_column, rows_named
 from fem_epi.data.tables.sheet import read_sheet
 from fem_epi.data.tables.table_keys import TableKeys, parse_keys
 
-TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding", "thousands", "sheet")
+TABLE_KEYS = ("table", "column", "where", "ages", "outside", "bands", "encoding", "thousands", "sheet", "age_unit")
 # Multiples of a table's mean value: one below all its values, one among them and one above.
 STAND_INS = (1e-30, 0.7310586, 1e6)
 _stand_in: ContextVar[float | None] = ContextVar("stand_in", default=None)
@@ -137,9 +137,17 @@ def read_table(
 
 
 def table_from(given: Mapping[str, Any], key: str) -> AgeTable:
-    """From its entry in `[data]`."""
+    """From its entry in `[data]`, which has the model's calendar."""
     refuse_unknown(given, TABLE_KEYS, key)
-    return read_table(given["table"], **{name: value for name, value in given.items() if name != "table"})
+    table = read_table(given["table"], **{name: given[name] for name in given if name not in ("table", "age_unit")})
+    if (unit := given.get("age_unit")) is None:
+        return table
+    scale = age_scale(unit, getattr(given, "calendar", None))
+    axes = tuple(
+        replace(each, lowers=scale * each.lowers, end=scale * each.end, doubtful_from=scale * each.doubtful_from)
+        for each in table.axes
+    )
+    return replace(table, axes=axes, keys=replace(table.keys, age_unit=unit))
 
 
 def _read(path: str | Path, keys: TableKeys, notes: set[str]) -> Reading:

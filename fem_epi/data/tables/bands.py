@@ -3,10 +3,13 @@
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fem_epi.core.arrays import Array
+from fem_epi.core.calendar import DAYS, NO_CALENDAR, Calendar
+from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError
 
 NUMBER = r"(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?|[.,]\d+)"
@@ -34,6 +37,10 @@ TOTAL = re.compile(r"total|sum\b|all\b|overall|mean|average|insgesamt|ensemble",
 UNKNOWN = re.compile(r"<?na>?|na\.|nan|n/a|unk|unknown( age)?|missing|not stated", re.IGNORECASE)
 # No label is longer, and the patterns above are slow on long runs of digits.
 LONGEST_LABEL = 60
+# In days.
+AGE_UNITS = {"day": DAYS["day"], "week": DAYS["week"], "month": DAYS["year"] / 12, "year": DAYS["year"]}
+# In years: hosts who may get this old are given their ages in years, and no table has greater ages than that.
+LONG_LIVED, OLDEST = 5, 130
 
 
 class Uncovered(InputError):
@@ -74,6 +81,22 @@ def parse_band(label: str) -> Band | None:
         decimals = len(re.split("[.,]", found[2] + ".")[1])
         return Band(_value(found[1]), _value(found[2]), 10.0**-decimals)
     return None
+
+
+def age_scale(unit: Any, calendar: Calendar | None) -> float:
+    """The length of a table's unit of age in the model's time."""
+    if not isinstance(unit, str) or unit.removesuffix("s") not in AGE_UNITS:
+        raise InputError(f'age_unit must be "day", "week", "month" or "year", not {described(unit)}')
+    if calendar is None:
+        raise InputError(f"age_unit needs a calendar, which has the model's own unit; {NO_CALENDAR}")
+    return AGE_UNITS[unit.removesuffix("s")] / DAYS[calendar.unit]
+
+
+def seem_years(last_start: float, max_age: float | None, calendar: Calendar | None) -> bool:
+    """Whether bands, of which the last starts there, are in years though the model's time is in days or weeks."""
+    if calendar is None or calendar.unit == "year" or not max_age:
+        return False
+    return max_age >= LONG_LIVED * age_scale("year", calendar) and last_start <= OLDEST
 
 
 def is_range(label: str) -> bool:

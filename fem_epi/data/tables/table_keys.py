@@ -25,6 +25,7 @@ class TableKeys:
     encoding: str | None = None
     thousands: str | None = None
     sheet: str | int | None = None
+    age_unit: str | None = None
 
 
 def parse_keys(

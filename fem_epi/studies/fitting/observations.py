@@ -8,6 +8,7 @@ from typing import Any
 
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.text import decimal_marks, is_ambiguous
+from fem_epi.data.tables.bands import age_scale, seem_years
 from fem_epi.data.tables.sheet import plain
 from fem_epi.models.model import Model
 from fem_epi.studies.fitting import counts, times
@@ -63,8 +64,26 @@ class _TableReading:
         self._columns = columns = {role: table.column(role) for role in (*TEXTS, *NUMBERS)}
         labels = {row: label for row, label in columns["age"].items() if plain(label) not in WHOLE}
         self._ages, self._notes = read_ages(labels, keys.ages == "exact")
+        scale = self._age_scale(model) if labels else 1.0
+        self._ages = {label: (scale * low, scale * high) for label, (low, high) in self._ages.items()}
         self._times = times.RowTimes(table, self._calendar)
         self._counts = counts.read_counts(table, is_whole=keys.error != NORMAL)
+
+    def _age_scale(self, model: Model | None) -> float:
+        """The ages of long-lived hosts are published in years, also where the model's time is in days."""
+        if self._keys.age_unit:
+            return age_scale(self._keys.age_unit, self._calendar)
+        others = {name for each in (model._populations.values() if model else ()) for name in each}
+        last_start, max_age = max(low for low, _ in self._ages.values()), getattr(model, "max_age", None)
+        is_of_hosts = others.isdisjoint([self._keys.quantity, *self._columns["quantity"].values()])
+        if not (self._calendar and is_of_hosts and seem_years(last_start, max_age, self._calendar)):
+            return 1.0
+        unit = self._calendar.unit
+        self._notes.append(
+            f'the ages are taken as years, though time is in {unit}s; confirm that by age_unit = "year", or else give '
+            f'age_unit = "{unit}"'
+        )
+        return age_scale("year", self._calendar)
 
     def observations(self) -> tuple[list[Observation], list[str]]:
         table, columns, notes = self._table, self._columns, self._notes
@@ -174,6 +193,7 @@ class _TableReading:
             "error": not any(each.error for each in found),
             "interval": not self._times.stamps,
             "ages": not self._ages,
+            "age_unit": not self._ages,
             "by": not any(each.region for each in found),
             "quantity": "quantity" in table.roles and len(self._columns["quantity"]) == len(table.rows),
         }

@@ -12,6 +12,7 @@ from fem_epi.core.checks import described
 from fem_epi.core.errors import InputError, refuse_unknown
 from fem_epi.data.named import Data
 from fem_epi.data.settings import Number, Setting, Settings, as_given, choice, flag
+from fem_epi.data.tables.bands import AGE_UNITS
 from fem_epi.data.tables.dates import ORDERS
 from fem_epi.data.tables.in_memory import sheet_in_memory
 from fem_epi.data.tables.sheet import Sheet, plain, read_sheet
@@ -100,6 +101,9 @@ class Observations(Settings):
     cumulative: Setting[bool, bool] = Setting(flag, "Whether the counts are running totals.", default=False)
     ages: Setting[Literal["exact"] | None, str | None] = Setting(
         choice("exact"), '"exact" if whole ages are points, and not completed years.', default=None
+    )
+    age_unit: Setting[Literal["day", "week", "month", "year"] | None, str | None] = Setting(
+        choice(*AGE_UNITS), "That of the table's ages, in a model with a calendar.", default=None
     )
     names: Setting[Mapping[str, str] | None, dict[str, str] | None] = Setting(
         _names, "For a name in the table, its region on the map, or an empty text to leave it out.", default=None
