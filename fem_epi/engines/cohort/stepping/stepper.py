@@ -108,7 +108,8 @@ class CohortStepper:
 
     def packed(self, contents: Mapping[str, Array]) -> Array:
         """As the `state`. A compartment that is not among those contents is empty."""
-        return np.concatenate([contents.get(name, np.zeros_like(each)) for name, each in self.contents.items()])
+        rows = [contents[name] if name in contents else np.zeros_like(each) for name, each in self.contents.items()]
+        return np.concatenate(rows)
 
     def load(self, state: Array | Mapping[str, Array]) -> None:
         """Contents by name, or as the `state` has them."""
