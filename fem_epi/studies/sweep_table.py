@@ -87,7 +87,11 @@ class Sweep:
         """The names of the main columns, and then their values at the first points."""
         columns, rows = self.columns, self.rows[:PRINTED_ROWS]
         figures = [name for name in PRINTED if name in columns and name not in self.axes]
-        figures += [name for name in columns if name.startswith("shares_") or OF_OTHERS.fullmatch(name)]
+        figures += [name for name in columns if name.startswith("shares_")]
+        for name in filter(OF_OTHERS.fullmatch, columns):
+            # Carcasses are all infected wherever there are any, so it is their number that tells the points apart.
+            values = {round(row.get(name) or 0, 9) for row in self.rows}
+            figures.append(name.removesuffix("prevalence") + "population" if values - {0} == {1} else name)
         errors = [name for kind in ("step", "mesh") if (name := f"{kind}_error_{self.shown()}") in columns]
         names = [*self.axes, *figures, *errors, *["status"] * any(row["status"] != "done" for row in rows)]
 

@@ -278,3 +278,13 @@ def test_a_stored_result_has_its_table_and_knows_when_that_has_changed(table, tm
     with pytest.raises(fe.InputError, match="parameters.visits"):
         fe.threshold(sis(path, 0.4), islands(), out=tmp_path / "run", resume=True, **EXACT)
     assert fe.run(tmp_path / "run" / "case.toml").r0 == pytest.approx(first.r0, rel=1e-9)
+
+
+def test_commuters_whom_no_sum_concerns_are_named(table):
+    def notes(**others):
+        dogs = {"compartments": ["D"], "visits": {"table": table, "share": 0.2}}
+        return [each for each in sis(table, 0.4, populations={"dogs": dogs}, **others).notes() if "no effect" in each]
+
+    assert [each.split()[0] for each in notes()] == ["parameters.populations.dogs.visits"]
+    assert not notes(met=MET | {"per": "dogs"})
+    assert not notes(flows={"S -> I": "beta*met", "D -> death": "met"})

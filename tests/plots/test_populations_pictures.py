@@ -45,6 +45,7 @@ def test_studies_give_the_figures_of_each_population():
     sweep = fe.sweep(fe.steady, MODEL, LINE, vary={"data.beta": [2, 3]}, workers=1, estimate_error=False)
     low, high = sweep["populations_badgers_prevalence"]
     assert 0 < low < high and "populations_badgers_prevalence" in repr(sweep)
+    assert "populations_carcasses_population" in repr(sweep) and "carcasses_prevalence" not in repr(sweep)
 
 
 def test_a_population_with_age_has_its_own_axis_in_pictures_and_exports():

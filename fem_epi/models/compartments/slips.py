@@ -24,11 +24,20 @@ def likely_slips(system: FlowSystem) -> list[str]:
 def idle_visits(system: FlowSystem, sums: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """It takes both commuters and a sum that is formed among those present."""
     visited = [name for name, each in sums.items() if each.get("visits")]
-    commuters = [each.commuting.visits for each in system.populations.values() if each.commuting]
+    commuters = {each: each.commuting.visits for each in system.populations.values() if each.commuting}
     if not commuters:
         return [f"parameters.sums.{name}.visits has no effect, since no population has visits" for name in visited]
     cure = 'sum has visits = true, as in met = { of = "I", per = "hosts", visits = true }'
-    return [] if visited else [f"{each.key} has no effect, since no {cure}" for each in commuters]
+    if not visited:
+        return [f"{each.key} has no effect, since no {cure}" for each in commuters.values()]
+    rates = [*((each.source, each.rate) for each in system.transitions), *system.mortalities.items()]
+    involved = {name for name, rate in rates if rate.variables & set(visited)}
+    involved |= {name for each in visited for name in system.integrals[each].reads}
+    return [
+        f"{visits.key} has no effect, since no sum with visits = true counts the {each.name} or acts on them"
+        for each, visits in commuters.items()
+        if not involved & set(each.compartments)
+    ]
 
 
 def _slips_of(population: Population, system: FlowSystem) -> list[str]:
