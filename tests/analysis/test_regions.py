@@ -57,9 +57,11 @@ def districts():
 
 
 @pytest.mark.parametrize("ages", [{}, {"max_age": 1}])
-@pytest.mark.parametrize("seed", [{"regions": {"town": 0.1, "default": 0}}, "0.1*in_town", "size/50000"])
-def test_a_seed_by_region_is_a_share_of_that_region_s_people(ages, seed):
+@pytest.mark.parametrize("seed", [{"regions": {"town": 0.1, "default": 0}}, "0.1*in_town", "size/50000", "listed"])
+def test_a_seed_by_region_is_a_share_of_that_region_s_people(ages, seed, tmp_path):
+    (table := tmp_path / "seeds.csv").write_text("district,share\neast,0\ntown,0.1\nwest,0\n", encoding="utf-8")
     data = {"people": {"field": "people", "counts": True}, "size": {"field": "people"}}
+    data["listed"] = {"table": table, "region": "district", "column": "share"}
     data["in_town"] = {"regions": {"town": 1, "default": 0}}
     model = fe.Compartments(
         compartments=["S", "I"], infected="I", diffusion=0, flows={"I -> S": 1}, density="people", data=data, **ages

@@ -72,7 +72,8 @@ class RegionValues(Map):
 
     def by_feature(self, mesh: Mesh) -> Array | None:
         features, values = overlay.features_of(mesh), by_known_names(mesh, self.values)
-        return features and np.array([values.get(name, values.get("default", np.nan)) for name in features.names])
+        default = values.get("default", np.nan)
+        return np.array([values.get(name, default) for name in features.names]) if features else None
 
 
 @dataclass(frozen=True, eq=False)

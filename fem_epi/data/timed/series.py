@@ -103,16 +103,21 @@ class RegionTable(Map):
     def census(self, mesh: Mesh) -> Array | None:
         return self._by_feature(mesh, 0) if self.counts else None
 
+    def by_feature(self, mesh: Mesh) -> Array | None:
+        return None if self.counts else self._by_feature(mesh, 0)
+
     def _by_feature(self, mesh: Mesh, frame: int) -> Array | None:
-        """Features that share a row share its count by their areas."""
+        """Features that share a row have its value, or share its count by their areas."""
         features = overlay.features_of(mesh)
         if not features or not (self.by or set(features.names) <= set(mesh.regions)):
             return None
-        counts = self._of_parts(mesh, frame)
+        values = self._of_parts(mesh, frame)
         parts = self._parts(mesh) if self.by else features.names
-        counts = counts if self.by else counts[list(map(list(mesh.regions).index, parts))]
+        values = values if self.by else values[list(map(list(mesh.regions).index, parts))]
+        if not self.counts:
+            return values
         owners = np.unique(parts, return_inverse=True)[1]
-        return np.asarray(counts * features.areas / np.bincount(owners, features.areas)[owners])
+        return np.asarray(values * features.areas / np.bincount(owners, features.areas)[owners])
 
     def _parts(self, mesh: Mesh) -> list[str]:
         """The label of each region, or with `by` of each feature."""
