@@ -238,7 +238,7 @@ class Counter(Counting, Protocol):
     """Has its `cases` so far by node, in a row for each population if there are several.
 
     So many steps were `divided` into substeps. Each of its `breaks` is two rows, before and after an event: the time,
-    each species' total, and each population's incidence.
+    each species' total, and each population's incidence, which is NaN unless the job `is_compared`.
     """
 
     cases: Array

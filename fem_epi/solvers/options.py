@@ -288,6 +288,7 @@ class Job:
     fits. A job that `is_auxiliary` is solved only for comparison, so it needs its figures, and no bounds or fields.
     If it is `on_coarser_mesh`, only its error in space is wanted, which dwarfs that of a cheaper diffusion step.
     `with_finer_substeps`, a scheme that divides its steps does so about twice as finely as it needs to.
+    Unless a run `is_compared` with others for its errors or its steps, it needs no incidence beside each jump.
     A run with a model and a space that are `settled` starts from their settled state, in place of its own.
     `residents` is the state that a job `of_residents` found. It takes the place of the disease-free state.
     """
@@ -304,6 +305,7 @@ class Job:
     is_auxiliary: bool = False
     on_coarser_mesh: bool = False
     with_finer_substeps: bool = False
+    is_compared: bool = True
     tally: TallyPlan | None = None
     settled: tuple[Any, Any] | None = None
     _found: dict[str, tuple[int, Any]] = field(default_factory=dict, repr=False, compare=False)

@@ -312,3 +312,23 @@ def test_months_repeat_with_the_models_year(land, tmp_path, calendar, period):
 def test_a_doubtful_stack_is_refused(tmp_path, keys, calendar, message):
     with pytest.raises(fe.InputError, match=message):
         decay(netcdf(tmp_path / "k.nc", [0, 1], [1, 2]) | keys, calendar=calendar)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"max_age": 20},
+        {"flows": {"S -> I": "contact*sick", "I -> R": {"after": 2}}},
+    ],
+)
+def test_a_peak_at_a_jump_is_the_same_whether_or_not_errors_are_estimated(keys):
+    """Without them the incidence beside each jump is not worked out."""
+    contact = {"table": {"t": [0, 3.1, 4], "c": [2, 0, 0.2]}, "column": "c", "time": "t", "outside": "nearest"}
+    sir = {"compartments": ["S", "I", "R"], "infected": ["I"], "flows": {"S -> I": "contact*sick", "I -> R": 0.5}}
+    model = fe.Compartments(**sir | keys, sums={"sick": {"of": "I"}}, data={"contact": contact})
+    plain, estimated = (
+        fe.evolve(model, initial=1e-3, end_time=6, dt=0.25, estimate_error=each) for each in (False, True)
+    )
+    assert plain.prevalence_max == pytest.approx(estimated.prevalence_max, rel=1e-12)
+    assert plain.prevalence_max > 1.002 * plain.series["prevalence"].max()

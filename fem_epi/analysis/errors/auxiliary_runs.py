@@ -144,6 +144,7 @@ class AuxiliaryRuns:
         chosen: dict[str, Any] = {**steps, "scheme": scheme.name} if steps else {}
         chosen |= {"tolerance": self.tolerance} if self._is_loose else {}
         job = replace(job, numerics=job.numerics.replace(**chosen), guess=self.guess_on(scheme.space))
+        job = replace(job, is_compared=bool(steps) or job.numerics.estimate_error)
         return type(scheme)(scheme.model, scheme.space, job, observer)
 
     def solved(self, scheme: Scheme) -> Solution:

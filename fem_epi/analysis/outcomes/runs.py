@@ -99,6 +99,7 @@ class RunOutcomes:
         if not counter.breaks:
             return None
         rows, names = np.array(counter.breaks), [*self._makeup.species, *self._makeup.incidences]
+        names = names if np.isfinite(rows).all() else list(self._makeup.species)
         apart = np.diff(rows[:, 0, 0]) > SAME_TIME * series["time"][1]
         sides = rows[np.append(True, apart), 0], rows[np.append(apart, True), 1]
         before, after = (derived(self._makeup, dict(zip(names, each[:, 1:].T, strict=False))) for each in sides)

@@ -63,7 +63,7 @@ class Forward:
         self.regions = [names[each.where] for each in observations]
         self._space, self._readers = problem.space, self._readers_on(problem)
         self._guess: Mapping[str, Any] | None = None
-        changes: dict[str, Any] = {"numerics.estimate_error": False, "output.regions": None}
+        changes: dict[str, Any] = {"numerics.estimate_error": False, "output.regions": None, "output.age_bands": None}
         if not any(key.startswith("mesh.") for key in keys):
             changes["space"] = problem.space
         self._case, self.solves = case.without_studies().changed(changes), 0

@@ -108,7 +108,9 @@ class Scenarios:
 
     def _cells(self) -> list[list[str]]:
         def interval(row: Mapping[str, Any], prefix: str) -> str:
-            median, low, high = (shown(row[prefix + end], 3) for end in ENDS)
+            # With as many digits as it takes to tell the ends apart.
+            written = [[shown(row[prefix + end], digits) for end in ENDS] for digits in range(3, 7)]
+            median, low, high = next((each for each in written if len(set(each)) == len(ENDS)), written[0])
             return "" if median == "nan" else median + f" ({low} to {high})" * (row["draws"] > 1)
 
         lines = [["figure", "scenario", "median (95 % interval)", "less the baseline"]]

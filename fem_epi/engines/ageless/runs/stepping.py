@@ -102,7 +102,7 @@ class SplitStepper:
         self._is_timed, self._last_step = bool(system.varies_in_time or timed_shares), math.ceil(numerics.end_time / dt)
         self.state = {"densities": start * piece.free}
         self.mass, self.time, self.cases, self.divided = piece.mass, 0.0, self._cases(), 0
-        self.breaks: list[Array] = []
+        self.breaks, self._is_compared = list[Array](), job.is_compared
 
     def densities(self) -> dict[str, Array]:
         return dict(zip(self._system.compartments, self._system.folded(self.state["densities"]), strict=True))
@@ -260,7 +260,9 @@ class SplitStepper:
     def _totals(self, time: float, side: int) -> Array:
         """The time, the total of each species, and each incidence on that side of the time."""
         u = self._densities
-        incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass if len(self._count) else [0.0]
+        incidence = np.full(len(self._count) or 1, np.nan)
+        if len(self._count) and self._is_compared:
+            incidence = self._incidence(u, max(time + side * SAME * self._dt, 0)) @ self.mass
         return np.array([time, *(u @ self.mass), *incidence])
 
 

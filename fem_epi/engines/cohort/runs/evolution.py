@@ -110,6 +110,7 @@ class CohortRun(Run):
         stepper = CohortStepper(
             community, start.replacement, False, numerics.extinction, numerics.end_time or 0.0, infections(model)
         )
+        stepper.is_compared = plan.job.is_compared
         counts = CohortCounts(model, plan.space.sites, numerics.end_time + (community.dt or 0.0))
         try:
             self.population = CohortPopulation(stepper, makeup, start.contents, counts)

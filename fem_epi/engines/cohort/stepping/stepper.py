@@ -42,8 +42,10 @@ class CohortStepper:
     If it `repeats`, rates are those of the first period and there are no single pulses. `totals` are the sums' in the
     last step, and `counts` has a row by node for each key of the `ways`, with those who took them in that step. A run
     has an `end_time`, and also the `sides` of that step's jumps and pulses. `replacement` has each block's default
-    births.
+    births. The sides have the incidence only if the run `is_compared` with others.
     """
+
+    is_compared = True
 
     def __init__(
         self,
@@ -292,6 +294,9 @@ class CohortStepper:
     def _within(self, step: int, time: float) -> Array:
         """The columns of a `Census` within that step, with the rates of that time."""
         with _as_aged([each for each in self._passages if each.block.max_age and each.is_held[NEXT]], NEXT):
+            if not self.is_compared:
+                contents = self._by_node()
+                return np.vstack([contents, np.full((len(self._incidence_column), contents.shape[1]), np.nan)])
             return self._summed(self._counted(step, When(time), within_step=True), step, When(time)).columns
 
     def _counted(self, step: int, when: When, within_step: bool = False, by_slot: bool = False) -> list[Any]:
