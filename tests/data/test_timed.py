@@ -8,6 +8,7 @@ from scipy.io import netcdf_file
 import fem_epi as fe
 from fem_epi.cases import portable
 from fem_epi.data.maps.raster import TRACE, RasterKeys, on_nodes
+from fem_epi.data.named import parse_datum
 from fem_epi.data.timed import stack
 
 DAYS = fe.Calendar("2030-01-01", "day")
@@ -332,3 +333,14 @@ def test_a_peak_at_a_jump_is_the_same_whether_or_not_errors_are_estimated(keys):
     )
     assert plain.prevalence_max == pytest.approx(estimated.prevalence_max, rel=1e-12)
     assert plain.prevalence_max > 1.002 * plain.series["prevalence"].max()
+
+
+def test_a_number_may_mark_a_gap_in_a_series():
+    def warmth(**keys):
+        entry = {"table": {"t": [0, 1, 2], "c": [10, -9999, 20]}, "column": "c", "time": "t", "between": "linear"}
+        return parse_datum(entry | keys, "data.warmth")
+
+    assert "give nodata = -9999" in warmth().notes()[0]
+    assert warmth(nodata=-9999, missing="nearest").at(1.0, None) == 15
+    with pytest.raises(fe.InputError, match="row 3, column 'c' has no value"):
+        warmth(nodata=-9999)

@@ -199,3 +199,8 @@ def test_a_table_by_age_in_years_serves_a_model_in_days():
     converted = threshold(age_unit="year")
     assert converted.r0 == pytest.approx(0.2, rel=0.01) and not any("age_unit" in each for each in converted.warnings)
     assert any('add age_unit = "year"' in each for each in threshold().warnings)
+
+
+def test_a_note_on_one_column_of_a_wide_table_names_it():
+    notes = read("time,A,B,Total|2030-W01,1,2,3|2030-W02,4,5,9", columns={"count": "*"})[1]
+    assert notes == ["2 rows are the sum of other counts, and so left out: rows 2, 3, for Total"]

@@ -40,11 +40,14 @@ KEYS = (
     "encoding",
     "thousands",
     "missing",
+    "nodata",
     *FORMS,
     *FORMS["time"],
     *FORMS["region"],
 )
 EVERY_COLUMN = "*"
+# What weather stations write for a gap.
+FILL_VALUES = (-99, -99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999)
 REMEMBERED_TABLES, REMEMBERED_FRAMES = 16, 64
 
 
@@ -214,6 +217,8 @@ def series_from(entry: Mapping[str, Any], key: str) -> Timed | Map:
     missing, timing = entry.get("missing"), TimeKeys.of(entry, key)
     with blame(f"{key}.missing"):
         missing = missing if missing is None or (missing == NEAREST and "time" in entry) else constant(missing)
+    with blame(f"{key}.nodata"):
+        entry = {**entry, "nodata": constant(entry["nodata"])} if "nodata" in entry else entry
     if not isinstance(path, str | PathLike):
         return _read.__wrapped__(_Reading(None, entry, timing, missing))
     try:
@@ -307,14 +312,20 @@ def _values(
     texts = [sheet.rows[row].cell(column) for _, row, column in cells]
     places = [sheet.place(sheet.rows[row], column) for _, row, column in cells]
     blank, numbers = np.isin(texts, ["", "-", "N/A", "n/a", "#N/A", "nan", "null", *NO_VALUE]), np.zeros(len(cells))
+    if len(filled := np.flatnonzero(~blank)):
+        numbers[filled] = sheet.parse([texts[k] for k in filled], [places[k] for k in filled], notes)
+    if "nodata" in reading.entry:
+        blank |= numbers == reading.entry["nodata"]
+    elif len(fills := np.flatnonzero(np.isin(numbers, FILL_VALUES))):
+        fill = f"{numbers[fills[0]]:g}"
+        notes.add(f"{places[fills[0]]} has {fill}, which is used as a value; if it marks a gap, give nodata = {fill}")
     if blank.all() or (blank.any() and reading.missing is None):
         bridge = f', or missing = "{NEAREST}" to bridge the gap' * ("time" in reading.entry)
         raise InputError(f"{places[blank.argmax()]} has no value; give the one to use there as `missing`{bridge}")
-    filled = np.flatnonzero(~blank)
-    numbers[filled] = sheet.parse([texts[k] for k in filled], [places[k] for k in filled], notes)
     numbers[blank] = reading.missing if isinstance(reading.missing, float) else np.nan
     if blank.any():
-        notes.add(f"{blank.sum()} cells have no value, such as that of {places[blank.argmax()]}, so `missing` serves")
+        others = f", nor have {blank.sum() - 1} more of the cells" * int(blank.sum() > 1)
+        notes.add(f"{places[blank.argmax()]} has no value{others}, so `missing` serves")
     if reading.entry.get("counts") and (numbers < 0).any():
         raise InputError(f"{places[int((numbers < 0).argmax())]} is negative, which a count cannot be; correct it")
     order = {label: k for k, label in enumerate(labels)}

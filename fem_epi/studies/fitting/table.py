@@ -246,5 +246,8 @@ def counted(observations: Sequence[Observation], words: str) -> list[str]:
     """A note on some rows, if there are any, as in `2 rows are left out: rows 4, 9`. `words` follow the verb."""
     rows = sorted({each.row for each in observations})
     cells = f"{len(observations)} cells in " * (len(observations) > len(rows))
+    # In a wide table, the rest of such a row is used.
+    regions = {each.region for each in observations}
+    whose = f", for {regions.pop()}" if len(regions) == 1 and all(regions) else ""
     verb = "is" if len(observations) == 1 else "are"
-    return [f"{cells}{len(rows)} row{'s' * (len(rows) > 1)} {verb} {words}: {listed(rows)}"] if rows else []
+    return [f"{cells}{len(rows)} row{'s' * (len(rows) > 1)} {verb} {words}: {listed(rows)}{whose}"] if rows else []
