@@ -288,3 +288,13 @@ def test_commuters_whom_no_sum_concerns_are_named(table):
     assert [each.split()[0] for each in notes()] == ["parameters.populations.dogs.visits"]
     assert not notes(met=MET | {"per": "dogs"})
     assert not notes(flows={"S -> I": "beta*met", "D -> death": "met"})
+
+
+def test_a_run_follows_commuters_whose_share_has_a_season(table):
+    def change(t, sick):
+        share = 0.3 + 0.2 * np.cos(2 * np.pi * t)
+        return force(sick, share, share) * (PEOPLE - sick) - sick
+
+    model, seeds = sis(table, "0.3 + 0.2*cos(2*pi*t)", period=1), np.array([0.1, 0, 0])
+    run = fe.evolve(model, islands(), {"I": by_town(seeds)}, end_time=2, dt=1 / 32, estimate_error=False)
+    assert run.tables["regions"]["I"] == pytest.approx(course(change, seeds * PEOPLE, 2), rel=1e-3)

@@ -28,7 +28,7 @@ from fem_epi.data.rates.hosts import host_weights
 from fem_epi.data.tables.origin_destination import KEYS, CommuterKeys, OriginDestinationTable
 from fem_epi.mesh.extents import NodeCells
 from fem_epi.mesh.mesh import Mesh
-from fem_epi.operators.coupling.coupling import Coupling, Reach
+from fem_epi.operators.coupling.coupling import Coupling, Identity, Reach
 
 if TYPE_CHECKING:
     from fem_epi.operators.space import Space
@@ -201,7 +201,7 @@ class _Journeys(Reach):
         self._visits, self._way, self.key = visits, way, visits.key
 
     def on(self, space: "Space") -> Coupling:
-        return _AlongRoute(space, self._route(space))
+        return Identity(space) if space.is_one_place else _AlongRoute(space, self._route(space))
 
     def fingerprint(self, space: "Space") -> str:
         route = self._route(space)
