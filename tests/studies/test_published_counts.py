@@ -204,3 +204,10 @@ def test_a_table_by_age_in_years_serves_a_model_in_days():
 def test_a_note_on_one_column_of_a_wide_table_names_it():
     notes = read("time,A,B,Total|2030-W01,1,2,3|2030-W02,4,5,9", columns={"count": "*"})[1]
     assert notes == ["2 rows are the sum of other counts, and so left out: rows 2, 3, for Total"]
+
+
+@pytest.mark.parametrize(("role", "label"), [("age", "Unknown"), ("age", "NA"), ("region", "")])
+def test_cases_that_were_not_assigned_are_not_taken_for_the_whole(role, label):
+    found, notes = read(f"time,{role},count|2030-W01,0-4,10|2030-W01,5+,20|2030-W01,{label},2")
+    assert [each.value for each in found] == [10, 20]
+    assert any("unknown" in note and note.endswith("row 4") for note in notes)

@@ -34,7 +34,10 @@ HALF_OPEN = re.compile(
 )
 RANGE = re.compile(rf"\[?{NUMBER}\s*-\s*{NUMBER}\]?")
 TOTAL = re.compile(r"total|sum\b|all\b|overall|mean|average|insgesamt|ensemble", re.IGNORECASE)
-UNKNOWN = re.compile(r"<?na>?|na\.|nan|n/a|unk|unknown( age)?|missing|not stated", re.IGNORECASE)
+UNKNOWN = re.compile(
+    r"<?na>?|na\.|nan|n/a|unk|unknown( age)?|missing|not stated|unbekannt|inconnu|desconocid[oa]|ignorad[oa]|non noto",
+    re.IGNORECASE,
+)
 # No label is longer, and the patterns above are slow on long runs of digits.
 LONGEST_LABEL = 60
 # In days.

@@ -228,19 +228,30 @@ def _increments(flows: Iterable[dict[Span, Observation]], times: RowTimes, notes
 
 
 def without_totals(observations: list[Observation], notes: list[str]) -> list[Observation]:
-    """Without a series that is the sum of others, over regions or over ages, whose cases would count twice."""
+    """Without a series that is the sum of others, over regions or over ages, whose cases would count twice.
+
+    One without a place or an age that is under half of its parts is no whole, but the cases that were not assigned.
+    """
     counts = [each for each in observations if each.is_count]
     parts: dict[Any, list[float]] = defaultdict(list)
     for each in counts:
         for wider in {((), each.ages), (each.where, None), ((), None)} - {(each.where, each.ages)}:
             parts[each.quantity, each.extent, wider, bool(each.where), bool(each.ages)].append(each.value)
     verdicts: dict[Any, list[bool]] = defaultdict(list)
+    above_half: dict[Any, float] = defaultdict(float)
     for each in counts:
         ways = [(each.quantity, each.extent, (each.where, each.ages), *way) for way in ((1, 0), (0, 1), (1, 1))]
         if sums := [sum(parts[way]) for way in ways if len(parts.get(way, ())) > 1]:
             verdicts[each.series].append(any(math.isclose(total, each.value) for total in sums))
+            above_half[each.series] += each.value - min(sums) / 2
     totals = {series for series, each in verdicts.items() if 2 * sum(each) > len(each)}
     notes += counted([each for each in counts if each.series in totals], "the sum of other counts, and so left out")
+    unassigned = {series for series, excess in above_half.items() if excess < 0} - totals
+    notes += counted(
+        [each for each in counts if each.series in unassigned],
+        "far below the sum of the regions or ages, and so left out as cases of unknown place or age",
+    )
+    totals |= unassigned
     if overlapping := [each for each in counts if each.series in verdicts and each.series not in totals]:
         notes += counted(overlapping, "of a whole whose parts are counted too, so the intervals may be too narrow")
     return [each for each in observations if each.series not in totals] if totals else observations

@@ -8,7 +8,7 @@ from typing import Any
 
 from fem_epi.core.errors import InputError, blame
 from fem_epi.core.text import decimal_marks, is_ambiguous
-from fem_epi.data.tables.bands import age_scale, seem_years
+from fem_epi.data.tables.bands import UNKNOWN, age_scale, seem_years
 from fem_epi.data.tables.sheet import plain
 from fem_epi.models.model import Model
 from fem_epi.studies.fitting import counts, times
@@ -63,6 +63,8 @@ class _TableReading:
         self._table = table = ObservationTable(keys, has_mesh)
         self._columns = columns = {role: table.column(role) for role in (*TEXTS, *NUMBERS)}
         labels = {row: label for row, label in columns["age"].items() if plain(label) not in WHOLE}
+        self._unaged = {row for row, label in labels.items() if UNKNOWN.fullmatch(label)}
+        labels = {row: label for row, label in labels.items() if row not in self._unaged}
         self._ages, self._notes = read_ages(labels, keys.ages == "exact")
         scale = self._age_scale(model) if labels else 1.0
         self._ages = {label: (scale * low, scale * high) for label, (low, high) in self._ages.items()}
@@ -94,7 +96,8 @@ class _TableReading:
             raise InputError("has no row in which anyone was tested; add one")
         if untested:
             notes.append(f"the rows in which nobody was tested are left out: {listed(untested)}")
-        entries = self._renamed(entries)
+        notes += counted([each for each, *_ in entries if each.row in self._unaged], "of unknown age, and so left out")
+        entries = self._renamed([each for each in entries if each.observation.row not in self._unaged])
         filled = [each for each in entries if not each.observation.is_empty]
         untimed = [each.observation for each in filled if each.when not in self._times.stamps]
         notes += _check_times(table, [each for each in untimed if not each.is_arrival], self._task)
