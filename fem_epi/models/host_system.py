@@ -81,6 +81,15 @@ class HostSystem(ReactionDiffusion):
             **{part: {name: each - imports.get(name, 0.0) for name, each in parts[part].items()} for part in parts}
         )
 
+    def in_one_place(self) -> "HostSystem":
+        """With each nonlocal term as its integrand, so that a whole stage of its reactions can be compiled."""
+        local: dict[Formula, Term] = {}
+        for name, (source, _) in self.convolutions.items():
+            local[symbol(name)] = substitute([self.integrands.get(name, symbol(self.species[source]))], local)[0]
+        parts = {"reactions": self.reactions, "incidence": self.incidence}
+        parts = {key: dict(zip(each, substitute(each.values(), local), strict=True)) for key, each in parts.items()}
+        return self.replace(nonlocal_terms={}, integrands={}, counts=(), **parts) if local else self
+
     def at_densities(self, densities: Array) -> "HostSystem":
         """With the search for the disease-free state starting from those of each species."""
         pairs = zip(self.species, densities.tolist(), strict=True)

@@ -290,6 +290,7 @@ def test_commuters_whom_no_sum_concerns_are_named(table):
     assert not notes(flows={"S -> I": "beta*met", "D -> death": "met"})
 
 
+@pytest.mark.slow
 def test_a_run_follows_commuters_whose_share_has_a_season(table):
     def change(t, sick):
         share = 0.3 + 0.2 * np.cos(2 * np.pi * t)

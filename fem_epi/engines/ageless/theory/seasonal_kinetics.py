@@ -18,6 +18,7 @@ from fem_epi.engines.ageless.discretisation.schedule import SAME, Timetable
 from fem_epi.engines.ageless.theory.well_mixed import Unsettled, WellMixed
 from fem_epi.fronts.dispersion import Dispersion, disperse
 from fem_epi.fronts.floquet import Phases
+from fem_epi.models.host_system import HostSystem
 from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.krylov import Root, unit_radius
@@ -115,11 +116,15 @@ class SeasonalKinetics:
 
     @cached_property
     def _part(self) -> "PieceProblem":
+        from fem_epi.engines.ageless.discretisation.pieces import Landscape
         from fem_epi.engines.ageless.states.part import PieceProblem
         from fem_epi.engines.ageless.states.setting import DomainJob
 
         job = Job(Need.PERIODIC_STATE, Numerics(), residents={"densities": self.ahead[:, None]})
-        return PieceProblem(self.mixed.piece, DomainJob(job, self._seasons, self.pace), Iterates(Observer()))
+        system, piece = self.mixed.system, self.mixed.piece
+        if isinstance(system, HostSystem) and system.convolutions:
+            piece = Landscape(system.in_one_place(), piece.landscape.space).whole()
+        return PieceProblem(piece, DomainJob(job, self._seasons, self.pace), Iterates(Observer()))
 
     def _course(self, period_map: "PeriodMap | None", state: Array) -> tuple[Array, Array]:
         """The phases just within each end of each reaction of a period from that state, and the states there."""
