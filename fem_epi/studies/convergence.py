@@ -16,7 +16,7 @@ from fem_epi.cases.tasks import Initial, Options
 from fem_epi.core.errors import InputError
 from fem_epi.core.memory import require_memory
 from fem_epi.core.observer import Observer
-from fem_epi.core.populations import POPULATIONS, of_population
+from fem_epi.core.populations import POPULATIONS
 from fem_epi.core.solution import DONE, NOT_CONVERGED
 from fem_epi.mesh.building.refinement import refine
 from fem_epi.mesh.building.sizing import BYTES_PER_NODE
@@ -209,7 +209,9 @@ def _row(series: str, problem: Problem, result: Result) -> dict[str, Any]:
     row |= {name: summary[name] for name in ("r0", *FIGURES)["minimal_speed" in summary :] if name in summary}
     row |= {f"total_{name}": total for name, total in summary.get("totals", {}).items()}
     for population, figures in summary.get(POPULATIONS, {}).items():
-        row |= {of_population(name, population): figures[name] for name in ("population", *FIGURES) if name in figures}
+        row |= {
+            f"{POPULATIONS}_{population}_{name}": figures[name] for name in ("population", *FIGURES) if name in figures
+        }
     if result.task == "evolve" and "prevalence" not in summary:
         row["final_infected"] = float(result.series[summary.get("tracked", "infected")][-1])
     return row

@@ -40,7 +40,8 @@ def test_each_population_has_its_own_panels_maps_and_units():
 @pytest.mark.slow
 def test_studies_give_the_figures_of_each_population():
     exact = fe.steady(MODEL, fe.mesh.interval(4, size=1 / 64), estimate_error=False).populations["carcasses"]
-    study = fe.converge(fe.steady, MODEL, fe.mesh.interval(4, size=0.25)).figures["population_carcasses"]
+    figures = fe.converge(fe.steady, MODEL, fe.mesh.interval(4, size=0.25)).figures
+    study = figures["populations_carcasses_population"]
     assert abs(study["dt"]["values"][0] - exact["population"]) == pytest.approx(study["error"], rel=0.5)
     sweep = fe.sweep(fe.steady, MODEL, LINE, vary={"data.beta": [2, 3]}, workers=1, estimate_error=False)
     low, high = sweep["populations_badgers_prevalence"]
