@@ -7,6 +7,7 @@ is in engines/test_program.py.
 import numpy as np
 import pytest
 from flow_models import sir
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.signal import correlate2d
@@ -36,6 +37,7 @@ from fem_epi.kernels.age_sis.shared_factor import diagonal_range
 from fem_epi.kernels.age_sis.sis_reaction import react
 from fem_epi.kernels.age_sis.sums import age_sum
 from fem_epi.kernels.movement.correlation import correlate
+from fem_epi.kernels.sparse_products import WINDOW, SlicedMatrix
 from fem_epi.operators.transport.heat import Heat, rational
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job, Numerics
@@ -255,3 +257,14 @@ def test_stages_of_reaction_between_steps_of_movement(nodes):
         middle = 3 / 4 * state + euler(euler(state, time), time + 0.1) / 4
         state = state / 3 + 2 / 3 * euler(middle, time + 0.05)
     assert_same(splitting.state, moved(state), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "density"), [(1, 1, 1), (6, 5, 0), (7, 70_000, 1e-3), (2 * WINDOW + 3, 40, 0.05)]
+)
+def test_sparse_products_of_several_vectors(rows, columns, density):
+    rng = np.random.default_rng(rows)
+    matrix = (rng.uniform(size=(rows, columns)) < density) * rng.uniform(size=(rows, columns))
+    vectors, products = rng.uniform(size=(3, columns)), np.full((3, rows), np.nan)
+    SlicedMatrix(sparse.csr_array(matrix)).multiply(list(vectors), list(products))
+    np.testing.assert_allclose(products, vectors @ matrix.T, rtol=1e-13)

@@ -62,6 +62,9 @@ def test_nobody_is_lost_and_going_is_the_transpose_of_coming(folder, barriers):
     np.testing.assert_allclose([visitors(density) / density, destinations(np.ones(space.nodes))], 1, rtol=1e-12)
     for each in (visitors, destinations):
         assert_adjoint(each, each.transposed, 1.0, (space.nodes,))
+        sources, targets = np.random.default_rng(0).uniform(size=(2, 3, space.nodes))
+        each.fill(list(targets), list(sources))
+        np.testing.assert_allclose(targets, each(sources.T).T, rtol=1e-13)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,6 +30,11 @@ class Coupling(ABC):
     @abstractmethod
     def transposed(self, values: Array) -> Array:
         """The transpose of its matrix, with no weights."""
+
+    def fill(self, targets: Sequence[Array], sources: Sequence[Array]) -> None:
+        """Each of the `targets` with what it makes of that one of the `sources`. All are contiguous, and (nodes,)."""
+        for target, source in zip(targets, sources, strict=True):
+            target[:] = self(source)
 
     def adjoint(self, values: Array, weights: Array) -> Array:
         """The transpose for sums over the nodes with those weights."""

@@ -8,7 +8,7 @@ and a resident meets `s + σ · leaving · (destinations(s) − s)`. Both coupli
 the pairs, and back, so their cost is that of the nodes plus the pairs. Neither depends on σ.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -31,6 +31,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.operators.coupling.coupling import Coupling, Identity, Reach
 
 if TYPE_CHECKING:
+    from fem_epi.kernels.sparse_products import SlicedMatrix
     from fem_epi.operators.space import Space
 
 # Left off every count, so that round-off cannot take more than all the time of a region that is always away.
@@ -77,6 +78,23 @@ class Route:
         found = self.scatter @ (self.pairs @ (self.gather @ values))
         found[self.unreached] += values[self.unreached]
         return found
+
+    def fill(self, targets: Sequence[Array], sources: Sequence[Array]) -> None:
+        """The same for some rows of nodes, by a compiled loop, as each stage of a step needs it."""
+        gather, pairs, scatter = self._sliced
+        sent, received = np.empty((2, len(sources), pairs.shape[0]))
+        gather.multiply(sources, list(sent))
+        pairs.multiply(list(sent), list(received))
+        scatter.multiply(list(received), targets)
+        for target, source in zip(targets, sources, strict=True) if len(self.unreached) else ():
+            target[self.unreached] += source[self.unreached]
+
+    @cached_property
+    def _sliced(self) -> list["SlicedMatrix"]:
+        # A model is declared without loading the compiler.
+        from fem_epi.kernels.sparse_products import SlicedMatrix
+
+        return [SlicedMatrix(each) for each in (self.gather, self.pairs, self.scatter)]
 
     def transposed(self) -> "Route":
         return Route(self.scatter.T, self.pairs.T, self.gather.T, self.unreached)
@@ -219,6 +237,9 @@ class _AlongRoute(Coupling):
 
     def __call__(self, values: Array) -> Array:
         return self._route(values)
+
+    def fill(self, targets: Sequence[Array], sources: Sequence[Array]) -> None:
+        self._route.fill(targets, sources)
 
     def transposed(self, values: Array) -> Array:
         return self._back(values)

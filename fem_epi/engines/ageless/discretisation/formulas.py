@@ -25,6 +25,7 @@ from fem_epi.data.expressions.formula import (
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.translation import known_value
 from fem_epi.models.reaction_diffusion import ReactionDiffusion
+from fem_epi.operators.coupling.coupling import Coupling
 
 if TYPE_CHECKING:
     from fem_epi.engines.program import Bound
@@ -246,21 +247,36 @@ class NonlocalTerms:
     ) -> None:
         names, self._first = [*fields, *terms], len(fields)
         self._rows = np.zeros((len(names) * bool(terms), len(sites))) if rows is None else rows
-        named, self._steps = dict(zip(names, self._rows, strict=False)), []
+        named = dict(zip(names, self._rows, strict=False))
+        self._steps: list[tuple[Callable[[Array], Array], list[Array], list[Array | OnNodes]]] = []
+        together = set[Any]()
         for name, (operator, integrand) in terms.items():
+            # Terms in a row with one operator go through it together, unless one reads another.
+            if not self._steps or operator is not self._steps[-1][0] or together & set(integrand.symbols):
+                self._steps.append((operator, [], []))
+                together.clear()
+            _, targets, sources = self._steps[-1]
             is_row = integrand.operation == "symbol"
-            source = named[integrand.detail] if is_row else OnNodes([integrand], (), sites, named)
-            self._steps.append((named[name], operator, source))
+            sources.append(named[integrand.detail] if is_row else OnNodes([integrand], (), sites, named))
+            targets.append(named[name])
+            together.add(name)
 
     def fill(self, times: Array | float, weights: Array | None = None) -> None:
         """With `weights`, each integrand is its mean over those times."""
-        for row, operator, source in self._steps:
-            if not isinstance(source, OnNodes):
-                row[:] = operator(source)
-            elif weights is None:
-                row[:] = operator(source(self._rows[:0], times)[0])
+        for operator, targets, sources in self._steps:
+            integrands = [self._integrand(each, times, weights) for each in sources]
+            if isinstance(operator, Coupling):
+                operator.fill(targets, integrands)
             else:
-                row[:] = operator(source.mean(self._rows[:0], source.clocks(np.asarray(times)), weights)[0])
+                for target, integrand in zip(targets, integrands, strict=True):
+                    target[:] = operator(integrand)
+
+    def _integrand(self, source: Array | OnNodes, times: Array | float, weights: Array | None) -> Array:
+        if not isinstance(source, OnNodes):
+            return source
+        if weights is None:
+            return source(self._rows[:0], times)[0]
+        return source.mean(self._rows[:0], source.clocks(np.asarray(times)), weights)[0]
 
     def added_to(self, fields: Array, times: Array | float = 0.0, weights: Array | None = None) -> Array:
         if not self._steps:

@@ -72,9 +72,9 @@ class Piece:
         self.weights, self.densities = ratio(self.mass, self.density), landscape.densities[:, nodes]
         distinct = {each: each.on(nodes) for each in dict.fromkeys(landscape.transports)}
         self.transports = [distinct[each] for each in landscape.transports]
-        self.convolutions = {
-            field: reach.on(space) for field, (_, reach) in enumerate(self.system.convolutions.values(), len(self.free))
-        }
+        reaches = [reach for _, reach in self.system.convolutions.values()]
+        couplings = {reach: reach.on(space) for reach in dict.fromkeys(reaches)}
+        self.convolutions = {field: couplings[reach] for field, reach in enumerate(reaches, len(self.free))}
 
     @cached_property
     def ahead(self) -> Array:
@@ -130,7 +130,8 @@ class Piece:
         return self.generators[species] @ values + self.transports[species].arrivals(values)
 
     def moves_in_time(self, species: Sequence[int]) -> bool:
-        return any(self.landscape.movements[k].depends_on("t") for k in species)
+        whole = self.landscape
+        return not whole.space.is_one_place and any(whole.movements[k].depends_on("t") for k in species)
 
     def move(
         self, species: int, span: float, horizon: float | None, adjoint: bool = False, time: float = 0.0
