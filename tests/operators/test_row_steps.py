@@ -14,6 +14,7 @@ from fem_epi.kernels.compiling.schedule import as_cells
 from fem_epi.kernels.movement.series import CACHED, Series
 from fem_epi.kernels.movement.stencils import Stencils, patches_of
 from fem_epi.operators.transport.diffusion import Diffusion
+from fem_epi.operators.transport.drift import Drift
 from fem_epi.operators.transport.heat import poisson, shortest_series
 from fem_epi.operators.transport.rows import as_matrix, row_step, without_long_leaps
 from fem_epi.solvers.options import Numerics
@@ -80,6 +81,21 @@ def test_a_short_series_keeps_every_mode_within_the_tolerance_over_any_number_of
     np.testing.assert_allclose([k**0, k, k * (k - 1)] @ weights, [1, mean, mean**2], rtol=1e-9)
     errors = np.abs(polyval(modes, weights) ** counts - np.exp(counts * mean * (modes - 1)))
     assert (errors < tolerance + rough * (1 - modes) ** 2 / 4).all()
+
+
+@pytest.mark.parametrize(("speed", "is_short"), [(4, True), (19, True), (40, False)])
+def test_a_series_is_cut_short_under_a_gentle_drift_and_still_carries_a_patch(speed, is_short):
+    space, span = line(1, 1 / 40), 2e-3
+    transport = Drift(*(Coefficient(each, "rate", "x", {}) for each in (1, speed))).on(space)
+    step, matrix = row_step(transport, span, 1.0, 1e-4), cut_short("series", transport, space, span, 1e-4)
+    assert (step.terms[0] < len(poisson(span * transport.fastest, 1e-11)) / 2) == is_short
+    assert matrix.min() >= 0
+    np.testing.assert_allclose(space.mass @ matrix, space.mass, rtol=1e-13)
+    found = exact = np.exp(-50 * (space.mesh.points[:, 0] - 0.4) ** 2)
+    whole = expm(span * transport.generator().toarray())
+    for _ in range(50):
+        found, exact = matrix @ found, whole @ exact
+        assert np.abs(found - exact).max() < 1e-4 * exact.max()
 
 
 def transport_on(space):

@@ -32,6 +32,13 @@ class Calls(NamedTuple):
     times: Array
     cells: Array
 
+    def in_order(self) -> "Calls":
+        """By their times, so that each time has one call."""
+        if (self.times[:-1] <= self.times[1:]).all():
+            return self
+        order = np.argsort(self.times, kind="stable")
+        return Calls(self.routine, self.times[order], self.cells[order])
+
 
 class Schedule:
     """Makes the calls by their times, and at one time in the order of the `parts`; or all in reverse.

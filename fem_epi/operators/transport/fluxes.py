@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from fem_epi.core.arrays import Array
+from fem_epi.core.arrays import Array, ratio
 from fem_epi.mesh.mesh import components
 
 
@@ -39,6 +39,10 @@ class Fluxes:
         """All that leaves each node: the diagonal of the stiffness."""
         both = np.column_stack([self.forward, self.backward])
         return np.bincount(self.edges.ravel(), both.ravel(), len(self.outflow)) + self.outflow
+
+    def bias(self) -> float:
+        """The most by which an edge favours one way: `tanh(P/2)` for a drift with the Péclet number P."""
+        return float(ratio(np.abs(self.forward - self.backward), self.forward + self.backward).max(initial=0))
 
     def stiffness(self) -> sparse.csr_array:
         """The matrix A for which `A w` is the net loss of each node."""

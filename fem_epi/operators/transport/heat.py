@@ -24,7 +24,10 @@ MANY_NODES, STIFFER = 50_000, 8
 # A series is shortened only for a tolerance above this, and a mean below that.
 FINEST, LONGEST = 1e-8, 30
 # The eigenvalues of its matrix at which a shortened series is fitted: Chebyshev's points, without 1.
-EIGENVALUES = np.cos(np.linspace(0, np.pi, 97)[1:])
+ANGLES = np.linspace(0, np.pi, 97)[1:]
+EIGENVALUES = np.cos(ANGLES)
+# Beyond this bias, which is that of a Péclet number of 1/2, a step is too far from normal to be judged by its modes.
+MOST_BIAS = 0.25
 
 
 class Heat:
@@ -87,26 +90,32 @@ def _in_substeps(operator: Operator, dt: float, substeps: int, adjoint: bool) ->
     return transposed_substeps(*parts, mass) if adjoint else as_substeps(*parts)
 
 
-def shortest_series(mean: float, tolerance: float, rough: float) -> Array | None:
+def shortest_series(mean: float, tolerance: float, rough: float, bias: float = 0.0) -> Array | None:
     """The fewest non-negative weights whose polynomial stands in for `exp(mean (x − 1))`, if some are found.
 
     Both agree at x = 1 with their first two derivatives, so the step is conservative and of order 2. On [−1, 1] they
     differ by at most `tolerance + rough s²` times what the mode with `x = 1 − 2s` loses in a step. So over any number
     of steps, no mode of a symmetric movement errs by more than that share of its size.
+
+    Under a drift with that `bias`, the waves have their x within the ellipse `cos θ + i bias sin θ`. The same bound
+    then holds on that, with s from the real part.
     """
-    if not (0 < mean < LONGEST and tolerance > FINEST):
+    if not (0 < mean < LONGEST and tolerance > FINEST and bias <= MOST_BIAS):
         return None
     from scipy.optimize import nnls
 
-    decays, moments = np.exp(mean * (EIGENVALUES - 1)), np.array([1, mean, mean**2])
+    points = EIGENVALUES + 1j * bias * np.sin(ANGLES) if bias else EIGENVALUES
+    decays, moments = np.exp(mean * (points - 1)), np.array([1, mean, mean**2])
     allowed = -np.expm1(mean * (EIGENVALUES - 1)) * (tolerance + rough * (1 - EIGENVALUES) ** 2 / 4)
     heavy = 1e6 / allowed[0]
     for terms in range(max(3, math.ceil(mean) + 2), len(poisson(mean, FINEST * tolerance))):
         k = np.arange(terms)
         exact = np.array([k**0, k, k * (k - 1)]) / moments[:, None]
-        powers = EIGENVALUES[:, None] ** k / allowed[:, None]
+        powers = points[:, None] ** k / allowed[:, None]
+        fit = np.column_stack([powers, decays / allowed])
+        fit = np.vstack([heavy * np.column_stack([exact, np.ones(3)]), fit.real, *([fit.imag] if bias else [])])
         with contextlib.suppress(RuntimeError):
-            weights = nnls(np.vstack([heavy * exact, powers]), np.append([heavy] * 3, decays / allowed))[0]
+            weights = nnls(fit[:, :-1], fit[:, -1])[0]
             if np.abs(powers @ weights - decays / allowed).max() < 1 and np.abs(exact @ weights - 1).max() < 1e-10:
                 return np.asarray(weights / weights.sum())
     return None

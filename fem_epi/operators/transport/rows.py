@@ -22,14 +22,14 @@ ROUGH = 400
 
 
 def as_series(transport: Transport, spans: Sequence[float], horizon: float, tolerance: float) -> Series | None:
-    """With a kind of row for each span. None where substeps cost less. Only a symmetric transport's is cut short."""
+    """With a kind of row for each span. None where substeps cost less. Under a strong drift it is not cut short."""
     # The hair of slack keeps round-off from making a diagonal entry negative.
     fastest = (1 + 1e-15) * transport.fastest
     if fastest * max(spans) > SUBSTEP_COST and not transport.heat(max(spans), horizon).exact:
         return None
-    weights = []
+    weights, bias = [], transport.fluxes.bias()
     for mean in fastest * np.array(spans):
-        shortest = shortest_series(mean, tolerance, ROUGH * tolerance) if transport.is_symmetric else None
+        shortest = shortest_series(mean, tolerance, ROUGH * tolerance, bias)
         weights.append(poisson(mean, ACCURACY) if shortest is None else shortest)
     matrix = sparse.eye_array(len(transport.mass)) + transport.generator() / (fastest or 1)
     return Series(sparse.csr_array(matrix), weights, ~transport.held)

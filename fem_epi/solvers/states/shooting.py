@@ -91,6 +91,8 @@ class PeriodProblem(StateProblem):
         # Even round-off of a strain that is absent could grow into an outbreak within one period.
         present = first.any(axis=1, keepdims=True) | ~infected[:, None]
         present |= present.all() or self.later(first, 1).any(axis=1, keepdims=True)
+        # A species that has never appeared has no residual and so takes no step. Left at 0, it costs nothing to move.
+        has_appeared = first.any(axis=1, keepdims=True)
 
         def has_died(state: Array) -> bool:
             return bool((state.max(axis=1) <= GONE * sizes[:, 0])[watched].all())
@@ -100,7 +102,9 @@ class PeriodProblem(StateProblem):
             return has_died(state) or state.max() > BOUNDLESS * sizes.max()
 
         def mapped(state: Array, checked: bool = True) -> Array:
-            return over_cycle(state, checked) * present
+            image = over_cycle(state, checked) * present
+            has_appeared[image.any(axis=1)] = True
+            return image
 
         def floor(state: Array) -> Array:
             # A strain that dies out is judged against those that last, since its own logarithm never settles.
@@ -110,7 +114,7 @@ class PeriodProblem(StateProblem):
             return FLOOR * np.maximum(largest + GONE * sizes, least)
 
         def jacobian(state: Array, scale: Array) -> LinearMap:
-            return derivative(partial(mapped, checked=False), state, scale * self.free * present)
+            return derivative(partial(mapped, checked=False), state, scale * self.free * (present & has_appeared))
 
         found = newton_krylov(
             mapped, first, floor, tolerance, max_steps=max_steps or MAX_STEPS, linearised=jacobian, monitor=monitor

@@ -19,7 +19,7 @@ from fem_epi.engines.cohort.sweeps.generation import Generation
 from fem_epi.operators.timeline.averages import Breaks
 
 
-def generation_on(space, phase):
+def generation_on(space, phase, **keys):
     """Half the cohorts are empty. A step is 1/8, and a pulse falls on an age within a cohort."""
     model = foxes(
         max_age=2,
@@ -28,6 +28,7 @@ def generation_on(space, phase):
         data={"survey": write_contacts([[1, 2], [2, 5]], ["0-1", "1+"])},
         sums={"adults": {"of": "hosts", "weight": "b > 0.5"}, "sick": {"of": "I", "contacts": "survey"}},
         pulses=[{"flow": "S -> R", "share": "0.2*x", "phase": phase}, {"flow": "S -> R", "share": 0.4, "age": 0.6}],
+        **keys,
     ).system
     model, places, jumps = (
         in_blocks(model),
@@ -63,6 +64,20 @@ def test_steps_in_time_with_the_same_sums_repeat_the_state_of_a_sweep(space):
         stepper.advance(step, {name: totals[[step], each] for name, each in ranks.items()})
     assert all(each.any() for each in opening.values())
     np.testing.assert_allclose(stepper.state, stepper.packed(opening), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("phase", [0.25, 0.3])
+def test_in_a_seasonal_wind_cohorts_that_wait_for_their_birth_give_the_same_in_fewer_calls(phase):
+    found, calls = [], []
+    for do_wait in (True, False):
+        generation, totals = generation_on(SPACES["small"](), phase, drift="0.1*x*cos(2*pi*t + 1)")
+        (only,) = generation._pass.sweeps.values()
+        only._waits *= do_wait
+        found.append([generation(totals), *generation.opening(totals).values(), *generation.contents(totals).values()])
+        calls.append(sum(len(each._lines) for schedules in only._schedules.values() for each in schedules))
+    for waiting, side_by_side in zip(*found, strict=True):
+        np.testing.assert_allclose(waiting, side_by_side, rtol=1e-13)
+    assert calls[0] < calls[1]
 
 
 def test_threads_that_share_the_cohorts_change_no_digit(monkeypatch):

@@ -177,7 +177,9 @@ class Splitting:
             self.state[:] = (self.state[:, None] @ self._kept_matrices(span))[:, 0]
             return
         steps = self._moves_at(span, middle) if self._is_timed else self._moves(span)
-        moves = [(move, row) for move, row in zip(steps, self.state, strict=False) if move]
+        # A species is often absent, as the recovered are without the disease. One node mostly shows that it is not.
+        pairs = zip(steps, self.state, strict=False)
+        moves = [(move, row) for move, row in pairs if move and (row[len(row) // 2] or row.any())]
         in_parallel(lambda pair: pair[0](pair[1][:, None]), moves, self.state.size)
 
     def pulse(self, number: int, share: Array) -> None:

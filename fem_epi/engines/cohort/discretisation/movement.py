@@ -204,13 +204,14 @@ class CohortMovement:
         nodes = len(self._place)
         if self._has_leaps or nodes > MOST_STENCIL_NODES or len(self._movements.distinct) * nodes**2 > STENCIL_ENTRIES:
             return False
-        # Where movement follows time, the cohorts of a sweep are each at another phase, and so move one by one.
-        return nodes <= DENSE_NODES or rows <= FEW_ROWS or self._movements.is_timed or self._is_stiff
+        return nodes <= DENSE_NODES or rows <= FEW_ROWS or self._is_stiff
 
     @cached_property
     def _is_stiff(self) -> bool:
         steps = (self._step(kind, 1, False) for kind in self._kinds)
-        return any(isinstance(each, Substeps) or each.terms.max() > MANY_TERMS for each in steps)
+        # Where movement follows time, each phase would need stencils of its own, which a long series does not repay.
+        most = np.inf if self._movements.is_timed else MANY_TERMS
+        return any(isinstance(each, Substeps) or each.terms.max() > most for each in steps)
 
     @cached_property
     def _patches(self) -> Array:

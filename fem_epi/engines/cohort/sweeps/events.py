@@ -35,10 +35,10 @@ class Events:
     cells: Array
     routine: Bound
 
-    def calls(self, is_held: Array, delay: int = 0) -> Calls:
-        """In the lanes that hold hosts, as their steps open or so many steps later."""
+    def calls(self, is_held: Array, delays: Array) -> Calls:
+        """In the lanes that hold hosts, each so many steps after its step opens."""
         chosen = is_held[self.lanes]
-        return Calls(self.routine, self.steps[chosen] + delay, self.cells[chosen])
+        return Calls(self.routine, (self.steps + delays[self.lanes])[chosen], self.cells[chosen])
 
     def entries(self, alternative: tuple[float, float]) -> list[Entry]:
         """Of the last sweep."""

@@ -84,7 +84,8 @@ class SplitSweep(AgeSweep):
     def _flows(self, sums: tuple[str, ...], lanes: Array, teams: Array) -> list[Calls]:
         grid, (steps, segments) = self.grid, (each[:, None] for each in self.grid.pieces)
         rows, phases = segments * len(self.names) * grid.lanes + lanes, (steps + grid.stride * lanes) % grid.phases
-        times, slots, gathering = np.repeat(steps, len(lanes)), grid.slots[steps, segments], self._gatherings[sums]
+        times, slots = (steps + self._waits[lanes]).ravel(), grid.slots[steps, segments]
+        gathering = self._gatherings[sums]
         gathered = gathering.calls(times, as_cells(rows, phases + grid.phases * teams, slots)) if gathering else []
         return [Calls(self._bound[bool(sums)], times, as_cells(rows, phases, slots)), *gathered]
 
@@ -103,7 +104,8 @@ class SplitSweep(AgeSweep):
         is_whole = np.zeros((self._last + 2, len(self.names), len(lanes)), bool)
         is_whole[1:-1] = ~is_eventful[1:-1, None, lanes] & (second[:-1] == first[1:])
         rows = (segments[:, None, None] * len(self.names) + np.arange(len(self.names))[:, None]) * grid.lanes + lanes
-        times, state = np.broadcast_to(steps[:, None, None], rows.shape), self.state.reshape(-1, self.state.shape[-1])
+        times = np.broadcast_to(steps[:, None, None] + self._waits[lanes], rows.shape)
+        state = self.state.reshape(-1, self.state.shape[-1])
 
         def calls(chosen: Array, kinds: Array, halves: int, delay: int = 0) -> list[Calls]:
             chosen = chosen & (kinds != STILL)
@@ -114,6 +116,6 @@ class SplitSweep(AgeSweep):
                 found.append(Calls(routine, at[kinds == kind], cells[kinds == kind]))
             return found
 
-        has_hosts = (times > 0) | (not self.cohorts.block.max_age)
+        has_hosts = (steps[:, None, None] > 0) | (not self.cohorts.block.max_age)
         opening = calls(is_whole[steps], first[steps], 2) + calls(~is_whole[steps] & has_hosts, first[steps], 1)
         return calls(~is_whole[steps + 1], second[steps], 1, 1), opening

@@ -42,6 +42,8 @@ class AgeSweep:
         self.least = {key: aligned(nodes) for key in equations.checked}
         self._rows = self._by_piece(self.state)
         self._last = int(self.grid.pieces[0][-1])
+        # Where movement follows time, each lane waits for its birth. All are then at one phase, and move together.
+        self._waits = self.grid.stride * np.arange(lanes) * cohorts.movement_kinds.is_timed
         self._crossings = [ComingOfAge(cohorts, equations, self._segments, each) for each in range(segments)]
         self._pulses = [
             Pulses(cohorts, equations, self._rows, each)
@@ -186,16 +188,20 @@ class AgeSweep:
         before, after = self._moves(is_held.nonzero()[0], is_eventful)
         parts = [
             *before,
-            *(each.calls(is_held, delay) for each, delay in closing),
-            Calls(self._keep_opening, steps, as_cells(steps, lanes)),
-            *(each.calls(is_held, delay) for each, delay in opening),
+            *(each.calls(is_held, self._waits + delay) for each, delay in closing),
+            Calls(self._keep_openings, steps + self._waits[lanes], as_cells(steps, lanes)),
+            *(each.calls(is_held, self._waits + delay) for each, delay in opening),
             *after,
             *self._flows(sums, is_held.nonzero()[0], teams[is_held]),
         ]
-        return Schedule(parts, len(self.cohorts.place), self.equations.backwards)
+        return Schedule([each.in_order() for each in parts], len(self.cohorts.place), self.equations.backwards)
 
-    def _keep_opening(self, cells: Array) -> None:
-        grid, (step, lane, _) = self.grid, cells[0]
+    def _keep_openings(self, cells: Array) -> None:
+        for step, lane, _ in cells:
+            self._keep_opening(step, lane)
+
+    def _keep_opening(self, step: int, lane: int) -> None:
+        grid = self.grid
         assert isinstance(grid, CohortGrid)
         pieces = self.state[:, :, lane].copy()
         for segment in grid.closings[step].nonzero()[0]:
