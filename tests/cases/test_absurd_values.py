@@ -94,6 +94,8 @@ def small_cases(model):
     examples = [case for case in examples if case.document["model"] == model]
     found = {}
     for task, ages, example in product(tasks_of(MODELS[model]), (8, 48, None), examples):
+        if task in found:
+            continue
         small = {"task": task, "mesh": {"shape": "interval", "length": 40, "size": 10}, "estimate_error": False}
         small["dt"] = (
             f"({example.section('parameters').get('max_age')})/{ages}"
@@ -103,15 +105,13 @@ def small_cases(model):
         if task == "evolve":
             small["end_time"] = f"2*({small['dt'] or 0.01})"
         if task == "evolve" and (not example.section("initial") or example.section("mesh").get("shape") != "interval"):
-            small["initial"] = {
-                MODELS[model](data=example.section("data"), **example.section("parameters")).main_initial: 0.1
-            }
+            keys = {"data": example.section("data"), "calendar": example.document.get("calendar")}
+            small["initial"] = {MODELS[model](**keys, **example.section("parameters")).main_initial: 0.1}
         if task == "periodic" and "period" in MODELS[model].declared:
             small["period"] = example.section("parameters").get("period", 1)
         with contextlib.suppress(fe.InputError):
-            if task not in found:
-                attempt(example, small)
-                found[task] = example.changed(small)
+            attempt(example, small)
+            found[task] = example.changed(small)
     return list(found.values())
 
 

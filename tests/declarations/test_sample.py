@@ -17,7 +17,7 @@ def first_seeds(kind, number):
 
 SEEDS = [seed for kind, number in COUNTS.items() for seed in first_seeds(kind, number)]
 # Among them are vectors, carcasses, both kinds of stay, residents, a pyramid and commuters.
-SEEDS += [2004, 2006, 2010, 2012, 2023]
+SEEDS += [2004, 2005, 2010, 2012, 2023]
 
 
 @pytest.mark.slow
