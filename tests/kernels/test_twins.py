@@ -37,7 +37,7 @@ from fem_epi.kernels.age_sis.shared_factor import diagonal_range
 from fem_epi.kernels.age_sis.sis_reaction import react
 from fem_epi.kernels.age_sis.sums import age_sum
 from fem_epi.kernels.movement.correlation import correlate
-from fem_epi.kernels.sparse_products import WINDOW, SlicedMatrix
+from fem_epi.kernels.sparse_products import WINDOW, SparseChain
 from fem_epi.operators.transport.heat import Heat, rational
 from fem_epi.operators.transport.operator import Operator
 from fem_epi.solvers.options import Job, Numerics
@@ -260,11 +260,11 @@ def test_stages_of_reaction_between_steps_of_movement(nodes):
 
 
 @pytest.mark.parametrize(
-    ("rows", "columns", "density"), [(1, 1, 1), (6, 5, 0), (7, 70_000, 1e-3), (2 * WINDOW + 3, 40, 0.05)]
+    ("nodes", "regions", "density"), [(1, 1, 1), (6, 5, 0), (50, 7, 0.3), (4 * WINDOW + 3, WINDOW + 9, 0.01)]
 )
-def test_sparse_products_of_several_vectors(rows, columns, density):
-    rng = np.random.default_rng(rows)
-    matrix = (rng.uniform(size=(rows, columns)) < density) * rng.uniform(size=(rows, columns))
-    vectors, products = rng.uniform(size=(3, columns)), np.full((3, rows), np.nan)
-    SlicedMatrix(sparse.csr_array(matrix)).multiply(list(vectors), list(products))
-    np.testing.assert_allclose(products, vectors @ matrix.T, rtol=1e-13)
+def test_several_vectors_through_a_chain_of_sparse_matrices(nodes, regions, density):
+    rng, shapes = np.random.default_rng(nodes), [(regions, nodes), (regions, regions), (nodes, regions)]
+    gather, pairs, scatter = ((rng.uniform(size=each) < density) * rng.uniform(size=each) for each in shapes)
+    vectors, products = rng.uniform(size=(3, nodes)), np.full((3, nodes), np.nan)
+    SparseChain(*map(sparse.csr_array, (gather, pairs, scatter))).multiply(list(vectors), list(products))
+    np.testing.assert_allclose(products.T, scatter @ pairs @ gather @ vectors.T, rtol=1e-13)

@@ -31,7 +31,7 @@ from fem_epi.mesh.mesh import Mesh
 from fem_epi.operators.coupling.coupling import Coupling, Identity, Reach
 
 if TYPE_CHECKING:
-    from fem_epi.kernels.sparse_products import SlicedMatrix
+    from fem_epi.kernels.sparse_products import SparseChain
     from fem_epi.operators.space import Space
 
 # Left off every count, so that round-off cannot take more than all the time of a region that is always away.
@@ -81,20 +81,16 @@ class Route:
 
     def fill(self, targets: Sequence[Array], sources: Sequence[Array]) -> None:
         """The same for some rows of nodes, by a compiled loop, as each stage of a step needs it."""
-        gather, pairs, scatter = self._sliced
-        sent, received = np.empty((2, len(sources), pairs.shape[0]))
-        gather.multiply(sources, list(sent))
-        pairs.multiply(list(sent), list(received))
-        scatter.multiply(list(received), targets)
+        self._chain.multiply(sources, targets)
         for target, source in zip(targets, sources, strict=True) if len(self.unreached) else ():
             target[self.unreached] += source[self.unreached]
 
     @cached_property
-    def _sliced(self) -> list["SlicedMatrix"]:
+    def _chain(self) -> "SparseChain":
         # A model is declared without loading the compiler.
-        from fem_epi.kernels.sparse_products import SlicedMatrix
+        from fem_epi.kernels.sparse_products import SparseChain
 
-        return [SlicedMatrix(each) for each in (self.gather, self.pairs, self.scatter)]
+        return SparseChain(self.gather, self.pairs, self.scatter)
 
     def transposed(self) -> "Route":
         return Route(self.scatter.T, self.pairs.T, self.gather.T, self.unreached)

@@ -190,9 +190,13 @@ class Transport:
         return propagate
 
     @property
+    def leaving_rates(self) -> Array:
+        """At which hosts leave each node by the fluxes."""
+        return ratio(self.fluxes.leaving() * self.free, self.mass * self.density)
+
+    @property
     def fastest(self) -> float:
-        """The greatest rate at which hosts leave a node by the fluxes."""
-        return float(ratio(self.fluxes.leaving() * self.free, self.mass * self.density).max())
+        return float(self.leaving_rates.max())
 
     def _with_leaps(self, span: float, local: Propagator) -> Propagator:
         """Strang's splitting."""

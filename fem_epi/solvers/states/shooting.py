@@ -92,7 +92,7 @@ class PeriodProblem(StateProblem):
         present = first.any(axis=1, keepdims=True) | ~infected[:, None]
         present |= present.all() or self.later(first, 1).any(axis=1, keepdims=True)
         # A species that has never appeared has no residual and so takes no step. Left at 0, it costs nothing to move.
-        has_appeared = first.any(axis=1, keepdims=True)
+        has_appeared = np.array(first.any(axis=1, keepdims=True))
 
         def has_died(state: Array) -> bool:
             return bool((state.max(axis=1) <= GONE * sizes[:, 0])[watched].all())

@@ -155,11 +155,16 @@ class OnNodes:
 
     Parts that depend on time alone are inputs of the program, so that they are worked out for many times at once.
     Data that follow time and place are rows, which `refresh` fills anew for each piece of their time.
-    Further fields are read in place from the `shared` rows.
+    Further fields are read in place from the `shared` rows. The values go to `out`, if it is given.
     """
 
     def __init__(
-        self, formulas: Sequence[Term], fields: Sequence[Any], sites: Sites, shared: Mapping[Any, Array] | None = None
+        self,
+        formulas: Sequence[Term],
+        fields: Sequence[Any],
+        sites: Sites,
+        shared: Mapping[Any, Array] | None = None,
+        out: Array | None = None,
     ) -> None:
         # The theory of fronts reads this module, and mostly needs no compiler.
         from fem_epi.engines.program import Program
@@ -185,7 +190,10 @@ class OnNodes:
         self._lines = self.rows[len(fields) : len(fields) + len(lines)].reshape(-1, 3, len(sites))
         for row, each in zip(self.rows[len(names) :], self.program.known, strict=True):
             row[:] = known_value(each, sites)
-        self._clocks, self._out = np.zeros((len(clocks), 1)), np.empty((len(formulas), len(sites)))
+        self._clocks, self._out = (
+            np.zeros((len(clocks), 1)),
+            np.empty((len(formulas), len(sites))) if out is None else out,
+        )
         self._inputs: Mapping[Any, Array] = dict(
             zip([*clocks, *names, *self.program.known], [*self._clocks, *self.rows], strict=True)
         ) | dict(shared or {})
@@ -230,7 +238,7 @@ class OnNodes:
     def __call__(self, fields: Array, clock: Array | float = 0.0) -> Array:
         """(formulas, nodes) at a time, or at a row of `clocks`. The next call overwrites it."""
         self.rows[: len(fields)] = fields
-        self._clocks[:, 0] = clock if np.ndim(clock) else self.clocks(np.array([clock]))[0]
+        self._clocks[:, 0] = self.clocks(np.array([clock]))[0] if self._timed and not np.ndim(clock) else clock
         self.refresh(float(self._clocks[0, 0]))
         self.bound()
         return self._out
@@ -240,10 +248,18 @@ class OnNodes:
 
 
 class NonlocalTerms:
-    """Works out the `terms` in turn and in place, in the `rows` that follow those of the `fields`."""
+    """Works out the `terms` in turn and in place, in the `rows` that follow those of the `fields`.
+
+    The integrands of some terms may be `kept`, each in a row that the caller gives.
+    """
 
     def __init__(
-        self, terms: Mapping[Any, Nonlocal], fields: Sequence[Any], sites: Sites, rows: Array | None = None
+        self,
+        terms: Mapping[Any, Nonlocal],
+        fields: Sequence[Any],
+        sites: Sites,
+        rows: Array | None = None,
+        kept: Mapping[Any, Array] | None = None,
     ) -> None:
         names, self._first = [*fields, *terms], len(fields)
         self._rows = np.zeros((len(names) * bool(terms), len(sites))) if rows is None else rows
@@ -257,7 +273,8 @@ class NonlocalTerms:
                 together.clear()
             _, targets, sources = self._steps[-1]
             is_row = integrand.operation == "symbol"
-            sources.append(named[integrand.detail] if is_row else OnNodes([integrand], (), sites, named))
+            out = kept[name][None] if kept and name in kept else None
+            sources.append(named[integrand.detail] if is_row else OnNodes([integrand], (), sites, named, out))
             targets.append(named[name])
             together.add(name)
 

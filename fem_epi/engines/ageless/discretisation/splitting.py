@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_epi.core.arrays import Array
 from fem_epi.core.threads import in_parallel
-from fem_epi.data.expressions.formula import Formula, symbol
+from fem_epi.data.expressions.formula import Formula, substitute, symbol
 from fem_epi.engines.ageless.discretisation.formulas import Nonlocal, NonlocalTerms, OnNodes
 from fem_epi.engines.ageless.discretisation.pieces import Piece
 from fem_epi.engines.ageless.discretisation.schedule import SAME, Operation
@@ -32,6 +32,7 @@ KEPT_MOVES = 32
 KEPT_NODES = 2_000_000
 # Where in its step each Runge–Kutta stage reads the rates.
 STAGE_TIMES = np.array([SAME, 1 - SAME, 0.5])
+INTEGRAND = "integrand"
 CANNOT_STEP = "the reactions blow up, or take a species below 0 however short the step"
 
 
@@ -89,7 +90,14 @@ class Splitting:
         change = [each * symbol(masks[row]) if row in masks else each for row, each in enumerate(equations.change)]
         change += equations.counts
         names = [*equations.unknowns, *(("count", k) for k in range(len(equations.counts))), *equations.given]
-        names += [*equations.constants, *equations.convolutions, *masks.values()]
+        # What is met at home is often the integrand of what is met away, and need not be worked out again.
+        kept = {
+            name: integrand
+            for name, (_, integrand) in equations.convolutions.items()
+            if integrand.operation != "symbol" and not set(equations.convolutions).isdisjoint(integrand.symbols)
+        }
+        change = substitute(change, {each: symbol((INTEGRAND, name)) for name, each in kept.items()})
+        names += [*equations.constants, *equations.convolutions, *((INTEGRAND, name) for name in kept), *masks.values()]
         self._floors = np.where(np.arange(len(change)) < count, 0.0, np.inf)
         count = len(change)
         self._reactions = OnNodes(change, names, piece.sites)
@@ -97,7 +105,8 @@ class Splitting:
         rows[len(names) - len(masks) : len(names)] = free[list(masks)]
         self.state, self.given, self.constants, _ = np.split(rows, [count, known, known + len(equations.constants)])
         fields = names[: known + len(equations.constants)]
-        self._convolve_all = NonlocalTerms(equations.convolutions, fields, piece.sites, rows).fill
+        integrands = dict(zip(kept, rows[len(fields) + len(equations.convolutions) :], strict=False))
+        self._convolve_all = NonlocalTerms(equations.convolutions, fields, piece.sites, rows, integrands).fill
         arrays = *self._reactions.for_compiled_loop(), rows.ravel(), np.empty(2 * self.state.size)
         self._run = partial(run_lines[1], *arrays, *self.state.shape)
         self._is_timed, self._timed_moves = piece.moves_in_time(equations.species), dict[Any, Propagator | None]()

@@ -18,6 +18,7 @@ from fem_epi.kernels.movement.series import Series
 from fem_epi.kernels.movement.stencils import Stencils, patches_of
 from fem_epi.models.compartments.system import FlowSystem
 from fem_epi.operators.timeline.averages import Breaks
+from fem_epi.operators.transport.heat import MOST_BIAS
 from fem_epi.operators.transport.movement import Movement
 from fem_epi.operators.transport.rows import as_matrix, as_series, row_step, without_long_leaps
 from fem_epi.operators.transport.transport import Propagator, Transport
@@ -27,6 +28,8 @@ from fem_epi.solvers.options import Numerics
 # pays up to the first number of nodes; and up to the second where the rows are so few that they leave a series' lanes
 # idle, or where a few small cells give it more terms than that.
 DENSE_NODES, MOST_STENCIL_NODES, FEW_ROWS, MANY_TERMS = 600, 3000, 16, 12
+# A mesh is uneven if hosts leave some node so many times as fast as they leave most.
+UNEVEN = 2
 # The kinds times the square of the nodes, beyond which it never does.
 STENCIL_ENTRIES = 2e7
 # Threads share the rows of a state of more entries than this.
@@ -209,9 +212,21 @@ class CohortMovement:
     @cached_property
     def _is_stiff(self) -> bool:
         steps = (self._step(kind, 1, False) for kind in self._kinds)
-        # Where movement follows time, each phase would need stencils of its own, which a long series does not repay.
-        most = np.inf if self._movements.is_timed else MANY_TERMS
-        return any(isinstance(each, Substeps) or each.terms.max() > most for each in steps)
+        return any(
+            isinstance(each, Substeps) or (each.terms.max() > MANY_TERMS and not self._suits_series(kind))
+            for kind, each in enumerate(steps)
+        )
+
+    def _suits_series(self, kind: int) -> bool:
+        """Even a long one: if each phase would need its own stencils, or a gentle drift is on an even plane mesh.
+
+        There a long series means that all hosts go far, and stencils are wide.
+        """
+        if self._movements.is_timed:
+            return True
+        transport = self._transport(kind, False)
+        is_even = transport.fastest < UNEVEN * np.median(transport.leaving_rates)
+        return bool(is_even and self._space.mesh.dimension == 2 and 0 < transport.fluxes.bias() <= MOST_BIAS)
 
     @cached_property
     def _patches(self) -> Array:
