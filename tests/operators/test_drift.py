@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import fem_epi as fe
 from fem_epi.data.rates.coefficient import Coefficient
+from fem_epi.engines.ageless.states import cycle
 from fem_epi.operators.transport.drift import Drift
 
 SIS = {"compartments": ["S", "I"], "infected": "I", "flows": {"S -> I": "3*I/hosts", "I -> S": 1}}
@@ -130,6 +131,25 @@ def test_a_run_in_a_changing_wind_is_resumed(keys):
         solved(fe.evolve, *given, dt=0.25, end_time=2, **each) for each in ({"out": "out", "resume": True}, {})
     )
     np.testing.assert_allclose(resumed.fields["I"], whole.fields["I"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("mortality", [0, 0.5])
+def test_hosts_settle_in_a_seasonal_wind_as_exactly_with_a_rough_jacobian(monkeypatch, mortality):
+    flows = {"S -> I": "(2 + 3*x)*I", "I -> S": 1}
+    keys = {"diffusion": 0.05, "drift": "0.1 + 0.2*cos(2*pi*t)", "period": 1, "mortality": mortality}
+    model, found, passes, call = fe.Compartments(**SIS | keys | {"flows": flows}), [], [], cycle.PeriodMap.__call__
+
+    def counted(self, *arguments, **options):
+        passes[-1] += self._splitting._horizon is not None
+        return call(self, *arguments, **options)
+
+    monkeypatch.setattr(cycle.PeriodMap, "__call__", counted)
+    for long_series in (0, np.inf):
+        monkeypatch.setattr(cycle, "LONG_SERIES", long_series)
+        passes.append(0)
+        found.append(solved(fe.threshold, model, line(1, 1 / 40), dt=1 / 12).r0)
+    assert found[0] == pytest.approx(found[1], rel=1e-8)
+    assert passes[0] < passes[1]
 
 
 @pytest.mark.parametrize("diffusion", [0, 1e-9, 1e-3, "0.5*(x > 0.5)", 1])

@@ -1,6 +1,7 @@
 """The operator `L = M⁻¹A` on the free nodes, and factors of matrices with its pattern."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import qdldl
@@ -47,7 +48,7 @@ class Operator:
             factoriser = Factoriser(self)
             return panelled(factoriser.factor(diagonal, step * factoriser.couplings))
         heads, tails = sparse.triu(abs(self.stiffness) + abs(self.stiffness.T), k=1).nonzero()
-        pattern = Elimination(np.column_stack([heads, tails]), len(self), symmetric=False)
+        pattern = _unsymmetric_pattern(np.column_stack([heads, tails]).astype(np.int64).tobytes(), len(self))
         couplings = pattern.couplings(
             *(-step * self.stiffness[ends][None] for ends in ((tails, heads), (heads, tails)))
         )
@@ -101,6 +102,12 @@ class Elimination:
     def triangles(self, entries: Array, pivots: Array) -> tuple[Array, Array, Array]:
         """The lower factors, the upper ones and the pivots, each with one row for each matrix."""
         return entries[:: self._copies], entries[self._copies - 1 :: self._copies], pivots[:: self._copies]
+
+
+@lru_cache(1)
+def _unsymmetric_pattern(edges: bytes, nodes: int) -> Elimination:
+    """The phases of a seasonal wind have the same edges, and to order them takes longer than to factor."""
+    return Elimination(np.frombuffer(edges, np.int64).reshape(-1, 2), nodes, symmetric=False)
 
 
 class Factoriser:

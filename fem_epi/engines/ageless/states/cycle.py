@@ -20,8 +20,9 @@ from fem_epi.engines.ageless.discretisation.splitting import (
 from fem_epi.engines.ageless.discretisation.subsystem import Subsystem
 from fem_epi.engines.ageless.discretisation.totals import Projection
 from fem_epi.engines.ageless.states.steady import SpeciesProblem, SteadySpecies
+from fem_epi.solvers.iterates import Iterates
 from fem_epi.solvers.newton import derivative
-from fem_epi.solvers.states.problem import sizes_of
+from fem_epi.solvers.states.problem import Attempt, Start, sizes_of
 from fem_epi.solvers.states.shooting import FLOOR, PeriodProblem
 from fem_epi.solvers.states.stability import Monodromy
 
@@ -37,6 +38,8 @@ FEW = 1e-8
 # Conserved sums that even out by less than this share in a period are balanced apart: where their species move alike,
 # which makes that exact and cheap, and where they do not.
 SLOW_ALIKE, SLOW_UNLIKE = 0.1, 1e-4
+# Where hosts leave a node so many times in a step, a series costs several times as much as a rough step.
+LONG_SERIES = 100
 
 
 @dataclass(frozen=True)
@@ -72,19 +75,23 @@ class PeriodSteps:
 
 
 class PeriodMap:
-    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows."""
+    """Of a subsystem whose other species are as in `held`. It works on the subsystem's own rows.
 
-    def __init__(self, system: Subsystem, seasons: PeriodSteps, held: Array) -> None:
+    One that `is_rough` moves them by the cheaper step that may change a sign.
+    """
+
+    def __init__(self, system: Subsystem, seasons: PeriodSteps, held: Array, is_rough: bool = False) -> None:
         self.system, self._seasons, piece = system, seasons, system.piece
         own = piece.reactions.fields_of(system.species)
         others = [k for k in range(len(piece.reactions.fields)) if k not in own]
         given = [piece.reactions.fields[k] for k in others]
-        self._splitting = Splitting(
-            piece, ReactionEquations.of(piece, system.species, system.change, given=given), seasons.period / 2
-        )
+        equations = ReactionEquations.of(piece, system.species, system.change, given=given)
+        self._splitting = Splitting(piece, equations, None if is_rough else seasons.period / 2)
         self._splitting.given[:] = piece.fields(held)[others]
         self._plans: dict[int, Instructions] = {}
         self._substeps = seasons.substeps
+        # The last values that passed the checks, and with how many substeps.
+        self._passed = np.empty(0), 0
 
     def __call__(self, values: Array, periods: int = 1, checked: bool = True) -> Array:
         """The substeps are doubled where they must be, and stay so, which keeps the map smooth."""
@@ -101,8 +108,13 @@ class PeriodMap:
                     raise ArithmeticError(CANNOT_STEP)
                 self._substeps *= 2
                 self._seasons.divisions.add(self._substeps)
+            self._passed = (values.copy(), self._substeps) if checked else self._passed
             values = splitting.state.copy()
         return values
+
+    def with_substeps_of(self, other: "PeriodMap") -> "PeriodMap":
+        self._substeps = other._substeps
+        return self
 
     def relax(self) -> bool:
         """Goes back to the fewest substeps. Whether there were more."""
@@ -112,7 +124,7 @@ class PeriodMap:
     def follow(self, state: Array, visit: Callable[[int, Array], None], checked: bool = True) -> Array:
         """Shows `visit` the whole state at the start, and after each operation, with their count. Returns the last."""
         splitting, species, whole = self._splitting, self.system.species, state.copy()
-        if checked:
+        if checked and not (self._passed[1] == self._substeps and np.array_equal(self._passed[0], state[species])):
             self(state[species])
 
         def show(count: int) -> None:
@@ -131,13 +143,36 @@ class PeriodicSpecies(SpeciesProblem, PeriodProblem):
         self.period_map, self.periods, self._seasons = PeriodMap(system, seasons, reference), periods, seasons
         self._unseen, self._neutral = UNSEEN / seasons.period, NEUTRAL / seasons.period
         self._has_seasonal_totals = False
+        self._rough: PeriodMap | None = None
 
     @property
     def averaged(self) -> SteadySpecies:
         return SteadySpecies(self.system, self.reference)
 
     def later(self, state: Array, periods: int, checked: bool = True) -> Array:
+        if self._rough and not checked:
+            return self._rough.with_substeps_of(self.period_map)(state, periods, checked)
         return self.period_map(state, periods, checked)
+
+    def solve(self, start: Start, tolerance: float, iterates: Iterates, max_steps: int | None) -> Attempt:
+        """Where it pays, first with the Jacobian of the rough map. The residual is always that of the true one."""
+        if self._suits_rough_jacobian:
+            self._rough = PeriodMap(self.system, self._seasons, self.reference, is_rough=True)
+            try:
+                if (found := super().solve(start, tolerance, iterates, max_steps)).converged:
+                    return found
+            finally:
+                self._rough = None
+        return super().solve(start, tolerance, iterates, max_steps)
+
+    @property
+    def _suits_rough_jacobian(self) -> bool:
+        """For hosts whose seasonal movement has a long series, and whose linear reactions allow any sign."""
+        system, piece = self.system, self.system.piece
+        if self.infected.any() or not piece.moves_in_time(system.species):
+            return False
+        mean = max(piece.transports[k].fastest for k in system.species) * self._seasons.period / self._seasons.count
+        return mean > LONG_SERIES and not any(each.symbols for each in system.jacobian_formulas.values())
 
     def relax(self) -> bool:
         return self.period_map.relax()
