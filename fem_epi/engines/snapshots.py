@@ -66,10 +66,6 @@ class Makeup:
         return [of_population("incidence", name) for name in self.members]
 
     @cached_property
-    def infected_compartments(self) -> list[str]:
-        return self.compartments(self.infected)
-
-    @cached_property
     def shown_columns(self) -> list[str]:
         return self.shown(self.columns)
 

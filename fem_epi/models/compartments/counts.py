@@ -19,7 +19,7 @@ IN_TABLES = {
 def read_counts(given: Mapping[str, Any], system: FlowSystem, scope: Scope, taken: set[str]) -> dict[str, Count]:
     """A count stands in no expression, so it may have the name of a datum, a term or a sum."""
     counts = {}
-    known = [each.name for each in (*system.transitions, *system.exits, *system.instants) if each.name]  # type: ignore[attr-defined]
+    known = [each.name for each in system.transfers if each.name]
     for name, entries in given.items():
         with blame(key := f"parameters.counts.{name}"):
             if name == CASES:

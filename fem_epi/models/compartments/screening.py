@@ -11,7 +11,7 @@ from fem_epi.core.errors import InputError, blame
 from fem_epi.data.expressions.formula import Formula, evaluate, substitute
 from fem_epi.data.maps.sites import Sites
 from fem_epi.data.rates.coefficient import Coefficient
-from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse
+from fem_epi.models.compartments.system import FlowSystem, Pulse
 from fem_epi.models.compartments.transmission import absent
 from fem_epi.models.model import NoThreshold
 from fem_epi.operators.timeline.averages import find_breaks
@@ -107,8 +107,8 @@ def _at_all_scales(
 
 def lost_arrivals(model: FlowSystem, sites: Sites) -> list[str]:
     """Notes on the flows that lead into another population at places where it cannot live."""
-    notes, every = [], list[Flow | Pulse]((*model.transitions, *model.exits, *model.instants))
-    for each in every:
+    notes = []
+    for each in model.transfers:
         home, new = model.home(each.source), model.home(each.target or each.source)
         if new is home or new.density is None:
             continue

@@ -12,6 +12,8 @@ from fem_epi.models.compartments.system import Flow, FlowSystem, Population, Pul
 KEY, SETTLED, SUSCEPTIBLE = "start", "settled", "susceptible"
 # A run says so if more than this share of its hosts start outside the first compartment by themselves.
 NOTED = 0.01
+# Fewer than this share of the hosts are nobody.
+NOBODY = 1e-6
 System = TypeVar("System", bound=FlowSystem)
 
 
@@ -37,8 +39,7 @@ def with_a_choice(model: FlowSystem) -> list[Population]:
 
 def exposed_compartments(model: FlowSystem) -> set[str]:
     """Those that new infections are taken from."""
-    every: list[Flow | Pulse] = [*model.transitions, *model.exits, *model.instants]
-    return {each.source for each in every if model.infects(each)}
+    return {each.source for each in model.transfers if model.infects(each)}
 
 
 def has_given_births(model: FlowSystem, population: Population) -> bool:

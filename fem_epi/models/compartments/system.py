@@ -270,6 +270,11 @@ class FlowSystem:
         return [flow for clock in self.clocks.values() for flow in clock.exits]
 
     @property
+    def transfers(self) -> list[Flow | Pulse]:
+        """The flows, the exits of the clocks, and the pulses."""
+        return [*self.transitions, *self.exits, *self.instants]
+
+    @property
     def rates(self) -> list[Coefficient]:
         """All that was given as a rate, a share or a weight, but for the densities."""
         return self.rates_of(self.compartments)

@@ -12,7 +12,7 @@ from fem_epi.core.arrays import Array
 from fem_epi.core.errors import InputError, suggest
 from fem_epi.data.expressions.formula import Formula, Term, substitute, symbol
 from fem_epi.models.compartments.names import ARROW, flow_ends, flow_name, require_compartment
-from fem_epi.models.compartments.system import Flow, FlowSystem, Pulse, births_name
+from fem_epi.models.compartments.system import FlowSystem, births_name
 
 
 def among_residents(system: FlowSystem, resident: Collection[str]) -> FlowSystem:
@@ -35,7 +35,7 @@ def without_invaders(system: FlowSystem, invaders: Collection[str]) -> FlowSyste
         infected=[name for name in system.infected if name not in invaders],
         formulas=dict(zip(system.formulas, formulas, strict=True)),
     )
-    never = {each.name for each in _transfers(system) if each.source in invaders}
+    never = {each.name for each in system.transfers if each.source in invaders}
     return replace(residents, counted=frozenset(infections_of(residents)) - never)
 
 
@@ -55,13 +55,9 @@ def counting(system: FlowSystem, given: Iterable[Any]) -> FlowSystem:
 
 def infections_of(system: FlowSystem) -> list[str]:
     """The names of the flows, pulses and births that are new infections."""
-    flows = [each.name for each in _transfers(system) if system.infects(each)]
+    flows = [each.name for each in system.transfers if system.infects(each)]
     born = [births_name(system.declared(name)) for name in system.newborn or {} if system.infects_at_birth(name)]
     return list(dict.fromkeys([*flows, *born]))
-
-
-def _transfers(system: FlowSystem) -> list[Flow | Pulse]:
-    return [*system.transitions, *system.exits, *system.instants]
 
 
 def absent(system: FlowSystem, names: Collection[str]) -> dict[Formula, Term]:

@@ -17,6 +17,7 @@ from fem_epi.models.compartments.lowering import host_system
 from fem_epi.models.compartments.screening import needs_a_start
 from fem_epi.models.compartments.start import (
     KEY,
+    NOBODY,
     SUSCEPTIBLE,
     exposed_compartments,
     measures,
@@ -32,8 +33,6 @@ from fem_epi.models.reaction_diffusion import ReactionDiffusion
 from fem_epi.operators.space import Space
 from fem_epi.solvers.options import Job
 
-# Fewer than this share of the hosts are nobody.
-NOBODY = 1e-6
 # Once a drift has moved this share of a population from its density, the habitat is not even.
 PILED_UP = 0.1
 

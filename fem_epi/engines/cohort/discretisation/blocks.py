@@ -94,7 +94,7 @@ class BlockSystem(FlowSystem):
 def circuits(system: FlowSystem) -> list[list[Population]]:
     """Populations without age that exchange hosts are one circuit, and each with age is its own. Hosts first."""
     found = {each: [each] for each in system.populations.values()}
-    for way in _ways(system):
+    for way in system.transfers:
         ends = [system.home(name) for name in (way.source, way.target or way.source)]
         if not any(each.max_age for each in ends):
             joined = [each for each in found if each in (*found[ends[0]], *found[ends[1]])]
@@ -147,10 +147,6 @@ def total_of(compartment: str) -> str:
     return f"_total_{compartment}"
 
 
-def _ways(system: FlowSystem) -> list[Flow | Pulse]:
-    return [*system.transitions, *system.exits, *system.instants]
-
-
 def _sum_of(tally: str) -> str:
     return f"_sum{tally}"
 
@@ -175,7 +171,7 @@ def _blocks_of(system: FlowSystem, population: Population, in_levels: bool) -> l
 def _levels(system: FlowSystem, names: list[str]) -> dict[str, int]:
     """The most clocks on a path to each, leaving out the flows that a depth-first search finds to lead back."""
     onward = {name: list[str]() for name in names}
-    for flow in _ways(system):
+    for flow in system.transfers:
         if flow.source in onward and flow.target in onward:
             onward[flow.source].append(flow.target)
     seen, finished = set[str](), list[str]()

@@ -23,6 +23,7 @@ from fem_epi.models.compartments import Compartments
 from fem_epi.models.compartments.screening import needs_a_start
 from fem_epi.models.compartments.start import (
     KEY,
+    NOBODY,
     SETTLED,
     SUSCEPTIBLE,
     exposed_compartments,
@@ -39,8 +40,6 @@ from fem_epi.operators.timeline.averages import find_breaks
 from fem_epi.solvers.iterates import Iterates
 
 Contents = dict[str, Array]
-# Fewer than this share of the hosts are nobody.
-NOBODY = 1e-6
 
 
 def hosts_of(population: Population, contents: Mapping[str, Array]) -> Array:

@@ -113,8 +113,7 @@ class CohortCounts:
         self._inner = np.empty(0) if edges is None else np.asarray(edges[1:-1], float)
         self.step = np.zeros((1 + len(model.counts), 1 + len(self._inner), len(self._sites)))
         self.ways: dict[Flow | Pulse, list[tuple[int, Coefficient | None]]] = {}
-        every: Mapping[Flow | Pulse, None] = dict.fromkeys([*model.transitions, *model.exits, *model.instants])
-        for way in every:
+        for way in dict.fromkeys(model.transfers):
             counts = enumerate(model.counts.values(), 1)
             rows: list[tuple[int, Coefficient | None]] = [
                 (k, each.shares[way.name]) for k, each in counts if way.name in each.shares

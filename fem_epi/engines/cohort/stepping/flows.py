@@ -46,10 +46,9 @@ def without_tallies(model: BlockSystem) -> BlockSystem:
 
 def infections(model: FlowSystem) -> dict[str, list[Way]]:
     """The ways of each population's new infections. A flow belongs to the population that it leads into."""
-    ways: list[Flow | Pulse] = [*model.transitions, *model.exits, *model.instants]
     return {
         home: [
-            *(way for way in ways if way.target in each.compartments and model.infects(way)),
+            *(way for way in model.transfers if way.target in each.compartments and model.infects(way)),
             *(name for name in model.newborn or () if name in each.compartments and name in model.infected),
         ]
         for home, each in model.populations.items()
